@@ -1,0 +1,1 @@
+"""Choosing clipping heights and influence curves for a given price in efficiency."""

@@ -1,0 +1,36 @@
+"""The errors and warnings that kalmanlib raises."""
+
+import os
+import sys
+import warnings
+
+_ROOT = os.path.dirname(os.path.dirname(__file__))
+_OUR_FOLDERS = tuple(os.path.join(_ROOT, name, "") for name in ("kalmanlib", "quantlets"))
+
+
+class InputError(ValueError):
+    """An argument or a file is not what was expected. The message names it."""
+
+
+class CalibrationError(InputError):
+    """A calibration target is out of reach, or its iteration failed."""
+
+
+class KalmanlibWarning(UserWarning):
+    """A result was returned, but there is a reason to doubt it."""
+
+
+class RejectionWarning(KalmanlibWarning):
+    """A filter ignored a long run of observations and may have lost the state."""
+
+
+class ConvergenceWarning(KalmanlibWarning):
+    """An iteration stopped short of its target."""
+
+
+def warn(message: str, category: type[Warning] = KalmanlibWarning) -> None:
+    """Warn, pointing at the first line that is the user's own."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OUR_FOLDERS):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

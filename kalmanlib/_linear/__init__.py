@@ -1,0 +1,1 @@
+"""Linear state-space models and the filters on them."""

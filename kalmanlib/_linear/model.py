@@ -1,0 +1,256 @@
+"""The linear Gaussian state-space model.
+
+For t = 1, 2, ...::
+
+    x[t] = transition  x[t-1] + state_offset + w[t],    Cov w = state_cov
+    y[t] = observation x[t]   + obs_offset   + v[t],    Cov v = obs_cov
+
+and x[0] has mean `initial_mean` and covariance `initial_cov`.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanlib._checks import (
+    Array,
+    Seed,
+    as_count,
+    as_covariance,
+    as_finite,
+    as_generator,
+    as_vector,
+    read_only,
+)
+from kalmanlib._errors import InputError
+from kalmanlib._matrices import covariance_root
+from kalmanlib._outliers import Contaminations, Contaminator, Simulation
+
+MAX_STEPS = 10**9
+
+
+class System(NamedTuple):
+    """A model's arrays, each with a leading time axis that has length 1 if it is constant."""
+
+    transition: Array
+    observation: Array
+    state_cov: Array
+    obs_cov: Array
+    state_offset: Array
+    obs_offset: Array
+
+    def window(self, start: int, stop: int) -> "System":
+        """The rows that are used from time start + 1 to time stop."""
+        return System(*(part if len(part) == 1 else part[start:stop] for part in self))
+
+
+class SteadyState(NamedTuple):
+    """The limit of the classical filter's covariance recursion."""
+
+    predicted_cov: Array
+    cov: Array
+    gain: Array
+
+
+KEYWORDS = (*System._fields, "initial_mean", "initial_cov")
+
+
+class LinearModel:
+    """A linear Gaussian state-space model with n states and m observed variables. Immutable.
+
+    A matrix with three axes, or an offset with two, varies with time: its row t-1 is used to
+    reach and to observe time t. A scalar stands for that multiple of the identity, or for a
+    vector filled with it. Covariances may be singular.
+
+    Parameters
+    ----------
+    transition : (n, n) or (T, n, n)
+    observation : (m, n) or (T, m, n)
+    state_cov : (n, n) or (T, n, n)
+    obs_cov : (m, m) or (T, m, m)
+    initial_mean : (n,)
+    initial_cov : (n, n)
+        The prior describes time 0, so a prediction precedes the first correction.
+    state_offset : (n,) or (T, n)
+    obs_offset : (m,) or (T, m)
+
+    Attributes
+    ----------
+    state_dim, obs_dim : int
+        n and m.
+    horizon : int or None
+        T if anything varies with time.
+
+    Examples
+    --------
+    >>> model = LinearModel(transition=1, observation=1, state_cov=1, obs_cov=4,
+    ...                     initial_mean=0, initial_cov=10)
+    >>> model.simulate(50, rng=0).observations.shape
+    (50, 1)
+    """
+
+    transition: Array
+    observation: Array
+    state_cov: Array
+    obs_cov: Array
+    initial_mean: Array
+    initial_cov: Array
+    state_offset: Array
+    obs_offset: Array
+    state_dim: int
+    obs_dim: int
+    horizon: int | None
+    _system: System
+
+    def __init__(
+        self,
+        *,
+        transition: ArrayLike,
+        observation: ArrayLike,
+        state_cov: ArrayLike,
+        obs_cov: ArrayLike,
+        initial_mean: ArrayLike,
+        initial_cov: ArrayLike,
+        state_offset: ArrayLike = 0.0,
+        obs_offset: ArrayLike = 0.0,
+    ) -> None:
+        given = (transition, observation, state_cov, obs_cov, state_offset, obs_offset)
+        values = dict(zip(KEYWORDS, (*given, initial_mean, initial_cov), strict=True))
+        self._adopt(_checked(values, {}))
+
+    def _adopt(self, arrays: Mapping[str, Array]) -> None:
+        parts = {key: read_only(np.array(arrays[key])) for key in KEYWORDS}
+        varying = {key: parts[key].ndim == _axes(key) + 1 for key in System._fields}
+        obs_dim, state_dim = parts["observation"].shape[-2:]
+        vars(self).update(
+            parts,
+            state_dim=state_dim,
+            obs_dim=obs_dim,
+            horizon=next((len(parts[key]) for key in varying if varying[key]), None),
+            _system=System(*(parts[key] if varying[key] else parts[key][None] for key in varying)),
+        )
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"a LinearModel is immutable; use model.replace({name}=...)")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError("a LinearModel is immutable")
+
+    def __getstate__(self) -> dict[str, Array]:
+        return {key: getattr(self, key) for key in KEYWORDS}
+
+    def __setstate__(self, state: dict[str, Array]) -> None:
+        self._adopt(state)
+
+    def __repr__(self) -> str:
+        varying = "" if self.horizon is None else f", varying over {self.horizon} steps"
+        return f"<LinearModel: state_dim {self.state_dim}, obs_dim {self.obs_dim}{varying}>"
+
+    def replace(self, **changes: ArrayLike) -> "LinearModel":
+        """A copy with some of the constructor's keywords changed."""
+        return LinearModel(**{**self.__getstate__(), **changes})
+
+    def simulate(
+        self, T: int, rng: Seed = None, contamination: Contaminations = None
+    ) -> Simulation:
+        """Draw states and observations for t = 1..T.
+
+        Parameters
+        ----------
+        T : int
+        rng : int or numpy.random.Generator, optional
+            A seed gives the same clean noise with and without contamination.
+        contamination : optional
+            `AdditiveOutliers`, `InnovationOutliers`, `SubstitutiveOutliers`, `ScaledOutliers`,
+            or a list of them.
+        """
+        from kalmanlib._linear.paths import emit, propagate
+
+        steps = as_count("T", T, at_most=MAX_STEPS)
+        self._require_steps("T", steps)
+        generator = as_generator(rng)
+        system = self._system.window(0, steps)
+
+        def noise(cov: Array, count: int) -> Array:
+            return emit(covariance_root(cov), generator.standard_normal((count, cov.shape[-1])))
+
+        start = self.initial_mean + noise(self.initial_cov[None], 1)[0]
+        state_noise, obs_noise = noise(system.state_cov, steps), noise(system.obs_cov, steps)
+        contaminator = Contaminator(contamination, steps, generator)
+        shocks = contaminator.state_noise(state_noise) + system.state_offset
+        states = propagate(system.transition, start, shocks)
+        signal = emit(system.observation, states) + system.obs_offset
+        observations = contaminator.observations(signal, obs_noise)
+        return Simulation(states, observations, contaminator.outliers)
+
+    def steady_state(self) -> SteadyState:
+        """The limit of the classical filter's `predicted_cov`, `cov` and `gain`.
+
+        Raises `InputError` if the model varies with time or the covariance has no limit.
+        """
+        from kalmanlib._linear.covariances import steady_state
+
+        return steady_state(self)
+
+    def _require_steps(self, name: str, steps: int) -> None:
+        if self.horizon is not None and steps > self.horizon:
+            raise InputError(
+                f"{name} reaches time {steps}, but the model's time-varying arrays have only "
+                f"{self.horizon} rows"
+            )
+
+
+def spelled_model(spelling: Mapping[str, str], **values: Any) -> LinearModel:
+    """Build a model whose errors use the caller's names: `spelling` maps ours to theirs."""
+    return trusted_model(_checked({"state_offset": 0.0, "obs_offset": 0.0} | values, spelling))
+
+
+def trusted_model(arrays: Mapping[str, Array]) -> LinearModel:
+    """Build a model from float arrays that are known to be valid and of full shape."""
+    model = LinearModel.__new__(LinearModel)
+    model._adopt(arrays)
+    return model
+
+
+def require_linear(model: object) -> None:
+    """Refuse anything but a `LinearModel`."""
+    if not isinstance(model, LinearModel):
+        raise InputError(f"model must be a LinearModel, got {type(model).__name__}")
+
+
+def _axes(key: str) -> int:
+    return 1 if key.endswith(("offset", "mean")) else 2
+
+
+def _checked(values: Mapping[str, Any], spelling: Mapping[str, str]) -> dict[str, Array]:
+    name = {key: spelling.get(key, key) for key in KEYWORDS}
+    arrays = {key: as_finite(name[key], values[key]) for key in KEYWORDS}
+    for key, array in arrays.items():
+        if array.size == 0:
+            raise InputError(f"{name[key]} must not be empty, got shape {array.shape}")
+    sized = ("transition", "observation", "state_cov", "initial_cov", "initial_mean")
+    n = next((arrays[key].shape[-1] for key in sized if arrays[key].ndim >= _axes(key)), 1)
+    m = arrays["observation"].shape[-2] if arrays["observation"].ndim >= 2 else n
+
+    for key, rows, shown in (("transition", n, str(n)), ("observation", m, "m")):
+        array = arrays[key]
+        if array.ndim == 0 or (array.shape == (1,) and n == 1):
+            arrays[key] = array.item() * np.eye(n)
+        elif array.ndim > 3 or array.shape[-2:] != (rows, n):
+            raise InputError(
+                f"{name[key]} must have shape ({shown}, {n}), with one column per state, or "
+                f"({shown}, {n}) for each time; got {array.shape}"
+            )
+    for key, dim in (("state_cov", n), ("obs_cov", m), ("initial_cov", n)):
+        arrays[key] = as_covariance(name[key], arrays[key], dim, stacked=key != "initial_cov")
+    for key, dim in (("state_offset", n), ("obs_offset", m), ("initial_mean", n)):
+        if key == "initial_mean" or arrays[key].shape[1:] != (dim,):
+            arrays[key] = as_vector(name[key], arrays[key], dim)
+
+    lengths = {name[key]: len(arrays[key]) for key in KEYWORDS if arrays[key].ndim > _axes(key)}
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{key} has {length}" for key, length in lengths.items())
+        raise InputError(f"time-varying arrays must cover the same number of steps: {found}")
+    return arrays

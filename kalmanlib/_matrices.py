@@ -1,0 +1,48 @@
+"""Roots and ranges of covariance matrices that may be singular or badly scaled."""
+
+import numpy as np
+
+from kalmanlib._checks import Array
+
+# Eigenvalues of a correlation matrix below this are rounding noise.
+RANK_TOLERANCE = 1e-13
+
+
+def transposed(matrices: Array) -> Array:
+    """Transpose a matrix or each matrix of a stack."""
+    return np.swapaxes(matrices, -1, -2)
+
+
+def covariance_root(cov: Array) -> Array:
+    """A matrix L with L L' = cov, for one covariance or a stack.
+
+    It is built on the symmetric root of the correlation matrix, which is unique, so that draws
+    follow a change of units and don't depend on the LAPACK build.
+    """
+    deviations, values, vectors = _correlation_spectrum(cov)
+    return deviations[..., None] * (vectors * np.sqrt(values)[..., None, :]) @ transposed(vectors)
+
+
+def range_root(cov: Array) -> Array:
+    """A matrix L of full column rank with L L' = cov."""
+    deviations, values, vectors = _correlation_spectrum(cov)
+    kept = values > 0
+    return deviations[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+
+
+def generalised_inverse(cov: Array) -> Array:
+    """A generalised inverse of a covariance (or a stack) whose rank does not depend on units."""
+    deviations, values, vectors = _correlation_spectrum(cov)
+    scaled = vectors * _reciprocal(deviations)[..., None]
+    return (scaled * _reciprocal(values)[..., None, :]) @ transposed(scaled)
+
+
+def _reciprocal(values: Array) -> Array:
+    return np.divide(1.0, values, out=np.zeros_like(values), where=values > 0)
+
+
+def _correlation_spectrum(cov: Array) -> tuple[Array, Array, Array]:
+    deviations = np.sqrt(np.maximum(np.diagonal(cov, axis1=-2, axis2=-1), 0))
+    inverse = _reciprocal(deviations)
+    values, vectors = np.linalg.eigh(cov * inverse[..., :, None] * inverse[..., None, :])
+    return deviations, np.where(values > RANK_TOLERANCE, values, 0.0), vectors

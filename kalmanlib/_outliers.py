@@ -1,0 +1,188 @@
+"""Contaminations for `simulate`: where outliers enter, and what they are drawn from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from kalmanlib._checks import Array, as_covariance, as_number, as_vector
+from kalmanlib._errors import InputError
+from kalmanlib._matrices import covariance_root
+
+
+class Simulation(NamedTuple):
+    """A simulated path for t = 1..T."""
+
+    states: Array
+    """(T, n)."""
+    observations: Array
+    """(T, m)."""
+    outliers: NDArray[np.bool_]
+    """(T,): was this time contaminated?"""
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Normal outliers. A scalar `cov` is that multiple of the identity."""
+
+    mean: ArrayLike = 0.0
+    cov: ArrayLike = 1.0
+
+    def draw(self, rng: np.random.Generator, count: int, dim: int) -> Array:
+        """Draw a (count, dim) array."""
+        root = covariance_root(as_covariance("cov", self.cov, dim))
+        return as_vector("mean", self.mean, dim) + rng.standard_normal((count, dim)) @ root.T
+
+
+@dataclass(frozen=True)
+class PointMass:
+    """Outliers equal to `at`, or with `symmetric` to plus or minus `at`."""
+
+    at: ArrayLike
+    symmetric: bool = False
+
+    def draw(self, rng: np.random.Generator, count: int, dim: int) -> Array:
+        """Draw a (count, dim) array."""
+        signs = rng.choice([-1.0, 1.0], count) if self.symmetric else np.ones(count)
+        return np.outer(signs, as_vector("at", self.at, dim))
+
+
+@dataclass(frozen=True)
+class Cauchy:
+    """Outliers with independent Cauchy components."""
+
+    location: ArrayLike = 0.0
+    scale: ArrayLike = 1.0
+
+    def draw(self, rng: np.random.Generator, count: int, dim: int) -> Array:
+        """Draw a (count, dim) array."""
+        scale = as_vector("scale", self.scale, dim)
+        as_number("scale", scale.min(), at_least=0)
+        return as_vector("location", self.location, dim) + scale * rng.standard_cauchy((count, dim))
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """Outliers uniform on the box from `low` to `high`."""
+
+    low: ArrayLike
+    high: ArrayLike
+
+    def draw(self, rng: np.random.Generator, count: int, dim: int) -> Array:
+        """Draw a (count, dim) array."""
+        low, high = as_vector("low", self.low, dim), as_vector("high", self.high, dim)
+        if (high < low).any():
+            raise InputError(f"high must be at least low, got {high} and {low}")
+        return rng.uniform(low, high, (count, dim))
+
+
+@dataclass(frozen=True)
+class Contamination:
+    """Strikes each time independently with `probability`."""
+
+    probability: float
+
+    def __post_init__(self) -> None:
+        as_number("probability", self.probability, at_least=0, at_most=1)
+
+    def _strike(self, values: Array, rng: np.random.Generator) -> NDArray[np.bool_]:
+        struck = rng.random(len(values)) < self.probability
+        values[struck] = self._replacement(values[struck], rng)
+        return struck
+
+    def _replacement(self, values: Array, rng: np.random.Generator) -> Array:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class _DrawnContamination(Contamination):
+    distribution: Normal | PointMass | Cauchy | Uniform
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not hasattr(self.distribution, "draw"):
+            raise InputError(
+                "distribution must be Normal, PointMass, Cauchy or Uniform, "
+                f"got {self.distribution!r}"
+            )
+
+    def _replacement(self, values: Array, rng: np.random.Generator) -> Array:
+        return self.distribution.draw(rng, *values.shape)
+
+
+@dataclass(frozen=True)
+class AdditiveOutliers(_DrawnContamination):
+    """With `probability`, the observation noise is drawn from `distribution` instead.
+
+    That is Ruckdeschel's (1) and Spangl's (2). With `on_top`, the draw is added to the ordinary
+    noise, as in Calvet, Czellar and Ronchetti's (4.5).
+    """
+
+    on_top: bool = False
+
+    def _replacement(self, values: Array, rng: np.random.Generator) -> Array:
+        draws = super()._replacement(values, rng)
+        return values + draws if self.on_top else draws
+
+
+@dataclass(frozen=True)
+class InnovationOutliers(_DrawnContamination):
+    """With `probability`, the state noise is drawn from `distribution` instead."""
+
+
+@dataclass(frozen=True)
+class SubstitutiveOutliers(_DrawnContamination):
+    """With `probability`, the whole observation is a draw from `distribution`."""
+
+
+@dataclass(frozen=True)
+class ScaledOutliers(Contamination):
+    """With `probability`, the observation is multiplied by `factor` (Calvet et al., (4.2))."""
+
+    factor: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_number("factor", self.factor)
+
+    def _replacement(self, values: Array, rng: np.random.Generator) -> Array:
+        return self.factor * values
+
+
+Contaminations: TypeAlias = Contamination | Sequence[Contamination] | None
+
+
+class Contaminator:
+    """Applies contaminations to one simulated path and remembers where they struck.
+
+    Draw the clean noise first: a seed then gives the same clean path with and without outliers.
+    """
+
+    def __init__(self, contamination: Contaminations, steps: int, rng: np.random.Generator) -> None:
+        given = contamination if isinstance(contamination, Sequence) else [contamination]
+        self.kinds = [kind for kind in given if kind is not None]
+        if not all(isinstance(kind, Contamination) for kind in self.kinds):
+            raise InputError(
+                "contamination must be AdditiveOutliers, InnovationOutliers, SubstitutiveOutliers, "
+                f"ScaledOutliers or a list of them, got {contamination!r}"
+            )
+        self.outliers = np.zeros(steps, dtype=bool)
+        self._rng = rng
+
+    def state_noise(self, noise: Array) -> Array:
+        """The (T, n) state noise with its innovation outliers."""
+        return self._apply(noise, InnovationOutliers)
+
+    def observations(self, signal: Array, noise: Array) -> Array:
+        """The (T, m) sum of signal and noise, with every other kind of outlier."""
+        observed = signal + self._apply(noise, AdditiveOutliers)
+        return self._apply(observed, SubstitutiveOutliers, ScaledOutliers)
+
+    def _apply(self, values: Array, *types: type[Contamination]) -> Array:
+        values = values.copy()
+        for kind in self.kinds:
+            if isinstance(kind, types):
+                self.outliers |= kind._strike(values, self._rng)
+        return values
