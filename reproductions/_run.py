@@ -1,0 +1,190 @@
+"""`Run` is all that an item's script sees: sizes, draws, figures, tables and checks."""
+
+import sys
+import time
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import matplotlib.style
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from kalmanlib._checks import Array
+from reproductions._catalogue import Item
+from reproductions._style import STYLE, WIDTH
+from reproductions._tables import Table
+from reproductions._tasks import Checkpoints, Task, generator
+from reproductions._verdicts import Checks, verdict
+from reproductions._workers import WorkerError, Workers
+
+Number = TypeVar("Number", int, float)
+
+
+class Size(NamedTuple):
+    name: str
+    used: float
+    paper: float
+
+
+class Drawing(NamedTuple):
+    name: str
+    caption: str
+    figure: Figure
+
+
+class Run(Checks):
+    """One run of one item. The checks are the methods of `Checks`.
+
+    Captions, names and assumptions are plain text. A `name` is a word that ends up in a file
+    name; an item's main figure or table needs none.
+    """
+
+    def __init__(
+        self,
+        item: Item,
+        scale: str = "quick",
+        seed: int = 0,
+        workers: Workers | None = None,
+        checkpoints: Path | None = None,
+    ) -> None:
+        super().__init__()
+        self.item, self.scale, self.seed = item, scale, seed
+        self.assumptions: list[str] = []
+        self.sizes: list[Size] = []
+        self.drawings: list[Drawing] = []
+        self.tables: list[Table] = []
+        self.datasets: dict[str, pd.DataFrame] = {}
+        self.error: str | None = None
+        self.seconds = 0.0
+        self.computed = self.resumed = 0
+        self._workers = workers or Workers()
+        self._checkpoints = Checkpoints(checkpoints, item.id) if checkpoints else None
+
+    @property
+    def verdict(self) -> str:
+        return "failed" if self.error else verdict(self.checks)
+
+    def execute(self) -> "Run":
+        """Run the item's script. An exception in it fails the item, and not the whole command."""
+        start = time.perf_counter()
+        try:
+            with matplotlib.style.context(["default", STYLE]):
+                self.item.load().reproduce(self)
+        except WorkerError:
+            raise
+        except Exception:
+            self.error = traceback.format_exc()
+        self.seconds = time.perf_counter() - start
+        return self
+
+    def size(self, name: str, *, quick: Number, standard: Number, paper: Number) -> Number:
+        """The size for this scale. The report shows it beside the paper's."""
+        used = {"quick": quick, "standard": standard, "paper": paper}[self.scale]
+        self.sizes.append(Size(name, used, paper))
+        return used
+
+    def assume(self, text: str) -> None:
+        """State something that the paper leaves open and we had to decide."""
+        self.assumptions.append(text)
+
+    def rng(self, stream: str = "") -> np.random.Generator:
+        """A new generator for this item and seed. Items that name the same stream share draws."""
+        return generator(self.seed, stream or self.item.id)
+
+    def replicates(
+        self,
+        function: Callable[..., ArrayLike],
+        count: int,
+        /,
+        cases: Sequence[Mapping[str, Any]] | None = None,
+        **settings: Any,
+    ) -> Array:
+        """Stack `count` results of ``function(rng, **settings)``, run as checkpointed tasks.
+
+        `function` stands at the top level of a module and returns an array of a fixed shape.
+        Settings are numbers, text, lists or arrays. Each of the `cases` adds settings of its own,
+        and the result then has shape (cases, count, ...).
+
+        Replicate i's generator depends on the seed, the function's name and i alone: cases, and
+        items with the same function, share their draws. A task should be worth 10 ms or more.
+        """
+        tasks = [
+            Task(function, {**settings, **case}, self.seed, index)
+            for case in ([{}] if cases is None else cases)
+            for index in range(count)
+        ]
+        stacked = np.stack(self._finish(tasks))
+        return stacked if cases is None else stacked.reshape(len(cases), count, *stacked.shape[1:])
+
+    def figure(
+        self,
+        caption: str,
+        rows: int = 1,
+        columns: int = 1,
+        *,
+        name: str = "",
+        height: float = 3.0,
+        width: float = WIDTH,
+        **options: Any,
+    ) -> tuple[Figure, Any]:
+        """A figure in the shared style and its axes; `options` go to `Figure.subplots`."""
+        figure = Figure(figsize=(width, height), layout="constrained")
+        self.drawings.append(Drawing(name, caption, figure))
+        return figure, figure.subplots(rows, columns, **options)
+
+    def table(
+        self,
+        caption: str,
+        ours: pd.DataFrame,
+        printed: pd.DataFrame | None = None,
+        *,
+        name: str = "",
+        formats: str | Mapping[str, str] = ".2f",
+    ) -> None:
+        """A table. `printed` holds any of its rows and columns, as the paper has them.
+
+        `formats` is a format specification for the numbers, or one for each column.
+        """
+        self.tables.append(Table(name, caption, ours, printed, formats))
+
+    def data(self, columns: pd.DataFrame | Mapping[str, ArrayLike], name: str = "data") -> None:
+        """The numbers behind a figure: written as CSV, and part of the regression snapshot."""
+        self.datasets[name] = pd.DataFrame(columns)
+
+    def _finish(self, tasks: list[Task]) -> list[Array]:
+        store = self._checkpoints
+        stored = [store.load(task) if store else None for task in tasks]
+        results = {i: result for i, result in enumerate(stored) if result is not None}
+        missing = [i for i in range(len(tasks)) if i not in results]
+        self.resumed += len(results)
+        if missing:
+            bar = tqdm(
+                desc=self.item.id,
+                total=len(tasks),
+                initial=len(results),
+                unit="task",
+                leave=False,
+                delay=0 if sys.stderr.isatty() else 5,  # keeps logs short
+                mininterval=0.1 if sys.stderr.isatty() else 10,
+            )
+            finished: Any = self._workers.run([tasks[i] for i in missing])
+            with bar, closing(finished):
+                for position, result in finished:
+                    results[missing[position]] = result
+                    self._save(tasks[missing[position]], result)
+                    self.computed += 1
+                    bar.update()
+        return [results[i] for i in range(len(tasks))]
+
+    def _save(self, task: Task, result: Array) -> None:
+        try:
+            if self._checkpoints:
+                self._checkpoints.save(task, result)
+        except (OSError, ValueError) as error:
+            raise WorkerError(f"cannot store a checkpoint: {error}") from None

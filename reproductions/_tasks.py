@@ -1,0 +1,85 @@
+"""A replicate as a task: its seed, its identity, and its checkpoint."""
+
+import functools
+import hashlib
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanlib._checks import Array
+from kalmanlib._files.atomic import atomic_path
+from kalmanlib._version import __version__
+
+CHECKPOINT_FORMAT = 1
+
+
+def generator(seed: int, stream: str, index: int = 0) -> np.random.Generator:
+    """The generator of one replicate of a named stream, independent of every other."""
+    name = int.from_bytes(hashlib.sha256(stream.encode()).digest()[:16])
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(name, index)))
+
+
+@functools.cache
+def code_version() -> str:
+    """The versions that decide the numbers, with a digest of the source to catch local edits."""
+    root = Path(__file__).parent.parent
+    digest = hashlib.sha256()
+    for package in ("kalmanlib", "quantlets", "reproductions"):
+        for path in sorted((root / package).rglob("*.py"), key=Path.as_posix):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return f"kalmanlib {__version__} (source {digest.hexdigest()[:12]}), numpy {np.__version__}"
+
+
+@dataclass(frozen=True)
+class Task:
+    """One call of ``function(rng, **settings)``. Its draws depend on nothing but these fields."""
+
+    function: Callable[..., ArrayLike]
+    settings: Mapping[str, Any]
+    seed: int
+    index: int
+
+    @property
+    def stream(self) -> str:
+        return f"{self.function.__module__}.{self.function.__qualname__}"
+
+    def compute(self) -> Array:
+        rng = generator(self.seed, self.stream, self.index)
+        return np.asarray(self.function(rng, **self.settings), dtype=float)
+
+
+class Checkpoints:
+    """An item's finished replicates, one ``.npy`` file each."""
+
+    def __init__(self, root: Path, item_id: str) -> None:
+        self._folder = root / item_id
+
+    def load(self, task: Task) -> Array | None:
+        """The stored result, or None if it is absent or damaged."""
+        try:
+            with self._path(task).open("rb") as file:
+                return np.lib.format.read_array(file, allow_pickle=False)
+        except Exception:  # a damaged header raises errors of many types
+            return None
+
+    def save(self, task: Task, result: Array) -> None:
+        path = self._path(task)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_path(path) as scratch:
+            np.save(scratch, result, allow_pickle=False)
+
+    def _path(self, task: Task) -> Path:
+        identity = [CHECKPOINT_FORMAT, code_version(), task.stream, task.settings, task.seed]
+        text = json.dumps(identity, sort_keys=True, default=_plain)
+        return self._folder / hashlib.sha256(text.encode()).hexdigest()[:20] / f"{task.index}.npy"
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"a replicate's settings must be numbers, text, lists or arrays: {value!r}")

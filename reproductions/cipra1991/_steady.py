@@ -1,0 +1,63 @@
+"""The three filters of Table 1, started from its first row."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import kalmanlib as kl
+from kalmanlib._checks import Array
+
+STATE_VAR, OBS_VAR = 1.0, 4.0
+PROBABILITY, VARIANCE_RATIO = 0.05, 25.0
+
+Filter = Callable[[Array], Array]
+"""From (first mean, first variance, y[2], y[3], ...) to a mean and a variance for each y."""
+
+
+def library_filter(rule: Any) -> Filter:
+    def apply(inputs: Array) -> Array:
+        model = kl.LinearModel(
+            transition=1,
+            observation=1,
+            state_cov=STATE_VAR,
+            obs_cov=OBS_VAR,
+            initial_mean=inputs[0],
+            initial_cov=inputs[1],
+        )
+        result = rule.filter(model, inputs[2:])
+        return np.column_stack([result.mean[:, 0], result.cov[:, 0, 0]])
+
+    return apply
+
+
+def mixture_filter(exponent: float) -> Filter:
+    """The two-normal collapse with densities exp(-exponent z^2), which is right for 1/2 alone.
+
+    The printed column needs 1, a fault that the library has no reason to offer.
+    """
+
+    def apply(inputs: Array) -> Array:
+        mean, variance = inputs[:2]
+        rows = []
+        for y in inputs[2:]:
+            variance += STATE_VAR
+            spreads = variance + OBS_VAR * np.array([1, VARIANCE_RATIO])
+            densities = np.exp(-exponent * (y - mean) ** 2 / spreads) / np.sqrt(spreads)
+            weights = densities * [1 - PROBABILITY, PROBABILITY]
+            weights /= weights.sum()
+            means = mean + variance / spreads * (y - mean)
+            mean = weights @ means
+            variance = weights @ (variance - variance**2 / spreads + (means - mean) ** 2)
+            rows.append((mean, variance))
+        return np.array(rows)
+
+    return apply
+
+
+def rounding_effect(apply: Filter, inputs: Array) -> Array:
+    """How far the outputs can move, to first order, within the rounding of the printed inputs."""
+    half_units = np.full(len(inputs), 0.005)
+    half_units[1] = 0.05
+    centre = apply(inputs)
+    return np.sum([np.abs(apply(inputs + step) - centre) for step in np.diag(half_units)], axis=0)

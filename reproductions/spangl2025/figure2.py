@@ -1,0 +1,11 @@
+"""Figure 2: the score of a contaminated normal, Situation B.
+
+As Figure 1, but the clean component has variances 2 and covariance -0.2.
+"""
+
+from reproductions._run import Run
+from reproductions.spangl2025._scores import SITUATION_B, exact_score
+
+
+def reproduce(run: Run) -> None:
+    exact_score(run, SITUATION_B)
