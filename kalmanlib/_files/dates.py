@@ -1,0 +1,178 @@
+"""Read a column of text as dates, months or quarters."""
+
+import datetime
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from kalmanlib._errors import warn
+from kalmanlib._files.cells import MONTHS, Column
+from kalmanlib._files.time_index import is_evenly_spaced
+
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(?:Z|[-+][\d:]+)?)?|\d{8}(?:T\d+Z?)?")
+_CLOCK = re.compile(
+    r"(?:T|,? +)(\d\d?)(?=:| ?[ap]m)(:\d\d)?(:\d\d(?:[.,]\d+)?)? ?([ap]m)?"
+    r" ?(?:Z|UTC|GMT)?([-+]\d\d:?(?:\d\d)?)?$",
+    re.IGNORECASE,
+)
+_OFFSET = re.compile(r"(?:Z|[-+]\d\d:?(?:\d\d)?)$")
+_FILLER = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b")
+_FIELD = re.compile(r"\d+|[^\W\d年月日]+")
+_FULL_MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+_MONTH_NUMBER = {
+    name: number for names in (MONTHS, _FULL_MONTHS) for number, name in enumerate(names, 1)
+} | {"sept": 9}
+_PERIODS = (
+    ("Q", r"(?P<year>\d{4})[- ]?q(?P<part>[1-4])"),
+    ("Q", r"q(?P<part>[1-4])[-/ ]?(?P<year>\d{4})"),
+    ("M", r"(?P<year>\d{4})(?:[-/]|[- ]?m|(?=\d\d$))(?P<part>\d\d?)"),
+    ("M", r"(?P<part>\d\d?)[-/](?P<year>\d{4})"),
+    ("M", r"(?P<year>\d{4})[-/ ]?(?P<part>[a-z]{3,9})\.?"),
+    ("M", r"(?P<part>[a-z]{3,9})\.?,?[-/ ]?(?P<year>\d{4}|\d\d)"),
+    ("W", r"(?P<year>\d{4})[- ]?w(?P<part>\d\d?)"),
+)
+_NOT_A_DATE = "is not a date like the others; mend it, or choose another --index"
+
+
+def _with_century(years: Sequence[int]) -> list[int]:
+    """Two-digit years run on across a century's end, and the latest falls in 1969 to 2068."""
+    if max(years) >= 100:
+        return [y if y >= 100 else y + (1900 if y >= 69 else 2000) for y in years]
+    running = np.unwrap(years, period=100).astype(int)
+    latest = running.max()
+    return (running - latest + 1969 + (latest - 69) % 100).tolist()
+
+
+def _read_periods(column: Column, cells: list[str]) -> pd.Index | None:
+    unit = next((u for u, form in _PERIODS if re.fullmatch(form, cells[0].lower())), None)
+    if unit is None:
+        return None
+    forms = [re.compile(form) for u, form in _PERIODS if u == unit]
+    years, parts = [], []
+    for position, cell in enumerate(cells):
+        match = next(filter(None, (form.fullmatch(cell.lower()) for form in forms)), None)
+        if match is None:
+            column.refuse(position, _NOT_A_DATE)
+        part = int(match["part"]) if match["part"].isdecimal() else _MONTH_NUMBER.get(match["part"])
+        if not part or part > (53 if unit == "W" else 12):
+            column.refuse(position, _NOT_A_DATE)
+        years.append(int(match["year"]))
+        parts.append(part)
+    if unit != "W":
+        ordinals = (np.array(_with_century(years)) - 1970) * (4 if unit == "Q" else 12) + parts - 1
+        return pd.PeriodIndex.from_ordinals(ordinals, freq=unit)
+    mondays = []
+    for position, (year, week) in enumerate(zip(years, parts, strict=True)):
+        try:
+            mondays.append(datetime.date.fromisocalendar(year, week, 1))
+        except ValueError:
+            column.refuse(position, _NOT_A_DATE)
+    return pd.DatetimeIndex(np.array(mondays, dtype="datetime64[s]"))
+
+
+def _split_clock(cell: str) -> tuple[str, str]:
+    """The date as written, and the time of day in ISO form."""
+    match = _CLOCK.search(cell)
+    if match is None:
+        return cell, ""
+    hour, minute, second, half, offset = match.groups("")
+    hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
+    clock = f"T{hours:02}{minute or ':00'}{second.replace(',', '.')}{offset}"
+    return cell[: match.start()], clock
+
+
+def _day_fields(day: str, order: str) -> tuple[int, int, int]:
+    """Year, month and day; zeros if it is no date. `order` settles what the text leaves open."""
+    fields = _FIELD.findall(_FILLER.sub("", day.lower()))
+    if len(fields) == 1 and len(fields[0]) == 8:
+        fields = [fields[0][:4], fields[0][4:6], fields[0][6:]]
+    if len(fields) != 3 or any(len(field) > 9 for field in fields):
+        return 0, 0, 0
+    if len(fields[0]) == 4 and fields[0].isdecimal():
+        order = "ymd"
+    elif fields[0] in _MONTH_NUMBER:
+        order = "mdy"
+    elif fields[1] in _MONTH_NUMBER and order == "mdy":
+        order = "dmy"
+    if not all(field.isdecimal() or field in _MONTH_NUMBER for field in fields):
+        return 0, 0, 0
+    year, month, number = (fields[order.index(letter)] for letter in "ymd")
+    if not year.isdecimal() or not number.isdecimal() or len(year) not in (2, 4):
+        return 0, 0, 0
+    return int(year), _MONTH_NUMBER.get(month) or int(month), int(number)
+
+
+def _from_iso(column: Column, cells: list[str]) -> pd.DatetimeIndex:
+    def parse(texts: list[str], utc: bool = False) -> pd.DatetimeIndex:
+        return pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=utc, cache=False)
+
+    text = "\n".join(cells)
+    if "Z" not in text and "+" not in text and not re.search(r":[\d.]+-", text):
+        return parse(cells)
+    offsets = [match[0] if (match := _OFFSET.search(cell, 11)) else "" for cell in cells]
+    if "" in offsets:
+        column.refuse(offsets.index(""), "has no time zone, unlike other cells of its column")
+    if len(set(offsets)) == 1:
+        return parse(cells)
+    local = parse([c.removesuffix(offset) for c, offset in zip(cells, offsets, strict=True)])
+    # Daily data keep their local time of day when summer time starts.
+    is_daily = (local - local.normalize()).nunique() == 1 and local.is_unique
+    return local if is_daily else parse(cells, utc=True)
+
+
+def _read_in_order(column: Column, split: list[tuple[str, str]], order: str) -> pd.DatetimeIndex:
+    fields = {day: _day_fields(day, order) for day in dict.fromkeys(day for day, _ in split)}
+    years = _with_century([year for year, _, _ in fields.values()])
+    iso = {
+        day: f"{year:04}-{month:02}-{number:02}"
+        for year, (day, (_, month, number)) in zip(years, fields.items(), strict=True)
+    }
+    return _from_iso(column, [iso[day] + clock for day, clock in split])
+
+
+def _read_spelled(column: Column, cells: list[str], date_order: str | None) -> pd.DatetimeIndex:
+    split = [_split_clock(cell) for cell in cells]
+    orders = ["dmy", "mdy"]
+    if date_order:
+        orders = [date_order]
+    elif "." in split[0][0]:
+        orders = ["dmy"]
+    if not date_order and re.fullmatch(r"\d\d\D+\d\d?\D+\d\d", split[0][0]):
+        orders.append("ymd")
+    readings = {order: _read_in_order(column, split, order) for order in orders}
+    fewest = min(dates.isna().sum() for dates in readings.values())
+    readings = {o: dates for o, dates in readings.items() if dates.isna().sum() == fewest}
+    first, *others = readings.values()
+    rival = next((dates for dates in others if not dates.equals(first)), None)
+    if fewest or rival is None:
+        return first
+    position = int(np.argmax(first != rival))
+    choice = f"give --date-order {' or '.join(readings)}"
+    even = [o for o, dates in readings.items() if is_evenly_spaced(dates.sort_values())]
+    if len(even) != 1:
+        column.refuse(position, f"is ambiguous: {choice}")
+    warn(
+        f"{column.describe(position)} was read as {readings[even[0]][position]:%Y-%m-%d}, which "
+        f"spaces the dates evenly; to be sure, {choice}"
+    )
+    return readings[even[0]]
+
+
+def read_dates(column: Column, date_order: str | None) -> pd.Index:
+    """Months and quarters become a PeriodIndex, and anything finer a DatetimeIndex."""
+    cells = column.cells()
+    periods = _read_periods(column, cells)
+    if periods is not None:
+        return periods
+    if all(map(_ISO.fullmatch, cells)):
+        dates = _from_iso(column, cells)
+    else:
+        dates = _read_spelled(column, cells, date_order)
+    if dates.hasnans:
+        column.refuse(int(dates.isna().argmax()), _NOT_A_DATE)
+    return dates

@@ -1,0 +1,219 @@
+"""Find the table in rows of cells: the title above it, its header, the notes below it."""
+
+import re
+from array import array
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from typing import TypeAlias
+
+import numpy as np
+
+from kalmanlib._errors import InputError, warn
+from kalmanlib._files.cells import Column, is_value, kind_of, shown
+
+Row: TypeAlias = tuple[int, list[str]]
+
+SAMPLE_ROWS = 300
+_CHUNK_CELLS = 1 << 16
+_TOTAL = re.compile(r"(grand )?totals?:?|summe?:?|gesamt:?|average:?|mean:?", re.IGNORECASE)
+_INVISIBLE = str.maketrans("\n\t", "  ", "\u200b\u200e\u200f\ufeff")
+_TIME_NAME = re.compile(
+    r"t|times?|years?|yr|dates?|date[-_ ]?time|time[-_ ]?stamp|months?|quarter|days?|weeks?|hour"
+    r"|period|step|ds|jahr|datum|zeit|monat|quartal|ann[ée]e|temps|año|fecha|anno|jaar|år",
+    re.IGNORECASE,
+)
+
+
+def names_time(name: str) -> bool:
+    """Whether a column name, less a unit in brackets, is a word for time."""
+    return bool(_TIME_NAME.fullmatch(re.split(r"[(\[]", name)[0].strip()))
+
+
+def _trim(cell: str) -> str:
+    return cell.translate(_INVISIBLE).strip()
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(map(bool, cells))
+
+
+def _find_start(sample: list[list[str]]) -> tuple[int | None, int]:
+    """The positions of the header, if there is one, and of the first row of data."""
+    kinds = [[kind_of(cell) for cell in cells] for cells in sample]
+    values = [{j for j, kind in enumerate(row) if kind in ("number", "date")} for row in kinds]
+    words = [{j for j, kind in enumerate(row) if kind == "word"} for row in kinds]
+    votes: Counter[int] = Counter()
+    for row_values, row_words in zip(values, words, strict=True):
+        if row_values:
+            votes.update(row_values)
+            votes.subtract(row_words)
+    numeric = {j for j, count in votes.items() if count >= 0}
+    if not numeric:
+        return 0, 1
+
+    def is_data(i: int) -> bool:
+        is_title = len(values[i]) == 1 < len(numeric) and any(
+            numeric <= later for later in words[i + 1 : i + 4]
+        )
+        return bool(values[i] & numeric) and not words[i] & numeric and not is_title
+
+    first = next((i for i in range(len(sample)) if is_data(i)), len(sample))
+    wide = [i for i in range(first) if _filled(sample[i]) >= max(len(numeric) - 1, 1)]
+    if len(numeric) > 1:
+        # A lone first cell is a title; R and pandas leave out the first name instead.
+        titles = [i for i in wide if _filled(sample[i]) == 1 and sample[i][0]]
+        wide = [i for i in wide if i not in titles or len(sample[i]) == 1 == first - i]
+    named = [
+        i
+        for i in wide
+        if words[i] and (not values[i] & numeric or names_time(sample[i][min(numeric)]))
+    ]
+    if named:
+        header = max(named, key=lambda i: (_filled(sample[i]), names_time(sample[i][0]), i))
+        start = header + 1
+        while start < first and words[start] and not values[start]:
+            start += 1
+        return header, start
+    if first < len(sample) and sample[first] == ["", *map(str, range(len(sample[first]) - 1))]:
+        return first, first + 1  # how pandas writes unnamed columns
+    return None, next((i for i in wide if values[i]), min(first, len(sample) - 1))
+
+
+def _is_note(cells: list[str]) -> bool:
+    if kind_of(cells[0]) != "word":
+        return False
+    return bool(_TOTAL.fullmatch(cells[0])) or not any(cells[1:])
+
+
+def _join(cells: list[str]) -> str:
+    text = "\n".join(cells)
+    if not text.isascii() or " " in text or "\t" in text or text.count("\n") >= len(cells):
+        plain = text.isascii() and text.count("\n") < len(cells)
+        text = "\n".join(map(str.strip if plain else _trim, cells))
+    return text + "\n"
+
+
+def _gather(
+    rows: Iterable[Row], names: list[str], source: str, separator: str | None
+) -> list[Column]:
+    width = len(names)
+    parts: list[list[str]] = [[] for _ in names]
+    numbers = array("q")
+    short = []
+    rows = iter(rows)
+    while True:
+        flat: list[str] = []
+        number = None
+        for number, cells in islice(rows, max(_CHUNK_CELLS // width, 16)):
+            if len(cells) != width:
+                trimmed = [_trim(cell) for cell in cells] or [""]
+                if separator and width > 1 and trimmed == [""]:
+                    continue
+                is_note = kind_of(trimmed[0]) == "word" and not any(map(is_value, trimmed))
+                if is_note and width > 1:
+                    trimmed = [" ".join(trimmed).strip()]
+                elif any(trimmed[width:]) or (separator == " " and width > 1):
+                    raise InputError(
+                        f"{source}, row {number}: {len(cells)} cells where the table has {width} "
+                        "columns; mend the row, or give --separator, --decimal or --skip"
+                    )
+                elif separator and any(names[len(trimmed) :]):
+                    short.append(number)
+                cells = (trimmed + [""] * width)[:width]
+            flat += cells
+            numbers.append(number)
+        if number is None:
+            break
+        for j, part in enumerate(parts if flat else ()):
+            part.append(_join(flat[j::width]))
+    if short:
+        warn(
+            f"{source}: {len(short)} row(s) end early, first row {short[0]}; "
+            "the cells left out were read as gaps"
+        )
+    row_numbers = np.array(numbers, dtype=np.int64)
+    return [
+        Column(name, "".join(part), row_numbers, source)
+        for name, part in zip(names, parts, strict=True)
+    ]
+
+
+def _drop_footer(columns: list[Column]) -> list[Column]:
+    """Remove blank rows, notes and totals from the end."""
+    rows = columns[0].rows
+    has_notes = len(columns) > 1 and columns[0].kind != "word"
+    ends, count = [len(column.text) for column in columns], len(rows)
+    while count:
+        starts = [c.text.rfind("\n", 0, end - 1) + 1 for c, end in zip(columns, ends, strict=True)]
+        cells = [c.text[a : b - 1] for c, a, b in zip(columns, starts, ends, strict=True)]
+        if any(cells):
+            if not (has_notes and _is_note(cells)):
+                break
+            warn(f"{columns[0].source}: left out row {rows[count - 1]}, {shown(cells[0])}")
+        ends, count = starts, count - 1
+    if count == len(rows):
+        return columns
+    return [
+        Column(c.name, c.text[:end], rows[:count], c.source)
+        for c, end in zip(columns, ends, strict=True)
+    ]
+
+
+def collect_columns(
+    rows: Iterator[Row], source: str, *, header: bool | None, separator: str | None
+) -> list[Column]:
+    """Turn numbered rows into columns; without a header their names are empty.
+
+    `separator` is None for a spreadsheet, whose rows may end at their last filled cell.
+    """
+    head: list[Row] = []
+    sample: list[Row] = []
+    for number, cells in rows:
+        head.append((number, cells))
+        if any(trimmed := [_trim(cell) for cell in cells]):
+            sample.append((number, trimmed))
+            if len(sample) == SAMPLE_ROWS or len(sample) * len(cells) > 20 * _CHUNK_CELLS:
+                break
+    if not sample:
+        raise InputError(f"{source} holds no data")
+    table = [cells for _, cells in sample]
+    top, start = _find_start(table) if header is None else (0, 1) if header else (None, 0)
+    if start == len(sample):
+        raise InputError(f"{source} holds no rows of numbers below its header")
+
+    width = Counter(map(len, table[start:])).most_common(1)[0][0]
+    if top is None and start > 0 and width == 1:
+        top = start - 1
+    names = [] if top is None else table[top]
+    if separator == " " and names and width == 1:
+        names = [" ".join(names)]
+    elif separator and len(names) == width - 1 and names and any(row[-1] for row in table[start:]):
+        names = ["", *names]  # R's write.table does not name its row names
+    if separator is None:
+        width = max(map(len, table[start:]))
+    elif names and len(names) != width and separator == " ":
+        raise InputError(
+            f"{source}, row {sample[top or 0][0]}: {len(names)} names for {width} columns; put "
+            "names with blanks in quotes, or give --separator, or --skip with --no-header"
+        )
+    elif top is not None:
+        width = len(names)
+    names = names + [""] * (width - len(names))
+
+    # Text above a header is plainly a title, unless it may as well be the header itself.
+    for i, (number, cells) in enumerate(sample[:start]):
+        may_be_header = width == 1 and " " not in cells[0] and sample[i + 1][0] == number + 1
+        if i != top and (top is None or i > top or may_be_header):
+            warn(
+                f"{source}: left out row {number}, {shown(' '.join(cells).strip())}; "
+                "--skip and --header say where the table starts"
+            )
+    after = sample[start - 1][0] if top is not None else sample[start][0] - 1
+    body = chain((row for row in head if row[0] > after), rows)
+    columns = _gather(body, names, source, separator)
+    columns = [c for c in columns if c.name or len(c.text) > len(c.rows)]
+    columns = _drop_footer(columns)
+    if not len(columns[0].rows):
+        raise InputError(f"{source} holds no rows of numbers below its header")
+    return columns

@@ -1,0 +1,141 @@
+"""Decide which column of a table holds its times, and read it."""
+
+import re
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from kalmanlib._checks import Array
+from kalmanlib._errors import warn
+from kalmanlib._files.cells import MISSING, Column, shown
+from kalmanlib._files.dates import read_dates
+from kalmanlib._files.grid import names_time
+from kalmanlib._files.time_index import is_evenly_spaced
+
+ReadNumbers: TypeAlias = Callable[[Column], Array]
+
+_ROW_NUMBER_NAME = re.compile(r"|#|unnamed: 0|index|row_?names|row|id|obs|no\.?|nr\.?", re.I)
+_PACKED_DATE = re.compile(r"(?:1[6-9]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])?")
+_SPREAD_FORMS: dict[tuple[str, ...], str] = {
+    ("year", "month", "day", "hour"): "{}-{}-{} {}:00",
+    ("year", "month", "day"): "{}-{}-{}",
+    ("year", "month"): "{}-{}",
+    ("year", "quarter"): "{}Q{}",
+}
+
+
+def _head(column: Column) -> list[str]:
+    return column.text[:20_000].split("\n")[:-1]
+
+
+def _is_packed_date(column: Column) -> bool:
+    """Whether the cells look like 20240131 or 202401."""
+    cells = _head(column)
+    packed = sum(bool(_PACKED_DATE.fullmatch(cell)) for cell in cells)
+    return column.name.lower() not in ("t", "step") and packed > 0.9 * len(cells)
+
+
+def _counts_rows(column: Column, at_least: int = 3) -> bool:
+    """Whether the first cells are whole numbers that, nearly all, go in steps of one."""
+    numbers = [int(cell) for cell in _head(column) if re.fullmatch(r"-?\d{1,18}", cell)]
+    if len(numbers) < max(at_least, 0.9 * len(_head(column))):
+        return False
+    return bool(np.mean(np.abs(np.diff(numbers)) == 1) >= 0.8 and _mostly_one_way(numbers))
+
+
+def _mostly_one_way(numbers: list[int]) -> bool:
+    return abs(np.sign(np.diff(numbers)).mean()) >= 0.8
+
+
+def _spread_time(columns: list[Column]) -> list[Column]:
+    """The parts of a time that is spread over columns: date and clock, or year, month and so on."""
+    if date := next((c for c in columns if c.kind == "date"), None):
+        clock = next((c for c in columns if c.kind == "clock"), None)
+        return [date, clock] if clock and ":" not in date.text else []
+    named = {column.name.lower(): column for column in columns}
+    for names in _SPREAD_FORMS:
+        if all(name in named for name in names):
+            return [named[name] for name in names]
+    return []
+
+
+def _combine(parts: list[Column]) -> Column:
+    form = _SPREAD_FORMS.get(tuple(part.name.lower() for part in parts), "{} {}")
+    text = "".join(map(f"{form}\n".format, *(part.cells() for part in parts)))
+    return Column("date", text.replace("QQ", "Q"), parts[0].rows, parts[0].source)
+
+
+def _unnamed_time(first: Column, has_header: bool, numbers: ReadNumbers) -> bool:
+    """Whether a first column of numbers holds times, although its name does not say so."""
+    name = f"{first.source}: the first column" + (f", {shown(first.name)}," if has_header else "")
+    if has_header and _ROW_NUMBER_NAME.fullmatch(first.name):
+        if not first.name or _counts_rows(first, at_least=2):
+            return True
+    if not has_header and _counts_rows(first):
+        return True
+    hinted = not has_header or any(map(names_time, re.split(r"[\W_]+", first.name)))
+    if hinted and len(first.rows) >= 3:
+        times = pd.Index(numbers(first))
+        is_time = _is_packed_date(first) or is_evenly_spaced(times)
+        if not is_time and len(times) >= 10 and times.is_monotonic_increasing and times.is_unique:
+            warn(f"{name} only increases but was read as data; if it holds times, give --index 1")
+    else:
+        is_time = _counts_rows(first, at_least=10)
+    if is_time:
+        warn(f"{name} was taken as the time; if it holds data, give --index none")
+    return is_time
+
+
+def find_time(
+    columns: list[Column], wanted: list[Column], has_header: bool, numbers: ReadNumbers
+) -> tuple[list[Column], list[Column]]:
+    """The columns that make up the time, and those that merely number the rows."""
+    free = [c for c in columns if c not in wanted and c.kind != "empty"]
+    if len(columns) < 2 or not free:
+        return [], []
+    first = columns[0]
+    row_numbers = []
+    if has_header and first is free[0] and _ROW_NUMBER_NAME.fullmatch(first.name):
+        row_numbers = [first] if _counts_rows(first, at_least=2) else []
+    if spread := _spread_time(free):
+        return spread, row_numbers
+    named = [c for c in free if names_time(c.name)]
+    candidates = (
+        [c for c in free if c.kind == "date"]
+        + [c for c in named if c.kind == "number"]
+        + [c for c in free if c.kind == "clock"]
+        + named
+    )
+    if candidates:
+        return candidates[:1], row_numbers
+    if first is free[0]:
+        if first.kind == "word" and has_header and not first.name:
+            return [first], []
+        if first.kind == "number" and _unnamed_time(first, has_header, numbers):
+            return [first], []
+    return [], []
+
+
+def _read_labels(column: Column, date_order: str | None, numbers: ReadNumbers) -> pd.Index:
+    if gap := re.search(rf"^{MISSING}?\n", column.text, re.MULTILINE):
+        position = column.text.count("\n", 0, gap.start())
+        column.refuse(position, "gives the row no time; mend it, or choose another --index")
+    if column.kind == "date" or _is_packed_date(column):
+        return read_dates(column, date_order)
+    if column.kind != "number":
+        return pd.Index(column.cells())
+    times = numbers(column)
+    largest = np.abs(times).max()
+    if largest < 2**53 and (times == np.rint(times)).all():
+        return pd.Index(times.astype(np.int64))
+    if largest < 2**62 and re.fullmatch(r"[0-9\n]+", column.text):
+        return pd.Index(np.array(column.cells(), dtype=np.int64))  # nanoseconds since 1970
+    return pd.Index(times)
+
+
+def read_index(parts: list[Column], date_order: str | None, numbers: ReadNumbers) -> pd.Index:
+    """Read times as numbers or dates, and anything else as plain labels."""
+    column = parts[0] if len(parts) == 1 else _combine(parts)
+    return _read_labels(column, date_order, numbers).rename(column.name)

@@ -1,0 +1,119 @@
+"""Write a table of results as CSV, TSV or xlsx."""
+
+import os
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kalmanlib._errors import InputError
+from kalmanlib._files.atomic import atomic_path
+
+_SEPARATORS = {".tsv": "\t", ".tab": "\t", ".dat": " "}
+_OTHER_FORMATS = (
+    *(".xls", ".xlsm", ".ods", ".rds", ".rdata", ".rda", ".json", ".parquet", ".toml"),
+    *(".gz", ".zip", ".png", ".pdf", ".svg"),
+)
+_CHUNK_CELLS = 1 << 18
+
+
+def refuse_overwrite(output: str | os.PathLike[str] | None, *inputs: Any) -> None:
+    """Refuse an output that is one of the inputs, by whatever name or link.
+
+    None stands for no file. An input "-" is the file that standard input comes from.
+    """
+    if output is None or output == "-":
+        return
+    for source in inputs:
+        if source is None:
+            continue
+        try:
+            status = os.fstat(sys.stdin.fileno()) if source == "-" else os.stat(source)
+            same = os.path.samestat(status, os.stat(output))
+        except (OSError, ValueError):
+            same = source != "-" and os.path.realpath(source) == os.path.realpath(output)
+        if same:
+            name = "standard input" if source == "-" else source
+            raise InputError(f"cannot write {output}: it would overwrite {name}")
+
+
+def number_cells(values: np.ndarray, gap: str) -> list[str]:
+    """The shortest text that reads back as the same number."""
+    if values.dtype.kind != "f":
+        return list(map(str, (values.view(np.uint8) if values.dtype == bool else values).tolist()))
+    # Formatting is the slow part, and deviations and weights mostly repeat.
+    codes, distinct = pd.factorize(values + 0.0)
+    return np.array([*map(repr, distinct.tolist()), gap], dtype=object)[codes].tolist()
+
+
+def as_plain(values: pd.Index) -> np.ndarray | list[str]:
+    """Numbers as an array, and all else as text."""
+    if values.dtype.kind in "biuf":
+        return values.to_numpy(float, na_value=np.nan) if values.hasnans else values.to_numpy()
+    return ["" if pd.isna(value) else str(value) for value in values]
+
+
+def _date_unit(values: pd.Index) -> str | None:
+    """The coarsest unit that holds all of some dates without a time zone."""
+    if not isinstance(values, pd.DatetimeIndex) or values.tz is not None or values.hasnans:
+        return None
+    dates = values.to_numpy()
+    return next(
+        u for u in ("D", "s", "ms", "us", "ns") if (dates.astype(f"M8[{u}]") == dates).all()
+    )
+
+
+def _text_cell(text: str, separator: str) -> str:
+    if text.lstrip().startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[-+][\d.]+", text):
+        text = "'" + text
+    if re.search(r'[",;\t\r\n]', text) or separator in text or (separator == " " and not text):
+        return '"' + text.replace('"', '""') + '"'
+    return text
+
+
+def _text_chunks(names: list[str], columns: list[pd.Index], separator: str) -> Iterator[str]:
+    yield separator.join(_text_cell(name, separator) for name in names) + "\n"
+    units = [_date_unit(column) for column in columns]
+    length = max(_CHUNK_CELLS // len(columns), 1)
+    for start in range(0, len(columns[0]), length):
+        cells = []
+        for column, unit in zip(columns, units, strict=True):
+            part = column[start : start + length]
+            if unit:
+                dates = "\n".join(part.to_numpy().astype(f"M8[{unit}]").astype(str).tolist())
+                cells.append((dates if separator == " " else dates.replace("T", " ")).split("\n"))
+            elif isinstance(plain := as_plain(part), list):
+                cells.append([_text_cell(text, separator) for text in plain])
+            else:
+                cells.append(number_cells(plain, "NaN" if separator == " " else ""))
+        yield "\n".join(map(separator.join, zip(*cells, strict=True))) + "\n"
+
+
+def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write the index and the columns, with every digit, completely or not at all.
+
+    The suffix chooses xlsx, tabs (.tsv, .tab), blanks (.dat) or else commas; "-" is CSV on
+    standard output. Booleans become 0 and 1. Text that a spreadsheet would run as a formula is
+    stored as text in xlsx, and gets a leading apostrophe elsewhere.
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix in _OTHER_FORMATS:
+        raise InputError(f"cannot write {path}: a table is written as .csv, .tsv, .dat or .xlsx")
+    names = ["t" if frame.index.name is None else str(frame.index.name), *map(str, frame.columns)]
+    columns = [frame.index, *(pd.Index(values) for _, values in frame.items())]
+    if path == "-":
+        sys.stdout.writelines(_text_chunks(names, columns, ","))
+        sys.stdout.flush()
+        return
+    with atomic_path(path) as scratch:
+        if suffix == ".xlsx":
+            from kalmanlib._files.xlsx_output import write_workbook
+
+            write_workbook(names, columns, scratch)
+        else:
+            with open(scratch, "w", encoding="utf-8", newline="") as file:
+                file.writelines(_text_chunks(names, columns, _SEPARATORS.get(suffix, ",")))
