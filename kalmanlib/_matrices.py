@@ -1,6 +1,7 @@
 """Roots and ranges of covariance matrices that may be singular or badly scaled."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kalmanlib._checks import Array
 
@@ -25,9 +26,15 @@ def covariance_root(cov: Array) -> Array:
 
 def range_root(cov: Array) -> Array:
     """A matrix L of full column rank with L L' = cov."""
-    deviations, values, vectors = _correlation_spectrum(cov)
-    kept = values > 0
-    return deviations[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+    root, rank = range_roots(cov)
+    return root[:, len(cov) - rank :]
+
+
+def range_roots(covs: Array) -> tuple[Array, NDArray[np.intp]]:
+    """Roots L of a stack with L L' = cov, and their ranks. All but the last `rank` columns are 0."""
+    deviations, values, vectors = _correlation_spectrum(covs)
+    roots = deviations[..., None] * vectors * np.sqrt(values)[..., None, :]
+    return roots, np.count_nonzero(values, axis=-1)
 
 
 def generalised_inverse(cov: Array) -> Array:

@@ -1,0 +1,179 @@
+"""Hampel-Krasker influence curves for normal scores: Ruckdeschel (2000), sections 4 and 5.
+
+Everything is solved on the range of the classical covariance P = L L', in coordinates where the
+score is standard normal and the sum of a clipped part, with covariance C, and a free part. With
+A = L G L' and w the clipping factor, the conditions (18) and (16) read
+
+    G^-1 = (I - C) + E[clipped clipped' w],     V = G ((I - C) + E[clipped clipped' w^2]) G,
+    tr(N V N') = (1 + loss) tr(N N'),
+
+where N = L gives the Euclidean norm and N = I the information-standardised one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanlib._calibration.reach import FALLBACK_HEIGHT, Reach
+from kalmanlib._calibration.tails import Tails
+from kalmanlib._checks import Array
+from kalmanlib._errors import CalibrationError
+from kalmanlib._matrices import covariance_root, transposed
+
+# Heights relative to the root mean square of the clipped part.
+_LOWEST, _HIGHEST = 1e-4, 12.0
+
+
+class Scores(NamedTuple):
+    """A stack of k problems of the same rank r."""
+
+    root: Array  # (k, n, r): L
+    clipped: Array  # (k, r, r): C
+    free: Array  # (k, r, r): I - C, without its cancellation
+
+
+class Curves(NamedTuple):
+    """Their solutions."""
+
+    multiplier: Array  # (k, r, r): G
+    height: Array  # (k,): b
+    cov: Array  # (k, r, r): V
+    reach: Reach
+
+
+class Clipping:
+    """The distribution of the clipped part, seen through a given multiplier and norm."""
+
+    def __init__(self, scores: Scores, measured: Array) -> None:
+        """`measured` takes the clipped part to the vector whose length is bounded."""
+        self._free = scores.free
+        root = covariance_root(scores.clipped)
+        _, deviations, axes = np.linalg.svd(measured @ root, full_matrices=False)
+        self._variances, self._basis = deviations**2, root @ transposed(axes)
+        self.size = np.sqrt(self._variances.sum(axis=1))
+
+    def step(self, heights: Array) -> tuple[Array, Array]:
+        """The next G of the fixed point (20), and the V that goes with it."""
+        first, second = np.zeros((2, *self._variances.shape))
+        rows = (self.size > 0) & np.isfinite(heights)
+        if rows.any():
+            first[rows], second[rows] = Tails(self._variances[rows], heights[rows]).removed()
+        multiplier = np.linalg.inv(self._moment(first))
+        multiplier = (multiplier + transposed(multiplier)) / 2
+        return multiplier, multiplier @ self._moment(second) @ multiplier
+
+    def _moment(self, removed: Array) -> Array:
+        return self._free + self._basis * (1 - removed)[:, None, :] @ transposed(self._basis)
+
+
+def measure(norm: str, root: Array, cov: Array) -> Array:
+    """N, such that the length of a standardised vector v is |N v|."""
+    if norm == "euclidean":
+        return root
+    return np.linalg.inv(np.linalg.cholesky(cov)) if norm == "self" else _identities(cov)
+
+
+def _identities(like: Array) -> Array:
+    return np.broadcast_to(np.eye(like.shape[-1]), like.shape).copy()
+
+
+def solve_curves(
+    scores: Scores,
+    loss: float,
+    norm: str = "euclidean",
+    *,
+    multiplier: Array | None = None,
+    height: float | None = None,
+    tolerance: float = 1e-10,
+    iterations: int = 1000,
+    step_factor: float = 3.0,
+) -> Curves:
+    """Find G and b together, from an optional start.
+
+    The paper nests the fixed point (20) inside a bisection on b, and (20) diverges when b is too
+    small. Here b is held in proportion to the size of the clipped part, which makes (20) converge
+    for every proportion. Each round also takes a Newton step on that proportion, of at most
+    `step_factor`. A self-standardised curve always has length r, so its loss is measured in the
+    information-standardised norm.
+    """
+    count = len(scores.root)
+    cov = _identities(scores.clipped)
+    multiplier = cov.copy() if multiplier is None else multiplier.copy()
+    scored = measure("information" if norm == "self" else norm, scores.root, cov)
+    scored = scored / np.linalg.norm(scored, axis=(1, 2), keepdims=True)
+    size = Clipping(scores, measure(norm, scores.root, cov) @ multiplier).size
+    active = (size > 0) & (loss > 1e-14)
+    heights, largest = np.full((2, count), np.inf)
+    missed = np.zeros(count, dtype=bool)
+    multiplier[~active] = cov[~active]
+    proportion = np.full(count, 1.6) if height is None else height / np.where(active, size, 1)
+    proportion = np.clip(proportion, 0.05, 4.0)
+
+    def loss_of(rows: Array, covs: Array) -> Array:
+        return np.maximum(np.einsum("kij,kjl,kil->k", scored[rows], covs, scored[rows]) - 1, 1e-16)
+
+    for _ in range(iterations):
+        rows = np.flatnonzero(active)
+        if not len(rows):
+            break
+        part = Scores._make(array[rows] for array in scores)
+        clipping = Clipping(part, measure(norm, part.root, cov[rows]) @ multiplier[rows])
+        now = proportion[rows]
+        heights[rows] = now * clipping.size
+        following, cov[rows] = clipping.step(heights[rows])
+        change = np.abs(following - multiplier[rows]).max(axis=(1, 2)) / following.max(axis=(1, 2))
+        multiplier[rows] = following
+
+        reached = loss_of(rows, cov[rows])
+        higher = loss_of(rows, clipping.step(1.02 * heights[rows])[1])
+        slope = np.minimum(np.log(higher / reached) / np.log(1.02), -1e-30)
+        limit = np.log(step_factor)
+        step = np.where(missed[rows], 0, np.clip(np.log(loss / reached) / slope, -limit, limit))
+        proportion[rows] = np.clip(now * np.exp(step), _LOWEST, _HIGHEST)
+
+        # Rounding grows as the height falls, since the moments are found as 1 minus a tail.
+        noise = 3e-14 / np.minimum(now, 1) ** 2
+        steady = change < tolerance + noise
+        on_target = np.abs(reached - loss) < tolerance * loss + 10 * noise
+        active[rows[steady & (on_target | missed[rows])]] = False
+        stuck = (change < 1e-4) & (now == _LOWEST) & (step < 0) & ~on_target
+        largest[rows[stuck]] = (reached * (1 - slope))[stuck]
+        missed[rows[stuck]], proportion[rows[stuck]] = True, FALLBACK_HEIGHT
+    if active.any():
+        raise CalibrationError(f"the search for A and b did not converge in {iterations} rounds")
+    return Curves(multiplier, heights, cov, Reach(missed, largest))
+
+
+class FixedPoint(NamedTuple):
+    """Where the iteration (20) ended, and why if it failed."""
+
+    multiplier: Array
+    cov: Array
+    failure: str | None
+
+
+def fixed_point(
+    scores: Scores, multiplier: Array, height: float, eps: float, iterations: int, explosion: float
+) -> FixedPoint:
+    """Iterate (20) as the paper does, for one problem and a given b.
+
+    It diverges if A has grown `explosion`-fold and its steps are not shrinking. It has converged
+    if the distance left, judged by how fast the steps shrink, is below `eps`.
+    """
+    root = scores.root
+    bound = explosion * max(np.linalg.norm(multiplier[0], 2), 1)
+    previous = left = np.inf
+    for iteration in range(1, iterations + 1):
+        following, cov = Clipping(scores, root @ multiplier).step(np.array([height]))
+        change, size = np.abs(following - multiplier).max(), np.linalg.norm(following[0], 2)
+        multiplier = following
+        if size > bound and change >= previous:
+            cause = f"the iteration diverges: A has grown {size:.3g}-fold after {iteration} steps"
+            return FixedPoint(multiplier, cov, f"{cause}, so b = {height:g} is too small")
+        rate = change / previous if iteration > 1 else 0.9
+        left = change / size * (rate / (1 - rate) if rate < 1 else np.inf) if change > 1e-13 else 0
+        previous = change
+        if left < min(eps, 1e-3) * 1e-3:
+            break
+    failure = None if left < min(eps, 1e-3) else f"no convergence in {iterations} iterations"
+    return FixedPoint(multiplier, cov, failure)

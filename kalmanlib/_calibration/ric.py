@@ -1,0 +1,88 @@
+"""The influence curves of the rIC filter, step by step: Ruckdeschel (2000), section 4.
+
+The engine never forms the score (10), whose inverses need not exist. It works with P times the
+score, which is (I - K H) s + K u for the two arguments s and u of (14). So it needs M = A P^-1,
+continued as the identity where P is singular.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kalmanlib._calibration.influence import Scores, measure, solve_curves
+from kalmanlib._calibration.reach import Reach
+from kalmanlib._checks import Array
+from kalmanlib._linear.covariances import Covariances
+from kalmanlib._matrices import generalised_inverse, range_roots, transposed
+
+_CHUNK = 1024
+
+
+class Schedule(NamedTuple):
+    """The calibration for a stretch of time."""
+
+    A: Array
+    b: Array
+    multiplier: Array  # M
+    measured: Array  # takes the clipped part of P times the score to what b bounds
+    reach: Reach
+
+
+def multipliers(A: Array, cov: Array) -> Array:
+    """M for given A."""
+    return np.eye(A.shape[-1]) + (A - cov) @ generalised_inverse(cov)
+
+
+def calibrate_curves(
+    covariances: Covariances,
+    loss: float,
+    clip: str,
+    norm: str = "euclidean",
+    start: Array | float = 1.0,
+    **search: Any,
+) -> Schedule:
+    """Solve every step, on the range of its covariance. `start` is A, or its multiple of P."""
+    count, n, _ = covariances.cov.shape
+    identities = np.tile(np.eye(n), (count, 1, 1))
+    reach = Reach(np.zeros(count, dtype=bool), np.full(count, np.inf))
+    out = Schedule(0 * identities, np.full(count, np.inf), identities, identities.copy(), reach)
+    roots, ranks = range_roots(covariances.cov)
+    for rank in np.unique(ranks[ranks > 0]):
+        same = np.flatnonzero(ranks == rank)
+        for rows in np.split(same, range(_CHUNK, len(same), _CHUNK)):
+            root = roots[rows, :, n - rank :]
+            inverse = transposed(root) @ generalised_inverse(covariances.cov[rows])
+            scores = _scores(covariances, rows, root, inverse, clip)
+            first = standardised_start(start, inverse)
+            curves = solve_curves(scores, loss, norm, multiplier=first, **search)
+            out.A[rows] = root @ curves.multiplier @ transposed(root)
+            out.b[rows] = curves.height
+            out.multiplier[rows] += root @ (curves.multiplier - np.eye(rank)) @ inverse
+            if norm == "euclidean":
+                out.measured[rows] = out.multiplier[rows]
+            else:
+                out.measured[rows] = 0
+                out.measured[rows, :rank] = (
+                    measure(norm, root, curves.cov) @ curves.multiplier @ inverse
+                )
+            reach.missed[rows], reach.largest_loss[rows] = curves.reach
+    return out
+
+
+def standardised_start(start: Array | float, inverse: Array) -> Array:
+    """G for a starting A, or for a multiple of the classical one. `inverse` is L^-."""
+    if np.ndim(start) == 0:
+        return start * np.tile(np.eye(inverse.shape[1]), (len(inverse), 1, 1))
+    return inverse @ start @ transposed(inverse)
+
+
+def _scores(covariances: Covariances, rows: Any, root: Array, inverse: Array, clip: str) -> Scores:
+    gain = inverse @ covariances.gain[rows]
+    observed = gain @ covariances.obs_cov[rows] @ transposed(gain)
+    predicted = transposed(root) @ generalised_inverse(covariances.predicted_cov[rows]) @ root
+    if clip == "ao":
+        return Scores(root, observed, predicted)
+    if clip == "io":
+        return Scores(root, predicted, observed)
+    whole = np.broadcast_to(np.eye(root.shape[-1]), observed.shape)
+    return Scores(root, whole, 0 * whole)

@@ -1,0 +1,131 @@
+"""What filters and smoothers return."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanlib._checks import Array
+from kalmanlib._errors import InputError
+from kalmanlib._linear import engine
+from kalmanlib._linear.engine import Record
+from kalmanlib._linear.forecast import Forecast, deviations, forecast_from
+from kalmanlib._linear.model import LinearModel
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Estimates:
+    mean: Array
+    """(T, n), for t = 1..T."""
+    cov: Array
+    """(T, n, n); None with `means_only`."""
+    weight: Array
+    """(T,): the share of the classical correction that was kept; 1 at a gap."""
+    flagged: NDArray[np.bool_]
+    """(T,): was the observation down-weighted?"""
+    loglik: Any
+    """The Gaussian log density of the innovations, at this rule's own predictions."""
+    index: Any
+    """The index of a pandas input, or None."""
+    model: LinearModel
+    _y: Array = field(kw_only=True)
+    _names: list[str] | None = field(kw_only=True)
+    _states: Array = field(kw_only=True)
+
+    def __repr__(self) -> str:
+        shape, flagged = self.mean.shape, np.count_nonzero(self.flagged)
+        return f"<{type(self).__name__}: mean of shape {shape}, {flagged} flagged>"
+
+    def forecast(self, steps: int) -> Forecast:
+        """Predict the `steps` times after T. A time-varying model must have rows for them."""
+        return forecast_from(self.model, self._states, steps, batch=self.mean.ndim == 3)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A table of ``state_1..n``, ``sd_1..n``, ``weight`` and ``flagged``.
+
+        It has the input's index, or t = 1..T; for many series, (series, t).
+        """
+        import pandas as pd
+
+        n = self.model.state_dim
+        blocks = {"state": self.mean} | ({} if self.cov is None else {"sd": deviations(self.cov)})
+        columns: dict[str, NDArray[Any]] = {
+            f"{name}_{i + 1}": block[..., i].ravel()
+            for name, block in blocks.items()
+            for i in range(n)
+        }
+        columns |= {"weight": self.weight.ravel(), "flagged": self.flagged.ravel()}
+        index = self.index
+        if index is None:
+            index = pd.RangeIndex(1, self.weight.shape[-1] + 1, name="t")
+        if self.mean.ndim == 3:
+            index = pd.MultiIndex.from_product([range(len(self.mean)), index], names=["series", "t"])
+        return pd.DataFrame(columns, index=index)
+
+    def plot(self, path: Any = None, *, title: str | None = None, forecast: int = 0) -> "Figure":
+        """Draw each observed variable with its estimate, a 95% band and the flagged points.
+
+        With a `path` the picture is saved there. Without, it is a pyplot figure, for
+        ``plt.show()`` or a notebook. `forecast` appends that many steps.
+        """
+        from kalmanlib._linear.plots import plot_estimates
+
+        if self.mean.ndim == 3 or self.cov is None:
+            raise InputError("plot() needs the result for a single series, without means_only")
+        return plot_estimates(self, path, title, forecast)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FilterResult(_Estimates):
+    """The filtered states. From `filter_many`, every array and `loglik` has a leading axis."""
+
+    predicted_mean: Array
+    """(T, n): before seeing y[t]; None with `means_only`, like the next two."""
+    predicted_cov: Array
+    """(T, n, n)."""
+    innovation: Array
+    """(T, m): y[t] minus its prediction; NaN where missing."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SmoothResult(_Estimates):
+    """The states given the whole series. `weight`, `flagged` and `loglik` are the filter's."""
+
+    filtered: FilterResult
+    """The forward pass."""
+
+
+def filter_result(
+    model: LinearModel,
+    y: Array,
+    record: Record,
+    states: Array,
+    *,
+    batch: bool = False,
+    labels: Any = None,
+) -> FilterResult:
+    """Wrap the engine's output; `labels` is the pandas input, if there was one."""
+    kept: dict[str, Any] = {
+        name: None if not part.size else part if batch else part[0]
+        for name, part in record._asdict().items()
+        if name not in ("gain", "innovation_cov")
+    }
+    loglik = states[:, engine.LOGLIK]
+    names = None
+    if labels is not None:
+        given = labels.columns if labels.ndim == 2 else [labels.name]
+        names = ["y" if name is None else str(name) for name in given]
+    return FilterResult(
+        **kept,
+        loglik=loglik.copy() if batch else loglik.item(),
+        index=None if labels is None else labels.index,
+        model=model,
+        _y=y,
+        _names=names,
+        _states=states,
+    )

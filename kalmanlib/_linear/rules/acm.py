@@ -1,0 +1,78 @@
+"""The approximate conditional-mean filters of Spangl (2025), sections 2.3 and 2.4.
+
+With r the Mahalanobis norm of the innovation, w = psi(r) / r and d the classical correction,
+both move the mean by w d. ACM2's covariance is (1 - w) P[t|t-1] + w P_classical. The Jacobian in
+ACM's (8) is w I + (psi'(r) - w) u u', which adds (w - psi'(r)) d d' / r^2 to that.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from kalmanlib._errors import InputError
+from kalmanlib._linear import steps
+from kalmanlib._linear.covariances import Covariances
+from kalmanlib._linear.psi import HampelPsi, Psi, Shape, as_psi, weight_and_slope
+from kalmanlib._linear.rule import Rule
+from kalmanlib._linear.workspace import Step
+
+
+class _Redescending(NamedTuple):
+    psi: Shape
+    jacobian: bool
+
+    def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
+        shift, cov = step.update.shift, step.update.cov
+        r = steps.distance(step.update)
+        weight, slope = weight_and_slope(self.psi, r)
+        if weight < 1:
+            for i in range(len(shift)):
+                for j in range(len(shift)):
+                    cov[i, j] = (1 - weight) * step.predicted_cov[i, j] + weight * cov[i, j]
+            if self.jacobian and weight > slope:
+                for i in range(len(shift)):
+                    for j in range(len(shift)):
+                        cov[i, j] += (weight - slope) * ((shift[i] / r) * (shift[j] / r))
+            steps.scale(shift, weight)
+        return weight, r > self.psi.a
+
+
+@dataclass(frozen=True)
+class _ConditionalMean(Rule):
+    a: float = 2.5
+    b: float = 2.5
+    c: float = 5.0
+    psi: Psi | str | None = None
+
+    def __post_init__(self) -> None:
+        if self.psi is not None and HampelPsi(self.a, self.b, self.c) != HampelPsi():
+            raise InputError("give either a, b and c, or psi")
+        self._shape()
+
+    def _shape(self) -> Shape:
+        return as_psi("psi", self.psi or HampelPsi(self.a, self.b, self.c))._shape
+
+
+class ACM(_ConditionalMean):
+    """Spangl's ACM filter (8), with the analytic Jacobian of psi.
+
+    Parameters
+    ----------
+    a, b, c : float
+        The corners of Hampel's psi on the Mahalanobis norm of the innovation: kept whole up to
+        a, rejected beyond c. That norm grows like sqrt(m), so raise them for large m.
+    psi : Psi or str, optional
+        Another psi function in place of Hampel's.
+    """
+
+    def _tuning(self, covariances: Covariances | None) -> _Redescending:
+        return _Redescending(self._shape(), True)
+
+
+class ACM2(_ConditionalMean):
+    """Spangl's ACM2 filter (section 2.4): the weight psi(r) / r replaces the Jacobian.
+
+    Its covariance is continuous in the data. The parameters are those of `ACM`.
+    """
+
+    def _tuning(self, covariances: Covariances | None) -> _Redescending:
+        return _Redescending(self._shape(), False)

@@ -1,0 +1,104 @@
+"""The exact M-estimate of Cipra and Romera (1991), with Huber's psi on the observations.
+
+Given which standardised residuals are clipped, the normal equations (2.8) are linear: condition
+on the others, then let each clipped one pull with the constant force c. An active-set search on
+these forces ends after finitely many steps. For one observation the result is (3.6).
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from kalmanlib._checks import Array, as_number
+from kalmanlib._linear import steps
+from kalmanlib._linear.covariances import Covariances
+from kalmanlib._linear.rule import Rule
+from kalmanlib._linear.spectral import standardised
+from kalmanlib._linear.workspace import Step, Sweep, copy, inline, vector
+
+# Keeps a residual that sits on the corner from going in and out of the active set.
+_SLACK = 1e-10
+
+
+@inline
+def _solve(sweep: Sweep, prior_cov: Array, force: Array, residual: Array, pull: Array) -> None:
+    """The estimate and its residuals, when the rows with infinite noise are the clipped ones."""
+    steps.condition(sweep, prior_cov)
+    for i in range(len(pull)):
+        pull[i] = 0.0
+        for k in range(len(force)):
+            if sweep.noise[k] == math.inf:
+                pull[i] += sweep.rows[k, i] * force[k]
+    for i in range(len(pull)):
+        sweep.shift[i] += steps.dot(sweep.cov[i], pull)
+    for k in range(len(force)):
+        residual[k] = sweep.values[k] - steps.dot(sweep.rows[k], sweep.shift)
+
+
+@inline
+def _change_active_set(noise: Array, force: Array, residual: Array, c: float) -> bool:
+    """Clip or release one row. Returns False at the solution."""
+    blocking, reach = -1, 1.0
+    for k in range(len(force)):
+        if noise[k] == 1 and abs(residual[k]) > c * (1 + _SLACK):
+            share = (math.copysign(c, residual[k]) - force[k]) / (residual[k] - force[k])
+            if share < reach:
+                blocking, reach = k, share
+    for k in range(len(force)):
+        if noise[k] == 1:
+            force[k] += reach * (residual[k] - force[k])
+    if blocking >= 0:
+        noise[blocking], force[blocking] = math.inf, math.copysign(c, residual[blocking])
+        return True
+    for k in range(len(force)):
+        if noise[k] == math.inf and force[k] != 0 and residual[k] / force[k] < 1 - _SLACK:
+            noise[k] = 1.0
+            return True
+    return False
+
+
+class _MEstimate(NamedTuple):
+    c: float
+
+    def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
+        m, n = step.observation.shape
+        sweep, at = standardised(step, fresh)
+        force, at = vector(step.spare, at, m)
+        residual, at = vector(step.spare, at, m)
+        pull, at = vector(step.spare, at, n)
+        clipped = False
+        for k in range(m):
+            force[k] = 0.0
+            residual[k] = sweep.values[k] - steps.dot(sweep.rows[k], step.update.shift)
+        for _ in range(50 * m):
+            if not _change_active_set(sweep.noise, force, residual, self.c):
+                break
+            clipped = True
+            _solve(sweep, step.predicted_cov, force, residual, pull)
+        if not clipped:
+            return 1.0, False
+        weight = steps.kept_share(step, sweep.shift)
+        copy(sweep.shift, 0, step.update.shift, 0, n)
+        return weight, True
+
+
+@dataclass(frozen=True)
+class Huber(Rule):
+    """Cipra and Romera's filter (3.6), and for vector observations the solution of their (2.8).
+
+    Each component of obs_cov^(-1/2) (y - H x) is clipped on its own, so one bad sensor doesn't
+    cost the others. The covariances are the classical ones, as the paper recommends.
+
+    Parameters
+    ----------
+    c : float
+        The corner of Huber's psi, in standard deviations of the observation noise.
+    """
+
+    c: float = 1.645
+
+    def __post_init__(self) -> None:
+        as_number("c", self.c, above=0, infinite=True)
+
+    def _tuning(self, covariances: Covariances | None) -> _MEstimate:
+        return _MEstimate(float(self.c))

@@ -1,0 +1,56 @@
+"""The reweighted filter of Cipra and Romera (1991)."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from kalmanlib._linear import steps
+from kalmanlib._linear.covariances import Covariances
+from kalmanlib._linear.psi import HuberPsi, Psi, Shape, as_psi, weight_and_slope
+from kalmanlib._linear.rule import Rule
+from kalmanlib._linear.spectral import standardised
+from kalmanlib._linear.workspace import Step, copy
+
+
+class _InflatedNoise(NamedTuple):
+    psi: Shape
+
+    def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
+        m, n = step.observation.shape
+        sweep, _ = standardised(step, fresh)
+        changed = flagged = False
+        for k in range(m):
+            if sweep.noise[k] == 1:
+                weight, _ = weight_and_slope(self.psi, abs(sweep.values[k]))
+                sweep.noise[k] = 1 / weight if weight > 0 else math.inf
+                changed |= weight < 1
+                flagged |= abs(sweep.values[k]) > self.psi.a
+        if not changed:
+            return 1.0, False
+        steps.condition(sweep, step.predicted_cov)
+        weight = steps.kept_share(step, sweep.shift)
+        copy(sweep.shift, 0, step.update.shift, 0, n)
+        copy(sweep.cov, 0, step.update.cov, 0, n * n)
+        return weight, flagged
+
+
+@dataclass(frozen=True)
+class Reweighted(Rule):
+    """Cipra and Romera's (2.11) and (2.12): each noise variance is divided by its weight.
+
+    The weights (2.10) are psi(z) / z for z = obs_cov^(-1/2) times the innovation. They ignore
+    the uncertainty of the prediction, so a redescending psi needs a good prior. The state
+    weights are 1, their limit at the prediction.
+
+    Parameters
+    ----------
+    psi : Psi or str
+    """
+
+    psi: Psi | str = field(default_factory=lambda: HuberPsi(1.645))
+
+    def __post_init__(self) -> None:
+        as_psi("psi", self.psi)
+
+    def _tuning(self, covariances: Covariances | None) -> _InflatedNoise:
+        return _InflatedNoise(as_psi("psi", self.psi)._shape)

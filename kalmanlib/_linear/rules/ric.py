@@ -1,0 +1,142 @@
+"""The rIC filter of Ruckdeschel (2000), section 4: one step along a bounded influence curve."""
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanlib._checks import Array, as_choice, as_finite, as_number, read_only
+from kalmanlib._errors import InputError
+from kalmanlib._linear import steps
+from kalmanlib._linear.covariances import Covariances, continued
+from kalmanlib._linear.rule import Rule
+from kalmanlib._linear.rules.rls import DEFAULT_EFFICIENCY, as_heights
+from kalmanlib._linear.workspace import Step, vector
+
+if TYPE_CHECKING:
+    from kalmanlib._calibration.ric import Schedule
+
+CLIPS = ("both", "ao", "io")
+NORMS = ("euclidean", "information", "self")
+
+
+class _InfluenceCurve(NamedTuple):
+    multipliers: Array
+    measured: Array
+    heights: Array
+    clips_observation: bool
+    clips_prediction: bool
+
+    def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
+        m, n = step.observation.shape
+        shift, now = step.update.shift, min(index, len(self.heights) - 1)
+        seen_lag, at = vector(step.spare, 0, m)
+        scratch, at = vector(step.spare, at, m)
+        absorbed, at = vector(step.spare, at, n)
+        clipped, at = vector(step.spare, at, n)
+        free, at = vector(step.spare, at, n)
+        steps.multiply(step.observation, step.lag, seen_lag)
+        steps.apply_gain(step, seen_lag, scratch, absorbed)
+        for i in range(n):
+            # P times the two summands of (10). Their sum leads to the classical filter.
+            predicted, observed = step.lag[i] - absorbed[i], shift[i]
+            step.lag[i] = predicted + observed
+            if self.clips_observation and self.clips_prediction:
+                clipped[i], free[i] = step.lag[i], 0.0
+            elif self.clips_observation:
+                clipped[i], free[i] = observed, predicted
+            else:
+                clipped[i], free[i] = predicted, observed
+        steps.multiply(self.measured[now], clipped, absorbed)
+        weight = steps.clip_factor(steps.norm(absorbed), self.heights[now])
+        for i in range(n):
+            free[i] += weight * clipped[i]
+        steps.multiply(self.multipliers[now], free, shift)
+        for i in range(n):
+            step.lag[i] -= shift[i]
+        return weight, weight < 1
+
+    keeps_lag = True  # type: ignore[misc]
+
+
+@dataclass(frozen=True, eq=False)
+class RIC(Rule):
+    """The rIC filter, Ruckdeschel's (14). Its covariances are the classical ones.
+
+    The classical filter runs alongside and enters the score (10), so an outlier's effect is
+    spread over the following steps, at most b in each with ``clip="both"``. `weight` is the
+    clipping factor.
+
+    Parameters
+    ----------
+    efficiency : float, default 0.95
+        Calibrate A and b at every step to this efficiency, by (16) and (18).
+    clip : {"both", "ao", "io"}
+        Clip the whole score (12), only the observation's part (15), or only the prediction's.
+    norm : {"euclidean", "information", "self"}
+        The norm of the clipping and of the loss (section 4.6). With the last two, the filter does
+        not depend on the coordinates of the state. "self" measures the loss as "information" does.
+    A, b : (n, n) or (T, n, n), and float or sequence
+        Your own constants in place of an efficiency. Sequences continue with their last value.
+    """
+
+    efficiency: float | None = None
+    clip: str = "both"
+    norm: str = field(default="euclidean", kw_only=True)
+    A: ArrayLike | None = field(default=None, kw_only=True, repr=False)
+    b: ArrayLike | None = field(default=None, kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        as_choice("clip", self.clip, CLIPS)
+        as_choice("norm", self.norm, NORMS)
+        if self.A is None and self.b is None:
+            if self.efficiency is None:
+                object.__setattr__(self, "efficiency", DEFAULT_EFFICIENCY)
+            as_number("efficiency", self.efficiency, above=0, at_most=1)
+        elif self.A is None or self.b is None:
+            raise InputError("give A and b together")
+        elif self.efficiency is not None or self.norm != "euclidean":
+            raise InputError("A and b take the place of efficiency, and need norm='euclidean'")
+        else:
+            object.__setattr__(self, "A", read_only(np.array(as_finite("A", self.A), ndmin=1)))
+            object.__setattr__(self, "b", as_heights("b", self.b))
+
+    @property
+    def _calibrated(self) -> bool:
+        return True
+
+    def _schedule(self, covariances: Covariances) -> "Schedule":
+        from kalmanlib._calibration.ric import calibrate_curves
+
+        loss = 1 / (self.efficiency or math.nan) - 1
+        schedule = calibrate_curves(covariances, loss, self.clip, self.norm)
+        schedule.reach.enforce(loss, covariances)
+        return schedule
+
+    def _tuning(self, covariances: Covariances | None) -> _InfluenceCurve:
+        assert covariances is not None
+        if self.A is None:
+            schedule = self._schedule(covariances)
+            arrays = (schedule.multiplier, schedule.measured, schedule.b)
+        else:
+            from kalmanlib._calibration.ric import multipliers
+
+            given = as_multipliers("A", self.A, covariances.cov.shape[-1])
+            heights, start = np.asarray(self.b), covariances.start
+            count = max(len(covariances.cov), len(given) - start, len(heights) - start)
+            whole = multipliers(continued(given, start, count), continued(covariances.cov, 0, count))
+            arrays = (whole, whole, continued(heights, start, count))
+        clips = (self.clip != "io", self.clip != "ao")
+        return _InfluenceCurve._make([*map(read_only, arrays), *clips])
+
+
+def as_multipliers(name: str, value: ArrayLike, n: int) -> Array:
+    """Check A for n states and give it a time axis. Numbers are multiples of the identity."""
+    given = as_finite(name, value)
+    if given.size and (given.size == 1 or (n == 1 and given.squeeze().ndim == 1)):
+        return given.reshape(-1, 1, 1) * np.eye(n)
+    if given.size == 0 or given.ndim > 3 or given.shape[-2:] != (n, n):
+        raise InputError(f"{name} must have shape ({n}, {n}) or (T, {n}, {n}), got {given.shape}")
+    return given.reshape(-1, n, n)

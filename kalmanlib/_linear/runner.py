@@ -1,0 +1,136 @@
+"""Drive the compiled recursion: choose its variant, allocate, use all cores, report trouble."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from kalmanlib._checks import Array, read_only
+from kalmanlib._errors import InputError, RejectionWarning, warn
+from kalmanlib._linear import engine, steps
+from kalmanlib._linear.engine import COUNTERS, Record
+from kalmanlib._linear.model import LinearModel, System
+from kalmanlib._linear.workspace import workspace_size
+
+Keep: TypeAlias = Literal["means", "covariances", "gains"]
+
+REJECTION_RUN = 10
+# A variant for fixed dimensions takes seconds to compile once; short jobs share a general one.
+_FIXED_FROM_STEPS, _FIXED_UP_TO_DIM = 50_000, 8
+_BLAS_FROM_DIM = 12
+_THREADS_FROM_STEPS = 5_000
+
+
+def initial_states(model: LinearModel, count: int = 1) -> Array:
+    """The engine's state at time 0, for `count` series."""
+    states = np.zeros((count, COUNTERS + model.state_dim * (model.state_dim + 2)))
+    mean, cov = moments(states, model.state_dim)
+    mean[:], cov[:] = model.initial_mean, model.initial_cov
+    return states
+
+
+def moments(states: Array, n: int) -> tuple[Array, Array]:
+    """Writable views of the mean and covariance inside one state or a stack."""
+    cov = states[..., COUNTERS + n : COUNTERS + n + n * n]
+    return states[..., COUNTERS : COUNTERS + n], cov.reshape(*states.shape[:-1], n, n)
+
+
+def allocate(model: LinearModel, count: int, length: int, keep: Keep) -> Record:
+    """Room for the results, with axes (series, time, ...); what is not kept has no times."""
+    n, m = model.state_dim, model.obs_dim
+    always = (count, length)
+    usually = (count, 0 if keep == "means" else length)
+    rarely = (count, length if keep == "gains" else 0)
+    return Record(
+        mean=np.empty((*always, n)),
+        weight=np.empty(always),
+        flagged=np.empty(always, dtype=bool),
+        cov=np.empty((*usually, n, n)),
+        predicted_mean=np.empty((*usually, n)),
+        predicted_cov=np.empty((*usually, n, n)),
+        innovation=np.empty((*usually, m)),
+        gain=np.empty((*rarely, n, m)),
+        innovation_cov=np.empty((*rarely, m, m)),
+    )
+
+
+def bind(
+    tuning: Any,
+    tuned_at: int,
+    model: LinearModel,
+    y: Array,
+    states: Array,
+    record: Record,
+    work: int = 0,
+) -> tuple[Any, tuple[Any, ...]]:
+    """The recursion that suits a job of `work` steps, and its arguments."""
+    n, m = model.state_dim, model.obs_dim
+    fixed = (n, m) if work >= _FIXED_FROM_STEPS and max(n, m) <= _FIXED_UP_TO_DIM else None
+    run = engine.recursion(type(tuning), fixed, n >= _BLAS_FROM_DIM, record.gain.size > 0)
+    system = System(*(part.reshape(-1) for part in model._system))
+    flat = Record._make(part.reshape(-1) for part in record)
+    workspace = np.zeros(workspace_size(n, m))
+    return run, (tuning, tuned_at, system, n, m, read_only(y).reshape(-1), states, workspace, flat)
+
+
+def advance(
+    tuning: Any, model: LinearModel, y: Array, states: Array, keep: Keep, threads: int = 1
+) -> Record:
+    """Filter (series, time, m) observations onward from `states`, which are updated."""
+    count, length, _ = y.shape
+    record = allocate(model, count, length, keep)
+    work = count * length
+    threads = min(threads, count) if work >= _THREADS_FROM_STEPS else 1
+
+    def run_share(share: int) -> None:
+        mine = slice(share * count // threads, (share + 1) * count // threads)
+        part = Record._make(array[mine] for array in record)
+        run, arguments = bind(tuning, 0, model, y[mine], states[mine], part, work)
+        run(*arguments)
+
+    if threads == 1:
+        run_share(0)
+        return record
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = pool.map(run_share, range(1, threads))
+        run_share(0)
+        list(others)
+    return record
+
+
+def report(states: Array, *, rejections: bool = True, doubts: bool = True) -> None:
+    """Raise or warn about what the recursion met."""
+
+    def place(series: np.integer[Any], column: int) -> str:
+        where = f" of series {series}" if len(states) > 1 else ""
+        return f"t = {states[series, column]:.0f}{where}"
+
+    if states[:, engine.OVERFLOWED].any():
+        series = np.flatnonzero(states[:, engine.OVERFLOWED])[0]
+        raise InputError(
+            f"the filter overflows at {place(series, engine.OVERFLOWED)}: the observations are "
+            "too large, or the transition lets an unobserved state explode"
+        )
+    if doubts and states[:, engine.FIRST_DOUBT].any():
+        series = np.flatnonzero(states[:, engine.FIRST_DOUBT])[0]
+        when, met = place(series, engine.FIRST_DOUBT), int(states[series, engine.MET])
+        if met & steps.IMPRECISE:
+            warn(
+                f"from {when} on, the covariance may have fewer than four correct digits: with "
+                "several states, keep the initial covariance below about 1e10 times the noise"
+            )
+        if met & steps.CONTRADICTED:
+            warn(
+                f"from {when} on, some observations are impossible under the model, which fixes "
+                "them exactly (no observation noise); those components were ignored"
+            )
+    series = states[:, engine.LONGEST_REJECTED].argmax()
+    longest = states[series, engine.LONGEST_REJECTED]
+    if rejections and longest >= REJECTION_RUN:
+        warn(
+            f"the filter rejected {math.floor(longest)} observations in a row, up to "
+            f"{place(series, engine.LONGEST_ENDS)}; after a level shift a redescending rule loses "
+            "the state, whereas RLS or Huber catch up",
+            RejectionWarning,
+        )
