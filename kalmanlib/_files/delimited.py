@@ -2,9 +2,8 @@
 
 import csv
 import re
-from collections import Counter
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 
 from kalmanlib._errors import InputError, warn
 from kalmanlib._files.cells import is_value, kind_of
@@ -56,7 +55,9 @@ def _find_separator(lines: list[str], source: str, decimal: str | None) -> str:
     if not body:
         return ","
     shares = {separator: _value_share(body, separator) for separator in "\t;|, "}
-    widths = {s: Counter(len(_split(line, s)) for line in body[len(body) // 2 :]) for s in "\t "}
+    widths = {
+        s: {len(_split(line, s)) for line in body if is_value(line.split()[0])} for s in "\t "
+    }
     aligned = shares[" "] >= shares["\t"] and len(widths[" "]) == 1 < len(widths["\t"])
     for separator in ";|" if aligned else "\t;|":
         if shares[separator] > max(shares.values()) / 4:
@@ -78,17 +79,16 @@ def _find_separator(lines: list[str], source: str, decimal: str | None) -> str:
     if len({len(cells) for cells in rows}) > 1 or (best == "," == decimal):
         return _NO_SEPARATOR
     counts = len(starts) > 2 and all(
-        a.isdecimal() and b.isdecimal() and int(b) == int(a) + 1
-        for a, b in zip(starts[:20], starts[1:21], strict=False)
+        a.isdecimal() and b.isdecimal() and int(b) == int(a) + 1 for a, b in pairwise(starts[:20])
     )
     if first and not counts:
         return _NO_SEPARATOR
-    if best == "," and not counts and not decimal and all(len(cells) == 2 for cells in rows):
-        if all("." not in line for line in lines):
-            warn(
-                f"{source}: {lines[first].strip()!r} was read as two columns; "
-                "if it is one number, give --decimal ,"
-            )
+    is_doubtful = best == "," and not (counts or decimal) and len(rows[0]) == 2 and all(starts)
+    if is_doubtful and all("." not in line for line in lines):
+        warn(
+            f"{source}: {lines[first].strip()!r} was read as two columns; "
+            "if it is one number, give --decimal ,"
+        )
     return best
 
 

@@ -17,7 +17,10 @@ Row: TypeAlias = tuple[int, list[str]]
 SAMPLE_ROWS = 300
 _CHUNK_CELLS = 1 << 16
 _TOTAL = re.compile(r"(grand )?totals?:?|summe?:?|gesamt:?|average:?|mean:?", re.IGNORECASE)
-_INVISIBLE = str.maketrans("\n\t", "  ", "\u200b\u200e\u200f\ufeff")
+# Drops invisible characters, and narrows the full-width digits and signs of East Asian text.
+_TIDY = str.maketrans("\n\t", "  ", "\u200b\u200e\u200f\ufeff") | {
+    ord(character) + 0xFEE0: ord(character) for character in "0123456789+-.,/:"
+}
 _TIME_NAME = re.compile(
     r"t|times?|years?|yr|dates?|date[-_ ]?time|time[-_ ]?stamp|months?|quarter|days?|weeks?|hour"
     r"|period|step|ds|jahr|datum|zeit|monat|quartal|ann[ée]e|temps|año|fecha|anno|jaar|år",
@@ -31,14 +34,18 @@ def names_time(name: str) -> bool:
 
 
 def _trim(cell: str) -> str:
-    return cell.translate(_INVISIBLE).strip()
+    return cell.translate(_TIDY).strip()
 
 
 def _filled(cells: list[str]) -> int:
     return sum(map(bool, cells))
 
 
-def _find_start(sample: list[list[str]]) -> tuple[int | None, int]:
+def _is_one_word(cells: list[str]) -> bool:
+    return len(cells) == 1 and " " not in cells[0]
+
+
+def _find_start(sample: list[list[str]], rows: list[int]) -> tuple[int | None, int]:
     """The positions of the header, if there is one, and of the first row of data."""
     kinds = [[kind_of(cell) for cell in cells] for cells in sample]
     values = [{j for j, kind in enumerate(row) if kind in ("number", "date")} for row in kinds]
@@ -71,8 +78,12 @@ def _find_start(sample: list[list[str]]) -> tuple[int | None, int]:
     ]
     if named:
         header = max(named, key=lambda i: (_filled(sample[i]), names_time(sample[i][0]), i))
+        # In one column, two words in a row may be a name and a stray word: don't drop either.
+        follows = header and rows[header] == rows[header - 1] + 1
+        if follows and len(sample[header]) == 1 and _is_one_word(sample[header - 1]):
+            header -= 1
         start = header + 1
-        while start < first and words[start] and not values[start]:
+        while start < first and words[start] and not values[start] and len(sample[start]) > 1:
             start += 1
         return header, start
     if first < len(sample) and sample[first] == ["", *map(str, range(len(sample[first]) - 1))]:
@@ -178,7 +189,9 @@ def collect_columns(
     if not sample:
         raise InputError(f"{source} holds no data")
     table = [cells for _, cells in sample]
-    top, start = _find_start(table) if header is None else (0, 1) if header else (None, 0)
+    top, start = (0, 1) if header else (None, 0)
+    if header is None:
+        top, start = _find_start(table, [number for number, _ in sample])
     if start == len(sample):
         raise InputError(f"{source} holds no rows of numbers below its header")
 
@@ -203,7 +216,7 @@ def collect_columns(
 
     # Text above a header is plainly a title, unless it may as well be the header itself.
     for i, (number, cells) in enumerate(sample[:start]):
-        may_be_header = width == 1 and " " not in cells[0] and sample[i + 1][0] == number + 1
+        may_be_header = width == 1 and sample[i + 1][0] == number + 1
         if i != top and (top is None or i > top or may_be_header):
             warn(
                 f"{source}: left out row {number}, {shown(' '.join(cells).strip())}; "

@@ -49,6 +49,10 @@ def _mostly_one_way(numbers: list[int]) -> bool:
     return abs(np.sign(np.diff(numbers)).mean()) >= 0.8
 
 
+def _numbers_rows(column: Column) -> bool:
+    return bool(_ROW_NUMBER_NAME.fullmatch(column.name)) and _counts_rows(column, at_least=2)
+
+
 def _spread_time(columns: list[Column]) -> list[Column]:
     """The parts of a time that is spread over columns: date and clock, or year, month and so on."""
     if date := next((c for c in columns if c.kind == "date"), None):
@@ -70,10 +74,7 @@ def _combine(parts: list[Column]) -> Column:
 def _unnamed_time(first: Column, has_header: bool, numbers: ReadNumbers) -> bool:
     """Whether a first column of numbers holds times, although its name does not say so."""
     name = f"{first.source}: the first column" + (f", {shown(first.name)}," if has_header else "")
-    if has_header and _ROW_NUMBER_NAME.fullmatch(first.name):
-        if not first.name or _counts_rows(first, at_least=2):
-            return True
-    if not has_header and _counts_rows(first):
+    if not first.name or (_numbers_rows(first) if has_header else _counts_rows(first)):
         return True
     hinted = not has_header or any(map(names_time, re.split(r"[\W_]+", first.name)))
     if hinted and len(first.rows) >= 3:
@@ -96,9 +97,7 @@ def find_time(
     if len(columns) < 2 or not free:
         return [], []
     first = columns[0]
-    row_numbers = []
-    if has_header and first is free[0] and _ROW_NUMBER_NAME.fullmatch(first.name):
-        row_numbers = [first] if _counts_rows(first, at_least=2) else []
+    row_numbers = [first] if first is free[0] and _numbers_rows(first) else []
     if spread := _spread_time(free):
         return spread, row_numbers
     named = [c for c in free if names_time(c.name)]
@@ -127,6 +126,10 @@ def _read_labels(column: Column, date_order: str | None, numbers: ReadNumbers) -
     if column.kind != "number":
         return pd.Index(column.cells())
     times = numbers(column)
+    if column.name.lower() in ("date", "datum") and times.min() > 25_569 and times.max() < 73_000:
+        dates = pd.to_datetime(times, unit="D", origin="1899-12-30").round("s")
+        warn(f"{column.describe(0)} was read as a spreadsheet's day number, {dates[0]:%Y-%m-%d}")
+        return dates
     largest = np.abs(times).max()
     if largest < 2**53 and (times == np.rint(times)).all():
         return pd.Index(times.astype(np.int64))

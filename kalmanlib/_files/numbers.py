@@ -153,6 +153,8 @@ def read_numbers(
             if None in spelled:
                 bad = spelled.index(None)
                 hint = "; mend it, or name it as a gap with --missing"
+                if done + bad == 0:
+                    hint += ", or pass over a title with --skip"
                 if _spelled_float(cells[bad], _OTHER_MARK[decimal]) is not None:
                     hint = f" with {decimal!r} as the decimal mark; mend it, or give --decimal"
                 column.refuse(done + bad, f"is not a number{hint}")

@@ -7,19 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanlib._checks import as_choice
+from kalmanlib._checks import as_choice, as_floats
 from kalmanlib._errors import InputError
 from kalmanlib._files.cells import Column
 from kalmanlib._files.workbooks import import_extra
 
 
 def _dates(values: Any, attributes: Mapping[str, Any]) -> Any:
-    days = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
-    return pd.to_datetime(days, unit="D")
+    return pd.to_datetime(as_floats("a date", values), unit="D")
 
 
 def _instants(values: Any, attributes: Mapping[str, Any]) -> Any:
-    seconds = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    seconds = as_floats("a time", values)
     zone = str(np.ravel(attributes.get("tzone", ""))[0]) or "UTC"
     return pd.to_datetime(seconds, unit="s", utc=True).round("us").tz_convert(zone)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from kalmanlib._checks import Array, as_choice, as_count
 from kalmanlib._errors import InputError, warn
-from kalmanlib._files.cells import Column, shown
+from kalmanlib._files.cells import Column, kind_of, shown
 from kalmanlib._files.decoding import decode, read_bytes
 from kalmanlib._files.delimited import split_text
 from kalmanlib._files.grid import collect_columns
@@ -61,14 +61,17 @@ def _as_list(value: str | float | Iterable[str | float] | None) -> list:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def _drop_blank_rows(columns: list[Column], has_time: bool, blank_rows: str | None) -> None:
+def _drop_blank_rows(columns: list[Column], time: list[Column], blank_rows: str | None) -> None:
     """A blank row means nothing between timed rows; without times it may stand for a gap."""
-    blank = np.logical_and.reduce([column.empty() for column in columns])
+    blank = np.logical_and.reduce([column.empty() for column in time or columns])
     if not blank.any():
         return
+    for column in columns if time else ():
+        cells = compress(column.cells(), blank.tolist())
+        blank[blank] = [kind_of(cell) in ("empty", "missing") for cell in cells]
     rows = columns[0].rows
     double_spaced = len(blank) > 6 and blank[-2::-2].all()
-    if has_time or blank_rows == "skip" or (blank_rows is None and double_spaced):
+    if time or blank_rows == "skip" or (blank_rows is None and double_spaced):
         kept, kept_rows = (~blank).tolist(), rows[~blank]
         for column in columns:
             column.text = "\n".join(compress(column.cells(), kept)) + "\n"
@@ -208,7 +211,7 @@ def read_table(
         parts, ignored = find_time(table, wanted, has_header, numbers)
     else:
         parts, ignored = [] if index == "none" else _pick("--index", index, table), []
-    _drop_blank_rows(table, bool(parts), blank_rows)
+    _drop_blank_rows(table, parts, blank_rows)
     candidates = wanted or [column for column in table if column not in parts + ignored]
     for column in candidates:
         mark_missing(column, _as_list(missing))

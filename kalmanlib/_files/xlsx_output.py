@@ -20,6 +20,7 @@ _SCHEMAS = "http://schemas.openxmlformats.org"
 _MAIN = f'xmlns="{_SCHEMAS}/spreadsheetml/2006/main"'
 _RELATIONS = f"{_SCHEMAS}/officeDocument/2006/relationships"
 _TYPE = "application/vnd.openxmlformats-"
+_SHEET_TYPE = f"{_TYPE}officedocument.spreadsheetml"
 _SHEET = "xl/worksheets/sheet1.xml"
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 # Spreadsheets count days from here, but agree with the calendar only from March 1900.
@@ -38,7 +39,7 @@ _PARTS = {
     "[Content_Types].xml": f'<Types xmlns="{_SCHEMAS}/package/2006/content-types">'
     f'<Default Extension="rels" ContentType="{_TYPE}package.relationships+xml"/>'
     + "".join(
-        f'<Override PartName="/{part}" ContentType="{_TYPE}officedocument.spreadsheetml.{kind}+xml"/>'
+        f'<Override PartName="/{part}" ContentType="{_SHEET_TYPE}.{kind}+xml"/>'
         for part, kind in (
             ("xl/workbook.xml", "sheet.main"),
             ("xl/styles.xml", "styles"),
