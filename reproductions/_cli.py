@@ -94,7 +94,7 @@ def _run(
                 if not check.passed:
                     click.echo(f"  {check.name}: {check.detail}", err=True)
             if run.error:
-                click.echo(f"  {run.error.strip().splitlines()[-1]}", err=True)
+                click.echo(f"  {run.error}", err=True)
     write_report(entries, out, scale, seed)
     verdicts = Counter(entry["verdict"] for entry in entries)
     summary = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common())

@@ -73,7 +73,7 @@ def _item(item: dict[str, Any], folder: Path) -> Iterator[str]:
     yield f'<h3 id="{escape(item["id"])}">{escape(item["title"])} {_badge(item["verdict"])}</h3>'
     yield _tag("p", item["description"])
     if item["error"]:
-        yield _tag("pre", item["error"])
+        yield _tag("pre", item["traceback"])
     if notes := item["assumptions"] + [size_note(size) for size in item["sizes"]]:
         yield f"<b>Assumptions and sizes</b><ul>{''.join(_tag('li', n) for n in notes)}</ul>"
     for figure in item["figures"]:

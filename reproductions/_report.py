@@ -55,7 +55,7 @@ def write_item(run: Run, out: Path) -> dict[str, Any]:
         except InputError:
             raise
         except Exception as error:  # matplotlib finds most faults only when it draws
-            run.error = run.error or f"cannot draw the figure: {error}"
+            run.fail(error)
     return {
         "id": item.id,
         "verdict": run.verdict,
@@ -70,6 +70,7 @@ def write_item(run: Run, out: Path) -> dict[str, Any]:
         "tables": [_write_table(table, out, stem(table.name)) for table in run.tables],
         "data": [f"{stem(name)}.csv" for name in run.datasets],
         "error": run.error,
+        "traceback": run.traceback,
         "seconds": round(run.seconds, 2),
         "tasks": {"computed": run.computed, "resumed": run.resumed},
     }

@@ -61,6 +61,7 @@ class Run(Checks):
         self.tables: list[Table] = []
         self.datasets: dict[str, pd.DataFrame] = {}
         self.error: str | None = None
+        self.traceback: str | None = None
         self.seconds = 0.0
         self.computed = self.resumed = 0
         self._workers = workers or Workers()
@@ -78,10 +79,16 @@ class Run(Checks):
                 self.item.load().reproduce(self)
         except WorkerError:
             raise
-        except Exception:
-            self.error = traceback.format_exc()
+        except Exception as error:
+            self.fail(error)
         self.seconds = time.perf_counter() - start
         return self
+
+    def fail(self, error: Exception) -> None:
+        """Record the first exception."""
+        if self.error is None:
+            self.error = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+            self.traceback = "".join(traceback.format_exception(error))
 
     def size(self, name: str, *, quick: Number, standard: Number, paper: Number) -> Number:
         """The size for this scale. The report shows it beside the paper's."""
@@ -91,7 +98,8 @@ class Run(Checks):
 
     def assume(self, text: str) -> None:
         """State something that the paper leaves open and we had to decide."""
-        self.assumptions.append(text)
+        if text not in self.assumptions:
+            self.assumptions.append(text)
 
     def rng(self, stream: str = "") -> np.random.Generator:
         """A new generator for this item and seed. Items that name the same stream share draws."""

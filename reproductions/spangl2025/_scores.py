@@ -70,7 +70,7 @@ def exact_score(run: Run, situation: Situation) -> None:
         "logarithm with the score as arrows, (c) and (d) the score's two coordinates.",
         2,
         2,
-        height=5.8,
+        height=5.6,
         subplot_kw={"projection": "3d"},
     )
     _surface(axes[0, 0], density, "(a) density", cmap="Blues", vmin=-0.25 * density.max())
@@ -86,7 +86,10 @@ def exact_score(run: Run, situation: Situation) -> None:
     )
     contours.set_zorder(0)
     sparse = (slice(2, None, 3),) * 2
-    field.quiver(*_GRID[sparse].T, *score[sparse].T, color=BLUE, angles="xy", width=0.004)
+    scale = _length(score).max() / 0.9  # the longest arrow about reaches the next one
+    field.quiver(
+        *_GRID[sparse].T, *score[sparse].T, color=BLUE, units="xy", scale=scale, width=0.06
+    )
     field.set(title="(b) log density and score", xlabel="$y_1$", ylabel="$y_2$")
     _coordinates(axes[1], score, "cd")
     run.data(_columns(score) | {"density": density.ravel()})
@@ -168,6 +171,7 @@ def _surface(axes: Any, heights: Array, title: str, **colours: Any) -> None:
     axes.tick_params("z", pad=2)
     axes.locator_params("z", nbins=5)
     axes.view_init(elev=24, azim=-130)
+    axes.set_box_aspect((4, 4, 3), zoom=1.05)
     axes.grid(False)
     for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
         axis.set_pane_color("white")

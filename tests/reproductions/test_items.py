@@ -32,7 +32,7 @@ def snapshot(run):
 @pytest.mark.parametrize("item", discover(), ids=lambda item: item.id)
 def test_item(item, dataframe_regression):
     run = Run(item).execute()
-    assert run.error is None, run.error
+    assert run.error is None, run.traceback
     assert [(check.name, check.detail) for check in run.checks if not check.passed] == []
     assert run.verdict != "failed"
     assert item.title and item.description and item.citation

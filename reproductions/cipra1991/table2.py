@@ -1,0 +1,145 @@
+"""Table 2: recursive estimates of an AR(1) coefficient, and the consistency theorem.
+
+The two printed paths are lost, so they are placed in the spread of many new ones. The robust
+estimate is the steadier at an outlier, and it converges where the theorem applies. Two things
+that the paper's paths hide: its classical Cauchy path is a very rare one, and under Cauchy
+outliers, which the theorem excludes, the robust estimate stalls far from 0.5 on about one path in
+ten, while the classical one converges.
+"""
+
+import numpy as np
+import pandas as pd
+
+import kalmanlib as kl
+from kalmanlib._checks import Array
+from reproductions._run import Run
+from reproductions._style import BLUE, RED
+from reproductions.cipra1991._autoregression import COEFFICIENT, NOISES, estimates
+
+PAPER_CORE_SECONDS = 60
+METHODS = ("classical", "robust")
+LAWS = {"cauchy": "0.9 N(0, 1) + 0.1 C(0, 3)", "uniform": "0.95 N(0, 1) + 0.05 R($-$25, 25)"}
+STEPS, BATCH = 900, 100
+LONG_TIMES, LONG_BATCH = [100, 1000, 10_000], 50
+
+
+def reproduce(run: Run) -> None:
+    run.assume("The draws are lost. Each new path starts at y = 0, and c = 1.645 as in Table 1.")
+    printed = kl.load_dataset("cipra1991_table2")
+    count = run.size("paths", quick=1000, standard=10_000, paper=10_000)
+    cases = [{"noise": noise} for noise in LAWS]
+    batches = run.replicates(
+        estimates, count // BATCH, cases, times=np.arange(STEPS + 1), paths=BATCH
+    )
+    paths = batches.reshape(len(LAWS), count, len(METHODS), STEPS + 1)
+    columns = dict(zip(printed, paths.swapaxes(1, 2).reshape(4, count, -1), strict=True))
+    _compare(run, printed, columns)
+    _draw(run, printed, columns)
+    jumps = np.median(np.abs(np.diff(paths[..., 50:])).max(axis=-1), axis=1)
+    run.claim(
+        "Outliers move the robust estimate less: median largest step after t = 50, over classical",
+        jumps[:, 1] / jumps[:, 0],
+        below=0.5,
+    )
+    _consistency(run)
+
+
+def _compare(run: Run, printed: pd.DataFrame, columns: dict[str, Array]) -> None:
+    ours = {name: paths[:, printed.index] for name, paths in columns.items()}
+    medians = pd.DataFrame({name: np.median(ours[name], axis=0) for name in ours}, printed.index)
+    ranks = pd.DataFrame(
+        {name: 100 * np.mean(ours[name] < printed[name].to_numpy(), axis=0) for name in ours},
+        printed.index,
+    )
+
+    def spaced(name: str) -> str:
+        return name.replace("_", ", ").capitalize()
+
+    run.table(
+        "The median of our paths, beside the paper's single path.",
+        medians.rename(columns=spaced),
+        printed.rename(columns=spaced),
+        formats=".3f",
+    )
+    run.table(
+        "The percentile of each printed estimate among our paths.",
+        ranks.rename(columns=spaced),
+        name="percentiles",
+    )
+    ordinary = np.r_[ranks.loc[:450, "cauchy_classical"], np.ravel(ranks.iloc[:, 1:])]
+    run.claim(
+        "The printed estimates lie within our spread, but for the next line: percentiles",
+        ordinary,
+        above=0.25,
+        below=99.75,
+    )
+    run.claim(
+        "After its outlier at t = 479, the classical Cauchy path is exceptional: percentiles",
+        ranks.loc[500:, "cauchy_classical"],
+        above=99,
+    )
+
+
+def _draw(run: Run, printed: pd.DataFrame, columns: dict[str, Array]) -> None:
+    figure, axes = run.figure(
+        "The printed paths within the spread of ours. This figure is not in the paper.",
+        2,
+        2,
+        name="spread",
+        height=4.4,
+        sharex=True,
+        sharey=True,
+    )
+    t = np.arange(10, STEPS + 1)
+    for panel, (name, paths) in zip(axes.flat, columns.items(), strict=True):
+        noise, method = name.split("_")
+        low, lower, median, upper, high = np.percentile(paths[:, t], [5, 25, 50, 75, 95], axis=0)
+        panel.fill_between(t, low, high, color=BLUE, alpha=0.15, lw=0, label="central 90%")
+        panel.fill_between(t, lower, upper, color=BLUE, alpha=0.35, lw=0, label="central 50%")
+        panel.plot(t, median, color=BLUE, label="median")
+        panel.plot(printed[name], "o", color=RED, markersize=2.5, label="printed")
+        panel.set(title=f"{method}, {LAWS[noise]}", xlabel="$t$")
+        panel.set(ylabel=r"estimate of $\vartheta$", ylim=(-0.3, 0.85))
+        panel.label_outer()
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+
+
+def _consistency(run: Run) -> None:
+    count = run.size("long paths", quick=300, standard=2000, paper=2000)
+    cases = [{"noise": noise} for noise in NOISES]
+    batches = run.replicates(
+        estimates, count // LONG_BATCH, cases, times=LONG_TIMES, paths=LONG_BATCH
+    )
+    gaps = np.abs(batches.reshape(len(NOISES), count, len(METHODS), -1) - COEFFICIENT)
+    names = [f"{noise.capitalize()}, {method}" for noise in NOISES for method in METHODS]
+    index = pd.Index(LONG_TIMES, name="t")
+    errors = pd.DataFrame(np.median(gaps, axis=1).reshape(len(names), -1).T, index, names)
+    astray = pd.DataFrame(100 * np.mean(gaps > 0.1, axis=1).reshape(len(names), -1).T, index, names)
+    run.table(
+        "Consistency: the median absolute error on long paths. Not in the paper.",
+        errors,
+        name="consistency",
+        formats=".4f",
+    )
+    run.table(
+        "The percentage of long paths that are off by more than 0.1. Not in the paper.",
+        astray,
+        name="astray",
+        formats=".1f",
+    )
+    covered = ["Normal, robust", "Uniform, robust"]
+    run.claim(
+        "The theorem: median robust error at t = 10,000 over that at 100 (0.1 at the root-t rate)",
+        errors.loc[10_000, covered] / errors.loc[100, covered],
+        below=0.2,
+    )
+    run.claim(
+        "Under Cauchy outliers the robust estimate can stall: per cent off at t = 10,000",
+        astray.loc[10_000, "Cauchy, robust"],
+        above=3,
+    )
+    run.claim(
+        "The classical estimate does not: per cent off",
+        astray.loc[10_000, "Cauchy, classical"],
+        below=1,
+    )

@@ -1,0 +1,119 @@
+"""Turn a report of ``kalmanlib reproduce`` into one documentation page per paper.
+
+Usage: python scripts/reproduction_pages.py REPORT_DIR [--out docs/reproductions]
+"""
+
+import argparse
+import json
+import re
+import sys
+from collections.abc import Iterator
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+
+from kalmanlib._files.atomic import atomic_path, write_text
+from reproductions._catalogue import select
+from reproductions._html import size_note
+from reproductions._report import FORMAT
+
+DOCS = Path(__file__).resolve().parent.parent / "docs" / "reproductions"
+IMAGE_WIDTH, IMAGE_COLOURS = 1000, 128
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("report", type=Path, metavar="REPORT_DIR")
+    parser.add_argument("--out", type=Path, default=DOCS)
+    options = parser.parse_args(arguments)
+    try:
+        write_pages(options.report, options.out)
+    except (OSError, ValueError) as error:
+        sys.exit(f"error: {error}")
+
+
+def write_pages(folder: Path, out: Path) -> None:
+    report = json.loads((folder / "report.json").read_text(encoding="utf-8"))
+    if not isinstance(report, dict) or report.get("format") != FORMAT:
+        raise ValueError(f"{folder / 'report.json'} is not a report of format {FORMAT}")
+    papers = {name: list(items) for name, items in groupby(report["items"], lambda i: i["paper"])}
+    for paper, items in papers.items():
+        if missing := {item.id for item in select([paper])} - {item["id"] for item in items}:
+            raise ValueError(f"the report lacks {', '.join(sorted(missing))}")
+    for paper, items in papers.items():
+        (out / paper).mkdir(parents=True, exist_ok=True)
+        images = [figure["png"] for item in items for figure in item["figures"]]
+        for name in images:
+            shrink(folder / name, out / name)
+        for stale in set((out / paper).glob("*.png")) - {out / name for name in images}:
+            stale.unlink()
+        write_text(out / f"{paper}.md", "\n\n".join(page(report, items)) + "\n")
+        print(out / f"{paper}.md")
+
+
+def shrink(source: Path, target: Path) -> None:
+    with Image.open(source) as original:
+        image = original.convert("RGB")
+    image.thumbnail((IMAGE_WIDTH, 10 * IMAGE_WIDTH), Image.Resampling.LANCZOS)
+    with atomic_path(target) as scratch:
+        image.quantize(IMAGE_COLOURS, Image.Quantize.MAXCOVERAGE).save(scratch, optimize=True)
+
+
+def page(report: dict[str, Any], items: list[dict[str, Any]]) -> Iterator[str]:
+    paper = items[0]["paper"]
+    yield "<!-- Written by scripts/reproduction_pages.py. Edit the items, not this page. -->"
+    yield f"# {paper}"
+    yield text(items[0]["citation"])
+    yield (
+        f"From `kalmanlib reproduce {paper} --scale {report['scale']} --seed {report['seed']}`, "
+        f"version {report['versions']['kalmanlib']}. See [what the verdicts mean](index.md) and "
+        f"the [errata](../errata/{paper}.md)."
+    )
+    yield grid(["Item", "Verdict", "Title"], [[i["id"], i["verdict"], i["title"]] for i in items])
+    for item in items:
+        yield from section(item)
+
+
+def section(item: dict[str, Any]) -> Iterator[str]:
+    yield f"## {text(item['title'])}"
+    yield f"`{item['id']}`: **{item['verdict']}**. {text(item['description'])}"
+    if item["error"]:
+        yield text(item["error"])
+    if notes := item["assumptions"] + [size_note(size) for size in item["sizes"]]:
+        yield "Assumptions and sizes:"
+        yield "\n".join(f"- {text(note)}" for note in notes)
+    for figure in item["figures"]:
+        yield f"![{text(item['title'])}]({figure['png']})"
+        yield text(figure["caption"])
+    for table in item["tables"]:
+        rows = table["ours"]
+        if table["printed"]:
+            rows = [beside(*pair) for pair in zip(rows, table["printed"], strict=True)]
+        yield text(table["caption"] + (" Each cell: ours [printed]." if table["printed"] else ""))
+        yield grid(table["columns"], rows, align="--:")
+    yield grid(
+        ["Check", "Outcome", "Numbers"],
+        [[c["name"], c["kind"] if c["passed"] else "failed", c["detail"]] for c in item["checks"]],
+    )
+
+
+def beside(ours: list[str], printed: list[str]) -> list[str]:
+    pairs = zip(ours[1:], printed[1:], strict=True)
+    return [ours[0], *(f"{a}\N{NO-BREAK SPACE}[{b}]" if b else a for a, b in pairs)]
+
+
+def grid(header: list[str], rows: list[list[str]], align: str = "---") -> str:
+    lines = [f"| {' | '.join(map(text, row))} |" for row in [header, *rows]]
+    lines.insert(1, "|---|" + f"{align}|" * (len(header) - 1))
+    return "\n".join(lines)
+
+
+def text(plain: str) -> str:
+    """Plain text that Markdown leaves as it is."""
+    return re.sub(r"([\\`*_\[\]<>|$&{}~#]|^[%+:-](?!\d))", r"\\\1", plain)
+
+
+if __name__ == "__main__":
+    main()
