@@ -1,0 +1,104 @@
+"""Run (3.15) and (3.16) on a finite model or a grid."""
+
+from typing import Any
+
+import numpy as np
+
+from kalmanlib._checks import Array
+from kalmanlib._nonlinear import chain_kernels
+from kalmanlib._nonlinear.densities import Density
+from kalmanlib._nonlinear.finite_models import FiniteModel
+from kalmanlib._nonlinear.runs import Run, Steps, log_weights, refuse_row
+from kalmanlib._nonlinear.vector_math import new_key
+
+_NUMBERS_AT_ONCE = 2**18
+
+
+class ChainRun(Run):
+    """Exact, or with `particles` the count form of the bootstrap filter."""
+
+    states: Array
+
+    def __init__(
+        self,
+        model: FiniteModel,
+        density: Density,
+        particles: int = 0,
+        rng: np.random.Generator | None = None,
+    ) -> None:
+        self._model, self._density, self._particles, self._rng = model, density, particles, rng
+        self._probabilities = np.array(model.initial)
+        self.states = model.states
+        self.stride = 1 if model._varies() else max(1, _NUMBERS_AT_ONCE // len(self.states))
+        self._class_count = int(model._classes.max()) + 1
+
+    def advance(self, y: Array, details: bool) -> Steps:
+        filtered, scalars = np.empty((len(y), len(self.states))), np.zeros((len(y), 3))
+        keys = np.zeros(len(y), np.int64)
+        if self._rng is not None:
+            keys[:] = [new_key(self._rng) for _ in y]
+        mean, cov = self._model._class_moments(self.t + 1)
+        transition = tuple(self._model._transition(self.t + 1))
+        if self._density._uses_center and (mean != mean[0]).any():
+            self._step_by_step(transition, y, mean, cov, keys, filtered, scalars)
+        else:
+            table = self._log_densities(y, mean, cov)
+            fixed = (self._model._classes, self._particles, keys, filtered, scalars)
+            chain_kernels.run_chain(transition, self._probabilities, table, *fixed)
+        terms, support, ess = scalars.T
+        if not np.isfinite(terms).all():
+            row = int(np.isfinite(terms).argmin())
+            refuse_row(self.t + row, y[row])
+        terms[np.isnan(y).all(axis=1)] = 0.0
+        self._inspect(filtered, support)
+        self._probabilities, self.t = filtered[-1].copy(), self.t + len(y)
+        steps = {"loglik_terms": terms, "probabilities": filtered}
+        if details:
+            steps["mean"], steps["cov"] = self._state_moments(filtered)
+        return steps | ({"ess": ess} if self._particles else {})
+
+    def distribution(self) -> tuple[Array, Array]:
+        return self.states.copy(), self._probabilities.copy()
+
+    def _log_densities(self, y: Array, mean: Array, cov: Array) -> Array:
+        """A row per time and a column per class, when the center does not depend on the past."""
+        table = np.empty((len(y), self._class_count))
+        complete = ~np.isnan(y).any(axis=1)
+        if complete.any():
+            table[complete] = self._density._evaluate(y[complete, None], mean, cov, mean[0])
+        for row in np.flatnonzero(~complete):
+            table[row] = log_weights(self._density, y[row], mean, cov, mean[0])
+        return table
+
+    def _step_by_step(
+        self,
+        transition: tuple[Any, ...],
+        y: Array,
+        mean: Array,
+        cov: Array,
+        keys: chain_kernels.Integers,
+        filtered: Array,
+        scalars: Array,
+    ) -> None:
+        classes, previous = self._model._classes, self._probabilities
+        predicted, scratch = np.empty((2, len(previous)))
+        state_means, table = mean[classes], np.empty(self._class_count)
+        for t, row in enumerate(y):
+            chain_kernels.predict(*transition, previous, scratch, predicted)
+            if self._particles:
+                chain_kernels.draw_shares(self._particles, keys[t], scratch, predicted)
+            table[:] = log_weights(self._density, row, mean, cov, predicted @ state_means)
+            previous = filtered[t]
+            scalars[t, :2] = chain_kernels.correct(predicted, table, classes, scratch, previous)
+            if not np.isfinite(scalars[t, 0]):
+                return
+            if self._particles:
+                scalars[t, 2] = self._particles * chain_kernels.effective_share(predicted, previous)
+
+    def _state_moments(self, filtered: Array) -> tuple[Array, Array]:
+        mean = filtered @ self.states
+        deviations = (self.states - mean[:, None]) * np.sqrt(filtered)[..., None]
+        return mean, np.swapaxes(deviations, 1, 2) @ deviations
+
+    def _inspect(self, filtered: Array, support: Array) -> None:
+        """Look for signs that the states approximate a model badly."""

@@ -1,0 +1,263 @@
+"""Observation densities, in log space (Calvet, Czellar and Ronchetti 2013, section 3).
+
+A model gives the `mean` and `cov` of an observation for each state; a density turns them into a
+weight. Robust densities also use the `center`, the paper's mu_t: the mean of the observation
+given the past. Their log falls no faster than -c log |y - center|, so no outlier can dominate.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanlib._checks import Array, as_count, as_covariance, as_finite, as_number
+from kalmanlib._errors import InputError
+from kalmanlib._nonlinear import line_integral
+from kalmanlib._nonlinear.line_integral import LOG_2PI
+from kalmanlib._nonlinear.tuning import tuning_constant
+
+
+class Density:
+    """What every observation density offers."""
+
+    _uses_center: ClassVar[bool] = True
+
+    def logpdf(
+        self,
+        y: ArrayLike,
+        mean: ArrayLike = 0.0,
+        cov: ArrayLike = 1.0,
+        center: ArrayLike | None = None,
+        *,
+        dim: int | None = None,
+    ) -> Any:
+        """The log density at `y`. Arguments broadcast against each other.
+
+        Parameters
+        ----------
+        y, mean : (...) or (..., p)
+        cov : (...) or (..., p, p)
+            With fewer than two axes it holds variances, and every entry of `y` is one scalar
+            observation. Otherwise it holds matrices, and the last axis of `y` is one vector.
+        center : like `mean`, optional
+            The paper's mu_t; by default the mean.
+        dim : int, optional
+            Overrides that rule: 1 for arrays of variances with any number of axes; p for
+            vectors with a scalar `cov`, which is then that multiple of the identity.
+        """
+        cov, vectors = as_spread(cov, dim)
+        given = {"y": y, "mean": mean, "center": mean if center is None else center}
+        y, mean, center = (as_points(*item, cov.shape[-1], vectors) for item in given.items())
+        try:
+            shape = np.broadcast_shapes(*(a.shape[:-1] for a in (y, mean, center, cov[..., 0])))
+        except ValueError:
+            shapes = ", ".join(f"{name} {np.shape(value)}" for name, value in given.items())
+            raise InputError(
+                f"shapes must broadcast, got {shapes} and covariances for {cov.shape[:-2]}"
+            ) from None
+        values = np.broadcast_to(self._evaluate(y, mean, cov, center), shape)
+        if np.isnan(values).any():
+            raise InputError("the density cannot be evaluated: y, mean or center is too large")
+        return values.copy()[()]
+
+    def _evaluate(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
+        """`logpdf` for checked arrays of shapes (..., p) and (..., p, p)."""
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            return self._log(y, mean, cov, center)
+
+    def _log(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
+        raise NotImplementedError
+
+    def _centred_form(self) -> tuple[int, float, float] | None:
+        """The first arguments of `centred_log_density`, if that kernel knows this density."""
+        return None
+
+
+@dataclass(frozen=True)
+class Gaussian(Density):
+    """The normal density: the standard, non-robust filter."""
+
+    _uses_center = False
+
+    def _log(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
+        whitener, log_peak = _factorised(cov)
+        return log_peak - _squares(_times(whitener, y - mean)) / 2
+
+    def _centred_form(self) -> tuple[int, float, float]:
+        return line_integral.GAUSSIAN, math.inf, -LOG_2PI / 2
+
+
+@dataclass(frozen=True)
+class RobustGaussian(Density):
+    """The robustified Gaussian of (3.8), (3.9) and Proposition 4. It is not normalised.
+
+    It meets condition (2.3) for scalar observations, and for vectors if `cov` is spherical and
+    the mean is the center. Otherwise the bound holds only along rays from the mean.
+
+    Parameters
+    ----------
+    c : float, optional
+        The bound in condition (2.3). Smaller is more robust; infinity gives the Gaussian.
+    alpha : float, optional
+        Instead of `c`: the efficiency cost to allow, as in `tuning_constant`. Then c follows
+        the number of variables that are observed at each time.
+
+    Examples
+    --------
+    >>> RobustGaussian(c=2.8).logpdf([1, 100]).round(3).tolist()
+    [-1.419, -13.772]
+    """
+
+    c: float | None = None
+    alpha: float | None = None
+
+    def __post_init__(self) -> None:
+        if (self.c is None) == (self.alpha is None):
+            raise InputError("give exactly one of c and alpha, for example alpha=0.01")
+        if self.c is not None:
+            object.__setattr__(self, "c", as_number("c", self.c, above=0, infinite=True))
+        self.bound(1)
+
+    def bound(self, dim: int = 1) -> float:
+        """The c that applies to an observation of `dim` variables."""
+        return tuning_constant(self.alpha, dim) if self.c is None else self.c  # type: ignore[arg-type]
+
+    def _log(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
+        dim = cov.shape[-1]
+        c = self.bound(dim)
+        if math.isinf(c):
+            return Gaussian()._log(y, mean, cov, center)
+        whitener, log_peak = _factorised(cov)
+        shape = np.broadcast(y[..., 0], mean[..., 0], cov[..., 0, 0], center[..., 0]).shape
+        fall = np.empty(math.prod(shape))
+        if dim == 1:
+            parts = (y[..., 0], mean[..., 0], cov[..., 0, 0], center[..., 0])
+            line_integral.robust_univariate(c, *(_filled(p, shape).ravel() for p in parts), fall)
+        else:
+            precision = _rows(np.swapaxes(whitener, -1, -2) @ whitener, shape, (dim, dim))
+            y, mean, center = (_rows(part, shape, (dim,)) for part in (y, mean, center))
+            line_integral.robust_multivariate(c, y, mean, precision, center, fall)
+        return log_peak + fall.reshape(shape)
+
+    def _centred_form(self) -> tuple[int, float, float]:
+        if math.isinf(self.bound()):
+            return Gaussian()._centred_form()
+        return line_integral.ROBUST, self.bound(), -LOG_2PI / 2
+
+
+@dataclass(frozen=True)
+class StudentT(Density):
+    """The Student variant (3.13), with `df` degrees of freedom. It is normalised.
+
+    Its scale matrix is (df + p) / df times `cov`, so that it curves like the Gaussian at the
+    mean. It meets condition (2.3) with c = df + p if `cov` is spherical and the mean is the
+    center, the case that the paper treats. Otherwise it stays centred on the mean.
+    """
+
+    df: float
+    _uses_center = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "df", as_number("df", self.df, above=0, at_most=1e6))
+
+    def _log(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
+        dim = cov.shape[-1]
+        whitener, log_peak = _factorised(cov)
+        residual = y - mean
+        logs = np.log1p(_squares(_times(whitener, residual)) / (self.df + dim))
+        if not np.isfinite(logs).all():
+            shrunk = _squares(_times(whitener, residual * 1e-200)) / (self.df + dim)
+            logs = np.where(np.isfinite(logs), logs, np.log(shrunk) + 2 * math.log(1e200))
+        return log_peak + self._log_peak_ratio(dim) - (self.df + dim) / 2 * logs
+
+    def _log_peak_ratio(self, dim: int) -> float:
+        half = (self.df + dim) / 2
+        return math.lgamma(half) - math.lgamma(self.df / 2) - dim / 2 * math.log(half)
+
+    def _centred_form(self) -> tuple[int, float, float]:
+        return line_integral.STUDENT, self.df + 1, self._log_peak_ratio(1) - LOG_2PI / 2
+
+
+def as_density(value: object) -> Density:
+    """Check a `density` argument; None is the Gaussian."""
+    if value is None:
+        return Gaussian()
+    if not isinstance(value, Density):
+        raise InputError(
+            "density must be Gaussian(), RobustGaussian(...), StudentT(...), "
+            f"PiecewiseOptimal(...) or CustomDensity(...), got {value!r}"
+        )
+    return value
+
+
+def as_spread(cov: ArrayLike, dim: int | None, name: str = "cov") -> tuple[Array, bool]:
+    """Covariances of shape (..., p, p), and whether points have an axis for the variables."""
+    array = as_finite(name, cov)
+    dim = None if dim is None else as_count("dim", dim, at_most=10**4)
+    vectors = array.ndim >= 2 if dim is None else dim > 1
+    if array.size == 0 or (not vectors and (array <= 0).any()):
+        raise InputError(f"{name} must hold positive variances, got {array.min(initial=0)}")
+    if not vectors:
+        return array[..., None, None], False
+    dim = dim or array.shape[-1]
+    stack = array.reshape(-1, *array.shape[-2:]) if array.ndim > 2 else array
+    return as_covariance(name, stack, dim, stacked=True).reshape(*array.shape[:-2], dim, dim), True
+
+
+def as_points(name: str, value: ArrayLike, dim: int, vectors: bool) -> Array:
+    """Points of shape (..., dim); a scalar fills a vector."""
+    array = as_finite(name, value)
+    if array.ndim == 0:
+        return np.full(dim, array)
+    if not vectors or (dim == 1 and array.shape[-1] != 1):
+        return array[..., None]
+    if array.shape[-1] != dim:
+        raise InputError(f"{name} must have shape (..., {dim}) to match cov, got {array.shape}")
+    return array
+
+
+def _factorised(cov: Array) -> tuple[Array, Array]:
+    """The inverse Cholesky factor, and the log of the Gaussian density at its mean."""
+    dim = cov.shape[-1]
+    if dim == 1 and cov.min() > 0:
+        return 1 / np.sqrt(cov), -(LOG_2PI + np.log(cov[..., 0, 0])) / 2
+    try:
+        root = np.linalg.cholesky(cov)
+        diagonal = np.diagonal(root, axis1=-2, axis2=-1)
+        if (diagonal**2 > 1e-14 * np.diagonal(cov, axis1=-2, axis2=-1)).all():
+            return np.linalg.inv(root), -dim * LOG_2PI / 2 - np.log(diagonal).sum(axis=-1)
+    except np.linalg.LinAlgError:
+        pass
+    raise InputError(
+        "the observation's covariance (cov, obs_cov) must be positive definite: "
+        "a singular one has no density"
+    )
+
+
+def _times(lower: Array, vectors: Array) -> list[Array]:
+    # Component by component: NumPy is slow along a short last axis.
+    return [
+        sum(
+            (lower[..., i, j] * vectors[..., j] for j in range(i)),
+            lower[..., i, i] * vectors[..., i],
+        )
+        for i in range(lower.shape[-1])
+    ]
+
+
+def _squares(components: list[Array]) -> Array:
+    return sum((part * part for part in components[1:]), components[0] * components[0])
+
+
+def _filled(array: Array, shape: tuple[int, ...]) -> Array:
+    """A fresh array, so that the kernels are compiled for one array type only."""
+    out = np.empty(shape)
+    out[...] = array
+    return out
+
+
+def _rows(array: Array, shape: tuple[int, ...], item: tuple[int, ...]) -> Array:
+    single = array.size == math.prod(item)
+    return _filled(array, array.shape if single else shape + item).reshape(-1, *item)

@@ -1,0 +1,130 @@
+"""What robustness costs on clean data: the divergences (3.5) and (4.15).
+
+The paper simulates y; here it is integrated out by quadrature, on rays from the center. The same
+nodes give each state's normalising constant, so any density will do.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanlib._checks import Array, Seed, as_count, as_generator
+from kalmanlib._errors import ConvergenceWarning, InputError, warn
+from kalmanlib._linear.model import LinearModel
+from kalmanlib._nonlinear.densities import Density, Gaussian, as_density
+from kalmanlib._nonlinear.diagnostics import Prediction, as_prediction, directions
+from kalmanlib._nonlinear.filters import checked
+from kalmanlib._nonlinear.models import Model
+from kalmanlib._nonlinear.swarm import Swarm
+from kalmanlib._nonlinear.vector_math import private_generator
+from kalmanlib._nonlinear.workers import progress_bar
+
+# Radii are sinh(u) standard deviations, up to this u; beyond it a tail is taken to be a power.
+_REACH = 9.0
+_FIRST_NODES = 90
+_MAX_EVALUATIONS = 2 * 10**7
+_MASS_TOLERANCE = 1e-6
+
+
+def efficiency_cost(
+    density: Density,
+    *,
+    mean: ArrayLike = 0.0,
+    cov: ArrayLike = 1.0,
+    probabilities: ArrayLike | None = None,
+) -> float:
+    """The divergence (3.5) of the normalised robust one-step likelihood from the Gaussian one.
+
+    `mean`, `cov` and `probabilities` describe the predicted states, as in `impact_function`; by
+    default the state is known. One or two variables may be observed.
+
+    Examples
+    --------
+    >>> import kalmanlib as kl
+    >>> round(efficiency_cost(kl.RobustGaussian(c=2.8)), 3)
+    0.06
+    """
+    return _cost(as_density(density), as_prediction(mean, cov, probabilities)[0])
+
+
+def average_efficiency_cost(
+    density: Density,
+    model: Model | LinearModel,
+    y: ArrayLike,
+    *,
+    particles: int = 200,
+    every: int = 1,
+    rng: Seed = None,
+) -> float:
+    """(4.15): the mean `efficiency_cost` over the standard particle filter's predictions of `y`.
+
+    With `every`, only each that many times is evaluated, ending at the last.
+    """
+    density, (model, rows) = as_density(density), checked(model, y)
+    count, every = as_count("particles", particles, at_most=10**4), as_count("every", every)
+    generator = private_generator(as_generator(rng))
+    swarm, costs = Swarm(model, Gaussian(), count, "multinomial", 1, generator), []
+    with progress_bar(len(rows), "step", True) as done:
+        for t in range(1, len(rows) + 1):
+            swarm.advance(rows[t - 1 : t], details=False)
+            if (len(rows) - t) % every == 0:
+                # The particles are still those of step 1: only their weights know y[t].
+                mean, cov = model._moments(swarm.particles, t)
+                costs.append(_cost(density, as_prediction(mean, cov, None)[0]))
+            done(1)
+    return float(np.mean(costs))
+
+
+def _cost(density: Density, prediction: Prediction) -> float:
+    mean, cov, prior = prediction
+    center, dim = prediction.center, cov.shape[-1]
+    if dim > 2:
+        raise InputError(f"the efficiency cost needs one or two observed variables, got {dim}")
+    spread = np.tensordot(prior, cov, 1) + (mean - center).T * prior @ (mean - center)
+    count = _FIRST_NODES
+    while True:
+        offsets, volumes = _nodes(spread, count)
+        points = (center + offsets)[:, :, None]
+        standard = np.exp(Gaussian()._evaluate(points, mean, cov, center))
+        # Gaussians have a known mass, which tells whether the nodes resolve every state.
+        error = np.abs(np.tensordot(volumes, standard, 2) - 1) @ prior
+        if error < _MASS_TOLERANCE:
+            break
+        if standard.size * 2**dim > _MAX_EVALUATIONS:
+            warn(
+                f"the states differ too much; the cost may be off by {error:.0e}",
+                ConvergenceWarning,
+            )
+            break
+        count *= 2
+    robust = np.exp(density._evaluate(points, mean, cov, center))
+    likelihood = standard @ prior
+    approximation = robust @ (prior / _masses(robust, volumes))
+    kept = likelihood > 1e-200 * likelihood.max()
+    with np.errstate(divide="ignore"):
+        logs = np.log(likelihood[kept] / approximation[kept])
+    return max(float((volumes * likelihood)[kept] @ logs), 0.0)
+
+
+def _nodes(spread: Array, count: int) -> tuple[Array, Array]:
+    """Offsets (radii, rays, p) from the center, and the volume that each stands for."""
+    dim, root = len(spread), np.linalg.cholesky(spread)
+    step = _REACH / count
+    u = (np.arange(count) + 0.5) * step
+    rays = directions(dim, count // 3)
+    shells = step * np.cosh(u) * (2 * math.pi * np.sinh(u) if dim == 2 else 2)
+    if dim == 2:
+        # The midpoint rule's error at the origin, where the integrand starts with a slope.
+        shells[:2] *= 1 - 97 / 960, 1 + 17 / 2880
+    volumes = np.outer(shells * np.linalg.det(root), np.full(len(rays), 1 / len(rays)))
+    return np.sinh(u)[:, None, None] * (rays @ root.T), volumes
+
+
+def _masses(values: Array, volumes: Array) -> Array:
+    """Each state's integral. The shells of a power tail continue as a geometric series."""
+    shells = np.einsum("rd,rdk->rk", volumes, values)
+    ratio = np.divide(shells[-1], shells[-2], out=np.zeros(shells.shape[1]), where=shells[-2] > 0)
+    if ratio.max() > 1 - 1e-6:
+        raise InputError("density has no finite integral, so it cannot be normalised; raise c")
+    return shells.sum(axis=0) + shells[-1] * ratio / (1 - ratio)

@@ -1,0 +1,297 @@
+"""Models with finitely many states: any Markov chain, and the multifractal models (section 4.1)."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanlib._checks import Array, as_count, as_finite, as_number, read_only
+from kalmanlib._errors import InputError
+from kalmanlib._nonlinear.chain_kernels import (
+    Integers,
+    Transition,
+    flip_transition,
+    matrix_transition,
+)
+from kalmanlib._nonlinear.models import Model, as_moments
+from kalmanlib._outliers import Contaminator
+
+MAX_COMPONENTS = 20
+_MAX_DENSE_COMPONENTS = 13
+
+
+class FiniteModel(Model):
+    """A chain on d states. A particle is the index of its state.
+
+    States with the same observation density form a class, and the density is evaluated once per
+    class: an MSM with 1024 states has 11 classes.
+    """
+
+    states: Array
+    initial: Array
+    _classes: Integers
+
+    def _transition(self, t: int) -> Transition:
+        raise NotImplementedError
+
+    def _class_moments(self, t: int) -> tuple[Array, Array]:
+        """The observation's mean (classes or 1, p) and covariance (classes or 1, p, p)."""
+        raise NotImplementedError
+
+    def _index_path(self, steps: int, rng: np.random.Generator) -> Integers:
+        raise NotImplementedError
+
+    def _start(self, count: int, rng: np.random.Generator) -> Array:
+        return rng.choice(len(self.initial), (1, count), p=self.initial).astype(float)
+
+    def _moments(self, particles: Array, t: int) -> tuple[Array, Array]:
+        classes = self._classes[particles[0].astype(np.intp)]
+        mean, cov = (part if len(part) == 1 else part[classes] for part in self._class_moments(t))
+        return mean, cov
+
+    def _states(self, particles: Array) -> Array:
+        return self.states.T.take(particles[0].astype(np.intp), axis=1)
+
+    def _path(
+        self, steps: int, rng: np.random.Generator, contaminator: Contaminator
+    ) -> tuple[Array, Array, Array]:
+        if self._varies():
+            return super()._path(steps, rng, contaminator)
+        self._refuse_innovation_outliers(contaminator)
+        path = self._index_path(steps, rng)
+        return self.states[path], *self._moments(path[None].astype(float), 1)
+
+
+class FiniteStateModel(FiniteModel):
+    """A hidden Markov model with d states (section 3.6.1).
+
+    Parameters
+    ----------
+    transition : (d, d)
+        Entry (i, j) is the probability of moving from state i to state j.
+    obs_mean : (d, p), (d,) if p = 1, (p,) or scalar
+    obs_cov : (d, p, p), (d,) for multiples of the identity, (p, p) or scalar
+        Either may be a function of the time t = 1, 2, ... that returns such an array, as in a
+        switching regression.
+    obs_dim : int, optional
+        p. By default the last axis of an `obs_mean` or `obs_cov` with two or more axes, else 1.
+    initial : (d,), optional
+        Probabilities at time 0; by default the stationary ones.
+    states : (d,) or (d, n), optional
+        The values that results and simulations report; by default 0, ..., d - 1.
+
+    Examples
+    --------
+    >>> FiniteStateModel(transition=[[0.9, 0.1], [0.3, 0.7]], obs_cov=[1, 9]).initial.round(2)
+    array([0.75, 0.25])
+    """
+
+    def __init__(
+        self,
+        *,
+        transition: ArrayLike,
+        obs_mean: Any = 0.0,
+        obs_cov: Any = 1.0,
+        obs_dim: int | None = None,
+        initial: ArrayLike | None = None,
+        states: ArrayLike | None = None,
+    ) -> None:
+        size = len(np.atleast_1d(as_finite("transition", transition)))
+        self.transition = _as_probabilities("transition", transition, (size, size))
+        start = _stationary(self.transition) if initial is None else initial
+        self.initial = _as_probabilities("initial", start, (size,))
+        values = as_finite("states", np.arange(size) if states is None else states)
+        if values.ndim not in (1, 2) or len(values) != size or values.size == 0:
+            raise InputError(f"states must have shape ({size},) or ({size}, n), got {values.shape}")
+        self.states = read_only(values.reshape(size, -1).copy())
+        self._given = {"obs_mean": obs_mean, "obs_cov": obs_cov}
+        first = [as_finite(name, f(1) if callable(f) else f) for name, f in self._given.items()]
+        if obs_dim is None:
+            obs_dim = next((part.shape[-1] for part in first if part.ndim >= 2), 1)
+        self._obs_dim = as_count("obs_dim", obs_dim, at_most=10**4)
+        self._first_moments = as_moments(first[0], first[1], size, self._obs_dim)
+        self._classes = np.arange(size, dtype=np.int64)
+        self._matrix = matrix_transition(self.transition)
+        # Row i is shifted by i, so one sorted search moves particles from every state.
+        sums = self.transition.cumsum(axis=1)
+        self._ladder = (sums / sums[:, -1:] + self._classes[:, None]).ravel()
+
+    def __repr__(self) -> str:
+        return f"<FiniteStateModel: {len(self.initial)} states, obs_dim {self.obs_dim}>"
+
+    @property
+    def obs_dim(self) -> int:
+        """The number of observed variables."""
+        return self._obs_dim
+
+    def _varies(self) -> bool:
+        return any(map(callable, self._given.values()))
+
+    def _transition(self, t: int) -> Transition:
+        return self._matrix
+
+    def _class_moments(self, t: int) -> tuple[Array, Array]:
+        if not self._varies():
+            return self._first_moments
+        mean, cov = (f(t) if callable(f) else f for f in self._given.values())
+        return as_moments(mean, cov, len(self.initial), self.obs_dim, f" at time {t}")
+
+    def _successors(self, indices: Any, uniforms: Any) -> Any:
+        found = self._ladder.searchsorted(indices + uniforms, "right") - indices * len(self.initial)
+        return np.minimum(found, self._matrix.spans[indices, 1] - 1)
+
+    def _move(self, particles: Array, t: int, rng: np.random.Generator) -> Array:
+        return self._successors(particles.astype(np.intp), rng.random(particles.shape)) * 1.0
+
+    def _index_path(self, steps: int, rng: np.random.Generator) -> Integers:
+        path, index = np.empty(steps, np.int64), int(self._start(1, rng).item())
+        for t, draw in enumerate(rng.random(steps)):
+            path[t] = index = self._successors(index, draw)
+        return path
+
+
+@dataclass(frozen=True)
+class _Multifractal(FiniteModel):
+    """Component l of state i is m0 if bit l of i is set, else 2 - m0."""
+
+    components: int
+    m0: float = 1.5
+    gamma1: float = 0.0005
+    b: float = 2.0
+    _bounds: ClassVar = {"m0": (1, 2), "gamma1": (0, 1), "b": (1, None), "rho": (-1, 1)} | {
+        name: (0, None) for name in ("sigma", "sigma1", "sigma2")
+    }
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            components=as_count("components", self.components, at_most=MAX_COMPONENTS),
+            m0=as_number("m0", self.m0, above=0, below=2),
+            gamma1=as_number("gamma1", self.gamma1, above=0, below=1),
+            b=as_number("b", self.b, at_least=1, at_most=1e15),
+        )
+
+    @functools.cached_property
+    def states(self) -> Array:  # type: ignore[override]
+        """(2^components, components): the value of each component in each state."""
+        bits = np.arange(2**self.components)[:, None] >> np.arange(self.components) & 1
+        return read_only(np.where(bits, self.m0, 2 - self.m0))
+
+    @functools.cached_property
+    def initial(self) -> Array:  # type: ignore[override]
+        """The stationary distribution, which is uniform."""
+        return read_only(np.full(2**self.components, 0.5**self.components))
+
+    @property
+    def transition(self) -> Array:
+        """The matrix (4.1). The filters never form it."""
+        as_count("components, for a full matrix,", self.components, at_most=_MAX_DENSE_COMPONENTS)
+        factors = [np.array([[1 - flip, flip], [flip, 1 - flip]]) for flip in self._flips[::-1]]
+        return functools.reduce(np.kron, factors)
+
+    @functools.cached_property
+    def _flips(self) -> Array:
+        return -np.expm1(self.b ** np.arange(self.components) * np.log1p(-self.gamma1)) / 2
+
+    @functools.cached_property
+    def _classes(self) -> Integers:  # type: ignore[override]
+        return np.bitwise_count(np.arange(2**self.components)).astype(np.int64)
+
+    def _class_products(self) -> Array:
+        high = np.arange(self.components + 1)[:, None, None]
+        return self.m0**high * (2 - self.m0) ** (self.components - high)
+
+    def _transition(self, t: int) -> Transition:
+        return flip_transition(self._flips)
+
+    def _flipped_bits(self, count: int, rng: np.random.Generator) -> Integers:
+        masks = np.zeros(count, np.int64)
+        for bit, flip in enumerate(self._flips):
+            masks[rng.random(count) < flip] += 1 << bit
+        return masks
+
+    def _move(self, particles: Array, t: int, rng: np.random.Generator) -> Array:
+        return (particles.astype(np.int64) ^ self._flipped_bits(particles.size, rng)) * 1.0
+
+    def _index_path(self, steps: int, rng: np.random.Generator) -> Integers:
+        start = rng.integers(2**self.components)
+        return start ^ np.bitwise_xor.accumulate(self._flipped_bits(steps, rng))
+
+
+@dataclass(frozen=True)
+class MSM(_Multifractal):
+    """The Markov-switching multifractal of section 4.1.1; the defaults are the paper's.
+
+    y[t] is normal with mean 0 and variance sigma^2 times the product of the state's components.
+    Each is `m0` or 2 - `m0`; component l is redrawn with probability 1 - (1 - gamma1)^(b^(l-1)).
+    `components` is the paper's k-bar, at most 20; a step of the filter costs k 2^k.
+
+    Examples
+    --------
+    >>> MSM(3).states.shape
+    (8, 3)
+    """
+
+    sigma: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self).update(sigma=as_number("sigma", self.sigma, above=0, at_most=1e150))
+
+    def _class_moments(self, t: int) -> tuple[Array, Array]:
+        return np.zeros((1, 1)), self.sigma**2 * self._class_products()
+
+
+@dataclass(frozen=True)
+class BivariateMSM(_Multifractal):
+    """The bivariate multifractal (4.3), (4.4); the defaults are the paper's.
+
+    The state is that of `MSM`. The two series have standard deviations `sigma1` and `sigma2` times
+    the root of the components' product, and correlation `rho`. The first has mean 0, the second
+    the sum of the components' excesses over 1.
+    """
+
+    sigma1: float = 1.0
+    sigma2: float = 1.0
+    rho: float = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self).update(
+            sigma1=as_number("sigma1", self.sigma1, above=0, at_most=1e150),
+            sigma2=as_number("sigma2", self.sigma2, above=0, at_most=1e150),
+            rho=as_number("rho", self.rho, above=-1, below=1),
+        )
+
+    @property
+    def obs_dim(self) -> int:
+        """The number of observed variables."""
+        return 2
+
+    def _class_moments(self, t: int) -> tuple[Array, Array]:
+        excess = (2 * np.arange(self.components + 1) - self.components) * (self.m0 - 1)
+        cross = self.rho * self.sigma1 * self.sigma2
+        cov = np.array([[self.sigma1**2, cross], [cross, self.sigma2**2]])
+        return np.outer(excess, [0.0, 1.0]), self._class_products() * cov
+
+
+def _as_probabilities(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
+    array = as_finite(name, value)
+    if array.shape != shape or array.size == 0:
+        raise InputError(f"{name} must have shape {shape} and not be empty, got {array.shape}")
+    sums = array.sum(axis=-1, keepdims=True)
+    wrong = (np.abs(sums - 1) > 1e-7) | (array < 0).any(axis=-1, keepdims=True)
+    if wrong.any():
+        row = f"row {wrong.argmax()} of " if array.ndim == 2 else ""
+        raise InputError(f"{row}{name} must hold non-negative probabilities that sum to 1")
+    return read_only(array / sums)
+
+
+def _stationary(transition: Array) -> Array:
+    size = len(transition)
+    system = np.vstack([transition.T - np.eye(size), np.ones(size)])
+    solution, _, rank, _ = np.linalg.lstsq(system, np.r_[np.zeros(size), 1], rcond=1e-12)
+    if rank < size:
+        raise InputError("transition has no unique stationary distribution; give initial")
+    return np.maximum(solution, 0)

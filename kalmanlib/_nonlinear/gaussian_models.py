@@ -1,0 +1,170 @@
+"""Models whose state is a Gaussian autoregression: stochastic volatility and `LinearModel`."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from kalmanlib._checks import Array, as_number
+from kalmanlib._errors import InputError
+from kalmanlib._linear.model import LinearModel, System
+from kalmanlib._matrices import covariance_root
+from kalmanlib._nonlinear.models import Extent, Model, standard_normal
+from kalmanlib._outliers import Contaminator
+
+# Half the width of an automatic grid, in standard deviations of the unobserved state.
+_GRID_REACH = 7.0
+
+
+@dataclass(frozen=True)
+class StochasticVolatility(Model):
+    """The model (4.14): y[t] = exp(x[t] / 2) e[t] and x[t] = a + b x[t-1] + sigma u[t].
+
+    e and u are standard normal, and x[0] has the stationary distribution, so ``|b| < 1``.
+    The defaults are the paper's.
+
+    Examples
+    --------
+    >>> round(StochasticVolatility(a=-0.005, b=0.99, sigma=0.1).stationary_mean, 6)
+    -0.5
+    """
+
+    a: float = -0.005
+    b: float = 0.99
+    sigma: float = 0.1
+    _bounds: ClassVar = {"b": (-1, 1), "sigma": (0, None)}
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            a=as_number("a", self.a),
+            b=as_number("b", self.b, above=-1, below=1),
+            sigma=as_number("sigma", self.sigma, above=0),
+        )
+        if abs(self.stationary_mean) + _GRID_REACH * self.stationary_std > 600:
+            raise InputError(f"a, b and sigma give variances exp(x) that overflow: {self}")
+
+    @property
+    def stationary_mean(self) -> float:
+        """The mean of the log variance x."""
+        return self.a / (1 - self.b)
+
+    @property
+    def stationary_std(self) -> float:
+        """The standard deviation of the log variance x."""
+        return self.sigma / math.sqrt(1 - self.b**2)
+
+    def _path(
+        self, steps: int, rng: np.random.Generator, contaminator: Contaminator
+    ) -> tuple[Array, Array, Array]:
+        from kalmanlib._linear.paths import propagate
+
+        start = np.array([rng.normal(self.stationary_mean, self.stationary_std)])
+        shocks = self.a + contaminator.state_noise(rng.normal(0, self.sigma, (steps, 1)))
+        states = propagate(np.full((1, 1, 1), self.b), start, shocks)
+        return states, np.zeros((steps, 1)), np.exp(states)[..., None]
+
+    def _start(self, count: int, rng: np.random.Generator) -> Array:
+        return self.stationary_mean + self.stationary_std * standard_normal(rng, 1, count)
+
+    def _move(self, particles: Array, t: int, rng: np.random.Generator) -> Array:
+        return self.a + self.b * particles + self.sigma * standard_normal(rng, *particles.shape)
+
+    def _moments(self, particles: Array, t: int) -> tuple[Array, Array]:
+        return np.zeros((1, 1)), np.exp(particles).reshape(-1, 1, 1)
+
+    def _extent(self, steps: int) -> Extent:
+        reach = _GRID_REACH * self.stationary_std
+        # The density, as a function of x, has features about half a unit wide.
+        detail = min(self.sigma, 0.3)
+        return Extent(self.stationary_mean - reach, self.stationary_mean + reach, detail)
+
+    def _start_logpdf(self, grid: Array) -> Array:
+        return -0.5 * ((grid - self.stationary_mean) / self.stationary_std) ** 2
+
+    def _move_logpdf(self, new: Array, old: Array, t: int) -> Array:
+        return -0.5 * ((new - (self.a + self.b * old)) / self.sigma) ** 2
+
+
+class LinearAdapter(Model):
+    """Lets the nonlinear filters run a `LinearModel`."""
+
+    def __init__(self, model: LinearModel) -> None:
+        self._model = model
+        self._noise_roots = covariance_root(model._system.state_cov)
+
+    @property
+    def obs_dim(self) -> int:
+        return self._model.obs_dim
+
+    def _at(self, t: int) -> System:
+        return System(*(part[min(t, len(part)) - 1] for part in self._model._system))
+
+    def _start(self, count: int, rng: np.random.Generator) -> Array:
+        noise = standard_normal(rng, self._model.state_dim, count)
+        return self._model.initial_mean[:, None] + covariance_root(self._model.initial_cov) @ noise
+
+    def _move(self, particles: Array, t: int, rng: np.random.Generator) -> Array:
+        system, root = self._at(t), self._noise_roots[min(t, len(self._noise_roots)) - 1]
+        moved = root @ standard_normal(rng, *particles.shape)
+        moved += system.transition @ particles
+        moved += system.state_offset[:, None]
+        return moved
+
+    def _moments(self, particles: Array, t: int) -> tuple[Array, Array]:
+        system = self._at(t)
+        return (system.observation @ particles + system.obs_offset[:, None]).T, system.obs_cov[None]
+
+    def _require_steps(self, name: str, steps: int) -> None:
+        self._model._require_steps(name, steps)
+
+    def _varies(self) -> bool:
+        return self._model.horizon is not None
+
+    def _extent(self, steps: int) -> Extent:
+        model = self._model
+        if model.state_dim != 1 or model.state_cov.min() <= 0:
+            raise InputError("model must have one state and a positive state_cov for a grid")
+        mean, variance = model.initial_mean.item(), model.initial_cov.item()
+        spans = [(mean, math.sqrt(variance))]
+        detail = math.sqrt(min(model.state_cov.min(), variance or math.inf))
+        for t in range(1, steps + 1):
+            system = self._at(t)
+            slope, noise = system.transition.item(), system.state_cov.item()
+            mean = slope * mean + system.state_offset.item()
+            variance = slope * slope * variance + noise
+            spans.append((mean, math.sqrt(variance)))
+            detail = min(detail, math.sqrt(noise) / max(abs(slope), 1))
+        low = min(mean - _GRID_REACH * deviation for mean, deviation in spans)
+        high = max(mean + _GRID_REACH * deviation for mean, deviation in spans)
+        return Extent(low, high, detail)
+
+    def _start_logpdf(self, grid: Array) -> Array:
+        variance = self._model.initial_cov.item()
+        if variance == 0:
+            return np.zeros(len(grid))
+        return -0.5 * (grid - self._model.initial_mean) ** 2 / variance
+
+    def _move_logpdf(self, new: Array, old: Array, t: int) -> Array:
+        if t == 1 and self._starts_at_a_point():
+            # That point need not lie on the grid: every row moves from it instead.
+            old = np.full_like(old, self._model.initial_mean.item())
+        system = self._at(t)
+        return (
+            -0.5 * (new - (system.transition * old + system.state_offset)) ** 2 / system.state_cov
+        )
+
+    def _starts_at_a_point(self) -> bool:
+        return not self._model.initial_cov.any()
+
+
+def as_model(model: object) -> Model:
+    """Check a `model` argument."""
+    if isinstance(model, LinearModel):
+        return LinearAdapter(model)
+    if not isinstance(model, Model):
+        raise InputError(
+            "model must be a LinearModel, NonlinearModel, StochasticVolatility, FiniteStateModel, "
+            f"MSM or BivariateMSM, got {type(model).__name__}"
+        )
+    return model

@@ -1,0 +1,225 @@
+"""Maximum likelihood and model selection with any of the nonlinear filters."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanlib._checks import Array, Seed, as_count, as_floats, as_generator, as_number
+from kalmanlib._errors import ConvergenceWarning, InputError, KalmanlibWarning, warn
+from kalmanlib._nonlinear.filters import FiniteStateFilter, GridFilter, ParticleFilter
+from kalmanlib._nonlinear.finite_models import MAX_COMPONENTS, MSM, BivariateMSM
+from kalmanlib._nonlinear.workers import progress_bar
+
+Filter: TypeAlias = ParticleFilter | FiniteStateFilter | GridFilter
+Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
+
+# Exp of a free coordinate beyond this would round a parameter onto its bound.
+_FREE_LIMIT = 30.0
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodFit:
+    """The result of `maximize_likelihood`."""
+
+    parameters: dict[str, float]
+    model: Any
+    loglik: float
+    evaluations: int
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class ComponentSelection:
+    """The result of `select_components`."""
+
+    components: int
+    model: MSM | BivariateMSM
+    logliks: dict[int, float]
+    """For each candidate."""
+
+
+def maximize_likelihood(
+    filter: Filter,
+    build: Callable[..., Any],
+    y: ArrayLike,
+    start: Mapping[str, float],
+    *,
+    bounds: Bounds | None = None,
+    rng: Seed = None,
+    tolerance: float = 1e-3,
+    max_evaluations: int = 2000,
+) -> LikelihoodFit:
+    """Maximise a filter's log-likelihood over a model's parameters, by Nelder and Mead's method.
+
+    Parameters
+    ----------
+    filter : ParticleFilter, FiniteStateFilter or GridFilter
+        A particle filter uses the same random numbers at every trial.
+    build : callable
+        Takes the parameters as keywords and returns a model: a class such as
+        `StochasticVolatility`, a `functools.partial` of one, or your own function. Trials that it
+        or the filter refuses with an `InputError` count as impossible.
+    y : (T,) or (T, p)
+    start : dict
+        The parameters to estimate, with their starting values.
+    bounds : dict of (low, high), optional
+        Open intervals; None is no limit. The built-in models bring their own.
+    rng : int or numpy.random.Generator, optional
+    tolerance : float
+        Stop once the simplex's log-likelihoods agree this closely. A particle filter's are
+        rough at any scale: it stops once the simplex has shrunk to this share of its first size.
+    max_evaluations : int
+        Reaching it gives a `ConvergenceWarning`.
+
+    Examples
+    --------
+    >>> import functools, kalmanlib as kl
+    >>> y = kl.MSM(2, gamma1=0.1, sigma=3).simulate(2000, rng=0).observations
+    >>> build = functools.partial(kl.MSM, 2, gamma1=0.1)
+    >>> fit = maximize_likelihood(kl.FiniteStateFilter(), build, y, {"m0": 1.3, "sigma": 1})
+    >>> round(fit.model.m0, 1), round(fit.model.sigma)
+    (1.5, 3)
+    """
+    from scipy.optimize import minimize
+
+    loglik = _likelihood(filter, y, rng)
+    tolerance = as_number("tolerance", tolerance, above=0)
+    limit = as_count("max_evaluations", max_evaluations)
+    intervals = _intervals(build, start, bounds or {})
+    origin = np.array([interval.free(start[name]) for name, interval in intervals.items()])
+
+    def parameters(point: Array) -> dict[str, float]:
+        pairs = zip(intervals.items(), point.tolist(), strict=True)
+        return {name: interval.value(free) for (name, interval), free in pairs}
+
+    with progress_bar(None, "trial", filter.progress) as count, warnings.catch_warnings():
+        # Doubts about trial points don't matter; those about the estimate are raised below.
+        warnings.simplefilter("ignore", KalmanlibWarning)
+        loglik(build(**parameters(origin)))
+
+        def cost(point: Array) -> float:
+            count(1)
+            try:
+                return -loglik(build(**parameters(point)))
+            except InputError:
+                return math.inf
+
+        sizes = [interval.step(start[name]) for name, interval in intervals.items()]
+        rough = isinstance(filter, ParticleFilter)
+        options = {
+            "initial_simplex": np.vstack([np.zeros(len(sizes)), np.eye(len(sizes))]),
+            "xatol": tolerance if rough else 1.0,
+            "fatol": math.inf if rough else tolerance,
+            "maxfev": limit,
+            "maxiter": limit,
+        }
+        found = minimize(
+            lambda steps: cost(origin + steps * sizes),
+            np.zeros(len(sizes)),
+            method="Nelder-Mead",
+            options=options,
+        )
+    if not found.success:
+        warn(f"the likelihood had not settled after {found.nfev} trials", ConvergenceWarning)
+    best = parameters(origin + found.x * sizes)
+    model = build(**best)
+    return LikelihoodFit(best, model, loglik(model), found.nfev, bool(found.success))
+
+
+def select_components(
+    filter: Filter,
+    model: MSM | BivariateMSM,
+    y: ArrayLike,
+    candidates: Iterable[int] = range(1, 11),
+    *,
+    rng: Seed = None,
+) -> ComponentSelection:
+    """The number of multifractal components with the highest likelihood (section 4.1.1).
+
+    As in the paper, the other parameters keep the values they have in `model`.
+
+    Examples
+    --------
+    >>> import kalmanlib as kl
+    >>> y = kl.MSM(3).simulate(10_000, rng=0).observations
+    >>> select_components(kl.FiniteStateFilter(), kl.MSM(1), y, range(1, 6)).components
+    3
+    """
+    if not isinstance(model, MSM | BivariateMSM):
+        raise InputError(f"model must be an MSM or a BivariateMSM, got {type(model).__name__}")
+    given = candidates if isinstance(candidates, Iterable) else ()
+    sizes = [as_count("candidates", k, at_most=MAX_COMPONENTS) for k in given]
+    if not sizes:
+        raise InputError(f"candidates must list numbers of components, got {candidates!r}")
+    loglik = _likelihood(filter, y, rng)
+    logliks = {k: loglik(replace(model, components=k)) for k in sizes}
+    best = max(logliks, key=logliks.__getitem__)
+    return ComponentSelection(best, replace(model, components=best), logliks)
+
+
+def _likelihood(filter: Filter, y: ArrayLike, rng: Seed) -> Callable[[Any], float]:
+    rows = as_floats("y", y)
+    if np.isnan(rows).all():
+        raise InputError("y must hold at least one observation that is not missing")
+    if isinstance(filter, ParticleFilter):
+        seed = int(as_generator(rng).integers(2**63))
+        return lambda model: filter.loglik(model, rows, rng=seed)
+    if not isinstance(filter, FiniteStateFilter | GridFilter):
+        raise InputError(
+            f"filter must be a ParticleFilter, FiniteStateFilter or GridFilter, got {filter!r}"
+        )
+    return lambda model: filter.loglik(model, rows)
+
+
+@dataclass(frozen=True)
+class _Interval:
+    """Maps an open interval onto the real line, by a logit or a logarithm."""
+
+    low: float
+    high: float
+
+    def free(self, value: float) -> float:
+        if math.isinf(self.low) and math.isinf(self.high):
+            return float(value)
+        above = math.log(value - self.low) if math.isfinite(self.low) else 0.0
+        return above - (math.log(self.high - value) if math.isfinite(self.high) else 0.0)
+
+    def value(self, free: float) -> float:
+        if math.isinf(self.high):
+            return free if math.isinf(self.low) else self.low + math.exp(min(free, 700))
+        if math.isinf(self.low):
+            return self.high - math.exp(min(-free, 700))
+        share = 1 / (1 + math.exp(-min(max(free, -_FREE_LIMIT), _FREE_LIMIT)))
+        return self.low + (self.high - self.low) * share
+
+    def step(self, value: float) -> float:
+        """The first simplex's edge, in the free coordinate."""
+        unbounded = math.isinf(self.low) and math.isinf(self.high)
+        return abs(value) / 2 or 0.1 if unbounded else 0.5
+
+
+def _intervals(build: Any, start: Mapping[str, float], bounds: Bounds) -> dict[str, _Interval]:
+    if not callable(build):
+        raise InputError(f"build must be a model class or a function, got {build!r}")
+    if not isinstance(start, Mapping) or not start:
+        raise InputError(f"start must map parameter names to values, got {start!r}")
+    if not isinstance(bounds, Mapping) or not set(bounds) <= set(start):
+        raise InputError(f"bounds must map names in start to (low, high), got {bounds!r}")
+    known = getattr(getattr(build, "func", build), "_bounds", {}) | dict(bounds)
+    intervals = {}
+    for name, value in start.items():
+        ends: Any = known.get(name, (None, None))
+        if np.shape(ends) != (2,):
+            raise InputError(f"bounds[{name!r}] must be (low, high), got {ends!r}")
+        low, high = (
+            default if end is None else as_number(f"bounds[{name!r}]", end, infinite=True)
+            for end, default in zip(ends, (-math.inf, math.inf), strict=True)
+        )
+        as_number(f"start[{name!r}]", value, above=low, below=high)
+        intervals[name] = _Interval(low, high)
+    return intervals

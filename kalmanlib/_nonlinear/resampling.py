@@ -1,0 +1,164 @@
+"""Multinomial, systematic and stratified resampling.
+
+Particles come in blocks of a fixed size. The offspring are first shared out among the blocks;
+each block then finds its own, in the processor's cache and independently of the others.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from kalmanlib._checks import Array, Seed, as_choice, as_count, as_finite, as_generator
+from kalmanlib._errors import InputError
+from kalmanlib._jit import kernel
+from kalmanlib._nonlinear.vector_math import inlined, new_key, private_generator, uniform
+from kalmanlib._nonlinear.workers import BLOCK, Workers
+
+SCHEMES = ("multinomial", "systematic", "stratified")
+MAX_PARTICLES = 10**8
+Indices = NDArray[np.uint32]
+
+# In place of the systematic offset: every stratum draws its own.
+_STRATIFIED = -1.0
+
+
+def resample(
+    weights: ArrayLike, size: int | None = None, *, scheme: str = "multinomial", rng: Seed = None
+) -> NDArray[np.intp]:
+    """Draw `size` indices (by default one per weight) in proportion to `weights`.
+
+    `scheme` is ``"multinomial"``, ``"systematic"`` or ``"stratified"``. The indices are not in
+    random order.
+
+    Examples
+    --------
+    >>> resample([3, 0, 1], 4, scheme="systematic", rng=0).tolist()
+    [0, 0, 0, 2]
+    """
+    shares = as_weights("weights", weights)
+    if shares.ndim != 1:
+        raise InputError(f"weights must have one axis, got shape {shares.shape}")
+    as_choice("scheme", scheme, SCHEMES)
+    count = as_count("size", len(shares) if size is None else size, at_most=MAX_PARTICLES)
+    ancestors = np.empty(count, np.uint32)
+    masses = np.add.reduceat(shares, np.arange(0, len(shares), BLOCK))
+    masses /= masses.sum()
+    generator = private_generator(as_generator(rng))
+    draw_ancestors(scheme, shares, masses, generator, Workers(1, len(shares)), ancestors)
+    return ancestors.astype(np.intp)
+
+
+def as_weights(name: str, value: ArrayLike) -> Array:
+    """Check non-negative weights and scale them to sum to 1 along the last axis."""
+    weights = as_finite(name, value)
+    if weights.ndim == 0 or weights.size == 0:
+        raise InputError(f"{name} must hold at least one weight, got shape {weights.shape}")
+    top = weights.max(axis=-1, keepdims=True)
+    if (weights < 0).any() or (top == 0).any():
+        raise InputError(f"{name} must be non-negative and not all zero")
+    weights = weights / top
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def draw_ancestors(
+    scheme: str,
+    weights: Array,
+    masses: Array,
+    rng: np.random.Generator,
+    workers: Workers,
+    ancestors: Indices,
+) -> None:
+    """Fill `ancestors`. `masses` are the blocks' probabilities; `weights` count within a block."""
+    key = new_key(rng)
+    if scheme == "multinomial":
+        # NumPy gives what rounding leaves over to the last block, so that must have mass.
+        alive = masses.nonzero()[0]
+        starts = np.zeros(len(masses) + 1, np.int64)
+        starts[alive + 1] = rng.multinomial(len(ancestors), masses[alive])
+        workers.share(_draw_independently, weights, starts.cumsum(), key, ancestors)
+    else:
+        offset = rng.random() if scheme == "systematic" else _STRATIFIED
+        workers.share(draw_by_strata, weights, masses, offset, key, ancestors)
+
+
+@inlined
+def _points_below(position: float, offset: float, key: int) -> int:
+    """How many of the points j + offset[j], j = 0, 1, ..., lie below `position`."""
+    whole = int(position)
+    return whole + ((uniform(key, whole) if offset < 0 else offset) < position - whole)
+
+
+@kernel
+def _accumulate(weights: Array, scratch: Array) -> Array:
+    """Cumulative sums, up to the last weight that is positive."""
+    count = len(weights)
+    while count > 1 and weights[count - 1] == 0:
+        count -= 1
+    total = 0.0
+    for i in range(count):
+        total += weights[i]
+        scratch[i] = total
+    return scratch[:count]
+
+
+@kernel
+def _repeat_indices(ends: Indices, first: int, out: Indices) -> None:
+    """Write first + i into out[ends[i-1]:ends[i]] without a branch that depends on the data."""
+    out[:] = first
+    for i in range(len(ends) - 1):
+        if ends[i] < len(out):
+            out[ends[i]] = first + i + 1
+    current = out[0]
+    for j in range(len(out)):
+        current = max(current, out[j])
+        out[j] = current
+
+
+@kernel
+def draw_by_strata(
+    first: int, last: int, weights: Array, masses: Array, offset: float, key: int, out: Indices
+) -> None:
+    """One point in each of len(out) equal strata: the offspring of blocks first..last-1."""
+    scratch, ends = np.empty(BLOCK), np.empty(BLOCK, np.uint32)
+    edges = _accumulate(masses, np.empty(len(masses)))
+    stretch = len(out) / edges[-1]
+    for block in range(first, min(last, len(edges))):
+        low, high = edges[block - 1] * stretch if block else 0.0, edges[block] * stretch
+        start = _points_below(low, offset, key)
+        stop = len(out) if block == len(edges) - 1 else _points_below(high, offset, key)
+        if min(stop, len(out)) > start:
+            sums = _accumulate(weights[block * BLOCK : (block + 1) * BLOCK], scratch)
+            scale = (high - low) / sums[-1]
+            for i in range(len(sums)):
+                ends[i] = _points_below(low + scale * sums[i], offset, key) - start
+            _repeat_indices(ends[: len(sums)], block * BLOCK, out[start:stop])
+
+
+@kernel
+def _draw_independently(
+    first: int, last: int, weights: Array, starts: NDArray[np.int64], key: int, out: Indices
+) -> None:
+    """Invert each block's distribution function, starting from a table of its quantiles."""
+    scratch, points = np.empty(BLOCK), np.empty(BLOCK)
+    ends, guide = np.empty(BLOCK, np.uint32), np.empty(2 * BLOCK, np.uint32)
+    for block in range(first, last):
+        if starts[block + 1] == starts[block]:
+            continue
+        sums = _accumulate(weights[block * BLOCK : (block + 1) * BLOCK], scratch)
+        cells, total = 2 * len(sums), sums[-1]
+        for i in range(len(sums)):
+            sums[i] = sums[i] / total * cells
+            ends[i] = np.ceil(sums[i])
+        sums[-1] = np.inf
+        _repeat_indices(ends[: len(sums)], 0, guide[:cells])
+        for start in range(starts[block], starts[block + 1], BLOCK):
+            drawn = out[start : min(start + BLOCK, starts[block + 1])]
+            for j in range(len(drawn)):
+                points[j] = uniform(key, start + j) * cells
+            for j in range(len(drawn)):
+                point = points[j]
+                index = np.uint64(guide[np.uint32(point)])
+                # One step without a branch; a second is rare, so its branch is predictable.
+                index += np.uint64(sums[index] <= point)
+                while sums[index] <= point:
+                    index += np.uint64(1)
+                drawn[j] = np.uint64(block * BLOCK) + index

@@ -1,0 +1,46 @@
+"""A filter in progress. Whole series, likelihoods and streams all advance the same object."""
+
+from typing import NoReturn, TypeAlias
+
+import numpy as np
+
+from kalmanlib._checks import Array
+from kalmanlib._errors import InputError
+from kalmanlib._nonlinear.densities import Density
+
+# Arrays with a row per time, under the names that the results give them.
+Steps: TypeAlias = dict[str, Array]
+
+
+class Run:
+    """The filtering distribution at time `t`."""
+
+    t: int = 0
+    stride: int
+    """How many rows to take at once: few enough for Ctrl-C, progress and memory."""
+
+    def advance(self, y: Array, details: bool) -> Steps:
+        """Take in the rows of `y`. Without `details`, only the likelihood is needed."""
+        raise NotImplementedError
+
+    def distribution(self) -> tuple[Array, Array]:
+        """Copies of the states (N, n) and their probabilities."""
+        raise NotImplementedError
+
+
+def log_weights(density: Density, y: Array, mean: Array, cov: Array, center: Array) -> Array:
+    """The log density of one row's observed components, for each row of `mean` and `cov`."""
+    seen = ~np.isnan(y)
+    if not seen.any():
+        return np.zeros(1)
+    if not seen.all():
+        y, mean, cov, center = y[seen], mean[:, seen], cov[:, seen][:, :, seen], center[seen]
+    return density._evaluate(y, mean, cov, center)
+
+
+def refuse_row(row: int, y: Array) -> NoReturn:
+    """Report an observation to which no state gives a usable density."""
+    raise InputError(
+        f"y in row {row} (counting from 0) is {y}, whose density is zero or undefined in every "
+        "state the filter holds; use a robust density, or NaN to skip it"
+    )

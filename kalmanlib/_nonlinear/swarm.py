@@ -1,0 +1,136 @@
+"""The bootstrap particle filter of section 3.6.2: resample, move, weigh."""
+
+import math
+
+import numpy as np
+
+from kalmanlib._checks import Array
+from kalmanlib._errors import InputError
+from kalmanlib._nonlinear.densities import Density
+from kalmanlib._nonlinear.gaussian_models import StochasticVolatility
+from kalmanlib._nonlinear.line_integral import centred_log_density
+from kalmanlib._nonlinear.models import Model
+from kalmanlib._nonlinear.resampling import Indices, draw_ancestors
+from kalmanlib._nonlinear.runs import Run, Steps, log_weights, refuse_row
+from kalmanlib._nonlinear.vector_math import elementwise, fill_normal, new_key
+from kalmanlib._nonlinear.weights import combine_blocks, empty_sums, weigh_blocks
+from kalmanlib._nonlinear.workers import BLOCK, Workers
+
+# NumPy densities see this many blocks at once: its temporaries then stay in the cache.
+_SLAB = 8
+_PARTICLE_STEPS_AT_ONCE = 2 * 10**6
+
+
+class Swarm(Run):
+    """Weighted particles. A step that fails or is interrupted leaves them as they were."""
+
+    def __init__(
+        self,
+        model: Model,
+        density: Density,
+        count: int,
+        scheme: str,
+        threads: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._model, self._density, self._scheme, self._rng = model, density, scheme, rng
+        self._workers = Workers(threads, count)
+        self.stride = max(1, _PARTICLE_STEPS_AT_ONCE // max(count, 2000))
+        self.particles = model._start(count, rng)
+        self._weights, self._spare_weights = np.ones(count), np.empty(count)
+        self._masses: Array | None = None  # None while all weights are equal
+        self._ancestors = np.empty(count, np.uint32)
+        self._dim = len(model._states(self.particles[:, :1]))
+        self._sums = empty_sums(self._workers.blocks, self._dim)
+        self._centred = isinstance(model, StochasticVolatility) and density._centred_form()
+        self._spare_particles = np.empty_like(self.particles) if self._centred else None
+
+    def advance(self, y: Array, details: bool) -> Steps:
+        mean, cov = np.empty((len(y), self._dim)), np.empty((len(y), self._dim, self._dim))
+        terms, ess = np.empty(len(y)), np.empty(len(y))
+        for row, gap in enumerate(map(bool, np.isnan(y).sum(axis=1) == y.shape[1])):
+            terms[row], ess[row] = self._step(y[row], gap, mean[row], cov[row])
+        if not np.isfinite(cov).all():
+            raise InputError(f"model's states overflow by time {self.t}")
+        return {"loglik_terms": terms, "mean": mean, "cov": cov, "ess": ess}
+
+    def distribution(self) -> tuple[Array, Array]:
+        weights = self._weights / len(self._weights)
+        if self._masses is not None:
+            totals = np.add.reduceat(self._weights, np.arange(0, len(weights), BLOCK))
+            scales = self._masses / np.maximum(totals, 1)
+            weights = self._weights * scales.repeat(BLOCK)[: len(weights)]
+        return self._model._states(self.particles).T.copy(), weights
+
+    def _step(self, y: Array, gap: bool, mean: Array, cov: Array) -> tuple[float, float]:
+        model, rng, workers, weights = self._model, self._rng, self._workers, self._spare_weights
+        if self._masses is None:
+            self._ancestors[:] = np.arange(len(weights), dtype=np.uint32)
+        else:
+            draw_ancestors(self._scheme, self._weights, self._masses, rng, workers, self._ancestors)
+        if isinstance(model, StochasticVolatility) and self._spare_particles is not None:
+            moved = self._spare_particles
+            law = (model.a, model.b, model.sigma, new_key(rng), self._centred, float(y[0]))
+            arrays = (self.particles, self._ancestors, moved, weights, *self._sums)
+            workers.share(_volatility_step, *law, *arrays)
+        else:
+            moved = model._move(self.particles.take(self._ancestors, axis=1), self.t + 1, rng)
+            self._weigh(moved, y, weights)
+        masses = np.empty(workers.blocks)
+        log_total, ess = combine_blocks(*self._sums, masses, mean, cov)
+        if not math.isfinite(log_total):
+            refuse_row(self.t, y)
+        if moved is self._spare_particles:
+            self._spare_particles = self.particles
+        self.particles, self._weights, self._spare_weights = moved, weights, self._weights
+        self._masses, self.t = None if gap else masses, self.t + 1
+        return 0.0 if gap else log_total - math.log(len(weights)), ess
+
+    def _weigh(self, particles: Array, y: Array, weights: Array) -> None:
+        mean, cov = self._model._moments(particles, self.t + 1)
+        center = np.ascontiguousarray(mean.T).mean(axis=1)
+        states = self._model._states(particles)
+
+        def weigh_slabs(first: int, last: int) -> None:
+            # Slabs start at fixed places, whichever thread they fall to.
+            for start in range(first + -first % _SLAB, last, _SLAB):
+                rows = slice(start * BLOCK, (start + _SLAB) * BLOCK)
+                own_mean, own_cov = (part if len(part) == 1 else part[rows] for part in (mean, cov))
+                weights[rows] = log_weights(self._density, y, own_mean, own_cov, center)
+                stop = min(start + _SLAB, self._workers.blocks)
+                weigh_blocks(start, stop, states, weights, *self._sums)
+
+        self._workers.share(weigh_slabs)
+
+
+@elementwise
+def _volatility_step(
+    first: int,
+    last: int,
+    a: float,
+    b: float,
+    sigma: float,
+    key: int,
+    density: tuple[int, float, float],
+    y: float,
+    old: Array,
+    ancestors: Indices,
+    new: Array,
+    weights: Array,
+    scalars: Array,
+    means: Array,
+    covs: Array,
+) -> None:
+    """Move and weigh the particles of (4.14), each block while it is in the first-level cache."""
+    family, shape, constant = density
+    for block in range(first, last):
+        low, high = block * BLOCK, (block + 1) * BLOCK
+        states, parents = new[0][low:high], ancestors[low:high]
+        fill_normal(key, low, states)
+        for i in range(len(states)):
+            states[i] = a + b * old[0, parents[i]] + sigma * states[i]
+        if math.isnan(y):
+            weights[low:high] = 0.0
+        else:
+            centred_log_density(family, shape, constant, y, states, weights[low:high])
+        weigh_blocks(block, block + 1, new, weights, scalars, means, covs)

@@ -1,0 +1,57 @@
+"""The normalising constant of the robustified Gaussian, and the choice of c (Proposition 5)."""
+
+import functools
+import math
+
+from kalmanlib._checks import as_count, as_number
+
+MAX_DIM = 10**6
+
+
+def normalizing_constant(c: float, dim: int = 1) -> float:
+    """The constant B of Proposition 5, which makes the robustified Gaussian integrate to 1.
+
+    It holds for a spherical Gaussian whose mean is the center, and needs ``c > dim``.
+
+    Examples
+    --------
+    >>> round(normalizing_constant(5.1413), 4)
+    0.99
+    """
+    dim = as_count("dim", dim, at_most=MAX_DIM)
+    c = as_number("c", c, above=dim, infinite=True)
+    return 1.0 if math.isinf(c) else 1 / (1 + _excess_mass(c - dim, dim))
+
+
+def tuning_constant(alpha: float, dim: int = 1) -> float:
+    """The c with -log B = `alpha`, which bounds the efficiency cost (Proposition 5, Table 1).
+
+    Examples
+    --------
+    >>> round(tuning_constant(0.01, 2), 4)
+    7.2646
+    """
+    alpha = as_number("alpha", alpha, at_least=1e-100, at_most=10)
+    return _solve(alpha, as_count("dim", dim, at_most=MAX_DIM))
+
+
+def _excess_mass(margin: float, dim: int) -> float:
+    """1/B - 1 at c = dim + margin: the power tail's mass less the chi-square tail it replaces."""
+    from scipy.special import gammaincc
+
+    half, c = dim / 2, dim + margin
+    power_tail = 2 / margin * math.exp(half * math.log(c / 2) - c / 2 - math.lgamma(half))
+    return power_tail - float(gammaincc(half, c / 2))
+
+
+@functools.lru_cache(maxsize=256)
+def _solve(alpha: float, dim: int) -> float:
+    from scipy.optimize import brentq
+
+    def surplus(margin: float) -> float:
+        return _excess_mass(margin, dim) - math.expm1(alpha)
+
+    high = 1.0
+    while surplus(high) > 0:
+        high *= 2
+    return dim + brentq(surplus, 1e-12, high, xtol=1e-15)

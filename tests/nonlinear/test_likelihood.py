@@ -1,0 +1,91 @@
+"""Maximum likelihood against closed forms and other optimisers."""
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+import kalmanlib as kl
+
+SV = kl.StochasticVolatility(a=-0.05, b=0.9, sigma=0.4)
+
+
+def one_state(mean, variance):
+    return kl.FiniteStateModel(transition=[[1]], obs_mean=mean, obs_cov=variance)
+
+
+@pytest.mark.parametrize("bounds", [None, {"variance": (0, None), "mean": (None, 9)}])
+def test_a_normal_sample(bounds):
+    y, start = np.random.default_rng(0).normal(3, 2, 400), {"mean": 0, "variance": 1}
+    fit = kl.maximize_likelihood(
+        kl.FiniteStateFilter(), one_state, y, start, bounds=bounds, tolerance=1e-8
+    )
+    assert fit.converged
+    assert fit.parameters == pytest.approx({"mean": y.mean(), "variance": y.var()}, rel=1e-4)
+
+
+def test_the_grid_estimate_is_the_maximum():
+    y, grid = SV.simulate(500, rng=0).observations, kl.GridFilter(kl.RobustGaussian(4))
+    fit = kl.maximize_likelihood(grid, kl.StochasticVolatility, y, {"a": 0, "b": 0.5, "sigma": 1})
+    rival = optimize.minimize(
+        lambda theta: -grid.loglik(kl.StochasticVolatility(*theta), y),
+        [SV.a, SV.b, SV.sigma],
+        bounds=[(-0.3, 0.3), (0.5, 0.97), (0.1, 1)],
+    )
+    assert fit.loglik == pytest.approx(-rival.fun, abs=0.01)
+
+
+def test_particles_use_common_random_numbers():
+    y = SV.simulate(100, rng=0).observations
+
+    def fit(filter, **options):
+        def build(a):
+            return kl.StochasticVolatility(a, SV.b, SV.sigma)
+
+        return kl.maximize_likelihood(filter, build, y, {"a": 0.2}, **options)
+
+    particles = kl.ParticleFilter(3000, resampling="systematic")
+    first, second = (fit(particles, rng=np.random.default_rng(1)) for _ in range(2))
+    assert first.parameters == second.parameters
+    assert first.model.a == pytest.approx(fit(kl.GridFilter()).model.a, abs=0.04)
+    same = kl.select_components(kl.ParticleFilter(50), kl.MSM(1, m0=1.3), y, [2], rng=4).logliks
+    again = kl.select_components(kl.ParticleFilter(50), kl.MSM(1, m0=1.3), y, [1, 2], rng=4).logliks
+    assert same[2] == again[2]
+
+
+def test_only_the_robust_filter_selects_three_components_under_contamination():
+    y = kl.MSM(3).simulate(10_000, 0, kl.ScaledOutliers(0.05, 4)).observations
+    robust = kl.FiniteStateFilter(kl.RobustGaussian(alpha=0.01))
+    assert kl.select_components(robust, kl.MSM(1), y).model == kl.MSM(3)
+    assert kl.select_components(kl.FiniteStateFilter(), kl.MSM(1), y).components >= 9
+
+
+def test_running_out_of_trials_warns():
+    start = {"mean": 0, "variance": 1}
+    with pytest.warns(kl.ConvergenceWarning):
+        fit = kl.maximize_likelihood(
+            kl.FiniteStateFilter(), one_state, [5, 9], start, max_evaluations=5
+        )
+    assert not fit.converged
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"start": {"b": 1.5}}, r"start\['b'\] must be below 1"),
+        ({"start": {}}, "start must map"),
+        ({"bounds": {"c": (0, 1)}}, "bounds must map"),
+        ({"y": [np.nan]}, "not missing"),
+        ({"y": [[1, 2]]}, "y must have shape"),
+        ({"filter": kl.Gaussian()}, "filter must be"),
+        ({"build": SV}, "build must be"),
+    ],
+)
+def test_bad_input(changes, message):
+    good = {
+        "filter": kl.GridFilter(),
+        "build": kl.StochasticVolatility,
+        "y": [1],
+        "start": {"a": 0},
+    }
+    with pytest.raises(kl.InputError, match=message):
+        kl.maximize_likelihood(**good | changes)
