@@ -39,8 +39,8 @@ class Tails:
         self._squared = np.minimum(heights**2 / self._unit, MAX_HEIGHT**2)[:, None]
         saddle, width = _saddle(variances, self._squared)
         # With many components the path must stay further from their common singularity.
-        slope = min(1.0, math.sqrt(12 / variances.shape[1]))
-        spacing = 0.14 * slope
+        slope = min(1.0, math.sqrt(4 / variances.shape[1]))
+        spacing = 0.13 * slope
         reach = np.arccosh(1 + _NEGLIGIBLE_EXPONENT / (slope * width * self._squared))
         u = np.arange(0, min(reach.max(), 60) + spacing, spacing)
         inside = u <= reach + spacing
@@ -50,7 +50,7 @@ class Tails:
         self._poles = 1 - 2 * variances[:, None, :] * self._s[:, :, None]
         ds = width * (slope * np.sinh(u) + 1j * np.cosh(u)) * inside * (spacing / math.pi)
         ds[:, 0] /= 2
-        self._measure = ds / self._s * np.exp(-self._x) / np.sqrt(self._poles).prod(axis=2)
+        self._measure = ds / self._s * np.exp(-self._x) * (1 / np.sqrt(self._poles)).prod(axis=2)
 
     @cached_property
     def _first(self) -> NDArray[Any]:

@@ -22,6 +22,8 @@ class Classical(NamedTuple):
         """Keep the classical correction."""
         return 1.0, False
 
+    keeps_cov = True  # type: ignore[misc]
+
 
 class Covariances(NamedTuple):
     """Stacks over the times start + 1, start + 2, ..."""

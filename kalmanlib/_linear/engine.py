@@ -4,6 +4,8 @@ A compiled rule is a NamedTuple of its tuning constants with a method
 ``correct(self, step, index, fresh) -> (weight, flagged)``. It finds the classical correction in
 `step.update` and changes it in place. `index` counts steps for tunings that vary with time.
 `fresh` is false if the observation equation and the gaps are those of the rule's last call.
+A rule that never touches the covariance says ``keeps_cov = True``; once the covariance has settled
+to rounding, the engine then reuses the gains.
 """
 
 import functools
@@ -18,15 +20,8 @@ from kalmanlib._checks import Array
 from kalmanlib._jit import kernel
 from kalmanlib._linear import steps
 from kalmanlib._linear.model import System
-from kalmanlib._linear.workspace import (
-    INLINE_OPTIONS,
-    KERNEL_OPTIONS,
-    Step,
-    copy,
-    inline,
-    lay_out_step,
-    vector,
-)
+from kalmanlib._linear.primitives import combine, INLINE_OPTIONS, KERNEL_OPTIONS, copy, inline, vector
+from kalmanlib._linear.workspace import Step, lay_out_step
 
 # A series' state is these counters, then its mean, covariance and lag. Times count from 1.
 TIME, LOGLIK, REJECTED, LONGEST_REJECTED, LONGEST_ENDS, MET, FIRST_DOUBT, OVERFLOWED = range(8)
@@ -70,9 +65,8 @@ def _predict_mean(step: Step, system: System, time: int, y: Array) -> int:
     """Predict the state and the observation. Returns the number of missing components."""
     n, m = len(step.mean), len(y)
     at = time * n if len(system.state_offset) > n else 0
-    for i in range(n):
-        offset = system.state_offset[at + i]
-        step.predicted_mean[i] = offset + steps.dot(step.transition[i], step.mean)
+    offset, _ = vector(system.state_offset, at, n)
+    combine(step.predicted_mean, offset, 1.0, step.mean, step.transposed)
     at = time * m if len(system.obs_offset) > m else 0
     missing = 0
     for k in range(m):
@@ -110,7 +104,7 @@ def recursion(rule: type, fixed: tuple[int, int] | None, large: bool, gains: boo
     also records the gain and the innovation covariance.
     """
     fixed_n, fixed_m = fixed or (0, 0)
-    keeps_lag = getattr(rule, "keeps_lag", False)
+    keeps_lag, keeps_cov = (getattr(rule, name, False) for name in ("keeps_lag", "keeps_cov"))
 
     def run(
         tuning: Any,
@@ -127,6 +121,7 @@ def recursion(rule: type, fixed: tuple[int, int] | None, large: bool, gains: boo
         step = lay_out_step(workspace, n, m)
         update = step.update
         length = len(observations) // (m * len(states))
+        constant = len(system.transition) == len(system.state_cov) == n * n
         trouble = 0.0
         for series in range(len(states)):
             state = states[series]
@@ -134,28 +129,40 @@ def recursion(rule: type, fixed: tuple[int, int] | None, large: bool, gains: boo
             copy(state, COUNTERS + n, update.cov, 0, n * n)
             copy(state, COUNTERS + n + n * n, step.lag, 0, n)
             start, loglik, rejected = int(state[TIME]), state[LOGLIK], state[REJECTED]
-            missing = 0
+            missing, settled = 0, False
             for t in range(length):
                 time, row, first = start + t, series * length + t, t == 0
                 y, _ = vector(observations, row * m, m)
-                _load(system.transition, time, step.transition, first)
+                if _load(system.transition, time, step.transition, first):
+                    for i in range(n):
+                        for j in range(n):
+                            step.transposed[j, i] = step.transition[i, j]
                 _load(system.state_cov, time, step.state_cov, first)
                 fresh = _load(system.observation, time, step.observation, first)
                 fresh |= _load(system.obs_cov, time, step.obs_cov, first) | (missing > 0)
                 missing = _predict_mean(step, system, time, y)
                 fresh |= missing > 0
-                if large:
-                    steps.predict_large_cov(step)
-                else:
-                    steps.predict_cov(step)
                 if keeps_lag:
                     steps.multiply(step.transition, step.lag, update.cross)
                     copy(update.cross, 0, step.lag, 0, n)
 
                 if fresh:
                     steps.decorrelate(step)
+                    settled = False
                 steps.substitute(step, step.innovation, update.values)
-                met = steps.condition(update, step.predicted_cov)
+                met = 0
+                if keeps_cov and settled:
+                    steps.replay(update, update.values, update.residuals, update.shift)
+                else:
+                    watched = keeps_cov and constant and t % 16 == 15
+                    if watched:
+                        copy(update.cov, 0, step.earlier_cov, 0, n * n)
+                    if large:
+                        steps.predict_large_cov(step)
+                    else:
+                        steps.predict_cov(step)
+                    met = steps.condition(update, step.predicted_cov)
+                    settled = watched and not met and steps.unchanged(update.cov, step.earlier_cov)
                 if met:
                     if steps.contradicted(step, y):
                         met |= steps.CONTRADICTED

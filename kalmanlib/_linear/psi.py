@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from kalmanlib._checks import Array, as_finite, as_floats, as_number, read_only
 from kalmanlib._errors import InputError
 from kalmanlib._jit import kernel
-from kalmanlib._linear.workspace import inline
+from kalmanlib._linear.primitives import inline
 
 
 class Shape(NamedTuple):

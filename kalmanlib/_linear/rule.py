@@ -54,7 +54,8 @@ class Rule:
         """
         require_linear(model)
         rows = as_observations("y", y, model.obs_dim)[None]
-        record, states = self._run(model, rows, "means" if means_only else "covariances")
+        keep: runner.Keep = "means" if means_only else "covariances"
+        record, states = self._run(model, rows, keep)
         return filter_result(model, rows, record, states, labels=y if is_pandas(y) else None)
 
     def filter_many(

@@ -20,6 +20,7 @@ REJECTION_RUN = 10
 _FIXED_FROM_STEPS, _FIXED_UP_TO_DIM = 50_000, 8
 _BLAS_FROM_DIM = 12
 _THREADS_FROM_STEPS = 5_000
+_PAGE, _PIECE = 2**12, 2**23
 
 
 def initial_states(model: LinearModel, count: int = 1) -> Array:
@@ -81,22 +82,36 @@ def advance(
     count, length, _ = y.shape
     record = allocate(model, count, length, keep)
     work = count * length
-    threads = min(threads, count) if work >= _THREADS_FROM_STEPS else 1
 
-    def run_share(share: int) -> None:
-        mine = slice(share * count // threads, (share + 1) * count // threads)
-        part = Record._make(array[mine] for array in record)
-        run, arguments = bind(tuning, 0, model, y[mine], states[mine], part, work)
+    def run_part(series: slice, times: slice = slice(None)) -> None:
+        part = Record._make(array[series, times] for array in record)
+        run, arguments = bind(tuning, 0, model, y[series, times], states[series], part, work)
         run(*arguments)
 
-    if threads == 1:
-        run_share(0)
-        return record
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = pool.map(run_share, range(1, threads))
-        run_share(0)
-        list(others)
+    def touch(times: slice) -> None:
+        for array in record:
+            array[:, times].reshape(-1)[:: _PAGE // array.itemsize] = 0
+
+    pieces = min(length, sum(array.nbytes for array in record) // _PIECE)
+    if count == 1 and pieces > 1:
+        # A third of a long run is the system handing out fresh pages: a second core goes ahead.
+        with ThreadPoolExecutor(1) as pool:
+            stretches = _slices(length, pieces)
+            for times, _ in zip(stretches, pool.map(touch, stretches), strict=True):
+                run_part(slice(None), times)
+    elif threads > 1 and count > 1 and work >= _THREADS_FROM_STEPS:
+        first, *rest = _slices(count, min(threads, count))
+        with ThreadPoolExecutor(len(rest)) as pool:
+            others = pool.map(run_part, rest)
+            run_part(first)
+            list(others)
+    else:
+        run_part(slice(None))
     return record
+
+
+def _slices(total: int, parts: int) -> list[slice]:
+    return [slice(i * total // parts, (i + 1) * total // parts) for i in range(parts)]
 
 
 def report(states: Array, *, rejections: bool = True, doubts: bool = True) -> None:

@@ -3,7 +3,8 @@
 import math
 
 from kalmanlib._checks import Array
-from kalmanlib._linear.workspace import Step, Sweep, inline, lay_out_sweep, matrix, vector
+from kalmanlib._linear.primitives import inline, matrix, vector
+from kalmanlib._linear.workspace import Step, Sweep, lay_out_sweep
 from kalmanlib._matrices import RANK_TOLERANCE
 
 

@@ -10,7 +10,9 @@ import math
 import numpy as np
 
 from kalmanlib._checks import Array
-from kalmanlib._linear.workspace import Step, Sweep, copy, inline
+from kalmanlib._jit import kernel
+from kalmanlib._linear.primitives import copy, inline, combine, vector
+from kalmanlib._linear.workspace import Step, Sweep
 from kalmanlib._matrices import RANK_TOLERANCE
 
 # What `condition` met, as bits.
@@ -73,26 +75,22 @@ def mirror(cov: Array) -> None:
 @inline
 def predict_cov(step: Step) -> None:
     """F P F' + Q."""
-    n = len(step.mean)
-    for i in range(n):
-        for j in range(n):
-            step.product[i, j] = dot(step.transition[i], step.update.cov[j])
-    for i in range(n):
-        for j in range(n):
-            if j <= i:
-                total = step.state_cov[i, j] + dot(step.product[i], step.transition[j])
-                step.predicted_cov[i, j] = step.predicted_cov[j, i] = total
+    for i in range(len(step.mean)):
+        combine(step.product[i], None, 1.0, step.transition[i], step.update.cov)
+    for i in range(len(step.mean)):
+        combine(step.predicted_cov[i], step.state_cov[i], 1.0, step.product[i], step.transposed)
+    mirror(step.predicted_cov)
 
 
-@inline
+@kernel(cache=False, _nrt=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def predict_large_cov(step: Step) -> None:
     """F P F' + Q through BLAS, which wins from about a dozen states."""
     np.dot(step.transition, step.update.cov, step.product)
-    np.dot(step.product, step.transition.T, step.predicted_cov)
+    np.dot(step.product, step.transposed, step.predicted_cov)
     for i in range(len(step.mean)):
-        for j in range(len(step.mean)):
-            step.predicted_cov[i, j] += step.state_cov[i, j]
-    mirror(step.predicted_cov)
+        for j in range(i + 1):
+            total = step.predicted_cov[i, j] + step.state_cov[i, j]
+            step.predicted_cov[i, j] = step.predicted_cov[j, i] = total
 
 
 @inline
@@ -147,11 +145,7 @@ def condition(sweep: Sweep, prior_cov: Array) -> int:
         sweep.variances[k] = 0.0
         if noise == math.inf:
             continue
-        for i in range(n):
-            cross[i] = row[0] * cov[0, i]
-        for j in range(1, n):
-            for i in range(n):
-                cross[i] += row[j] * cov[j, i]
+        combine(cross, None, 1.0, row, cov)
         variance = max(dot(row, cross), 0.0) + noise
         residual = sweep.residuals[k] = sweep.values[k] - dot(row, shift)
         if noise == 0 and variance <= RANK_TOLERANCE * _own_scale(row, cov):
@@ -165,9 +159,7 @@ def condition(sweep: Sweep, prior_cov: Array) -> int:
             met |= _joseph(cov, row, gain, cross, noise)
         else:
             for i in range(n):
-                factor = gain[i]
-                for j in range(n):
-                    cov[i, j] -= factor * cross[j]
+                combine(cov[i], cov[i], -1.0, vector(gain, i, 1)[0], cross)
     mirror(cov)
     return met
 
@@ -210,15 +202,29 @@ def _joseph(cov: Array, row: Array, gain: Array, cross: Array, noise: float) -> 
 @inline
 def apply_gain(step: Step, given: Array, scratch: Array, out: Array) -> None:
     """out = K @ given, for this step's classical gain K. `scratch` has the length of `given`."""
-    update = step.update
     substitute(step, given, scratch)
+    replay(step.update, scratch, scratch, out)
+
+
+@inline
+def replay(sweep: Sweep, values: Array, residuals: Array, out: Array) -> None:
+    """The correction that the gains of `sweep` make of other values."""
     for i in range(len(out)):
         out[i] = 0.0
-    for k in range(len(scratch)):
-        if update.variances[k] > 0:
-            residual = scratch[k] - dot(update.rows[k], out)
-            for i in range(len(out)):
-                out[i] += update.gains[k, i] * residual
+    for k in range(len(values)):
+        if sweep.variances[k] > 0:
+            residuals[k] = values[k] - dot(sweep.rows[k], out)
+            combine(out, out, 1.0, vector(residuals, k, 1)[0], sweep.gains[k])
+
+
+@inline
+def unchanged(cov: Array, earlier: Array) -> bool:
+    """Do two covariances differ by rounding alone?"""
+    for i in range(len(cov)):
+        for j in range(i + 1):
+            if not abs(cov[i, j] - earlier[i, j]) <= 4e-15 * (cov[i, i] ** 0.5 * cov[j, j] ** 0.5):
+                return False
+    return True
 
 
 @inline

@@ -4,23 +4,10 @@ Every array is a window on one buffer. Kernels therefore allocate nothing and co
 references, and when the dimensions are compile-time constants, so are all shapes and offsets.
 """
 
-from typing import Any, NamedTuple
-
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
+from typing import NamedTuple
 
 from kalmanlib._checks import Array
-from kalmanlib._jit import kernel
-
-KERNEL_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
-INLINE_OPTIONS = KERNEL_OPTIONS | {
-    "forceinline": True,
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-}
-inline = kernel(cache=False, **INLINE_OPTIONS)
+from kalmanlib._linear.primitives import inline, matrix, vector
 
 
 class Sweep(NamedTuple):
@@ -42,6 +29,7 @@ class Step(NamedTuple):
 
     update: Sweep
     transition: Array
+    transposed: Array  # of the transition
     observation: Array
     state_cov: Array
     obs_cov: Array
@@ -51,54 +39,10 @@ class Step(NamedTuple):
     innovation: Array  # NaN where missing
     lower: Array  # unit lower triangle that decorrelates the observation noise
     product: Array  # (n, n) scratch
+    earlier_cov: Array  # a filter covariance, kept to see whether it still changes
     lag: Array  # (n,): the classical filter minus this one, for a rule that keeps it
     loglik: Array  # (1,): this step's term
     spare: Array  # for the rule; keeps its contents between steps
-
-
-@intrinsic
-def _address(context: Any, array: Any, offset: Any) -> Any:
-    def emit(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = target.make_array(signature.args[0])(target, builder, arguments[0]).data
-        return builder.gep(data, [arguments[1]], inbounds=True)
-
-    return types.CPointer(array.dtype)(array, types.intp), emit
-
-
-@intrinsic
-def _window(context: Any, address: Any, shape: Any) -> Any:
-    """`numba.carray`, which is not available without reference counting."""
-    window = types.Array(types.float64, len(shape), "C")
-
-    def emit(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sizes = cgutils.unpack_tuple(builder, arguments[1])
-        item = target.get_constant(types.intp, 8)
-        strides = [builder.mul(size, item) for size in sizes[1:]] + [item]
-        array = target.make_array(window)(target, builder)
-        populate_array(array, arguments[0], sizes, strides, item, meminfo=None)
-        return array._getvalue()
-
-    return window(address, types.UniTuple(types.intp, len(shape))), emit
-
-
-@inline
-def vector(buffer: Array, at: int, size: int) -> tuple[Array, int]:
-    """A vector at position `at`, and the position after it."""
-    return _window(_address(buffer, at), (size,)), at + size
-
-
-@inline
-def matrix(buffer: Array, at: int, rows: int, columns: int) -> tuple[Array, int]:
-    """A matrix at position `at`, and the position after it."""
-    return _window(_address(buffer, at), (rows, columns)), at + rows * columns
-
-
-@inline
-def copy(source: Array, start: int, target: Array, at: int, count: int) -> None:
-    """Copy `count` numbers between contiguous arrays of any shape."""
-    origin, destination = _address(source, start), _address(target, at)
-    for i in range(count):
-        destination[i] = origin[i]
 
 
 @inline
@@ -121,6 +65,7 @@ def lay_out_step(buffer: Array, n: int, m: int) -> Step:
     """Divide a buffer of `workspace_size` numbers."""
     update, at = lay_out_sweep(buffer, 0, m, n)
     transition, at = matrix(buffer, at, n, n)
+    transposed, at = matrix(buffer, at, n, n)
     observation, at = matrix(buffer, at, m, n)
     state_cov, at = matrix(buffer, at, n, n)
     obs_cov, at = matrix(buffer, at, m, m)
@@ -130,12 +75,14 @@ def lay_out_step(buffer: Array, n: int, m: int) -> Step:
     innovation, at = vector(buffer, at, m)
     lower, at = matrix(buffer, at, m, m)
     product, at = matrix(buffer, at, n, n)
+    earlier_cov, at = matrix(buffer, at, n, n)
     lag, at = vector(buffer, at, n)
     loglik, at = vector(buffer, at, 1)
     spare, at = vector(buffer, at, len(buffer) - at)
     return Step(
         update,
         transition,
+        transposed,
         observation,
         state_cov,
         obs_cov,
@@ -145,6 +92,7 @@ def lay_out_step(buffer: Array, n: int, m: int) -> Step:
         innovation,
         lower,
         product,
+        earlier_cov,
         lag,
         loglik,
         spare,
@@ -152,5 +100,5 @@ def lay_out_step(buffer: Array, n: int, m: int) -> Step:
 
 
 def workspace_size(n: int, m: int) -> int:
-    """Enough for a step, and at least 5 (n + m + 2)^2 numbers of `spare`."""
-    return 10 * (n + m + 2) ** 2
+    """Enough for a step, and at least 8 (n + m + 2)^2 numbers of `spare`."""
+    return 16 * (n + m + 2) ** 2

@@ -14,7 +14,8 @@ from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.spectral import standardised
-from kalmanlib._linear.workspace import Step, Sweep, copy, inline, vector
+from kalmanlib._linear.primitives import copy, inline, vector
+from kalmanlib._linear.workspace import Step, Sweep
 
 # Keeps a residual that sits on the corner from going in and out of the active set.
 _SLACK = 1e-10
@@ -80,6 +81,8 @@ class _MEstimate(NamedTuple):
         weight = steps.kept_share(step, sweep.shift)
         copy(sweep.shift, 0, step.update.shift, 0, n)
         return weight, True
+
+    keeps_cov = True  # type: ignore[misc]
 
 
 @dataclass(frozen=True)

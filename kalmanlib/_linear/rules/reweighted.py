@@ -9,7 +9,8 @@ from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.psi import HuberPsi, Psi, Shape, as_psi, weight_and_slope
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.spectral import standardised
-from kalmanlib._linear.workspace import Step, copy
+from kalmanlib._linear.primitives import copy
+from kalmanlib._linear.workspace import Step
 
 
 class _InflatedNoise(NamedTuple):

@@ -13,7 +13,8 @@ from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances, continued
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.rls import DEFAULT_EFFICIENCY, as_heights
-from kalmanlib._linear.workspace import Step, vector
+from kalmanlib._linear.primitives import vector
+from kalmanlib._linear.workspace import Step
 
 if TYPE_CHECKING:
     from kalmanlib._calibration.ric import Schedule
@@ -58,7 +59,7 @@ class _InfluenceCurve(NamedTuple):
             step.lag[i] -= shift[i]
         return weight, weight < 1
 
-    keeps_lag = True  # type: ignore[misc]
+    keeps_cov = keeps_lag = True  # type: ignore[misc]
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,8 @@ from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.spectral import diagonalise
-from kalmanlib._linear.workspace import Step, copy, matrix, vector
+from kalmanlib._linear.primitives import copy, matrix, vector
+from kalmanlib._linear.workspace import Step
 
 DEFAULT_EFFICIENCY = 0.95
 
@@ -36,6 +37,8 @@ class _ClippedCorrection(NamedTuple):
         if weight < 1:
             steps.scale(step.update.shift, weight)
         return weight, weight < 1
+
+    keeps_cov = True  # type: ignore[misc]
 
 
 class _ClippedResidual(NamedTuple):
@@ -83,6 +86,8 @@ class _ClippedResidual(NamedTuple):
                     for i in range(n):
                         shift[i] += lifted[k, i] * vectors[j, k] * amount
         return weight, weight < 1
+
+    keeps_cov = True  # type: ignore[misc]
 
 
 @dataclass(frozen=True)
