@@ -92,14 +92,12 @@ def _unnamed_time(first: Column, has_header: bool, numbers: ReadNumbers) -> bool
 def find_time(
     columns: list[Column], wanted: list[Column], has_header: bool, numbers: ReadNumbers
 ) -> tuple[list[Column], list[Column]]:
-    """The columns that make up the time, and those that merely number the rows."""
+    """The columns that make up the time, and others that are not data either."""
     free = [c for c in columns if c not in wanted and c.kind != "empty"]
     if len(columns) < 2 or not free:
         return [], []
     first = columns[0]
     row_numbers = [first] if first is free[0] and _numbers_rows(first) else []
-    if spread := _spread_time(free):
-        return spread, row_numbers
     named = [c for c in free if names_time(c.name)]
     candidates = (
         [c for c in free if c.kind == "date"]
@@ -107,8 +105,14 @@ def find_time(
         + [c for c in free if c.kind == "clock"]
         + named
     )
-    if candidates:
-        return candidates[:1], row_numbers
+    if time := _spread_time(free) or candidates[:1]:
+        others = [c for c in named if c not in time and c.kind == "number"]
+        data = [c for c in free if c.kind == "number" and c not in time + others + row_numbers]
+        if wanted or not (others and data):
+            return time, row_numbers
+        names = ", ".join(shown(c.name) for c in others)
+        warn(f"{first.source}: left out {names} as further times; --columns reads them as data")
+        return time, row_numbers + others
     if first is free[0]:
         if first.kind == "word" and has_header and not first.name:
             return [first], []
@@ -118,9 +122,6 @@ def find_time(
 
 
 def _read_labels(column: Column, date_order: str | None, numbers: ReadNumbers) -> pd.Index:
-    if gap := re.search(rf"^{MISSING}?\n", column.text, re.MULTILINE):
-        position = column.text.count("\n", 0, gap.start())
-        column.refuse(position, "gives the row no time; mend it, or choose another --index")
     if column.kind == "date" or _is_packed_date(column):
         return read_dates(column, date_order)
     if column.kind != "number":
@@ -140,5 +141,10 @@ def _read_labels(column: Column, date_order: str | None, numbers: ReadNumbers) -
 
 def read_index(parts: list[Column], date_order: str | None, numbers: ReadNumbers) -> pd.Index:
     """Read times as numbers or dates, and anything else as plain labels."""
-    column = parts[0] if len(parts) == 1 else _combine(parts)
-    return _read_labels(column, date_order, numbers).rename(column.name)
+    for column in parts:
+        if gap := re.search(rf"^{MISSING}?\n", column.text, re.MULTILINE):
+            position = column.text.count("\n", 0, gap.start())
+            column.refuse(position, "gives the row no time; mend it, or choose another --index")
+    if len(parts) > 1:
+        return read_dates(_combine(parts), date_order).rename("date")
+    return _read_labels(parts[0], date_order, numbers).rename(parts[0].name)

@@ -41,6 +41,14 @@ def test_times_spread_over_columns(read):
     assert labels("2020-01-05 23:00 5\n2020-01-06 0:00 6\n")[0] == "2020-01-05 23:00:00"
 
 
+def test_no_part_of_the_time_is_filtered(read):
+    with pytest.warns(KalmanlibWarning, match="left out 'year'"):
+        assert list(read("date,year,y\n2020-01-05,2020,5\n2020-01-06,2020,6\n")) == ["y"]
+    assert list(read("date,time\n2020-01-05,9.5\n2020-01-06,9.75\n")) == ["time"]
+    with pytest.raises(InputError, match=r"row 3.*no time"):
+        read("date,time,y\n2020-01-05,10:00,5\n2020-01-06,,6\n")
+
+
 def test_day_or_month_first(read):
     content = table(["01/02/2020", "01/03/2020", "01/04/2020"])
     with pytest.raises(InputError, match=r"row 2.*--date-order dmy or mdy"):
