@@ -1,6 +1,6 @@
 """Run (3.15) and (3.16) on a finite model or a grid."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,16 @@ from kalmanlib._nonlinear.finite_models import FiniteModel
 from kalmanlib._nonlinear.runs import Run, Steps, log_weights, refuse_row
 from kalmanlib._nonlinear.vector_math import new_key
 
-_NUMBERS_AT_ONCE = 2**18
+_NUMBERS_AT_ONCE = 2**16
+
+
+class _Rows(NamedTuple):
+    """The last arguments of `run_chain`, each with a row per time."""
+
+    keys: chain_kernels.Integers
+    predicted: Array
+    filtered: Array
+    scalars: Array
 
 
 class ChainRun(Run):
@@ -33,29 +42,35 @@ class ChainRun(Run):
         self._class_count = int(model._classes.max()) + 1
 
     def advance(self, y: Array, details: bool) -> Steps:
-        filtered, scalars = np.empty((len(y), len(self.states))), np.zeros((len(y), 3))
-        keys = np.zeros(len(y), np.int64)
+        classes, shape = self._model._classes, (len(y), len(self.states))
+        rows = _Rows(np.zeros(len(y), np.int64), *np.empty((2, *shape)), np.zeros((len(y), 3)))
         if self._rng is not None:
-            keys[:] = [new_key(self._rng) for _ in y]
+            rows.keys[:] = [new_key(self._rng) for _ in y]
         mean, cov = self._model._class_moments(self.t + 1)
         transition = tuple(self._model._transition(self.t + 1))
         if self._density._uses_center and (mean != mean[0]).any():
-            self._step_by_step(transition, y, mean, cov, keys, filtered, scalars)
+            table = self._step_by_step(transition, y, mean, cov, rows)
         else:
             table = self._log_densities(y, mean, cov)
-            fixed = (self._model._classes, self._particles, keys, filtered, scalars)
-            chain_kernels.run_chain(transition, self._probabilities, table, *fixed)
-        terms, support, ess = scalars.T
+            start = self._probabilities
+            chain_kernels.run_chain(transition, start, table, classes, self._particles, *rows)
+        terms, support, ess = rows.scalars.T
         if not np.isfinite(terms).all():
             row = int(np.isfinite(terms).argmin())
             refuse_row(self.t + row, y[row])
         terms[np.isnan(y).all(axis=1)] = 0.0
-        self._inspect(filtered, support)
-        self._probabilities, self.t = filtered[-1].copy(), self.t + len(y)
-        steps = {"loglik_terms": terms, "probabilities": filtered}
+        self._inspect(rows.filtered, support)
+        self._probabilities, self.t = rows.filtered[-1].copy(), self.t + len(y)
+        steps = {"loglik_terms": terms, "probabilities": rows.filtered}
         if details:
-            steps["mean"], steps["cov"] = self._state_moments(filtered)
-        return steps | ({"ess": ess} if self._particles else {})
+            steps["mean"], steps["cov"] = self._state_moments(rows.filtered)
+        if self._particles:
+            steps["ess"] = ess
+        elif details:
+            with np.errstate(divide="ignore"):
+                gains = (table - terms[:, None])[:, classes]
+                steps["log_probabilities"] = np.log(rows.predicted) + gains
+        return steps
 
     def distribution(self) -> tuple[Array, Array]:
         return self.states.copy(), self._probabilities.copy()
@@ -71,29 +86,24 @@ class ChainRun(Run):
         return table
 
     def _step_by_step(
-        self,
-        transition: tuple[Any, ...],
-        y: Array,
-        mean: Array,
-        cov: Array,
-        keys: chain_kernels.Integers,
-        filtered: Array,
-        scalars: Array,
-    ) -> None:
+        self, transition: tuple[Any, ...], y: Array, mean: Array, cov: Array, rows: _Rows
+    ) -> Array:
+        """Filter when each row's log densities need the prediction's center; return them."""
         classes, previous = self._model._classes, self._probabilities
-        predicted, scratch = np.empty((2, len(previous)))
-        state_means, table = mean[classes], np.empty(self._class_count)
-        for t, row in enumerate(y):
+        state_means, scratch = mean[classes], np.empty(len(previous))
+        table = np.empty((len(y), self._class_count))
+        for t, (key, predicted, filtered, scalars) in enumerate(zip(*rows, strict=True)):
             chain_kernels.predict(*transition, previous, scratch, predicted)
             if self._particles:
-                chain_kernels.draw_shares(self._particles, keys[t], scratch, predicted)
-            table[:] = log_weights(self._density, row, mean, cov, predicted @ state_means)
-            previous = filtered[t]
-            scalars[t, :2] = chain_kernels.correct(predicted, table, classes, scratch, previous)
-            if not np.isfinite(scalars[t, 0]):
-                return
+                chain_kernels.draw_shares(self._particles, key, scratch, predicted)
+            table[t] = log_weights(self._density, y[t], mean, cov, predicted @ state_means)
+            scalars[:2] = chain_kernels.correct(predicted, table[t], classes, scratch, filtered)
+            if not np.isfinite(scalars[0]):
+                break
             if self._particles:
-                scalars[t, 2] = self._particles * chain_kernels.effective_share(predicted, previous)
+                scalars[2] = self._particles * chain_kernels.effective_share(predicted, filtered)
+            previous = filtered
+        return table
 
     def _state_moments(self, filtered: Array) -> tuple[Array, Array]:
         mean = filtered @ self.states

@@ -172,13 +172,15 @@ def run_chain(
     classes: Integers,
     particles: int,
     keys: Integers,
+    predictions: Array,
     filtered: Array,
     scalars: Array,
 ) -> None:
     """Filter over a table of log densities; `scalars` gets what `correct` returns, and the ESS."""
     matrix, spans, flips = transition
-    predicted, scratch = np.empty(len(start)), np.empty(len(start))
+    scratch = np.empty(len(start))
     for t in range(len(filtered)):
+        predicted = predictions[t]
         predict(matrix, spans, flips, filtered[t - 1] if t else start, scratch, predicted)
         if particles:
             draw_shares(particles, keys[t], scratch, predicted)

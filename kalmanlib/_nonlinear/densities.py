@@ -14,9 +14,12 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, as_count, as_covariance, as_finite, as_number
 from kalmanlib._errors import InputError
-from kalmanlib._nonlinear import line_integral
-from kalmanlib._nonlinear.line_integral import LOG_2PI
+from kalmanlib._nonlinear import centred
+from kalmanlib._nonlinear.line_integral import robust_univariate
+from kalmanlib._nonlinear.rays import robust_multivariate
 from kalmanlib._nonlinear.tuning import tuning_constant
+
+LOG_2PI = math.log(2 * math.pi)
 
 
 class Density:
@@ -86,7 +89,7 @@ class Gaussian(Density):
         return log_peak - _squares(_times(whitener, y - mean)) / 2
 
     def _centred_form(self) -> tuple[int, float, float]:
-        return line_integral.GAUSSIAN, math.inf, -LOG_2PI / 2
+        return centred.GAUSSIAN, math.inf, -LOG_2PI / 2
 
 
 @dataclass(frozen=True)
@@ -134,17 +137,18 @@ class RobustGaussian(Density):
         fall = np.empty(math.prod(shape))
         if dim == 1:
             parts = (y[..., 0], mean[..., 0], cov[..., 0, 0], center[..., 0])
-            line_integral.robust_univariate(c, *(_filled(p, shape).ravel() for p in parts), fall)
+            robust_univariate(c, *(_filled(p, shape).ravel() for p in parts), fall)
         else:
-            precision = _rows(np.swapaxes(whitener, -1, -2) @ whitener, shape, (dim, dim))
-            y, mean, center = (_rows(part, shape, (dim,)) for part in (y, mean, center))
-            line_integral.robust_multivariate(c, y, mean, precision, center, fall)
+            precision = np.swapaxes(whitener, -1, -2) @ whitener
+            precision = _columns(precision.reshape(*cov.shape[:-2], -1), shape)
+            y, mean, center = (_columns(part, shape) for part in (y, mean, center))
+            robust_multivariate(c, y, mean, precision, center, fall)
         return log_peak + fall.reshape(shape)
 
     def _centred_form(self) -> tuple[int, float, float]:
         if math.isinf(self.bound()):
             return Gaussian()._centred_form()
-        return line_integral.ROBUST, self.bound(), -LOG_2PI / 2
+        return centred.ROBUST, self.bound(), -LOG_2PI / 2
 
 
 @dataclass(frozen=True)
@@ -177,7 +181,7 @@ class StudentT(Density):
         return math.lgamma(half) - math.lgamma(self.df / 2) - dim / 2 * math.log(half)
 
     def _centred_form(self) -> tuple[int, float, float]:
-        return line_integral.STUDENT, self.df + 1, self._log_peak_ratio(1) - LOG_2PI / 2
+        return centred.STUDENT, self.df + 1, self._log_peak_ratio(1) - LOG_2PI / 2
 
 
 def as_density(value: object) -> Density:
@@ -258,6 +262,12 @@ def _filled(array: Array, shape: tuple[int, ...]) -> Array:
     return out
 
 
-def _rows(array: Array, shape: tuple[int, ...], item: tuple[int, ...]) -> Array:
-    single = array.size == math.prod(item)
-    return _filled(array, array.shape if single else shape + item).reshape(-1, *item)
+def _columns(array: Array, shape: tuple[int, ...]) -> Array:
+    """Vectors as the columns of a fresh array: one for each entry of `shape`, or just one."""
+    dim = array.shape[-1]
+    if array.size == dim:
+        return array.reshape(dim, 1).copy()
+    out = np.empty((dim, *shape))
+    for j in range(dim):
+        out[j] = array[..., j]
+    return out.reshape(dim, -1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_covariance, as_finite, as_number
+from kalmanlib._checks import Array, as_covariance, as_finite, as_floats, as_number
 from kalmanlib._errors import InputError
 from kalmanlib._nonlinear.densities import Density, as_density, as_points, as_spread
 from kalmanlib._nonlinear.resampling import as_weights
@@ -181,20 +181,34 @@ def effective_sample_size(weights: ArrayLike) -> Any:
     return 1 / (as_weights("weights", weights) ** 2).sum(axis=-1)
 
 
-def kl_divergence(probabilities: ArrayLike, exact: ArrayLike) -> Any:
+def kl_divergence(probabilities: ArrayLike, exact: ArrayLike, *, log: bool = False) -> Any:
     """The accuracy (1.3) of distributions on the last axis: the sum of p log(p / exact).
+
+    With `log`, both arguments are logarithms. Pass two results' `log_probabilities` that way: an
+    `exact` probability that has underflowed to 0 would make the divergence infinite.
 
     Examples
     --------
     >>> round(float(kl_divergence([1, 0], [0.5, 0.5])), 4)
     0.6931
     """
-    from scipy.special import rel_entr
-
-    p, q = as_weights("probabilities", probabilities), as_weights("exact", exact)
+    p, q = _as_logs("probabilities", probabilities, log), _as_logs("exact", exact, log)
     if p.shape != q.shape:
         raise InputError(f"exact must have the shape of probabilities, {p.shape}, got {q.shape}")
-    return np.maximum(rel_entr(p, q).sum(axis=-1), 0)
+    shares = np.exp(p)
+    ratios = np.subtract(p, q, out=np.zeros(p.shape), where=shares > 0)
+    return np.maximum((shares * ratios).sum(axis=-1), 0)
+
+
+def _as_logs(name: str, value: ArrayLike, log: bool) -> Array:
+    if not log:
+        with np.errstate(divide="ignore"):
+            return np.log(as_weights(name, value))
+    logs = as_floats(name, value)
+    if logs.ndim == 0 or logs.size == 0 or not np.isfinite(logs.max(axis=-1)).all():
+        raise InputError(f"{name} must hold logarithms of probabilities that are not all zero")
+    logs = logs - logs.max(axis=-1, keepdims=True)
+    return logs - np.log(np.exp(logs).sum(axis=-1, keepdims=True))
 
 
 def gaussian_kl_divergence(

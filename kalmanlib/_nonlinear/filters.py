@@ -38,7 +38,7 @@ from kalmanlib._nonlinear.swarm import Swarm
 from kalmanlib._nonlinear.vector_math import private_generator
 from kalmanlib._nonlinear.workers import progress_bar
 
-_MAX_PROBABILITIES = 10**9
+_MAX_PROBABILITIES = 5 * 10**8
 _FIRST_POINTS = 200
 
 
@@ -268,5 +268,5 @@ def _distributions(run: ChainRun, y: Array, index: Any, progress: bool) -> Finit
             f"y has {len(y)} rows and the model {len(run.states)} states, more than "
             f"{_MAX_PROBABILITIES:.0e} probabilities; use loglik() or online()"
         )
-    steps = _collect(run, y, ("mean", "cov", "loglik_terms", "probabilities"), progress)
-    return FiniteStateResult(**steps, index=index, states=run.states)
+    names = ("mean", "cov", "loglik_terms", "probabilities", "log_probabilities")
+    return FiniteStateResult(**_collect(run, y, names, progress), index=index, states=run.states)

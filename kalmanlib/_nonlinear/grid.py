@@ -10,12 +10,12 @@ import numpy as np
 
 from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
+from kalmanlib._nonlinear.centred import centred_log_densities
 from kalmanlib._nonlinear.chain import ChainRun
 from kalmanlib._nonlinear.chain_kernels import Transition, matrix_transition
 from kalmanlib._nonlinear.densities import Density
 from kalmanlib._nonlinear.finite_models import FiniteModel
 from kalmanlib._nonlinear.gaussian_models import LinearAdapter, StochasticVolatility
-from kalmanlib._nonlinear.line_integral import centred_log_densities
 from kalmanlib._nonlinear.models import Extent, Model
 
 MAX_POINTS = 5000

@@ -1,4 +1,4 @@
-"""The line integral (3.2) of a Gaussian density in closed form: (3.8), (3.9), Proposition 4.
+"""Compiled kernels for the line integral (3.2) of a Gaussian: (3.8), (3.9), Proposition 4.
 
 Measure length r along the ray from the mean to y, with direction u, in units of
 sqrt(c / |inv(cov) u|). The center lies `along` the ray and `across` from it. Then::
@@ -15,14 +15,12 @@ import math
 import numpy as np
 
 from kalmanlib._checks import Array
-from kalmanlib._jit import kernel
-from kalmanlib._nonlinear.vector_math import elementwise, exp, inlined, log
-
-LOG_2PI = math.log(2 * math.pi)
-GAUSSIAN, ROBUST, STUDENT = range(3)
+from kalmanlib._nonlinear.vector_math import elementwise, inlined, log
 
 # Beyond this length the integrand is 1 / r to the last digit, and squares would soon overflow.
-_FAR = 1e100
+FAR = 1e100
+# Three roots need along^2 > 16 / sqrt(27), where peak and trough merge at height 1.
+_ONE_ROOT = 1.75
 
 
 @inlined
@@ -51,12 +49,12 @@ def robust_univariate(
     for i in range(len(out)):
         unit = math.sqrt(c) * math.sqrt(variance[i])
         scale = (1.0 if y[i] >= mean[i] else -1.0) / unit
-        length, gap = (y[i] - mean[i]) * scale, min((y[i] - center[i]) * scale, _FAR)
+        length, gap = (y[i] - mean[i]) * scale, min((y[i] - center[i]) * scale, FAR)
         out[i] = -c * _collinear_integral(length, (center[i] - mean[i]) * scale, gap)
     for i in range(len(out)):
-        if (y[i] - center[i]) * (y[i] - center[i]) > _FAR * _FAR * c * variance[i] / 4:
+        if (y[i] - center[i]) * (y[i] - center[i]) > FAR * FAR * c * variance[i] / 4:
             reach = math.log(abs(y[i] - center[i])) - (math.log(c) + math.log(variance[i])) / 2
-            out[i] -= c * max(reach - math.log(_FAR), 0.0)
+            out[i] -= c * max(reach - math.log(FAR), 0.0)
 
 
 @inlined
@@ -64,7 +62,7 @@ def _hypot(a: float, b: float) -> float:
     return math.sqrt(a * a + b * b)
 
 
-@kernel
+@elementwise
 def _root(
     origin: float, along: float, across: float, below: float, above: float, guess: float
 ) -> float:
@@ -87,7 +85,7 @@ def _root(
     return x
 
 
-@kernel
+@elementwise
 def _truncated(start: float, stop: float, across: float) -> float:
     """The integral of 1 / distance between two gaps: (B.3) and (B.4) without cancellation."""
     near, far = abs(start) + _hypot(start, across), abs(stop) + _hypot(stop, across)
@@ -96,7 +94,7 @@ def _truncated(start: float, stop: float, across: float) -> float:
     return log(near / far) if stop <= 0 else log(near / across) + log(far / across)
 
 
-@kernel
+@elementwise
 def _integral(length: float, along: float, across: float, gap: float) -> float:
     reach = _hypot(along, across)
     if length * max(reach, _hypot(gap, across)) <= 1:
@@ -128,86 +126,33 @@ def _integral(length: float, along: float, across: float, gap: float) -> float:
     return only * only / 2 + _truncated(only - along, gap, across)
 
 
-@kernel
-def robust_multivariate(
-    c: float, y: Array, mean: Array, precision: Array, center: Array, out: Array
-) -> None:
-    """log f~(y) - log f(mean) by Proposition 4. An argument with one row serves every point."""
-    dim = y.shape[1]
-    direction = np.empty(dim)
-    for i in range(len(out)):
-        at_y, at_mean = min(i, len(y) - 1), min(i, len(mean) - 1)
-        at_precision, at_center = min(i, len(precision) - 1), min(i, len(center) - 1)
-        size = squares = 0.0
-        for j in range(dim):
-            direction[j] = y[at_y, j] - mean[at_mean, j]
-            size = max(size, abs(direction[j]))
-        if size < 1e-300:
-            out[i] = 0.0
-            continue
-        shrink = 1 / size
-        for j in range(dim):
-            direction[j] *= shrink
-            squares += direction[j] * direction[j]
-        norm = math.sqrt(squares)
-        shrink = 1 / norm
-        for j in range(dim):
-            direction[j] *= shrink
-        along = gap = curvature = pull = across = 0.0
-        for j in range(dim):
-            along += (center[at_center, j] - mean[at_mean, j]) * direction[j]
-            gap += (y[at_y, j] - center[at_center, j]) * direction[j]
-            slope = 0.0
-            for k in range(dim):
-                slope += precision[at_precision, j, k] * direction[k]
-            curvature += slope * direction[j]
-            pull += slope * slope
-        pull = math.sqrt(pull)
-        scale = math.sqrt(pull / c)
-        for j in range(dim):
-            # Project from whichever end of the ray is nearer to the center.
-            if abs(gap) < abs(along):
-                across += (y[at_y, j] - center[at_center, j] - gap * direction[j]) ** 2
-            else:
-                across += (center[at_center, j] - mean[at_mean, j] - along * direction[j]) ** 2
-        length, across = size * scale * norm, math.sqrt(across) * scale
-        total = _integral(length, along * scale, across, min(gap * scale, _FAR))
-        if gap * scale > _FAR:
-            total += math.log(size) + math.log(norm * scale / _FAR)
-        out[i] = -c * curvature / pull * total
+@inlined
+def _newton(r: float, along: float, across: float) -> float:
+    distance = _hypot(r - along, across)
+    return r - (r * distance - 1) * distance / (distance * distance + r * (r - along))
+
+
+@inlined
+def _quick_integral(length: float, along: float, across: float, gap: float) -> float:
+    """`_integral` without branches, for the usual case of one root; NaN if that is in doubt."""
+    root = max(along, 0.0) + 1 / math.sqrt(along * along + across * across + 1)
+    # Written out, because a loop here would keep the caller's loop from vectorising.
+    root = _newton(_newton(root, along, across), along, across)
+    previous = _newton(_newton(root, along, across), along, across)
+    root = _newton(previous, along, across)
+    start = root - along
+    near, far = abs(start) + _hypot(start, across), abs(gap) + _hypot(gap, across)
+    ratio = far / near if start >= 0 else near / far if gap <= 0 else near * far / across**2
+    total = length * length / 2 if length <= root else root * root / 2 + log(ratio)
+    single = (along < _ONE_ROOT) | (along * along < 8 * across * across)
+    return total if single & (abs(root - previous) < 1e-5 * root) else np.nan
 
 
 @elementwise
-def centred_log_density(
-    family: int, shape: float, constant: float, y: float, log_variances: Array, out: Array
-) -> None:
-    """A scalar y whose mean is the center, 0: the Gaussian, (3.12) or (3.13).
-
-    `shape` is c, or df + 1. Given log variances, the Gaussian's tails need no logarithm.
-    """
-    log_square = 2 * math.log(abs(y)) if y else -np.inf
-    if family == STUDENT:
-        log_square -= math.log(shape)
-        for i in range(len(out)):
-            power = log_square - log_variances[i]
-            softplus = power if power > 700 else log(1 + exp(power))
-            out[i] = constant - 0.5 * (log_variances[i] + shape * softplus)
-        return
-    # Where the Gaussian's square overflows, an infinite c makes the tail's density zero.
-    knot = math.log(shape) if family == ROBUST else 709.0
+def ray_integrals(length: Array, along: Array, across: Array, gap: Array, out: Array) -> None:
+    """The integral for each ray. Gaps must not exceed `FAR`."""
     for i in range(len(out)):
-        power = log_square - log_variances[i]
-        square = shape * (1 + (power - knot)) if power > knot else exp(power)
-        out[i] = constant - 0.5 * (log_variances[i] + square)
-
-
-@kernel
-def centred_log_densities(
-    family: int, shape: float, constant: float, y: Array, log_variances: Array, out: Array
-) -> None:
-    """A row of `centred_log_density` for each y; zeros where it is missing."""
-    for t in range(len(y)):
-        if math.isnan(y[t]):
-            out[t] = 0.0
-        else:
-            centred_log_density(family, shape, constant, y[t], log_variances, out[t])
+        out[i] = _quick_integral(length[i], along[i], across[i], gap[i])
+    for i in range(len(out)):
+        if math.isnan(out[i]):
+            out[i] = _integral(length[i], along[i], across[i], gap[i])

@@ -62,5 +62,7 @@ class FiniteStateResult(_Moments):
 
     probabilities: Array
     """(T, d)."""
+    log_probabilities: Array
+    """(T, d): still finite where an outlier makes a probability underflow to 0."""
     states: Array
     """(d, n): the states, or the grid."""

@@ -6,9 +6,9 @@ import numpy as np
 
 from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
+from kalmanlib._nonlinear.centred import centred_log_density
 from kalmanlib._nonlinear.densities import Density
 from kalmanlib._nonlinear.gaussian_models import StochasticVolatility
-from kalmanlib._nonlinear.line_integral import centred_log_density
 from kalmanlib._nonlinear.models import Model
 from kalmanlib._nonlinear.resampling import Indices, draw_ancestors
 from kalmanlib._nonlinear.runs import Run, Steps, log_weights, refuse_row

@@ -75,6 +75,16 @@ def test_closed_forms_and_the_general_construction_equal_the_integral():
     assert min(reached[key] for key in wanted) >= 3, reached
 
 
+def test_many_points_at_once_equal_one_at_a_time():
+    rng, density = np.random.default_rng(0), kl.RobustGaussian(3)
+    y, mean = rng.normal(0, 4, (2, 601, 3))
+    cov = np.multiply.outer(rng.uniform(0.1, 2, 601), np.eye(3) + 0.4)
+    y[0], y[300] = mean[0], 1e200
+    single = [density.logpdf(*point, center=1) for point in zip(y, mean, cov, strict=True)]
+    assert_allclose(density.logpdf(y, mean, cov, center=1), single, rtol=1e-12)
+    assert single[0] == pytest.approx(kl.Gaussian().logpdf(0, cov=cov[0]))
+
+
 @pytest.mark.parametrize("side", [1, -1])
 def test_the_five_branches_of_3_9(side):
     c, mean, center = 2.0, -4.0, 0.0

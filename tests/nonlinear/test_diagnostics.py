@@ -89,3 +89,14 @@ def test_divergences_and_sample_size():
     expected = special.rel_entr(first.pdf(grid), second.pdf(grid)).sum() / 16
     found = kl.gaussian_kl_divergence(first.mean, first.cov, second.mean, second.cov)
     assert found == pytest.approx(expected)
+
+
+def test_the_divergence_survives_underflow():
+    standard, robust = (
+        kl.FiniteStateFilter(density).filter(kl.MSM(1), [100]) for density in (None, ROBUST)
+    )
+    exact = special.log_softmax(stats.norm.logpdf(100, scale=np.sqrt([0.5, 1.5])))
+    expected = robust.probabilities[0] @ (np.log(robust.probabilities[0]) - exact)
+    assert standard.probabilities[0, 0] == 0
+    found = kl.kl_divergence(robust.log_probabilities, standard.log_probabilities, log=True)
+    assert found == pytest.approx([expected])

@@ -58,6 +58,7 @@ def test_the_kronecker_step_equals_3_16_with_the_matrix_4_1(components, density)
         assert result.loglik_terms[t] == pytest.approx(math.log(belief.sum()), abs=1e-10)
         belief /= belief.sum()
         assert_allclose(result.probabilities[t], belief, rtol=1e-8)
+    assert_allclose(np.exp(result.log_probabilities), result.probabilities, atol=1e-200)
 
 
 def test_moments_may_depend_on_time():
