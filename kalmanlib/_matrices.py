@@ -31,7 +31,7 @@ def range_root(cov: Array) -> Array:
 
 
 def range_roots(covs: Array) -> tuple[Array, NDArray[np.intp]]:
-    """Roots L of a stack with L L' = cov, and their ranks. All but the last `rank` columns are 0."""
+    """Roots L of a stack with L L' = cov, and their ranks; only the last `rank` columns count."""
     deviations, values, vectors = _correlation_spectrum(covs)
     roots = deviations[..., None] * vectors * np.sqrt(values)[..., None, :]
     return roots, np.count_nonzero(values, axis=-1)

@@ -18,7 +18,7 @@ from kalmanlib._calibration.reach import FALLBACK_HEIGHT, Reach
 from kalmanlib._calibration.tails import Tails
 from kalmanlib._checks import Array
 from kalmanlib._errors import CalibrationError
-from kalmanlib._matrices import covariance_root, transposed
+from kalmanlib._matrices import covariance_root, range_root, transposed
 
 # Heights relative to the root mean square of the clipped part.
 _LOWEST, _HIGHEST = 1e-4, 12.0
@@ -71,6 +71,26 @@ def measure(norm: str, root: Array, cov: Array) -> Array:
     if norm == "euclidean":
         return root
     return np.linalg.inv(np.linalg.cholesky(cov)) if norm == "self" else _identities(cov)
+
+
+def split_scores(clipped: Array, free: Array) -> tuple[Scores, Array]:
+    """The problem for a score whose two parts have these covariances, and L^-."""
+    information = clipped + free
+    inverse = range_root(information).T
+    root = np.linalg.pinv(inverse, rcond=0)
+    return Scores(
+        root[None], (root.T @ clipped @ root)[None], (root.T @ free @ root)[None]
+    ), inverse
+
+
+def standardised_start(start: Array | float, inverse: Array) -> Array:
+    """G for a starting A, or for a multiple of the classical one. `inverse` is a stack of L^-."""
+    if np.ndim(start) == 0:
+        return start * np.tile(np.eye(inverse.shape[1]), (len(inverse), 1, 1))
+    multiplier = inverse @ start @ transposed(inverse)
+    if not multiplier.any(axis=(1, 2)).all():
+        raise CalibrationError("the starting A vanishes on the range of the covariance")
+    return multiplier
 
 
 def _identities(like: Array) -> Array:

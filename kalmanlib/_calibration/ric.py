@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanlib._calibration.influence import Scores, measure, solve_curves
+from kalmanlib._calibration.influence import Scores, measure, solve_curves, standardised_start
 from kalmanlib._calibration.reach import Reach
 from kalmanlib._checks import Array
 from kalmanlib._linear.covariances import Covariances
@@ -67,13 +67,6 @@ def calibrate_curves(
                 )
             reach.missed[rows], reach.largest_loss[rows] = curves.reach
     return out
-
-
-def standardised_start(start: Array | float, inverse: Array) -> Array:
-    """G for a starting A, or for a multiple of the classical one. `inverse` is L^-."""
-    if np.ndim(start) == 0:
-        return start * np.tile(np.eye(inverse.shape[1]), (len(inverse), 1, 1))
-    return inverse @ start @ transposed(inverse)
 
 
 def _scores(covariances: Covariances, rows: Any, root: Array, inverse: Array, clip: str) -> Scores:

@@ -119,5 +119,7 @@ def _covariances(model: LinearModel, steps: int | None) -> tuple[Covariances, in
         return path.take(steps), steps
     covariances = path.take(model.horizon or _SETTLES_WITHIN)
     if not path.settled and model.horizon is None:
-        raise InputError(f"the covariance does not settle within {_SETTLES_WITHIN} steps; give steps")
+        raise InputError(
+            f"the covariance does not settle within {_SETTLES_WITHIN} steps; give steps"
+        )
     return covariances, len(covariances.cov)

@@ -85,7 +85,8 @@ class CovariancePath:
 
 def continued(values: Array, start: int, count: int) -> Array:
     """`count` rows from `start` on, repeating the last row when they run out."""
-    return values[np.minimum(np.arange(start, start + count), len(values) - 1)]
+    known = values[start : start + count]
+    return np.concatenate([known, np.repeat(values[-1:], count - len(known), axis=0)])
 
 
 def steady_state(model: LinearModel) -> SteadyState:

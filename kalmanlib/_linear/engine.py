@@ -20,7 +20,14 @@ from kalmanlib._checks import Array
 from kalmanlib._jit import kernel
 from kalmanlib._linear import steps
 from kalmanlib._linear.model import System
-from kalmanlib._linear.primitives import combine, INLINE_OPTIONS, KERNEL_OPTIONS, copy, inline, vector
+from kalmanlib._linear.primitives import (
+    INLINE_OPTIONS,
+    KERNEL_OPTIONS,
+    combine,
+    copy,
+    inline,
+    vector,
+)
 from kalmanlib._linear.workspace import Step, lay_out_step
 
 # A series' state is these counters, then its mean, covariance and lag. Times count from 1.

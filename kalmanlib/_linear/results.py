@@ -64,7 +64,9 @@ class _Estimates:
         if index is None:
             index = pd.RangeIndex(1, self.weight.shape[-1] + 1, name="t")
         if self.mean.ndim == 3:
-            index = pd.MultiIndex.from_product([range(len(self.mean)), index], names=["series", "t"])
+            index = pd.MultiIndex.from_product(
+                [range(len(self.mean)), index], names=["series", "t"]
+            )
         return pd.DataFrame(columns, index=index)
 
     def plot(self, path: Any = None, *, title: str | None = None, forecast: int = 0) -> "Figure":

@@ -10,9 +10,9 @@ import numpy as np
 
 from kalmanlib._checks import Array, read_only
 from kalmanlib._jit import kernel
+from kalmanlib._linear.primitives import inline
 from kalmanlib._linear.results import FilterResult, SmoothResult
 from kalmanlib._linear.steps import dot, mirror
-from kalmanlib._linear.primitives import inline
 from kalmanlib._matrices import RANK_TOLERANCE
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from kalmanlib._checks import Array
 from kalmanlib._jit import kernel
-from kalmanlib._linear.primitives import copy, inline, combine, vector
+from kalmanlib._linear.primitives import combine, copy, inline, vector
 from kalmanlib._linear.workspace import Step, Sweep
 from kalmanlib._matrices import RANK_TOLERANCE
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 from kalmanlib._checks import Array, as_number
 from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
+from kalmanlib._linear.primitives import copy, inline, vector
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.spectral import standardised
-from kalmanlib._linear.primitives import copy, inline, vector
 from kalmanlib._linear.workspace import Step, Sweep
 
 # Keeps a residual that sits on the corner from going in and out of the active set.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
+from kalmanlib._linear.primitives import copy
 from kalmanlib._linear.psi import HuberPsi, Psi, Shape, as_psi, weight_and_slope
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.spectral import standardised
-from kalmanlib._linear.primitives import copy
 from kalmanlib._linear.workspace import Step
 
 

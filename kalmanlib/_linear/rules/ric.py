@@ -11,9 +11,9 @@ from kalmanlib._checks import Array, as_choice, as_finite, as_number, read_only
 from kalmanlib._errors import InputError
 from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances, continued
+from kalmanlib._linear.primitives import vector
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.rls import DEFAULT_EFFICIENCY, as_heights
-from kalmanlib._linear.primitives import vector
 from kalmanlib._linear.workspace import Step
 
 if TYPE_CHECKING:
@@ -127,7 +127,9 @@ class RIC(Rule):
             given = as_multipliers("A", self.A, covariances.cov.shape[-1])
             heights, start = np.asarray(self.b), covariances.start
             count = max(len(covariances.cov), len(given) - start, len(heights) - start)
-            whole = multipliers(continued(given, start, count), continued(covariances.cov, 0, count))
+            whole = multipliers(
+                continued(given, start, count), continued(covariances.cov, 0, count)
+            )
             arrays = (whole, whole, continued(heights, start, count))
         clips = (self.clip != "io", self.clip != "ao")
         return _InfluenceCurve._make([*map(read_only, arrays), *clips])

@@ -11,9 +11,9 @@ from kalmanlib._checks import Array, as_choice, as_floats, as_number, read_only
 from kalmanlib._errors import InputError
 from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
+from kalmanlib._linear.primitives import copy, matrix, vector
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.spectral import diagonalise
-from kalmanlib._linear.primitives import copy, matrix, vector
 from kalmanlib._linear.workspace import Step
 
 DEFAULT_EFFICIENCY = 0.95

@@ -1,0 +1,140 @@
+"""The low-level pieces that kernels are built from; the only code that touches LLVM."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.compiler import Compiler
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+
+from kalmanlib._checks import Array
+from kalmanlib._jit import kernel
+
+
+class _OptimisedByCaller(Compiler):
+    """Leaves a helper's loops alone until it is inlined and their lengths are known.
+
+    Otherwise LLVM first vectorises them for unknown lengths, which is slower to compile and
+    keeps it from unrolling them later. Only speed depends on this override.
+    """
+
+    def define_pipelines(self) -> Any:
+        library = self.state.targetctx.codegen().create_library("kalmanlib helper")
+        library.enable_object_caching()
+        library._optimize_final_module = lambda: None
+        self.state.library = library
+        return super().define_pipelines()
+
+
+KERNEL_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+INLINE_OPTIONS = KERNEL_OPTIONS | {
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _OptimisedByCaller,
+}
+inline = kernel(cache=False, **INLINE_OPTIONS)
+
+
+@intrinsic
+def _address(context: Any, array: Any, offset: Any) -> Any:
+    def emit(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = target.make_array(signature.args[0])(target, builder, arguments[0]).data
+        return builder.gep(data, [arguments[1]], inbounds=True)
+
+    return types.CPointer(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def _window(context: Any, address: Any, shape: Any) -> Any:
+    """`numba.carray`, which is not available without reference counting."""
+    window = types.Array(types.float64, len(shape), "C")
+
+    def emit(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sizes = cgutils.unpack_tuple(builder, arguments[1])
+        item = target.get_constant(types.intp, 8)
+        strides = [builder.mul(size, item) for size in sizes[1:]] + [item]
+        array = target.make_array(window)(target, builder)
+        populate_array(array, arguments[0], sizes, strides, item, meminfo=None)
+        return array._getvalue()
+
+    return window(address, types.UniTuple(types.intp, len(shape))), emit
+
+
+@inline
+def vector(buffer: Array, at: int, size: int) -> tuple[Array, int]:
+    """A vector at position `at`, and the position after it."""
+    return _window(_address(buffer, at), (size,)), at + size
+
+
+@inline
+def matrix(buffer: Array, at: int, rows: int, columns: int) -> tuple[Array, int]:
+    """A matrix at position `at`, and the position after it."""
+    return _window(_address(buffer, at), (rows, columns)), at + rows * columns
+
+
+@inline
+def copy(source: Array, start: int, target: Array, at: int, count: int) -> None:
+    """Copy `count` numbers between contiguous arrays of any shape."""
+    origin, destination = _address(source, start), _address(target, at)
+    for i in range(count):
+        destination[i] = origin[i]
+
+
+def _block_of(width: int) -> Any:
+    """`combine` for `width` columns, held in vector registers."""
+
+    @intrinsic
+    def block(
+        context: Any, out: Any, base: Any, sign: Any, factors: Any, rows: Any, at: Any
+    ) -> Any:
+        def emit(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            lanes = ir.VectorType(ir.DoubleType(), width)
+            column = arguments[5]
+
+            def array(position: int) -> Any:
+                kind = signature.args[position]
+                return target.make_array(kind)(target, builder, arguments[position])
+
+            def pointer(values: Any, offset: Any) -> Any:
+                return builder.bitcast(builder.gep(values.data, [offset]), lanes.as_pointer())
+
+            start = ir.Constant(lanes, [-0.0] * width)
+            if base is not types.none:
+                start = builder.load(pointer(array(1), column), align=8)
+            total = cgutils.alloca_once_value(builder, start)
+            with cgutils.for_range(builder, array(3).nitems) as loop:
+                factor = builder.load(builder.gep(array(3).data, [loop.index]))
+                zero = ir.Constant(ir.IntType(32), 0)
+                spread = builder.insert_element(start, builder.fmul(factor, arguments[2]), zero)
+                mask = ir.Constant(ir.VectorType(zero.type, width), None)
+                spread = builder.shuffle_vector(spread, spread, mask)
+                offset = builder.add(builder.mul(loop.index, array(0).nitems), column)
+                row = builder.load(pointer(array(4), offset), align=8)
+                term = builder.fmul(spread, row, flags=["contract"])
+                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+            builder.store(builder.load(total), pointer(array(0), column), align=8)
+            return target.get_dummy_value()
+
+        return types.none(out, base, types.float64, factors, rows, types.intp), emit
+
+    return block
+
+
+_block16, _block4, _block2, _block1 = map(_block_of, (16, 4, 2, 1))
+
+
+@inline
+def combine(out: Array, base: Array | None, sign: float, factors: Array, rows: Array) -> None:
+    """out = base + sign * factors @ rows, with SIMD, which Numba leaves unused on short rows."""
+    size = len(out)
+    for block in range(size >> 4):
+        _block16(out, base, sign, factors, rows, 16 * block)
+    for block in range((size & 15) >> 2):
+        _block4(out, base, sign, factors, rows, (size & ~15) + 4 * block)
+    if size & 2:
+        _block2(out, base, sign, factors, rows, size & ~3)
+    if size & 1:
+        _block1(out, base, sign, factors, rows, size - 1)

@@ -1,0 +1,33 @@
+"""An influence curve with separate clipping."""
+
+from numpy.typing import ArrayLike
+
+from quantlets import _control, _curves
+from quantlets._results import Curve
+
+
+def ICerzsep(
+    e: float,
+    S1: ArrayLike,
+    S2: ArrayLike,
+    A0: ArrayLike,
+    b0: float,
+    N: int,
+    eps: float,
+    itmax: int,
+    expl: float,
+    fact0: float,
+    aus: int,
+) -> Curve:
+    """The curve psi = A (L2 + L1 min(1, b / |A L1|)) that loses the share e: Ruckdeschel's (15).
+
+    L1 ~ N(0, S1) and L2 ~ N(0, S2) are independent, and both matrices are n x n. Everything else
+    is as for `ICerz`, with FI = S1 + S2. Ours: S1 is the clipped part, as in `absepnewton`.
+
+    Examples
+    --------
+    >>> round(ICerzsep(0.05, 1 / 9, 1 / 9, 0, -1, 100, 0.01, 15, 2, 1.2, 0).b, 4)
+    1.9679
+    """
+    search = _control.nested_limits(b0, N, eps, itmax, expl, fact0)
+    return _curves.generate("ICerzsep", e, *_curves.parts(S1, S2), A0, search, aus)

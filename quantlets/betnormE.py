@@ -1,0 +1,22 @@
+"""The truncated mean of a normal vector's length."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from kalmanlib._calibration import radial
+from quantlets._arguments import elementwise
+
+
+def betnormE(t: ArrayLike, n: ArrayLike) -> Any:
+    """E[u; u <= t], where u^2 is chi-squared with n degrees of freedom.
+
+    XploRe's library spelled it ``betrnormE``. Ours: it works elementwise on t and n.
+
+    Examples
+    --------
+    >>> float(betnormE(50, 2).round(4))
+    1.2533
+    """
+    points, orders = elementwise("t", t, n)
+    return radial.moment_below(1, points, orders)

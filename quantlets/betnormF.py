@@ -1,0 +1,22 @@
+"""The distribution of a normal vector's length."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from kalmanlib._calibration import radial
+from quantlets._arguments import elementwise
+
+
+def betnormF(t: ArrayLike, n: ArrayLike) -> Any:
+    """P(u <= t), where u^2 is chi-squared with n degrees of freedom.
+
+    XploRe's library spelled it ``betrnormF``. Ours: it works elementwise on t and n.
+
+    Examples
+    --------
+    >>> float(betnormF(1.96, 1).round(4))
+    0.95
+    """
+    points, orders = elementwise("t", t, n)
+    return radial.moment_below(0, points, orders)

@@ -1,0 +1,24 @@
+"""The clipped square of a normal vector's length."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from kalmanlib._calibration import radial
+from kalmanlib._checks import as_number
+from quantlets._arguments import elementwise
+
+
+def ew2inn(c: ArrayLike, n: ArrayLike) -> Any:
+    """s(c) = E[min(u, c)^2], Ruckdeschel's (25), where u^2 is chi-squared(n).
+
+    Ours: it works elementwise on c and n.
+
+    Examples
+    --------
+    >>> float(ew2inn(1.345, 1).round(4))
+    0.7102
+    """
+    points, orders = elementwise("c", c, n)
+    as_number("c", points.min(initial=0), at_least=0)
+    return radial.clipped_square(points, orders)

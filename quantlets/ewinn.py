@@ -1,0 +1,24 @@
+"""A clipped moment of a normal vector's length."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from kalmanlib._calibration import radial
+from kalmanlib._checks import as_number
+from quantlets._arguments import elementwise
+
+
+def ewinn(c: ArrayLike, n: ArrayLike) -> Any:
+    """r(c) = E[u min(u, c)], Ruckdeschel's (24), where u^2 is chi-squared(n).
+
+    Ours: it works elementwise on c and n.
+
+    Examples
+    --------
+    >>> float(ewinn(1.345, 1).round(4))
+    0.8214
+    """
+    points, orders = elementwise("c", c, n)
+    as_number("c", points.min(initial=0), at_least=0)
+    return radial.clipped_product(points, orders)

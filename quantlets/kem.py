@@ -1,0 +1,43 @@
+"""Estimate a model by the EM algorithm."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanlib._checks import as_count
+from kalmanlib._estimation.em import em_step
+from quantlets._arguments import model_from, series
+from quantlets._results import Estimates
+
+
+def kem(
+    y: ArrayLike,
+    mu: ArrayLike,
+    Sig: ArrayLike,
+    H: ArrayLike,
+    F: ArrayLike,
+    Q: ArrayLike,
+    R: ArrayLike,
+    LoopLimit: int,
+) -> Estimates:
+    """Take LoopLimit EM steps for mu, F, Q and R from the given values, with Sig and H fixed.
+
+    From XploRe's library ``times``; the arguments are those of `kfilter2`. Each step maximises
+    the expected log-likelihood of states and observations, given the smoother. Returns `Estmu`
+    (n,), `EstF` (n x n), `EstQ` (m x m) and `EstR` (n x n).
+
+    Ours: y may have gaps. As always with EM, a variance that starts at 0 stays there, and mu
+    cannot move if Sig is 0.
+
+    Examples
+    --------
+    >>> from quantlets import kemitor, normal
+    >>> y = kemitor(2000, 0, 1, 0.8, normal(2000, rng=1), normal(2000, rng=2))
+    >>> kem(y, 0, 1, 1, 0.5, 2, 2, 100).EstF.round(1)
+    array([[0.8]])
+    """
+    model = model_from(mu, Sig, H, F, Q, R)
+    observed = series("y", y, model.obs_dim)
+    for _ in range(as_count("LoopLimit", LoopLimit, at_least=0, at_most=10**6)):
+        model = em_step(model, observed)
+    estimates = (model.initial_mean, model.transition, model.obs_cov, model.state_cov)
+    return Estimates(*map(np.array, estimates))

@@ -1,0 +1,17 @@
+"""Random numbers, standard normal."""
+
+from kalmanlib._checks import Array, Seed
+from quantlets.randomize import generator, shape_of
+
+
+def normal(*sizes: int, rng: Seed = None) -> Array:
+    """An array of the given sizes, standard normal.
+
+    Ours: one size gives shape (T,), and `rng` bypasses the stream of `randomize`.
+
+    Examples
+    --------
+    >>> normal(100, 2, rng=0).shape
+    (100, 2)
+    """
+    return generator(rng).standard_normal(shape_of(sizes))

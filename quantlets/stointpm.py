@@ -1,0 +1,21 @@
+"""The full integral on the sphere."""
+
+from numpy.typing import ArrayLike
+
+from kalmanlib._checks import Seed
+from quantlets import _directions
+from quantlets._results import Integrals
+
+
+def stointpm(aIh: ArrayLike, b: float, N: int, *, rng: Seed = None) -> Integrals:
+    """E[YY' r(Y)] and E[YY' s(Y)] of Ruckdeschel's (22) and (23), over N random directions.
+
+    aIh is any n x n matrix, and `r` and `s` are n x n. Ours: `rng` bypasses the stream of
+    `randomize`.
+
+    Examples
+    --------
+    >>> stointpm([[1, 1, 0], [0, 1, 0], [0, 0, 2]], 1.5, 1000, rng=0).s.shape
+    (3, 3)
+    """
+    return _directions.monte_carlo(aIh, b, N, rng, full=True)

@@ -1,0 +1,17 @@
+"""Random numbers, uniform on [0, 1)."""
+
+from kalmanlib._checks import Array, Seed
+from quantlets.randomize import generator, shape_of
+
+
+def uniform(*sizes: int, rng: Seed = None) -> Array:
+    """An array of the given sizes, uniform on [0, 1).
+
+    Ours: one size gives shape (T,), and `rng` bypasses the stream of `randomize`.
+
+    Examples
+    --------
+    >>> uniform(100, 2, rng=0).shape
+    (100, 2)
+    """
+    return generator(rng).random(shape_of(sizes))
