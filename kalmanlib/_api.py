@@ -10,3 +10,6 @@ from kalmanlib._linear.rules.mixture import Mixture
 from kalmanlib._linear.rules.ric import RIC
 from kalmanlib._linear.regression import recursive_ar, recursive_regression
 from kalmanlib._calibration.schedules import calibrate_ric, calibrate_rls
+from kalmanlib._estimation.fit import Fit, fit
+from kalmanlib._files.models import load_model, save_model
+from kalmanlib._files.tables import read_table

@@ -2,7 +2,7 @@
 
 Numba only notices a change to the file of the function that it cached, not to the kernels
 which that function calls. The cache folder is therefore named after the contents of every
-kernel file in the subpackage.
+file in the subpackage.
 """
 
 import functools
@@ -38,10 +38,9 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
 @functools.cache
 def _cache_folder(subpackage: str) -> str | None:
     digest = hashlib.sha256(numba.__version__.encode())
-    for path in [Path(__file__), *sorted((_PACKAGE / subpackage).rglob("*.py"))]:
-        source = path.read_bytes()
-        if b"numba" in source or b"kernel" in source:
-            digest.update(source)
+    shared = [_PACKAGE / name for name in ("_jit.py", "_matrices.py")]
+    for path in shared + sorted((_PACKAGE / subpackage).rglob("*.py")):
+        digest.update(path.read_bytes())
     for root in _cache_roots():
         folder = root / f"{subpackage.strip('_')}-{digest.hexdigest()[:16]}"
         try:

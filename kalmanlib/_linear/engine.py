@@ -9,7 +9,10 @@ to rounding, the engine then reuses the gains.
 """
 
 import functools
+import inspect
 import math
+import zlib
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -213,6 +216,6 @@ def recursion(rule: type, fixed: tuple[int, int] | None, large: bool, gains: boo
 
     # A name of its own gives each variant its own cache file, which parallel processes
     # can then write without racing for a slot in a shared index.
-    run.__qualname__ = f"run{rule.__name__}_{fixed_n}_{fixed_m}_{large:d}{gains:d}"
-    ours = rule.__module__.startswith("kalmanlib.")
-    return kernel(run, cache=ours, no_cfunc_wrapper=True, **KERNEL_OPTIONS)
+    source = zlib.crc32(Path(inspect.getfile(rule)).read_bytes())
+    run.__qualname__ = f"run{rule.__name__}_{source:x}_{fixed_n}_{fixed_m}_{large:d}{gains:d}"
+    return kernel(run, no_cfunc_wrapper=True, **KERNEL_OPTIONS)

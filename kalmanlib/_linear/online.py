@@ -128,8 +128,7 @@ class Stream(Estimate):
         run, self._arguments = runner.bind(
             tuning, start, self._model, self._y, self._state[None], self._record
         )
-        # The compiled entry point itself: looking up the argument types costs more than a step.
-        self._run = run.compile(tuple(map(run.typeof_pyval, self._arguments)))
+        self._run = runner.entry_point(run, self._arguments)
         self._valid_until = valid_until
 
     def _run_in_python(self) -> bool:

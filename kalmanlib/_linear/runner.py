@@ -75,6 +75,11 @@ def bind(
     return run, (tuning, tuned_at, system, n, m, read_only(y).reshape(-1), states, workspace, flat)
 
 
+def entry_point(run: Any, arguments: tuple[Any, ...]) -> Any:
+    """The machine code for these very arguments; finding it anew costs more than a step."""
+    return run.compile(tuple(map(run.typeof_pyval, arguments)))
+
+
 def advance(
     tuning: Any, model: LinearModel, y: Array, states: Array, keep: Keep, threads: int = 1
 ) -> Record:

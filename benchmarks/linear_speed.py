@@ -1,0 +1,78 @@
+"""The linear filters against statsmodels, simdkalman and filterpy; covariances are returned."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import simdkalman
+from filterpy.kalman import KalmanFilter
+from timing import OUTLIERS, SIX_STATES, TWO_STATES, compare, statsmodels_filter
+
+import kalmanlib as kl
+
+
+def one_series(model: kl.LinearModel, steps: int, rules: dict[str, kl.Rule]) -> None:
+    y = model.simulate(steps, 0, OUTLIERS).observations
+    jobs = {"statsmodels": statsmodels_filter(model, y)}
+    jobs |= {name: partial(rule.filter, model, y) for name, rule in rules.items()}
+    compare(f"{model.state_dim} states, {model.obs_dim} observed, {steps:,} steps", jobs, steps)
+
+
+def large_model() -> kl.LinearModel:
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(50, 50))
+    return kl.LinearModel(
+        transition=0.9 * np.linalg.qr(rng.normal(size=(50, 50)))[0],
+        state_cov=noise @ noise.T / 50,
+        observation=rng.normal(size=(20, 50)) / 7,
+        obs_cov=np.eye(20) + 0.3,
+        initial_mean=0,
+        initial_cov=1,
+    )
+
+
+def many_series(model: kl.LinearModel) -> None:
+    ys = np.array([model.simulate(100, seed, OUTLIERS).observations for seed in range(1000)])
+    peer = simdkalman.KalmanFilter(
+        model.transition, model.state_cov, model.observation, model.obs_cov
+    )
+    options = {"filtered": True, "smoothed": False, "observations": False}
+    jobs = {
+        "simdkalman": partial(peer.compute, ys, 0, model.initial_mean, model.state_cov, **options),
+        "ACM2": partial(kl.ACM2().filter_many, model, ys),
+    }
+    compare(f"1,000 series of 100 steps, {model.state_dim} states", jobs, 100_000)
+
+
+def online(model: kl.LinearModel) -> None:
+    rows = list(model.simulate(5000, 0, OUTLIERS).observations)
+
+    def theirs() -> None:
+        peer = KalmanFilter(model.state_dim, model.obs_dim)
+        peer.F, peer.Q = model.transition, model.state_cov
+        peer.H, peer.R = model.observation, model.obs_cov
+        for row in rows:
+            peer.predict()
+            peer.update(row)
+
+    def ours() -> None:
+        stream = kl.ACM2().online(model)
+        for row in rows:
+            stream.update(row)
+
+    compare(f"online, {model.state_dim} states", {"filterpy": theirs, "ACM2": ours}, len(rows))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", kl.KalmanlibWarning)
+    common = {
+        "Kalman": kl.Kalman(),
+        "RLS(b=3.7)": kl.RLS(3.7),
+        "RLS(efficiency=0.9)": kl.RLS(efficiency=0.9),
+    }
+    for example in (TWO_STATES, SIX_STATES):
+        one_series(example, 100_000, common | {"ACM2": kl.ACM2()})
+    one_series(large_model(), 20_000, common | {"ACM2(6, 6, 9)": kl.ACM2(6, 6, 9)})
+    for example in (TWO_STATES, SIX_STATES):
+        many_series(example)
+        online(example)

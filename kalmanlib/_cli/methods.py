@@ -1,0 +1,88 @@
+"""The rules by name, with their tuning as options."""
+
+import dataclasses
+from typing import Any
+
+import click
+
+from kalmanlib._linear.psi import NAMED
+from kalmanlib._linear.rule import Rule
+from kalmanlib._linear.rules.acm import ACM, ACM2
+from kalmanlib._linear.rules.huber import Huber
+from kalmanlib._linear.rules.kalman import Kalman
+from kalmanlib._linear.rules.mixture import Mixture
+from kalmanlib._linear.rules.reweighted import Reweighted
+from kalmanlib._linear.rules.ric import CLIPS, NORMS, RIC
+from kalmanlib._linear.rules.rls import RLS, RLSIO
+
+# Each rule with the options that it takes.
+METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "kalman": (Kalman, ()),
+    "rls": (RLS, ("b", "efficiency", "radius")),
+    "rlsio": (RLSIO, ("b", "efficiency", "radius")),
+    "ric": (RIC, ("efficiency", "clip", "norm")),
+    "acm": (ACM, ("a", "b", "c", "psi")),
+    "acm2": (ACM2, ("a", "b", "c", "psi")),
+    "huber": (Huber, ("c",)),
+    "reweighted": (Reweighted, ("a", "b", "c", "psi")),
+    "mixture": (Mixture, ("probability", "variance_ratio")),
+}
+
+_OPTIONS: dict[str, tuple[Any, str]] = {
+    "a": (float, "First corner of Hampel's psi.  [default: 2.5]"),
+    "b": (float, "Clipping height of rls and rlsio, or second corner of Hampel's psi."),
+    "c": (float, "Corner of huber, or the last constant of psi."),
+    "psi": (click.Choice(list(NAMED)), "Psi function of acm, acm2 and reweighted."),
+    "efficiency": (float, "Efficiency of rls, rlsio and ric without outliers.  [default: 0.95]"),
+    "radius": (float, "Share of outliers for which rls and rlsio are minimax."),
+    "clip": (click.Choice(CLIPS), "What ric clips.  [default: both]"),
+    "norm": (click.Choice(NORMS), "The norm of ric.  [default: euclidean]"),
+    "probability": (float, "Outlier probability of mixture.  [default: 0.05]"),
+    "variance_ratio": (float, "Outlier variance of mixture, over obs_cov.  [default: 25]"),
+}
+
+
+def method_options(*methods: str) -> Any:
+    """--method, with the first as its default, and the tuning options of these rules."""
+
+    def decorate(command: Any) -> Any:
+        for name, (kind, text) in reversed(_OPTIONS.items()):
+            if any(name in METHODS[method][1] for method in methods):
+                command = click.option(f"--{name.replace('_', '-')}", type=kind, help=text)(command)
+        choice = click.Choice(methods, case_sensitive=False)
+        return click.option("--method", type=choice, default=methods[0], show_default=True)(command)
+
+    return decorate
+
+
+def given_tuning(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    """The tuning options that were set; one that this rule has no use for is an error."""
+    tuning = {name: options[name] for name in _OPTIONS if options.get(name) is not None}
+    _refuse_others(tuning, METHODS[method][1], f"--method {method}")
+    return tuning
+
+
+def build_rule(method: str, tuning: dict[str, Any]) -> Rule:
+    """The rule for `given_tuning`."""
+    kind, takes = METHODS[method]
+    if "psi" not in takes or not tuning:
+        return kind(**tuning)
+    constants = dict(tuning)
+    name = constants.pop("psi", "huber" if kind is Reweighted else "hampel")
+    fields = tuple(field.name for field in dataclasses.fields(NAMED[name]))
+    _refuse_others(constants, fields, f"--psi {name}")
+    if name == "hampel":
+        constants.setdefault("b", constants.get("a", 2.5))
+    if name == "huber":
+        constants.setdefault("c", Huber.c)
+    return kind(psi=NAMED[name](**constants))
+
+
+def _refuse_others(given: dict[str, Any], takes: tuple[str, ...], owner: str) -> None:
+    def flag(name: str) -> str:
+        return f"--{name.replace('_', '-')}"
+
+    for name in given:
+        if name not in takes:
+            instead = ", ".join(map(flag, takes)) or "no tuning"
+            raise click.UsageError(f"{flag(name)} does not apply to {owner}, which takes {instead}")

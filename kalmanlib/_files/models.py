@@ -1,0 +1,67 @@
+"""Model files: TOML with `LinearModel`'s keywords as top-level keys."""
+
+import difflib
+import os
+import tomllib
+from collections.abc import Iterable
+from typing import Any
+
+from kalmanlib._errors import InputError
+from kalmanlib._files.atomic import write_text
+from kalmanlib._files.decoding import decode, read_bytes
+from kalmanlib._linear.model import KEYWORDS, LinearModel, require_linear
+
+FORMAT = 1
+_OPTIONAL = ("state_offset", "obs_offset")
+
+
+def load_model(path: str | os.PathLike[str]) -> LinearModel:
+    """Read a model file. An unknown key, a missing one or a wrong shape is an error that names it."""
+    text = decode(read_bytes(path), str(path), quiet=True)
+    try:
+        return _model(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    except RecursionError:
+        raise InputError(f"{path} nests its arrays too deeply") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _model(entries: dict[str, Any]) -> LinearModel:
+    version = entries.pop("format", FORMAT)
+    if version != FORMAT or isinstance(version, bool):
+        raise InputError(f"format is {version!r}, but this kalmanlib reads format {FORMAT}")
+    for key, value in entries.items():
+        if key not in KEYWORDS:
+            near = difflib.get_close_matches(key.lower(), KEYWORDS, n=1)
+            hint = f"did you mean {near[0]}?" if near else f"the keys are {', '.join(KEYWORDS)}"
+            raise InputError(f"unknown key {key!r}; {hint}")
+        if not _numeric(value):
+            raise InputError(f"{key} must be a number or an array of numbers")
+    if missing := [key for key in KEYWORDS if key not in entries and key not in _OPTIONAL]:
+        raise InputError(f"missing {', '.join(missing)}")
+    return LinearModel(**entries)
+
+
+def _numeric(value: Any) -> bool:
+    return all(map(_numeric, value)) if isinstance(value, list) else type(value) in (int, float)
+
+
+def model_text(model: LinearModel, comments: Iterable[str] = ()) -> str:
+    """The contents of a model file, at full precision."""
+    lines = [f"# {''.join(c if c.isprintable() else ' ' for c in line)}" for line in comments]
+    lines.append(f"format = {FORMAT}")
+    for key in KEYWORDS:
+        value = getattr(model, key)
+        if value.ndim > 1 and len(value) > 1:
+            lines += [f"{key} = [", *(f"    {row}," for row in value.tolist()), "]"]
+        elif key not in _OPTIONAL or value.ndim > 1 or value.any():
+            lines.append(f"{key} = {value.tolist()}")
+    return "\n".join(lines) + "\n"
+
+
+def save_model(model: LinearModel, path: str | os.PathLike[str]) -> None:
+    """Write a model file atomically; `load_model` gives the same numbers back."""
+    require_linear(model)
+    write_text(path, model_text(model))
