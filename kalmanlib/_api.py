@@ -13,3 +13,4 @@ from kalmanlib._calibration.schedules import calibrate_ric, calibrate_rls
 from kalmanlib._estimation.fit import Fit, fit
 from kalmanlib._files.models import load_model, save_model
 from kalmanlib._files.tables import read_table
+from kalmanlib._estimation.autoregression import RobustAR, robust_ar

@@ -44,6 +44,28 @@ def generalised_inverse(cov: Array) -> Array:
     return (scaled * _reciprocal(values)[..., None, :]) @ transposed(scaled)
 
 
+def range_projector(cov: Array) -> Array:
+    """The orthogonal projector on the range of a covariance (or a stack)."""
+    roots, ranks = range_roots(cov)
+    dim = cov.shape[-1]
+    if (ranks == dim).all():
+        return np.broadcast_to(np.eye(dim), cov.shape)
+    basis = np.linalg.qr(roots[..., ::-1]).Q * (np.arange(dim) < ranks[..., None])[..., None, :]
+    return basis @ transposed(basis)
+
+
+def moore_penrose(cov: Array) -> Array:
+    """The Moore-Penrose inverse of a covariance (or a stack), with a rank that ignores units."""
+    projector = range_projector(cov)
+    return projector @ generalised_inverse(cov) @ projector
+
+
+def symmetric_root(cov: Array) -> Array:
+    """The symmetric square root of a covariance (or a stack)."""
+    left, values, _ = np.linalg.svd(range_roots(cov)[0])
+    return left * values[..., None, :] @ transposed(left)
+
+
 def _reciprocal(values: Array) -> Array:
     return np.divide(1.0, values, out=np.zeros_like(values), where=values > 0)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from kalmanlib._calibration.rls import ClippingProblem
 from kalmanlib._errors import CalibrationError
-from kalmanlib._linear.covariances import CovariancePath
+from kalmanlib._linear.covariances import first_step
 from kalmanlib._linear.model import LinearModel
 from quantlets import _control
 from quantlets._results import Height
@@ -15,9 +15,8 @@ from quantlets._results import Height
 def one_height(name: str, e: Any, model: LinearModel, N: Any, eps: Any, itmax: Any) -> Height:
     """b for the first correction of `model`."""
     loss, search = _control.loss(e), _control.limits(N, eps, itmax)
-    once = model.replace(transition=model.transition[None])
     try:
-        problem = ClippingProblem(CovariancePath(once).take(1), innovation_outliers=False)
+        problem = ClippingProblem(first_step(model), innovation_outliers=False)
         heights, reach = problem.heights_for_loss(loss, **search)
         if reach.missed[0]:
             raise CalibrationError(reach.describe(loss, 0))

@@ -43,7 +43,7 @@ class CovariancePath:
     def __init__(self, model: LinearModel, tolerance: float = _SETTLED) -> None:
         centred = {"initial_mean": 0.0, "state_offset": 0.0, "obs_offset": 0.0}
         self._model = model.replace(**centred)
-        self._constant = all(len(part) == 1 for part in self._model._system)
+        self._constant = self._model.horizon is None
         self._tolerance = tolerance
         self._state = runner.initial_states(self._model)
         self._previous = np.full((1, model.state_dim, model.state_dim), np.nan)
@@ -81,6 +81,11 @@ class CovariancePath:
             runner.report(self._state)
         stacks = (record.predicted_cov, record.cov, record.gain, record.innovation_cov)
         return [stack[0, :steps] for stack in stacks]
+
+
+def first_step(model: LinearModel) -> Covariances:
+    """The covariances at t = 1 alone."""
+    return CovariancePath(model.replace(transition=model._system.transition[:1])).take(1)
 
 
 def continued(values: Array, start: int, count: int) -> Array:

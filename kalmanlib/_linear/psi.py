@@ -70,6 +70,17 @@ class Psi:
         """psi'(r); at a corner, the value on the side of 0."""
         return self._weight_and_slope(r)[1]
 
+    def rho(self, r: ArrayLike) -> Any:
+        """The integral of psi from 0 to r."""
+        bisquare, a, b, c = self._shape
+        size = np.minimum(np.abs(as_floats("r", r)), c)
+        if bisquare:
+            share = (size / c) ** 2
+            return size**2 * (3 - 3 * share + share**2) / 6
+        linear, flat = np.minimum(size, a), np.minimum(size, b)
+        falling = (size - flat) ** 2 / (2 * (c - b)) if b < c else 0
+        return linear * (size - linear / 2 - falling)
+
     def vector(self, s: ArrayLike) -> Array:
         """Apply psi to the length of each vector along the last axis: Spangl's (9)."""
         vectors = np.atleast_1d(as_finite("s", s))

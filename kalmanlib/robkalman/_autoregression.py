@@ -1,0 +1,127 @@
+"""`arGM` and `ACMfilt`: `kalmanlib.robust_ar` and its `clean`, with every constant exposed."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanlib._checks import as_choice, as_count, as_finite, as_number, as_observations
+from kalmanlib._errors import InputError
+from kalmanlib._estimation.autoregression import Stage, companion_model, gm_estimate, lag_smoothed
+from kalmanlib._linear.psi import HuberPsi, TukeyPsi, check_corners
+from kalmanlib.robkalman._filters import ACMfilter
+from kalmanlib.robkalman._helpers import known_psi
+from kalmanlib.robkalman._layout import RList
+
+
+def arGM(
+    x: ArrayLike,
+    order: int = 1,
+    chr: float = 1.5,
+    iterh: int | None = None,
+    cbr: float = 5.0,
+    iterb: int | None = None,
+    psi2: str = "Tukey",
+    c: float = 4.0,
+    type: str = "Mallows",
+    k: float = 1.5,
+    maxiter: int = 100,
+    tol: float = 1e-8,
+    equal_LS: bool = False,
+) -> RList:
+    """A GM-estimate of an AR(order): ar, sinnov, Cx, mu, sx, u, v, w, BH, BB, niterh, niterb.
+
+    x is centred by Huber's proposal 2 with constant k. Then iterh steps with Huber's psi (chr) and
+    iterb with Tukey's (cbr) follow; both default to maxiter. psi2 ("Tukey", "Huber" or "Ident") with
+    constant c weights the regressors. `equal_LS` puts the identity in place of the first two.
+    """
+    limit = as_count("maxiter", maxiter)
+    stages = [
+        Stage(kind(as_number(name, constant, above=0)), as_count(count, n, at_least=0))
+        for kind, name, constant, count, n in (
+            (HuberPsi, "chr", chr, "iterh", limit if iterh is None else iterh),
+            (TukeyPsi, "cbr", cbr, "iterb", limit if iterb is None else iterb),
+        )
+    ]
+    if equal_LS:
+        stages = [Stage(HuberPsi(math.inf), limit), Stage(HuberPsi(math.inf), 0)]
+    leverage = known_psi("psi2", as_choice("psi2", psi2, ("Tukey", "Huber", "Ident")), c, c, c)
+    assert leverage is not None
+    fitted = gm_estimate(
+        "x",
+        x,
+        order,
+        stages,
+        leverage,
+        schweppe=as_choice("type", type, ("Mallows", "Schweppe")) == "Schweppe",
+        centring=as_number("k", k, above=0),
+        tolerance=as_number("tol", tol, at_least=0),
+    )
+    u, v, w, (BH, BB), (niterh, niterb) = fitted._weights
+    return RList(
+        ar=fitted.coefficients,
+        sinnov=fitted._scales[1:],
+        Cx=fitted.lag_cov,
+        mu=fitted.mean,
+        sx=float(fitted._scales[0]),
+        u=u,
+        v=v,
+        w=w,
+        BH=BH if niterh else math.nan,
+        BB=BB if niterb else math.nan,
+        niterh=niterh,
+        niterb=niterb,
+    )
+
+
+def ACMfilt(
+    x: ArrayLike,
+    gm: Any,
+    s0: float = 0,
+    psi: Any = "Hampel",
+    a: float = 2.5,
+    b: float | None = None,
+    c: float = 5.0,
+    flag: str = "weights",
+    lagsmo: bool = True,
+    *,
+    quirks: bool = False,
+) -> RList:
+    """Clean x with `ACMfilter` on the autoregression gm from `arGM`; b defaults to a.
+
+    Returns the classical ``filt.ck``, the robust `filt`, and the scales `st`. With lagsmo, each
+    value is also judged by the p - 1 that follow it.
+    """
+    ar, sinnov, Cx, mu = (_component(gm, name) for name in ("ar", "sinnov", "Cx", "mu"))
+    model = companion_model(ar.ravel(), sinnov.ravel()[-1], Cx)
+    b, noise = a if b is None else b, as_number("s0", s0, at_least=0)
+    check_corners(a=a, b=b, c=c)
+    result = ACMfilter(
+        as_observations("x", x, 1)[:, 0] - mu.item(),
+        model.initial_mean,
+        model.initial_cov,
+        model.transition,
+        model.state_cov,
+        model.observation,
+        noise**2,
+        noise,
+        psi,
+        a,
+        b,
+        c,
+        flag,
+        quirks=quirks,
+    )
+    classical, robust = (
+        mu.item() + (lag_smoothed(states.T[1:]) if lagsmo else states[0, 1:])
+        for states in (result.Xf, result.Xrf)
+    )
+    return RList({"filt.ck": classical, "filt": robust, "st": np.array(result.rob1L)})
+
+
+def _component(gm: Any, name: str) -> Any:
+    value = gm.get(name) if hasattr(gm, "get") else getattr(gm, name, None)
+    if value is None:
+        raise InputError(f"gm must be a result of arGM, but it has no {name}")
+    return as_finite(f"gm.{name}", value)

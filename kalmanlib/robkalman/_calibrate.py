@@ -1,0 +1,86 @@
+"""`limitS` and `rLScalibrateB`."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanlib._calibration.sample import ClippingSample
+from kalmanlib._checks import Array, as_count, as_number
+from kalmanlib._errors import ConvergenceWarning, InputError, warn
+from kalmanlib._linear.covariances import CovariancePath, first_step
+from kalmanlib.robkalman._layout import RList, model_from
+from kalmanlib.robkalman._random import normal_rows, set_seed
+
+
+def limitS(
+    S: ArrayLike,
+    F: ArrayLike,
+    Z: ArrayLike,
+    Q: ArrayLike,
+    V: ArrayLike,
+    tol: float = 1e-4,
+    itmax: int = 1000,
+) -> Array:
+    """The prediction covariance, once the filter covariance moves by at most tol (Frobenius).
+
+    tol is absolute, as in R; `LinearModel.steady_state` does not depend on units.
+    """
+    model, tol = model_from(0, S, F, Q, Z, V), as_number("tol", tol, at_least=0)
+    if model.horizon is not None:
+        raise InputError("limitS needs matrices that do not vary with time")
+    path, previous = CovariancePath(model, tolerance=0), model.initial_cov
+    limit = as_count("itmax", itmax, at_most=10**7)
+    while True:
+        stretch = path.take(1)
+        for t, cov in enumerate(stretch.cov):
+            done = np.linalg.norm(cov - previous) <= tol or (
+                path.settled and t + 1 == len(stretch.cov)
+            )
+            if not done and stretch.start + t + 1 == limit:
+                warn(f"limitS has not converged in itmax = {limit} steps", ConvergenceWarning)
+            if done or stretch.start + t + 1 == limit:
+                return stretch.predicted_cov[t]
+            previous = cov
+
+
+def rLScalibrateB(
+    Z: ArrayLike,
+    S: ArrayLike,
+    V: ArrayLike,
+    repl: int = 100_000,
+    b: float | None = None,
+    eff: float | None = None,
+    r: float | None = None,
+    rlow: float = 0,
+    rup: float | None = None,
+    upto: float = 20,
+    IO: bool = False,
+    seed: int | None = None,
+) -> RList:
+    """The clipping height `b` with its efficiency `eff` and radius `r`, from repl draws.
+
+    S is a prediction covariance. b wins over r, and r over eff; with only `rup`, b is minimax over
+    the radii from rlow to rup. `kalmanlib.calibrate_rls` gives the same without simulation error.
+
+    Examples
+    --------
+    >>> round(rLScalibrateB(Z=1, S=1.618, V=1, eff=0.9, seed=1).b, 1)
+    1.3
+    """
+    if b is None and r is None and eff is None and rup is None:
+        raise InputError("give one of b, r, eff and rup")
+    model, draws = model_from(0, S, 1, 0, Z, V), as_count("repl", repl, at_least=2)
+    if seed is not None:
+        set_seed(seed)
+    errors, noise = (normal_rows(draws, 0, cov) for cov in (model.initial_cov, model.obs_cov))
+    sample = ClippingSample(first_step(model), errors, noise, IO, as_number("upto", upto, above=0))
+    if b is not None:
+        b = as_number("b", b, above=0, infinite=True)
+    elif r is not None:
+        b = sample.height_for("r", sample.radius, as_number("r", r, at_least=0, below=1))
+    elif eff is not None:
+        b = sample.height_for("eff", sample.efficiency, as_number("eff", eff, above=0))
+    else:
+        low = as_number("rlow", rlow, at_least=0)
+        high = as_number("rup", rup, above=low, at_most=1)
+        b = sample.height_for_radii(low, min(high, 1 - 1e-5))
+    return RList(b=b, eff=sample.efficiency(b), r=sample.radius(b))

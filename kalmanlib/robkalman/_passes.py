@@ -1,0 +1,204 @@
+"""One recursion over all runs: on the compiled engine if its steps are ours, else step by step."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanlib._checks import Array, as_choice, as_floats, as_number, as_threads
+from kalmanlib._errors import InputError
+from kalmanlib._linear import engine, runner
+from kalmanlib._linear.engine import Record
+from kalmanlib._linear.model import LinearModel
+from kalmanlib._linear.psi import check_corners
+from kalmanlib._linear.rule import Rule
+from kalmanlib._linear.rules.acm import ACM, ACM2
+from kalmanlib._linear.rules.kalman import Kalman
+from kalmanlib._linear.rules.rls import RLS, RLSIO, as_heights
+from kalmanlib._linear.steps import SINGULAR
+from kalmanlib.robkalman import _quirks, _steps
+from kalmanlib.robkalman._helpers import EuclideanNorm, known_psi
+
+RUN_DEPENDENT = (_steps.ACMcorrstep, _steps.mACMcorrstep, _steps.mACM2corrstep)
+
+
+class Steps(NamedTuple):
+    """The three functions of a recursion."""
+
+    init: Callable[..., Any]
+    predict: Callable[..., Any]
+    correct: Callable[..., Any]
+
+
+@dataclass
+class Pass:
+    """The output, with axes (run, time, ...); x0 and S0 begin at time 0."""
+
+    x0: Array
+    x1: Array
+    S0: Array
+    S1: Array
+    K: Array
+    Delta: Array
+    DeltaY: Array
+    IndIO: NDArray[np.bool_]
+    IndAO: NDArray[np.bool_]
+    rob0: list[Any]
+    rob1: list[Any]
+
+
+def run_pass(
+    steps: Steps, model: LinearModel, y: Array, extra: Mapping[str, Any], by_run: bool
+) -> Pass:
+    """Filter (runs, T, q) observations. `by_run` gives each run its own calls of the steps."""
+    rule = _engine_rule(steps, model, extra)
+    if rule is not None:
+        states = runner.initial_states(model, len(y))
+        record = runner.advance(rule._tuning(None), model, y, states, "gains", as_threads(None))
+        # A singular Delta needs Moore-Penrose's inverse to give R's gain.
+        if not (states[:, engine.MET].astype(int) & SINGULAR).any():
+            runner.report(states)
+            return _from_engine(steps, model, record, extra)
+    gaps = np.isnan(y)
+    if not (by_run or steps.correct in RUN_DEPENDENT or (gaps != gaps[0]).any()) or len(y) == 1:
+        return _step_by_step(steps, model, y, extra)
+    parts = [vars(_step_by_step(steps, model, run[None], extra)) for run in y]
+    joined: dict[str, Any] = {
+        name: [list(values) for values in zip(*(part[name] for part in parts), strict=True)]
+        if name.startswith("rob")
+        else np.concatenate([part[name] for part in parts])
+        for name in parts[0]
+    }
+    return Pass(**joined)
+
+
+def _engine_rule(steps: Steps, model: LinearModel, extra: Mapping[str, Any]) -> Rule | None:
+    scalar_acm = steps.correct is _steps.ACMcorrstep
+    predict = _steps.ACMpredstep if scalar_acm else _steps.cKpredstep
+    if steps.init is not _steps.cKinitstep or steps.predict is not predict:
+        return None
+    if steps.correct is _steps.cKcorrstep:
+        return Kalman()
+    if steps.correct in (_steps.rLScorrstep, _steps.rLS_IO_corrstep):
+        if extra.get("norm", EuclideanNorm) is not EuclideanNorm:
+            return None
+        b = as_heights("b", extra.get("b"))  # type: ignore[arg-type]
+        return RLS(b) if steps.correct is _steps.rLScorrstep else RLSIO(b, inverse="moore-penrose")
+    if steps.correct not in RUN_DEPENDENT or (scalar_acm and not _is_plain_acm(model, extra)):
+        return None
+    parameters = inspect.signature(steps.correct).parameters
+    given = {name: extra.get(name, parameter.default) for name, parameter in parameters.items()}
+    corners = {name: given[name] for name in ("apsi", "bpsi", "cpsi")}
+    check_corners(**corners)
+    psi = known_psi("psi", given["psi"], *corners.values())
+    weights = as_choice("flag", given.get("flag", "weights"), _steps.FLAGS) == "weights"
+    return None if psi is None else (ACM2 if weights else ACM)(psi=psi)
+
+
+def _is_plain_acm(model: LinearModel, extra: Mapping[str, Any]) -> bool:
+    """Is the scalar ACM's own scale that of the innovation?"""
+    noise = as_number("s0", extra.get("s0", 0), at_least=0) ** 2
+    first = (model.observation == np.eye(1, model.state_dim)).all() and model.obs_dim == 1
+    return bool(first and (model.obs_cov == noise).all() and not extra.get("quirks"))
+
+
+def _from_engine(
+    steps: Steps, model: LinearModel, record: Record, extra: Mapping[str, Any]
+) -> Pass:
+    runs, length = record.flagged.shape
+
+    def from_time_0(first: Array, rest: Array) -> Array:
+        return np.concatenate([np.broadcast_to(first, (runs, 1, *first.shape)), rest], axis=1)
+
+    out = Pass(
+        x0=from_time_0(model.initial_mean, record.mean),
+        x1=record.predicted_mean,
+        S0=from_time_0(model.initial_cov, record.cov),
+        S1=record.predicted_cov,
+        K=record.gain,
+        Delta=record.innovation_cov,
+        DeltaY=record.innovation,
+        IndIO=np.zeros((runs, length), dtype=bool),
+        IndAO=record.flagged,
+        rob0=[None] * (length + 1),
+        rob1=[None] * length,
+    )
+    if steps.correct is _steps.mACMcorrstep:
+        out.DeltaY = _steps.standardise(out.Delta, out.DeltaY)
+    if steps.correct is _steps.ACMcorrstep:
+        scales = np.sqrt(out.Delta[:, :, 0, 0])
+        out.rob1 = (scales[0] if runs == 1 else scales.T).tolist()
+    if extra.get("quirks"):
+        out.Delta, out.IndIO[:] = _quirks.delta(out.Delta), _quirks.CLASSICAL_IND
+        if steps.correct is _steps.cKcorrstep:
+            out.IndAO[:] = _quirks.CLASSICAL_IND
+        elif steps.correct not in RUN_DEPENDENT:
+            innovation = np.nan_to_num(out.DeltaY)[..., None]
+            clipped = out.K @ innovation
+            if steps.correct is _steps.rLS_IO_corrstep:
+                residual = innovation - model._system.window(0, length).observation @ clipped
+                clipped = residual * ~np.isnan(out.DeltaY)[..., None]
+            out.IndAO = EuclideanNorm(clipped[..., 0].T).T > _quirks.FLAG_HEIGHT
+    return out
+
+
+def _by_keyword(step: Callable[..., Any], extra: Mapping[str, Any]) -> Callable[..., Any]:
+    """Call a step with those of the keywords that it takes, and check that it returns a list."""
+    if not callable(step):
+        raise InputError(f"a step must be a function, got {step!r}")
+    parameters = inspect.signature(step).parameters
+    takes_all = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+    def call(**given: Any) -> Mapping[str, Any]:
+        offered = {**extra, **given}
+        result = step(**{k: v for k, v in offered.items() if takes_all or k in parameters})
+        result = result._asdict() if hasattr(result, "_asdict") else result
+        return result if isinstance(result, Mapping) else getattr(result, "__dict__", {})
+
+    return call
+
+
+def _step_by_step(steps: Steps, model: LinearModel, y: Array, extra: Mapping[str, Any]) -> Pass:
+    (runs, length, q), p = y.shape, model.state_dim
+    shapes = {"x0": (p,), "x1": (p,), "S0": (p, p), "S1": (p, p), "K": (p, q), "Delta": (q, q)}
+    out: dict[str, Any] = {
+        name: np.full((runs, length + name.endswith("0"), *shape), np.nan)
+        for name, shape in (shapes | {"DeltaY": (q,)}).items()
+    }
+    out |= {name: np.zeros((runs, length), dtype=bool) for name in ("IndIO", "IndAO")}
+
+    def keep(role: str, result: Mapping[str, Any], t: int, name: str) -> Array:
+        """Store one component, and return it in R's layout for the next step."""
+        target, value = out[name][:, t], as_floats(f"{name} from the {role} step", result.get(name))
+        if target.ndim == 2 and value.size in (target.shape[1], target.size):
+            target[:] = value.reshape(target.shape[1], -1).T
+            return target.T.copy()
+        if target.ndim == 3 and value.size == target[0].size:
+            target[:] = value.reshape(target[0].shape)
+            return target[0].copy()
+        raise InputError(f"{name} from the {role} step has the wrong shape {value.shape}")
+
+    def flags(result: Mapping[str, Any]) -> Any:
+        return False if result.get("Ind") is None else np.ravel(result["Ind"])
+
+    init, predict, correct = (_by_keyword(step, extra) for step in steps)
+    result = init(a=model.initial_mean.copy(), S=model.initial_cov.copy(), i=0)
+    x0, S0 = (keep("initial", result, 0, name) for name in ("x0", "S0"))
+    rob0, rob1 = [result.get("rob0", result.get("rob"))], []
+    for t in range(length):
+        F, Z, Q, V = (part[0] for part in model._system.window(t, t + 1)[:4])
+        result = predict(x0=x0, S0=S0, F=F, Q=Q, i=t + 1, rob0=rob0[-1])
+        x1, S1 = (keep("prediction", result, t, name) for name in ("x1", "S1"))
+        out["IndIO"][:, t] = flags(result)
+        rob1.append(result.get("rob1"))
+        result = correct(y=y[:, t].T.copy(), x1=x1, S1=S1, Z=Z, V=V, i=t + 1, rob1=rob1[-1])
+        x0, S0 = (keep("correction", result, t + 1, name) for name in ("x0", "S0"))
+        for name in ("K", "Delta", "DeltaY"):
+            if result.get(name) is not None:
+                keep("correction", result, t, name)
+        out["IndAO"][:, t] = flags(result)
+        rob0.append(result.get("rob0"))
+    return Pass(**out, rob0=rob0, rob1=rob1)

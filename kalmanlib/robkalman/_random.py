@@ -1,0 +1,107 @@
+"""R's default random stream: the Mersenne Twister, with normals by inversion."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import linalg, special
+
+from kalmanlib._checks import Array, as_count, as_covariance, as_finite, as_number, as_vector
+from kalmanlib._errors import InputError
+
+MAX_DRAWS = 10**9
+_twister = np.random.MT19937()
+
+
+def set_seed(seed: int) -> None:
+    """Seed the stream as R's ``set.seed`` does.
+
+    Examples
+    --------
+    >>> set_seed(1)
+    >>> rnorm(2).round(7)
+    array([-0.6264538,  0.1836433])
+    """
+    word = as_count("seed", seed, at_least=1 - 2**31, at_most=2**31 - 1)
+    words = [word := (69069 * word + 1) % 2**32 for _ in range(50 + 625)]
+    key = np.array(words[-624:], dtype=np.uint32)
+    _twister.state = {"bit_generator": "MT19937", "state": {"key": key, "pos": 624}}
+
+
+def get_state() -> Any:
+    """The state of the stream, in NumPy's form."""
+    return _twister.state
+
+
+def uniforms(count: int) -> Array:
+    """The next uniforms, strictly inside (0, 1)."""
+    count = as_count("the number of draws", count, at_least=0, at_most=MAX_DRAWS)
+    return np.maximum(_twister.random_raw(count) * 2.0**-32, 0.5 / (2**32 - 1))
+
+
+def to_normals(pairs: Array) -> Array:
+    """One normal from each two neighbours along the last axis."""
+    return special.ndtri((np.floor(2**27 * pairs[..., ::2]) + pairs[..., 1::2]) / 2**27)
+
+
+def to_bernoulli(u: Array, prob: Any) -> NDArray[np.bool_]:
+    """R inverts from the likelier outcome."""
+    return np.where(prob <= 0.5, u >= 1 - prob, u < prob)
+
+
+def eigen_root(cov: Array) -> Array:
+    """The root that MASS uses: eigenvectors in descending order, from the same LAPACK routine."""
+    values, vectors = linalg.eigh(cov, driver="evr", lower=True, check_finite=False)
+    return (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1]
+
+
+def _recycled(n: int, **parameters: ArrayLike) -> list[Array]:
+    count = as_count("n", n, at_least=0, at_most=MAX_DRAWS)
+    return [np.resize(as_finite(name, value), count) for name, value in parameters.items()]
+
+
+def runif(n: int, min: ArrayLike = 0.0, max: ArrayLike = 1.0) -> Array:
+    """R's ``runif``."""
+    low, high = _recycled(n, min=min, max=max)
+    as_number("max - min", (high - low).min(initial=0), at_least=0)
+    drawn = high > low
+    low[drawn] += (high - low)[drawn] * uniforms(np.count_nonzero(drawn))
+    return low
+
+
+def rnorm(n: int, mean: ArrayLike = 0.0, sd: ArrayLike = 1.0) -> Array:
+    """R's ``rnorm``."""
+    values, spread = _recycled(n, mean=mean, sd=sd)
+    as_number("sd", spread.min(initial=0), at_least=0)
+    drawn = spread > 0
+    values[drawn] += spread[drawn] * to_normals(uniforms(2 * np.count_nonzero(drawn)))
+    return values
+
+
+def rbinom(n: int, size: int, prob: ArrayLike) -> NDArray[np.int_]:
+    """R's ``rbinom``, for size 1 only."""
+    if as_count("size", size, at_least=0) != 1:
+        raise InputError(f"size must be 1, got {size}: R's stream is reproduced for size 1 only")
+    (chance,) = _recycled(n, prob=prob)
+    for extreme in (chance.min(initial=0), chance.max(initial=0)):
+        as_number("prob", extreme, at_least=0, at_most=1)
+    outcomes, drawn = chance == 1, (chance > 0) & (chance < 1)
+    outcomes[drawn] = to_bernoulli(uniforms(np.count_nonzero(drawn)), chance[drawn])
+    return outcomes.astype(int)
+
+
+def mvrnorm(n: int = 1, mu: ArrayLike = 0.0, Sigma: ArrayLike = 1.0) -> Array:
+    """MASS's ``mvrnorm``: n x p, or a vector for n = 1.
+
+    From p = 3 on, the signs of the eigenvectors can depend on the LAPACK build, in R as well.
+    """
+    centre, count = as_finite("mu", mu).squeeze(), as_count("n", n)
+    dim = len(np.atleast_1d(Sigma)) if np.size(Sigma) > 1 else centre.size
+    cov = as_covariance("Sigma", as_finite("Sigma", Sigma).squeeze(), dim)
+    draws = normal_rows(count, as_vector("mu", centre, dim), cov)
+    return draws[0] if count == 1 else draws
+
+
+def normal_rows(count: int, mean: Array | float, cov: Array) -> Array:
+    """`mvrnorm` on checked arguments, always count x p."""
+    return mean + (eigen_root(cov) @ rnorm(count * len(cov)).reshape(len(cov), count)).T

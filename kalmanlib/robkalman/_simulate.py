@@ -1,0 +1,106 @@
+"""Simulated states and observations, drawn in R's order from R's stream."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanlib._checks import Array, as_count, as_covariance, as_finite, as_number
+from kalmanlib._errors import InputError
+from kalmanlib._linear.paths import emit, propagate
+from kalmanlib.robkalman import _random
+from kalmanlib.robkalman._layout import model_from, time_first
+
+
+def _means(name: str, value: ArrayLike, dim: int, steps: int) -> Array:
+    """(steps or 1, dim) from a scalar, a vector, or dim x steps."""
+    given = as_finite(name, value)
+    if given.size == 1 or (given.size == dim and given.squeeze().ndim == 1):
+        return np.broadcast_to(given.ravel(), (1, dim))
+    if given.size == dim * steps and given.shape[-1] == steps:
+        return given.reshape(dim, steps).T
+    raise InputError(f"{name} must be a scalar, {dim} values or {dim} x {steps}, got {given.shape}")
+
+
+def _roots(name: str, value: Any, dim: int, steps: int) -> Array:
+    covs = as_covariance(name, time_first(name, value), dim, stacked=True).reshape(-1, dim, dim)
+    if 1 < len(covs) < steps:
+        raise InputError(f"{name} must cover {steps} times on its last axis, got {len(covs)}")
+    return np.array([_random.eigen_root(cov) for cov in covs[:steps]])
+
+
+def _noise(
+    steps: int, runs: int, dim: int, r: Any, means: dict[str, Any], covs: dict[str, Any]
+) -> Array:
+    """(steps, runs, dim). Each step draws its indicators, then the ideal and the other normals."""
+    share = as_number("r", r, at_least=0, at_most=1)
+    centres = [_means(name, value, dim, steps) for name, value in means.items()]
+    roots = [_roots(name, value, dim, steps) for name, value in covs.items()]
+    flips = runs if 0 < share < 1 else 0
+    u = _random.uniforms(steps * (flips + 4 * runs * dim)).reshape(steps, -1)
+    normals = _random.to_normals(u[:, flips:]).reshape(steps, 2, dim, runs)
+    ideal, other = (centres[k][:, :, None] + roots[k] @ normals[:, k] for k in range(2))
+    struck = _random.to_bernoulli(u[:, None, :flips], share) if flips else share == 1
+    return np.where(struck, other, ideal).transpose(0, 2, 1)
+
+
+def rcvmvnorm(
+    runs: int, mi: ArrayLike, Si: ArrayLike, mc: ArrayLike, Sc: ArrayLike, r: float
+) -> Array:
+    """Draws from (1 - r) N(mi, Si) + r N(mc, Sc): runs x p, or a vector for one run."""
+    dim = max(np.size(mi), np.size(mc), len(np.atleast_1d(Si)), len(np.atleast_1d(Sc)))
+    draws = _noise(1, as_count("runs", runs), dim, r, {"mi": mi, "mc": mc}, {"Si": Si, "Sc": Sc})[0]
+    return draws[0] if len(draws) == 1 else draws
+
+
+def simulateState(
+    a: ArrayLike,
+    S: ArrayLike,
+    F: ArrayLike,
+    Qi: ArrayLike,
+    mc: ArrayLike = 0,
+    Qc: ArrayLike | None = None,
+    runs: int = 1,
+    tt: int | None = None,
+    r: float = 0,
+) -> Array:
+    """States for times 0..tt (p x runs x tt + 1), with noise (1 - r) N(0, Qi) + r N(mc, Qc).
+
+    Qc defaults to Qi. The matrices and mc may have a last axis of time.
+    """
+    model = model_from(a, S, F, Qi, 1, 0, state_cov="Qi")
+    steps, count = as_count("tt", tt), as_count("runs", runs)
+    model._require_steps("tt", steps)
+    starts = _random.normal_rows(count, model.initial_mean, model.initial_cov)
+    covs = {"Qi": Qi, "Qc": Qi if Qc is None else Qc}
+    shocks = _noise(steps, count, model.state_dim, r, {"mi": 0, "mc": mc}, covs)
+    transition = model._system.transition
+    paths = [propagate(transition, start, shocks[:, k]) for k, start in enumerate(starts)]
+    return np.concatenate([starts[:, None], paths], axis=1).transpose(2, 0, 1)
+
+
+def simulateObs(
+    X: ArrayLike,
+    Z: ArrayLike,
+    Vi: ArrayLike,
+    mc: ArrayLike = 0,
+    Vc: ArrayLike | None = None,
+    runs: int = 1,
+    r: float = 0,
+) -> Array:
+    """Observations (q x runs x tt) of the states X, with noise (1 - r) N(0, Vi) + r N(mc, Vc).
+
+    X is p x runs x tt + 1 as from `simulateState`; a single path is shared by all runs. Vc defaults
+    to Vi. The matrices and mc may have a last axis of time.
+    """
+    states, count = np.atleast_2d(as_finite("X", X)), as_count("runs", runs)
+    states = states[:, None] if states.ndim == 2 else states
+    if states.ndim != 3 or states.shape[1] not in (1, count) or states.shape[2] < 2:
+        raise InputError(f"X must be p x runs x tt + 1 with runs = {count}, got {np.shape(X)}")
+    p, _, steps = states[:, :, 1:].shape
+    model = model_from(np.zeros(p), 0, np.eye(p), 0, Z, Vi, obs_cov="Vi", initial_mean="X")
+    model._require_steps("X", steps)
+    covs = {"Vi": Vi, "Vc": Vi if Vc is None else Vc}
+    noise = _noise(steps, count, model.obs_dim, r, {"mi": 0, "mc": mc}, covs)
+    signal = emit(model._system.window(0, steps).observation, states[:, :, 1:].transpose(1, 2, 0))
+    return signal.transpose(2, 0, 1) + noise.transpose(2, 1, 0)
