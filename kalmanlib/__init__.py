@@ -1,20 +1,187 @@
-"""Robust Kalman and particle filtering."""
+"""Robust Kalman and particle filtering.
 
-import importlib.util
-from typing import Any
+Everything public is listed in ``__all__``; R's robKalman is in `kalmanlib.robkalman`.
+"""
 
-from kalmanlib._errors import *
+from typing import TYPE_CHECKING, Any
+
+from kalmanlib._calibration.schedules import (
+    RICCalibration,
+    RLSCalibration,
+    calibrate_ric,
+    calibrate_rls,
+)
+from kalmanlib._errors import (
+    CalibrationError,
+    ConvergenceWarning,
+    InputError,
+    KalmanlibWarning,
+    RejectionWarning,
+)
+from kalmanlib._estimation.autoregression import RobustAR, robust_ar
+from kalmanlib._estimation.fit import Fit, fit
 from kalmanlib._files.datasets import load_dataset
-from kalmanlib._linear.model import LinearModel
-from kalmanlib._outliers import *
+from kalmanlib._files.models import load_model, save_model
+from kalmanlib._linear.forecast import Forecast
+from kalmanlib._linear.model import LinearModel, SteadyState
+from kalmanlib._linear.online import Estimate, Stream
+from kalmanlib._linear.psi import HampelPsi, HuberPsi, Psi, TukeyPsi
+from kalmanlib._linear.python_rules import Correction, CorrectionStep
+from kalmanlib._linear.regression import recursive_ar, recursive_regression
+from kalmanlib._linear.results import FilterResult, SmoothResult
+from kalmanlib._linear.rule import Rule
+from kalmanlib._linear.rules.acm import ACM, ACM2
+from kalmanlib._linear.rules.huber import Huber
+from kalmanlib._linear.rules.kalman import Kalman
+from kalmanlib._linear.rules.mixture import Mixture
+from kalmanlib._linear.rules.reweighted import Reweighted
+from kalmanlib._linear.rules.ric import RIC
+from kalmanlib._linear.rules.rls import RLS, RLSIO
+from kalmanlib._nonlinear import (
+    MSM,
+    BayesStream,
+    BivariateMSM,
+    ComponentSelection,
+    CustomDensity,
+    FiniteStateFilter,
+    FiniteStateModel,
+    FiniteStateResult,
+    Gaussian,
+    GridFilter,
+    LikelihoodFit,
+    NonlinearModel,
+    ParticleFilter,
+    ParticleResult,
+    PiecewiseOptimal,
+    RobustGaussian,
+    RobustnessCheck,
+    StochasticVolatility,
+    StudentT,
+    average_efficiency_cost,
+    check_robustness,
+    effective_sample_size,
+    efficiency_cost,
+    gaussian_kl_divergence,
+    impact_function,
+    kl_divergence,
+    maximize_likelihood,
+    normalizing_constant,
+    resample,
+    select_components,
+    tuning_constant,
+)
+from kalmanlib._outliers import (
+    AdditiveOutliers,
+    Cauchy,
+    InnovationOutliers,
+    Normal,
+    PointMass,
+    ScaledOutliers,
+    Simulation,
+    SubstitutiveOutliers,
+    Uniform,
+)
 from kalmanlib._version import __version__
 
+if TYPE_CHECKING:
+    from kalmanlib._files.tables import read_table
+else:
 
-def __getattr__(name: str) -> Any:
-    if not name.startswith("_"):
-        for module in ("_api", "_nonlinear"):
-            if importlib.util.find_spec(f"kalmanlib.{module}"):
-                found = importlib.import_module(f"kalmanlib.{module}")
-                if hasattr(found, name):
-                    return getattr(found, name)
-    raise AttributeError(name)
+    def __getattr__(name: str) -> Any:
+        # These need pandas and SciPy, which a plain import should not pay for.
+        if name == "read_table":
+            from kalmanlib._files.tables import read_table
+
+            return read_table
+        if name == "robkalman":
+            import importlib
+
+            return importlib.import_module("kalmanlib.robkalman")
+        raise AttributeError(f"module 'kalmanlib' has no attribute {name!r}")
+
+
+__all__ = [
+    "ACM",
+    "ACM2",
+    "AdditiveOutliers",
+    "BayesStream",
+    "BivariateMSM",
+    "CalibrationError",
+    "Cauchy",
+    "ComponentSelection",
+    "ConvergenceWarning",
+    "Correction",
+    "CorrectionStep",
+    "CustomDensity",
+    "Estimate",
+    "FilterResult",
+    "FiniteStateFilter",
+    "FiniteStateModel",
+    "FiniteStateResult",
+    "Fit",
+    "Forecast",
+    "Gaussian",
+    "GridFilter",
+    "HampelPsi",
+    "Huber",
+    "HuberPsi",
+    "InnovationOutliers",
+    "InputError",
+    "Kalman",
+    "KalmanlibWarning",
+    "LikelihoodFit",
+    "LinearModel",
+    "MSM",
+    "Mixture",
+    "NonlinearModel",
+    "Normal",
+    "ParticleFilter",
+    "ParticleResult",
+    "PiecewiseOptimal",
+    "PointMass",
+    "Psi",
+    "RIC",
+    "RICCalibration",
+    "RLS",
+    "RLSCalibration",
+    "RLSIO",
+    "RejectionWarning",
+    "Reweighted",
+    "RobustAR",
+    "RobustGaussian",
+    "RobustnessCheck",
+    "Rule",
+    "ScaledOutliers",
+    "Simulation",
+    "SmoothResult",
+    "SteadyState",
+    "StochasticVolatility",
+    "Stream",
+    "StudentT",
+    "SubstitutiveOutliers",
+    "TukeyPsi",
+    "Uniform",
+    "__version__",
+    "average_efficiency_cost",
+    "calibrate_ric",
+    "calibrate_rls",
+    "check_robustness",
+    "effective_sample_size",
+    "efficiency_cost",
+    "fit",
+    "gaussian_kl_divergence",
+    "impact_function",
+    "kl_divergence",
+    "load_dataset",
+    "load_model",
+    "maximize_likelihood",
+    "normalizing_constant",
+    "read_table",
+    "recursive_ar",
+    "recursive_regression",
+    "resample",
+    "robust_ar",
+    "save_model",
+    "select_components",
+    "tuning_constant",
+]

@@ -1,8 +1,6 @@
 """`python -m kalmanlib` is the `kalmanlib` command."""
 
-import sys
-
-from kalmanlib._cli.main import main
+from kalmanlib._cli.main import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

@@ -12,7 +12,7 @@ from kalmanlib._errors import InputError, warn
 from kalmanlib._files.datasets import dataset_folder
 from kalmanlib._files.decoding import decode, read_bytes
 
-_STAND_INS = ("kalmanao.dat", "kalman2.dat")
+LOST_FILES = ("kalmanao.dat", "kalman2.dat")
 
 
 def read(file: str | os.PathLike[str]) -> Array:
@@ -33,7 +33,7 @@ def read(file: str | os.PathLike[str]) -> Array:
     path = pathlib.Path(file)
     if not path.suffix:
         path = path.parent / f"{path.name}.dat"
-    if str(path) in _STAND_INS and not path.exists():
+    if str(path) in LOST_FILES and not path.exists():
         warn(f"the original {path} is lost: reading a simulated stand-in")
         path = dataset_folder() / path
     lines = decode(read_bytes(path), str(path), quiet=True).splitlines()

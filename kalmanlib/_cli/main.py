@@ -1,5 +1,6 @@
 """The entry point: finds subcommands, and turns errors and warnings into single lines."""
 
+import gc
 import importlib
 import os
 import sys
@@ -40,6 +41,14 @@ def cli() -> None:
 
 def _say(kind: str, message: object) -> None:
     click.echo(f"{kind}: {' '.join(str(message).split())}", err=True)
+
+
+def run() -> None:
+    """The console script."""
+    status = main()
+    # Spares the exit a collection over everything that Numba and pandas have loaded.
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -6,9 +6,9 @@ from pathlib import Path, PurePosixPath
 
 from kalmanlib._errors import InputError, warn
 from kalmanlib._files.datasets import dataset_folder
+from quantlets.read import LOST_FILES
 from quantlets.xpl import _limits as limits
 
-_LOST_FILES = ("kalmanao.dat", "kalman2.dat")
 _DATA_SUFFIXES = (".dat", ".txt", ".asc", ".out")
 
 
@@ -41,7 +41,7 @@ class Folders:
                     raise InputError(f"{path} is larger than {limits.DATA_BYTES:,} bytes")
                 self.used.append(path)
                 return path
-        if str(relative) in _LOST_FILES:
+        if str(relative) in LOST_FILES:
             warn(f"the original {relative} is lost; reading kalmanlib's simulated stand-in")
             return dataset_folder() / relative
         places = " or ".join(repr(str(folder)) for folder in self.inputs)
