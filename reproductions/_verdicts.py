@@ -13,7 +13,7 @@ FALSE_ALARM = 1e-4
 """The chance that one statistical check fails although the paper and the library are right."""
 
 MEANINGS = {
-    "exact": "equal to the printed digits",
+    "exact": "equal to the printed digits, or to a printed formula",
     "statistical": "within a stated Monte Carlo error",
     "qualitative": "the draws, the data or the image are lost; the paper's claims hold in numbers",
     "discrepant": "a number of the paper does not hold",
@@ -122,9 +122,18 @@ class Checks:
         self._add(name, "qualitative", (found > above) & (found < below), detail, found)
 
     def agrees(
-        self, name: str, reference: ArrayLike, ours: ArrayLike, *, within: ArrayLike
+        self,
+        name: str,
+        reference: ArrayLike,
+        ours: ArrayLike,
+        *,
+        within: ArrayLike,
+        formula: bool = False,
     ) -> None:
-        """Ours are `within` an absolute distance of a reference. This can only fail an item."""
+        """Ours are `within` an absolute distance of a reference. This can only fail an item.
+
+        With `formula`, the reference evaluates a printed formula, and agreement counts as exact.
+        """
         expected, found = _pair(reference, ours)
         gap = np.abs(found - expected)
         holds = gap <= np.asarray(within)
@@ -132,7 +141,7 @@ class Checks:
             f"{_count(holds)} within {'' if np.ndim(within) == 0 else 'limits of up to '}"
             f"{np.max(within):.3g}; largest difference {gap.max():.2g}"
         )
-        self._add(name, "supporting", holds, detail, found, expected)
+        self._add(name, "exact" if formula else "supporting", holds, detail, found, expected)
 
     def discrepancy(
         self, name: str, printed: ArrayLike, ours: ArrayLike, *, beyond: ArrayLike, why: str

@@ -13,7 +13,7 @@ from reproductions.cipra1991 import _steady as steady
 
 
 def reproduce(run: Run) -> None:
-    run.assume("No prior is given: each filter starts from its estimate in the first row.")
+    run.assume("No prior is given: from t = 2, each filter starts from its printed first row.")
     run.assume(
         "The Peña-Guttman filter's parameters are not given. An outlier probability of 0.05 and a "
         "variance ratio of 25 fit, with the mixture collapsed by its moments."
@@ -69,10 +69,11 @@ def reproduce(run: Run) -> None:
     )
     diffuse = np.array([printed.loc[1, "x"], 1e4])
     first = [apply(np.r_[diffuse, corrected.loc[1, "y"]])[0] for _, apply in filters.values()]
+    ours.loc[1, "kalman":] = np.ravel(first)
     run.exact(
         "First row, from y = 9.66 and a prior N(10, 10000)",
         printed.loc[1, "kalman":],
-        np.ravel(first),
+        ours.loc[1, "kalman":],
         decimals=[2, 1] * 3,
     )
     run.discrepancy(

@@ -73,9 +73,9 @@ EXAMPLES = {
 }
 
 
-def batch_errors(rng: np.random.Generator, example: str, steps: int, paths: int) -> Array:
+def batch_errors(rng: np.random.Generator, example: str, paths: int) -> Array:
     """Each path's median over t = 0..steps of the error's norm: (paths, filters, levels)."""
-    model, outliers = EXAMPLES[example][:2]
+    model, outliers, steps, _ = EXAMPLES[example]
     filters = EXAMPLES[example].filters().values()
     errors = np.empty((paths, len(filters), len(LEVELS)))
     for column, level in enumerate(LEVELS):
@@ -95,7 +95,7 @@ def batch_errors(rng: np.random.Generator, example: str, steps: int, paths: int)
 
 TIME_ZERO = (
     "The median over time includes t = 0, where the error is 0. The paper does not say so, but "
-    "without it our medians lie 1 to 2 per cent above the printed ones in all three tables."
+    "without it our medians typically lie 1 to 2 per cent above the printed ones."
 )
 
 
@@ -106,7 +106,5 @@ def simulate_errors(run: Run, example: str) -> Array:
     if example != "4.3":
         run.assume(f"Example {example}'s series length is not given; {steps} fits its table.")
     paths = run.size(f"paths per level in Example {example}", quick=400, standard=400, paper=400)
-    batches = run.replicates(
-        batch_errors, paths // _BATCH, example=example, steps=steps, paths=_BATCH
-    )
+    batches = run.replicates(batch_errors, paths // _BATCH, example=example, paths=_BATCH)
     return np.concatenate(batches)

@@ -7,7 +7,7 @@ from scipy import stats
 import kalmanlib as kl
 from kalmanlib._checks import Array
 from reproductions._run import Run
-from reproductions.spangl2025._examples import EXAMPLES, KALMAN, LEVELS, RLS, simulate_errors
+from reproductions.spangl2025._examples import ACM, EXAMPLES, KALMAN, LEVELS, RLS, simulate_errors
 
 COLUMNS = [f"{level:.0%}" for level in LEVELS]
 
@@ -46,6 +46,12 @@ def median_table(run: Run, example: str, dataset: str) -> pd.DataFrame:
         "rLS pays for its clipping on clean data: mean error over the Kalman filter's",
         errors[:, RLS, 0].mean() / errors[:, KALMAN, 0].mean(),
         above=1.01,
+    )
+    heaviest = errors[..., -1]
+    run.claim(
+        "At 20% every ACM-type filter is best: median ratio of its error to Kalman's and rLS's",
+        np.median(heaviest[:, ACM:, None] / heaviest[:, None, :ACM], axis=0),
+        below=0.99,
     )
     _check_clipping_height(run, example)
 

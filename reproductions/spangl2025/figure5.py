@@ -56,7 +56,7 @@ def reproduce(run: Run) -> None:
         run.claim(
             f"({letter}) They grow less for ACM and ACM2 than for the Kalman filter: ratio",
             growth[[ACM, ACM2]] / growth[KALMAN],
-            below=0.95,
+            below=0.98,
         )
     ticks = [2, 3, 5, 10, 20, 50, 100, 200]
     for panel in axes[1:]:

@@ -57,7 +57,7 @@ BODIES = {
     run.figure("A line.")[1].plot([1, 2])
     run.data({"x": run.replicates(toy_tasks.draw, count)[:, 0]})
     run.claim("positive", 1, above=0)""",
-    "figure2": """ours = pd.DataFrame({"5% a_b": [1.004, -2.0], "own": [3, 4]}, index=["<i>", "y|z"])
+    "figure2": """ours = pd.DataFrame({"5% a_b": [1.004, -2], "own": [3, 4]}, index=["<i>", "y|z"])
     run.table("50% & more", ours, ours.iloc[:1, :1].round(2))
     run.exact("digits", 1.0, 1.004, decimals=2)""",
     "gated": """run.data(pd.DataFrame(run.replicates(toy_tasks.gated, 20)))

@@ -101,7 +101,7 @@ def test_a_killed_command_resumes(toy, where, tmp_path):
     finished = len(stored(tmp_path))
     assert not (tmp_path / "report.json").exists()
     toy.open_gate()
-    assert main(["reproduce", "toy/gated", "--out", str(tmp_path), *where]) == 0
+    assert toy.command("toy/gated", "--out", tmp_path, *where).wait(120) == 0
     assert assert_complete(tmp_path) == {"computed": 20 - finished, "resumed": finished}
 
 

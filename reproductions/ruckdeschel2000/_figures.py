@@ -1,0 +1,145 @@
+"""The three experiments, each drawn once with rLS (Figures 3 to 5) and once with rIC (6 to 8)."""
+
+from typing import Any
+
+import numpy as np
+
+import kalmanlib as kl
+from kalmanlib._checks import Array
+from reproductions._run import Run
+from reproductions._style import BLUE, GREEN, RED
+from reproductions.ruckdeschel2000._evidence import check_bounded, check_calibration, squared_errors
+from reproductions.ruckdeschel2000._examples import AO_ONLY, Robust
+
+_OUTLIER_ROWS = np.array([50, 60, 90]) - 1
+_OUTLIER_SIZE = 30.0
+
+
+def three_outliers(run: Run, robust: Robust) -> None:
+    """Figures 3 and 6."""
+    run.assume(
+        "kalmanao.dat is lost. Its stand-in is simulated from the listing's model, with outliers "
+        f"at t = 50, 60 and 90. The checks use new paths with outliers of ±{_OUTLIER_SIZE:g} there."
+    )
+    y = kl.load_dataset("kalmanao").to_numpy()
+    classical, result = robust.example.kalman(y), robust(y)
+    figure, panel = run.figure(
+        f"Observations, the Kalman filter and {robust.name}; circles mark the clipped corrections."
+    )
+    _lines(run, panel, robust, "observations", y, classical.filtX, result.filtX)
+    _marks(panel, result.clipInd, "clipped", top=True)
+    panel.set(title="KalmanData1 (simulated stand-in) + AOs in $t$ = 50, 60, 90")
+    panel.set(ylabel=f"$y$, {robust.name}, Kalman")
+    _legend(figure, panel)
+
+    def sample(rng: np.random.Generator) -> tuple[Array, Array]:
+        states, observations, _ = robust.example.simulate(rng)
+        shifts = np.zeros_like(observations)
+        shifts[_OUTLIER_ROWS, 0] = rng.choice([-_OUTLIER_SIZE, _OUTLIER_SIZE], 3)
+        return states, observations + shifts
+
+    check_calibration(run, robust)
+    check_bounded(run, robust, y)
+    run.agrees("The three outliers are clipped", 1, result.clipInd[_OUTLIER_ROWS], within=0)
+    kalman, ours = squared_errors(run, robust, sample)
+    run.claim(
+        f"{robust.name} resists the outliers: its mean squared error at them, over Kalman's",
+        ours[_OUTLIER_ROWS] / kalman[_OUTLIER_ROWS],
+        below=0.25,
+    )
+    run.claim(
+        "It is better overall: the same ratio over all times", ours.sum() / kalman.sum(), below=0.9
+    )
+
+
+def contaminated_sensors(run: Run, robust: Robust) -> None:
+    """Figures 4 and 7."""
+    run.assume("XploRe's random numbers are lost; Figures 4 and 7 share one new path.")
+
+    def sample(rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        return robust.example.simulate(rng, 0.1, [25, 30], 0.1 * robust.example.Q)
+
+    states, y, outliers = sample(run.rng("ruckdeschel2000 sensors"))
+    classical, result = robust.example.kalman(y), robust(y)
+    figure, axes = run.figure(
+        f"The two states, the Kalman filter and {robust.name} under 10% additive outliers. Marks "
+        "at the top show the outliers, those at the bottom the clipped corrections.",
+        1,
+        2,
+    )
+    for i, (panel, place) in enumerate(zip(axes, ("1st", "2nd"), strict=True)):
+        series = states[:, i], classical.filtX[:, i], result.filtX[:, i]
+        _lines(run, panel, robust, "state", *series, name=f"state{i + 1}")
+        _marks(panel, outliers, "outlier", top=True, marker="v", color=RED)
+        _marks(panel, result.clipInd, "clipped", top=False)
+        panel.set(title=f"Simulated model under AO, {place} coordinate")
+        panel.set(ylabel=f"$x$, {robust.name}, Kalman")
+    _legend(figure, axes[0])
+
+    check_calibration(run, robust)
+    check_bounded(run, robust, y)
+    kalman, ours = squared_errors(run, robust, sample)
+    run.claim(
+        f"{robust.name} resists the outliers: its mean squared error over Kalman's",
+        ours.sum() / kalman.sum(),
+        below=0.9,
+    )
+
+
+def clean_data(run: Run, robust: Robust) -> None:
+    """Figures 5 and 8."""
+    run.assume("kalman2.dat is lost. Its stand-in is simulated from the listing's model.")
+    example = robust.example
+    y = kl.load_dataset("kalman2").to_numpy()
+    classical, result = example.kalman(y), robust(y)
+    figure, panel = run.figure(
+        f"Clean observations and their filtered values H x by the Kalman filter and {robust.name}; "
+        "circles mark the clipped corrections."
+    )
+    fitted = classical.filtX @ example.H.T, result.filtX @ example.H.T
+    _lines(run, panel, robust, "observations", y, *fitted)
+    _marks(panel, result.clipInd, "clipped", top=True)
+    panel.set(title="KalmanData2 (simulated stand-in) in observation space")
+    panel.set(ylabel=f"$y$, $y$-{robust.name}, $y$-Kalman")
+    _legend(figure, panel)
+
+    check_calibration(run, robust)
+    if robust.typ != AO_ONLY:  # (15) leaves one summand unbounded
+        check_bounded(run, robust, y)
+    kalman, ours = squared_errors(run, robust, example.simulate)
+    run.claim(
+        f"Robustness has a price on clean data: the loss of {robust.name} over whole paths "
+        f"(calibrated to {example.e} a step)",
+        ours.sum() / kalman.sum() - 1,
+        above=0.01,
+    )
+
+
+def _lines(
+    run: Run, panel: Any, robust: Robust, truth: str, *series: Array, name: str = "data"
+) -> None:
+    styles: dict[str, dict[str, Any]] = {
+        truth: {"color": BLUE, "linewidth": 0.7},
+        "Kalman": {"color": RED, "linestyle": (0, (4, 1.5))},
+        robust.name: {"color": GREEN, "linestyle": (0, (1, 0.8)), "linewidth": 1.6},
+    }
+    columns = {label: values.ravel() for label, values in zip(styles, series, strict=True)}
+    t = np.arange(1, len(series[0]) + 1)
+    for label, values in columns.items():
+        panel.plot(t, values, label=label, **styles[label])
+    panel.set_xlabel("$t$")
+    panel.margins(x=0.01, y=0.1)
+    run.data({"t": t, **columns}, name)
+
+
+def _marks(
+    panel: Any, flags: Array, label: str, *, top: bool, marker: str = "o", color: str = GREEN
+) -> None:
+    t = np.flatnonzero(flags) + 1
+    heights = np.full(len(t), 0.975 if top else 0.03)
+    edge = panel.get_xaxis_transform()
+    panel.plot(t, heights, marker, color=color, mfc="none", mew=0.8, transform=edge, label=label)
+
+
+def _legend(figure: Any, panel: Any) -> None:
+    figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=5)

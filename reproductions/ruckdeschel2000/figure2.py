@@ -1,0 +1,50 @@
+"""Figure 2: additive outliers cause peaks, innovation outliers changes of level.
+
+Examples 2 and 3: a random walk in noise, with a tenth of the observation noise (AO) or of the state
+noise (IO) drawn from N(10, 0.1).
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+import quantlets as xp
+from kalmanlib._checks import Array
+from reproductions._run import Run
+from reproductions._style import BLUE, GREEN, RED
+
+LONG = 100_000
+
+
+def simulate(rng: np.random.Generator, T: int, kind: str) -> tuple[Array, Array, NDArray[np.bool_]]:
+    clean = xp.normal(T, rng=rng)
+    contaminated = xp.epscontnorm(T, 0.1, 0, 1, 10, 0.1, 0, rng=rng)
+    ErrY, ErrX = (contaminated, clean) if kind == "AO" else (clean, contaminated)
+    sim = xp.kemitor2(T, 0, 1, 1, ErrY, ErrX)
+    return sim.X.ravel(), sim.Y.ravel(), contaminated.Ind == 1
+
+
+def reproduce(run: Run) -> None:
+    run.assume("XploRe's random numbers are lost; both panels use the same new draws.")
+    figure, axes = run.figure("States, observations and the contaminated times.", 1, 2)
+    t = np.arange(1, 101)
+    for panel, kind in zip(axes, ("AO", "IO"), strict=True):
+        x, y, struck = simulate(run.rng(), len(t), kind)
+        panel.plot(t, y, color=GREEN, linewidth=0.7, label="observations")
+        panel.plot(t, x, color=BLUE, linewidth=1.2, label="state")
+        edge = panel.get_xaxis_transform()
+        marks = t[struck], np.full(struck.sum(), 0.03)
+        panel.plot(*marks, "o", color=RED, mfc="none", mew=0.8, transform=edge, label="outlier")
+        panel.set(title=f"1-dim steady state model under {kind}", xlabel="$t$", ylabel="$x$, $y$")
+        panel.margins(x=0.01, y=0.1)
+        run.data({"t": t, "x": x, "y": y, "outlier": struck}, name=kind.lower())
+
+        _, y, struck = simulate(run.rng(), LONG, kind)
+        for lag, shift in {0: 10, 5: 10 if kind == "IO" else 0}.items():
+            change, hit = y[1 + lag :] - y[: -1 - lag], struck[1 : LONG - lag]
+            run.claim(
+                f"{kind}: the mean effect of an outlier on y after {lag} steps is {shift}",
+                change[hit].mean() - change[~hit].mean(),
+                above=shift - 0.5,
+                below=shift + 0.5,
+            )
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
