@@ -43,7 +43,8 @@ class ChainRun(Run):
 
     def advance(self, y: Array, details: bool) -> Steps:
         classes, shape = self._model._classes, (len(y), len(self.states))
-        rows = _Rows(np.zeros(len(y), np.int64), *np.empty((2, *shape)), np.zeros((len(y), 3)))
+        keys, scalars = np.zeros(len(y), np.int64), np.zeros((len(y), 3))
+        rows = _Rows(keys, np.empty(shape), np.empty(shape), scalars)
         if self._rng is not None:
             rows.keys[:] = [new_key(self._rng) for _ in y]
         mean, cov = self._model._class_moments(self.t + 1)

@@ -242,4 +242,4 @@ def gaussian_kl_divergence(
     ratios = np.maximum(np.linalg.eigvalsh(whitener @ cov @ np.swapaxes(whitener, -1, -2)), 0)
     distance = ((whitener @ (mean - exact_mean)[..., None]) ** 2).sum(axis=(-2, -1))
     with np.errstate(divide="ignore"):
-        return ((ratios - 1 - np.log(ratios)).sum(axis=-1) + distance) / 2
+        return (np.maximum(ratios - 1 - np.log(ratios), 0).sum(axis=-1) + distance) / 2

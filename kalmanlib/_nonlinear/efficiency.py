@@ -5,6 +5,8 @@ nodes give each state's normalising constant, so any density will do.
 """
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,31 +51,35 @@ def efficiency_cost(
 
 
 def average_efficiency_cost(
-    density: Density,
+    density: Density | Sequence[Density],
     model: Model | LinearModel,
     y: ArrayLike,
     *,
     particles: int = 200,
     every: int = 1,
     rng: Seed = None,
-) -> float:
+    progress: bool = True,
+) -> Any:
     """(4.15): the mean `efficiency_cost` over the standard particle filter's predictions of `y`.
 
-    With `every`, only each that many times is evaluated, ending at the last.
+    A list of densities gives an array of costs, all from the same particles. With `every`, only
+    one time in that many is evaluated, ending at the last.
     """
-    density, (model, rows) = as_density(density), checked(model, y)
+    densities = [as_density(d) for d in (density if isinstance(density, Sequence) else [density])]
+    model, rows = checked(model, y)
     count, every = as_count("particles", particles, at_most=10**4), as_count("every", every)
     generator = private_generator(as_generator(rng))
     swarm, costs = Swarm(model, Gaussian(), count, "multinomial", 1, generator), []
-    with progress_bar(len(rows), "step", True) as done:
+    with progress_bar(len(rows), "step", progress) as done:
         for t in range(1, len(rows) + 1):
             swarm.advance(rows[t - 1 : t], details=False)
             if (len(rows) - t) % every == 0:
                 # The particles are still those of step 1: only their weights know y[t].
-                mean, cov = model._moments(swarm.particles, t)
-                costs.append(_cost(density, as_prediction(mean, cov, None)[0]))
+                prediction, _ = as_prediction(*model._moments(swarm.particles, t), None)
+                costs.append([_cost(each, prediction) for each in densities])
             done(1)
-    return float(np.mean(costs))
+    means = np.mean(costs, axis=0)
+    return means if isinstance(density, Sequence) else means.item()
 
 
 def _cost(density: Density, prediction: Prediction) -> float:

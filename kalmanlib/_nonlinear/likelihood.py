@@ -20,6 +20,8 @@ Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 
 # Exp of a free coordinate beyond this would round a parameter onto its bound.
 _FREE_LIMIT = 30.0
+# A restart that gains less log-likelihood than this may just have found luckier particles.
+_PARTICLE_NOISE = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,8 @@ def maximize_likelihood(
 ) -> LikelihoodFit:
     """Maximise a filter's log-likelihood over a model's parameters, by Nelder and Mead's method.
 
+    The search restarts from its own result until that no longer helps. The maximum is local.
+
     Parameters
     ----------
     filter : ParticleFilter, FiniteStateFilter or GridFilter
@@ -85,8 +89,6 @@ def maximize_likelihood(
     >>> round(fit.model.m0, 1), round(fit.model.sigma)
     (1.5, 3)
     """
-    from scipy.optimize import minimize
-
     loglik = _likelihood(filter, y, rng)
     tolerance = as_number("tolerance", tolerance, above=0)
     limit = as_count("max_evaluations", max_evaluations)
@@ -100,7 +102,7 @@ def maximize_likelihood(
     with progress_bar(None, "trial", filter.progress) as count, warnings.catch_warnings():
         # Doubts about trial points don't matter; those about the estimate are raised below.
         warnings.simplefilter("ignore", KalmanlibWarning)
-        loglik(build(**parameters(origin)))
+        first = loglik(build(**parameters(origin)))
 
         def cost(point: Array) -> float:
             count(1)
@@ -109,26 +111,44 @@ def maximize_likelihood(
             except InputError:
                 return math.inf
 
-        sizes = [interval.step(start[name]) for name, interval in intervals.items()]
         rough = isinstance(filter, ParticleFilter)
-        options = {
-            "initial_simplex": np.vstack([np.zeros(len(sizes)), np.eye(len(sizes))]),
-            "xatol": tolerance if rough else 1.0,
-            "fatol": math.inf if rough else tolerance,
-            "maxfev": limit,
-            "maxiter": limit,
-        }
-        found = minimize(
-            lambda steps: cost(origin + steps * sizes),
-            np.zeros(len(sizes)),
-            method="Nelder-Mead",
-            options=options,
-        )
-    if not found.success:
-        warn(f"the likelihood had not settled after {found.nfev} trials", ConvergenceWarning)
-    best = parameters(origin + found.x * sizes)
-    model = build(**best)
-    return LikelihoodFit(best, model, loglik(model), found.nfev, bool(found.success))
+        point, lowest, used, converged = origin, -first, 0, False
+        # A simplex can collapse on a ridge, so start afresh until that gains nothing.
+        while used < limit and not converged:
+            values = parameters(point)
+            edges = np.array(
+                [max(span.step(start[k]), span.step(values[k])) for k, span in intervals.items()]
+            )
+            found = _simplex_search(cost, point, edges, rough, tolerance, limit - used)
+            gain = lowest - found.fun
+            converged = found.success and gain <= (_PARTICLE_NOISE if rough else 10 * tolerance)
+            point, lowest, used = point + found.x * edges, found.fun, used + found.nfev
+    if not converged:
+        warn(f"the likelihood had not settled after {used} trials", ConvergenceWarning)
+    model = build(**parameters(point))
+    return LikelihoodFit(parameters(point), model, loglik(model), used, bool(converged))
+
+
+def _simplex_search(
+    cost: Callable[[Array], float],
+    origin: Array,
+    edges: Array,
+    rough: bool,
+    tolerance: float,
+    trials: int,
+) -> Any:
+    """One run of Nelder and Mead's method, in units of the first simplex's `edges`."""
+    from scipy.optimize import minimize
+
+    zero = np.zeros(len(edges))
+    options = {
+        "initial_simplex": np.vstack([zero, np.eye(len(edges))]),
+        "xatol": tolerance if rough else 1.0,
+        "fatol": math.inf if rough else tolerance,
+        "maxfev": trials,
+        "maxiter": trials,
+    }
+    return minimize(lambda x: cost(origin + x * edges), zero, method="Nelder-Mead", options=options)
 
 
 def select_components(

@@ -34,6 +34,19 @@ def test_the_grid_estimate_is_the_maximum():
     assert fit.loglik == pytest.approx(-rival.fun, abs=0.01)
 
 
+def test_the_search_does_not_stall_on_a_ridge():
+    """On this path the first simplex stops 6.6 units of log-likelihood short."""
+    start, grid = {"a": -0.005, "b": 0.99, "sigma": 0.1}, kl.GridFilter()
+    y = kl.StochasticVolatility().simulate(1000, 107, kl.ScaledOutliers(0.05, 4)).observations
+    fit = kl.maximize_likelihood(grid, kl.StochasticVolatility, y, start, tolerance=0.01)
+    rival = optimize.minimize(
+        lambda theta: -grid.loglik(kl.StochasticVolatility(*theta), y),
+        [-0.5, 0.3, 1],
+        bounds=[(-1, 1), (0, 0.9), (0.7, 2)],
+    )
+    assert fit.loglik == pytest.approx(-rival.fun, abs=0.05)
+
+
 def test_particles_use_common_random_numbers():
     y = SV.simulate(100, rng=0).observations
 
