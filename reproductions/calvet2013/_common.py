@@ -1,0 +1,63 @@
+"""What the paper's three applications share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import kalmanlib as kl
+from kalmanlib._checks import Array
+from reproductions._run import Run
+from reproductions._style import BLACK
+
+STEPS = 1000
+SETTINGS = ("no contamination", "5% contamination")
+SCALED = kl.ScaledOutliers(0.05, 4)  # (4.2)
+
+
+def added(eta: float) -> kl.AdditiveOutliers:
+    """The contamination (4.5)."""
+    return kl.AdditiveOutliers(0.05, kl.Normal(cov=eta**2), on_top=True)
+
+
+def seed_from(rng: np.random.Generator) -> int:
+    """A seed that several calls can share."""
+    return int(rng.integers(2**63))
+
+
+def twin_paths(
+    model: Any, rng: np.random.Generator, outliers: Any, steps: int = STEPS
+) -> list[Any]:
+    """One path, without and with contamination."""
+    seed = seed_from(rng)
+    return [model.simulate(steps, seed, contamination) for contamination in (None, outliers)]
+
+
+def particle_filter(particles: int, density: Any, counts: bool = False) -> kl.ParticleFilter:
+    """The paper's bootstrap filter. Replicates run side by side, so it keeps to one quiet core."""
+    return kl.ParticleFilter(particles, density, counts=counts, threads=1, progress=False)
+
+
+def among_paths(run: Run, name: str, printed: ArrayLike, values: Array) -> None:
+    """The paper's values, from one path, could be one more row of `values`."""
+    count = len(values)
+    error = values.std(axis=0, ddof=1) * np.sqrt(1 + 1 / count)
+    run.statistical(name, printed, values.mean(axis=0), error=error, df=count - 1)
+
+
+def boxplots(axes: Any, samples: Array, labels: Sequence[str], colours: Sequence[str]) -> None:
+    """A box for each column of `samples`."""
+    parts = axes.boxplot(
+        samples,
+        tick_labels=labels,
+        widths=0.55,
+        patch_artist=True,
+        medianprops={"color": BLACK},
+        boxprops={"linewidth": 0.6},
+        whiskerprops={"linewidth": 0.6},
+        capprops={"linewidth": 0.6},
+        flierprops={"markersize": 2.5, "markeredgewidth": 0.5},
+    )
+    for box, colour in zip(parts["boxes"], colours, strict=True):
+        box.set_facecolor((colour, 0.45))

@@ -1,0 +1,54 @@
+"""Figure 3: Cassini ovals, the regions where a spherical Gaussian's score is not truncated.
+
+The integral (3.2) runs from the state's mean to the observation. It crosses the boundary once or
+three times, which gives the factors of Proposition 4.
+"""
+
+import numpy as np
+
+import kalmanlib as kl
+from reproductions._run import Run
+from reproductions._style import BLACK, BLUE, RED
+
+MEAN, CENTER, Y = np.array([-2.0, 0.0]), np.array([2.0, 0.0]), np.array([3.7, 1.0])
+CROSSINGS = {3.6: 3, 4.0: 3, 6.0: 1}
+
+
+def reproduce(run: Run) -> None:
+    run.assume("Only the caption is known. We take unit variance and foci 4 apart.")
+    caption = (
+        "Cassini ovals, and the path of integration: dotted where the score is kept, solid where "
+        "it is truncated."
+    )
+    _, axes = run.figure(caption, 1, 3, height=1.55, sharey=True)
+    plane = np.stack(np.meshgrid(np.linspace(-3.4, 4.2, 381), np.linspace(-1.9, 1.9, 191)), axis=-1)
+    s = (np.arange(200_000) + 0.5) / 200_000
+    path = MEAN + s[:, None] * (Y - MEAN)
+    products, on_path = (
+        np.linalg.norm(points - MEAN, axis=-1) * np.linalg.norm(points - CENTER, axis=-1)
+        for points in (plane, path)
+    )
+    rows = []
+    for panel, (c, expected) in zip(axes, CROSSINGS.items(), strict=True):
+        cuts = np.flatnonzero(np.diff(on_path > c))
+        panel.contourf(*plane.T, products.T, [0, c], colors=[BLUE], alpha=0.12)
+        panel.contour(*plane.T, products.T, [c], colors=[BLUE], linewidths=0.8)
+        for j, piece in enumerate(np.split(path, cuts)):
+            panel.plot(*piece[[0, -1]].T, "-" if j % 2 else ":", color=RED, linewidth=1.2)
+        for point, label, shift in (
+            (MEAN, r"$\mu(x_t)$", -8),
+            (CENTER, r"$\mu_t$", -8),
+            (Y, "$y_t$", 6),
+        ):
+            panel.plot(*point, "o", color=BLACK, markersize=2.5)
+            place = {"xytext": (0, shift), "textcoords": "offset points", "ha": "center"}
+            panel.annotate(label, point, fontsize=7, **place)
+        panel.set(title=f"$c = {c:g}$", aspect="equal", xticks=[-2, 0, 2, 4])
+
+        run.claim(f"c = {c:g}: crossings", len(cuts), above=expected - 1, below=expected + 1)
+        fall = (Y - MEAN) @ (Y - MEAN) * np.mean(s * np.minimum(1, c / on_path))
+        ours = kl.RobustGaussian(c).logpdf(Y, MEAN, np.eye(2), CENTER)
+        name = f"c = {c:g}: Proposition 4 equals the integral along the path"
+        run.agrees(name, -np.log(2 * np.pi) - fall, ours, within=1e-8)
+        rows += [(c, s[cut], *path[cut]) for cut in cuts]
+    run.data(dict(zip(["c", "s", "y1", "y2"], np.transpose(rows), strict=True)), "crossings")

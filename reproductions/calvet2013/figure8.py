@@ -1,0 +1,79 @@
+"""Figure 8: the efficiency cost of robust filters on clean stochastic volatility data.
+
+At the same bound c in condition (2.3), the robustified Gaussian costs less than Student's t with
+c - 1 degrees of freedom. The text quotes the constants at which the cost is 5% and 1%.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import CubicSpline
+
+import kalmanlib as kl
+from kalmanlib._checks import Array
+from reproductions._run import Run
+from reproductions._style import BLACK, BLUE, GREEN, GREY
+from reproductions.calvet2013._common import STEPS, seed_from
+from reproductions.calvet2013._volatility import MODEL
+
+PAPER_CORE_SECONDS = 200
+SNAPSHOT_TOLERANCE = 1e-4
+CONSTANTS = np.array([1.5, 2, 2.8, 3.5, 4.2, 5.9, 8, 10.5, 13.7, 16])
+# Beyond this, the robustified Gaussian's cost is too small to draw.
+GAUSSIAN = CONSTANTS <= 8
+
+
+def costs(rng: np.random.Generator, every: int) -> Array:
+    """(4.15) on one path: robustified Gaussians, then Student's t."""
+    y, seed = MODEL.simulate(STEPS, rng).observations, seed_from(rng)
+    densities = (*map(kl.RobustGaussian, CONSTANTS[GAUSSIAN]), *map(kl.StudentT, CONSTANTS - 1))
+    return kl.average_efficiency_cost(densities, MODEL, y, every=every, rng=seed, progress=False)
+
+
+def reproduce(run: Run) -> None:
+    run.assume("The 200 draws of y for each of the 200 particles are replaced by quadrature.")
+    paths = run.size("paths", quick=6, standard=12, paper=12)
+    dates = run.size("dates per path", quick=25, standard=250, paper=STEPS)
+    values = run.replicates(costs, paths, every=STEPS // dates)
+    gaussian, student = np.split(values, [GAUSSIAN.sum()], axis=1)
+    curves = ((CONSTANTS[GAUSSIAN], gaussian), (CONSTANTS, student))
+
+    caption = "The average efficiency cost (4.15). Dots mark the constants quoted in the text."
+    _, axes = run.figure(caption, height=3.0, width=4.8)
+    styles = (("robustified Gaussian", BLUE, "-"), (r"Student $t$, $\nu = c - 1$", GREEN, "--"))
+    for (c, cost), (label, colour, dashes) in zip(curves, styles, strict=True):
+        fine = np.linspace(c[0], c[-1], 200)
+        smooth = np.exp(CubicSpline(np.log(c), np.log(cost.mean(axis=0)))(np.log(fine)))
+        axes.plot(fine, smooth, dashes, color=colour, label=label)
+    bound = -np.log([kl.normalizing_constant(c) for c in fine])
+    axes.plot(fine, bound, ":", color=BLACK, label=r"upper bound $-\log B$")
+    printed = kl.load_dataset("calvet2013_figure8")
+    for level, (c, nu) in printed.iterrows():
+        axes.axhline(level, color=GREY, linewidth=0.4, zorder=0)
+        axes.plot([c, nu + 1], [level, level], "o", color=BLACK)
+    axes.set(xlabel="$c$", ylabel=r"$\widehat{KL}^{\,\mathrm{eff},a}$", ylim=(0, 0.3))
+    axes.legend()
+    for (c, cost), name in zip(curves, ("gaussian", "student"), strict=True):
+        run.data({"c": c, "cost": cost.mean(axis=0)}, name)
+
+    at_quoted = [
+        np.interp(printed["c"], CONSTANTS[GAUSSIAN], gaussian.mean(axis=0)),
+        np.interp(printed["nu"] + 1, CONSTANTS, student.mean(axis=0)),
+    ]
+    run.exact("the costs at the quoted constants", [printed.index] * 2, at_quoted, decimals=2)
+    run.claim(
+        "the robustified Gaussian always costs less: ratio to Student's t",
+        gaussian / student[:, GAUSSIAN],
+        above=0,
+        below=1,
+    )
+    bounds = -np.log([kl.normalizing_constant(c) for c in CONSTANTS[GAUSSIAN]])
+    run.claim("Proposition 5 bounds its cost: ratio to -log B", gaussian / bounds, below=1)
+
+    levels = -np.log(printed.index.to_numpy())
+    solved = np.array(
+        [[CubicSpline(-np.log(path), c)(levels) for path in cost] for c, cost in curves]
+    ).transpose(1, 2, 0) - [0, 1]
+    ours = pd.DataFrame(solved.mean(axis=0), printed.index, printed.columns)
+    run.table("The constants that reach a given cost.", ours, printed, name="constants")
+    error = solved.std(axis=0, ddof=1) * np.sqrt(1 + 1 / paths)
+    run.statistical("constants for 5% and 1%", printed, ours, error=error, decimals=1, df=paths - 1)

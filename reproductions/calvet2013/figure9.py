@@ -1,0 +1,89 @@
+"""Figure 9: the effective sample size of standard and robust particle filters.
+
+Outliers collapse the standard filter's weights, while the robustified Gaussian keeps most
+particles alive. The text quotes the minima of one lost path; they are compared with new paths.
+"""
+
+import numpy as np
+import pandas as pd
+
+import kalmanlib as kl
+from kalmanlib._checks import Array
+from reproductions._run import Run
+from reproductions._style import BLACK, GREY
+from reproductions.calvet2013._common import (
+    SCALED,
+    SETTINGS,
+    STEPS,
+    among_paths,
+    particle_filter,
+    twin_paths,
+)
+from reproductions.calvet2013._volatility import COLOURS, DENSITIES, MODEL, PARTICLES
+
+PAPER_CORE_SECONDS = 80
+SNAPSHOT_TOLERANCE = 1e-4
+
+
+def particle_shares(rng: np.random.Generator, y: Array, name: str, particles: int) -> Array:
+    return particle_filter(particles, DENSITIES[name]).filter(MODEL, y, rng).ess / particles
+
+
+def limiting_shares(y: Array, name: str) -> Array:
+    """ESS / N for infinite N: the mean weight before the update over the mean weight after it."""
+    result = kl.GridFilter(DENSITIES[name]).filter(MODEL, y)
+    weights = np.exp(DENSITIES[name].logpdf(y, cov=np.exp(result.states[:, 0])))
+    return np.exp(result.loglik_terms) / (result.probabilities * weights).sum(axis=1)
+
+
+def smallest_shares(rng: np.random.Generator) -> Array:
+    paths = twin_paths(MODEL, rng, SCALED)
+    shares = [[limiting_shares(p.observations, name).min() for p in paths] for name in DENSITIES]
+    return np.maximum(shares, 1 / PARTICLES)
+
+
+def reproduce(run: Run) -> None:
+    run.assume(
+        "The paper's path is lost. One new path is drawn; the minima of others come from the grid "
+        "filter, the limit of infinitely many particles, but no lower than one in a million."
+    )
+    particles = run.size("particles", quick=20_000, standard=PARTICLES, paper=PARTICLES)
+    paths, t = twin_paths(MODEL, run.rng(), SCALED), np.arange(1, STEPS + 1)
+    cases = [{"y": path.observations, "name": name} for path in paths for name in DENSITIES]
+    shares = run.replicates(particle_shares, 1, cases, particles=particles)[:, 0]
+
+    caption = "Observations (outliers dotted) and the effective share of particles, ESS / N."
+    _, axes = run.figure(caption, 4, 2, height=5.6, sharex=True, sharey="row")
+    columns = {"t": t}
+    for column, setting, path, curves in zip(
+        axes.T, SETTINGS, paths, np.split(shares, 2), strict=True
+    ):
+        y = columns[f"y, {setting}"] = path.observations[:, 0]
+        column[0].plot(t, y, color=GREY, linewidth=0.5)
+        column[0].plot(t[path.outliers], y[path.outliers], ".", color=BLACK, markersize=3)
+        column[0].set(title=setting.capitalize(), ylabel="$y_t$")
+        for panel, name, colour, curve in zip(column[1:], DENSITIES, COLOURS, curves, strict=True):
+            panel.plot(t, curve, color=colour, linewidth=0.5)
+            panel.set(xlabel="$t$", ylabel=f"{name}\n$ESS_t / N$", ylim=(0, 1.02))
+            columns[f"{name}, {setting}"] = curve
+    for panel in axes.flat:
+        panel.label_outer()
+    run.data(columns)
+
+    limits = np.array([limiting_shares(**case) for case in cases])
+    gaps = np.median(np.abs(shares - limits), axis=1)
+    run.agrees("particles follow the grid's limit: median distance", 0, gaps, within=0.01)
+
+    minima = run.replicates(smallest_shares, run.size("paths", quick=30, standard=300, paper=300))
+    printed = kl.load_dataset("calvet2013_figure9")
+    ours = pd.DataFrame(index=printed.index)
+    for i, setting in enumerate(SETTINGS):
+        labels = [setting, *(f"{('clean', '5%')[i]}: {end} decile" for end in ("first", "last"))]
+        ours[labels] = 100 * np.quantile(minima[..., i], [0.5, 0.1, 0.9], axis=0).T
+    caption = "The smallest ESS / N on a path, in per cent: its median over paths, and its spread."
+    run.table(caption, ours, printed, name="minima")
+    quoted, spread = (np.log(-np.log(share)) for share in (printed / 100, minima))
+    among_paths(run, "the smallest ESS / N, as log(-log)", quoted, spread)
+    standard, student, gaussian = np.median(minima[..., 1], axis=0)
+    run.claim("outliers collapse the standard filter: median minimum", standard, below=0.01)
+    run.claim("the robustified Gaussian keeps more than Student's t", gaussian - student, above=0)
