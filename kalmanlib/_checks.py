@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from kalmanlib._errors import InputError
 
-Array: TypeAlias = NDArray[np.float64]
+# Always float64, which NumPy's own annotations do not carry through linear algebra.
+Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 # Relative to each variable's own scale; leaves room for matrices typed with eight digits.

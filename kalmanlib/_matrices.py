@@ -44,6 +44,12 @@ def generalised_inverse(cov: Array) -> Array:
     return (scaled * _reciprocal(values)[..., None, :]) @ transposed(scaled)
 
 
+def conditioning(cov: Array) -> float:
+    """The smallest eigenvalue, other than 0, of the correlation matrices of a stack."""
+    values = _correlation_spectrum(cov)[1]
+    return float(values[values > 0].min(initial=1))
+
+
 def range_projector(cov: Array) -> Array:
     """The orthogonal projector on the range of a covariance (or a stack)."""
     roots, ranks = range_roots(cov)

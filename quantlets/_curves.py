@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from kalmanlib._calibration import influence, radial
+from kalmanlib._calibration.fixed_point import fixed_point
 from kalmanlib._checks import Array, as_number
 from kalmanlib._errors import CalibrationError, InputError
 from quantlets import _control
@@ -56,7 +57,7 @@ def iterate(
     scores, start = _problem(clipped, free, A0)
     iterations = min(_control.limits(N, eps, itmax)["iterations"], 10_000)
     height, explosion = as_number("b", b, above=0, infinite=True), as_number("expl", expl, above=1)
-    end = influence.fixed_point(scores, start, height, as_number("eps", eps), iterations, explosion)
+    end = fixed_point(scores, start, height, as_number("eps", eps), iterations, explosion)
     ctrl = _control.failed(name, end.failure) if end.failure else 0
     return Iterate(_restored(scores, end.multiplier), _restored(scores, end.cov), ctrl)
 

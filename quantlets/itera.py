@@ -15,7 +15,8 @@ def itera(
     FI is n x n, and A0 is as for `ICerz`. Returns the last `A`, the covariance `V` of psi, and
     `ctrl`, which is 1 if the iteration diverged or did not converge in itmax steps.
 
-    Ours: it diverges if A has grown more than expl-fold and its steps are not shrinking. It has
+    Ours: the steps are extrapolated to their limit, since 15 plain ones are often too few.
+    The iteration diverges if A has grown more than expl-fold and its steps keep growing. It has
     converged if its estimated distance from the limit is below both eps and 0.1%. The integral is
     a quadrature, so N has no effect.
 

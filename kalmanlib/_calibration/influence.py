@@ -162,38 +162,3 @@ def solve_curves(
     if active.any():
         raise CalibrationError(f"the search for A and b did not converge in {iterations} rounds")
     return Curves(multiplier, heights, cov, Reach(missed, largest))
-
-
-class FixedPoint(NamedTuple):
-    """Where the iteration (20) ended, and why if it failed."""
-
-    multiplier: Array
-    cov: Array
-    failure: str | None
-
-
-def fixed_point(
-    scores: Scores, multiplier: Array, height: float, eps: float, iterations: int, explosion: float
-) -> FixedPoint:
-    """Iterate (20) as the paper does, for one problem and a given b.
-
-    It diverges if A has grown `explosion`-fold and its steps are not shrinking. It has converged
-    if the distance left, judged by how fast the steps shrink, is below `eps`.
-    """
-    root = scores.root
-    bound = explosion * max(np.linalg.norm(multiplier[0], 2), 1)
-    previous = left = np.inf
-    for iteration in range(1, iterations + 1):
-        following, cov = Clipping(scores, root @ multiplier).step(np.array([height]))
-        change, size = np.abs(following - multiplier).max(), np.linalg.norm(following[0], 2)
-        multiplier = following
-        if size > bound and change >= previous:
-            cause = f"the iteration diverges: A has grown {size:.3g}-fold after {iteration} steps"
-            return FixedPoint(multiplier, cov, f"{cause}, so b = {height:g} is too small")
-        rate = change / previous if iteration > 1 else 0.9
-        left = change / size * (rate / (1 - rate) if rate < 1 else np.inf) if change > 1e-13 else 0
-        previous = change
-        if left < min(eps, 1e-3) * 1e-3:
-            break
-    failure = None if left < min(eps, 1e-3) else f"no convergence in {iterations} iterations"
-    return FixedPoint(multiplier, cov, failure)

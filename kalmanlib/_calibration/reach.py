@@ -24,8 +24,8 @@ class Reach(NamedTuple):
         largest = self.largest_loss[step]
         return (
             f"efficiency {1 / (1 + loss):.6g} (a loss of {loss:.6g}) is out of reach{when}: the "
-            f"reachable range is {1 / (1 + largest):.6g} < efficiency <= 1 (a loss below "
-            f"{largest:.6g})"
+            f"reachable range is {1 / (1 + largest):.4g} < efficiency <= 1 (a loss below "
+            f"{largest:.4g})"
         )
 
     def enforce(self, loss: float, covariances: Covariances) -> None:

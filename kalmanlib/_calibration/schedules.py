@@ -88,7 +88,7 @@ def calibrate_rls(
     problem = ClippingProblem(Covariances._make([0, *stacks]), innovation_outliers)
     efficiencies, radii = problem.price(heights)
     if paths is not None:
-        efficiencies = np.where(np.isfinite(heights) & ~reach.missed, rule.efficiency, np.nan)
+        efficiencies = np.where(np.isfinite(heights) & ~reach.missed, 1 / (1 + loss), np.nan)
     return RLSCalibration(*(continued(part, 0, count) for part in (heights, efficiencies, radii)))
 
 

@@ -86,7 +86,10 @@ _SOURCES = {
 
 @click.command("cite", epilog=f"Methods: {', '.join(_SOURCES)}.")
 @click.argument(
-    "method", type=click.Choice(list(_SOURCES), case_sensitive=False), required=False, metavar="[METHOD]"
+    "method",
+    type=click.Choice(list(_SOURCES), case_sensitive=False),
+    required=False,
+    metavar="[METHOD]",
 )
 def command(method: str | None) -> None:
     """Print BibTeX for kalmanlib, and for the paper behind METHOD."""

@@ -129,7 +129,9 @@ def _forecast_table(result: FilterResult | SmoothResult, steps: int) -> pd.DataF
     blocks = {"state": ahead.mean, "sd": deviations(ahead.cov)}
     blocks |= {"forecast": ahead.obs_mean, "lower": lower, "upper": upper}
     columns = {
-        f"{name}_{i}": column for name, block in blocks.items() for i, column in enumerate(block.T, 1)
+        f"{name}_{i}": column
+        for name, block in blocks.items()
+        for i, column in enumerate(block.T, 1)
     }
     return pd.DataFrame(columns, index=extend_index(result.index, steps))
 

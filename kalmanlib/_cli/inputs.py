@@ -64,7 +64,9 @@ def fit_family(
     """Fit, and say what was fitted."""
     if table.shape[1] > 1:
         names = ", ".join(map(str, table.columns))
-        raise InputError(f"{family} fits one series, but the data has {names}: choose with --columns")
+        raise InputError(
+            f"{family} fits one series, but the data has {names}: choose with --columns"
+        )
     result = fit(family, table, not classical, period=period, order=order)
     how = "by Gaussian maximum likelihood" if classical else "robustly"
     season = f" with period {period}" if period else ""

@@ -147,7 +147,9 @@ def gm_estimate(
         for j in range(p):
             whitener[j, j + 1 :] = -fits[p - 1 - j]
             whitener[j] /= scales[p - 1 - j]
-        leverage = leverage_psi.weight(np.hypot.reduce(rows[:, 1:] @ whitener.T, 1, initial=0) / p**0.5)
+        leverage = leverage_psi.weight(
+            np.hypot.reduce(rows[:, 1:] @ whitener.T, 1, initial=0) / p**0.5
+        )
         scaling = leverage if schweppe else np.ones(len(rows))
         coefficients, scale, weights = _reweight(name, rows, scaling, leverage, stages, tolerance)
         fits.append(coefficients)
@@ -169,7 +171,9 @@ def _expected_square(psi: Psi) -> float:
     nodes, weights = np.polynomial.legendre.leggauss(60)
     halves = np.diff(edges)[:, None] / 2
     z = edges[:-1, None] + halves * (nodes + 1)
-    return float((halves * weights * psi(z) ** 2 * np.exp(-z * z / 2)).sum()) * math.sqrt(2 / math.pi)
+    return float((halves * weights * psi(z) ** 2 * np.exp(-z * z / 2)).sum()) * math.sqrt(
+        2 / math.pi
+    )
 
 
 def _proposal_2(name: str, values: Array, k: float) -> tuple[float, float]:

@@ -88,7 +88,10 @@ class Structural:
         state_cov = np.zeros((self.states, self.states))
         state_cov[self._noisy, self._noisy] = variances[1:]
         # A trace of noise keeps the likelihood finite when every variance is at 0.
-        return {"obs_cov": variances[0] + (1e-3 * _FINEST * self.scale) ** 2, "state_cov": state_cov}
+        return {
+            "obs_cov": variances[0] + (1e-3 * _FINEST * self.scale) ** 2,
+            "state_cov": state_cov,
+        }
 
     def describe(self, parameters: Array) -> dict[str, float]:
         return dict(zip(self._names, _variances(parameters, self.scale).tolist(), strict=True))

@@ -148,7 +148,7 @@ def _search(
 
     likelihood = Likelihood(family.model, rows, robust)
     bounds, candidates = family.bounds, family.candidates
-    count = np.count_nonzero(~np.isnan(rows))
+    count = int(np.count_nonzero(~np.isnan(rows)))
     if robust:
         # The floor keeps one wild value from costing everything, and vanishes as T grows.
         bounds = [*bounds, (math.log(0.1 / count), math.log(_MAX_OUTLIER_SHARE))]

@@ -56,7 +56,9 @@ class Likelihood:
     """Evaluates one series under many models of the same shape, without setting up again."""
 
     def __init__(self, model: LinearModel, y: Array, robust: bool) -> None:
-        self._arrays = {key: np.array(value, order="C") for key, value in model.__getstate__().items()}
+        self._arrays = {
+            key: np.array(value, order="C") for key, value in model.__getstate__().items()
+        }
         self._states = runner.initial_states(model)
         self._prior = runner.moments(self._states[0], model.state_dim)
         self._constants = np.array([_log_constants(k) for k in range(model.obs_dim + 1)])

@@ -14,9 +14,13 @@ def typical_size(deviations: Array, values: Array, robust: bool) -> float:
     real = sizes[sizes > 1e-13 * np.nanmedian(np.abs(values))]
     if not len(real):
         raise InputError("y has no noise to estimate: it is constant, or follows the model exactly")
-    size = MAD_TO_DEVIATION * np.median(real) if robust else np.hypot.reduce(sizes) / len(sizes) ** 0.5
+    size = (
+        MAD_TO_DEVIATION * np.median(real) if robust else np.hypot.reduce(sizes) / len(sizes) ** 0.5
+    )
     if not 1e-120 < size < 1e120:
-        raise InputError(f"y varies by about {size:.1e}, too far from 1 for its variance: rescale it")
+        raise InputError(
+            f"y varies by about {size:.1e}, too far from 1 for its variance: rescale it"
+        )
     return float(size)
 
 

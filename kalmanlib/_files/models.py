@@ -16,7 +16,7 @@ _OPTIONAL = ("state_offset", "obs_offset")
 
 
 def load_model(path: str | os.PathLike[str]) -> LinearModel:
-    """Read a model file. An unknown key, a missing one or a wrong shape is an error that names it."""
+    """Read a model file. An unknown or missing key, or a wrong shape, is named in the error."""
     text = decode(read_bytes(path), str(path), quiet=True)
     try:
         return _model(tomllib.loads(text))

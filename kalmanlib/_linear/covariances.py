@@ -7,6 +7,7 @@ import numpy as np
 from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
 from kalmanlib._linear import engine, runner
+from kalmanlib._linear.engine import keeps_cov
 from kalmanlib._linear.model import LinearModel, SteadyState
 from kalmanlib._linear.workspace import Step
 
@@ -15,14 +16,13 @@ _SETTLED = 1e-10
 _STEADY_STATE_STEPS = 10**7
 
 
+@keeps_cov
 class Classical(NamedTuple):
     """The tuning of the rule that changes nothing."""
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         """Keep the classical correction."""
         return 1.0, False
-
-    keeps_cov = True  # type: ignore[misc]
 
 
 class Covariances(NamedTuple):

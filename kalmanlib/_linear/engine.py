@@ -4,8 +4,6 @@ A compiled rule is a NamedTuple of its tuning constants with a method
 ``correct(self, step, index, fresh) -> (weight, flagged)``. It finds the classical correction in
 `step.update` and changes it in place. `index` counts steps for tunings that vary with time.
 `fresh` is false if the observation equation and the gaps are those of the rule's last call.
-A rule that never touches the covariance says ``keeps_cov = True``; once the covariance has settled
-to rounding, the engine then reuses the gains.
 """
 
 import functools
@@ -13,7 +11,7 @@ import inspect
 import math
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numba.extending import overload
@@ -50,6 +48,23 @@ class Record(NamedTuple):
     innovation: Array
     gain: Array
     innovation_cov: Array
+
+
+Tuning = TypeVar("Tuning", bound=type)
+_KEEP_COV: set[type] = set()
+_KEEP_LAG: set[type] = set()
+
+
+def keeps_cov(rule: Tuning) -> Tuning:
+    """Mark a rule that never touches the covariance, so that settled gains can be reused."""
+    _KEEP_COV.add(rule)
+    return rule
+
+
+def keeps_lag(rule: Tuning) -> Tuning:
+    """Mark a rule that maintains `step.lag`, which the engine then carries through time."""
+    _KEEP_LAG.add(rule)
+    return rule
 
 
 def _correct(tuning: Any, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
@@ -114,7 +129,7 @@ def recursion(rule: type, fixed: tuple[int, int] | None, large: bool, gains: boo
     also records the gain and the innovation covariance.
     """
     fixed_n, fixed_m = fixed or (0, 0)
-    keeps_lag, keeps_cov = (getattr(rule, name, False) for name in ("keeps_lag", "keeps_cov"))
+    lags, reuses = rule in _KEEP_LAG, rule in _KEEP_COV
 
     def run(
         tuning: Any,
@@ -152,7 +167,7 @@ def recursion(rule: type, fixed: tuple[int, int] | None, large: bool, gains: boo
                 fresh |= _load(system.obs_cov, time, step.obs_cov, first) | (missing > 0)
                 missing = _predict_mean(step, system, time, y)
                 fresh |= missing > 0
-                if keeps_lag:
+                if lags:
                     steps.multiply(step.transition, step.lag, update.cross)
                     copy(update.cross, 0, step.lag, 0, n)
 
@@ -161,10 +176,10 @@ def recursion(rule: type, fixed: tuple[int, int] | None, large: bool, gains: boo
                     settled = False
                 steps.substitute(step, step.innovation, update.values)
                 met = 0
-                if keeps_cov and settled:
+                if reuses and settled:
                     steps.replay(update, update.values, update.residuals, update.shift)
                 else:
-                    watched = keeps_cov and constant and t % 16 == 15
+                    watched = reuses and constant and t % 16 == 15
                     if watched:
                         copy(update.cov, 0, step.earlier_cov, 0, n * n)
                     if large:

@@ -43,7 +43,7 @@ class CorrectionStep(NamedTuple):
         """The Mahalanobis norm of the innovation."""
         size = float(np.abs(self.innovation).max()) or 1.0
         unit = self.innovation / size
-        return size * float(np.sqrt(max(unit @ generalised_inverse(self.innovation_cov) @ unit, 0)))
+        return size * max(float(unit @ generalised_inverse(self.innovation_cov) @ unit), 0) ** 0.5
 
 
 class Correction(NamedTuple):

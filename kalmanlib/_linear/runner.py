@@ -68,7 +68,7 @@ def bind(
     """The recursion that suits a job of `work` steps, and its arguments."""
     n, m = model.state_dim, model.obs_dim
     fixed = (n, m) if work >= _FIXED_FROM_STEPS and max(n, m) <= _FIXED_UP_TO_DIM else None
-    run = engine.recursion(type(tuning), fixed, n >= _BLAS_FROM_DIM, record.gain.size > 0)
+    run = engine.recursion(tuning.__class__, fixed, n >= _BLAS_FROM_DIM, record.gain.size > 0)
     system = System(*(part.reshape(-1) for part in model._system))
     flat = Record._make(part.reshape(-1) for part in record)
     workspace = np.zeros(workspace_size(n, m))

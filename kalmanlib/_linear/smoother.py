@@ -10,10 +10,13 @@ import numpy as np
 
 from kalmanlib._checks import Array, read_only
 from kalmanlib._jit import kernel
+from kalmanlib._linear.information import refine
 from kalmanlib._linear.primitives import inline
 from kalmanlib._linear.results import FilterResult, SmoothResult
 from kalmanlib._linear.steps import dot, mirror
 from kalmanlib._matrices import RANK_TOLERANCE
+
+_ILL_CONDITIONED = 1e-5
 
 
 class Smoothed(NamedTuple):
@@ -32,7 +35,7 @@ def backward_pass(result: FilterResult, *, gains: bool = False) -> Smoothed:
         np.concatenate([model.initial_cov[None], result.cov]),
         np.empty((len(result.mean) if gains else 1, n, n)),
     )
-    _smooth(
+    conditioning = _smooth(
         model._system.transition,
         model._system.state_cov,
         read_only(result.predicted_mean),
@@ -41,6 +44,8 @@ def backward_pass(result: FilterResult, *, gains: bool = False) -> Smoothed:
         np.empty((4, n, n)),
         np.empty(n, dtype=np.intp),
     )
+    if conditioning < _ILL_CONDITIONED:
+        refine(result, smoothed.mean, smoothed.cov, conditioning)
     return smoothed
 
 
@@ -63,9 +68,12 @@ def smooth_result(result: FilterResult) -> SmoothResult:
 
 
 @inline
-def _divide(rows: Array, cov: Array, reduced: Array, order: Array) -> None:
-    """rows <- rows cov^-, by elimination that pivots on the share of variance still left."""
-    n, rank = len(cov), 0
+def _divide(rows: Array, cov: Array, reduced: Array, order: Array) -> float:
+    """rows <- rows cov^-, by elimination that pivots on the share of variance still left.
+
+    Returns the smallest such share.
+    """
+    n, rank, smallest = len(cov), 0, 1.0
     for i in range(n):
         order[i] = i
         for j in range(n):
@@ -76,6 +84,7 @@ def _divide(rows: Array, cov: Array, reduced: Array, order: Array) -> None:
             i = order[place]
             if reduced[i, i] > share * cov[i, i] and cov[i, i] > 0:
                 best, share = place, reduced[i, i] / cov[i, i]
+        smallest = share
         if best < 0:
             break
         order[rank], order[best] = order[best], order[rank]
@@ -93,6 +102,7 @@ def _divide(rows: Array, cov: Array, reduced: Array, order: Array) -> None:
             for later in range(place + 1, rank):
                 rows[r, i] -= reduced[i, order[later]] * rows[r, order[later]]
             rows[r, i] = rows[r, i] / reduced[i, i] if place < rank else 0.0
+    return smallest
 
 
 @kernel(_nrt=False)
@@ -106,8 +116,8 @@ def _smooth(
     gains: Array,
     scratch: Array,
     order: Array,
-) -> None:
-    n = mean.shape[1]
+) -> float:
+    n, conditioning = mean.shape[1], 1.0
     reduced, rest, own, later = scratch[0], scratch[1], scratch[2], scratch[3]
     for t in range(len(predicted_mean) - 1, -1, -1):
         transition = transitions[min(t, len(transitions) - 1)]
@@ -116,7 +126,7 @@ def _smooth(
         for i in range(n):
             for j in range(n):
                 gain[i, j] = dot(cov[t, i], transition[j])
-        _divide(gain, predicted_cov[t], reduced, order)
+        conditioning = min(conditioning, _divide(gain, predicted_cov[t], reduced, order))
         for i in range(n):
             for j in range(n):
                 mean[t, i] += gain[i, j] * (mean[t + 1, j] - predicted_mean[t, j])
@@ -131,3 +141,4 @@ def _smooth(
             for j in range(i + 1):
                 cov[t, i, j] = dot(own[i], rest[j]) + dot(later[i], gain[j])
         mirror(cov[t])
+    return conditioning

@@ -33,8 +33,8 @@ def arGM(
     """A GM-estimate of an AR(order): ar, sinnov, Cx, mu, sx, u, v, w, BH, BB, niterh, niterb.
 
     x is centred by Huber's proposal 2 with constant k. Then iterh steps with Huber's psi (chr) and
-    iterb with Tukey's (cbr) follow; both default to maxiter. psi2 ("Tukey", "Huber" or "Ident") with
-    constant c weights the regressors. `equal_LS` puts the identity in place of the first two.
+    iterb with Tukey's (cbr) follow; both default to maxiter. psi2 ("Tukey", "Huber" or "Ident")
+    with constant c weights the regressors. `equal_LS` makes the first two the identity.
     """
     limit = as_count("maxiter", maxiter)
     stages = [

@@ -20,7 +20,7 @@ def _run(model: tuple[Any, ...], options: dict[str, Any], **settings: Any) -> RL
     if "psi" in settings:
         # These covariances depend on the data.
         options = {"CovRunDep": np.ndim(model[0]) == 3 and np.shape(model[0])[1] > 1} | options
-    return recursiveFilter(*model, **settings, **options)
+    return recursiveFilter(**dict(zip("YaSFQZV", model, strict=True)), **settings, **options)
 
 
 def KalmanFilter(

@@ -65,7 +65,7 @@ def runif(n: int, min: ArrayLike = 0.0, max: ArrayLike = 1.0) -> Array:
     low, high = _recycled(n, min=min, max=max)
     as_number("max - min", (high - low).min(initial=0), at_least=0)
     drawn = high > low
-    low[drawn] += (high - low)[drawn] * uniforms(np.count_nonzero(drawn))
+    low[drawn] += (high - low)[drawn] * uniforms(int(drawn.sum()))
     return low
 
 
@@ -74,7 +74,7 @@ def rnorm(n: int, mean: ArrayLike = 0.0, sd: ArrayLike = 1.0) -> Array:
     values, spread = _recycled(n, mean=mean, sd=sd)
     as_number("sd", spread.min(initial=0), at_least=0)
     drawn = spread > 0
-    values[drawn] += spread[drawn] * to_normals(uniforms(2 * np.count_nonzero(drawn)))
+    values[drawn] += spread[drawn] * to_normals(uniforms(2 * int(drawn.sum())))
     return values
 
 
@@ -86,7 +86,7 @@ def rbinom(n: int, size: int, prob: ArrayLike) -> NDArray[np.int_]:
     for extreme in (chance.min(initial=0), chance.max(initial=0)):
         as_number("prob", extreme, at_least=0, at_most=1)
     outcomes, drawn = chance == 1, (chance > 0) & (chance < 1)
-    outcomes[drawn] = to_bernoulli(uniforms(np.count_nonzero(drawn)), chance[drawn])
+    outcomes[drawn] = to_bernoulli(uniforms(int(drawn.sum())), chance[drawn])
     return outcomes.astype(int)
 
 

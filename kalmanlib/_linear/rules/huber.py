@@ -12,6 +12,7 @@ from typing import NamedTuple
 from kalmanlib._checks import Array, as_number
 from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
+from kalmanlib._linear.engine import keeps_cov
 from kalmanlib._linear.primitives import copy, inline, vector
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.spectral import standardised
@@ -58,6 +59,7 @@ def _change_active_set(noise: Array, force: Array, residual: Array, c: float) ->
     return False
 
 
+@keeps_cov
 class _MEstimate(NamedTuple):
     c: float
 
@@ -81,8 +83,6 @@ class _MEstimate(NamedTuple):
         weight = steps.kept_share(step, sweep.shift)
         copy(sweep.shift, 0, step.update.shift, 0, n)
         return weight, True
-
-    keeps_cov = True  # type: ignore[misc]
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from kalmanlib._checks import Array, as_choice, as_finite, as_number, read_only
 from kalmanlib._errors import InputError
 from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances, continued
+from kalmanlib._linear.engine import keeps_cov, keeps_lag
 from kalmanlib._linear.primitives import vector
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.rls import DEFAULT_EFFICIENCY, as_heights
@@ -23,6 +24,8 @@ CLIPS = ("both", "ao", "io")
 NORMS = ("euclidean", "information", "self")
 
 
+@keeps_lag
+@keeps_cov
 class _InfluenceCurve(NamedTuple):
     multipliers: Array
     measured: Array
@@ -58,8 +61,6 @@ class _InfluenceCurve(NamedTuple):
         for i in range(n):
             step.lag[i] -= shift[i]
         return weight, weight < 1
-
-    keeps_cov = keeps_lag = True  # type: ignore[misc]
 
 
 @dataclass(frozen=True, eq=False)

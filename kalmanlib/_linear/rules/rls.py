@@ -11,6 +11,7 @@ from kalmanlib._checks import Array, as_choice, as_floats, as_number, read_only
 from kalmanlib._errors import InputError
 from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
+from kalmanlib._linear.engine import keeps_cov
 from kalmanlib._linear.primitives import copy, matrix, vector
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.spectral import diagonalise
@@ -28,6 +29,7 @@ def as_heights(name: str, value: ArrayLike) -> Array:
     return read_only(heights.flatten())
 
 
+@keeps_cov
 class _ClippedCorrection(NamedTuple):
     heights: Array
 
@@ -38,9 +40,8 @@ class _ClippedCorrection(NamedTuple):
             steps.scale(step.update.shift, weight)
         return weight, weight < 1
 
-    keeps_cov = True  # type: ignore[misc]
 
-
+@keeps_cov
 class _ClippedResidual(NamedTuple):
     heights: Array
     moore_penrose: bool
@@ -86,8 +87,6 @@ class _ClippedResidual(NamedTuple):
                     for i in range(n):
                         shift[i] += lifted[k, i] * vectors[j, k] * amount
         return weight, weight < 1
-
-    keeps_cov = True  # type: ignore[misc]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,90 @@
+"""Smoothing without inverting the prediction covariance P (Bryson and Frazier's form).
+
+Where P is nearly singular, as in an ARMA model without noise, the backward pass magnifies
+rounding by its condition number. Most rules move the mean by P H' u and lower the covariance by
+P H' W H P, for some u and W. With L = I - P H' W H, the recursions
+
+    r <- F' (H' u + L' r),    N <- F' (H' W H + L' N L) F
+
+then give x[t|T] = x[t|t] + P[t|t] r and P[t|T] = P[t|t] - P[t|t] N P[t|t]. That difference cancels
+under a vague prior instead, so it is used only at the times where it is accurate.
+"""
+
+import numpy as np
+
+from kalmanlib._checks import Array
+from kalmanlib._jit import kernel
+from kalmanlib._linear.forecast import deviations
+from kalmanlib._linear.results import FilterResult
+from kalmanlib._matrices import conditioning, generalised_inverse, transposed
+
+_CHUNK_NUMBERS = 10**6
+
+
+def refine(result: FilterResult, mean: Array, cov: Array, to_beat: float) -> None:
+    """Improve the moments for t = 0..T in place. `to_beat` is the backward pass's conditioning."""
+    model, n = result.model, result.model.state_dim
+    last_score, last_information, means_fit = np.zeros(n), np.zeros((n, n)), True
+    chunk = _CHUNK_NUMBERS // (n + model.obs_dim) ** 2 + 1
+    for stop in range(len(result.cov), 0, -chunk):
+        times = slice(max(stop - chunk, 0), stop)
+        transition, observation = model._system.window(times.start, stop)[:2]
+        predicted, corrected = result.predicted_cov[times], result.cov[times]
+        signal = observation @ predicted @ transposed(observation)
+        back = transposed(observation) @ generalised_inverse(signal) @ observation
+        information = back @ (predicted - corrected) @ back
+        kept = np.eye(n) - predicted @ information
+        spread = deviations(predicted)
+        unexplained = np.abs(kept @ predicted - corrected)
+        if (unexplained > 1e-9 * spread[:, :, None] * spread[:, None, :]).any():
+            return
+        if (own := conditioning(signal)) < to_beat:
+            return
+        shift = result.mean[times] - result.predicted_mean[times]
+        score = np.einsum("tij,tj->ti", back, shift)
+        missed = np.abs(np.einsum("tij,tj->ti", predicted, score) - shift)
+        allowed = 1e-9 * spread + 1e-12 * np.abs(result.mean[times])
+        # The backward pass loses fewer digits in the means, so here they must clear a higher bar.
+        means_fit &= own > 1e-4 and bool((missed <= allowed).all())
+
+        score = np.ascontiguousarray((score[:, None] @ transition)[:, 0])
+        information = transposed(transition) @ information @ transition
+        _accumulate(score, information, kept @ transition, last_score, last_information)
+        last_score, last_information = score[0].copy(), information[0].copy()
+
+        start_mean = _earlier(result.mean, model.initial_mean, times)
+        start_cov = _earlier(result.cov, model.initial_cov, times)
+        refined = start_cov - start_cov @ information @ start_cov
+        size = np.abs(start_cov)
+        cancelled = np.einsum("tij,tji->ti", size @ np.abs(information), size)
+        accurate = (cancelled <= 1e6 * np.einsum("tii->ti", refined)).all(axis=1)
+        cov[times][accurate] = (refined + transposed(refined))[accurate] / 2
+        if means_fit:
+            moved = start_mean + np.einsum("tij,tj->ti", start_cov, score)
+            mean[times][accurate] = moved[accurate]
+
+
+def _earlier(filtered: Array, initial: Array, times: slice) -> Array:
+    first = filtered[times.start - 1] if times.start else initial
+    return np.concatenate([first[None], filtered[times][:-1]])
+
+
+@kernel
+def _accumulate(
+    score: Array, information: Array, carried: Array, last_score: Array, last_information: Array
+) -> None:
+    """Add to each time what the later ones pass back through `carried`."""
+    count, n = score.shape
+    row = np.empty(n)
+    for t in range(count - 1, -1, -1):
+        later_score = score[t + 1] if t + 1 < count else last_score
+        later = information[t + 1] if t + 1 < count else last_information
+        for k in range(n):
+            for j in range(n):
+                row[j] = 0.0
+                for i in range(n):
+                    row[j] += later[k, i] * carried[t, i, j]
+            for i in range(n):
+                score[t, i] += carried[t, k, i] * later_score[k]
+                for j in range(n):
+                    information[t, i, j] += carried[t, k, i] * row[j]
