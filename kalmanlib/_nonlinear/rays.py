@@ -72,9 +72,9 @@ def robust_multivariate(
     """log f~(y) - log f(mean). Arguments have shape (p or p * p, points or 1)."""
     dim, width = len(y), min(_CHUNK, len(out))
     direction, offset = np.empty((dim, width)), np.empty((dim, width))
-    beyond, work = np.empty((dim, width)), np.empty((10, width))
+    beyond, slope, work = np.empty((dim, width)), np.empty((dim, width)), np.empty((10, width))
     size, norm, along, gap, across = work[0], work[1], work[2], work[3], work[4]
-    curvature, pull, first, second, third = work[5], work[6], work[7], work[8], work[9]
+    beta, pull, first, second, third = work[5], work[6], work[7], work[8], work[9]
     for chunk in range(0, len(out), _CHUNK):
         # The last chunk overlaps the one before, so that all have the same width.
         start = min(chunk, len(out) - width)
@@ -86,23 +86,21 @@ def robust_multivariate(
             _subtract(third, second, offset[j])
             _subtract(first, third, beyond[j])
         _normalise(direction, size, norm)
-        along[:], gap[:], across[:], curvature[:], pull[:] = 0.0, 0.0, 0.0, 0.0, 0.0
+        along[:], gap[:], across[:], beta[:], slope[:] = 0.0, 0.0, 0.0, 0.0, 0.0
         for j in range(dim):
             _add_product(offset[j], direction[j], along)
             _add_product(beyond[j], direction[j], gap)
-            second[:] = 0.0
             for k in range(dim):
                 _load(precision[j * dim + k], start, first)
-                _add_product(first, direction[k], second)
-            _add_product(second, direction[j], curvature)
-            _add_product(second, second, pull)
+                _add_product(first, direction[k], slope[j])
+        _normalise(slope, pull, third)
         for j in range(dim):
+            _add_product(slope[j], direction[j], beta)
             _add_rejection(direction[j], offset[j], along, beyond[j], gap, across)
 
         scale, length, own = first, second, out[start : start + width]
         for i in range(width):
-            pull[i] = math.sqrt(pull[i])
-            scale[i] = math.sqrt(pull[i] / c)
+            scale[i] = math.sqrt(pull[i] * third[i] / c)
         for i in range(width):
             length[i] = size[i] * scale[i] * norm[i]
         for i in range(width):
@@ -114,4 +112,4 @@ def robust_multivariate(
             if gap[i] == FAR:
                 own[i] += math.log(size[i]) + math.log(norm[i] * scale[i] / FAR)
         for i in range(width):
-            own[i] = -c * curvature[i] / pull[i] * own[i] if pull[i] else 0.0
+            own[i] *= -c * beta[i]

@@ -85,6 +85,14 @@ def test_many_points_at_once_equal_one_at_a_time():
     assert single[0] == pytest.approx(kl.Gaussian().logpdf(0, cov=cov[0]))
 
 
+@pytest.mark.parametrize("unit", [1e-120, 1e120])
+def test_vectors_in_extreme_units(unit):
+    y, center, cov = np.array([9.0, -4]), np.array([3.0, 1]), np.array([[1, 0.5], [0.5, 2]])
+    for density in (kl.RobustGaussian(3), kl.StudentT(3), kl.Gaussian()):
+        scaled = density.logpdf(y * unit, 0, cov * unit**2, center * unit) + 2 * math.log(unit)
+        assert scaled == pytest.approx(density.logpdf(y, 0, cov, center))
+
+
 @pytest.mark.parametrize("side", [1, -1])
 def test_the_five_branches_of_3_9(side):
     c, mean, center = 2.0, -4.0, 0.0
