@@ -19,7 +19,7 @@ def ICerz(
     fact0: float,
     aus: int,
 ) -> Curve:
-    """The curve psi = A L min(1, b / |A L|) for scores L ~ N(0, FI) that loses the share e.
+    """The curve psi = A L min(1, b / norm(A L)) for scores L ~ N(0, FI) that loses the share e.
 
     It solves Ruckdeschel's (16) and (18). FI is n x n. A0 is the first A: 0 means FI^-1, and a
     scalar (for n = 1, a negative one) that multiple of it. b0 is the first b; if it is not

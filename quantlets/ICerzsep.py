@@ -19,7 +19,7 @@ def ICerzsep(
     fact0: float,
     aus: int,
 ) -> Curve:
-    """The curve psi = A (L2 + L1 min(1, b / |A L1|)) that loses the share e: Ruckdeschel's (15).
+    """The curve psi = A (L2 + L1 min(1, b / norm(A L1))) with loss e: Ruckdeschel's (15).
 
     L1 ~ N(0, S1) and L2 ~ N(0, S2) are independent, and both matrices are n x n. Everything else
     is as for `ICerz`, with FI = S1 + S2. Ours: S1 is the clipped part, as in `absepnewton`.

@@ -10,7 +10,7 @@ from quantlets._results import Iterate
 def itera(
     A0: ArrayLike, FI: ArrayLike, b: float, N: int, eps: float, itmax: int, expl: float
 ) -> Iterate:
-    """Iterate A^-1 <- E[L L' min(1, b / |A L|)] for scores L ~ N(0, FI): Ruckdeschel's (20).
+    """Iterate A^-1 <- E[L L' min(1, b / norm(A L))] for scores L ~ N(0, FI): Ruckdeschel's (20).
 
     FI is n x n, and A0 is as for `ICerz`. Returns the last `A`, the covariance `V` of psi, and
     `ctrl`, which is 1 if the iteration diverged or did not converge in itmax steps.

@@ -16,7 +16,7 @@ def iteras(
     itmax: int,
     expl: float,
 ) -> Iterate:
-    """Iterate A^-1 <- S2 + E[L1 L1' min(1, b / |A L1|)] for L1 ~ N(0, S1): (20) for (15).
+    """Iterate A^-1 <- S2 + E[L1 L1' min(1, b / norm(A L1))] for L1 ~ N(0, S1): (20) for (15).
 
     S1 and S2 are n x n. Everything else is as for `itera`. Ours: S1 is the clipped part.
 

@@ -10,7 +10,7 @@ from quantlets._results import Height
 def rlsbnorm(
     e: float, Sigt: ArrayLike, H: ArrayLike, Q: ArrayLike, N: int, eps: float, itmax: int
 ) -> Height:
-    """Solve E(|K dy| - b)+^2 = e tr P[t|t], Ruckdeschel's (8), for one step.
+    """Solve E(norm(K dy) - b)+^2 = e tr P[t|t], Ruckdeschel's (8), for one step.
 
     H is m x n and Q is the m x m observation noise. Returns the number `b`, and `ctrl`.
 

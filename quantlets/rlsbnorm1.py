@@ -10,7 +10,7 @@ from quantlets._results import Height
 def rlsbnorm1(
     e: float, Sigt: ArrayLike, H: ArrayLike, Q: ArrayLike, N: int, eps: float, itmax: int
 ) -> Height:
-    """Solve E(|K dy| - b)+^2 = e P[t|t], Ruckdeschel's (8), for one step of a scalar state.
+    """Solve E(norm(K dy) - b)+^2 = e P[t|t], Ruckdeschel's (8), for one step of a scalar state.
 
     H is m x 1 and Q is the m x m observation noise. Returns the number `b`, and `ctrl`.
 

@@ -112,7 +112,7 @@ def check_robustness(
     center: ArrayLike | None = None,
     c: float | None = None,
 ) -> RobustnessCheck:
-    """Test condition (2.3), |d log f / dy| |y - center| <= c, for one state's `mean` and `cov`.
+    """Test condition (2.3), ``|d log f / dy| |y - center| <= c``, for one `mean` and `cov`.
 
     The gradient is numerical, and is searched along rays from the mean and from the center: a
     failure is certain, a pass is evidence.

@@ -1,0 +1,86 @@
+"""Time and memory as the series grows, start-up of the command, and large files."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+from timing import OUTLIERS, TWO_STATES, best_times
+
+import kalmanlib as kl
+
+COMMAND = [sys.executable, "-m", "kalmanlib"]
+
+
+def launch(*arguments: object, **environment: str) -> None:
+    subprocess.run(
+        list(map(str, arguments)), check=True, capture_output=True, env=os.environ | environment
+    )
+
+
+def growth() -> None:
+    print("ACM2, 2 states: ns a step, and peak memory over the returned arrays")
+    for steps in (10**5, 10**6, 10**7):
+        y = TWO_STATES.simulate(steps, 0, OUTLIERS).observations
+        for means_only in (False, True):
+            job = partial(kl.ACM2().filter, TWO_STATES, y, means_only=means_only)
+            seconds = best_times({"": job}, rounds=3)[""]
+            tracemalloc.start()
+            result = job()
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            arrays = [v for k, v in vars(result).items() if hasattr(v, "nbytes") and k[0] != "_"]
+            ratio = peak / sum(array.nbytes for array in arrays)
+            print(f"  T = {steps:>10,} {means_only=:d} {seconds / steps * 1e9:5.0f} {ratio:5.2f}")
+
+
+def start_up(folder: Path) -> None:
+    kl.load_dataset("nile").to_csv(folder / "nile.csv")
+    jobs = {
+        "import statsmodels.api": partial(launch, sys.executable, "-c", "import statsmodels.api")
+    }
+    for name, arguments in {
+        "model file": ["--example", "nile"],
+        "fit": [folder / "nile.csv"],
+    }.items():
+        cache = str(folder / name)
+        job = partial(launch, *COMMAND, "filter", *arguments, KALMANLIB_CACHE_DIR=cache)
+        start = time.perf_counter()
+        job()
+        print(f"first filter run, {name}: {time.perf_counter() - start:.1f} s")
+        jobs[f"later filter run, {name}"] = job
+    times = best_times(jobs, rounds=5)
+    for name, seconds in times.items():
+        print(
+            f"{name}: {seconds:.2f} s, {seconds / times['import statsmodels.api']:.2f} of the first"
+        )
+
+
+def files(folder: Path) -> None:
+    level = kl.LinearModel(
+        transition=1, observation=1, state_cov=0.1, obs_cov=1, initial_mean=0, initial_cov=1
+    )
+    path, jobs = folder / "long.csv", {}
+    kl.save_model(level, folder / "level.toml")
+    for rows in (10**6, 10**7):
+        y = level.simulate(rows, 0, OUTLIERS).observations
+        pd.DataFrame({"y": y[:, 0]}).to_csv(path, index_label="t", float_format="%.4f")
+        job = partial(launch, *COMMAND, "filter", path, "-o", folder / "out.csv")
+        jobs = {
+            "with a fit": job,
+            "with a model file": partial(job, "--model", folder / "level.toml"),
+        }
+        for name, seconds in best_times(jobs, rounds=1).items():
+            print(f"CSV of {rows:,} rows, read, filtered and written {name}: {seconds:.1f} s")
+
+
+if __name__ == "__main__":
+    growth()
+    with tempfile.TemporaryDirectory() as scratch:
+        start_up(Path(scratch))
+        files(Path(scratch))
