@@ -51,7 +51,7 @@ class Item:
         return importlib.import_module(f"reproductions.{self.paper}.{self.name}")
 
     def paper_core_seconds(self) -> float:
-        return getattr(self.load(), "PAPER_CORE_SECONDS", 3.0)
+        return getattr(self.load(), "PAPER_CORE_SECONDS", 5.0)
 
 
 def discover() -> list[Item]:

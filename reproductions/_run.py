@@ -172,14 +172,15 @@ class Run(Checks):
         missing = [i for i in range(len(tasks)) if i not in results]
         self.resumed += len(results)
         if missing:
+            live = sys.stderr.isatty()  # a log gets the bar for slow batches only, and seldom
             bar = tqdm(
                 desc=self.item.id,
                 total=len(tasks),
                 initial=len(results),
                 unit="task",
-                leave=False,
-                delay=0 if sys.stderr.isatty() else 5,  # keeps logs short
-                mininterval=0.1 if sys.stderr.isatty() else 10,
+                leave=not live,
+                delay=0 if live else 5,
+                mininterval=0.1 if live else 10,
             )
             finished: Any = self._workers.run([tasks[i] for i in missing])
             with bar, closing(finished):

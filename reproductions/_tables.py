@@ -1,5 +1,6 @@
 """A reproduced table beside the printed one, as text cells, CSV and LaTeX."""
 
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -84,12 +85,17 @@ def _latex_table(caption: str, columns: list[str], rows: list[list[str]]) -> str
     def line(cells: list[str]) -> str:
         return " & ".join(map(_latex_text, cells)) + r" \\"
 
+    def stacked(name: str) -> str:
+        parts = [_latex_text(part) for part in textwrap.wrap(name, 12, break_long_words=False)]
+        return r"\shortstack[r]{" + r"\\".join(parts) + "}" if len(parts) > 1 else "".join(parts)
+
+    header = " & ".join(map(stacked, columns)) + r" \\"
     lines = [
         r"\begin{table}",
-        r"\centering\footnotesize",
+        r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
         rf"\caption{{{_latex_text(caption)}}}",
         rf"\begin{{tabular}}{{l{'r' * (len(columns) - 1)}}}",
-        *(r"\hline", line(columns), r"\hline", *map(line, rows), r"\hline"),
+        *(r"\hline", header, r"\hline", *map(line, rows), r"\hline"),
         r"\end{tabular}",
         r"\end{table}",
     ]

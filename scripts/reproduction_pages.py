@@ -58,7 +58,7 @@ def shrink(source: Path, target: Path) -> None:
         image = original.convert("RGB")
     image.thumbnail((IMAGE_WIDTH, 10 * IMAGE_WIDTH), Image.Resampling.LANCZOS)
     with atomic_path(target) as scratch:
-        image.quantize(IMAGE_COLOURS, Image.Quantize.MAXCOVERAGE).save(scratch, optimize=True)
+        image.quantize(IMAGE_COLOURS, Image.Quantize.MEDIANCUT).save(scratch, optimize=True)
 
 
 def page(report: dict[str, Any], items: list[dict[str, Any]]) -> Iterator[str]:

@@ -16,7 +16,7 @@ from reproductions._run import Run
 from reproductions._style import BLUE, RED
 from reproductions.cipra1991._autoregression import COEFFICIENT, NOISES, estimates
 
-PAPER_CORE_SECONDS = 60
+PAPER_CORE_SECONDS = 70
 METHODS = ("classical", "robust")
 LAWS = {"cauchy": "0.9 N(0, 1) + 0.1 C(0, 3)", "uniform": "0.95 N(0, 1) + 0.05 R($-$25, 25)"}
 STEPS, BATCH = 900, 100
@@ -26,6 +26,7 @@ LONG_TIMES, LONG_BATCH = [100, 1000, 10_000], 50
 def reproduce(run: Run) -> None:
     run.assume("The draws are lost. Each new path starts at y = 0, and c = 1.645 as in Table 1.")
     printed = kl.load_dataset("cipra1991_table2")
+    estimates(run.rng(), "normal", [2], paths=1)  # compiles once, here, for all workers
     count = run.size("paths", quick=1000, standard=10_000, paper=10_000)
     cases = [{"noise": noise} for noise in LAWS]
     batches = run.replicates(

@@ -106,5 +106,6 @@ def simulate_errors(run: Run, example: str) -> Array:
     if example != "4.3":
         run.assume(f"Example {example}'s series length is not given; {steps} fits its table.")
     paths = run.size(f"paths per level in Example {example}", quick=400, standard=400, paper=400)
+    batch_errors(run.rng(), example, paths=1)  # compiles once, here, for all workers
     batches = run.replicates(batch_errors, paths // _BATCH, example=example, paths=_BATCH)
     return np.concatenate(batches)
