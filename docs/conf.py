@@ -20,7 +20,7 @@ myst_heading_anchors = 3
 default_role = "literal"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
 # Types in docstrings are shapes, not names to look up.
 napoleon_use_param = False
 suppress_warnings = ["ref.python"]

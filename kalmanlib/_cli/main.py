@@ -55,6 +55,7 @@ def main(arguments: list[str] | None = None) -> int:
     """Run the command and return its exit status."""
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             return cli.main(arguments, prog_name="kalmanlib", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as request:

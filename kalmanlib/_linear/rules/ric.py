@@ -68,8 +68,9 @@ class RIC(Rule):
     """The rIC filter, Ruckdeschel's (14). Its covariances are the classical ones.
 
     The classical filter runs alongside and enters the score (10), so an outlier's effect is
-    spread over the following steps, at most b in each with ``clip="both"``. `weight` is the
-    clipping factor.
+    spread over the following steps, at most b in each with ``clip="both"``. With ``clip="ao"`` it
+    returns one step later through the unclipped part, without bound. `weight` is the clipping
+    factor.
 
     Parameters
     ----------
