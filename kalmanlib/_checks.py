@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._errors import InputError
+from kalmanlib._errors import InputError, warn
 
 # Always float64, which NumPy's own annotations do not carry through linear algebra.
 Array: TypeAlias = NDArray[Any]
@@ -25,6 +25,13 @@ def is_pandas(value: object) -> bool:
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
+def _has_own_gaps(item: object) -> bool:
+    """Would `numpy.asarray` drop its mask or choke on its missing values?"""
+    if isinstance(item, list | tuple):
+        return any(map(_has_own_gaps, item))
+    return not isinstance(item, float | int) and (np.ma.isMaskedArray(item) or is_pandas(item))
+
+
 def as_floats(name: str, value: Any) -> Array:
     """Convert to a float array, with NaN for masked and missing entries. May share memory."""
     if value is None:
@@ -37,11 +44,15 @@ def as_floats(name: str, value: Any) -> Array:
             return value.to_numpy(dtype=float, na_value=np.nan)
         if isinstance(value, np.ma.MaskedArray):
             return np.where(np.ma.getmaskarray(value), np.nan, as_floats(name, value.data))
+        if isinstance(value, list | tuple) and any(map(_has_own_gaps, value)):
+            value = [as_floats(name, item) for item in value]
         array = np.asarray(value)
+        if array.dtype.kind == "O" and "pandas" in sys.modules:
+            array = np.where(sys.modules["pandas"].isna(array), np.nan, array)
         if array.dtype.kind not in "biufO":
             raise TypeError(f"its entries have type {array.dtype}")
         return array.astype(float, copy=False)
-    except (TypeError, ValueError, OverflowError) as error:
+    except (TypeError, ValueError, OverflowError, RecursionError) as error:
         raise InputError(f"{name} must be a regular array of real numbers: {error}") from None
 
 
@@ -84,6 +95,11 @@ def as_number(
     return number
 
 
+def check_field(instance: object, name: str, **bounds: Any) -> None:
+    """Check a number in a frozen dataclass, and store it as a float."""
+    object.__setattr__(instance, name, as_number(name, getattr(instance, name), **bounds))
+
+
 def as_count(name: str, value: Any, *, at_least: int = 1, at_most: float | None = None) -> int:
     """Check a whole number; 100.0 and 1e5 count as whole."""
     number = as_number(name, value, at_least=at_least, at_most=at_most)
@@ -95,7 +111,8 @@ def as_count(name: str, value: Any, *, at_least: int = 1, at_most: float | None 
 def as_choice(name: str, value: Any, choices: Collection[str]) -> str:
     """Check that a string is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+        got = repr(value) if np.isscalar(value) or value is None else f"a {type(value).__name__}"
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, got {got}")
     return value
 
 
@@ -156,6 +173,17 @@ def as_observations(name: str, value: Any, dim: int, *, batch: bool = False) -> 
 
     NaN marks a gap. The last axis may be left out when `dim` is 1.
     """
+    if batch and is_pandas(value):
+        raise InputError(
+            f"{name} must be a list of series or an array (B, T, m), got one table; for a series in "
+            "each column, pass [table[column] for column in table]"
+        )
+    for series in value if batch and isinstance(value, list | tuple) else [value]:
+        if is_pandas(series) and _out_of_order(series.index):
+            warn(
+                f"the dates of {name} are not in increasing order; the rows are not sorted"
+            )
+            break
     array = as_floats(name, value)
     axes = 2 + batch
     if array.ndim == axes - 1 and dim == 1:
@@ -177,6 +205,21 @@ def as_observations(name: str, value: Any, dim: int, *, batch: bool = False) -> 
             "use NaN for a missing value"
         )
     return array
+
+
+def as_row(name: str, value: Any, dim: int) -> Array:
+    """Check the shape of one observation. None or a single NaN means that all of it is missing."""
+    row = as_floats(name, np.nan if value is None else value)
+    if row.ndim == 0 and np.isnan(row):
+        return np.full(dim, np.nan)
+    if row.ndim > 1 or row.size != dim:
+        raise InputError(f"{name} must have shape ({dim},), got {row.shape}")
+    return row
+
+
+def _out_of_order(index: Any) -> bool:
+    dated = index.dtype.kind in "mM" or hasattr(index, "to_timestamp")
+    return dated and not (index.is_monotonic_increasing and index.is_unique)
 
 
 def as_threads(threads: Any) -> int:

@@ -10,6 +10,7 @@ import hashlib
 import os
 import sys
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from typing import Any
 import numba
 
 _PACKAGE = Path(__file__).parent
+_SETTING = threading.Lock()
 
 
 def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -28,11 +30,12 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
     if folder is None:
         return numba.njit(**options | {"cache": False})(function)
     # Numba reads this setting once, while decorating; other libraries keep their own.
-    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
-    try:
-        return numba.njit(**options)(function)
-    finally:
-        numba.config.CACHE_DIR = theirs
+    with _SETTING:
+        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+        try:
+            return numba.njit(**options)(function)
+        finally:
+            numba.config.CACHE_DIR = theirs
 
 
 @functools.cache

@@ -1,12 +1,17 @@
 """Roots and ranges of covariance matrices that may be singular or badly scaled."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._checks import Array
+from kalmanlib._checks import Array, as_covariance, as_finite
+from kalmanlib._errors import InputError
 
 # Eigenvalues of a correlation matrix below this are rounding noise.
 RANK_TOLERANCE = 1e-13
+# A variance that has decayed below this is about to lose its digits to underflow, and counts as 0.
+TINY_VARIANCE = 1e-280
 
 
 def transposed(matrices: Array) -> Array:
@@ -72,12 +77,28 @@ def symmetric_root(cov: Array) -> Array:
     return left * values[..., None, :] @ transposed(left)
 
 
+def computed_covariance(name: str, value: Any, reference: Array) -> Array:
+    """Check a user's covariance, forgiving rounding on the scale of the `reference` variances."""
+    try:
+        return as_covariance(name, value, len(reference))
+    except InputError:
+        given = as_finite(name, value)
+        if given.shape != 2 * reference.shape:
+            raise
+        root = covariance_root((given + given.T) / 2)
+        repaired = root @ root.T
+        if (np.abs(repaired - given) <= 1e-7 * np.sqrt(np.outer(reference, reference))).all():
+            return as_covariance(name, repaired, len(reference))
+        raise
+
+
 def _reciprocal(values: Array) -> Array:
     return np.divide(1.0, values, out=np.zeros_like(values), where=values > 0)
 
 
 def _correlation_spectrum(cov: Array) -> tuple[Array, Array, Array]:
-    deviations = np.sqrt(np.maximum(np.diagonal(cov, axis1=-2, axis2=-1), 0))
+    variances = np.diagonal(cov, axis1=-2, axis2=-1)
+    deviations = np.sqrt(np.where(variances > TINY_VARIANCE, variances, 0))
     inverse = _reciprocal(deviations)
     values, vectors = np.linalg.eigh(cov * inverse[..., :, None] * inverse[..., None, :])
     return deviations, np.where(values > RANK_TOLERANCE, values, 0.0), vectors

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from kalmanlib._checks import Array, as_covariance, as_number, as_vector
+from kalmanlib._checks import Array, as_covariance, as_number, as_vector, check_field
 from kalmanlib._errors import InputError
 from kalmanlib._matrices import covariance_root
 
@@ -85,7 +85,7 @@ class Contamination:
     probability: float
 
     def __post_init__(self) -> None:
-        as_number("probability", self.probability, at_least=0, at_most=1)
+        check_field(self, "probability", at_least=0, at_most=1)
 
     def _strike(self, values: Array, rng: np.random.Generator) -> NDArray[np.bool_]:
         struck = rng.random(len(values)) < self.probability
@@ -145,7 +145,7 @@ class ScaledOutliers(Contamination):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        as_number("factor", self.factor)
+        check_field(self, "factor")
 
     def _replacement(self, values: Array, rng: np.random.Generator) -> Array:
         return self.factor * values

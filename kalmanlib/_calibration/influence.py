@@ -29,7 +29,7 @@ class Scores(NamedTuple):
 
     root: Array  # (k, n, r): L
     clipped: Array  # (k, r, r): C
-    free: Array  # (k, r, r): I - C, without its cancellation
+    free: Array  # (k, r, r): I - C
 
 
 class Curves(NamedTuple):

@@ -36,7 +36,7 @@ class Reach(NamedTuple):
         times = covariances.start + steps + 1
         lasting = steps[(times > START_UP_STEPS) | (steps == len(self.missed) - 1)]
         if len(lasting):
-            when = f" at t = {covariances.start + lasting[0] + 1}"
+            when = f" at t = {covariances.start + lasting[0] + 1} of the model"
             raise CalibrationError(self.describe(loss, lasting[0], when))
         warn(
             f"{self.describe(loss, steps[0], f' at t = {times[0]}')}; the {len(steps)} such steps "

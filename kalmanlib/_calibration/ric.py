@@ -72,7 +72,7 @@ def calibrate_curves(
 def _scores(covariances: Covariances, rows: Any, root: Array, inverse: Array, clip: str) -> Scores:
     gain = inverse @ covariances.gain[rows]
     observed = gain @ covariances.obs_cov[rows] @ transposed(gain)
-    predicted = transposed(root) @ generalised_inverse(covariances.predicted_cov[rows]) @ root
+    predicted = np.eye(root.shape[-1]) - observed
     if clip == "ao":
         return Scores(root, observed, predicted)
     if clip == "io":

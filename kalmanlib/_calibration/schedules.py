@@ -120,6 +120,6 @@ def _covariances(model: LinearModel, steps: int | None) -> tuple[Covariances, in
     covariances = path.take(model.horizon or _SETTLES_WITHIN)
     if not path.settled and model.horizon is None:
         raise InputError(
-            f"the covariance does not settle within {_SETTLES_WITHIN} steps; give steps"
+            f"the covariance does not settle within {_SETTLES_WITHIN} steps; set the steps"
         )
     return covariances, len(covariances.cov)

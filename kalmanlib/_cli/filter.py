@@ -4,22 +4,20 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 import pandas as pd
 
 from kalmanlib._cli import inputs
 from kalmanlib._cli.methods import METHODS, build_rule, given_tuning, method_options
+from kalmanlib._cli.summary import SHOWN, summary
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.fit import FAMILIES
 from kalmanlib._files.datasets import dataset_folder
 from kalmanlib._files.models import load_model
 from kalmanlib._files.output import write_table
-from kalmanlib._files.time_index import extend_index
-from kalmanlib._linear.forecast import deviations
+from kalmanlib._frames import numbered_frame
+from kalmanlib._linear.forecast import signal
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.results import FilterResult, SmoothResult
-
-_SHOWN = 12
 
 
 @click.command("filter")
@@ -39,6 +37,7 @@ _SHOWN = 12
     help="Add N steps of forecast with 95% intervals.",
 )
 @click.option("-o", "--output", metavar="FILE", help="Write .csv, .tsv or .xlsx; - for the screen.")
+@click.option("--fitted", is_flag=True, help="Also write each observation and its estimate.")
 @click.option("--plot", metavar="FILE", help="Draw the result: .png, .pdf or .svg.")
 @inputs.data_options
 def command(
@@ -49,6 +48,7 @@ def command(
     smooth: bool,
     forecast: int,
     output: str | None,
+    fitted: bool,
     plot: str | None,
     **options: Any,
 ) -> None:
@@ -72,19 +72,19 @@ def command(
     inputs.announce_compiling()
     table = inputs.read_data(path, options)
     if model in FAMILIES:
-        fitted, lines = inputs.fit_family(table, model, **fitting)
-        linear = fitted.model
+        estimate, lines = inputs.fit_family(table, model, **fitting)
+        linear = estimate.model
     else:
         linear, lines = _matching_model(model, table), []
     result = rule.smooth(linear, table) if smooth else rule.filter(linear, table)
     name = " ".join([method, *(f"{key}={value}" for key, value in tuning.items())])
-    lines += _summary(result, table, f"{'Smoothed' if smooth else 'Filtered'} with {name}")
-    ahead = _forecast_table(result, forecast) if forecast else None
+    lines += summary(result, table, f"{'Smoothed' if smooth else 'Filtered'} with {name}")
+    ahead = result.forecast(forecast).to_frame() if forecast else None
     if ahead is not None:
-        limits = ahead.filter(regex="^(forecast|lower|upper)_").head(_SHOWN)
+        limits = ahead.filter(regex="^(forecast|lower|upper)_").head(SHOWN)
         lines += ["Forecast, with 95% intervals:", limits.to_string(float_format="{:.6g}".format)]
     if output:
-        write_table(_output_table(result, ahead), output)
+        write_table(_output_table(result, ahead, fitted), output)
     if plot:
         source = "standard input" if path == "-" else Path(path).name
         result.plot(plot, title=f"{source}: {name}", forecast=forecast)
@@ -102,42 +102,16 @@ def _matching_model(path: str, table: pd.DataFrame) -> LinearModel:
     return model
 
 
-def _summary(result: FilterResult | SmoothResult, table: pd.DataFrame, done: str) -> list[str]:
-    first, last = _labels(table.index[[0, -1]])
-    gaps = int(table.isna().to_numpy().sum())
-    rows = f"{len(table):,} rows of {', '.join(map(str, table.columns))}, {first} to {last}"
-    flagged = np.flatnonzero(result.flagged)
-    listed = ", ".join(_labels(table.index[flagged[:_SHOWN]]))
-    more = f" and {len(flagged) - _SHOWN:,} more" if len(flagged) > _SHOWN else ""
-    pairs = list(zip(result.mean[-1], deviations(result.cov[-1]), strict=True))
-    state = ", ".join(f"{mean:.6g} (sd {sd:.4g})" for mean, sd in pairs[:3])
-    return [
-        f"{done}: {rows}" + (f", {gaps:,} missing" if gaps else ""),
-        f"Flagged {len(flagged):,}: {listed}{more}" if len(flagged) else "Flagged none",
-        f"Last state: {state}{', ...' if len(pairs) > 3 else ''}",
-        f"Log-likelihood: {result.loglik:.8g}",
-    ]
-
-
-def _labels(index: pd.Index) -> list[str]:
-    return list(index.astype(str))
-
-
-def _forecast_table(result: FilterResult | SmoothResult, steps: int) -> pd.DataFrame:
-    ahead = result.forecast(steps)
-    lower, upper = ahead.interval()
-    blocks = {"state": ahead.mean, "sd": deviations(ahead.cov)}
-    blocks |= {"forecast": ahead.obs_mean, "lower": lower, "upper": upper}
-    columns = {
-        f"{name}_{i}": column
-        for name, block in blocks.items()
-        for i, column in enumerate(block.T, 1)
-    }
-    return pd.DataFrame(columns, index=extend_index(result.index, steps))
-
-
-def _output_table(result: FilterResult | SmoothResult, ahead: pd.DataFrame | None) -> pd.DataFrame:
+def _output_table(
+    result: FilterResult | SmoothResult, ahead: pd.DataFrame | None, fitted: bool
+) -> pd.DataFrame:
     table = result.to_frame()
+    if fitted:
+        blocks = {
+            "observed": result._y[0],
+            "fitted": signal(result.model, 0, result.mean, result.cov)[0],
+        }
+        table = pd.concat([table, numbered_frame(blocks, table.index)], axis=1)
     if ahead is None:
         return table
     return pd.concat([table, ahead.assign(flagged=False)]).rename_axis(table.index.name)

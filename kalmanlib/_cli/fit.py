@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from kalmanlib._cli import inputs
+from kalmanlib._cli.summary import labels
 from kalmanlib._estimation.fit import FAMILIES
 from kalmanlib._files.atomic import write_text
 from kalmanlib._files.models import model_text
@@ -25,12 +26,16 @@ def command(
     path = inputs.data_path(data, example)
     inputs.check_outputs([output], path)
     inputs.announce_compiling()
-    result, lines = inputs.fit_family(inputs.read_data(path, options), model, **options)
-    lines.append(f"Log-likelihood: {result.loglik:.8g}")
+    table = inputs.read_data(path, options)
+    result, lines = inputs.fit_family(table, model, **options)
+    kind = "Gaussian" if result.outlier_share is None else "Robust"
+    lines.append(f"{kind} log-likelihood: {result.loglik:.8g}")
+    (first,) = labels(table.index[:1])
+    text = model_text(result.model, [*lines, f"The prior is for a series that begins at {first}."])
     if output == "-":
-        click.echo(model_text(result.model, lines), nl=False)
+        click.echo(text, nl=False)
     elif output:
-        write_text(output, model_text(result.model, lines))
+        write_text(output, text)
         click.echo("\n".join([*lines, f"Wrote {output}"]))
     else:
         click.echo("\n".join(lines))

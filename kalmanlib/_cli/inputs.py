@@ -1,5 +1,6 @@
 """What `filter` and `fit` share: the data, the model family, and the notice about compiling."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -63,12 +64,19 @@ def fit_family(
 ) -> tuple[Fit, list[str]]:
     """Fit, and say what was fitted."""
     if table.shape[1] > 1:
+        if len(table) == 1:
+            raise InputError("the data has a single row; put each time on a line of its own")
         names = ", ".join(map(str, table.columns))
         raise InputError(
             f"{family} fits one series, but the data has {names}: choose with --columns"
         )
-    result = fit(family, table, not classical, period=period, order=order)
-    how = "by Gaussian maximum likelihood" if classical else "robustly"
+    try:
+        result = fit(family, table, not classical, period=period, order=order)
+    except InputError as error:
+        raise InputError(
+            re.sub("^y ", lambda _: f"column {table.columns[0]} ", str(error))
+        ) from None
+    how = "by Gaussian maximum likelihood" if result.outlier_share is None else "robustly"
     season = f" with period {period}" if period else ""
     estimates = ", ".join(f"{name} {value:.6g}" for name, value in result.parameters.items())
     if result.outlier_share is not None:
@@ -83,7 +91,7 @@ class _CompileNotice(event.Listener):
     def on_start(self, _: Any) -> None:
         if not self.told:
             self.told = True
-            click.echo("Compiling the filter; this happens only once...", err=True)
+            click.echo("Compiling this filter; later runs will find it in the cache...", err=True)
 
     def on_end(self, _: Any) -> None:
         pass

@@ -30,11 +30,11 @@ METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
 
 _OPTIONS: dict[str, tuple[Any, str]] = {
     "a": (float, "First corner of Hampel's psi.  [default: 2.5]"),
-    "b": (float, "Clipping height of rls and rlsio, or second corner of Hampel's psi."),
+    "b": (float, "Clipping height of rls and rlsio; with a psi, its second corner."),
     "c": (float, "Corner of huber, or the last constant of psi."),
     "psi": (click.Choice(list(NAMED)), "Psi function of acm, acm2 and reweighted."),
-    "efficiency": (float, "Efficiency of rls, rlsio and ric without outliers.  [default: 0.95]"),
-    "radius": (float, "Share of outliers for which rls and rlsio are minimax."),
+    "efficiency": (float, "Efficiency of rls, rlsio and ric without outliers.  [ric: 0.95]"),
+    "radius": (float, "Share of outliers for which rls and rlsio are minimax.  [default: 0.05]"),
     "clip": (click.Choice(CLIPS), "What ric clips.  [default: both]"),
     "norm": (click.Choice(NORMS), "The norm of ric.  [default: euclidean]"),
     "probability": (float, "Outlier probability of mixture.  [default: 0.05]"),

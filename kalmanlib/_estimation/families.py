@@ -169,7 +169,7 @@ def _levinson(partial: Array) -> tuple[Array, Array, float]:
 
 
 class Custom:
-    """The user's own function. The search runs in units of the starting values."""
+    """The user's own function. The search runs in units of its starting values."""
 
     def __init__(
         self, build: Callable[[Array], LinearModel], start: Any, bounds: Sequence[Any] | None
@@ -179,20 +179,30 @@ class Custom:
         first = np.atleast_1d(as_finite("start", start))
         if first.ndim != 1 or not len(first):
             raise InputError(f"start must be a sequence of numbers, got shape {first.shape}")
-        limits = _limits(bounds, first)
-        self._build, self._units = build, np.where(first == 0, 1, np.abs(first))
+        self._build, self._limits = build, _limits(bounds, first)
         self.model = build(first.copy())
         if not isinstance(self.model, LinearModel):
             raise InputError(f"family must return a LinearModel, got {type(self.model).__name__}")
-        self.bounds = [(low, high) for low, high in (limits / self._units[:, None]).tolist()]
-        self.candidates = [first / self._units]
         self.probes: dict[int, list[float]] = {}
+        self._units = np.where(first == 0, 1e3, 0)
+        self.restart(first)
+
+    def restart(self, *starts: Array) -> None:
+        """Start from the best of these values, in units of the first."""
+        # A parameter that has reached 0 keeps a unit in which it can move again.
+        self._units = np.maximum(np.abs(starts[0]), 1e-3 * self._units)
+        self.bounds = [(low, high) for low, high in (self._limits / self._units[:, None]).tolist()]
+        self.candidates = [start / self._units for start in starts]
+
+    def values(self, parameters: Array) -> Array:
+        """The parameters in the user's units."""
+        return np.clip(parameters * self._units, *self._limits.T)
 
     def changes(self, parameters: Array) -> dict[str, Array]:
-        return self._build(parameters * self._units).__getstate__()
+        return self._build(self.values(parameters)).__getstate__()
 
     def describe(self, parameters: Array) -> dict[str, float]:
-        return {f"parameter_{i}": float(v) for i, v in enumerate(parameters * self._units, 1)}
+        return {f"parameter_{i}": float(v) for i, v in enumerate(self.values(parameters), 1)}
 
 
 def _limits(bounds: Sequence[Any] | None, start: Array) -> Array:

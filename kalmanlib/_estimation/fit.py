@@ -1,5 +1,6 @@
 """Estimate a model's parameters, classically or robustly."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,13 +18,14 @@ from kalmanlib._linear.results import filter_result
 from kalmanlib._linear.smoother import backward_pass
 
 if TYPE_CHECKING:
-    from kalmanlib._estimation.families import Family, Structural
+    from kalmanlib._estimation.families import Custom, Family, Structural
     from kalmanlib._estimation.search import Optimum
 
 FAMILIES = ("local-level", "local-linear-trend", "ar")
 _MAX_PERIOD, _MAX_ORDER = 60, 30
 _MAX_OUTLIER_SHARE = 0.3
 _PILOT_ROWS = 20_000
+_RESCALINGS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,14 +81,23 @@ def fit(
     >>> [round(variance, -1) for variance in nile.parameters.values()]
     [15100.0, 1470.0]
     """
-    from kalmanlib._estimation.families import Structural
+    from kalmanlib._estimation.families import Custom, Structural
 
     max_iterations = as_count("max_iterations", max_iterations)
     chosen, rows = _family(family, y, robust, period, order, start, bounds)
-    pilot = None
-    if len(rows) > 2 * _PILOT_ROWS and np.isfinite(rows[:_PILOT_ROWS]).mean() > 0.1:
-        pilot = _search(chosen, rows[:_PILOT_ROWS], robust, max_iterations, None)[0].parameters
-    optimum, likelihood = _search(chosen, rows, robust, max_iterations, pilot)
+    if isinstance(chosen, Custom):
+        optimum, likelihood = _search_rescaling(chosen, rows, robust, max_iterations)
+    else:
+        pilot = None
+        if len(rows) > 2 * _PILOT_ROWS and np.isfinite(rows[:_PILOT_ROWS]).mean() > 0.1:
+            pilot = _search(chosen, rows[:_PILOT_ROWS], robust, max_iterations)[0].parameters
+        optimum, likelihood = _search(chosen, rows, robust, max_iterations, pilot)
+    if robust and not isinstance(chosen, Custom) and _collapsed(likelihood.model, rows):
+        warn(
+            "so many successive values are equal that a robust fit takes all the others for "
+            "outliers; this is the Gaussian fit instead"
+        )
+        return fit(family, y, False, period=period, order=order, max_iterations=max_iterations)
     if not optimum.converged:
         warn(
             "the fit did not converge; these are the best estimates so far. Try another model, "
@@ -99,6 +110,8 @@ def fit(
     elif isinstance(chosen, Structural):
         first_rows = np.flatnonzero(~np.isnan(rows))[chosen.states - 1] + 1
         loglik -= Likelihood(model, rows[:first_rows], robust)({})
+    if isinstance(chosen, Structural):
+        model = _started_earlier(model, np.size(y) - len(rows))
     share = math.exp(optimum.parameters[-1]) if robust else None
     if share is not None and share > 0.99 * _MAX_OUTLIER_SHARE:
         warn("the fit treats 30% of the rows, its limit, as outliers: the model may not suit them")
@@ -132,6 +145,7 @@ def _family(
     if period is not None:
         period = as_count("period", period, at_least=2, at_most=_MAX_PERIOD)
     _require_values(rows, 5 + 2 * (period or 0))
+    rows = rows[np.isnan(rows).argmin() :]
     return Structural(rows, name == "local-linear-trend", period, robust), rows
 
 
@@ -141,7 +155,7 @@ def _require_values(rows: Array, least: int) -> None:
 
 
 def _search(
-    family: "Family", rows: Array, robust: bool, max_iterations: int, start: Array | None
+    family: "Family", rows: Array, robust: bool, max_iterations: int, start: Array | None = None
 ) -> tuple["Optimum", Likelihood]:
     """The optimum, with the log of the outlier share last, and the likelihood set to it."""
     from kalmanlib._estimation.search import maximise
@@ -169,6 +183,40 @@ def _search(
     optimum = maximise(loglik, first, bounds, probes, count, max_iterations)
     loglik(optimum.parameters)
     return optimum, likelihood
+
+
+def _collapsed(model: LinearModel, rows: Array) -> bool:
+    """Have ties, as in sparse counts, drawn every variance to 0?"""
+    changes = np.abs(np.diff(rows[~np.isnan(rows)]))
+    deviation = math.sqrt(model.obs_cov.item() + np.trace(model.state_cov))
+    return bool((changes == 0).mean() > 0.3 and deviation < 0.01 * np.median(changes[changes > 0]))
+
+
+def _search_rescaling(
+    family: "Custom", rows: Array, robust: bool, max_iterations: int
+) -> tuple["Optimum", Likelihood]:
+    """Search again in units of each result, since a user's start may be off by powers of ten."""
+    if robust:
+        # From variances that are far too small, everything looks like an outlier.
+        own = family.values(family.candidates[0])
+        with contextlib.suppress(InputError):
+            classical = _search_rescaling(family, rows, False, max_iterations)[0].parameters
+            family.restart(own, family.values(classical))
+    optimum, likelihood = _search(family, rows, robust, max_iterations)
+    for _ in range(_RESCALINGS):
+        before = optimum.loglik
+        family.restart(family.values(optimum.parameters[: len(family.bounds)]))
+        optimum, likelihood = _search(family, rows, robust, max_iterations)
+        if optimum.loglik < before + 1e-3:
+            return optimum, likelihood
+    return optimum._replace(converged=False), likelihood
+
+
+def _started_earlier(model: LinearModel, gaps: int) -> LinearModel:
+    """Move the prior back over leading gaps, which the search left out."""
+    back = np.linalg.matrix_power(np.rint(np.linalg.inv(model.transition)), gaps)
+    cov = back @ model.initial_cov @ back.T
+    return model.replace(initial_mean=back @ model.initial_mean, initial_cov=(cov + cov.T) / 2)
 
 
 def _with_settled_start(

@@ -66,6 +66,9 @@ def maximise(
         if better[0] > value + _NEGLIGIBLE:
             value, best = better
         elif flat or (gain < _NEGLIGIBLE and np.abs(found.jac).max() < 0.1):
+            # A probe may still put a variance at exactly 0.
+            if better[0] > value:
+                value, best = better
             return Optimum(best, value, True)
     return Optimum(best, value, False)
 

@@ -13,7 +13,7 @@ from kalmanlib._linear.workspace import Step
 
 START_UP_STEPS = 64
 _SETTLED = 1e-10
-_STEADY_STATE_STEPS = 10**7
+_STEADY_STATE_WORK = 3 * 10**10
 
 
 @keeps_cov
@@ -98,13 +98,13 @@ def steady_state(model: LinearModel) -> SteadyState:
     """Iterate from the model's own prior: unlike a Riccati solver, that suits singular models."""
     if any(len(part) > 1 for part in model._system[:4]):
         raise InputError("a steady state needs a model whose matrices do not vary with time")
-    path = CovariancePath(model, tolerance=1e-14)
+    path = CovariancePath(model, tolerance=1e-13)
     chunk = max(1, 40_000 // model.state_dim**2)
-    while path.time < _STEADY_STATE_STEPS // model.state_dim**3 + 5_000:
+    while path.time < _STEADY_STATE_WORK // (model.state_dim**3 + 30_000) + 1_000:
         last = path.take(chunk)
         if path.settled or model.horizon == 1:
             return SteadyState(last.predicted_cov[-1], last.cov[-1], last.gain[-1])
     raise InputError(
         f"the covariance has not settled after {path.time} steps: some state is unobserved and "
-        "not stable, or has no noise and is only learnt ever more exactly"
+        "not stable, or has so little noise that it is still being learnt"
     )

@@ -28,25 +28,13 @@ def refine(result: FilterResult, mean: Array, cov: Array, to_beat: float) -> Non
     chunk = _CHUNK_NUMBERS // (n + model.obs_dim) ** 2 + 1
     for stop in range(len(result.cov), 0, -chunk):
         times = slice(max(stop - chunk, 0), stop)
-        transition, observation = model._system.window(times.start, stop)[:2]
-        predicted, corrected = result.predicted_cov[times], result.cov[times]
-        signal = observation @ predicted @ transposed(observation)
-        back = transposed(observation) @ generalised_inverse(signal) @ observation
-        information = back @ (predicted - corrected) @ back
-        kept = np.eye(n) - predicted @ information
-        spread = deviations(predicted)
-        unexplained = np.abs(kept @ predicted - corrected)
-        if (unexplained > 1e-9 * spread[:, :, None] * spread[:, None, :]).any():
+        transition = model._system.window(times.start, stop).transition
+        information, score = _corrections(result, times, to_beat)
+        if information is None:
             return
-        if (own := conditioning(signal)) < to_beat:
-            return
-        shift = result.mean[times] - result.predicted_mean[times]
-        score = np.einsum("tij,tj->ti", back, shift)
-        missed = np.abs(np.einsum("tij,tj->ti", predicted, score) - shift)
-        allowed = 1e-9 * spread + 1e-12 * np.abs(result.mean[times])
-        # The backward pass loses fewer digits in the means, so here they must clear a higher bar.
-        means_fit &= own > 1e-4 and bool((missed <= allowed).all())
-
+        kept = np.eye(n) - result.predicted_cov[times] @ information
+        means_fit &= score is not None
+        score = np.zeros(information.shape[:2]) if score is None else score
         score = np.ascontiguousarray((score[:, None] @ transition)[:, 0])
         information = transposed(transition) @ information @ transition
         _accumulate(score, information, kept @ transition, last_score, last_information)
@@ -62,6 +50,48 @@ def refine(result: FilterResult, mean: Array, cov: Array, to_beat: float) -> Non
         if means_fit:
             moved = start_mean + np.einsum("tij,tj->ti", start_cov, score)
             mean[times][accurate] = moved[accurate]
+
+
+def _corrections(
+    result: FilterResult, times: slice, to_beat: float
+) -> tuple[Array | None, Array | None]:
+    """H' W H and H' u at each time; None if the rule's output does not determine them well."""
+    system = result.model._system.window(times.start, times.stop)
+    predicted, innovation = result.predicted_cov[times], result.innovation[times]
+    lowered = predicted - result.cov[times]
+    shift = (result.mean[times] - result.predicted_mean[times])[..., None]
+    seen, spread = ~np.isnan(innovation)[..., None], deviations(predicted)[..., None]
+    observation, weight = system.observation * seen, result.weight[times, None, None]
+    signal = observation @ predicted @ transposed(observation)
+
+    def wrong(explained: Array, actual: Array, allowed: Array) -> Array:
+        return (np.abs(explained - actual) > allowed).any(axis=(1, 2), keepdims=True)
+
+    def wrong_cov(information: Array, tolerance: float) -> Array:
+        explained = predicted @ information @ predicted
+        return wrong(explained, lowered, tolerance * spread * transposed(spread))
+
+    def wrong_mean(score: Array) -> Array:
+        allowed = 1e-9 * spread + 1e-12 * np.abs(result.mean[times, :, None])
+        return wrong(predicted @ score, shift, allowed)
+
+    # Usually W and u are the classical ones, or those times the weight.
+    noise = system.obs_cov * (seen & transposed(seen))
+    back = transposed(observation) @ generalised_inverse(signal + noise)
+    information = back @ observation
+    information = np.where(wrong_cov(information, 1e-11), weight, 1) * information
+    score = weight * back @ np.nan_to_num(innovation)[..., None]
+    other_cov, other_mean = wrong_cov(information, 1e-11), wrong_mean(score)
+
+    # Otherwise solve for them, which needs a well-conditioned H P H'.
+    back = transposed(observation) @ generalised_inverse(signal) @ observation
+    information = np.where(other_cov, back @ lowered @ back, information)
+    score = np.where(other_mean, back @ shift, score)
+    if wrong_cov(information, 1e-9).any() or conditioning(signal[other_cov.ravel()]) < to_beat:
+        return None, None
+    # The backward pass loses fewer digits in the means, so they must clear a higher bar.
+    fits = not wrong_mean(score).any() and conditioning(signal[other_mean.ravel()]) > 1e-4
+    return information, score[..., 0] if fits else None
 
 
 def _earlier(filtered: Array, initial: Array, times: slice) -> Array:

@@ -217,7 +217,8 @@ def trusted_model(arrays: Mapping[str, Array]) -> LinearModel:
 def require_linear(model: object) -> None:
     """Refuse anything but a `LinearModel`."""
     if not isinstance(model, LinearModel):
-        raise InputError(f"model must be a LinearModel, got {type(model).__name__}")
+        hint = "; use its .model" if hasattr(model, "model") else ""
+        raise InputError(f"model must be a LinearModel, got {type(model).__name__}{hint}")
 
 
 def _axes(key: str) -> int:

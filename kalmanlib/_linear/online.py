@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_floats
+from kalmanlib._checks import Array, as_row
 from kalmanlib._errors import InputError
 from kalmanlib._linear import engine, runner
 from kalmanlib._linear.covariances import START_UP_STEPS, CovariancePath
@@ -72,7 +72,6 @@ class Stream(Estimate):
         self._last = self._state.copy()
         self._updates = 0
         self._valid_until: float = 0
-        self._doubted = False
 
     def update(self, y: ArrayLike) -> Estimate:
         """Take the next observation, of shape (m,) or a scalar; NaN is missing.
@@ -86,25 +85,25 @@ class Stream(Estimate):
         elif isinstance(y, float) and len(row) == 1:
             row[0] = y
         else:
-            row[:] = self._checked(y)
+            row[:] = as_row("y", y, len(row))
         if self._updates >= self._valid_until:
             self._prepare()
-        if self._run(*self._arguments):
-            self._attend()
-        self._updates += 1
+        try:
+            if self._run(*self._arguments):
+                self._attend()
+            self._last = self._state.copy()
+            self._updates += 1
+        except BaseException:
+            # Also for a warning that was turned into an error, and for Ctrl-C.
+            self._state[:] = self._last
+            self._updates = self.time
+            raise
         self.weight, self.flagged = self._record.weight.item(), self._record.flagged.item()
-        self._last = self._state.copy()
         return Estimate(self._last, self._n, self.weight, self.flagged)
 
     def forecast(self, steps: int) -> Forecast:
         """Predict the next `steps` states and observations."""
         return forecast_from(self._model, self._state[None], steps, batch=False)
-
-    def _checked(self, y: ArrayLike) -> Array:
-        row = as_floats("y", y)
-        if row.ndim > 1 or row.size != len(self._y):
-            raise InputError(f"y must have shape ({len(self._y)},), got {row.shape}")
-        return row
 
     def _prepare(self) -> None:
         """Bind the engine, with the next stretch of calibration if the rule needs one."""
@@ -132,18 +131,13 @@ class Stream(Estimate):
         self._valid_until = valid_until
 
     def _run_in_python(self) -> bool:
-        state = self._state[None].copy()
-        y = self._y[None, None]
+        y, state = self._y[None, None], self._state[None]
         self._record = advance_in_python(self._rule.correct, self._model, y, state, "means")
-        self._state[:] = state[0]
         return True
 
     def _attend(self) -> None:
         state = self._state[None].copy()
-        infinite = np.isinf(self._y).any()
-        if infinite or state[0, engine.OVERFLOWED]:
-            self._state[:] = self._last
-        if infinite:
+        if np.isinf(self._y).any():
             raise InputError(
                 f"y is infinite in row {self._updates} (counting from 0); "
                 "use NaN for a missing value"
@@ -151,8 +145,7 @@ class Stream(Estimate):
         rejected = state[0, engine.REJECTED]
         state[0, [engine.LONGEST_REJECTED, engine.LONGEST_ENDS]] = rejected, self._updates + 1
         run_is_new = rejected == runner.REJECTION_RUN > self._last[engine.REJECTED]
-        doubts, self._doubted = not self._doubted, bool(self._state[engine.FIRST_DOUBT])
-        runner.report(state, rejections=run_is_new, doubts=doubts)
+        runner.report(state, rejections=run_is_new, doubts=not self._last[engine.FIRST_DOUBT])
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -173,4 +166,3 @@ class Stream(Estimate):
         Stream.__init__(self, saved["rule"], saved["model"])
         self._state[:] = self._last[:] = saved["state"]
         self.weight, self.flagged, self._updates = saved["weight"], saved["flagged"], self.time
-        self._doubted = bool(self._state[engine.FIRST_DOUBT])

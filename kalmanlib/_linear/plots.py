@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from kalmanlib._checks import Array, as_count
@@ -51,32 +52,53 @@ def plot_estimates(result: "_Estimates", path: Any, title: str | None, forecast:
     ahead = result.forecast(forecast) if forecast else None
     names = result._names or (["y"] if m == 1 else [f"y{k + 1}" for k in range(m)])
     kind = "smoothed" if hasattr(result, "filtered") else "filtered"
+    surprises = np.abs(getattr(result, "filtered", result)._surprises())  # type: ignore[union-attr]
+    # A flag belongs to the row; it is drawn for the variables that caused it.
+    blamed = result.flagged[:, None] & (
+        surprises >= np.minimum(surprises.max(1, keepdims=True), 2.5)
+    )
     for k, panel in enumerate(axes):
-        y = np.clip(result._y[0, :, k], -_FAR, _FAR)
+        low, high = _view(result._y[0, :, k], centre[:, k], blamed[:, k])
+        y = np.clip(result._y[0, :, k], low, high)
         shown = _thinned(y)
         panel.plot(times[shown], y[shown], ".-", color=_GREY, lw=0.6, ms=3, label="observed")
         _band(panel, times[shown], centre[shown, k], margin[shown, k], kind, "-")
         if ahead is not None:
             spread = 1.96 * deviations(ahead.obs_cov)[:, k]
             _band(panel, future, ahead.obs_mean[:, k], spread, "forecast", "--")
-        flagged = np.flatnonzero(result.flagged)
-        if len(flagged):
-            flagged = flagged[_thinned(y[flagged])]
-            style = {"mfc": "none", "mec": _RED, "mew": 1.4, "ms": 8 if len(flagged) < 200 else 3}
-            panel.plot(times[flagged], y[flagged], "o", label="flagged", **style)
+        above, below = result._y[0, :, k] > high, result._y[0, :, k] < low
+        for marked, marker, label in (
+            (blamed[:, k] & ~above & ~below, "o", "flagged"),
+            (above, "^", "flagged, off the scale"),
+            (below, "v", "flagged, off the scale"),
+        ):
+            if len(rows := np.flatnonzero(marked)):
+                rows = rows[_thinned(y[rows])]
+                style = {"mfc": "none", "mec": _RED, "mew": 1.4, "ms": 8 if len(rows) < 200 else 3}
+                panel.plot(times[rows], y[rows], marker, label=label, **style)
         panel.set_ylabel(names[k], parse_math=False)
         panel.spines[["top", "right"]].set_visible(False)
     axes[-1].set_xlabel(str(getattr(result.index, "name", None) or "t"), parse_math=False)
+    if times.dtype.kind == "M":
+        axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(axes[-1].xaxis.get_major_locator()))
     if panels < m:
         title = f"{title or ''} (the first {panels} of {m} variables)".strip()
     if title:
         axes[0].set_title(title, parse_math=False, loc="left")
-    entries = axes[0].get_legend_handles_labels()
-    figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False)
+    lines = {line.get_label(): line for panel in axes for line in panel.lines}
+    figure.legend(handles=list(lines.values()), loc="outside lower center", ncols=5, frameon=False)
     if path is not None:
         with atomic_path(path) as scratch:
             figure.savefig(scratch, dpi=130)
     return figure
+
+
+def _view(y: Array, centre: Array, flagged: Array) -> tuple[float, float]:
+    """Limits for the points, so that a wild one does not flatten the rest."""
+    ordinary = np.clip(np.concatenate([y[~flagged], centre]), -_FAR, _FAR)
+    low, high = np.nanmin(ordinary), np.nanmax(ordinary)
+    room = (high - low) or _FAR
+    return max(low - room, -_FAR), min(high + room, _FAR)
 
 
 def _band(panel: Axes, times: Any, centre: Array, margin: Array, name: str, style: str) -> None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_finite, as_floats, as_number, read_only
+from kalmanlib._checks import Array, as_finite, as_floats, as_number, check_field, read_only
 from kalmanlib._errors import InputError
 from kalmanlib._jit import kernel
 from kalmanlib._linear.primitives import inline
@@ -103,7 +103,7 @@ class HuberPsi(Psi):
     c: float = 1.345
 
     def __post_init__(self) -> None:
-        as_number("c", self.c, above=0, infinite=True)
+        check_field(self, "c", above=0, infinite=True)
 
     @property
     def _shape(self) -> Shape:
@@ -119,6 +119,8 @@ class HampelPsi(Psi):
     c: float = 5.0
 
     def __post_init__(self) -> None:
+        for name in "abc":
+            check_field(self, name, infinite=True)
         check_corners(a=self.a, b=self.b, c=self.c)
 
     @property
@@ -133,7 +135,7 @@ class TukeyPsi(Psi):
     c: float = 4.685
 
     def __post_init__(self) -> None:
-        as_number("c", self.c, above=0, infinite=True)
+        check_field(self, "c", above=0, infinite=True)
 
     @property
     def _shape(self) -> Shape:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from kalmanlib._checks import Array, as_covariance, as_number, as_vector
+from kalmanlib._checks import Array, as_number, as_vector
 from kalmanlib._errors import InputError
 from kalmanlib._linear import engine, runner
 from kalmanlib._linear.covariances import Classical
 from kalmanlib._linear.engine import Record
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._matrices import generalised_inverse
+from kalmanlib._matrices import computed_covariance, generalised_inverse
 
 
 class CorrectionStep(NamedTuple):
@@ -112,8 +112,10 @@ def _amend(
     mean, cov = runner.moments(state, n)
     one.mean[0, 0] = mean[:] = as_vector(f"the mean {source}", answer.mean, n)
     if not np.array_equal(answer.cov, cov):
-        one.cov[0, 0] = cov[:] = as_covariance(f"the cov {source}", answer.cov, n)
-    one.weight[0, 0] = as_number(f"the weight {source}", answer.weight)
+        one.cov[0, 0] = cov[:] = computed_covariance(
+            f"the cov {source}", answer.cov, one.predicted_cov[0, 0].diagonal()
+        )
+    one.weight[0, 0] = as_number(f"the weight {source}", answer.weight, at_least=0, at_most=1)
     one.flagged[0, 0] = answer.weight < 1 if answer.flagged is None else answer.flagged
 
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
+from kalmanlib._frames import numbered_frame
 from kalmanlib._linear import engine
 from kalmanlib._linear.engine import Record
 from kalmanlib._linear.forecast import Forecast, deviations, forecast_from
@@ -43,31 +44,17 @@ class _Estimates:
 
     def forecast(self, steps: int) -> Forecast:
         """Predict the `steps` times after T. A time-varying model must have rows for them."""
-        return forecast_from(self.model, self._states, steps, batch=self.mean.ndim == 3)
+        return forecast_from(
+            self.model, self._states, steps, batch=self.mean.ndim == 3, index=self.index
+        )
 
     def to_frame(self) -> "pd.DataFrame":
         """A table of ``state_1..n``, ``sd_1..n``, ``weight`` and ``flagged``.
 
         It has the input's index, or t = 1..T; for many series, (series, t).
         """
-        import pandas as pd
-
-        n = self.model.state_dim
         blocks = {"state": self.mean} | ({} if self.cov is None else {"sd": deviations(self.cov)})
-        columns: dict[str, NDArray[Any]] = {
-            f"{name}_{i + 1}": block[..., i].ravel()
-            for name, block in blocks.items()
-            for i in range(n)
-        }
-        columns |= {"weight": self.weight.ravel(), "flagged": self.flagged.ravel()}
-        index = self.index
-        if index is None:
-            index = pd.RangeIndex(1, self.weight.shape[-1] + 1, name="t")
-        if self.mean.ndim == 3:
-            index = pd.MultiIndex.from_product(
-                [range(len(self.mean)), index], names=["series", "t"]
-            )
-        return pd.DataFrame(columns, index=index)
+        return numbered_frame(blocks, self.index, weight=self.weight, flagged=self.flagged)
 
     def plot(self, path: Any = None, *, title: str | None = None, forecast: int = 0) -> "Figure":
         """Draw each observed variable with its estimate, a 95% band and the flagged points.
@@ -92,6 +79,15 @@ class FilterResult(_Estimates):
     """(T, n, n)."""
     innovation: Array
     """(T, m): y[t] minus its prediction; NaN where missing."""
+
+    def _surprises(self) -> Array:
+        """Each innovation in its own standard deviations; 0 at a gap."""
+        system = self.model._system.window(0, len(self.mean))
+        spread = system.observation @ self.predicted_cov
+        noise = np.diagonal(system.obs_cov, axis1=1, axis2=2)
+        variances = (spread * system.observation).sum(axis=2) + noise
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(self.innovation / np.sqrt(variances))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,6 +1,6 @@
 """What every linear filter can do, given its correction rule."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from numpy.typing import ArrayLike
 
@@ -12,7 +12,7 @@ from kalmanlib._linear.model import LinearModel, require_linear
 from kalmanlib._linear.online import Stream
 from kalmanlib._linear.python_rules import Correction, CorrectionStep, advance_in_python
 from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
-from kalmanlib._linear.smoother import smooth_result
+from kalmanlib._linear.smoother import smooth_result, warn_if_magnified
 
 
 class Rule:
@@ -33,6 +33,9 @@ class Rule:
     >>> Gate().filter(model, [1, 99]).mean.ravel()
     array([0.5, 0.5])
     """
+
+    # Can the rule move a state that, by its own covariance, it already knows?
+    _corrects_beyond_gain: ClassVar[bool] = False
 
     def correct(self, step: CorrectionStep) -> Correction:
         """The filtered mean and covariance for one observation. Not called at a complete gap.
@@ -68,17 +71,21 @@ class Rule:
     ) -> FilterResult:
         """Filter many series of one model, by default on all cores.
 
-        `ys` has shape (B, T, m), or (B, T) if m is 1. Every result gains a leading axis.
+        `ys` is a list of series, or has shape (B, T, m), or (B, T) if m is 1.
+        Every result gains a leading axis.
         """
         require_linear(model)
         rows = as_observations("ys", ys, model.obs_dim, batch=True)
         keep: runner.Keep = "means" if means_only else "covariances"
         record, states = self._run(model, rows, keep, as_threads(threads), name="ys")
-        return filter_result(model, rows, record, states, batch=True)
+        return filter_result(model, rows, record, states, batch=True, labels=_shared_labels(ys))
 
     def smooth(self, model: LinearModel, y: ArrayLike) -> SmoothResult:
         """Filter, then run the backward pass (Spangl's (A.4)) on this rule's own output."""
-        return smooth_result(self.filter(model, y))
+        result = smooth_result(self.filter(model, y))
+        if self._corrects_beyond_gain:
+            warn_if_magnified(result)
+        return result
 
     def online(self, model: LinearModel) -> Stream:
         """A filter that takes one observation at a time, in constant memory."""
@@ -110,3 +117,10 @@ class Rule:
             record = advance_in_python(self.correct, model, y, states, keep)
         runner.report(states)
         return record, states
+
+
+def _shared_labels(ys: Any) -> Any:
+    """The first of a list of pandas series, if they all have its index."""
+    if not isinstance(ys, list | tuple) or not all(map(is_pandas, ys)):
+        return None
+    return ys[0] if all(y.index.equals(ys[0].index) for y in ys) else None

@@ -1,6 +1,5 @@
 """Drive the compiled recursion: choose its variant, allocate, use all cores, report trouble."""
 
-import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, TypeAlias
 
@@ -15,7 +14,7 @@ from kalmanlib._linear.workspace import workspace_size
 
 Keep: TypeAlias = Literal["means", "covariances", "gains"]
 
-REJECTION_RUN = 10
+REJECTION_RUN, _FINAL_RUN = 10, 4
 # A variant for fixed dimensions takes seconds to compile once; short jobs share a general one.
 _FIXED_FROM_STEPS, _FIXED_UP_TO_DIM = 50_000, 8
 _BLAS_FROM_DIM = 12
@@ -146,11 +145,15 @@ def report(states: Array, *, rejections: bool = True, doubts: bool = True) -> No
                 "them exactly (no observation noise); those components were ignored"
             )
     series = states[:, engine.LONGEST_REJECTED].argmax()
-    longest = states[series, engine.LONGEST_REJECTED]
+    longest, last = states[series, [engine.LONGEST_REJECTED, engine.REJECTED]]
     if rejections and longest >= REJECTION_RUN:
-        warn(
-            f"the filter rejected {math.floor(longest)} observations in a row, up to "
-            f"{place(series, engine.LONGEST_ENDS)}; after a level shift a redescending rule loses "
-            "the state, whereas RLS or Huber catch up",
-            RejectionWarning,
-        )
+        run = f"{longest:.0f} observations in a row, up to {place(series, engine.LONGEST_ENDS)}"
+    elif rejections and len(states) == 1 and last >= _FINAL_RUN:
+        run = f"the last {last:.0f} observations"
+    else:
+        return
+    warn(
+        f"the filter rejected {run}; after a level shift a redescending rule loses the state, "
+        "whereas RLSIO follows it",
+        RejectionWarning,
+    )

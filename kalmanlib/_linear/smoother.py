@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanlib._checks import Array, read_only
+from kalmanlib._errors import warn
 from kalmanlib._jit import kernel
+from kalmanlib._linear.forecast import deviations
 from kalmanlib._linear.information import refine
 from kalmanlib._linear.primitives import inline
 from kalmanlib._linear.results import FilterResult, SmoothResult
 from kalmanlib._linear.steps import dot, mirror
-from kalmanlib._matrices import RANK_TOLERANCE
+from kalmanlib._matrices import RANK_TOLERANCE, TINY_VARIANCE
 
 _ILL_CONDITIONED = 1e-5
 
@@ -44,8 +46,11 @@ def backward_pass(result: FilterResult, *, gains: bool = False) -> Smoothed:
         np.empty((4, n, n)),
         np.empty(n, dtype=np.intp),
     )
-    if conditioning < _ILL_CONDITIONED:
-        refine(result, smoothed.mean, smoothed.cov, conditioning)
+    # A state that is known to many digits has corrections that are lost in its rounding.
+    spread = deviations(result.predicted_cov)
+    known = (spread > 0) & (spread < _ILL_CONDITIONED * np.abs(result.mean))
+    if conditioning < _ILL_CONDITIONED or known.any():
+        refine(result, smoothed.mean, smoothed.cov, min(conditioning, _ILL_CONDITIONED))
     return smoothed
 
 
@@ -67,6 +72,18 @@ def smooth_result(result: FilterResult) -> SmoothResult:
     )
 
 
+def warn_if_magnified(result: SmoothResult) -> None:
+    """The backward pass takes every correction for a classical one, and can blow others up."""
+    filtered = result.filtered
+    largest = np.abs(filtered.mean - filtered.predicted_mean).max(axis=0)
+    wild = (np.abs(result.mean - filtered.mean) > 10 * (largest + deviations(filtered.cov))).any(1)
+    if wild.any():
+        warn(
+            f"the smoothed states are unreliable, from t = {wild.argmax() + 1} on: with little or "
+            "no state noise, the backward pass magnifies this rule's corrections; use its filter"
+        )
+
+
 @inline
 def _divide(rows: Array, cov: Array, reduced: Array, order: Array) -> float:
     """rows <- rows cov^-, by elimination that pivots on the share of variance still left.
@@ -82,7 +99,7 @@ def _divide(rows: Array, cov: Array, reduced: Array, order: Array) -> float:
         best, share = -1, RANK_TOLERANCE
         for place in range(rank, n):
             i = order[place]
-            if reduced[i, i] > share * cov[i, i] and cov[i, i] > 0:
+            if reduced[i, i] > share * cov[i, i] and cov[i, i] > TINY_VARIANCE:
                 best, share = place, reduced[i, i] / cov[i, i]
         smallest = share
         if best < 0:

@@ -188,7 +188,7 @@ def _joseph(cov: Array, row: Array, gain: Array, cross: Array, noise: float) -> 
         rounding = before * abs(1 - gain[i] * row[i])
         if noise > 0 and cov[i, i] < 1e-12 * rounding:
             met = IMPRECISE
-        if cov[i, i] <= (0.0 if noise > 0 else 1e-14 * before):
+        if cov[i, i] <= (0.0 if noise > 0 else RANK_TOLERANCE * before):
             cov[i, i] = 0.0
     # Of each pair, the column of the more directly observed state has less rounding left in it.
     for i in range(n):
@@ -265,10 +265,10 @@ def contradicted(step: Step, y: Array) -> bool:
     update = step.update
     for k in range(len(y)):
         if update.noise[k] == 0 and update.variances[k] == 0:
-            size = abs(y[k])
+            size = abs(y[k]) + math.sqrt(step.obs_cov[k, k])
             for i in range(len(step.mean)):
-                size += abs(step.observation[k, i]) * abs(step.predicted_mean[i])
-                size += abs(step.observation[k, i]) * abs(update.shift[i])
+                terms = abs(step.mean[i]) + abs(step.predicted_mean[i]) + abs(update.shift[i])
+                size += abs(step.observation[k, i]) * terms
             if abs(update.residuals[k]) > 1e-6 * size:
                 return True
     return False

@@ -40,6 +40,7 @@ from kalmanlib._nonlinear.workers import progress_bar
 
 _MAX_PROBABILITIES = 5 * 10**8
 _FIRST_POINTS = 200
+_COLLAPSES = 5
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,12 @@ class ParticleFilter:
         model, rows = checked(model, y)
         names = ("mean", "cov", "loglik_terms", "ess")
         steps = _collect(self._start(model, rng), rows, names, self.progress)
+        collapsed = np.flatnonzero(steps["ess"] < min(2, self.particles / 100))
+        if len(collapsed) >= _COLLAPSES and len(collapsed) > len(rows) / 4:
+            warn(
+                f"one particle carried nearly all the weight at {len(collapsed)} of {len(rows)} "
+                f"times, from t = {collapsed[0] + 1} on: the particles have lost the state"
+            )
         return ParticleResult(**steps, index=_index(y))
 
     def loglik(self, model: Model | LinearModel, y: ArrayLike, rng: Seed = None) -> float:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kalmanlib._checks import Array
+from kalmanlib._frames import numbered_frame
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,16 +33,8 @@ class _Moments:
 
     def to_frame(self) -> "pd.DataFrame":
         """A table of ``state_1..n``, ``sd_1..n`` and ``loglik``, with the input's index or t."""
-        import pandas as pd
-
         blocks = {"state": self.mean, "sd": np.sqrt(np.diagonal(self.cov, axis1=1, axis2=2))}
-        columns = {
-            f"{name}_{i + 1}": column
-            for name, block in blocks.items()
-            for i, column in enumerate(block.T)
-        }
-        index = pd.RangeIndex(1, len(self.mean) + 1, name="t") if self.index is None else self.index
-        return pd.DataFrame(columns | {"loglik": self.loglik_terms}, index=index)
+        return numbered_frame(blocks, self.index, loglik=self.loglik_terms)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_floats
+from kalmanlib._checks import Array, as_row
 from kalmanlib._errors import InputError
 from kalmanlib._nonlinear.models import Model
 from kalmanlib._nonlinear.runs import Run
@@ -67,9 +67,7 @@ class BayesStream:
 
         After an error the stream still holds the previous time's distribution.
         """
-        row = as_floats("y", y)
-        if row.ndim > 1 or row.size != self._model.obs_dim:
-            raise InputError(f"y must have shape ({self._model.obs_dim},), got {row.shape}")
+        row = as_row("y", y, self._model.obs_dim)
         if np.isinf(row).any():
             raise InputError(
                 f"y is infinite in row {self.time} (counting from 0); use NaN for a missing value"

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_choice, as_count, as_number, as_observations
+from kalmanlib._checks import Array, as_choice, as_count, as_finite, as_number, as_observations
 from kalmanlib._errors import InputError
 from kalmanlib._linear import engine, runner
 from kalmanlib._linear.covariances import Classical
 from kalmanlib._linear.psi import check_corners
 from kalmanlib._linear.rules.rls import as_heights
 from kalmanlib._linear.steps import SINGULAR
-from kalmanlib._matrices import moore_penrose, range_projector, symmetric_root
+from kalmanlib._matrices import computed_covariance, moore_penrose, range_projector, symmetric_root
 from kalmanlib.robkalman import _quirks
 from kalmanlib.robkalman._helpers import (
     EuclideanNorm,
@@ -84,6 +84,8 @@ class _Classical:
     """The classical correction of each column, with Moore-Penrose's gain if Delta is singular."""
 
     def __init__(self, y: Any, x1: Any, S1: Any, Z: Any, V: Any) -> None:
+        if np.ndim(S1) == 2:
+            S1 = computed_covariance("S1", S1, np.full(len(S1), np.abs(as_finite("S1", S1)).max()))
         model = model_from(0, S1, 1, 0, Z, V, initial_cov="S1")
         self.x1, self.S1 = columns("x1", x1, model.state_dim), model.initial_cov
         rows = as_observations("y", columns("y", y, model.obs_dim).T, model.obs_dim)

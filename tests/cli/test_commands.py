@@ -141,3 +141,24 @@ def test_only_the_first_run_compiles_even_without_a_home(tmp_path):
     )
     assert "Compiling" in first.stderr and second.stderr == ""
     assert first.stdout == second.stdout != ""
+
+
+@pytest.mark.filterwarnings("ignore::kalmanlib.KalmanlibWarning")
+@pytest.mark.parametrize(
+    ("pattern", "hint"),
+    [
+        (np.zeros(120), None),
+        (np.repeat([0, 20], [113, 7]), "from 114 to 120 are flagged on one side"),
+        (np.tile([0] * 11 + [15], 10), "--period 12"),
+    ],
+)
+def test_hints(run, pattern, hint):
+    np.savetxt("y.csv", pattern + np.random.default_rng(0).normal(size=120))
+    notes = [line for line in run("filter y.csv")[1].splitlines() if line.startswith("Note")]
+    assert [hint in note for note in notes] == ([True] if hint else [])
+
+
+def test_fitted_values(run):
+    table = pd.read_csv(io.StringIO(run("filter data.csv --model model.toml --fitted -o -")[1]))
+    assert_allclose(table.fitted_1, table.state_1 - table.state_2)
+    assert_allclose(table.observed_2, pd.read_csv("data.csv").v)

@@ -143,3 +143,32 @@ def test_non_convergence_is_reported():
 def test_bad_input(family, y, options, message):
     with pytest.raises(kl.InputError, match=message):
         kl.fit(family, y, **options)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("start", [[0.1, 0.1], [100, 100], [1e9, 1e8]])
+def test_a_start_that_is_off_by_powers_of_ten(start, robust):
+    def family(p):
+        return unit_model(obs_cov=p[0], state_cov=p[1], initial_mean=1100, initial_cov=1e7)
+
+    assert_allclose(
+        estimates(family, kl.load_dataset("nile"), robust, start=start), [15099, 1469], 0.02
+    )
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_leading_gaps_change_nothing(robust):
+    y = structural_series(3, True, 4)
+    padded = np.r_[np.full(501, np.nan), y]
+    plain, late = (kl.fit("local-linear-trend", series, robust, period=4) for series in (y, padded))
+    assert plain.parameters == late.parameters
+    first = kl.Kalman().filter(plain.model, y).predicted_mean[0]
+    assert_allclose(kl.Kalman().filter(late.model, padded).predicted_mean[501], first)
+
+
+def test_sparse_counts_fall_back_on_the_gaussian_fit():
+    y = np.random.default_rng(0).poisson(0.08, 300)
+    with pytest.warns(kl.KalmanlibWarning, match="values are equal"):
+        result = kl.fit("local-level", y)
+    assert result.outlier_share is None
+    assert result.parameters["obs_variance"] == pytest.approx(y.var(), rel=0.1)

@@ -130,3 +130,40 @@ def test_smoothing_an_arma_model_whose_covariance_fades_to_singular(theta):
     ours, (mean, cov, _) = kl.Kalman().smooth(model, y), joint_gaussian(model, y)
     assert_allclose(ours.cov, cov, **CLOSE)
     assert_allclose(ours.mean, mean, **CLOSE)
+
+
+@pytest.mark.parametrize("T", [100, 600, 5000])
+def test_smoothing_a_noise_free_state_whose_variance_underflows(T):
+    # x[t] = x[1] / 2^(t-1), so the precision of x[1] is 4 + 4/3.
+    result = kl.Kalman().smooth(unit_model(transition=0.5, state_cov=0, initial_cov=1), np.ones(T))
+    assert result.cov[0, 0, 0] == pytest.approx(3 / 16)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_smoothing_without_state_noise(seed):
+    model, y = random_case(seed, n=3, m=1 + seed % 3, T=50, gaps=0.1)
+    model = model.replace(state_cov=0)
+    ours, (mean, cov, _) = kl.Kalman().smooth(model, y), joint_gaussian(model, y)
+    assert_allclose(ours.cov, cov, **CLOSE)
+    assert_allclose(ours.mean, mean, **CLOSE)
+
+
+def test_steady_state_of_a_slowly_learnt_season():
+    season = np.vstack([-np.ones(11), np.eye(10, 11)])
+    F, H = linalg.block_diag(1, season), np.eye(1, 12) + np.eye(1, 12, 1)
+    Q = np.diag([0.1, 1e-4, *[0] * 10])
+    model = unit_model(transition=F, observation=H, state_cov=Q, initial_cov=10)
+    assert_allclose(
+        model.steady_state().predicted_cov, linalg.solve_discrete_are(F.T, H.T, Q, 1), **CLOSE
+    )
+
+
+def test_rounding_is_no_contradiction():
+    model = unit_model(
+        transition=-1,
+        observation=[[-3], [-2], [2]],
+        state_cov=0,
+        initial_cov=4,
+        obs_cov=np.outer([3, -1, -3], [3, -1, -3]),
+    )
+    assert_allclose(kl.Kalman().filter(model, [[-6, 2, 6], [0, 0, 0]]).mean, 0, atol=1e-12)

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -102,7 +103,7 @@ def test_pandas_keeps_its_index():
     assert frame.index.equals(y.index) and result.index.equals(y.index)
     assert_allclose(frame["sd_2"] ** 2, result.cov[:, 1, 1])
     many = kl.ACM2().filter_many(SPANGL_1, [y, 2 * y])
-    assert_allclose(many.to_frame().loc[(1, 3), "state_2"], many.mean[1, 2, 1])
+    assert_allclose(many.to_frame().loc[(1, y.index[2]), "state_2"], many.mean[1, 2, 1])
 
 
 def test_means_only():
@@ -144,9 +145,9 @@ def test_a_python_rule_that_returns_nonsense_is_named():
 def test_plot_shows_flags_and_keeps_text_as_text(tmp_path):
     y = pd.Series(np.sin(np.arange(9000.0)), name=r"cost $\oops$")
     y[5000] = 1e200
-    figure = kl.ACM2().filter(unit_model(), y).plot(tmp_path / "a.png", forecast=3)
-    flags = next(line for line in figure.axes[0].lines if line.get_label() == "flagged")
-    assert list(flags.get_xdata()) == [5000]
+    figure = kl.ACM2().filter(unit_model(), y).plot(tmp_path / "a.png")
+    flags = next(line for line in figure.axes[0].lines if "off the scale" in line.get_label())
+    assert list(flags.get_xdata()) == [5000] and figure.axes[0].get_ylim()[1] < 5
     assert figure.axes[0].get_ylabel() == y.name
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
@@ -194,3 +195,84 @@ def test_import_is_light_and_exports_are_real():
     code = "import sys, kalmanlib; print('pandas' in sys.modules or 'matplotlib' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
     assert all(hasattr(kl, name) for name in kl.__all__)
+
+
+def test_masks_and_missing_values_survive_inside_lists():
+    masked, nullable = (
+        np.ma.masked_equal([1, -999, 3], -999),
+        pd.Series([1, pd.NA, 3], dtype="Int64"),
+    )
+    for ys in ([masked, nullable], [[1, np.ma.masked, 3]]):
+        assert_allclose(kl.Kalman().filter_many(unit_model(), ys).mean[:, 2], 16 / 7)
+
+
+def test_a_warning_raised_as_an_error_leaves_the_stream_unchanged():
+    stream = kl.ACM2().online(unit_model(transition=np.ones((10, 1, 1)), state_cov=0.01))
+    for _ in range(9):
+        stream.update(100.0)
+    with warnings.catch_warnings(action="error"), pytest.raises(kl.RejectionWarning):
+        stream.update(100.0)
+    assert stream.update(0.0).time == 10
+    with pytest.raises(kl.InputError, match="only 10 rows"):
+        stream.update(0.0)
+
+
+def test_a_tuning_may_be_a_one_element_array():
+    assert kl.RLS(efficiency=[0.9]) == kl.RLS(efficiency=0.9)
+    assert (kl.Huber(np.ones(1)), kl.Mixture([0.1])) == (kl.Huber(1), kl.Mixture(0.1))
+
+
+@pytest.mark.parametrize("noise", [0.3, 3, 6, 7.7])
+def test_a_python_rule_may_use_the_textbook_covariance(noise):
+    class Textbook(kl.Rule):
+        def correct(self, step):
+            P = step.predicted_cov
+            return kl.Correction(step.classical_mean, P - step.gain @ step.observation @ P)
+
+    model = unit_model(
+        transition=[[0.5, 0.3], [1, 0]],
+        observation=[[1, 0]],
+        state_cov=np.diag([noise, 0]),
+        obs_cov=0,
+        initial_cov=1,
+    )
+    ours, theirs = (rule.filter(model, np.arange(10)) for rule in (Textbook(), kl.Kalman()))
+    assert_allclose(ours.predicted_cov, theirs.predicted_cov, atol=1e-12)
+
+
+def test_dates_out_of_order_are_reported():
+    y = pd.Series([1.0, 2, 3], pd.date_range("2024-01-01", periods=3))
+    for wrong in (y[::-1], y.iloc[[0, 1, 1]], y.to_period()[::-1]):
+        with pytest.warns(kl.KalmanlibWarning, match="not in increasing order"):
+            kl.Kalman().filter(unit_model(), wrong)
+
+
+def test_many_pandas_series():
+    table = pd.DataFrame(np.ones((4, 3)), pd.period_range("2024-01", periods=4, freq="M"))
+    with pytest.raises(kl.InputError, match="got one table"):
+        kl.Kalman().filter_many(unit_model(), table)
+    result = kl.Kalman().filter_many(unit_model(), [table[column] for column in table])
+    assert result.to_frame().loc[2].index.equals(table.index)
+    assert str(result.forecast(2).to_frame().loc[1].index[-1]) == "2024-06"
+    assert kl.Kalman().filter(unit_model(), [1, 2]).forecast(1).to_frame().index.tolist() == [3]
+
+
+@pytest.mark.parametrize("gap", [None, pd.NA, np.nan, [None, pd.NA]])
+def test_every_spelling_of_a_gap_in_a_stream(gap):
+    assert kl.ACM2().online(SPANGL_1).update(gap).cov.tolist() == [[3, 2], [2, 3]]
+
+
+def test_a_series_that_ends_in_rejections_is_reported():
+    with pytest.warns(kl.RejectionWarning, match="the last 4 observations"):
+        kl.ACM2().filter(unit_model(), [0] * 9 + [99] * 4)
+
+
+def test_the_default_rls_suits_a_state_without_noise():
+    y = np.random.default_rng(0).normal(size=200)
+    y[50] = 1e3
+    assert abs(kl.RLS().filter(unit_model(state_cov=0, initial_cov=1), y).mean[-1]) < 0.3
+
+
+def test_particles_that_have_lost_the_state_say_so():
+    with pytest.warns(kl.KalmanlibWarning, match="lost the state"):
+        kl.ParticleFilter(1000).filter(unit_model(), np.full(20, 1000), rng=0)

@@ -180,3 +180,30 @@ def test_recursive_regression_without_clipping_is_least_squares():
     X[7, 1] = np.nan
     expected = np.linalg.lstsq(np.delete(X, 7, 0), np.delete(y, 7), rcond=None)[0]
     close(kl.recursive_regression(X, y, c=np.inf).mean[-1], expected, 1e-6)
+
+
+@pytest.mark.parametrize("part", ["both", "ao", "io"])
+def test_ric_outlives_a_transient_that_underflows(part):
+    level = unit_model(initial_cov=1)
+    both = level.replace(
+        transition=np.diag([1, 0.5]),
+        observation=[[1, 1]],
+        state_cov=np.diag([1, 0]),
+        initial_mean=0,
+        initial_cov=1,
+        state_offset=0,
+    )
+    y, rule = level.simulate(700, 0).observations, kl.RIC(clip=part)
+    close(rule.filter(both, y).mean[200:, 0], rule.filter(level, y).mean[200:, 0], 1e-6)
+
+
+def test_ric_says_when_it_cannot_keep_up():
+    model = unit_model(state_cov=30)
+    with pytest.warns(kl.KalmanlibWarning, match="may not keep up"):
+        kl.RIC().filter(model, model.simulate(500, 0).observations)
+
+
+def test_a_smoother_that_magnifies_corrections_says_so():
+    model = unit_model(transition=0.7, state_cov=0, initial_cov=1)
+    with pytest.warns(kl.KalmanlibWarning, match="smoothed states are unreliable"):
+        kl.RLSIO(radius=0.1).smooth(model, model.simulate(70, 1).observations)

@@ -89,6 +89,7 @@ def test_probes():
     assert_allclose(tiny.ravel(), [0.5e-8, 1.4e-8])
 
 
+@pytest.mark.filterwarnings("ignore:RIC clipped")
 @pytest.mark.parametrize("example", [1, 2, 3])
 @pytest.mark.parametrize("typ", [0, 1, 2])
 def test_rICfil(example, typ):

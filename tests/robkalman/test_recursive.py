@@ -179,3 +179,13 @@ def test_calibration_failures_are_explained():
         rk.rLScalibrateB(1, 1.618, 1, eff=0.2, seed=1)
     with pytest.warns(kl.ConvergenceWarning, match="itmax"):
         assert rk.limitS(0, 1, 0, 1, 1, itmax=100) == 100
+
+
+def test_own_steps_may_use_the_textbook_covariance():
+    def correct(y, x1, S1, Z, V):
+        result = rk.cKcorrstep(y, x1, S1, Z, V)
+        return result | {"S0": rk.getcorrCov(S1, result.K, Z)}
+
+    model = ([0, 0], np.eye(2), [[0.5, 0.3], [1, 0]], np.diag([6, 0]), [[1, 0]], 0)
+    result = rk.recursiveFilter(np.arange(10), *model, corrSr=correct)
+    assert_allclose(result.Xrf, result.Xf, atol=1e-12)

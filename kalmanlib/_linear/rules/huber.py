@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from kalmanlib._checks import Array, as_number
+from kalmanlib._checks import Array, check_field
 from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine import keeps_cov
@@ -101,7 +101,7 @@ class Huber(Rule):
     c: float = 1.645
 
     def __post_init__(self) -> None:
-        as_number("c", self.c, above=0, infinite=True)
+        check_field(self, "c", above=0, infinite=True)
 
     def _tuning(self, covariances: Covariances | None) -> _MEstimate:
         return _MEstimate(float(self.c))

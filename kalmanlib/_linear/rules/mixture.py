@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from kalmanlib._checks import as_number
+from kalmanlib._checks import check_field
 from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.primitives import copy
@@ -65,8 +65,8 @@ class Mixture(Rule):
     variance_ratio: float = 25.0
 
     def __post_init__(self) -> None:
-        as_number("probability", self.probability, at_least=0, below=1)
-        as_number("variance_ratio", self.variance_ratio, at_least=1, infinite=True)
+        check_field(self, "probability", at_least=0, below=1)
+        check_field(self, "variance_ratio", at_least=1, infinite=True)
 
     def _tuning(self, covariances: Covariances | None) -> _TwoNormals:
         # An infinitely wide component has no density anywhere.

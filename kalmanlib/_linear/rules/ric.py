@@ -2,19 +2,19 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_choice, as_finite, as_number, read_only
-from kalmanlib._errors import InputError
+from kalmanlib._checks import Array, as_choice, as_finite, check_field, read_only
+from kalmanlib._errors import InputError, warn
 from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances, continued
-from kalmanlib._linear.engine import keeps_cov, keeps_lag
+from kalmanlib._linear.engine import Record, keeps_cov, keeps_lag
 from kalmanlib._linear.primitives import vector
 from kalmanlib._linear.rule import Rule
-from kalmanlib._linear.rules.rls import DEFAULT_EFFICIENCY, as_heights
+from kalmanlib._linear.rules.rls import as_heights
 from kalmanlib._linear.workspace import Step
 
 if TYPE_CHECKING:
@@ -90,14 +90,15 @@ class RIC(Rule):
     norm: str = field(default="euclidean", kw_only=True)
     A: ArrayLike | None = field(default=None, kw_only=True, repr=False)
     b: ArrayLike | None = field(default=None, kw_only=True, repr=False)
+    _corrects_beyond_gain: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         as_choice("clip", self.clip, CLIPS)
         as_choice("norm", self.norm, NORMS)
         if self.A is None and self.b is None:
             if self.efficiency is None:
-                object.__setattr__(self, "efficiency", DEFAULT_EFFICIENCY)
-            as_number("efficiency", self.efficiency, above=0, at_most=1)
+                object.__setattr__(self, "efficiency", 0.95)
+            check_field(self, "efficiency", above=0, at_most=1)
         elif self.A is None or self.b is None:
             raise InputError("give A and b together")
         elif self.efficiency is not None or self.norm != "euclidean":
@@ -109,6 +110,16 @@ class RIC(Rule):
     @property
     def _calibrated(self) -> bool:
         return True
+
+    def _run(self, *arguments: Any, **options: Any) -> tuple[Record, Array]:
+        record, states = super()._run(*arguments, **options)
+        share = record.flagged.mean()
+        if self.efficiency is not None and record.flagged.shape[1] >= 50 and share > 2 / 3:
+            warn(
+                f"RIC clipped {share:.0%} of its corrections and may not keep up with the state; "
+                "where the state moves by more than the observation noise, prefer RLS"
+            )
+        return record, states
 
     def _schedule(self, covariances: Covariances) -> "Schedule":
         from kalmanlib._calibration.ric import calibrate_curves

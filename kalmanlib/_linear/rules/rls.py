@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_choice, as_floats, as_number, read_only
+from kalmanlib._checks import Array, as_choice, as_floats, as_number, check_field, read_only
 from kalmanlib._errors import InputError
 from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
@@ -17,7 +17,8 @@ from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.spectral import diagonalise
 from kalmanlib._linear.workspace import Step
 
-DEFAULT_EFFICIENCY = 0.95
+# Unlike an efficiency, a radius is within reach for every model.
+_DEFAULT_RADIUS = 0.05
 
 
 def as_heights(name: str, value: ArrayLike) -> Array:
@@ -104,11 +105,11 @@ class _Clipping(Rule):
             heights = as_heights("b", self.b).tolist()
             object.__setattr__(self, "b", heights[0] if len(heights) == 1 else tuple(heights))
         elif self.radius is not None:
-            as_number("radius", self.radius, at_least=0, below=1)
+            check_field(self, "radius", at_least=0, below=1)
         elif self.efficiency is None:
-            object.__setattr__(self, "efficiency", DEFAULT_EFFICIENCY)
+            object.__setattr__(self, "radius", _DEFAULT_RADIUS)
         else:
-            as_number("efficiency", self.efficiency, above=0, at_most=1)
+            check_field(self, "efficiency", above=0, at_most=1)
 
     @property
     def _calibrated(self) -> bool:
@@ -132,9 +133,9 @@ class RLS(_Clipping):
     ----------
     b : float or sequence
         In the units of the state. A sequence over time is continued with its last value.
-    efficiency : float, default 0.95
+    efficiency : float
         Calibrate b at every step to this efficiency without outliers, by (8).
-    radius : float
+    radius : float, default 0.05
         Calibrate b to be minimax for this share of outliers.
     """
 
@@ -160,6 +161,7 @@ class RLSIO(_Clipping):
 
     inverse: str = field(default="covariance", kw_only=True)
     _innovation_outliers: ClassVar[bool] = True
+    _corrects_beyond_gain: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

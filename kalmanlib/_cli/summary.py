@@ -1,0 +1,84 @@
+"""What `kalmanlib filter` says about its result, with hints where the model looks wrong."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from kalmanlib._checks import Array
+from kalmanlib._linear.forecast import deviations
+from kalmanlib._linear.results import FilterResult, SmoothResult
+
+SHOWN = 12
+_SHIFT_RUN = 5
+_PERIODS = (4, 5, 7, 12, 24, 52)
+
+
+def labels(index: pd.Index) -> list[str]:
+    """Times as text."""
+    return list(index.astype(str))
+
+
+def summary(result: FilterResult | SmoothResult, table: pd.DataFrame, done: str) -> list[str]:
+    """The lines to print."""
+    forward = result.filtered if isinstance(result, SmoothResult) else result
+    first, last = labels(table.index[[0, -1]])
+    gaps = int(table.isna().to_numpy().sum())
+    rows = f"{len(table):,} rows of {', '.join(map(str, table.columns))}, {first} to {last}"
+    pairs = list(zip(result.mean[-1], deviations(result.cov[-1]), strict=True))
+    state = ", ".join(f"{mean:.6g} (sd {sd:.4g})" for mean, sd in pairs[:3])
+    surprises = forward._surprises()
+    return [
+        f"{done}: {rows}" + (f", {gaps:,} missing" if gaps else ""),
+        _flagged(forward, surprises),
+        f"Last state: {state}{', ...' if len(pairs) > 3 else ''}",
+        f"Gaussian log-likelihood: {result.loglik:.8g}",
+        *(f"Note: {hint}" for hint in _hints(forward, surprises)),
+    ]
+
+
+def _flagged(result: FilterResult, surprises: Array) -> str:
+    flagged = np.flatnonzero(result.flagged)
+    if len(flagged) <= SHOWN:
+        return f"Flagged {len(flagged)}: {', '.join(labels(result.index[flagged])) or 'none'}"
+    worst = flagged[np.argsort(-np.abs(surprises[flagged]).max(axis=1), kind="stable")[:SHOWN]]
+    return (
+        f"Flagged {len(flagged):,}, the worst first: {', '.join(labels(result.index[worst]))}, ..."
+    )
+
+
+def _hints(result: FilterResult, surprises: Array) -> Iterator[str]:
+    seen = np.flatnonzero(~np.isnan(result.innovation).all(axis=1))
+    if len(seen) >= 20 and (share := result.flagged[seen].mean()) > 0.4:
+        yield f"{share:.0%} of the rows are flagged; the model or its prior may not suit them."
+    if surprises.shape[1] > 1:
+        return
+    signs = np.where(result.flagged & (np.abs(surprises[:, 0]) > 2.5), np.sign(surprises[:, 0]), 0)[
+        seen
+    ]
+    edges = np.flatnonzero(np.diff(signs, prepend=0, append=0))
+    lengths = np.diff(edges) * (signs[edges[:-1]] != 0)
+    # In a long series, outliers also line up by chance.
+    if len(lengths) and lengths.max() >= max(_SHIFT_RUN, 1.5 * np.log10(len(seen))):
+        longest = lengths.argmax()
+        start, end = labels(result.index[seen[[edges[longest], edges[longest + 1] - 1]]])
+        yield (
+            f"all rows from {start} to {end} are flagged on one side, as after a level shift; "
+            "--method rlsio follows shifts."
+        )
+    # A season shows in the errors at large, or only in the flags.
+    for errors in (np.clip(surprises[:, 0], -2, 2), result.flagged * np.sign(surprises[:, 0])):
+        if period := _period(errors):
+            yield f"the errors recur every {period} rows; try a fit with --period {period}."
+            break
+
+
+def _period(errors: Array) -> int | None:
+    # A season makes the changes recur; a drift or a shift does not.
+    changes = np.diff(errors)
+    periods = [period for period in _PERIODS if 3 * period <= len(errors)]
+    if not periods or np.count_nonzero(changes) < 6:
+        return None
+    recurrence = [changes[period:] @ changes[:-period] for period in periods]
+    clear = max(recurrence) > max(0.4, 3.5 / len(changes) ** 0.5) * (changes @ changes)
+    return periods[np.argmax(recurrence)] if clear else None

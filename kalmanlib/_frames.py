@@ -1,0 +1,29 @@
+"""Results as pandas tables."""
+
+from typing import TYPE_CHECKING, Any
+
+from kalmanlib._checks import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def numbered_frame(blocks: dict[str, Array], index: Any, **columns: Array) -> "pd.DataFrame":
+    """Each (T, k) block as columns ``name_1..k``, then the (T,) `columns`.
+
+    Without an index the rows are t = 1..T. A leading axis of series gives an index (series, t).
+    """
+    import pandas as pd
+
+    *series, length, _ = next(iter(blocks.values())).shape
+    if index is None:
+        index = pd.RangeIndex(1, length + 1, name="t")
+    if series:
+        names = ["series", index.name or "t"]
+        index = pd.MultiIndex.from_product([range(series[0]), index.to_flat_index()], names=names)
+    numbered = {
+        f"{name}_{i + 1}": block[..., i]
+        for name, block in blocks.items()
+        for i in range(block.shape[-1])
+    }
+    return pd.DataFrame({name: v.ravel() for name, v in (numbered | columns).items()}, index=index)
