@@ -31,8 +31,10 @@ def large_model() -> kl.LinearModel:
     )
 
 
-def many_series(model: kl.LinearModel) -> None:
+def many_series(model: kl.LinearModel, gaps: float) -> None:
+    """Without gaps, simdkalman computes one covariance for all series; ACM2 never can."""
     ys = np.array([model.simulate(100, seed, OUTLIERS).observations for seed in range(1000)])
+    ys[np.random.default_rng(0).random(ys.shape[:2]) < gaps] = np.nan
     peer = simdkalman.KalmanFilter(
         model.transition, model.state_cov, model.observation, model.obs_cov
     )
@@ -41,7 +43,7 @@ def many_series(model: kl.LinearModel) -> None:
         "simdkalman": partial(peer.compute, ys, 0, model.initial_mean, model.state_cov, **options),
         "ACM2": partial(kl.ACM2().filter_many, model, ys),
     }
-    compare(f"1,000 series of 100 steps, {model.state_dim} states", jobs, 100_000)
+    compare(f"1,000 series of 100 steps, {model.state_dim} states, {gaps:.0%} gaps", jobs, 100_000)
 
 
 def online(model: kl.LinearModel) -> None:
@@ -74,5 +76,6 @@ if __name__ == "__main__":
         one_series(example, 100_000, common | {"ACM2": kl.ACM2()})
     one_series(large_model(), 20_000, common | {"ACM2(6, 6, 9)": kl.ACM2(6, 6, 9)})
     for example in (TWO_STATES, SIX_STATES):
-        many_series(example)
+        many_series(example, gaps=0)
+        many_series(example, gaps=0.01)
         online(example)

@@ -180,9 +180,7 @@ def as_observations(name: str, value: Any, dim: int, *, batch: bool = False) -> 
         )
     for series in value if batch and isinstance(value, list | tuple) else [value]:
         if is_pandas(series) and _out_of_order(series.index):
-            warn(
-                f"the dates of {name} are not in increasing order; the rows are not sorted"
-            )
+            warn(f"the dates of {name} are not in increasing order; the rows are not sorted")
             break
     array = as_floats(name, value)
     axes = 2 + batch

@@ -69,8 +69,8 @@ def plot_estimates(result: "_Estimates", path: Any, title: str | None, forecast:
         above, below = result._y[0, :, k] > high, result._y[0, :, k] < low
         for marked, marker, label in (
             (blamed[:, k] & ~above & ~below, "o", "flagged"),
-            (above, "^", "flagged, off the scale"),
-            (below, "v", "flagged, off the scale"),
+            (above, "^", "off the scale"),
+            (below, "v", "off the scale"),
         ):
             if len(rows := np.flatnonzero(marked)):
                 rows = rows[_thinned(y[rows])]
@@ -105,7 +105,7 @@ def _band(panel: Axes, times: Any, centre: Array, margin: Array, name: str, styl
     centre = np.clip(centre, -_FAR, _FAR)
     panel.plot(times, centre, style, color=_BLUE, lw=1.6, label=f"{name}, with 95% band")
     # Until the first observation, a vague prior's band would flatten everything else.
-    margin = np.where(margin > 50 * np.median(margin), np.nan, margin)
+    margin = np.where(margin > 10 * (np.ptp(centre) + np.median(margin)), np.nan, margin)
     panel.fill_between(times, centre - margin, centre + margin, color=_BLUE, alpha=0.15, lw=0)
 
 

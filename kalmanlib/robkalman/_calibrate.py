@@ -63,8 +63,8 @@ def rLScalibrateB(
 
     Examples
     --------
-    >>> round(rLScalibrateB(Z=1, S=1.618, V=1, eff=0.9, seed=1).b, 1)
-    1.3
+    >>> round(rLScalibrateB(Z=1, S=1.618, V=1, repl=20000, r=0.1, seed=362).b, 3)  # as in R
+    1.135
     """
     if b is None and r is None and eff is None and rup is None:
         raise InputError("give one of b, r, eff and rup")
