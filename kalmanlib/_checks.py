@@ -175,12 +175,12 @@ def as_observations(name: str, value: Any, dim: int, *, batch: bool = False) -> 
     """
     if batch and is_pandas(value):
         raise InputError(
-            f"{name} must be a list of series or an array (B, T, m), got one table; for a series in "
-            "each column, pass [table[column] for column in table]"
+            f"{name} must be a list of series or an array (B, T, m), got one table; for a series "
+            "in each column, pass [table[column] for column in table]"
         )
     for series in value if batch and isinstance(value, list | tuple) else [value]:
         if is_pandas(series) and _out_of_order(series.index):
-            warn(f"the dates of {name} are not in increasing order; the rows are not sorted")
+            warn(f"the dates of {name} are not in increasing order, and are left so")
             break
     array = as_floats(name, value)
     axes = 2 + batch

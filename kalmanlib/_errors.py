@@ -3,6 +3,9 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _ROOT = os.path.dirname(os.path.dirname(__file__))
 _OUR_FOLDERS = tuple(os.path.join(_ROOT, name, "") for name in ("kalmanlib", "quantlets"))
@@ -28,8 +31,23 @@ class ConvergenceWarning(KalmanlibWarning):
     """An iteration stopped short of its target."""
 
 
+_SILENCED: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
+
+
+@contextmanager
+def silenced(category: type[Warning]) -> Iterator[None]:
+    """Drop our own warnings in this thread; `warnings.catch_warnings` would affect the others."""
+    token = _SILENCED.set((*_SILENCED.get(), category))
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
 def warn(message: str, category: type[Warning] = KalmanlibWarning) -> None:
     """Warn, pointing at the first line that is the user's own."""
+    if issubclass(category, _SILENCED.get()):
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_OUR_FOLDERS):
         frame, level = frame.f_back, level + 1

@@ -5,6 +5,7 @@ import hashlib
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,10 @@ def code_version() -> str:
     for package in ("kalmanlib", "quantlets", "reproductions"):
         for path in sorted((root / package).rglob("*.py"), key=Path.as_posix):
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return f"kalmanlib {__version__} (source {digest.hexdigest()[:12]}), numpy {np.__version__}"
+    libraries = ", ".join(
+        f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "numba")
+    )
+    return f"kalmanlib {__version__} (source {digest.hexdigest()[:12]}), {libraries}"
 
 
 @dataclass(frozen=True)

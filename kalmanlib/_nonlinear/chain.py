@@ -60,7 +60,7 @@ class ChainRun(Run):
             row = int(np.isfinite(terms).argmin())
             refuse_row(self.t + row, y[row])
         terms[np.isnan(y).all(axis=1)] = 0.0
-        self._inspect(rows.filtered, support)
+        self._inspect(rows.predicted, rows.filtered, support)
         self._probabilities, self.t = rows.filtered[-1].copy(), self.t + len(y)
         steps = {"loglik_terms": terms, "probabilities": rows.filtered}
         if details:
@@ -111,5 +111,5 @@ class ChainRun(Run):
         deviations = (self.states - mean[:, None]) * np.sqrt(filtered)[..., None]
         return mean, np.swapaxes(deviations, 1, 2) @ deviations
 
-    def _inspect(self, filtered: Array, support: Array) -> None:
+    def _inspect(self, predicted: Array, filtered: Array, support: Array) -> None:
         """Look for signs that the states approximate a model badly."""

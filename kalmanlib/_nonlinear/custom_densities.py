@@ -60,6 +60,9 @@ class CustomDensity(Density):
     def __repr__(self) -> str:
         return f"CustomDensity({self._functions['logpdf']!r}, c={self.c})"
 
+    def _is_normalised(self) -> bool:
+        return math.isinf(self.c)
+
     def _log(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
         *shape, dim = np.broadcast(y, mean, center, cov[..., 0]).shape
         y, mean, center = (

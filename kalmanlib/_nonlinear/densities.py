@@ -77,6 +77,9 @@ class Density:
         """The first arguments of `centred_log_density`, if that kernel knows this density."""
         return None
 
+    def _is_normalised(self) -> bool:
+        return True
+
 
 @dataclass(frozen=True)
 class Gaussian(Density):
@@ -105,7 +108,8 @@ class RobustGaussian(Density):
         The bound in condition (2.3). Smaller is more robust; infinity gives the Gaussian.
     alpha : float, optional
         Instead of `c`: the efficiency cost to allow, as in `tuning_constant`. Then c follows
-        the number of variables that are observed at each time.
+        the number of variables that are observed at each time. The cost is guaranteed only for a
+        spherical `cov` with the mean at the center.
 
     Examples
     --------
@@ -121,15 +125,18 @@ class RobustGaussian(Density):
             raise InputError("give exactly one of c and alpha, for example alpha=0.01")
         if self.c is not None:
             object.__setattr__(self, "c", as_number("c", self.c, above=0, infinite=True))
-        self.bound(1)
+        self._bound(1)
 
-    def bound(self, dim: int = 1) -> float:
+    def _is_normalised(self) -> bool:
+        return math.isinf(self._bound())
+
+    def _bound(self, dim: int = 1) -> float:
         """The c that applies to an observation of `dim` variables."""
         return tuning_constant(self.alpha, dim) if self.c is None else self.c  # type: ignore[arg-type]
 
     def _log(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
         dim = cov.shape[-1]
-        c = self.bound(dim)
+        c = self._bound(dim)
         if math.isinf(c):
             return Gaussian()._log(y, mean, cov, center)
         whitener, log_peak = _factorised(cov)
@@ -146,9 +153,9 @@ class RobustGaussian(Density):
         return log_peak + fall.reshape(shape)
 
     def _centred_form(self) -> tuple[int, float, float]:
-        if math.isinf(self.bound()):
+        if math.isinf(self._bound()):
             return Gaussian()._centred_form()
-        return centred.ROBUST, self.bound(), -LOG_2PI / 2
+        return centred.ROBUST, self._bound(), -LOG_2PI / 2
 
 
 @dataclass(frozen=True)

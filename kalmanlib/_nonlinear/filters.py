@@ -57,7 +57,8 @@ class ParticleFilter:
         The first is the paper's; the others are a little faster and less noisy.
     counts : bool
         For a finite model and multinomial resampling: carry only the number of particles in each
-        state. Results have exactly the same distribution, and time does not grow with N.
+        state. Time does not grow with N. Without gaps, results have exactly the same
+        distribution; counts are also resampled after a gap, which adds noise.
     threads : int, optional
         By default all cores. A seed gives the same result for any number.
     progress : bool

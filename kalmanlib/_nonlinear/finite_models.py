@@ -118,6 +118,14 @@ class FiniteStateModel(FiniteModel):
         sums = self.transition.cumsum(axis=1)
         self._ladder = (sums / sums[:, -1:] + self._classes[:, None]).ravel()
 
+    def __setattr__(self, name: str, value: object) -> None:
+        # The kernels trust these arrays' sizes.
+        if name in vars(self):
+            raise AttributeError(
+                f"a FiniteStateModel is immutable; make a new one to change {name}"
+            )
+        super().__setattr__(name, value)
+
     def __repr__(self) -> str:
         return f"<FiniteStateModel: {len(self.initial)} states, obs_dim {self.obs_dim}>"
 

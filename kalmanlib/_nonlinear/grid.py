@@ -23,7 +23,7 @@ _POINTS_PER_DEVIATION = 1.5
 # Moves less likely than exp(-200) are dropped, which leaves a band.
 _BAND = 200.0
 _TRUSTED_SUPPORT = 1e-70
-_EDGE_PROBABILITY = 1e-7
+_EDGE_PROBABILITY, _CONFINED_PROBABILITY = 1e-7, 1e-5
 # A normal density puts this much on one point when the spacing is 1.13 standard deviations.
 _PEAK_PROBABILITY = 0.45
 
@@ -89,6 +89,8 @@ class GridRun(ChainRun):
         if self._model.first_is_special:
             self.stride = 1
         self.too_narrow = self.too_coarse = self._too_far = False
+        spread_start = not self._model.first_is_special
+        self._confined = spread_start and self._model.initial[[0, -1]].max() > _CONFINED_PROBABILITY
 
     def _log_densities(self, y: Array, mean: Array, cov: Array) -> Array:
         if not self._centred:
@@ -97,9 +99,10 @@ class GridRun(ChainRun):
         centred_log_densities(*self._centred, y[:, 0].copy(), self._grid, table)
         return table
 
-    def _inspect(self, filtered: Array, support: Array) -> None:
+    def _inspect(self, predicted: Array, filtered: Array, support: Array) -> None:
         self.stride = self._usual_stride
         self.too_narrow |= bool(filtered[:, [0, -1]].max() > _EDGE_PROBABILITY)
+        self._confined |= bool(predicted[:, [0, -1]].max() > _CONFINED_PROBABILITY)
         self.too_coarse |= bool(max(filtered[:, 1:-1].max(), self._model.peak) > _PEAK_PROBABILITY)
         self._too_far |= bool(support.min() < _TRUSTED_SUPPORT)
 
@@ -112,4 +115,9 @@ class GridRun(ChainRun):
             return "an outlier pulls the state further than the grid follows; use a robust density"
         if self.too_coarse:
             return f"a grid of {len(self._grid)} points is too coarse for this model; add points"
+        if self._confined:
+            return (
+                "the prior or a prediction reaches the edge of the grid, so loglik is that of a "
+                "state confined to it; widen bounds"
+            )
         return None

@@ -1,7 +1,6 @@
 """Maximum likelihood and model selection with any of the nonlinear filters."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -10,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, Seed, as_count, as_floats, as_generator, as_number
-from kalmanlib._errors import ConvergenceWarning, InputError, KalmanlibWarning, warn
+from kalmanlib._errors import ConvergenceWarning, InputError, KalmanlibWarning, silenced, warn
 from kalmanlib._nonlinear.filters import FiniteStateFilter, GridFilter, ParticleFilter
 from kalmanlib._nonlinear.finite_models import MAX_COMPONENTS, MSM, BivariateMSM
+from kalmanlib._nonlinear.gaussian_models import as_model
 from kalmanlib._nonlinear.workers import progress_bar
 
 Filter: TypeAlias = ParticleFilter | FiniteStateFilter | GridFilter
@@ -99,9 +99,9 @@ def maximize_likelihood(
         pairs = zip(intervals.items(), point.tolist(), strict=True)
         return {name: interval.value(free) for (name, interval), free in pairs}
 
-    with progress_bar(None, "trial", filter.progress) as count, warnings.catch_warnings():
-        # Doubts about trial points don't matter; those about the estimate are raised below.
-        warnings.simplefilter("ignore", KalmanlibWarning)
+    _warn_if_unbounded(filter, build(**parameters(origin)))
+    # Doubts about trial points don't matter; those about the estimate are raised below.
+    with progress_bar(None, "trial", filter.progress) as count, silenced(KalmanlibWarning):
         first = loglik(build(**parameters(origin)))
 
         def cost(point: Array) -> float:
@@ -129,6 +129,19 @@ def maximize_likelihood(
     return LikelihoodFit(parameters(point), model, loglik(model), used, bool(converged))
 
 
+def _warn_if_unbounded(filter: Filter, built: object) -> None:
+    """Off the center, (3.2) keeps its fall but not its peak as the noise shrinks."""
+    if filter.density._is_normalised():
+        return
+    model, rng = as_model(built), np.random.default_rng(0)
+    means = model._moments(model._move(model._start(256, rng), 1, rng), 1)[0]
+    if (means != means[0]).any():
+        warn(
+            "this density is not normalised and the observation's mean depends on the state, so "
+            "the likelihood grows without bound as the noise shrinks; use StudentT to estimate"
+        )
+
+
 def _simplex_search(
     cost: Callable[[Array], float],
     origin: Array,
@@ -148,7 +161,16 @@ def _simplex_search(
         "maxfev": trials,
         "maxiter": trials,
     }
-    return minimize(lambda x: cost(origin + x * edges), zero, method="Nelder-Mead", options=options)
+    found = minimize(
+        lambda x: cost(origin + x * edges), zero, method="Nelder-Mead", options=options
+    )
+    if not rough and found.success:
+        # Corners of equal height may straddle the peak.
+        middle = found.final_simplex[0].mean(axis=0)
+        found.nfev += 1
+        if (inside := cost(origin + middle * edges)) < found.fun - tolerance:
+            found.x, found.fun = middle, inside
+    return found
 
 
 def select_components(

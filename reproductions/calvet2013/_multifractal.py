@@ -1,6 +1,7 @@
 """Figures 1 and 5: the accuracy (1.3) of the standard and robust filters of a multifractal."""
 
 import numpy as np
+from scipy import stats
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
@@ -10,6 +11,24 @@ from reproductions.calvet2013._common import SCALED, SETTINGS, STEPS, added, twi
 
 COMPONENTS, ETA = 6, 4
 FILTERS = ("standard", "robust")
+
+
+def _model(dim: int) -> kl.MSM | kl.BivariateMSM:
+    return kl.MSM(COMPONENTS) if dim == 1 else kl.BivariateMSM(COMPONENTS)
+
+
+def _dense_filter(model: kl.MSM | kl.BivariateMSM, y: Array) -> list[Array]:
+    """(3.15) written out, as an independent check."""
+    x, dim = model.states, y.shape[1]
+    means = np.outer((x - 1).sum(axis=1), [0, 1][:dim])
+    shape = np.array([[1, 0.5], [0.5, 1]])[:dim, :dim]
+    laws = zip(means, x.prod(axis=1), strict=True)
+    densities = np.array([stats.multivariate_normal(m, v * shape).pdf(y) for m, v in laws])
+    filtered = [model.initial]
+    for weights in densities.T:
+        joint = weights * (filtered[-1] @ model.transition)
+        filtered.append(joint / joint.sum())
+    return filtered
 
 
 def _informed(model: kl.BivariateMSM, outliers: Array) -> kl.FiniteStateModel:
@@ -25,7 +44,7 @@ def _informed(model: kl.BivariateMSM, outliers: Array) -> kl.FiniteStateModel:
 
 def _experiment(rng: np.random.Generator, dim: int) -> tuple[list[kl.Simulation], Array]:
     """A clean and a contaminated path, and the divergences by setting, filter and time."""
-    model = kl.MSM(COMPONENTS) if dim == 1 else kl.BivariateMSM(COMPONENTS)
+    model = _model(dim)
     paths = clean, dirty = twin_paths(model, rng, SCALED if dim == 1 else added(ETA))
     standard, robust = kl.FiniteStateFilter(), kl.FiniteStateFilter(kl.RobustGaussian(alpha=0.01))
     # Whoever knows which observations were multiplied can divide them again.
@@ -73,8 +92,14 @@ def accuracy_figure(run: Run, dim: int, caption: str, paths: int) -> None:
     run.data(columns)
 
     averages = run.replicates(average_divergences, paths, dim=dim)
-    (clean_standard, clean_robust), (standard, _) = np.median(averages, axis=0)
-    run.agrees("without outliers the standard filter is exact", 0, clean_standard, within=1e-12)
+    (_, clean_robust), (standard, _) = np.median(averages, axis=0)
+    model, y = _model(dim), shown[0].observations
+    run.agrees(
+        "without outliers the standard filter is exact: (3.15) with the full matrix",
+        _dense_filter(model, y)[-1],
+        kl.FiniteStateFilter().filter(model, y).probabilities[-1],
+        within=1e-10,
+    )
     run.claim(
         "robustness costs little on clean data: the median path's mean divergence, relative to "
         "the standard filter's under contamination",

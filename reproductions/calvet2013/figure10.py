@@ -23,15 +23,19 @@ from reproductions.calvet2013._volatility import (
 # 1200 fits of about 180 trials, each of 10^9 particle steps.
 PAPER_CORE_SECONDS = 1200 * 180 * 11
 SNAPSHOT_TOLERANCE = 1e-3
+# Outside every confidence region, so that a search that never moved would show.
+FAR = {"a": -0.1, "b": 0.9, "sigma": 0.05}
 LABELS = ("standard", "Student $t$", "rob. Gaussian")
 
 
-def estimate(rng: np.random.Generator, setting: int, name: str, particles: int) -> Array:
+def estimate(
+    rng: np.random.Generator, setting: int, name: str, particles: int, start: dict = TRUTH
+) -> Array:
     """a, b and sigma, from the grid if `particles` is 0; and the grid's log-likelihood there."""
     y = twin_paths(MODEL, rng, SCALED)[setting].observations
     grid = kl.GridFilter(DENSITIES[name], progress=False)
     method = particle_filter(particles, DENSITIES[name]) if particles else grid
-    fit = kl.maximize_likelihood(method, kl.StochasticVolatility, y, TRUTH, rng=rng, tolerance=0.01)
+    fit = kl.maximize_likelihood(method, kl.StochasticVolatility, y, start, rng=rng, tolerance=0.01)
     return np.array([*fit.parameters.values(), grid.loglik(fit.model, y)])
 
 
@@ -72,11 +76,14 @@ def reproduce(run: Run) -> None:
 
 def _cross_check(run: Run, cases: list[dict], fits: Array) -> None:
     """Refit the first replicates with particles, and see how much likelihood they give away."""
+    run.assume("The refits with particles start from a = -0.1, b = 0.9 and sigma = 0.05.")
     count = run.size("replicates refitted with particles", quick=1, standard=1, paper=200)
     particles = run.size("particles in those refits", quick=2000, standard=10**4, paper=PARTICLES)
     # The quick scale has time for one case: the robustified Gaussian under contamination.
     chosen = [5] if run.scale == "quick" else list(range(len(cases)))
-    refits = run.replicates(estimate, count, [cases[i] for i in chosen], particles=particles)
+    refits = run.replicates(
+        estimate, count, [cases[i] for i in chosen], particles=particles, start=FAR
+    )
     shortfall = fits[chosen, :count, 3] - refits[..., 3]
     # Half the 99% point of a chi-square with three degrees of freedom.
     name = "particle estimates lie in the grid's 99% confidence region: loss of log-likelihood"

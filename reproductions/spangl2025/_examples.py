@@ -1,12 +1,12 @@
 """The three models of section 4, the filters that are compared on them, and their errors."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
+from kalmanlib._errors import silenced
 from reproductions._run import Run
 
 LEVELS = (0.0, 0.05, 0.1, 0.15, 0.2)
@@ -83,9 +83,8 @@ def batch_errors(rng: np.random.Generator, example: str, paths: int) -> Array:
         draws = [model.simulate(steps, rng, contamination) for _ in range(paths)]
         states, ys, _ = map(np.stack, zip(*draws, strict=True))
         for row, rule in enumerate(filters):
-            with warnings.catch_warnings():
-                # A path on which a filter loses the state counts, as it did in the paper.
-                warnings.simplefilter("ignore", kl.RejectionWarning)
+            # A path on which a filter loses the state counts, as it did in the paper.
+            with silenced(kl.RejectionWarning):
                 means = rule.filter_many(model, ys, means_only=True, threads=1).mean
             norms = np.linalg.norm(means - states, axis=2)
             # The state at time 0 is known, so its error is 0.

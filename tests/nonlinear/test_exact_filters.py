@@ -175,3 +175,23 @@ def test_pandas_keeps_its_index():
 def test_bad_input(call, message):
     with pytest.raises(kl.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("transition", "state_cov", "initial_cov"), [(1, 1, 1e6), (0, 100, 0)])
+def test_bounds_that_cut_a_prior_or_a_prediction_are_reported(transition, state_cov, initial_cov):
+    model = kl.LinearModel(
+        transition=transition,
+        observation=1,
+        state_cov=state_cov,
+        obs_cov=1,
+        initial_mean=0,
+        initial_cov=initial_cov,
+    )
+    with pytest.warns(kl.KalmanlibWarning, match="confined"):
+        kl.GridFilter(bounds=(-12, 12), points=200).loglik(model, [1, 2, 3])
+
+
+def test_a_finite_state_model_is_immutable():
+    model = kl.FiniteStateModel(transition=[[0.9, 0.1], [0.3, 0.7]])
+    with pytest.raises(AttributeError, match="immutable"):
+        model.initial = np.ones(3) / 3

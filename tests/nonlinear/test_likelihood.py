@@ -1,5 +1,7 @@
 """Maximum likelihood against closed forms and other optimisers."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import optimize
@@ -102,3 +104,33 @@ def test_bad_input(changes, message):
     }
     with pytest.raises(kl.InputError, match=message):
         kl.maximize_likelihood(**good | changes)
+
+
+@pytest.mark.parametrize(
+    "density",
+    [
+        kl.RobustGaussian(alpha=0.01),
+        kl.CustomDensity(kl.Gaussian().logpdf, lambda y, m, v: (m - y) / v, c=3),
+    ],
+)
+def test_an_unbounded_likelihood_is_reported(density):
+    def build(v):
+        return kl.FiniteStateModel(transition=[[0.5, 0.5]] * 2, obs_mean=[-1, 1], obs_cov=v)
+
+    with (
+        warnings.catch_warnings(action="error"),
+        pytest.raises(kl.KalmanlibWarning, match="without bound"),
+    ):
+        kl.maximize_likelihood(kl.FiniteStateFilter(density), build, [0.3, -2], {"v": 1})
+
+
+def test_a_simplex_that_straddles_the_peak_has_not_converged():
+    def build(sigma):
+        return kl.FiniteStateModel(transition=[[1]], obs_cov=sigma**2)
+
+    # The first two corners, log sigma = s and s + 1/2, then have the same likelihood.
+    start = {"sigma": np.sqrt(1 - np.exp(-1))}
+    fit = kl.maximize_likelihood(
+        kl.FiniteStateFilter(), build, [1, -1] * 500, start, bounds={"sigma": (0, None)}
+    )
+    assert fit.parameters["sigma"] == pytest.approx(1, abs=0.005)

@@ -17,12 +17,12 @@ def assert_fails(name):
 
 @pytest.mark.parametrize("name", [*(f"figure{i}" for i in (1, 2, 3, 5, 6, 7, 9, 10, 11)), "table2"])
 def test_a_density_that_never_truncates(monkeypatch, name):
-    monkeypatch.setattr(kl.RobustGaussian, "bound", lambda self, dim=1: np.inf)
+    monkeypatch.setattr(kl.RobustGaussian, "_bound", lambda self, dim=1: np.inf)
     assert_fails(name)
 
 
 def test_a_density_that_truncates_too_late(monkeypatch):
-    monkeypatch.setattr(kl.RobustGaussian, "bound", lambda self, dim=1: 1.1 * self.c)
+    monkeypatch.setattr(kl.RobustGaussian, "_bound", lambda self, dim=1: 1.1 * self.c)
     assert_fails("figure8")
 
 
