@@ -1,5 +1,7 @@
 """Drive the compiled recursion: choose its variant, allocate, use all cores, report trouble."""
 
+import itertools
+import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, TypeAlias
 
@@ -11,6 +13,7 @@ from kalmanlib._linear import engine, steps
 from kalmanlib._linear.engine import COUNTERS, Record
 from kalmanlib._linear.model import LinearModel, System
 from kalmanlib._linear.workspace import workspace_size
+from kalmanlib._threads import share
 
 Keep: TypeAlias = Literal["means", "covariances", "gains"]
 
@@ -18,7 +21,8 @@ REJECTION_RUN, _FINAL_RUN = 10, 4
 # A variant for fixed dimensions takes seconds to compile once; short jobs share a general one.
 _FIXED_FROM_STEPS, _FIXED_UP_TO_DIM = 50_000, 8
 _BLAS_FROM_DIM = 12
-_THREADS_FROM_STEPS = 5_000
+_THREADS_FROM_STEPS, _STEPS_AT_ONCE = 10_000, 10**6
+_POOLED_BELOW = 2**22
 _PAGE, _PIECE = 2**12, 2**23
 
 
@@ -42,14 +46,22 @@ def allocate(model: LinearModel, count: int, length: int, keep: Keep) -> Record:
     always = (count, length)
     usually = (count, 0 if keep == "means" else length)
     rarely = (count, length if keep == "gains" else 0)
+    shapes = [(*usually, n, n), (*usually, n), (*usually, n, n), (*usually, m)]
+    sizes = [math.prod(shape) for shape in shapes]
+    if sum(sizes) < _POOLED_BELOW:
+        # One block gets huge pages where its parts would fault in a small page at a time.
+        blocks = np.split(np.empty(sum(sizes)), list(itertools.accumulate(sizes[:-1])))
+    else:
+        blocks = [np.empty(size) for size in sizes]
+    cov, predicted_mean, predicted_cov, innovation = map(np.reshape, blocks, shapes)
     return Record(
         mean=np.empty((*always, n)),
         weight=np.empty(always),
         flagged=np.empty(always, dtype=bool),
-        cov=np.empty((*usually, n, n)),
-        predicted_mean=np.empty((*usually, n)),
-        predicted_cov=np.empty((*usually, n, n)),
-        innovation=np.empty((*usually, m)),
+        cov=cov,
+        predicted_mean=predicted_mean,
+        predicted_cov=predicted_cov,
+        innovation=innovation,
         gain=np.empty((*rarely, n, m)),
         innovation_cov=np.empty((*rarely, m, m)),
     )
@@ -104,11 +116,8 @@ def advance(
             for times, _ in zip(stretches, pool.map(touch, stretches), strict=True):
                 run_part(slice(None), times)
     elif threads > 1 and count > 1 and work >= _THREADS_FROM_STEPS:
-        first, *rest = _slices(count, min(threads, count))
-        with ThreadPoolExecutor(len(rest)) as pool:
-            others = pool.map(run_part, rest)
-            run_part(first)
-            list(others)
+        parts = min(count, max(4 * threads, work // _STEPS_AT_ONCE))
+        share(run_part, _slices(count, parts), threads)
     else:
         run_part(slice(None))
     return record

@@ -1,12 +1,12 @@
 """Share blocks of particles among threads, and show the progress of long runs."""
 
 import itertools
-import os
 import sys
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any
+
+from kalmanlib._threads import share
 
 # Sums are taken per block and then combined in order, so results don't depend on the threads.
 BLOCK = 2048
@@ -21,30 +21,14 @@ class Workers:
     def __init__(self, threads: int, particles: int) -> None:
         self.blocks = -(-particles // BLOCK)
         threads = max(1, min(threads, self.blocks // _BLOCKS_PER_THREAD))
-        self._cuts = [self.blocks * i // threads for i in range(threads + 1)]
-        self._pool: ThreadPoolExecutor | None = None
-        self._process = 0
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_pool": None}
+        self._threads = threads
+        self._ranges = list(
+            itertools.pairwise(self.blocks * i // threads for i in range(threads + 1))
+        )
 
     def share(self, task: Callable[..., None], *arguments: Any) -> None:
-        """Return once every range is done. The calling thread takes the first."""
-        cuts = self._cuts
-        if len(cuts) == 2:
-            return task(0, self.blocks, *arguments)
-        # A forked child inherits the pool but not its threads.
-        if self._pool is None or self._process != os.getpid():
-            self._pool, self._process = ThreadPoolExecutor(len(cuts) - 2), os.getpid()
-        ranges = itertools.pairwise(cuts[1:])
-        futures = [self._pool.submit(task, first, last, *arguments) for first, last in ranges]
-        try:
-            task(0, cuts[1], *arguments)
-            for future in futures:
-                future.result()
-        except BaseException:
-            wait(futures)
-            raise
+        """Return once every range is done."""
+        share(lambda span: task(*span, *arguments), self._ranges, self._threads)
 
 
 @contextmanager
