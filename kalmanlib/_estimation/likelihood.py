@@ -22,6 +22,7 @@ from kalmanlib._linear.workspace import Step
 _OUTLIER_SCALE = 10.0
 
 
+@engine.has_own_density
 class NormalOrOutlier(NamedTuple):
     """Row k: log P(ordinary) and log P(outlier), each with its constant in k dimensions."""
 

@@ -53,6 +53,7 @@ class Record(NamedTuple):
 Tuning = TypeVar("Tuning", bound=type)
 _KEEP_COV: set[type] = set()
 _KEEP_LAG: set[type] = set()
+_OWN_DENSITY: set[type] = set()
 
 
 def keeps_cov(rule: Tuning) -> Tuning:
@@ -64,6 +65,12 @@ def keeps_cov(rule: Tuning) -> Tuning:
 def keeps_lag(rule: Tuning) -> Tuning:
     """Mark a rule that maintains `step.lag`, which the engine then carries through time."""
     _KEEP_LAG.add(rule)
+    return rule
+
+
+def has_own_density(rule: Tuning) -> Tuning:
+    """Mark a rule that puts its own term of the log-likelihood in `step.loglik`."""
+    _OWN_DENSITY.add(rule)
     return rule
 
 
@@ -129,7 +136,7 @@ def recursion(rule: type, fixed: tuple[int, int] | None, large: bool, gains: boo
     also records the gain and the innovation covariance.
     """
     fixed_n, fixed_m = fixed or (0, 0)
-    lags, reuses = rule in _KEEP_LAG, rule in _KEEP_COV
+    lags, reuses, scores = rule in _KEEP_LAG, rule in _KEEP_COV, rule in _OWN_DENSITY
 
     def run(
         tuning: Any,
@@ -154,7 +161,7 @@ def recursion(rule: type, fixed: tuple[int, int] | None, large: bool, gains: boo
             copy(state, COUNTERS + n, update.cov, 0, n * n)
             copy(state, COUNTERS + n + n * n, step.lag, 0, n)
             start, loglik, rejected = int(state[TIME]), state[LOGLIK], state[REJECTED]
-            missing, settled = 0, False
+            missing, settled, determinant = 0, False, 1.0
             for t in range(length):
                 time, row, first = start + t, series * length + t, t == 0
                 y, _ = vector(observations, row * m, m)
@@ -198,9 +205,11 @@ def recursion(rule: type, fixed: tuple[int, int] | None, large: bool, gains: boo
                     _record_gain(step, record, row)
                 weight, flagged = 1.0, False
                 if missing < m:
-                    step.loglik[0] = steps.log_density(update)
                     weight, flagged = _correct(tuning, step, time - tuned_at, fresh)
-                    loglik += step.loglik[0]
+                    if scores:
+                        loglik += step.loglik[0]
+                    else:
+                        loglik, determinant = steps.add_density(update, loglik, determinant)
                     rejected = rejected + 1 if weight == 0 else 0.0
                     if rejected > state[LONGEST_REJECTED]:
                         state[LONGEST_REJECTED], state[LONGEST_ENDS] = rejected, time + 1
@@ -222,6 +231,7 @@ def recursion(rule: type, fixed: tuple[int, int] | None, large: bool, gains: boo
                     copy(step.predicted_mean, 0, record.predicted_mean, row * n, n)
                     copy(step.predicted_cov, 0, record.predicted_cov, row * n * n, n * n)
                     copy(step.innovation, 0, record.innovation, row * m, m)
+            loglik -= 0.5 * math.log(determinant)
             state[TIME], state[LOGLIK], state[REJECTED] = start + length, loglik, rejected
             copy(step.mean, 0, state, COUNTERS, n)
             copy(update.cov, 0, state, COUNTERS + n, n * n)

@@ -228,19 +228,27 @@ def unchanged(cov: Array, earlier: Array) -> bool:
 
 
 @inline
-def log_density(sweep: Sweep) -> float:
-    """The Gaussian log density of the observations that `condition` used."""
-    total, determinant = 0.0, 1.0
+def add_density(sweep: Sweep, loglik: float, determinant: float) -> tuple[float, float]:
+    """Add the Gaussian log density to a sum that is kept as loglik - log(determinant) / 2.
+
+    One logarithm then serves many steps.
+    """
     for k in range(len(sweep.noise)):
         variance = sweep.variances[k]
         if variance > 0:
-            total += _LOG_TWO_PI + sweep.residuals[k] * (sweep.residuals[k] / variance)
-            # One logarithm serves several components while their product is safe.
+            loglik -= 0.5 * (_LOG_TWO_PI + sweep.residuals[k] * (sweep.residuals[k] / variance))
             if 1e-200 < determinant * variance < 1e200:
                 determinant *= variance
             else:
-                total += math.log(variance)
-    return -0.5 * (total + math.log(determinant))
+                loglik, determinant = loglik - 0.5 * math.log(determinant), variance
+    return loglik, determinant
+
+
+@inline
+def log_density(sweep: Sweep) -> float:
+    """The Gaussian log density of the observations that `condition` used."""
+    loglik, determinant = add_density(sweep, 0.0, 1.0)
+    return loglik - 0.5 * math.log(determinant)
 
 
 @inline

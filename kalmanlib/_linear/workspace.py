@@ -41,7 +41,7 @@ class Step(NamedTuple):
     product: Array  # (n, n) scratch
     earlier_cov: Array  # a filter covariance, kept to see whether it still changes
     lag: Array  # (n,): the classical filter minus this one, for a rule that keeps it
-    loglik: Array  # (1,): this step's term
+    loglik: Array  # (1,): this step's term, for a rule with its own density
     spare: Array  # for the rule; keeps its contents between steps
 
 

@@ -8,10 +8,12 @@ from kalmanlib._checks import check_field
 from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.primitives import copy
+from kalmanlib._linear.engine import has_own_density
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.workspace import Step, lay_out_sweep
 
 
+@has_own_density
 class _TwoNormals(NamedTuple):
     probability: float
     variance_ratio: float
@@ -19,6 +21,7 @@ class _TwoNormals(NamedTuple):
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         m, n = step.observation.shape
         narrow = step.update
+        step.loglik[0] = steps.log_density(narrow)
         if self.probability == 0:
             return 1.0, False
         wide, _ = lay_out_sweep(step.spare, 0, m, n)
