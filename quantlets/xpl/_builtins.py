@@ -34,7 +34,7 @@ CONSTANTS = {"pi": math.pi, "Inf": math.inf, "NaN": math.nan}
 
 
 @dataclass
-class Session:
+class Runtime:
     """What the few built-ins with side effects may touch."""
 
     folders: Folders
@@ -47,7 +47,7 @@ class Session:
 class Builtin(NamedTuple):
     function: Callable[..., Value | None]
     parameters: list[inspect.Parameter]
-    takes_session: bool
+    takes_runtime: bool
 
 
 def _library(name: Value) -> None:
@@ -55,9 +55,9 @@ def _library(name: Value) -> None:
     text(name, "the library's name")
 
 
-def _list(session: Session, first: Value, *more: Value) -> Record:
+def _list(runtime: Runtime, first: Value, *more: Value) -> Record:
     names: list[str] = []
-    for number, node in enumerate(session.call.parts, 1):
+    for number, node in enumerate(runtime.call.parts, 1):
         is_named = node.kind in ("name", "member") and node.text not in names
         names.append(node.text if is_named else f"el{number}")
     if len(set(names)) < len(names):
@@ -65,42 +65,42 @@ def _list(session: Session, first: Value, *more: Value) -> Record:
     return make_record(zip(names, (first, *more), strict=True))
 
 
-def _putglobal(session: Session, name: Value) -> None:
-    node = session.call.parts[0]
+def _putglobal(runtime: Runtime, name: Value) -> None:
+    node = runtime.call.parts[0]
     is_text = isinstance(name, np.ndarray) and name.dtype.kind == "O"
     key = node.text if node.kind == "name" and not is_text else text(name, "the name")
-    if key not in session.variables:
-        raise InputError(unknown("variable", key, session.variables))
-    session.globals[key] = session.variables[key]
+    if key not in runtime.variables:
+        raise InputError(unknown("variable", key, runtime.variables))
+    runtime.globals[key] = runtime.variables[key]
 
 
-def _getglobal(session: Session, name: Value) -> Value:
+def _getglobal(runtime: Runtime, name: Value) -> Value:
     key = text(name, "the name")
-    if key not in session.globals:
-        raise InputError(unknown("global variable", key, session.globals))
-    return session.globals[key]
+    if key not in runtime.globals:
+        raise InputError(unknown("global variable", key, runtime.globals))
+    return runtime.globals[key]
 
 
-def _read(session: Session, file: Value) -> Array:
-    data = from_python(quantlets.read(session.folders.to_read(text(file, "the file name"))))
+def _read(runtime: Runtime, file: Value) -> Array:
+    data = from_python(quantlets.read(runtime.folders.to_read(text(file, "the file name"))))
     check_size(data.shape)
     return data
 
 
-def _write(session: Session, x: Value, file: Value) -> None:
+def _write(runtime: Runtime, x: Value, file: Value) -> None:
     data = matrix(x)
-    path = session.folders.to_write(text(file, "the file name"))
+    path = runtime.folders.to_write(text(file, "the file name"))
     with atomic_path(path) as scratch, open(scratch, "w", encoding="ascii") as stream:
         for row in data:
             line = " ".join(map(repr, row.tolist()))
             stream.write(line.replace("nan", "NaN").replace("inf", "Inf") + "\n")
 
 
-def _createdisplay(session: Session, rows: Value, columns: Value) -> Display:
-    if len(session.displays) == limits.DISPLAYS:
+def _createdisplay(runtime: Runtime, rows: Value, columns: Value) -> Display:
+    if len(runtime.displays) == limits.DISPLAYS:
         raise InputError(f"a script may create {limits.DISPLAYS} displays")
-    session.displays.append(graphics.new_display(rows, columns))
-    return session.displays[-1]
+    runtime.displays.append(graphics.new_display(rows, columns))
+    return runtime.displays[-1]
 
 
 def _random(draw: Callable[..., Array]) -> Callable[..., Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from kalmanlib._errors import InputError, warn
 from quantlets.xpl import _limits as limits
 from quantlets.xpl import _operators as operators
-from quantlets.xpl._builtins import CONSTANTS, Builtin, Session, builtins, wrong_count
+from quantlets.xpl._builtins import CONSTANTS, Builtin, Runtime, builtins, wrong_count
 from quantlets.xpl._parser import Script, root_of
 from quantlets.xpl._printing import format_value, printed_size
 from quantlets.xpl._source import Node, XplError, unknown
@@ -56,9 +56,9 @@ class Evaluator:
     """One run of a script."""
 
     def __init__(
-        self, script: Script, session: Session, emit: Callable[[str], None], max_steps: int
+        self, script: Script, runtime: Runtime, emit: Callable[[str], None], max_steps: int
     ) -> None:
-        self.script, self.session, self.emit, self.max_steps = script, session, emit, max_steps
+        self.script, self.runtime, self.emit, self.max_steps = script, runtime, emit, max_steps
         self.scope = self.globals = Scope()
         self.steps = self.calls = self.printed = 0
         self.warned: set[tuple[int, str]] = set()
@@ -229,17 +229,17 @@ class Evaluator:
         return None
 
     def _call_builtin(self, node: Node, builtin: Builtin, arguments: list[Value]) -> Value | None:
-        session = self.session
-        session.call, session.variables = node, self.scope.variables
-        session.globals = self.globals.variables
-        if builtin.takes_session:  # it may hand any variable on
+        runtime = self.runtime
+        runtime.call, runtime.variables = node, self.scope.variables
+        runtime.globals = self.globals.variables
+        if builtin.takes_runtime:  # it may hand any variable on
             self.scope.unshared.clear()
             self.globals.unshared.clear()
         caught: list[warnings.WarningMessage] = []
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                return builtin.function(*[session] * builtin.takes_session, *arguments)
+                return builtin.function(*[runtime] * builtin.takes_runtime, *arguments)
         except (InputError, np.linalg.LinAlgError, MemoryError) as error:
             raise InputError(f"{node.text}: {str(error) or 'out of memory'}") from None
         finally:

@@ -15,7 +15,7 @@ from kalmanlib._errors import InputError, warn
 from kalmanlib._files.atomic import atomic_path
 from kalmanlib._files.decoding import decode, read_bytes
 from quantlets.xpl import _limits as limits
-from quantlets.xpl._builtins import Session
+from quantlets.xpl._builtins import Runtime
 from quantlets.xpl._checker import find_problems
 from quantlets.xpl._evaluator import Evaluator
 from quantlets.xpl._folders import Folders
@@ -179,18 +179,18 @@ def run(
     file = Path(source) if isinstance(source, os.PathLike) else None
     inputs = [file.parent if file else Path(), *([] if data is None else [Path(data)])]
     folders = Folders(inputs, None if out is None else Path(out), [file] if file else [])
-    session, pieces = Session(folders), []
+    runtime, pieces = Runtime(folders), []
 
     def emit(piece: str) -> None:
         pieces.append(piece)
         if echo is not None:
             echo(piece)
 
-    evaluator = Evaluator(script, session, emit, max_steps)
+    evaluator = Evaluator(script, runtime, emit, max_steps)
     with _deep_stack(), np.errstate(all="ignore"):
         evaluator.run(script.body)
 
-    figures = _draw_all(session.displays)
+    figures = _draw_all(runtime.displays)
     files = list(folders.written.values())
     for figure in figures.values() if out is not None else ():
         prefix = f"{file.stem}-" if file else ""
