@@ -7,8 +7,8 @@ from typing import NamedTuple
 from kalmanlib._checks import check_field
 from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
-from kalmanlib._linear.primitives import copy
 from kalmanlib._linear.engine import has_own_density
+from kalmanlib._linear.primitives import copy
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.workspace import Step, lay_out_sweep
 
