@@ -37,39 +37,31 @@ from kalmanlib._linear.rules.mixture import Mixture
 from kalmanlib._linear.rules.reweighted import Reweighted
 from kalmanlib._linear.rules.ric import RIC
 from kalmanlib._linear.rules.rls import RLS, RLSIO
-from kalmanlib._nonlinear import (
-    MSM,
-    BayesStream,
-    BivariateMSM,
-    ComponentSelection,
-    CustomDensity,
-    FiniteStateFilter,
-    FiniteStateModel,
-    FiniteStateResult,
-    Gaussian,
-    GridFilter,
-    LikelihoodFit,
-    NonlinearModel,
-    ParticleFilter,
-    ParticleResult,
-    PiecewiseOptimal,
-    RobustGaussian,
+from kalmanlib._nonlinear.custom_densities import CustomDensity, PiecewiseOptimal
+from kalmanlib._nonlinear.densities import Gaussian, RobustGaussian, StudentT
+from kalmanlib._nonlinear.diagnostics import (
     RobustnessCheck,
-    StochasticVolatility,
-    StudentT,
-    average_efficiency_cost,
     check_robustness,
     effective_sample_size,
-    efficiency_cost,
     gaussian_kl_divergence,
     impact_function,
     kl_divergence,
-    maximize_likelihood,
-    normalizing_constant,
-    resample,
-    select_components,
-    tuning_constant,
 )
+from kalmanlib._nonlinear.efficiency import average_efficiency_cost, efficiency_cost
+from kalmanlib._nonlinear.filters import FiniteStateFilter, GridFilter, ParticleFilter
+from kalmanlib._nonlinear.finite_models import MSM, BivariateMSM, FiniteStateModel
+from kalmanlib._nonlinear.gaussian_models import StochasticVolatility
+from kalmanlib._nonlinear.likelihood import (
+    ComponentSelection,
+    LikelihoodFit,
+    maximize_likelihood,
+    select_components,
+)
+from kalmanlib._nonlinear.models import NonlinearModel
+from kalmanlib._nonlinear.resampling import resample
+from kalmanlib._nonlinear.results import FiniteStateResult, ParticleResult
+from kalmanlib._nonlinear.streams import BayesStream
+from kalmanlib._nonlinear.tuning import normalizing_constant, tuning_constant
 from kalmanlib._outliers import (
     AdditiveOutliers,
     Cauchy,

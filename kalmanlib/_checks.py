@@ -220,6 +220,15 @@ def _out_of_order(index: Any) -> bool:
     return dated and not (index.is_monotonic_increasing and index.is_unique)
 
 
+def require_stream_format(found: object, expected: int) -> None:
+    """Refuse a pickled stream of another format."""
+    if found != expected:
+        raise InputError(
+            f"this stream was saved in format {found}, but this version of kalmanlib reads "
+            f"format {expected}"
+        )
+
+
 def as_threads(threads: Any) -> int:
     """Check a thread count; None means every core that this process may use."""
     if threads is not None:

@@ -19,14 +19,19 @@ def transposed(matrices: Array) -> Array:
     return np.swapaxes(matrices, -1, -2)
 
 
+def deviations(cov: Array) -> Array:
+    """The standard deviations of a stack of covariances."""
+    return np.sqrt(np.maximum(np.diagonal(cov, axis1=-2, axis2=-1), 0))
+
+
 def covariance_root(cov: Array) -> Array:
     """A matrix L with L L' = cov, for one covariance or a stack.
 
     It is built on the symmetric root of the correlation matrix, which is unique, so that draws
     follow a change of units and don't depend on the LAPACK build.
     """
-    deviations, values, vectors = _correlation_spectrum(cov)
-    return deviations[..., None] * (vectors * np.sqrt(values)[..., None, :]) @ transposed(vectors)
+    scales, values, vectors = _correlation_spectrum(cov)
+    return scales[..., None] * (vectors * np.sqrt(values)[..., None, :]) @ transposed(vectors)
 
 
 def range_root(cov: Array) -> Array:
@@ -37,15 +42,15 @@ def range_root(cov: Array) -> Array:
 
 def range_roots(covs: Array) -> tuple[Array, NDArray[np.intp]]:
     """Roots L of a stack with L L' = cov, and their ranks; only the last `rank` columns count."""
-    deviations, values, vectors = _correlation_spectrum(covs)
-    roots = deviations[..., None] * vectors * np.sqrt(values)[..., None, :]
+    scales, values, vectors = _correlation_spectrum(covs)
+    roots = scales[..., None] * vectors * np.sqrt(values)[..., None, :]
     return roots, np.count_nonzero(values, axis=-1)
 
 
 def generalised_inverse(cov: Array) -> Array:
     """A generalised inverse of a covariance (or a stack) whose rank does not depend on units."""
-    deviations, values, vectors = _correlation_spectrum(cov)
-    scaled = vectors * _reciprocal(deviations)[..., None]
+    scales, values, vectors = _correlation_spectrum(cov)
+    scaled = vectors * _reciprocal(scales)[..., None]
     return (scaled * _reciprocal(values)[..., None, :]) @ transposed(scaled)
 
 
@@ -98,7 +103,7 @@ def _reciprocal(values: Array) -> Array:
 
 def _correlation_spectrum(cov: Array) -> tuple[Array, Array, Array]:
     variances = np.diagonal(cov, axis1=-2, axis2=-1)
-    deviations = np.sqrt(np.where(variances > TINY_VARIANCE, variances, 0))
-    inverse = _reciprocal(deviations)
+    scales = np.sqrt(np.where(variances > TINY_VARIANCE, variances, 0))
+    inverse = _reciprocal(scales)
     values, vectors = np.linalg.eigh(cov * inverse[..., :, None] * inverse[..., None, :])
-    return deviations, np.where(values > RANK_TOLERANCE, values, 0.0), vectors
+    return scales, np.where(values > RANK_TOLERANCE, values, 0.0), vectors

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from kalmanlib._checks import Array
-from kalmanlib._linear.forecast import deviations
 from kalmanlib._linear.results import FilterResult, SmoothResult
+from kalmanlib._matrices import deviations
 
 SHOWN = 12
 _SHIFT_RUN = 5

@@ -11,7 +11,7 @@ from kalmanlib._frames import numbered_frame
 from kalmanlib._linear import engine, runner
 from kalmanlib._linear.covariances import Classical
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._matrices import transposed
+from kalmanlib._matrices import deviations, transposed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,11 +58,6 @@ class Forecast:
         quantile = NormalDist().inv_cdf((1 + as_number("level", level, above=0, below=1)) / 2)
         margin = quantile * deviations(self.obs_cov)
         return self.obs_mean - margin, self.obs_mean + margin
-
-
-def deviations(cov: Array) -> Array:
-    """The standard deviations of a stack of covariances."""
-    return np.sqrt(np.maximum(np.diagonal(cov, axis1=-2, axis2=-1), 0))
 
 
 def signal(model: LinearModel, start: int, mean: Array, cov: Array) -> tuple[Array, Array]:

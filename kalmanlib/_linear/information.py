@@ -14,9 +14,8 @@ import numpy as np
 
 from kalmanlib._checks import Array
 from kalmanlib._jit import kernel
-from kalmanlib._linear.forecast import deviations
 from kalmanlib._linear.results import FilterResult
-from kalmanlib._matrices import conditioning, generalised_inverse, transposed
+from kalmanlib._matrices import conditioning, deviations, generalised_inverse, transposed
 
 _CHUNK_NUMBERS = 10**6
 

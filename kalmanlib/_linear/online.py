@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_row
+from kalmanlib._checks import Array, as_row, require_stream_format
 from kalmanlib._errors import InputError
 from kalmanlib._linear import engine, runner
 from kalmanlib._linear.covariances import START_UP_STEPS, CovariancePath
@@ -114,6 +114,7 @@ class Stream(Estimate):
             return
         covariances = None
         if self._path is not None:
+            # If calibration fails, the next try must start from a path that has not moved on.
             path, self._path = self._path, CovariancePath(self._model)
             covariances = path.take(START_UP_STEPS)
             # Only a restored stream has to catch up.
@@ -158,11 +159,7 @@ class Stream(Estimate):
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        if saved.get("format") != _CHECKPOINT_FORMAT:
-            raise InputError(
-                f"this stream was saved in format {saved.get('format')}, but this version of "
-                f"kalmanlib reads format {_CHECKPOINT_FORMAT}"
-            )
+        require_stream_format(saved.get("format"), _CHECKPOINT_FORMAT)
         Stream.__init__(self, saved["rule"], saved["model"])
         self._state[:] = self._last[:] = saved["state"]
         self.weight, self.flagged, self._updates = saved["weight"], saved["flagged"], self.time

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from kalmanlib._checks import Array, as_count
 from kalmanlib._errors import InputError
 from kalmanlib._files.atomic import atomic_path
-from kalmanlib._linear.forecast import deviations, signal
+from kalmanlib._linear.forecast import signal
+from kalmanlib._matrices import deviations
 
 if TYPE_CHECKING:
     from kalmanlib._linear.results import _Estimates

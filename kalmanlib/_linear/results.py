@@ -11,8 +11,9 @@ from kalmanlib._errors import InputError
 from kalmanlib._frames import numbered_frame
 from kalmanlib._linear import engine
 from kalmanlib._linear.engine import Record
-from kalmanlib._linear.forecast import Forecast, deviations, forecast_from
+from kalmanlib._linear.forecast import Forecast, forecast_from
 from kalmanlib._linear.model import LinearModel
+from kalmanlib._matrices import deviations
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,12 +11,11 @@ import numpy as np
 from kalmanlib._checks import Array, read_only
 from kalmanlib._errors import warn
 from kalmanlib._jit import kernel
-from kalmanlib._linear.forecast import deviations
 from kalmanlib._linear.information import refine
 from kalmanlib._linear.primitives import inline
 from kalmanlib._linear.results import FilterResult, SmoothResult
 from kalmanlib._linear.steps import dot, mirror
-from kalmanlib._matrices import RANK_TOLERANCE, TINY_VARIANCE
+from kalmanlib._matrices import RANK_TOLERANCE, TINY_VARIANCE, deviations
 
 _ILL_CONDITIONED = 1e-5
 

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from kalmanlib._checks import Array
 from kalmanlib._frames import numbered_frame
+from kalmanlib._matrices import deviations
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +32,7 @@ class _Moments:
 
     def to_frame(self) -> "pd.DataFrame":
         """A table of ``state_1..n``, ``sd_1..n`` and ``loglik``, with the input's index or t."""
-        blocks = {"state": self.mean, "sd": np.sqrt(np.diagonal(self.cov, axis1=1, axis2=2))}
+        blocks = {"state": self.mean, "sd": deviations(self.cov)}
         return numbered_frame(blocks, self.index, loglik=self.loglik_terms)
 
 

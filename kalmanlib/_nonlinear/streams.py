@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_row
+from kalmanlib._checks import Array, as_row, require_stream_format
 from kalmanlib._errors import InputError
 from kalmanlib._nonlinear.models import Model
 from kalmanlib._nonlinear.runs import Run
@@ -83,9 +83,5 @@ class BayesStream:
         return vars(self) | {"format": _CHECKPOINT_FORMAT}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        if (found := saved.pop("format", None)) != _CHECKPOINT_FORMAT:
-            raise InputError(
-                f"this stream was saved in format {found}, but this version of kalmanlib reads "
-                f"format {_CHECKPOINT_FORMAT}"
-            )
+        require_stream_format(saved.pop("format", None), _CHECKPOINT_FORMAT)
         vars(self).update(saved)

@@ -264,31 +264,8 @@ def mACMcorrstep(
 
     A psi of your own is called like `mvpsiHampel`, and differentiated numerically.
     """
-    check_corners(apsi=apsi, bpsi=bpsi, cpsi=cpsi)
     step = _Classical(y, x1, S1, Z, V)
-    step.one_run()
-    s = standardise(step.Delta, step.DeltaY[:, 0])
-    seen_s, known = np.nan_to_num(s), known_psi("psi", psi, apsi, bpsi, cpsi)
-
-    def own(vector: Array) -> Array:
-        return np.ravel(psi(vector, apsi, bpsi, cpsi))
-
-    r, value = EuclideanNorm(seen_s), own(seen_s) if known is None else known.vector(seen_s)
-    if as_choice("flag", flag, FLAGS) == "weights":
-        weight = EuclideanNorm(value) / r if r else 1.0
-        S0 = (1 - weight) * step.S1 + weight * step.S0
-    else:
-        jacobian = _differences(own, seen_s) if known is None else known.jacobian(seen_s)
-        spread = step.K @ symmetric_root(step.seen_delta)
-        added = spread @ (np.eye(len(s)) - jacobian) @ spread.T
-        S0 = step.S0 + (added + added.T) / 2
-    shift = (
-        step.K @ step.dy
-        if (value == seen_s).all()
-        else (step.K @ symmetric_root(step.seen_delta) @ value[:, None])
-    )
-    flagged = np.array([r > (apsi if known is None else known._shape.a)])
-    return step.result(shift, flagged, quirks, S0=S0, DeltaY=s[:, None])
+    return _vector_acm(step, psi, apsi, bpsi, cpsi, flag, quirks)
 
 
 def mACM2corrstep(
@@ -308,8 +285,33 @@ def mACM2corrstep(
     **_: Any,
 ) -> RList:
     """Spangl's ACM2 (section 2.4). DeltaY is the raw innovation."""
-    result = mACMcorrstep(y, x1, S1, Z, V, i, rob1, psi, apsi, bpsi, cpsi, "weights", quirks=quirks)
-    return RList(result, DeltaY=_Classical(y, x1, S1, Z, V).DeltaY)
+    step = _Classical(y, x1, S1, Z, V)
+    return RList(_vector_acm(step, psi, apsi, bpsi, cpsi, "weights", quirks), DeltaY=step.DeltaY)
+
+
+def _vector_acm(
+    step: _Classical, psi: Any, apsi: float, bpsi: float, cpsi: float, flag: str, quirks: bool
+) -> RList:
+    check_corners(apsi=apsi, bpsi=bpsi, cpsi=cpsi)
+    step.one_run()
+    s = standardise(step.Delta, step.DeltaY[:, 0])
+    seen_s, known = np.nan_to_num(s), known_psi("psi", psi, apsi, bpsi, cpsi)
+
+    def own(vector: Array) -> Array:
+        return np.ravel(psi(vector, apsi, bpsi, cpsi))
+
+    r, value = EuclideanNorm(seen_s), own(seen_s) if known is None else known.vector(seen_s)
+    spread = step.K @ symmetric_root(step.seen_delta)
+    if as_choice("flag", flag, FLAGS) == "weights":
+        weight = EuclideanNorm(value) / r if r else 1.0
+        S0 = (1 - weight) * step.S1 + weight * step.S0
+    else:
+        jacobian = _differences(own, seen_s) if known is None else known.jacobian(seen_s)
+        added = spread @ (np.eye(len(s)) - jacobian) @ spread.T
+        S0 = step.S0 + (added + added.T) / 2
+    shift = step.K @ step.dy if (value == seen_s).all() else spread @ value[:, None]
+    flagged = np.array([r > (apsi if known is None else known._shape.a)])
+    return step.result(shift, flagged, quirks, S0=S0, DeltaY=s[:, None])
 
 
 def standardise(delta: Array, innovation: Array) -> Array:
