@@ -9,9 +9,9 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 
+from kalmanlib._atomic import atomic_path, write_text
 from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
-from kalmanlib._files.atomic import atomic_path, write_text
 from kalmanlib._version import __version__
 from reproductions._html import SIGNATURE, render
 from reproductions._run import Drawing, Run

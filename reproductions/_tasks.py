@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanlib._atomic import atomic_path
 from kalmanlib._checks import Array
-from kalmanlib._files.atomic import atomic_path
 from kalmanlib._version import __version__
 
 CHECKPOINT_FORMAT = 1

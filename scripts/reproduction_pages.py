@@ -14,7 +14,7 @@ from typing import Any
 
 from PIL import Image
 
-from kalmanlib._files.atomic import atomic_path, write_text
+from kalmanlib._atomic import atomic_path, write_text
 from reproductions._catalogue import select
 from reproductions._html import size_note
 from reproductions._report import FORMAT

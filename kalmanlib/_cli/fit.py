@@ -4,10 +4,10 @@ from typing import Any
 
 import click
 
+from kalmanlib._atomic import write_text
 from kalmanlib._cli import inputs
 from kalmanlib._cli.summary import labels
 from kalmanlib._estimation.fit import FAMILIES
-from kalmanlib._files.atomic import write_text
 from kalmanlib._files.models import model_text
 
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from kalmanlib._calendar import is_evenly_spaced
 from kalmanlib._errors import warn
 from kalmanlib._files.cells import MONTHS, Column
-from kalmanlib._files.time_index import is_evenly_spaced
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(?:Z|[-+][\d:]+)?)?|\d{8}(?:T\d+Z?)?")
 _CLOCK = re.compile(

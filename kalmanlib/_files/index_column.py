@@ -7,12 +7,12 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from kalmanlib._calendar import is_evenly_spaced
 from kalmanlib._checks import Array
 from kalmanlib._errors import warn
 from kalmanlib._files.cells import MISSING, Column, shown
 from kalmanlib._files.dates import read_dates
 from kalmanlib._files.grid import names_time
-from kalmanlib._files.time_index import is_evenly_spaced
 
 ReadNumbers: TypeAlias = Callable[[Column], Array]
 

@@ -6,8 +6,8 @@ import tomllib
 from collections.abc import Iterable
 from typing import Any
 
+from kalmanlib._atomic import write_text
 from kalmanlib._errors import InputError
-from kalmanlib._files.atomic import write_text
 from kalmanlib._files.decoding import decode, read_bytes
 from kalmanlib._linear.model import KEYWORDS, LinearModel, require_linear
 

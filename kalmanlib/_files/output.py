@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from kalmanlib._atomic import atomic_path
 from kalmanlib._errors import InputError
-from kalmanlib._files.atomic import atomic_path
+from kalmanlib._files.formatting import as_plain, number_cells
 
 _SEPARATORS = {".tsv": "\t", ".tab": "\t", ".dat": " "}
 _OTHER_FORMATS = (
@@ -39,22 +39,6 @@ def refuse_overwrite(output: str | os.PathLike[str] | None, *inputs: Any) -> Non
         if same:
             name = "standard input" if source == "-" else source
             raise InputError(f"cannot write {output}: it would overwrite {name}")
-
-
-def number_cells(values: np.ndarray, gap: str) -> list[str]:
-    """The shortest text that reads back as the same number."""
-    if values.dtype.kind != "f":
-        return list(map(str, (values.view(np.uint8) if values.dtype == bool else values).tolist()))
-    # Formatting is the slow part, and deviations and weights mostly repeat.
-    codes, distinct = pd.factorize(values + 0.0)
-    return np.array([*map(repr, distinct.tolist()), gap], dtype=object)[codes].tolist()
-
-
-def as_plain(values: pd.Index) -> np.ndarray | list[str]:
-    """Numbers as an array, and all else as text."""
-    if values.dtype.kind in "biuf":
-        return values.to_numpy(float, na_value=np.nan) if values.hasnans else values.to_numpy()
-    return ["" if pd.isna(value) else str(value) for value in values]
 
 
 def _date_unit(values: pd.Index) -> str | None:

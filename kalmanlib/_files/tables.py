@@ -163,9 +163,9 @@ def read_table(
     """
     import pandas as pd
 
+    from kalmanlib._calendar import regularise
     from kalmanlib._files.index_column import find_time, read_index
     from kalmanlib._files.r_data import r_columns
-    from kalmanlib._files.time_index import regularise
 
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"source must be a path or '-', got {type(source).__name__}")

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanlib._errors import InputError
-from kalmanlib._files.output import as_plain, number_cells
+from kalmanlib._files.formatting import as_plain, number_cells
 
 _MAX_ROWS, _MAX_COLUMNS = 1_048_576, 16_384
 _CHUNK_ROWS = 10_000

@@ -41,7 +41,7 @@ class Forecast:
         """
         import pandas as pd
 
-        from kalmanlib._files.time_index import extend_index
+        from kalmanlib._calendar import extend_index
 
         lower, upper = self.interval(level)
         past = (

@@ -9,9 +9,9 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from kalmanlib._atomic import atomic_path
 from kalmanlib._checks import Array, as_count
 from kalmanlib._errors import InputError
-from kalmanlib._files.atomic import atomic_path
 from kalmanlib._linear.forecast import signal
 from kalmanlib._matrices import deviations
 
@@ -123,7 +123,7 @@ def _thinned(y: Array) -> Any:
 
 def _time_axis(index: Any, length: int, forecast: int) -> tuple[Any, Any]:
     if index is not None:
-        from kalmanlib._files.time_index import extend_index
+        from kalmanlib._calendar import extend_index
 
         whole = index.append(extend_index(index, forecast)) if forecast else index
         if hasattr(whole, "to_timestamp"):

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import quantlets
+from kalmanlib._atomic import atomic_path
 from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
-from kalmanlib._files.atomic import atomic_path
 from quantlets.xpl import _graphics as graphics
 from quantlets.xpl import _limits as limits
 from quantlets.xpl._arrays import ARRAY_FUNCTIONS, shape_from

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import kalmanlib as kl
-from kalmanlib._files.atomic import atomic_path
+from kalmanlib._atomic import atomic_path
 from kalmanlib._linear.model import KEYWORDS
 from tests.models import random_case
 
