@@ -95,9 +95,14 @@ def as_number(
     return number
 
 
+def set_fields(instance: object, /, **values: Any) -> None:
+    """Set attributes of an immutable object while it is being made."""
+    vars(instance).update(values)
+
+
 def check_field(instance: object, name: str, **bounds: Any) -> None:
     """Check a number in a frozen dataclass, and store it as a float."""
-    object.__setattr__(instance, name, as_number(name, getattr(instance, name), **bounds))
+    set_fields(instance, **{name: as_number(name, getattr(instance, name), **bounds)})
 
 
 def as_count(name: str, value: Any, *, at_least: int = 1, at_most: float | None = None) -> int:

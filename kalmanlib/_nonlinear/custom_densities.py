@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._checks import Array, as_floats, as_number
+from kalmanlib._checks import Array, as_floats, as_number, check_field
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
 from kalmanlib._nonlinear.densities import Density
 
@@ -167,7 +167,7 @@ class PiecewiseOptimal(Density):
     distribution: Any = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "c", as_number("c", self.c, above=1))
+        check_field(self, "c", above=1)
         needed = ("logpdf", "logcdf", "logsf")
         if self.distribution is not None and not all(hasattr(self.distribution, n) for n in needed):
             raise InputError(f"distribution must offer {needed}, got {self.distribution!r}")

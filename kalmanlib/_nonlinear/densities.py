@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_count, as_covariance, as_finite, as_number
+from kalmanlib._checks import Array, as_count, as_covariance, as_finite, check_field
 from kalmanlib._errors import InputError
 from kalmanlib._nonlinear import centred
 from kalmanlib._nonlinear.line_integral import robust_univariate
@@ -124,7 +124,7 @@ class RobustGaussian(Density):
         if (self.c is None) == (self.alpha is None):
             raise InputError("give exactly one of c and alpha, for example alpha=0.01")
         if self.c is not None:
-            object.__setattr__(self, "c", as_number("c", self.c, above=0, infinite=True))
+            check_field(self, "c", above=0, infinite=True)
         self._bound(1)
 
     def _is_normalised(self) -> bool:
@@ -171,7 +171,7 @@ class StudentT(Density):
     _uses_center = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "df", as_number("df", self.df, above=0, at_most=1e6))
+        check_field(self, "df", above=0, at_most=1e6)
 
     def _log(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
         dim = cov.shape[-1]

@@ -21,6 +21,7 @@ from kalmanlib._checks import (
     as_observations,
     as_threads,
     is_pandas,
+    set_fields,
 )
 from kalmanlib._errors import InputError, warn
 from kalmanlib._linear.model import LinearModel
@@ -83,7 +84,7 @@ class ParticleFilter:
 
     def __post_init__(self) -> None:
         particles = as_count("particles", self.particles, at_most=MAX_PARTICLES)
-        vars(self).update(particles=particles, density=as_density(self.density))
+        set_fields(self, particles=particles, density=as_density(self.density))
         as_choice("resampling", self.resampling, SCHEMES)
         as_threads(self.threads)
         if self.counts and self.resampling != "multinomial":
@@ -136,7 +137,7 @@ class FiniteStateFilter:
     progress: bool = True
 
     def __post_init__(self) -> None:
-        vars(self).update(density=as_density(self.density))
+        set_fields(self, density=as_density(self.density))
 
     def filter(self, model: Model, y: ArrayLike) -> FiniteStateResult:
         """Filter `y`, of shape (T,) or (T, p); NaN is missing."""
@@ -186,16 +187,14 @@ class GridFilter:
     progress: bool = True
 
     def __post_init__(self) -> None:
-        vars(self).update(density=as_density(self.density))
+        set_fields(self, density=as_density(self.density))
         if self.points is not None:
-            vars(self).update(
-                points=as_count("points", self.points, at_least=3, at_most=MAX_POINTS)
-            )
+            set_fields(self, points=as_count("points", self.points, at_least=3, at_most=MAX_POINTS))
         if self.bounds is not None:
             bounds = as_finite("bounds", self.bounds)
             if bounds.shape != (2,) or bounds[0] >= bounds[1]:
                 raise InputError(f"bounds must be (low, high) with low < high, got {self.bounds}")
-            vars(self).update(bounds=tuple(bounds.tolist()))
+            set_fields(self, bounds=tuple(bounds.tolist()))
 
     def filter(self, model: Model | LinearModel, y: ArrayLike) -> FiniteStateResult:
         """Filter `y`, of shape (T,) or (T, p); NaN is missing."""

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_count, as_finite, as_number, read_only
+from kalmanlib._checks import Array, as_count, as_finite, check_field, read_only, set_fields
 from kalmanlib._errors import InputError
 from kalmanlib._nonlinear.chain_kernels import (
     Integers,
@@ -173,12 +173,10 @@ class _Multifractal(FiniteModel):
     }
 
     def __post_init__(self) -> None:
-        vars(self).update(
-            components=as_count("components", self.components, at_most=MAX_COMPONENTS),
-            m0=as_number("m0", self.m0, above=0, below=2),
-            gamma1=as_number("gamma1", self.gamma1, above=0, below=1),
-            b=as_number("b", self.b, at_least=1, at_most=1e15),
-        )
+        set_fields(self, components=as_count("components", self.components, at_most=MAX_COMPONENTS))
+        check_field(self, "m0", above=0, below=2)
+        check_field(self, "gamma1", above=0, below=1)
+        check_field(self, "b", at_least=1, at_most=1e15)
 
     @functools.cached_property
     def states(self) -> Array:  # type: ignore[override]
@@ -245,7 +243,7 @@ class MSM(_Multifractal):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self).update(sigma=as_number("sigma", self.sigma, above=0, at_most=1e150))
+        check_field(self, "sigma", above=0, at_most=1e150)
 
     def _class_moments(self, t: int) -> tuple[Array, Array]:
         return np.zeros((1, 1)), self.sigma**2 * self._class_products()
@@ -266,11 +264,9 @@ class BivariateMSM(_Multifractal):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self).update(
-            sigma1=as_number("sigma1", self.sigma1, above=0, at_most=1e150),
-            sigma2=as_number("sigma2", self.sigma2, above=0, at_most=1e150),
-            rho=as_number("rho", self.rho, above=-1, below=1),
-        )
+        check_field(self, "sigma1", above=0, at_most=1e150)
+        check_field(self, "sigma2", above=0, at_most=1e150)
+        check_field(self, "rho", above=-1, below=1)
 
     @property
     def obs_dim(self) -> int:

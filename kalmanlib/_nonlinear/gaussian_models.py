@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from kalmanlib._checks import Array, as_number
+from kalmanlib._checks import Array, check_field
 from kalmanlib._errors import InputError
 from kalmanlib._linear.model import LinearModel, System
 from kalmanlib._matrices import covariance_root
@@ -36,11 +36,9 @@ class StochasticVolatility(Model):
     _bounds: ClassVar = {"b": (-1, 1), "sigma": (0, None)}
 
     def __post_init__(self) -> None:
-        vars(self).update(
-            a=as_number("a", self.a),
-            b=as_number("b", self.b, above=-1, below=1),
-            sigma=as_number("sigma", self.sigma, above=0),
-        )
+        check_field(self, "a")
+        check_field(self, "b", above=-1, below=1)
+        check_field(self, "sigma", above=0)
         if abs(self.stationary_mean) + _GRID_REACH * self.stationary_std > 600:
             raise InputError(f"a, b and sigma give variances exp(x) that overflow: {self}")
 
