@@ -5,6 +5,7 @@ Everything public is listed in ``__all__``; R's robKalman is in `kalmanlib.robka
 
 from typing import TYPE_CHECKING, Any
 
+from kalmanlib import _format1
 from kalmanlib._calibration.schedules import (
     RICCalibration,
     RLSCalibration,
@@ -37,8 +38,9 @@ from kalmanlib._linear.rules.mixture import Mixture
 from kalmanlib._linear.rules.reweighted import Reweighted
 from kalmanlib._linear.rules.ric import RIC
 from kalmanlib._linear.rules.rls import RLS, RLSIO
-from kalmanlib._nonlinear.custom_densities import CustomDensity, PiecewiseOptimal
-from kalmanlib._nonlinear.densities import Gaussian, RobustGaussian, StudentT
+from kalmanlib._nonlinear.densities.custom import CustomDensity, PiecewiseOptimal
+from kalmanlib._nonlinear.densities.standard import Gaussian, RobustGaussian, StudentT
+from kalmanlib._nonlinear.densities.tuning import normalizing_constant, tuning_constant
 from kalmanlib._nonlinear.diagnostics import (
     RobustnessCheck,
     check_robustness,
@@ -48,20 +50,19 @@ from kalmanlib._nonlinear.diagnostics import (
     kl_divergence,
 )
 from kalmanlib._nonlinear.efficiency import average_efficiency_cost, efficiency_cost
-from kalmanlib._nonlinear.filters import FiniteStateFilter, GridFilter, ParticleFilter
-from kalmanlib._nonlinear.finite_models import MSM, BivariateMSM, FiniteStateModel
-from kalmanlib._nonlinear.gaussian_models import StochasticVolatility
+from kalmanlib._nonlinear.filters.bayes import FiniteStateFilter, GridFilter, ParticleFilter
+from kalmanlib._nonlinear.filters.resampling import resample
+from kalmanlib._nonlinear.filters.results import FiniteStateResult, ParticleResult
+from kalmanlib._nonlinear.filters.streams import BayesStream
 from kalmanlib._nonlinear.likelihood import (
     ComponentSelection,
     LikelihoodFit,
     maximize_likelihood,
     select_components,
 )
-from kalmanlib._nonlinear.models import NonlinearModel
-from kalmanlib._nonlinear.resampling import resample
-from kalmanlib._nonlinear.results import FiniteStateResult, ParticleResult
-from kalmanlib._nonlinear.streams import BayesStream
-from kalmanlib._nonlinear.tuning import normalizing_constant, tuning_constant
+from kalmanlib._nonlinear.models.finite import MSM, BivariateMSM, FiniteStateModel
+from kalmanlib._nonlinear.models.gaussian import StochasticVolatility
+from kalmanlib._nonlinear.models.general import NonlinearModel
 from kalmanlib._outliers import (
     AdditiveOutliers,
     Cauchy,
@@ -186,3 +187,10 @@ __all__ = [
     "ConvergenceWarning",
     "__version__",
 ]
+
+# Pickles name a class by its module. With the public one, they outlast changes of layout.
+_PUBLIC = {name: value for name, value in globals().items() if name in __all__}
+_DEFINED_IN = {value: value.__module__ for value in _PUBLIC.values() if isinstance(value, type)}
+for _class in _DEFINED_IN:
+    _class.__module__ = __name__
+_format1.register(_PUBLIC)

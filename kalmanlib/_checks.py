@@ -228,9 +228,10 @@ def _out_of_order(index: Any) -> bool:
 def require_stream_format(found: object, expected: int) -> None:
     """Refuse a pickled stream of another format."""
     if found != expected:
+        newer = isinstance(found, int) and found > expected
         raise InputError(
             f"this stream was saved in format {found}, but this version of kalmanlib reads "
-            f"format {expected}"
+            f"format {expected}{'; upgrade kalmanlib to resume it' if newer else ''}"
         )
 
 

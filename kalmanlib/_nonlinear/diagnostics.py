@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, as_covariance, as_finite, as_floats, as_number
 from kalmanlib._errors import InputError
-from kalmanlib._nonlinear.densities import Density, as_density, as_points, as_spread
-from kalmanlib._nonlinear.resampling import as_weights
+from kalmanlib._nonlinear.densities.standard import Density, as_density, as_points, as_spread
+from kalmanlib._nonlinear.filters.resampling import as_weights
 
 _DIFFERENCE_STEP = 1e-6
 # Radii in standard deviations, and the slack that central differences need.

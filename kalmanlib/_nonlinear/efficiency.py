@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 from kalmanlib._checks import Array, Seed, as_count, as_generator
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._nonlinear.densities import Density, Gaussian, as_density
+from kalmanlib._nonlinear.densities.standard import Density, Gaussian, as_density
 from kalmanlib._nonlinear.diagnostics import Prediction, as_prediction, directions
-from kalmanlib._nonlinear.filters import checked
-from kalmanlib._nonlinear.models import Model
-from kalmanlib._nonlinear.swarm import Swarm
+from kalmanlib._nonlinear.filters.bayes import checked
+from kalmanlib._nonlinear.filters.swarm import Swarm
+from kalmanlib._nonlinear.models.general import Model
 from kalmanlib._nonlinear.vector_math import private_generator
 from kalmanlib._nonlinear.workers import progress_bar
 
@@ -69,7 +69,8 @@ def average_efficiency_cost(
     model, rows = checked(model, y)
     count, every = as_count("particles", particles, at_most=10**4), as_count("every", every)
     generator = private_generator(as_generator(rng))
-    swarm, costs = Swarm(model, Gaussian(), count, "multinomial", 1, generator), []
+    swarm = Swarm(model, Gaussian(), model._start(count, generator), "multinomial", 1, generator)
+    costs = []
     with progress_bar(len(rows), "step", progress) as done:
         for t in range(1, len(rows) + 1):
             swarm.advance(rows[t - 1 : t], details=False)

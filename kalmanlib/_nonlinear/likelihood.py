@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, Seed, as_count, as_floats, as_generator, as_number
 from kalmanlib._errors import ConvergenceWarning, InputError, KalmanlibWarning, silenced, warn
-from kalmanlib._nonlinear.filters import FiniteStateFilter, GridFilter, ParticleFilter
-from kalmanlib._nonlinear.finite_models import MAX_COMPONENTS, MSM, BivariateMSM
-from kalmanlib._nonlinear.gaussian_models import as_model
+from kalmanlib._nonlinear.filters.bayes import FiniteStateFilter, GridFilter, ParticleFilter
+from kalmanlib._nonlinear.models.finite import MAX_COMPONENTS, MSM, BivariateMSM
+from kalmanlib._nonlinear.models.gaussian import as_model
 from kalmanlib._nonlinear.workers import progress_bar
 
 Filter: TypeAlias = ParticleFilter | FiniteStateFilter | GridFilter

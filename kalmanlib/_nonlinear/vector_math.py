@@ -5,6 +5,7 @@ Random numbers are a hash of (key, position), so any thread can compute any part
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -126,3 +127,10 @@ def new_key(rng: np.random.Generator) -> int:
 def private_generator(rng: np.random.Generator) -> np.random.Generator:
     """A 64-bit generator seeded from `rng`, which nobody else draws from."""
     return np.random.Generator(np.random.PCG64(rng.integers(2**63, size=4)))
+
+
+def resumed_generator(state: Any) -> np.random.Generator:
+    """The `private_generator` whose bit generator had this `state`."""
+    bits = np.random.PCG64(0)
+    bits.state = state
+    return np.random.Generator(bits)

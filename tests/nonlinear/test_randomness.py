@@ -9,8 +9,8 @@ from scipy import stats
 
 import kalmanlib as kl
 from kalmanlib._nonlinear import vector_math
-from kalmanlib._nonlinear.chain_kernels import binomial
-from kalmanlib._nonlinear.resampling import SCHEMES, draw_by_strata
+from kalmanlib._nonlinear.filters.chain_kernels import binomial
+from kalmanlib._nonlinear.filters.resampling import SCHEMES, draw_by_strata
 
 
 def test_exp_and_log_are_accurate():

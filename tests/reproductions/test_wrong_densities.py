@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kalmanlib as kl
-from kalmanlib._nonlinear import tuning
+from kalmanlib._nonlinear.densities import tuning
 from reproductions._catalogue import select
 from reproductions._run import Run
 

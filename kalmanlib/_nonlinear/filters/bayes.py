@@ -25,17 +25,17 @@ from kalmanlib._checks import (
 )
 from kalmanlib._errors import InputError, warn
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._nonlinear.chain import ChainRun
-from kalmanlib._nonlinear.densities import Density, Gaussian, as_density
-from kalmanlib._nonlinear.finite_models import FiniteModel
-from kalmanlib._nonlinear.gaussian_models import as_model
-from kalmanlib._nonlinear.grid import MAX_POINTS, GridRun, points_needed
-from kalmanlib._nonlinear.models import Extent, Model
-from kalmanlib._nonlinear.resampling import MAX_PARTICLES, SCHEMES
-from kalmanlib._nonlinear.results import FiniteStateResult, ParticleResult
-from kalmanlib._nonlinear.runs import Run, Steps
-from kalmanlib._nonlinear.streams import BayesStream
-from kalmanlib._nonlinear.swarm import Swarm
+from kalmanlib._nonlinear.densities.standard import Density, Gaussian, as_density
+from kalmanlib._nonlinear.filters.chain import ChainRun
+from kalmanlib._nonlinear.filters.grid import MAX_POINTS, GridRun, points_needed
+from kalmanlib._nonlinear.filters.resampling import MAX_PARTICLES, SCHEMES
+from kalmanlib._nonlinear.filters.results import FiniteStateResult, ParticleResult
+from kalmanlib._nonlinear.filters.runs import Run, Steps
+from kalmanlib._nonlinear.filters.streams import BayesStream
+from kalmanlib._nonlinear.filters.swarm import Swarm
+from kalmanlib._nonlinear.models.finite import FiniteModel
+from kalmanlib._nonlinear.models.gaussian import as_model
+from kalmanlib._nonlinear.models.general import Extent, Model
 from kalmanlib._nonlinear.vector_math import private_generator
 from kalmanlib._nonlinear.workers import progress_bar
 
@@ -117,8 +117,8 @@ class ParticleFilter:
         generator = private_generator(as_generator(rng))
         if self.counts:
             return ChainRun(_finite(model, "counts"), self.density, self.particles, generator)
-        threads = as_threads(self.threads)
-        return Swarm(model, self.density, self.particles, self.resampling, threads, generator)
+        particles, threads = model._start(self.particles, generator), as_threads(self.threads)
+        return Swarm(model, self.density, particles, self.resampling, threads, generator)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,13 @@
 """A filter in progress. Whole series, likelihoods and streams all advance the same object."""
 
-from typing import NoReturn, TypeAlias
+from typing import Any, ClassVar, NoReturn, Self, TypeAlias
 
 import numpy as np
 
 from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
-from kalmanlib._nonlinear.densities import Density
+from kalmanlib._nonlinear.densities.standard import Density
+from kalmanlib._nonlinear.models.general import Model
 
 # Arrays with a row per time, under the names that the results give them.
 Steps: TypeAlias = dict[str, Array]
@@ -15,6 +16,9 @@ Steps: TypeAlias = dict[str, Array]
 class Run:
     """The filtering distribution at time `t`."""
 
+    method: ClassVar[str]
+    """Its name in a saved stream."""
+    density: Density
     t: int = 0
     stride: int
     """How many rows to take at once: few enough for Ctrl-C, progress and memory."""
@@ -25,6 +29,15 @@ class Run:
 
     def distribution(self) -> tuple[Array, Array]:
         """Copies of the states (N, n) and their probabilities."""
+        raise NotImplementedError
+
+    def saved(self) -> dict[str, Any]:
+        """Copies of what `resumed` needs, as numbers, strings and arrays. This is a file format."""
+        raise NotImplementedError
+
+    @classmethod
+    def resumed(cls, model: Model, density: Density, saved: dict[str, Any]) -> Self:
+        """A run that shares no memory with `saved`, whose arrays may be read-only."""
         raise NotImplementedError
 
 

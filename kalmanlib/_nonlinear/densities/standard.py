@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, as_count, as_covariance, as_finite, check_field
 from kalmanlib._errors import InputError
-from kalmanlib._nonlinear import centred
-from kalmanlib._nonlinear.line_integral import robust_univariate
-from kalmanlib._nonlinear.rays import robust_multivariate
-from kalmanlib._nonlinear.tuning import tuning_constant
+from kalmanlib._nonlinear.densities import centred
+from kalmanlib._nonlinear.densities.line_integral import robust_univariate
+from kalmanlib._nonlinear.densities.rays import robust_multivariate
+from kalmanlib._nonlinear.densities.tuning import tuning_constant
 
 LOG_2PI = math.log(2 * math.pi)
 

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, as_count, as_finite, check_field, read_only, set_fields
 from kalmanlib._errors import InputError
-from kalmanlib._nonlinear.chain_kernels import (
+from kalmanlib._nonlinear.models.general import Model, as_moments
+from kalmanlib._nonlinear.models.transitions import (
     Integers,
     Transition,
     flip_transition,
     matrix_transition,
 )
-from kalmanlib._nonlinear.models import Model, as_moments
 from kalmanlib._outliers import Contaminator
 
 MAX_COMPONENTS = 20
@@ -32,6 +32,14 @@ class FiniteModel(Model):
     states: Array
     initial: Array
     _classes: Integers
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the tables that are computed on demand, which can take hundreds of megabytes."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), functools.cached_property)
+        }
 
     def _transition(self, t: int) -> Transition:
         raise NotImplementedError
@@ -112,11 +120,6 @@ class FiniteStateModel(FiniteModel):
             obs_dim = next((part.shape[-1] for part in first if part.ndim >= 2), 1)
         self._obs_dim = as_count("obs_dim", obs_dim, at_most=10**4)
         self._first_moments = as_moments(first[0], first[1], size, self._obs_dim)
-        self._classes = np.arange(size, dtype=np.int64)
-        self._matrix = matrix_transition(self.transition)
-        # Row i is shifted by i, so one sorted search moves particles from every state.
-        sums = self.transition.cumsum(axis=1)
-        self._ladder = (sums / sums[:, -1:] + self._classes[:, None]).ravel()
 
     def __setattr__(self, name: str, value: object) -> None:
         # The kernels trust these arrays' sizes.
@@ -133,6 +136,20 @@ class FiniteStateModel(FiniteModel):
     def obs_dim(self) -> int:
         """The number of observed variables."""
         return self._obs_dim
+
+    @functools.cached_property
+    def _classes(self) -> Integers:  # type: ignore[override]
+        return np.arange(len(self.initial), dtype=np.int64)
+
+    @functools.cached_property
+    def _matrix(self) -> Transition:
+        return matrix_transition(self.transition)
+
+    @functools.cached_property
+    def _ladder(self) -> Array:
+        """Row i is shifted by i, so one sorted search moves particles from every state."""
+        sums = self.transition.cumsum(axis=1)
+        return (sums / sums[:, -1:] + self._classes[:, None]).ravel()
 
     def _varies(self) -> bool:
         return any(map(callable, self._given.values()))

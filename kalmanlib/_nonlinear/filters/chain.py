@@ -1,15 +1,16 @@
 """Run (3.15) and (3.16) on a finite model or a grid."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from kalmanlib._checks import Array
-from kalmanlib._nonlinear import chain_kernels
-from kalmanlib._nonlinear.densities import Density
-from kalmanlib._nonlinear.finite_models import FiniteModel
-from kalmanlib._nonlinear.runs import Run, Steps, log_weights, refuse_row
-from kalmanlib._nonlinear.vector_math import new_key
+from kalmanlib._nonlinear.densities.standard import Density
+from kalmanlib._nonlinear.filters import chain_kernels
+from kalmanlib._nonlinear.filters.runs import Run, Steps, log_weights, refuse_row
+from kalmanlib._nonlinear.models.finite import FiniteModel
+from kalmanlib._nonlinear.models.transitions import Integers, predict
+from kalmanlib._nonlinear.vector_math import new_key, resumed_generator
 
 _NUMBERS_AT_ONCE = 2**16
 
@@ -17,7 +18,7 @@ _NUMBERS_AT_ONCE = 2**16
 class _Rows(NamedTuple):
     """The last arguments of `run_chain`, each with a row per time."""
 
-    keys: chain_kernels.Integers
+    keys: Integers
     predicted: Array
     filtered: Array
     scalars: Array
@@ -26,6 +27,7 @@ class _Rows(NamedTuple):
 class ChainRun(Run):
     """Exact, or with `particles` the count form of the bootstrap filter."""
 
+    method = "chain"
     states: Array
 
     def __init__(
@@ -35,7 +37,7 @@ class ChainRun(Run):
         particles: int = 0,
         rng: np.random.Generator | None = None,
     ) -> None:
-        self._model, self._density, self._particles, self._rng = model, density, particles, rng
+        self._model, self.density, self._particles, self._rng = model, density, particles, rng
         self._probabilities = np.array(model.initial)
         self.states = model.states
         self.stride = 1 if model._varies() else max(1, _NUMBERS_AT_ONCE // len(self.states))
@@ -49,7 +51,7 @@ class ChainRun(Run):
             rows.keys[:] = [new_key(self._rng) for _ in y]
         mean, cov = self._model._class_moments(self.t + 1)
         transition = tuple(self._model._transition(self.t + 1))
-        if self._density._uses_center and (mean != mean[0]).any():
+        if self.density._uses_center and (mean != mean[0]).any():
             table = self._step_by_step(transition, y, mean, cov, rows)
         else:
             table = self._log_densities(y, mean, cov)
@@ -76,14 +78,27 @@ class ChainRun(Run):
     def distribution(self) -> tuple[Array, Array]:
         return self.states.copy(), self._probabilities.copy()
 
+    def saved(self) -> dict[str, Any]:
+        return {
+            "count": self._particles,
+            "rng": self._rng and self._rng.bit_generator.state,
+            "probabilities": self._probabilities.copy(),
+        }
+
+    @classmethod
+    def resumed(cls, model: Any, density: Density, saved: dict[str, Any]) -> Self:
+        run = cls(model, density, saved["count"], saved["rng"] and resumed_generator(saved["rng"]))
+        run._probabilities[:] = saved["probabilities"]
+        return run
+
     def _log_densities(self, y: Array, mean: Array, cov: Array) -> Array:
         """A row per time and a column per class, when the center does not depend on the past."""
         table = np.empty((len(y), self._class_count))
         complete = ~np.isnan(y).any(axis=1)
         if complete.any():
-            table[complete] = self._density._evaluate(y[complete, None], mean, cov, mean[0])
+            table[complete] = self.density._evaluate(y[complete, None], mean, cov, mean[0])
         for row in np.flatnonzero(~complete):
-            table[row] = log_weights(self._density, y[row], mean, cov, mean[0])
+            table[row] = log_weights(self.density, y[row], mean, cov, mean[0])
         return table
 
     def _step_by_step(
@@ -94,10 +109,10 @@ class ChainRun(Run):
         state_means, scratch = mean[classes], np.empty(len(previous))
         table = np.empty((len(y), self._class_count))
         for t, (key, predicted, filtered, scalars) in enumerate(zip(*rows, strict=True)):
-            chain_kernels.predict(*transition, previous, scratch, predicted)
+            predict(*transition, previous, scratch, predicted)
             if self._particles:
                 chain_kernels.draw_shares(self._particles, key, scratch, predicted)
-            table[t] = log_weights(self._density, y[t], mean, cov, predicted @ state_means)
+            table[t] = log_weights(self.density, y[t], mean, cov, predicted @ state_means)
             scalars[:2] = chain_kernels.correct(predicted, table[t], classes, scratch, filtered)
             if not np.isfinite(scalars[0]):
                 break

@@ -7,10 +7,14 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, as_row, require_stream_format
 from kalmanlib._errors import InputError
-from kalmanlib._nonlinear.models import Model
-from kalmanlib._nonlinear.runs import Run
+from kalmanlib._nonlinear.filters.chain import ChainRun
+from kalmanlib._nonlinear.filters.runs import Run
+from kalmanlib._nonlinear.filters.swarm import Swarm
+from kalmanlib._nonlinear.models.gaussian import as_model, public_model
+from kalmanlib._nonlinear.models.general import Model
 
-_CHECKPOINT_FORMAT = 1
+_CHECKPOINT_FORMAT = 2
+_RUNS: dict[str, type[Run]] = {run.method: run for run in (Swarm, ChainRun)}
 
 
 class BayesEstimate(NamedTuple):
@@ -26,6 +30,9 @@ class BayesEstimate(NamedTuple):
 
 class BayesStream:
     """A running filter, made by `online`. Its memory is constant; it can be pickled and resumed.
+
+    A copy is independent, and goes on with the same random numbers. Neither a copy nor a pickle
+    keeps the filter's `threads`: they use the default of the process that resumes them.
 
     Attributes
     ----------
@@ -80,8 +87,22 @@ class BayesStream:
         return BayesEstimate(self.mean.copy(), self.cov.copy(), self.ess, self.loglik)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"format": _CHECKPOINT_FORMAT}
+        return {
+            "format": _CHECKPOINT_FORMAT,
+            "method": self._run.method,
+            "model": public_model(self._model),
+            "density": self._run.density,
+            "time": self.time,
+            "mean": self.mean.copy(),
+            "cov": self.cov.copy(),
+            "ess": self.ess,
+            "loglik": self.loglik,
+        } | self._run.saved()
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        require_stream_format(saved.pop("format", None), _CHECKPOINT_FORMAT)
-        vars(self).update(saved)
+        require_stream_format(saved.get("format"), _CHECKPOINT_FORMAT)
+        self._model = as_model(saved["model"])
+        self._run = _RUNS[saved["method"]].resumed(self._model, saved["density"], saved)
+        self._run.t = saved["time"]
+        self.mean, self.cov = np.array(saved["mean"]), np.array(saved["cov"])
+        self.ess, self.loglik = saved["ess"], saved["loglik"]

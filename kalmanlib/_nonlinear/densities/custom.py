@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from kalmanlib._checks import Array, as_floats, as_number, check_field
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
-from kalmanlib._nonlinear.densities import Density
+from kalmanlib._nonlinear.densities.standard import Density
 
 DensityFunction = Callable[[Array, Array, Array], Any]
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
-from kalmanlib._nonlinear.centred import centred_log_densities
-from kalmanlib._nonlinear.chain import ChainRun
-from kalmanlib._nonlinear.chain_kernels import Transition, matrix_transition
-from kalmanlib._nonlinear.densities import Density
-from kalmanlib._nonlinear.finite_models import FiniteModel
-from kalmanlib._nonlinear.gaussian_models import LinearAdapter, StochasticVolatility
-from kalmanlib._nonlinear.models import Extent, Model
+from kalmanlib._nonlinear.densities.centred import centred_log_densities
+from kalmanlib._nonlinear.densities.standard import Density
+from kalmanlib._nonlinear.filters.chain import ChainRun
+from kalmanlib._nonlinear.models.finite import FiniteModel
+from kalmanlib._nonlinear.models.gaussian import LinearAdapter, StochasticVolatility
+from kalmanlib._nonlinear.models.general import Extent, Model
+from kalmanlib._nonlinear.models.transitions import Transition, matrix_transition
 
 MAX_POINTS = 5000
 _POINTS_PER_DEVIATION = 1.5

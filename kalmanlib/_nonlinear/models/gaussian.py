@@ -10,7 +10,7 @@ from kalmanlib._checks import Array, check_field
 from kalmanlib._errors import InputError
 from kalmanlib._linear.model import LinearModel, System
 from kalmanlib._matrices import covariance_root
-from kalmanlib._nonlinear.models import Extent, Model, standard_normal
+from kalmanlib._nonlinear.models.general import Extent, Model, standard_normal
 from kalmanlib._outliers import Contaminator
 
 # Half the width of an automatic grid, in standard deviations of the unobserved state.
@@ -166,3 +166,8 @@ def as_model(model: object) -> Model:
             f"MSM or BivariateMSM, got {type(model).__name__}"
         )
     return model
+
+
+def public_model(model: Model) -> Model | LinearModel:
+    """The object that `as_model` was given."""
+    return model._model if isinstance(model, LinearAdapter) else model

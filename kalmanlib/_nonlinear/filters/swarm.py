@@ -1,19 +1,20 @@
 """The bootstrap particle filter of section 3.6.2: resample, move, weigh."""
 
 import math
+from typing import Any, Self
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._checks import Array, as_threads
 from kalmanlib._errors import InputError
-from kalmanlib._nonlinear.centred import centred_log_density
-from kalmanlib._nonlinear.densities import Density
-from kalmanlib._nonlinear.gaussian_models import StochasticVolatility
-from kalmanlib._nonlinear.models import Model
-from kalmanlib._nonlinear.resampling import Indices, draw_ancestors
-from kalmanlib._nonlinear.runs import Run, Steps, log_weights, refuse_row
-from kalmanlib._nonlinear.vector_math import elementwise, fill_normal, new_key
-from kalmanlib._nonlinear.weights import combine_blocks, empty_sums, weigh_blocks
+from kalmanlib._nonlinear.densities.centred import centred_log_density
+from kalmanlib._nonlinear.densities.standard import Density
+from kalmanlib._nonlinear.filters.resampling import Indices, draw_ancestors
+from kalmanlib._nonlinear.filters.runs import Run, Steps, log_weights, refuse_row
+from kalmanlib._nonlinear.filters.weights import combine_blocks, empty_sums, weigh_blocks
+from kalmanlib._nonlinear.models.gaussian import StochasticVolatility
+from kalmanlib._nonlinear.models.general import Model
+from kalmanlib._nonlinear.vector_math import elementwise, fill_normal, new_key, resumed_generator
 from kalmanlib._nonlinear.workers import BLOCK, Workers
 
 # NumPy densities see this many blocks at once: its temporaries then stay in the cache.
@@ -24,19 +25,21 @@ _PARTICLE_STEPS_AT_ONCE = 2 * 10**6
 class Swarm(Run):
     """Weighted particles. A step that fails or is interrupted leaves them as they were."""
 
+    method = "particles"
+
     def __init__(
         self,
         model: Model,
         density: Density,
-        count: int,
+        particles: Array,
         scheme: str,
         threads: int,
         rng: np.random.Generator,
     ) -> None:
-        self._model, self._density, self._scheme, self._rng = model, density, scheme, rng
+        self._model, self.density, self._scheme, self._rng = model, density, scheme, rng
+        self.particles, count = particles, particles.shape[1]
         self._workers = Workers(threads, count)
         self.stride = max(1, _PARTICLE_STEPS_AT_ONCE // max(count, 2000))
-        self.particles = model._start(count, rng)
         self._weights, self._spare_weights = np.ones(count), np.empty(count)
         self._masses: Array | None = None  # None while all weights are equal
         self._ancestors = np.empty(count, np.uint32)
@@ -61,6 +64,24 @@ class Swarm(Run):
             scales = self._masses / np.maximum(totals, 1)
             weights = self._weights * scales.repeat(BLOCK)[: len(weights)]
         return self._model._states(self.particles).T.copy(), weights
+
+    def saved(self) -> dict[str, Any]:
+        return {
+            "resampling": self._scheme,
+            "rng": self._rng.bit_generator.state,
+            "particles": self.particles.copy(),
+            "weights": self._weights.copy(),
+            "block_masses": None if self._masses is None else self._masses.copy(),
+        }
+
+    @classmethod
+    def resumed(cls, model: Model, density: Density, saved: dict[str, Any]) -> Self:
+        particles, rng = np.array(saved["particles"]), resumed_generator(saved["rng"])
+        swarm = cls(model, density, particles, saved["resampling"], as_threads(None), rng)
+        swarm._weights[:] = saved["weights"]
+        if saved["block_masses"] is not None:
+            swarm._masses = np.array(saved["block_masses"])
+        return swarm
 
     def _step(self, y: Array, gap: bool, mean: Array, cov: Array) -> tuple[float, float]:
         model, rng, workers, weights = self._model, self._rng, self._workers, self._spare_weights
@@ -96,7 +117,7 @@ class Swarm(Run):
             for start in range(first + -first % _SLAB, last, _SLAB):
                 rows = slice(start * BLOCK, (start + _SLAB) * BLOCK)
                 own_mean, own_cov = (part if len(part) == 1 else part[rows] for part in (mean, cov))
-                weights[rows] = log_weights(self._density, y, own_mean, own_cov, center)
+                weights[rows] = log_weights(self.density, y, own_mean, own_cov, center)
                 stop = min(start + _SLAB, self._workers.blocks)
                 weigh_blocks(start, stop, states, weights, *self._sums)
 

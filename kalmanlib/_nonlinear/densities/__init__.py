@@ -1,0 +1,1 @@
+"""Observation densities, standard and robust."""

@@ -1,0 +1,1 @@
+"""The particle, grid and finite-state filters."""

@@ -1,0 +1,1 @@
+"""The models that the particle, grid and finite-state filters run."""
