@@ -1,7 +1,6 @@
 """Turn arguments into checked arrays and numbers. Every error names its argument."""
 
 import math
-import os
 import sys
 from collections.abc import Collection
 from typing import Any, TypeAlias
@@ -233,14 +232,6 @@ def require_stream_format(found: object, expected: int) -> None:
             f"this stream was saved in format {found}, but this version of kalmanlib reads "
             f"format {expected}{'; upgrade kalmanlib to resume it' if newer else ''}"
         )
-
-
-def as_threads(threads: Any) -> int:
-    """Check a thread count; None means every core that this process may use."""
-    if threads is not None:
-        return as_count("threads", threads)
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:

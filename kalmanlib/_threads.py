@@ -1,38 +1,124 @@
-"""Share work among threads, for kernels that release the GIL."""
+"""Share work among threads, for kernels that release the GIL.
 
-import functools
+The process has one pool. It is not a `ThreadPoolExecutor`, which refuses work once the main
+thread has ended, and cannot grow.
+"""
+
+import contextlib
+import contextvars
 import os
+import queue
+import sys
+import threading
+import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import TypeVar
+from concurrent.futures import Future, wait
+from typing import Any, TypeVar
+
+from kalmanlib._checks import as_count
 
 Item = TypeVar("Item")
 
+# joblib, Dask and batch systems set these to each worker's share of the machine.
+_LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
+_SECONDS_TO_RETIRE = 1.0
 
-@functools.cache
-def _pool(helpers: int, process: int) -> ThreadPoolExecutor:
-    """Kept, since a new thread can wait milliseconds for a core; a forked child needs its own."""
-    return ThreadPoolExecutor(helpers, thread_name_prefix="kalmanlib")
+
+def usable_cores() -> int:
+    """The number of cores that this process may run on."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def as_threads(threads: Any) -> int:
+    """Check a thread count; None means every usable core, up to the environment's limits."""
+    if threads is not None:
+        return as_count("threads", threads)
+    # OpenMP allows a list, with a count for each level of nesting.
+    limits = [os.environ.get(name, "").split(",")[0].strip() for name in _LIMITS]
+    return min([usable_cores(), *(int(text) for text in limits if text.isdecimal() and int(text))])
 
 
 def share(task: Callable[[Item], object], items: Sequence[Item], threads: int) -> None:
-    """Call `task` on every item. Whichever thread is free takes the next, the caller's included."""
+    """Call `task` on every item. Whichever thread is free takes the next, the caller's included.
+
+    The caller alone may do them all, so a task must not wait for a later one.
+    """
     remaining = iter(items)
 
     def work() -> None:
-        for item in remaining:
-            task(item)
+        try:
+            for item in remaining:
+                task(item)
+        finally:
+            # After an error or Ctrl-C, leave nothing for the others to start.
+            list(remaining)
 
-    if threads == 1 or len(items) == 1:
+    if threads == 1 or len(items) <= 1:
         return work()
-    pool = _pool(threads - 1, os.getpid())
-    helpers = [pool.submit(work) for _ in range(min(threads, len(items)) - 1)]
+    pool = _pool
+    offers: list[Future[None]] = [Future() for _ in range(pool.grow(min(threads, len(items)) - 1))]
     try:
+        for offer in offers:
+            pool.jobs.put((offer, contextvars.copy_context(), work))
         work()
     finally:
-        # After an error or Ctrl-C, leave nothing for the others to start.
         list(remaining)
-        started = [helper for helper in helpers if not helper.cancel()]
-        wait(started)
-    for helper in started:
-        helper.result()
+        taken = [offer for offer in offers if not offer.cancel()]
+        wait(taken)
+    for offer in taken:
+        offer.result()
+
+
+class _Pool:
+    """Helpers are kept between calls, since a new thread can wait milliseconds for a core."""
+
+    def __init__(self) -> None:
+        self.jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._helpers: list[threading.Thread] = []
+        self._growing = threading.Lock()
+
+    def grow(self, wanted: int) -> int:
+        """How many of the `wanted` helpers there are; none can start while Python shuts down."""
+        with self._growing, contextlib.suppress(RuntimeError):
+            while len(self._helpers) < wanted and not sys.is_finalizing():
+                helper = threading.Thread(target=self._serve, name="kalmanlib", daemon=True)
+                helper.start()
+                self._helpers.append(helper)
+        return min(wanted, len(self._helpers))
+
+    def retire(self) -> None:
+        """End the helpers. One that is busy ends when it is done, perhaps after this returns."""
+        self.jobs.put(None)
+        deadline = time.monotonic() + _SECONDS_TO_RETIRE
+        for helper in self._helpers:
+            # The system's thread outlasts Python's by a moment, and it is the one that counts.
+            listed = f"/proc/self/task/{helper.native_id}"
+            while (helper.is_alive() or os.path.exists(listed)) and time.monotonic() < deadline:
+                time.sleep(1e-4)
+
+    def _serve(self) -> None:
+        while job := self.jobs.get():
+            _run(*job)
+            del job  # It holds the caller's arrays.
+        self.jobs.put(None)
+
+
+def _run(offer: Future[None], context: contextvars.Context, work: Callable[[], None]) -> None:
+    if offer.set_running_or_notify_cancel():
+        try:
+            offer.set_result(context.run(work))
+        except BaseException as error:
+            offer.set_exception(error)
+
+
+def _replace_pool() -> _Pool:
+    global _pool
+    old, _pool = _pool, _Pool()
+    return old
+
+
+_pool = _Pool()
+if hasattr(os, "register_at_fork"):
+    # A fork copies no thread but its own, and Python warns if there are others.
+    os.register_at_fork(before=lambda: _replace_pool().retire(), after_in_child=_replace_pool)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from kalmanlib._checks import as_threads
+from kalmanlib._threads import as_threads
 from reproductions._catalogue import SCALES, Item, select
 
 _MAX_JOBS = 1024

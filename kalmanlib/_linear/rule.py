@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_observations, as_threads, is_pandas
+from kalmanlib._checks import Array, as_observations, is_pandas
 from kalmanlib._linear import runner
 from kalmanlib._linear.covariances import CovariancePath, Covariances
 from kalmanlib._linear.engine import Record
@@ -13,6 +13,7 @@ from kalmanlib._linear.online import Stream
 from kalmanlib._linear.python_rules import Correction, CorrectionStep, advance_in_python
 from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
 from kalmanlib._linear.smoother import smooth_result, warn_if_magnified
+from kalmanlib._threads import as_threads
 
 
 class Rule:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._checks import Array, as_choice, as_floats, as_number, as_threads
+from kalmanlib._checks import Array, as_choice, as_floats, as_number
 from kalmanlib._errors import InputError
 from kalmanlib._linear import engine, runner
 from kalmanlib._linear.engine import Record
@@ -19,6 +19,7 @@ from kalmanlib._linear.rules.acm import ACM, ACM2
 from kalmanlib._linear.rules.kalman import Kalman
 from kalmanlib._linear.rules.rls import RLS, RLSIO, as_heights
 from kalmanlib._linear.steps import SINGULAR
+from kalmanlib._threads import as_threads
 from kalmanlib.robkalman import _quirks, _steps
 from kalmanlib.robkalman._helpers import EuclideanNorm, known_psi
 

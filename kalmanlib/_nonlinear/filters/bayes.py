@@ -19,7 +19,6 @@ from kalmanlib._checks import (
     as_finite,
     as_generator,
     as_observations,
-    as_threads,
     is_pandas,
     set_fields,
 )
@@ -38,6 +37,7 @@ from kalmanlib._nonlinear.models.gaussian import as_model
 from kalmanlib._nonlinear.models.general import Extent, Model
 from kalmanlib._nonlinear.vector_math import private_generator
 from kalmanlib._nonlinear.workers import progress_bar
+from kalmanlib._threads import as_threads
 
 _MAX_PROBABILITIES = 5 * 10**8
 _FIRST_POINTS = 200
@@ -61,7 +61,8 @@ class ParticleFilter:
         state. Time does not grow with N. Without gaps, results have exactly the same
         distribution; counts are also resampled after a gap, which adds noise.
     threads : int, optional
-        By default all cores. A seed gives the same result for any number.
+        By default all cores, or as many as OMP_NUM_THREADS and NUMBA_NUM_THREADS allow. A seed
+        gives the same result for any number.
     progress : bool
         Show a bar on a terminal once a run has taken two seconds.
 
