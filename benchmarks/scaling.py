@@ -1,26 +1,14 @@
-"""Time and memory as the series grows, start-up of the command, and large files."""
+"""Time and memory as the series grows, and large files."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 import tracemalloc
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
-from timing import OUTLIERS, TWO_STATES, best_times
+from timing import COMMAND, OUTLIERS, TWO_STATES, best_times, launch
 
 import kalmanlib as kl
-
-COMMAND = [sys.executable, "-m", "kalmanlib"]
-
-
-def launch(*arguments: object, **environment: str) -> None:
-    subprocess.run(
-        list(map(str, arguments)), check=True, capture_output=True, env=os.environ | environment
-    )
 
 
 def growth() -> None:
@@ -37,28 +25,6 @@ def growth() -> None:
             arrays = [v for k, v in vars(result).items() if hasattr(v, "nbytes") and k[0] != "_"]
             ratio = peak / sum(array.nbytes for array in arrays)
             print(f"  T = {steps:>10,} {means_only=:d} {seconds / steps * 1e9:5.0f} {ratio:5.2f}")
-
-
-def start_up(folder: Path) -> None:
-    kl.load_dataset("nile").to_csv(folder / "nile.csv")
-    jobs = {
-        "import statsmodels.api": partial(launch, sys.executable, "-c", "import statsmodels.api")
-    }
-    for name, arguments in {
-        "model file": ["--example", "nile"],
-        "fit": [folder / "nile.csv"],
-    }.items():
-        cache = str(folder / name)
-        job = partial(launch, *COMMAND, "filter", *arguments, KALMANLIB_CACHE_DIR=cache)
-        start = time.perf_counter()
-        job()
-        print(f"first filter run, {name}: {time.perf_counter() - start:.1f} s")
-        jobs[f"later filter run, {name}"] = job
-    times = best_times(jobs, rounds=5)
-    for name, seconds in times.items():
-        print(
-            f"{name}: {seconds:.2f} s, {seconds / times['import statsmodels.api']:.2f} of the first"
-        )
 
 
 def files(folder: Path) -> None:
@@ -82,5 +48,4 @@ def files(folder: Path) -> None:
 if __name__ == "__main__":
     growth()
     with tempfile.TemporaryDirectory() as scratch:
-        start_up(Path(scratch))
         files(Path(scratch))

@@ -1,5 +1,8 @@
 """Time rivals side by side, and the models that the benchmarks share."""
 
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +10,18 @@ from typing import Any
 import numpy as np
 
 import kalmanlib as kl
+
+# A warm figure is that of machine code, however short the job.
+os.environ.setdefault("KALMANLIB_COMPILE", "always")
+COMMAND = [sys.executable, "-m", "kalmanlib"]
+
+
+def launch(*arguments: object, **environment: str) -> None:
+    """Run a command as a user would."""
+    environment = {"KALMANLIB_COMPILE": "auto"} | environment
+    subprocess.run(
+        list(map(str, arguments)), check=True, capture_output=True, env=os.environ | environment
+    )
 
 
 def best_times(jobs: dict[str, Callable[[], Any]], rounds: int = 7) -> dict[str, float]:

@@ -6,12 +6,6 @@ Everything public is listed in ``__all__``; R's robKalman is in `kalmanlib.robka
 from typing import TYPE_CHECKING, Any
 
 from kalmanlib import _format1
-from kalmanlib._calibration.schedules import (
-    RICCalibration,
-    RLSCalibration,
-    calibrate_ric,
-    calibrate_rls,
-)
 from kalmanlib._errors import (
     CalibrationError,
     ConvergenceWarning,
@@ -21,14 +15,15 @@ from kalmanlib._errors import (
 )
 from kalmanlib._estimation.autoregression import RobustAR, robust_ar
 from kalmanlib._estimation.fit import Fit, fit
+from kalmanlib._estimation.regression import recursive_ar, recursive_regression
 from kalmanlib._files.datasets import load_dataset
 from kalmanlib._files.models import load_model, save_model
+from kalmanlib._linear.correction import Correction, CorrectionStep
+from kalmanlib._linear.covariances import SteadyState
 from kalmanlib._linear.forecast import Forecast
-from kalmanlib._linear.model import LinearModel, SteadyState
+from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.online import Estimate, Stream
 from kalmanlib._linear.psi import HampelPsi, HuberPsi, Psi, TukeyPsi
-from kalmanlib._linear.python_rules import Correction, CorrectionStep
-from kalmanlib._linear.regression import recursive_ar, recursive_regression
 from kalmanlib._linear.results import FilterResult, SmoothResult
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.acm import ACM, ACM2
@@ -38,6 +33,12 @@ from kalmanlib._linear.rules.mixture import Mixture
 from kalmanlib._linear.rules.reweighted import Reweighted
 from kalmanlib._linear.rules.ric import RIC
 from kalmanlib._linear.rules.rls import RLS, RLSIO
+from kalmanlib._linear.schedules import (
+    RICCalibration,
+    RLSCalibration,
+    calibrate_ric,
+    calibrate_rls,
+)
 from kalmanlib._nonlinear.densities.custom import CustomDensity, PiecewiseOptimal
 from kalmanlib._nonlinear.densities.standard import Gaussian, RobustGaussian, StudentT
 from kalmanlib._nonlinear.densities.tuning import normalizing_constant, tuning_constant

@@ -40,23 +40,24 @@ class _OldStream(BayesStream):
         BayesStream.__setstate__(self, saved)
 
 
-# What each module of `kalmanlib._nonlinear` held.
+# What each module that has moved held.
 _MODULES = {
-    "chain": "ChainRun",
-    "chain_kernels": "Transition",
-    "custom_densities": "CustomDensity PiecewiseOptimal",
-    "densities": "Gaussian RobustGaussian StudentT",
-    "filters": "FiniteStateFilter GridFilter ParticleFilter",
-    "finite_models": "BivariateMSM FiniteStateModel MSM",
-    "gaussian_models": "LinearAdapter StochasticVolatility",
-    "models": "NonlinearModel",
-    "resampling": "resample",
-    "results": "FiniteStateResult ParticleResult",
-    "streams": "BayesEstimate BayesStream",
-    "swarm": "Swarm",
-    "tuning": "normalizing_constant tuning_constant",
-    "weights": "BlockSums",
-    "workers": "Workers",
+    "_calibration.schedules": "RICCalibration RLSCalibration",
+    "_nonlinear.chain": "ChainRun",
+    "_nonlinear.chain_kernels": "Transition",
+    "_nonlinear.custom_densities": "CustomDensity PiecewiseOptimal",
+    "_nonlinear.densities": "Gaussian RobustGaussian StudentT",
+    "_nonlinear.filters": "FiniteStateFilter GridFilter ParticleFilter",
+    "_nonlinear.finite_models": "BivariateMSM FiniteStateModel MSM",
+    "_nonlinear.gaussian_models": "LinearAdapter StochasticVolatility",
+    "_nonlinear.models": "NonlinearModel",
+    "_nonlinear.resampling": "resample",
+    "_nonlinear.results": "FiniteStateResult ParticleResult",
+    "_nonlinear.streams": "BayesEstimate BayesStream",
+    "_nonlinear.swarm": "Swarm",
+    "_nonlinear.tuning": "normalizing_constant tuning_constant",
+    "_nonlinear.weights": "BlockSums",
+    "_nonlinear.workers": "Workers",
 }
 
 
@@ -66,7 +67,7 @@ def register(public: dict[str, Any]) -> None:
     current |= dict.fromkeys(("ChainRun", "LinearAdapter", "Swarm"), _Fields)
     current |= {"BayesStream": _OldStream, "Workers": _Fields}
     for old, names in _MODULES.items():
-        path = f"kalmanlib._nonlinear.{old}"
+        path = f"kalmanlib.{old}"
         module = sys.modules.setdefault(path, ModuleType(path))
         for name in names.split():
             vars(module).setdefault(name, current[name])

@@ -1,71 +1,111 @@
-"""Compile kernels with Numba and cache them on disk, outside the installation.
-
-Numba only notices a change to the file of the function that it cached, not to the kernels
-which that function calls. The cache folder is therefore named after the contents of every
-file in the subpackage.
-"""
+"""Compile kernels with Numba, at once or when they have earned it."""
 
 import functools
-import hashlib
+import math
 import os
-import sys
-import tempfile
-import threading
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 
-_PACKAGE = Path(__file__).parent
-_SETTING = threading.Lock()
+from kalmanlib._cache import Folder, ForgivingCache, folder_of
+from kalmanlib._checks import as_choice
+
+# Each process that would lose this many seconds to the interpreter tells the later ones.
+_WORTH_NOTING = 0.3
 
 
-def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+def kernel(
+    function: Callable[..., Any] | None = None, /, folder: Folder | None = None, **options: Any
+) -> Any:
     """`numba.njit` with a disk cache, the GIL released, and IEEE division."""
     if function is None:
-        return functools.partial(kernel, **options)
-    options = {"nogil": True, "error_model": "numpy", "cache": True} | options
-    folder = _cache_folder(function.__module__.split(".")[1]) if options["cache"] else None
-    if folder is None:
-        return numba.njit(**options | {"cache": False})(function)
-    # Numba reads this setting once, while decorating; other libraries keep their own.
-    with _SETTING:
-        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
-        try:
-            return numba.njit(**options)(function)
-        finally:
-            numba.config.CACHE_DIR = theirs
+        return functools.partial(kernel, folder=folder, **options)
+    cached = options.pop("cache", True)
+    compiled = numba.njit(**{"nogil": True, "error_model": "numpy"} | options)(function)
+    if cached and compiled is not function:
+        compiled._cache = ForgivingCache(function, folder or folder_of(function.__module__))
+    return compiled
 
 
-@functools.cache
-def _cache_folder(subpackage: str) -> str | None:
-    digest = hashlib.sha256(numba.__version__.encode())
-    shared = [_PACKAGE / name for name in ("_jit.py", "_matrices.py")]
-    for path in shared + sorted((_PACKAGE / subpackage).rglob("*.py")):
-        digest.update(path.read_bytes())
-    for root in _cache_roots():
-        folder = root / f"{subpackage.strip('_')}-{digest.hexdigest()[:16]}"
-        try:
-            root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # The cache holds code that will run, so nobody else may own it.
-            if hasattr(os, "getuid") and root.stat().st_uid not in (0, os.getuid()):
-                continue
-            folder.mkdir(exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return str(folder)
-    return None
+class Tiered:
+    """A kernel that runs as plain Python until that has taken as long as compiling it would.
+
+    Nobody then waits more than twice as long as they had to. Times are estimates, in seconds
+    on a machine where this kernel compiles in `compile_time`.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        compile_time: float,
+        folder: Folder | None = None,
+        **options: Any,
+    ) -> None:
+        self._function, self._compile_time = function, compile_time
+        self._folder = folder or folder_of(function.__module__)
+        self._note = f"{function.__module__}.{function.__qualname__}.seconds"
+        self.compiled = kernel(function, folder=self._folder, **options)
+        self._noted: float | None = None
+        self._unnoted = 0.0
+
+    def interpreted(self, *arguments: Any) -> Any:
+        """Run as plain Python. Like machine code, it overflows in silence."""
+        with np.errstate(all="ignore"):
+            return self._function(*arguments)
+
+    def should_compile(self, seconds: float) -> bool:
+        """Decide for a job that the interpreter would take this long over, and count it."""
+        mode = os.environ.get("KALMANLIB_COMPILE") or "auto"
+        as_choice("KALMANLIB_COMPILE", mode, ("auto", "always", "never"))
+        if mode == "never" or self.compiled is self._function:
+            return False
+        if self._noted == math.inf:
+            return True
+        if self._noted is None:
+            self._noted = self._folder.read_note(self._note)
+        self._unnoted += seconds
+        due = mode == "always" or not self._noted + self._unnoted < self._compile_time
+        if due or self._unnoted >= _WORTH_NOTING:
+            self._noted, self._unnoted = math.inf if due else self._noted + self._unnoted, 0.0
+            self._folder.write_note(self._note, self._noted)
+        return due
+
+    def choose(self, seconds: float) -> Callable[..., Any]:
+        """The better way to run a job that the interpreter would take this long over."""
+        return self.compiled if self.should_compile(seconds) else self.interpreted
 
 
-def _cache_roots() -> Iterator[Path]:
-    if chosen := os.environ.get("KALMANLIB_CACHE_DIR"):
-        yield Path(chosen)
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        yield Path(chosen, "kalmanlib")
-    variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
-    home = os.environ.get(variable) or os.path.expanduser("~/.cache")
-    if os.path.isabs(home):
-        yield Path(home, "kalmanlib")
-    yield Path(tempfile.gettempdir(), f"kalmanlib-{os.getuid() if hasattr(os, 'getuid') else ''}")
+def tiered(compile_time: float, **options: Any) -> Callable[[Callable[..., Any]], Tiered]:
+    """Make a function a `Tiered` kernel."""
+    return lambda function: Tiered(function, compile_time, **options)
+
+
+class Repeated:
+    """A `Tiered` kernel with its arguments, for calling `run()` very often."""
+
+    run: Callable[[], Any]
+
+    def __init__(
+        self, kernel: Tiered, arguments: tuple[Any, ...], seconds: float, calls: int = 1
+    ) -> None:
+        """Each call would take the interpreter `seconds`, and at least `calls` are to come."""
+        self._kernel, self._arguments, self._seconds = kernel, arguments, seconds
+        self._paid_for = calls
+        self._decide(calls)
+
+    def _decide(self, calls: int) -> bool:
+        self.run = self._interpret
+        if due := self._kernel.should_compile(calls * self._seconds):
+            # Finding the machine code for the arguments anew would cost more than a filter step.
+            code = self._kernel.compiled
+            entry = code.compile(tuple(map(code.typeof_pyval, self._arguments)))
+            self.run = functools.partial(entry, *self._arguments)
+        return due
+
+    def _interpret(self) -> Any:
+        self._paid_for -= 1
+        if self._paid_for < 0 and self._decide(1):
+            return self.run()
+        return self._kernel.interpreted(*self._arguments)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._calibration import influence, radial
-from kalmanlib._calibration.fixed_point import fixed_point
 from kalmanlib._checks import Array, as_number
 from kalmanlib._errors import CalibrationError, InputError
+from kalmanlib._linear.calibration import influence, radial
+from kalmanlib._linear.calibration.fixed_point import fixed_point
 from quantlets import _control
 from quantlets._arguments import matrix, square
 from quantlets._results import Constants, Curve, Iterate

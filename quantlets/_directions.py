@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._calibration import directions
 from kalmanlib._checks import Array, Seed, as_count, as_finite, as_number
 from kalmanlib._errors import InputError
+from kalmanlib._linear.calibration import directions
 from quantlets._arguments import rows
 from quantlets._results import Integrals
 from quantlets.randomize import generator

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._calibration.rls import ClippingProblem
 from kalmanlib._errors import CalibrationError
+from kalmanlib._linear.calibration.rls import ClippingProblem
 from kalmanlib._linear.covariances import first_step
 from kalmanlib._linear.model import LinearModel
 from quantlets import _control

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._calibration.rls import ClippingProblem
 from kalmanlib._errors import CalibrationError
+from kalmanlib._linear.calibration.rls import ClippingProblem
 from kalmanlib._linear.covariances import CovariancePath, continued
 from quantlets import _control
 from quantlets._arguments import model_from, rows

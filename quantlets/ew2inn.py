@@ -4,8 +4,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from kalmanlib._calibration import radial
 from kalmanlib._checks import as_number
+from kalmanlib._linear.calibration import radial
 from quantlets._arguments import elementwise
 
 

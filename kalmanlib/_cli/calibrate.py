@@ -6,11 +6,11 @@ import click
 import numpy as np
 import pandas as pd
 
-from kalmanlib._calibration.schedules import calibrate_ric, calibrate_rls
 from kalmanlib._cli import inputs
 from kalmanlib._cli.methods import given_tuning, method_options
 from kalmanlib._files.models import load_model
 from kalmanlib._files.output import write_table
+from kalmanlib._linear.schedules import calibrate_ric, calibrate_rls
 
 
 @click.command("calibrate")

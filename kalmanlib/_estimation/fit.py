@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from kalmanlib._checks import Array, as_choice, as_count, as_floats, as_observations
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
 from kalmanlib._estimation.likelihood import Likelihood
-from kalmanlib._linear import runner
+from kalmanlib._linear.engine import runner
+from kalmanlib._linear.engine.state import initial_states
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.results import filter_result
 from kalmanlib._linear.smoother import backward_pass
@@ -160,7 +161,7 @@ def _search(
     """The optimum, with the log of the outlier share last, and the likelihood set to it."""
     from kalmanlib._estimation.search import maximise
 
-    likelihood = Likelihood(family.model, rows, robust)
+    likelihood = Likelihood(family.model, rows, robust, 30 * len(family.bounds) ** 2)
     bounds, candidates = family.bounds, family.candidates
     count = int(np.count_nonzero(~np.isnan(rows)))
     if robust:
@@ -223,8 +224,8 @@ def _with_settled_start(
     family: "Structural", model: LinearModel, likelihood: Likelihood, rows: Array
 ) -> LinearModel:
     """Centre the prior on the robust smoother, and widen it as far as an outlier still shows."""
-    y, states = rows[None, :2000], runner.initial_states(model)
-    record = runner.advance(likelihood.tuning, model, y, states, "covariances")
+    y, states = rows[None, :2000], initial_states(model)
+    record = runner.advance(likelihood.tuning, model._system, y, states, "covariances")
     smoothed = backward_pass(filter_result(model, y, record, states))
     row = model.observation[0]
     innovation_variance = np.median(row @ record.predicted_cov[0] @ row) + model.obs_cov.item()

@@ -6,23 +6,23 @@ import numpy as np
 
 from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
-from kalmanlib._linear import engine, runner
-from kalmanlib._linear.engine import keeps_cov
-from kalmanlib._linear.model import LinearModel, SteadyState
-from kalmanlib._linear.workspace import Step
+from kalmanlib._linear.engine import runner
+from kalmanlib._linear.engine.diagnostics import report
+from kalmanlib._linear.engine.state import initial_states
+from kalmanlib._linear.engine.system import Model
+from kalmanlib._linear.engine.tuning import Classical
 
 START_UP_STEPS = 64
 _SETTLED = 1e-10
 _STEADY_STATE_WORK = 3 * 10**10
 
 
-@keeps_cov
-class Classical(NamedTuple):
-    """The tuning of the rule that changes nothing."""
+class SteadyState(NamedTuple):
+    """The limit of the classical filter's covariance recursion."""
 
-    def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
-        """Keep the classical correction."""
-        return 1.0, False
+    predicted_cov: Array
+    cov: Array
+    gain: Array
 
 
 class Covariances(NamedTuple):
@@ -40,32 +40,35 @@ class Covariances(NamedTuple):
 class CovariancePath:
     """Hands out the covariances piece by piece. Once `settled`, the last ones hold for good."""
 
-    def __init__(self, model: LinearModel, tolerance: float = _SETTLED) -> None:
-        centred = {"initial_mean": 0.0, "state_offset": 0.0, "obs_offset": 0.0}
-        self._model = model.replace(**centred)
-        self._constant = self._model.horizon is None
+    def __init__(self, model: Model, tolerance: float = _SETTLED) -> None:
+        n, m = model._system.dims
+        centred = {"state_offset": np.zeros((1, n)), "obs_offset": np.zeros((1, m))}
+        self._system = model._system._replace(**centred)
+        self._constant = all(len(part) == 1 for part in self._system)
+        self._horizon = None if self._constant else model.horizon
         self._tolerance = tolerance
-        self._state = runner.initial_states(self._model)
-        self._previous = np.full((1, model.state_dim, model.state_dim), np.nan)
+        self._state = initial_states(model)
+        self._state.mean[:] = 0
+        self._previous = np.full((1, n, n), np.nan)
         self.time = 0
         self.settled = False
 
     def take(self, steps: int) -> Covariances:
         """The next `steps` times (at least the start-up), until they settle or the model ends."""
         start, steps = self.time, max(steps, START_UP_STEPS)
-        stop = min(start + steps, self._model.horizon or start + steps)
+        stop = min(start + steps, self._horizon or start + steps)
         pieces = []
         while self.time < stop and not self.settled:
             pieces.append(self._next(min(stop - self.time, max(START_UP_STEPS, self.time - start))))
         stacks = [np.concatenate(stack) for stack in zip(*pieces, strict=True)]
-        system = self._model._system.window(start, self.time)
+        system = self._system.window(start, self.time)
         for part in (system.observation, system.obs_cov):
             stacks.append(np.broadcast_to(part, (self.time - start, *part.shape[1:])))
         return Covariances._make([start, *stacks])
 
     def _next(self, steps: int) -> list[Array]:
-        y = np.zeros((1, steps, self._model.obs_dim))
-        record = runner.advance(Classical(), self._model, y, self._state, "gains")
+        y = np.zeros((1, steps, self._system.dims[1]))
+        record = runner.advance(Classical(), self._system, y, self._state, "gains")
         predicted = record.predicted_cov[0]
         if self._constant:
             with np.errstate(all="ignore"):
@@ -77,15 +80,16 @@ class CovariancePath:
             if still.any():
                 self.settled, steps = True, int(still.argmax()) + 1
         self.time += steps
-        if 0 < self._state[0, engine.OVERFLOWED] <= self.time:
-            runner.report(self._state)
+        if 0 < self._state.counters["overflowed"][0] <= self.time:
+            report(self._state.counters)
         stacks = (record.predicted_cov, record.cov, record.gain, record.innovation_cov)
         return [stack[0, :steps] for stack in stacks]
 
 
-def first_step(model: LinearModel) -> Covariances:
+def first_step(model: Model) -> Covariances:
     """The covariances at t = 1 alone."""
-    return CovariancePath(model.replace(transition=model._system.transition[:1])).take(1)
+    stacks = CovariancePath(model)._next(1)
+    return Covariances._make([0, *stacks, model._system.observation[:1], model._system.obs_cov[:1]])
 
 
 def continued(values: Array, start: int, count: int) -> Array:
@@ -94,13 +98,14 @@ def continued(values: Array, start: int, count: int) -> Array:
     return np.concatenate([known, np.repeat(values[-1:], count - len(known), axis=0)])
 
 
-def steady_state(model: LinearModel) -> SteadyState:
+def steady_state(model: Model) -> SteadyState:
     """Iterate from the model's own prior: unlike a Riccati solver, that suits singular models."""
     if any(len(part) > 1 for part in model._system[:4]):
         raise InputError("a steady state needs a model whose matrices do not vary with time")
     path = CovariancePath(model, tolerance=1e-13)
-    chunk = max(1, 40_000 // model.state_dim**2)
-    while path.time < _STEADY_STATE_WORK // (model.state_dim**3 + 30_000) + 1_000:
+    n = len(model.initial_mean)
+    chunk = max(1, 40_000 // n**2)
+    while path.time < _STEADY_STATE_WORK // (n**3 + 30_000) + 1_000:
         last = path.take(chunk)
         if path.settled or model.horizon == 1:
             return SteadyState(last.predicted_cov[-1], last.cov[-1], last.gain[-1])

@@ -8,8 +8,11 @@ import numpy as np
 
 from kalmanlib._checks import Array, as_count, as_number
 from kalmanlib._frames import numbered_frame
-from kalmanlib._linear import engine, runner
-from kalmanlib._linear.covariances import Classical
+from kalmanlib._linear.batches import joined_index
+from kalmanlib._linear.engine import runner
+from kalmanlib._linear.engine.diagnostics import report
+from kalmanlib._linear.engine.state import States
+from kalmanlib._linear.engine.tuning import Classical
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._matrices import deviations, transposed
 
@@ -44,14 +47,16 @@ class Forecast:
         from kalmanlib._calendar import extend_index
 
         lower, upper = self.interval(level)
-        past = (
-            pd.RangeIndex(1, self._past + 1, name="t")
-            if isinstance(self._past, int)
-            else self._past
-        )
         blocks = {"state": self.mean, "sd": deviations(self.cov), "forecast": self.obs_mean}
-        index = extend_index(past, self.mean.shape[-2])
-        return numbered_frame(blocks | {"lower": lower, "upper": upper}, index)
+        blocks |= {"lower": lower, "upper": upper}
+
+        def future(past: Any) -> Any:
+            index = pd.RangeIndex(1, past + 1, name="t") if isinstance(past, int) else past
+            return extend_index(index, self.mean.shape[-2])
+
+        if isinstance(self._past, list):
+            return numbered_frame(blocks, None).set_axis(joined_index([*map(future, self._past)]))
+        return numbered_frame(blocks, future(self._past))
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper normal prediction limits for the observations."""
@@ -60,7 +65,7 @@ class Forecast:
         return self.obs_mean - margin, self.obs_mean + margin
 
 
-def signal(model: LinearModel, start: int, mean: Array, cov: Array) -> tuple[Array, Array]:
+def signal(model: LinearModel, start: Any, mean: Array, cov: Array) -> tuple[Array, Array]:
     """States from time start + 1 on, mapped to the observations without their noise."""
     system = model._system.window(start, start + mean.shape[-2])
     matrices = system.observation
@@ -69,18 +74,21 @@ def signal(model: LinearModel, start: int, mean: Array, cov: Array) -> tuple[Arr
 
 
 def forecast_from(
-    model: LinearModel, states: Array, steps: int, *, batch: bool, index: Any = None
+    model: LinearModel, states: States, steps: int, *, batch: bool, index: Any = None
 ) -> Forecast:
     """Run the recursion on from the engine's `states` with nothing observed."""
-    size = len(states) * (model.state_dim + model.obs_dim) ** 2
+    times = states.counters["time"]
+    size = len(times) * (model.state_dim + model.obs_dim) ** 2
     steps = as_count("steps", steps, at_most=_MAX_NUMBERS // size)
-    start = int(states[0, engine.TIME])
-    model._require_steps("the forecast", start + steps)
+    model._require_steps("the forecast", int(times.max()) + steps)
     states = states.copy()
-    gaps = np.full((len(states), steps, model.obs_dim), np.nan)
-    record = runner.advance(Classical(), model, gaps, states, "covariances")
-    runner.report(states, rejections=False, doubts=False)
+    gaps = np.full((len(times), steps, model.obs_dim), np.nan)
+    record = runner.advance(Classical(), model._system, gaps, states, "covariances")
+    report(states.counters, rejections=False, doubts=False)
     mean, cov = (record.mean, record.cov) if batch else (record.mean[0], record.cov[0])
+    start = times if np.ptp(times) else int(times[0])
     obs_mean, signal_cov = signal(model, start, mean, cov)
     noise = model._system.window(start, start + steps).obs_cov
-    return Forecast(mean, cov, obs_mean, signal_cov + noise, start if index is None else index)
+    if index is None:
+        index = times.tolist() if np.ptp(times) else start
+    return Forecast(mean, cov, obs_mean, signal_cov + noise, index)

@@ -13,7 +13,7 @@ under a vague prior instead, so it is used only at the times where it is accurat
 import numpy as np
 
 from kalmanlib._checks import Array
-from kalmanlib._jit import kernel
+from kalmanlib._linear.engine.backward import pass_back
 from kalmanlib._linear.results import FilterResult
 from kalmanlib._matrices import conditioning, deviations, generalised_inverse, transposed
 
@@ -36,7 +36,8 @@ def refine(result: FilterResult, mean: Array, cov: Array, to_beat: float) -> Non
         score = np.zeros(information.shape[:2]) if score is None else score
         score = np.ascontiguousarray((score[:, None] @ transition)[:, 0])
         information = transposed(transition) @ information @ transition
-        _accumulate(score, information, kept @ transition, last_score, last_information)
+        accumulate = pass_back.choose(8e-7 * (n + 1) ** 3 * len(score))
+        accumulate(score, information, kept @ transition, last_score, last_information)
         last_score, last_information = score[0].copy(), information[0].copy()
 
         start_mean = _earlier(result.mean, model.initial_mean, times)
@@ -96,24 +97,3 @@ def _corrections(
 def _earlier(filtered: Array, initial: Array, times: slice) -> Array:
     first = filtered[times.start - 1] if times.start else initial
     return np.concatenate([first[None], filtered[times][:-1]])
-
-
-@kernel
-def _accumulate(
-    score: Array, information: Array, carried: Array, last_score: Array, last_information: Array
-) -> None:
-    """Add to each time what the later ones pass back through `carried`."""
-    count, n = score.shape
-    row = np.empty(n)
-    for t in range(count - 1, -1, -1):
-        later_score = score[t + 1] if t + 1 < count else last_score
-        later = information[t + 1] if t + 1 < count else last_information
-        for k in range(n):
-            for j in range(n):
-                row[j] = 0.0
-                for i in range(n):
-                    row[j] += later[k, i] * carried[t, i, j]
-            for i in range(n):
-                score[t, i] += carried[t, k, i] * later_score[k]
-                for j in range(n):
-                    information[t, i, j] += carried[t, k, i] * row[j]

@@ -9,7 +9,7 @@ and x[0] has mean `initial_mean` and covariance `initial_cov`.
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,35 +23,16 @@ from kalmanlib._checks import (
     as_generator,
     as_vector,
     read_only,
+    set_fields,
 )
 from kalmanlib._errors import InputError
+from kalmanlib._linear.covariances import SteadyState, steady_state
+from kalmanlib._linear.engine.paths import emit, propagate
+from kalmanlib._linear.engine.system import System
 from kalmanlib._matrices import covariance_root
 from kalmanlib._outliers import Contaminations, Contaminator, Simulation
 
 MAX_STEPS = 10**9
-
-
-class System(NamedTuple):
-    """A model's arrays, each with a leading time axis that has length 1 if it is constant."""
-
-    transition: Array
-    observation: Array
-    state_cov: Array
-    obs_cov: Array
-    state_offset: Array
-    obs_offset: Array
-
-    def window(self, start: int, stop: int) -> "System":
-        """The rows that are used from time start + 1 to time stop."""
-        return System(*(part if len(part) == 1 else part[start:stop] for part in self))
-
-
-class SteadyState(NamedTuple):
-    """The limit of the classical filter's covariance recursion."""
-
-    predicted_cov: Array
-    cov: Array
-    gain: Array
 
 
 KEYWORDS = (*System._fields, "initial_mean", "initial_cov")
@@ -124,8 +105,9 @@ class LinearModel:
         parts = {key: read_only(np.array(arrays[key])) for key in KEYWORDS}
         varying = {key: parts[key].ndim == _axes(key) + 1 for key in System._fields}
         obs_dim, state_dim = parts["observation"].shape[-2:]
-        vars(self).update(
-            parts,
+        set_fields(
+            self,
+            **parts,
             state_dim=state_dim,
             obs_dim=obs_dim,
             horizon=next((len(parts[key]) for key in varying if varying[key]), None),
@@ -166,8 +148,6 @@ class LinearModel:
             `AdditiveOutliers`, `InnovationOutliers`, `SubstitutiveOutliers`, `ScaledOutliers`,
             or a list of them.
         """
-        from kalmanlib._linear.paths import emit, propagate
-
         steps = as_count("T", T, at_most=MAX_STEPS)
         self._require_steps("T", steps)
         generator = as_generator(rng)
@@ -190,8 +170,6 @@ class LinearModel:
 
         Raises `InputError` if the model varies with time or the covariance has no limit.
         """
-        from kalmanlib._linear.covariances import steady_state
-
         return steady_state(self)
 
     def _require_steps(self, name: str, steps: int) -> None:

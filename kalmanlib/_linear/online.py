@@ -1,23 +1,30 @@
 """Filtering one observation at a time."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, as_row, require_stream_format
 from kalmanlib._errors import InputError
-from kalmanlib._linear import engine, runner
-from kalmanlib._linear.covariances import START_UP_STEPS, CovariancePath
+from kalmanlib._linear.engine import runner
+from kalmanlib._linear.engine.diagnostics import REJECTION_RUN, report
+from kalmanlib._linear.engine.record import allocate
+from kalmanlib._linear.engine.state import (
+    COUNTERS,
+    States,
+    from_format_1,
+    pack,
+    packed_mean,
+    unpack,
+)
 from kalmanlib._linear.forecast import Forecast, forecast_from
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._linear.python_rules import advance_in_python
+from kalmanlib._linear.python_rules import PythonSteps
+from kalmanlib._linear.tuner import Tuner
 
-if TYPE_CHECKING:
-    from kalmanlib._linear.rule import Rule
-
-_CHECKPOINT_FORMAT = 1
+_FORMAT = 2
 _FLOAT = np.dtype(float)
 
 
@@ -35,42 +42,71 @@ class Estimate:
         self._state, self._n, self.weight, self.flagged = state, n, weight, flagged
 
     @property
+    def _named(self) -> States:
+        return unpack(self._state, self._n)
+
+    @property
     def mean(self) -> Array:
         """(n,)."""
-        return self._state[engine.COUNTERS : engine.COUNTERS + self._n].copy()
+        return packed_mean(self._state, self._n).copy()
 
     @property
     def cov(self) -> Array:
         """(n, n)."""
-        return runner.moments(self._state, self._n)[1].copy()
+        return self._named.cov[0].copy()
 
     @property
     def time(self) -> int:
         """The number of updates so far."""
-        return int(self._state[engine.TIME])
+        return self._named.counters["time"].item()
 
     @property
     def loglik(self) -> float:
         """The log-likelihood of all observations so far."""
-        return float(self._state[engine.LOGLIK])
+        return self._named.counters["loglik"].item()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} at t = {self.time}: mean {self.mean}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = self._named
+        return {
+            "format": _FORMAT,
+            "mean": state.mean[0].tolist(),
+            "cov": state.cov[0].tolist(),
+            "counters": {name: state.counters[name].item() for name in COUNTERS.fields or ()},
+            "memory": state.memory[0].tolist(),
+            "weight": self.weight,
+            "flagged": self.flagged,
+        }
+
+    def __setstate__(self, saved: Any) -> None:
+        if isinstance(saved, tuple):
+            # Format 1 saved an Estimate as its slots.
+            saved = saved[1] | {"format": 1, "state": saved[1]["_state"]}
+        if saved.get("format") == 1:
+            state = from_format_1(np.array([saved["state"]]))
+        else:
+            require_stream_format(saved.get("format"), _FORMAT)
+            arrays = (np.array([saved[name]]) for name in ("mean", "cov", "memory"))
+            state = States(np.zeros(1, COUNTERS), *arrays)
+            for name, value in saved["counters"].items():
+                state.counters[name] = value
+        Estimate.__init__(self, pack(state), state.mean.size, saved["weight"], saved["flagged"])
 
 
 class Stream(Estimate):
     """A running filter, made by `Rule.online`. It can be pickled and resumed."""
 
-    def __init__(self, rule: "Rule", model: LinearModel) -> None:
-        super().__init__(runner.initial_states(model)[0], model.state_dim, 1.0, False)
-        self._rule, self._model = rule, model
+    def __init__(self, rule: Any, model: LinearModel) -> None:
+        super().__init__(pack(rule._initial_states(model)), model.state_dim, 1.0, False)
+        self._attach(rule, model)
+
+    def _attach(self, rule: Any, model: LinearModel) -> None:
+        self._rule, self._model, self._tuner = rule, model, Tuner(rule, model)
         self._y = np.empty(model.obs_dim)
-        self._record = runner.allocate(model, 1, 1, "means")
-        self._path = CovariancePath(model) if rule._calibrated else None
-        self._run: Any = None
-        self._arguments: tuple[Any, ...] = ()
-        self._last = self._state.copy()
-        self._updates = 0
+        self._job: Any = None
+        self._last, self._updates = self._state.copy(), self.time
         self._valid_until: float = 0
 
     def update(self, y: ArrayLike) -> Estimate:
@@ -89,7 +125,7 @@ class Stream(Estimate):
         if self._updates >= self._valid_until:
             self._prepare()
         try:
-            if self._run(*self._arguments):
+            if self._job.run():
                 self._attend()
             self._last = self._state.copy()
             self._updates += 1
@@ -98,68 +134,49 @@ class Stream(Estimate):
             self._state[:] = self._last
             self._updates = self.time
             raise
-        self.weight, self.flagged = self._record.weight.item(), self._record.flagged.item()
+        self.weight, self.flagged = self._weight[0], self._flagged[0]
         return Estimate(self._last, self._n, self.weight, self.flagged)
 
     def forecast(self, steps: int) -> Forecast:
         """Predict the next `steps` states and observations."""
-        return forecast_from(self._model, self._state[None], steps, batch=False)
+        return forecast_from(self._model, self._named, steps, batch=False)
 
     def _prepare(self) -> None:
         """Bind the engine, with the next stretch of calibration if the rule needs one."""
-        self._model._require_steps("the update", self._updates + 1)
-        valid_until = self._model.horizon or math.inf
-        if not self._rule._compiled:
-            self._run, self._valid_until = self._run_in_python, valid_until
-            return
-        covariances = None
-        if self._path is not None:
-            # If calibration fails, the next try must start from a path that has not moved on.
-            path, self._path = self._path, CovariancePath(self._model)
-            covariances = path.take(START_UP_STEPS)
-            # Only a restored stream has to catch up.
-            while path.time <= self._updates and not path.settled:
-                covariances = path.take(START_UP_STEPS)
-            valid_until = valid_until if path.settled else path.time
-        tuning = self._rule._tuning(covariances)
-        if covariances is not None:
-            self._path = path
-        start = 0 if covariances is None else covariances.start
-        run, self._arguments = runner.bind(
-            tuning, start, self._model, self._y, self._state[None], self._record
-        )
-        self._run = runner.entry_point(run, self._arguments)
+        model, tuner = self._model, self._tuner
+        model._require_steps("the update", self._updates + 1)
+        valid_until = model.horizon or math.inf
+        if self._rule._compiled:
+            tuner.reach(self._updates)
+            record = allocate(model.state_dim, model.obs_dim, 1, 1, "means")
+            arrays = (model._system, self._y, self._named, record)
+            self._job = runner.bind(tuner.tuning, *arrays, tuned_at=tuner.start)
+            valid_until = min(valid_until, tuner.until)
+        else:
+            self._job = PythonSteps(self._rule, model, self._y, self._named, 1)
+            record = self._job.record
+        # The quickest way to read a number.
+        self._weight, self._flagged = record.weight[0].data, record.flagged[0].data
         self._valid_until = valid_until
 
-    def _run_in_python(self) -> bool:
-        y, state = self._y[None, None], self._state[None]
-        self._record = advance_in_python(self._rule.correct, self._model, y, state, "means")
-        return True
-
     def _attend(self) -> None:
-        state = self._state[None].copy()
         if np.isinf(self._y).any():
             raise InputError(
                 f"y is infinite in row {self._updates} (counting from 0); "
                 "use NaN for a missing value"
             )
-        rejected = state[0, engine.REJECTED]
-        state[0, [engine.LONGEST_REJECTED, engine.LONGEST_ENDS]] = rejected, self._updates + 1
-        run_is_new = rejected == runner.REJECTION_RUN > self._last[engine.REJECTED]
-        runner.report(state, rejections=run_is_new, doubts=not self._last[engine.FIRST_DOUBT])
+        now, before = self._named.counters.copy(), unpack(self._last, self._n).counters[0]
+        now["longest_rejected"], now["longest_ends"] = now["rejected"], now["time"]
+        run_is_new = now["rejected"][0] == REJECTION_RUN > before["rejected"]
+        report(now, rejections=run_is_new, doubts=not before["first_doubt"])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            "format": _CHECKPOINT_FORMAT,
-            "rule": self._rule,
-            "model": self._model,
-            "state": self._state.tolist(),
-            "weight": self.weight,
-            "flagged": self.flagged,
-        }
+        return super().__getstate__() | {"rule": self._rule, "model": self._model}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        require_stream_format(saved.get("format"), _CHECKPOINT_FORMAT)
-        Stream.__init__(self, saved["rule"], saved["model"])
-        self._state[:] = self._last[:] = saved["state"]
-        self.weight, self.flagged, self._updates = saved["weight"], saved["flagged"], self.time
+        super().__setstate__(saved)
+        rule, model = saved["rule"], saved["model"]
+        # Format 1 saved one vector of memory, whether or not the rule used it.
+        size = len(pack(rule._initial_states(model)))
+        self._state = np.append(self._state, np.zeros(size))[:size]
+        self._attach(rule, model)

@@ -1,7 +1,7 @@
 """The picture of a filter's or smoother's result."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,9 +14,6 @@ from kalmanlib._checks import Array, as_count
 from kalmanlib._errors import InputError
 from kalmanlib._linear.forecast import signal
 from kalmanlib._matrices import deviations
-
-if TYPE_CHECKING:
-    from kalmanlib._linear.results import _Estimates
 
 MAX_PANELS = 8
 # Longer series are thinned for drawing; flagged points and extremes are kept.
@@ -33,7 +30,7 @@ def check_picture_path(path: Any) -> None:
         raise InputError(f"cannot draw {path}: its name must end in .png, .pdf, .svg or the like")
 
 
-def plot_estimates(result: "_Estimates", path: Any, title: str | None, forecast: int) -> Figure:
+def plot_estimates(result: Any, path: Any, title: str | None, forecast: int) -> Figure:
     """See `FilterResult.plot`."""
     forecast = as_count("forecast", forecast, at_least=0)
     m = result.model.obs_dim

@@ -2,46 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, as_finite, as_floats, as_number, check_field, read_only
 from kalmanlib._errors import InputError
-from kalmanlib._jit import kernel
-from kalmanlib._linear.primitives import inline
-
-
-class Shape(NamedTuple):
-    """A psi function for the kernels: Hampel's with corners a, b, c, or the bisquare up to c."""
-
-    bisquare: bool
-    a: float  # beyond this, an observation counts as flagged
-    b: float
-    c: float
-
-
-@inline
-def weight_and_slope(shape: Shape, r: float) -> tuple[float, float]:
-    """psi(r) / r and psi'(r) for r >= 0."""
-    if shape.bisquare:
-        inside = 1 - (r / shape.c) ** 2 if r < shape.c else 0.0
-        return inside * inside, inside * (5 * inside - 4)
-    if r <= shape.a:
-        return 1.0, 1.0
-    if r <= shape.b or shape.c == math.inf:
-        return shape.a / r, 0.0
-    if r <= shape.c:
-        descent = shape.a / (shape.c - shape.b)
-        return descent * (shape.c - r) / r, -descent
-    return 0.0, 0.0
-
-
-@kernel
-def _evaluate(shape: Shape, residuals: Array, out: Array) -> None:
-    for i, r in enumerate(residuals):
-        out[0, i], out[1, i] = (r, r) if math.isnan(r) else weight_and_slope(shape, abs(r))
+from kalmanlib._linear.engine.shapes import Shape, evaluate
 
 
 class Psi:
@@ -54,7 +22,7 @@ class Psi:
     def _weight_and_slope(self, r: ArrayLike) -> Array:
         residuals = as_floats("r", r)
         out = np.empty((2, residuals.size))
-        _evaluate(self._shape, read_only(residuals.ravel()), out)
+        evaluate.choose(1e-6 * residuals.size)(self._shape, read_only(residuals.ravel()), out)
         return out.reshape(2, *residuals.shape)
 
     def __call__(self, r: ArrayLike) -> Any:

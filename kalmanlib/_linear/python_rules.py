@@ -1,98 +1,87 @@
-"""Rules written in plain Python: the engine takes each classical step, the rule amends it."""
+"""Rules written in plain Python: the engine takes each classical step, and the rule amends it."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
-from kalmanlib._checks import Array, as_number, as_vector
+from kalmanlib._checks import Array, as_count, as_number, as_vector
 from kalmanlib._errors import InputError
-from kalmanlib._linear import engine, runner
-from kalmanlib._linear.covariances import Classical
-from kalmanlib._linear.engine import Record
-from kalmanlib._linear.model import LinearModel
-from kalmanlib._matrices import computed_covariance, generalised_inverse
+from kalmanlib._linear.correction import Context, Correction, CorrectionStep
+from kalmanlib._linear.engine import runner, steps
+from kalmanlib._linear.engine.diagnostics import note_weight
+from kalmanlib._linear.engine.record import Keep, Record, allocate
+from kalmanlib._linear.engine.state import States
+from kalmanlib._linear.engine.system import Model
+from kalmanlib._linear.engine.tuning import tuning
+from kalmanlib._linear.engine.workspace import Step
+from kalmanlib._matrices import computed_covariance
+
+_MAX_MEMORY = 10**8
 
 
-class CorrectionStep(NamedTuple):
-    """What `Rule.correct` is given. Only the k observed components of y appear in it."""
+class PythonRule(Protocol):
+    """What this module needs of a `Rule`."""
 
-    time: int
-    """Counting from 1."""
-    predicted_mean: Array
-    predicted_cov: Array
-    classical_mean: Array
-    """What the Kalman filter makes of this prediction."""
-    classical_cov: Array
-    innovation: Array
-    """(k,)."""
-    innovation_cov: Array
-    """(k, k)."""
-    gain: Array
-    """(n, k)."""
-    observation: Array
-    """(k, n)."""
-    obs_cov: Array
-    """(k, k)."""
-    observed: NDArray[np.bool_]
-    """(m,): which components those are."""
+    def correct(self, step: CorrectionStep) -> Correction: ...
 
-    @property
-    def distance(self) -> float:
-        """The Mahalanobis norm of the innovation."""
-        size = float(np.abs(self.innovation).max()) or 1.0
-        unit = self.innovation / size
-        return size * max(float(unit @ generalised_inverse(self.innovation_cov) @ unit), 0) ** 0.5
+    def memory_size(self, state_dim: int, obs_dim: int) -> int: ...
+
+    def _memory_size(self, n: int, m: int) -> int: ...
+
+    def _before_python(self) -> Any: ...
 
 
-class Correction(NamedTuple):
-    """What `Rule.correct` returns. `flagged` defaults to ``weight < 1``."""
+@tuning()
+class Carrying(NamedTuple):
+    """The classical step, which also moves one remembered state along, for `RIC` to find."""
 
-    mean: ArrayLike
-    cov: ArrayLike
-    weight: float = 1.0
-    flagged: bool | None = None
+    def predict(self, step: Step) -> None:
+        steps.carry(step, step.memory)
 
-
-def advance_in_python(
-    correct: Callable[[CorrectionStep], Correction],
-    model: LinearModel,
-    y: Array,
-    states: Array,
-    keep: runner.Keep,
-) -> Record:
-    """Like `runner.advance`, for a rule in Python."""
-    record = runner.allocate(model, len(y), y.shape[1], keep)
-    one = runner.allocate(model, 1, 1, "gains")
-    row = np.empty(model.obs_dim)
-    for series, state in enumerate(states):
-        run, arguments = runner.bind(Classical(), 0, model, row, state[None], one)
-        for t in range(y.shape[1]):
-            row[:] = y[series, t]
-            rejected = state[engine.REJECTED]
-            run(*arguments)
-            if state[engine.OVERFLOWED]:
-                return record
-            if not np.isnan(row).all():
-                _amend(correct, model, one, state)
-                _count_rejections(state, rejected + 1 if one.weight[0, 0] == 0 else 0)
-            for whole, part in zip(record, one, strict=True):
-                if whole.size:
-                    whole[series, t] = part[0, 0]
-    return record
+    def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
+        return 1.0, False
 
 
-def _amend(
-    correct: Callable[[CorrectionStep], Correction], model: LinearModel, one: Record, state: Array
-) -> None:
-    time, n = int(state[engine.TIME]), model.state_dim
-    now = Record._make(part[0, 0].copy() for part in one)
-    seen = ~np.isnan(now.innovation)
-    pairs = np.ix_(seen, seen)
-    system = model._system.window(time - 1, time)
-    answer = correct(
-        CorrectionStep(
+def python_memory(rule: PythonRule, n: int, m: int) -> tuple[int, int]:
+    """The sizes of the memory of the built-in rules that it may call, and then of its own."""
+    own = as_count("memory_size()", rule.memory_size(n, m), at_least=0, at_most=_MAX_MEMORY)
+    return max(n, rule._memory_size(n, m)), own
+
+
+class PythonSteps:
+    """`run()` takes the observation in `y`, updates `state`, and leaves a `record`."""
+
+    def __init__(self, rule: PythonRule, model: Model, y: Array, state: States, calls: int) -> None:
+        n, m = model._system.dims
+        self._rule, self._system, self._y, self._state = rule, model._system, y, state
+        self.record = allocate(n, m, 1, 1, "gains")
+        self._job = runner.bind(
+            rule._before_python(), model._system, y, state, self.record, calls=calls
+        )
+        built_in, self._memory = np.split(state.memory[0], python_memory(rule, n, m)[:1])
+        self._context = Context(model, built_in)
+
+    def run(self) -> bool:
+        """Like the recursion, it returns whether `diagnostics` may have news."""
+        counters = self._state.counters[0]
+        rejected, loglik = counters["rejected"], counters["loglik"]
+        self._job.run()
+        if not counters["overflowed"] and not np.isnan(self._y).all():
+            time, self._context.log_density = int(counters["time"]), None
+            self._adopt(self._rule.correct(self._step(time)), time)
+            counters["rejected"] = rejected
+            note_weight(self.record.weight.item(), counters, time - 1)
+            if self._context.log_density is not None:
+                counters["loglik"] = loglik + self._context.log_density
+                self.record.log_density[:] = self._context.log_density
+        return True
+
+    def _step(self, time: int) -> CorrectionStep:
+        now = Record._make(part[0, 0].copy() for part in self.record)
+        seen = ~np.isnan(now.innovation)
+        pairs = np.ix_(seen, seen)
+        system = self._system.window(time - 1, time)
+        return CorrectionStep(
             time=time,
             predicted_mean=now.predicted_mean,
             predicted_cov=now.predicted_cov,
@@ -104,22 +93,43 @@ def _amend(
             observation=system.observation[0][seen],
             obs_cov=system.obs_cov[0][pairs],
             observed=seen,
+            memory=self._memory,
+            context=self._context,
         )
-    )
-    if not isinstance(answer, Correction):
-        raise InputError(f"correct() must return a Correction, got {type(answer).__name__}")
-    source = f"that correct() returned at t = {time}"
-    mean, cov = runner.moments(state, n)
-    one.mean[0, 0] = mean[:] = as_vector(f"the mean {source}", answer.mean, n)
-    if not np.array_equal(answer.cov, cov):
-        one.cov[0, 0] = cov[:] = computed_covariance(
-            f"the cov {source}", answer.cov, one.predicted_cov[0, 0].diagonal()
-        )
-    one.weight[0, 0] = as_number(f"the weight {source}", answer.weight, at_least=0, at_most=1)
-    one.flagged[0, 0] = answer.weight < 1 if answer.flagged is None else answer.flagged
+
+    def _adopt(self, answer: Correction, time: int) -> None:
+        if not isinstance(answer, Correction):
+            raise InputError(f"correct() must return a Correction, got {type(answer).__name__}")
+        source, one = f"that correct() returned at t = {time}", self.record
+        mean, cov = self._state.mean[0], self._state.cov[0]
+        one.mean[0, 0] = mean[:] = as_vector(f"the mean {source}", answer.mean, len(mean))
+        if not np.array_equal(answer.cov, cov):
+            one.cov[0, 0] = cov[:] = computed_covariance(
+                f"the cov {source}", answer.cov, one.predicted_cov[0, 0].diagonal()
+            )
+        one.weight[0, 0] = as_number(f"the weight {source}", answer.weight, at_least=0, at_most=1)
+        one.flagged[0, 0] = answer.weight < 1 if answer.flagged is None else answer.flagged
 
 
-def _count_rejections(state: Array, rejected: float) -> None:
-    state[engine.REJECTED] = rejected
-    if rejected > state[engine.LONGEST_REJECTED]:
-        state[engine.LONGEST_REJECTED], state[engine.LONGEST_ENDS] = rejected, state[engine.TIME]
+def advance_in_python(
+    rule: PythonRule, model: Model, y: Array, states: States, keep: Keep, lengths: Array | None
+) -> Record:
+    """Like `runner.advance`, for a rule in Python."""
+    count, length, m = y.shape
+    record = allocate(*model._system.dims, count, length, keep)
+    row, state = np.empty(m), states.of(slice(1)).copy()
+    walker = PythonSteps(rule, model, row, state, count * length)
+    kept = [pair for pair in zip(record, walker.record, strict=True) if pair[0].size]
+    for series in range(count):
+        for own, every in zip(state, states, strict=True):
+            own[0] = every[series]
+        for t in range(length if lengths is None else lengths[series]):
+            row[:], walker.record.log_density[:] = y[series, t], 0
+            walker.run()
+            if state.counters["overflowed"][0]:
+                break
+            for whole, part in kept:
+                whole[series, t] = part[0, 0]
+        for own, every in zip(state, states, strict=True):
+            every[series] = own[0]
+    return record

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._checks import Array
+from kalmanlib._checks import Array, set_fields
 from kalmanlib._errors import InputError
 from kalmanlib._frames import numbered_frame
-from kalmanlib._linear import engine
-from kalmanlib._linear.engine import Record
+from kalmanlib._linear.batches import joined_index
+from kalmanlib._linear.engine.record import Record
+from kalmanlib._linear.engine.state import States, from_format_1
 from kalmanlib._linear.forecast import Forecast, forecast_from
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._matrices import deviations
@@ -33,15 +34,20 @@ class _Estimates:
     loglik: Any
     """The Gaussian log density of the innovations, at this rule's own predictions."""
     index: Any
-    """The index of a pandas input, or None."""
+    """The index of a pandas input, or None. For series of unequal lengths, a list of them."""
     model: LinearModel
     _y: Array = field(kw_only=True)
     _names: list[str] | None = field(kw_only=True)
-    _states: Array = field(kw_only=True)
+    _states: States = field(kw_only=True)
 
     def __repr__(self) -> str:
         shape, flagged = self.mean.shape, np.count_nonzero(self.flagged)
         return f"<{type(self).__name__}: mean of shape {shape}, {flagged} flagged>"
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        set_fields(self, **saved)
+        if isinstance(self._states, np.ndarray):
+            set_fields(self, _states=from_format_1(self._states))
 
     def forecast(self, steps: int) -> Forecast:
         """Predict the `steps` times after T. A time-varying model must have rows for them."""
@@ -55,7 +61,13 @@ class _Estimates:
         It has the input's index, or t = 1..T; for many series, (series, t).
         """
         blocks = {"state": self.mean} | ({} if self.cov is None else {"sd": deviations(self.cov)})
-        return numbered_frame(blocks, self.index, weight=self.weight, flagged=self.flagged)
+        columns = {"weight": self.weight, "flagged": self.flagged}
+        lengths = self._states.counters["time"]
+        if not np.ptp(lengths):
+            return numbered_frame(blocks, self.index, **columns)
+        written = np.arange(lengths.max()) < lengths[:, None]
+        frame = numbered_frame(blocks, None, **columns)[written.ravel()]
+        return frame if self.index is None else frame.set_axis(joined_index(self.index))
 
     def plot(self, path: Any = None, *, title: str | None = None, forecast: int = 0) -> "Figure":
         """Draw each observed variable with its estimate, a 95% band and the flagged points.
@@ -103,7 +115,7 @@ def filter_result(
     model: LinearModel,
     y: Array,
     record: Record,
-    states: Array,
+    states: States,
     *,
     batch: bool = False,
     labels: Any = None,
@@ -112,17 +124,20 @@ def filter_result(
     kept: dict[str, Any] = {
         name: None if not part.size else part if batch else part[0]
         for name, part in record._asdict().items()
-        if name not in ("gain", "innovation_cov")
+        if name not in ("gain", "innovation_cov", "log_density")
     }
-    loglik = states[:, engine.LOGLIK]
-    names = None
-    if labels is not None:
+    loglik = states.counters["loglik"]
+    index = names = None
+    if isinstance(labels, list):
+        index = [series.index for series in labels]
+    elif labels is not None:
+        index = labels.index
         given = labels.columns if labels.ndim == 2 else [labels.name]
         names = ["y" if name is None else str(name) for name in given]
     return FilterResult(
         **kept,
         loglik=loglik.copy() if batch else loglik.item(),
-        index=None if labels is None else labels.index,
+        index=index,
         model=model,
         _y=y,
         _names=names,

@@ -5,12 +5,16 @@ from typing import Any, ClassVar
 from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, as_observations, is_pandas
-from kalmanlib._linear import runner
+from kalmanlib._linear.batches import as_batch, blank_padding
+from kalmanlib._linear.correction import Correction, CorrectionStep, built_in_correction
 from kalmanlib._linear.covariances import CovariancePath, Covariances
-from kalmanlib._linear.engine import Record
+from kalmanlib._linear.engine import runner
+from kalmanlib._linear.engine.diagnostics import report
+from kalmanlib._linear.engine.record import Keep, Record
+from kalmanlib._linear.engine.state import States, initial_states
 from kalmanlib._linear.model import LinearModel, require_linear
 from kalmanlib._linear.online import Stream
-from kalmanlib._linear.python_rules import Correction, CorrectionStep, advance_in_python
+from kalmanlib._linear.python_rules import Carrying, advance_in_python, python_memory
 from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
 from kalmanlib._linear.smoother import smooth_result, warn_if_magnified
 from kalmanlib._threads import as_threads
@@ -19,7 +23,7 @@ from kalmanlib._threads import as_threads
 class Rule:
     """A filter: one correction rule inside the predict/correct recursion.
 
-    To add a rule in plain Python, subclass this and write `correct`.
+    To add a rule in plain Python, subclass this or a built-in rule, and write `correct`.
 
     Examples
     --------
@@ -41,9 +45,20 @@ class Rule:
     def correct(self, step: CorrectionStep) -> Correction:
         """The filtered mean and covariance for one observation. Not called at a complete gap.
 
-        The built-in rules are compiled and don't go through this method.
+        A built-in rule answers with the code that its `filter` runs, from the step's
+        prediction, `innovation`, `observation` and `obs_cov`. Given a step that you built
+        yourself, it calibrates on that step's covariances and remembers nothing.
         """
-        raise NotImplementedError(f"{type(self).__name__} has no correct(step) in Python")
+        if type(self)._tuning is Rule._tuning:
+            raise NotImplementedError(f"{type(self).__name__} must define correct(step)")
+        return built_in_correction(self, step)
+
+    def memory_size(self, state_dim: int, obs_dim: int) -> int:
+        """How many numbers your `correct` keeps in `step.memory`; by default none.
+
+        They are 0 at the start of each series, and are saved with a stream.
+        """
+        return 0
 
     def filter(self, model: LinearModel, y: ArrayLike, *, means_only: bool = False) -> FilterResult:
         """Filter one series.
@@ -56,10 +71,8 @@ class Rule:
         means_only : bool
             Keep `mean`, `weight`, `flagged` and `loglik` only, to save memory.
         """
-        require_linear(model)
-        rows = as_observations("y", y, model.obs_dim)[None]
-        keep: runner.Keep = "means" if means_only else "covariances"
-        record, states = self._run(model, rows, keep)
+        rows = _one_series(model, y)
+        record, states = self._run(model, rows, "means" if means_only else "covariances")
         return filter_result(model, rows, record, states, labels=y if is_pandas(y) else None)
 
     def filter_many(
@@ -72,14 +85,16 @@ class Rule:
     ) -> FilterResult:
         """Filter many series of one model, by default on all cores.
 
-        `ys` is a list of series, or has shape (B, T, m), or (B, T) if m is 1.
-        Every result gains a leading axis.
+        `ys` is a list of series, or has shape (B, T, m), or (B, T) if m is 1. Every result gains
+        a leading axis. Series may differ in length: the results are then NaN after a series'
+        end, and each is forecast from its own end.
         """
         require_linear(model)
-        rows = as_observations("ys", ys, model.obs_dim, batch=True)
-        keep: runner.Keep = "means" if means_only else "covariances"
-        record, states = self._run(model, rows, keep, as_threads(threads), name="ys")
-        return filter_result(model, rows, record, states, batch=True, labels=_shared_labels(ys))
+        rows, lengths, labels = as_batch("ys", ys, model.obs_dim)
+        keep: Keep = "means" if means_only else "covariances"
+        record, states = self._run(model, rows, keep, threads, name="ys", lengths=lengths)
+        blank_padding(record, lengths)
+        return filter_result(model, rows, record, states, batch=True, labels=labels)
 
     def smooth(self, model: LinearModel, y: ArrayLike) -> SmoothResult:
         """Filter, then run the backward pass (Spangl's (A.4)) on this rule's own output."""
@@ -87,6 +102,14 @@ class Rule:
         if self._corrects_beyond_gain:
             warn_if_magnified(result)
         return result
+
+    def loglik(self, model: LinearModel, y: ArrayLike) -> float:
+        """The `loglik` of `filter`."""
+        return self.filter(model, y, means_only=True).loglik
+
+    def loglik_terms(self, model: LinearModel, y: ArrayLike) -> Array:
+        """(T,): each observation's term of `loglik`; 0 at a gap."""
+        return self._run(model, _one_series(model, y), "densities")[0].log_density[0]
 
     def online(self, model: LinearModel) -> Stream:
         """A filter that takes one observation at a time, in constant memory."""
@@ -106,22 +129,41 @@ class Rule:
         """The constants for the engine; a calibrated rule is given the covariances."""
         raise NotImplementedError
 
+    def _memory_size(self, n: int, m: int) -> int:
+        """The size of the tuning's `step.memory`."""
+        return 0
+
+    def _before_python(self) -> Any:
+        """The tuning that prepares each step for a `correct` in Python."""
+        return Carrying()
+
+    def _initial_states(self, model: LinearModel, count: int = 1) -> States:
+        n, m = model.state_dim, model.obs_dim
+        size = self._memory_size(n, m) if self._compiled else sum(python_memory(self, n, m))
+        return initial_states(model, count, size)
+
     def _run(
-        self, model: LinearModel, y: Array, keep: runner.Keep, threads: int = 1, name: str = "y"
-    ) -> tuple[Record, Array]:
+        self,
+        model: LinearModel,
+        y: Array,
+        keep: Keep,
+        threads: int | None = None,
+        name: str = "y",
+        lengths: Array | None = None,
+    ) -> tuple[Record, States]:
         model._require_steps(name, y.shape[1])
-        states = runner.initial_states(model, len(y))
+        states, threads = self._initial_states(model, len(y)), as_threads(threads)
         if self._compiled:
             covariances = CovariancePath(model).take(y.shape[1]) if self._calibrated else None
-            record = runner.advance(self._tuning(covariances), model, y, states, keep, threads)
+            record = runner.advance(
+                self._tuning(covariances), model._system, y, states, keep, threads, lengths=lengths
+            )
         else:
-            record = advance_in_python(self.correct, model, y, states, keep)
-        runner.report(states)
+            record = advance_in_python(self, model, y, states, keep, lengths)
+        report(states.counters)
         return record, states
 
 
-def _shared_labels(ys: Any) -> Any:
-    """The first of a list of pandas series, if they all have its index."""
-    if not isinstance(ys, list | tuple) or not all(map(is_pandas, ys)):
-        return None
-    return ys[0] if all(y.index.equals(ys[0].index) for y in ys) else None
+def _one_series(model: LinearModel, y: ArrayLike) -> Array:
+    require_linear(model)
+    return as_observations("y", y, model.obs_dim)[None]

@@ -10,12 +10,10 @@ import numpy as np
 
 from kalmanlib._checks import Array, read_only
 from kalmanlib._errors import warn
-from kalmanlib._jit import kernel
+from kalmanlib._linear.engine.backward import smooth
 from kalmanlib._linear.information import refine
-from kalmanlib._linear.primitives import inline
 from kalmanlib._linear.results import FilterResult, SmoothResult
-from kalmanlib._linear.steps import dot, mirror
-from kalmanlib._matrices import RANK_TOLERANCE, TINY_VARIANCE, deviations
+from kalmanlib._matrices import deviations
 
 _ILL_CONDITIONED = 1e-5
 
@@ -36,7 +34,7 @@ def backward_pass(result: FilterResult, *, gains: bool = False) -> Smoothed:
         np.concatenate([model.initial_cov[None], result.cov]),
         np.empty((len(result.mean) if gains else 1, n, n)),
     )
-    conditioning = _smooth(
+    conditioning = smooth.choose(2e-6 * (n + 1) ** 3 * len(result.mean))(
         model._system.transition,
         model._system.state_cov,
         read_only(result.predicted_mean),
@@ -81,80 +79,3 @@ def warn_if_magnified(result: SmoothResult) -> None:
             f"the smoothed states are unreliable, from t = {wild.argmax() + 1} on: with little or "
             "no state noise, the backward pass magnifies this rule's corrections; use its filter"
         )
-
-
-@inline
-def _divide(rows: Array, cov: Array, reduced: Array, order: Array) -> float:
-    """rows <- rows cov^-, by elimination that pivots on the share of variance still left.
-
-    Returns the smallest such share.
-    """
-    n, rank, smallest = len(cov), 0, 1.0
-    for i in range(n):
-        order[i] = i
-        for j in range(n):
-            reduced[i, j] = cov[i, j]
-    while rank < n:
-        best, share = -1, RANK_TOLERANCE
-        for place in range(rank, n):
-            i = order[place]
-            if reduced[i, i] > share * cov[i, i] and cov[i, i] > TINY_VARIANCE:
-                best, share = place, reduced[i, i] / cov[i, i]
-        smallest = share
-        if best < 0:
-            break
-        order[rank], order[best] = order[best], order[rank]
-        pivot = order[rank]
-        rank += 1
-        for place in range(rank, n):
-            i = order[place]
-            factor = reduced[i, pivot] / reduced[pivot, pivot]
-            for j in range(n):
-                reduced[i, j] -= factor * reduced[pivot, j]
-                rows[j, i] -= factor * rows[j, pivot]
-    for r in range(n):
-        for place in range(n - 1, -1, -1):
-            i = order[place]
-            for later in range(place + 1, rank):
-                rows[r, i] -= reduced[i, order[later]] * rows[r, order[later]]
-            rows[r, i] = rows[r, i] / reduced[i, i] if place < rank else 0.0
-    return smallest
-
-
-@kernel(_nrt=False)
-def _smooth(
-    transitions: Array,
-    state_covs: Array,
-    predicted_mean: Array,
-    predicted_cov: Array,
-    mean: Array,
-    cov: Array,
-    gains: Array,
-    scratch: Array,
-    order: Array,
-) -> float:
-    n, conditioning = mean.shape[1], 1.0
-    reduced, rest, own, later = scratch[0], scratch[1], scratch[2], scratch[3]
-    for t in range(len(predicted_mean) - 1, -1, -1):
-        transition = transitions[min(t, len(transitions) - 1)]
-        state_cov = state_covs[min(t, len(state_covs) - 1)]
-        gain = gains[min(t, len(gains) - 1)]
-        for i in range(n):
-            for j in range(n):
-                gain[i, j] = dot(cov[t, i], transition[j])
-        conditioning = min(conditioning, _divide(gain, predicted_cov[t], reduced, order))
-        for i in range(n):
-            for j in range(n):
-                mean[t, i] += gain[i, j] * (mean[t + 1, j] - predicted_mean[t, j])
-                rest[i, j] = i == j
-                later[i, j] = 0.0
-                for k in range(n):
-                    rest[i, j] -= gain[i, k] * transition[k, j]
-                    later[i, j] += gain[i, k] * (state_cov[k, j] + cov[t + 1, k, j])
-            for j in range(n):
-                own[i, j] = dot(rest[i], cov[t, j])
-        for i in range(n):
-            for j in range(i + 1):
-                cov[t, i, j] = dot(own[i], rest[j]) + dot(later[i], gain[j])
-        mirror(cov[t])
-    return conditioning

@@ -10,15 +10,17 @@ from numpy.typing import NDArray
 
 from kalmanlib._checks import Array, as_choice, as_floats, as_number
 from kalmanlib._errors import InputError
-from kalmanlib._linear import engine, runner
-from kalmanlib._linear.engine import Record
+from kalmanlib._linear.engine import runner
+from kalmanlib._linear.engine.diagnostics import report
+from kalmanlib._linear.engine.record import Record
+from kalmanlib._linear.engine.state import initial_states
+from kalmanlib._linear.engine.steps import SINGULAR
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.psi import check_corners
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.acm import ACM, ACM2
 from kalmanlib._linear.rules.kalman import Kalman
 from kalmanlib._linear.rules.rls import RLS, RLSIO, as_heights
-from kalmanlib._linear.steps import SINGULAR
 from kalmanlib._threads import as_threads
 from kalmanlib.robkalman import _quirks, _steps
 from kalmanlib.robkalman._helpers import EuclideanNorm, known_psi
@@ -57,11 +59,13 @@ def run_pass(
     """Filter (runs, T, q) observations. `by_run` gives each run its own calls of the steps."""
     rule = _engine_rule(steps, model, extra)
     if rule is not None:
-        states = runner.initial_states(model, len(y))
-        record = runner.advance(rule._tuning(None), model, y, states, "gains", as_threads(None))
+        states = initial_states(model, len(y))
+        record = runner.advance(
+            rule._tuning(None), model._system, y, states, "gains", as_threads(None)
+        )
         # A singular Delta needs Moore-Penrose's inverse to give R's gain.
-        if not (states[:, engine.MET].astype(int) & SINGULAR).any():
-            runner.report(states)
+        if not (states.counters["met"] & SINGULAR).any():
+            report(states.counters)
             return _from_engine(steps, model, record, extra)
     gaps = np.isnan(y)
     if not (by_run or steps.correct in RUN_DEPENDENT or (gaps != gaps[0]).any()) or len(y) == 1:

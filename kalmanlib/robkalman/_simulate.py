@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, as_count, as_covariance, as_finite, as_number
 from kalmanlib._errors import InputError
-from kalmanlib._linear.paths import emit, propagate
+from kalmanlib._linear.engine.paths import emit, propagate
 from kalmanlib.robkalman import _random
 from kalmanlib.robkalman._layout import model_from, time_first
 

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, as_choice, as_count, as_finite, as_number, as_observations
 from kalmanlib._errors import InputError
-from kalmanlib._linear import engine, runner
-from kalmanlib._linear.covariances import Classical
+from kalmanlib._linear.engine import runner
+from kalmanlib._linear.engine.state import initial_states
+from kalmanlib._linear.engine.steps import SINGULAR
+from kalmanlib._linear.engine.tuning import Classical
 from kalmanlib._linear.psi import check_corners
 from kalmanlib._linear.rules.rls import as_heights
-from kalmanlib._linear.steps import SINGULAR
 from kalmanlib._matrices import computed_covariance, moore_penrose, range_projector, symmetric_root
 from kalmanlib.robkalman import _quirks
 from kalmanlib.robkalman._helpers import (
@@ -92,14 +93,14 @@ class _Classical:
         self.seen = ~np.isnan(rows[0])
         if (np.isnan(rows) == self.seen).any():
             raise InputError("the runs of y have different gaps: use CovRunDep=True")
-        state = runner.initial_states(model)
-        record = runner.advance(Classical(), model, 0 * rows[None, :1], state, "gains")
+        state = initial_states(model)
+        record = runner.advance(Classical(), model._system, 0 * rows[None, :1], state, "gains")
         self.Z = model.observation * self.seen[:, None]
         self.S0, self.K, self.Delta = (
             part[0, 0] for part in (record.cov, record.gain, record.innovation_cov)
         )
         self.seen_delta = self.Delta * np.outer(self.seen, self.seen)
-        if int(state[0, engine.MET]) & SINGULAR:
+        if state.counters["met"][0] & SINGULAR:
             self.K = self.K @ range_projector(self.seen_delta)
         self.DeltaY = rows.T - model.observation @ self.x1
         self.dy = np.where(self.seen[:, None], self.DeltaY, 0)

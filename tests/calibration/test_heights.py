@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import kalmanlib as kl
-from kalmanlib._calibration.tails import Tails
+from kalmanlib._linear.calibration.tails import Tails
 from tests.models import RUCKDESCHEL, SPANGL_1, SPANGL_3, random_case, unit_model
 
 

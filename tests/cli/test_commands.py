@@ -134,7 +134,7 @@ def test_only_the_first_run_compiles_even_without_a_home(tmp_path):
     (tmp_path / "blocked").write_text("a file where the cache folder should be")
     environment = {k: v for k, v in os.environ.items() if not k.endswith("CACHE_DIR")}
     environment |= {"XDG_CACHE_HOME": str(tmp_path / "blocked"), "TMPDIR": str(tmp_path)}
-    environment |= {"LOCALAPPDATA": environment["XDG_CACHE_HOME"]}
+    environment |= {"LOCALAPPDATA": environment["XDG_CACHE_HOME"], "KALMANLIB_COMPILE": "always"}
     command = [sys.executable, "-m", "kalmanlib", "filter", "--example", "nile"]
     first, second = (
         subprocess.run(command, env=environment, capture_output=True, text=True) for _ in range(2)

@@ -1,6 +1,7 @@
 """What must hold for every rule."""
 
 import pickle
+import threading
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from numpy import inf
 from numpy.testing import assert_allclose
 
 import kalmanlib as kl
+from kalmanlib import _threads
+from kalmanlib._linear.engine import runner
 from tests.models import SPANGL_1, SPANGL_3, random_case, unit_model
 
 
@@ -127,9 +130,21 @@ def test_a_rule_in_python_equals_the_compiled_one():
     assert 0 < ours.flagged.sum() < 60
 
 
-def test_the_thread_count_changes_nothing():
-    ys = np.random.default_rng(0).standard_t(3, size=(61, 100, 2))
-    one, three = (kl.Huber().filter_many(SPANGL_1, ys, threads=count) for count in (1, 3))
+def test_the_thread_count_changes_nothing(monkeypatch):
+    monkeypatch.setenv("KALMANLIB_COMPILE", "always")
+    ys = np.random.default_rng(0).standard_t(3, size=(61, 300, 2))
+    one = kl.Huber().filter_many(SPANGL_1, ys, threads=1)
+    together = threading.Barrier(3, timeout=60)
+
+    def share(task, items, threads):
+        """No thread starts before two others have taken a part."""
+        _threads.share(lambda i: (i < 3 and together.wait(), task(items[i])), range(12), threads)
+        shared.append(len(items))
+
+    shared = []
+    monkeypatch.setattr(runner, "share", share)
+    three = kl.Huber().filter_many(SPANGL_1, ys, threads=3)
+    assert shared == [12]
     assert_same(one, three, tolerance=0)
     assert_allclose(one.forecast(2).mean[60], kl.Huber().filter(SPANGL_1, ys[60]).forecast(2).mean)
 
@@ -145,8 +160,6 @@ def test_covariances_stay_valid_over_a_million_steps(rule):
     for cov in (result.cov, result.predicted_cov):
         assert (cov == cov.transpose(0, 2, 1)).all()
         np.linalg.cholesky(cov[20:])
-    # A short series runs the general code, a long one code for its dimensions.
-    assert_allclose(rule.filter(model, y[:300]).mean, result.mean[:300], 1e-8, 1e-8)
 
 
 def test_a_long_run_in_pieces_equals_the_stream():

@@ -9,30 +9,34 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from kalmanlib._errors import InputError
-from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
-from kalmanlib._linear.psi import HampelPsi, Psi, Shape, as_psi, weight_and_slope
+from kalmanlib._linear.engine.algebra import scale
+from kalmanlib._linear.engine.measures import distance
+from kalmanlib._linear.engine.shapes import OwnShape, Shape, weight_and_slope
+from kalmanlib._linear.engine.tuning import tuning
+from kalmanlib._linear.engine.workspace import Step
+from kalmanlib._linear.psi import HampelPsi, Psi, as_psi
 from kalmanlib._linear.rule import Rule
-from kalmanlib._linear.workspace import Step
 
 
+@tuning()
 class _Redescending(NamedTuple):
-    psi: Shape
+    psi: Shape | OwnShape
     jacobian: bool
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         shift, cov = step.update.shift, step.update.cov
-        r = steps.distance(step.update)
+        r = distance(step.update)
         weight, slope = weight_and_slope(self.psi, r)
-        if weight < 1:
+        if weight != 1 or slope != 1:
             for i in range(len(shift)):
                 for j in range(len(shift)):
                     cov[i, j] = (1 - weight) * step.predicted_cov[i, j] + weight * cov[i, j]
-            if self.jacobian and weight > slope:
+            if self.jacobian and weight != slope and r > 0:
                 for i in range(len(shift)):
                     for j in range(len(shift)):
                         cov[i, j] += (weight - slope) * ((shift[i] / r) * (shift[j] / r))
-            steps.scale(shift, weight)
+            scale(shift, weight)
         return weight, r > self.psi.a
 
 

@@ -10,13 +10,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from kalmanlib._checks import Array, check_field
-from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
-from kalmanlib._linear.engine import keeps_cov
-from kalmanlib._linear.primitives import copy, inline, vector
+from kalmanlib._linear.engine import steps
+from kalmanlib._linear.engine.algebra import dot
+from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._linear.engine.measures import kept_share
+from kalmanlib._linear.engine.primitives import assign, vector
+from kalmanlib._linear.engine.spectral import standardised
+from kalmanlib._linear.engine.tuning import tuning
+from kalmanlib._linear.engine.workspace import Step, Sweep
 from kalmanlib._linear.rule import Rule
-from kalmanlib._linear.spectral import standardised
-from kalmanlib._linear.workspace import Step, Sweep
 
 # Keeps a residual that sits on the corner from going in and out of the active set.
 _SLACK = 1e-10
@@ -32,9 +35,9 @@ def _solve(sweep: Sweep, prior_cov: Array, force: Array, residual: Array, pull: 
             if sweep.noise[k] == math.inf:
                 pull[i] += sweep.rows[k, i] * force[k]
     for i in range(len(pull)):
-        sweep.shift[i] += steps.dot(sweep.cov[i], pull)
+        sweep.shift[i] += dot(sweep.cov[i], pull)
     for k in range(len(force)):
-        residual[k] = sweep.values[k] - steps.dot(sweep.rows[k], sweep.shift)
+        residual[k] = sweep.values[k] - dot(sweep.rows[k], sweep.shift)
 
 
 @inline
@@ -59,7 +62,7 @@ def _change_active_set(noise: Array, force: Array, residual: Array, c: float) ->
     return False
 
 
-@keeps_cov
+@tuning(keeps_cov=True)
 class _MEstimate(NamedTuple):
     c: float
 
@@ -72,7 +75,7 @@ class _MEstimate(NamedTuple):
         clipped = False
         for k in range(m):
             force[k] = 0.0
-            residual[k] = sweep.values[k] - steps.dot(sweep.rows[k], step.update.shift)
+            residual[k] = sweep.values[k] - dot(sweep.rows[k], step.update.shift)
         for _ in range(50 * m):
             if not _change_active_set(sweep.noise, force, residual, self.c):
                 break
@@ -80,8 +83,8 @@ class _MEstimate(NamedTuple):
             _solve(sweep, step.predicted_cov, force, residual, pull)
         if not clipped:
             return 1.0, False
-        weight = steps.kept_share(step, sweep.shift)
-        copy(sweep.shift, 0, step.update.shift, 0, n)
+        weight = kept_share(step, sweep.shift)
+        assign(step.update.shift, sweep.shift)
         return weight, True
 
 

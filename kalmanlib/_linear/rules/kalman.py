@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from kalmanlib._linear.covariances import Classical, Covariances
+from kalmanlib._linear.covariances import Covariances
+from kalmanlib._linear.engine.tuning import Classical
 from kalmanlib._linear.rule import Rule
 
 

@@ -4,16 +4,19 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from kalmanlib._checks import check_field
-from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
-from kalmanlib._linear.engine import has_own_density
-from kalmanlib._linear.primitives import copy
+from kalmanlib._linear.engine import steps
+from kalmanlib._linear.engine.measures import kept_share, log_density
+from kalmanlib._linear.engine.primitives import assign, exp, log
+from kalmanlib._linear.engine.tuning import tuning
+from kalmanlib._linear.engine.workspace import Step, lay_out_sweep
 from kalmanlib._linear.rule import Rule
-from kalmanlib._linear.workspace import Step, lay_out_sweep
 
 
-@has_own_density
+@tuning(own_density=True)
 class _TwoNormals(NamedTuple):
     probability: float
     variance_ratio: float
@@ -21,31 +24,31 @@ class _TwoNormals(NamedTuple):
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         m, n = step.observation.shape
         narrow = step.update
-        step.loglik[0] = steps.log_density(narrow)
+        step.log_density[0] = log_density(narrow)
         if self.probability == 0:
             return 1.0, False
         wide, _ = lay_out_sweep(step.spare, 0, m, n)
-        copy(narrow.rows, 0, wide.rows, 0, m * n)
+        assign(wide.rows, narrow.rows)
         for k in range(m):
             wide.noise[k], wide.values[k] = narrow.noise[k] * self.variance_ratio, narrow.values[k]
         steps.condition(wide, step.predicted_cov)
-        log_narrow = math.log1p(-self.probability) + step.loglik[0]
-        log_wide = math.log(self.probability) + steps.log_density(wide)
+        log_narrow = math.log1p(-self.probability) + step.log_density[0]
+        log_wide = log(self.probability) + log_density(wide)
         # Far enough out both densities underflow, and the wide one wins.
         log_odds = log_narrow - log_wide if log_narrow > -math.inf else -math.inf
-        ordinary, outlier = 1 / (1 + math.exp(-log_odds)), 1 / (1 + math.exp(log_odds))
-        step.loglik[0] = max(log_narrow, log_wide) - math.log(max(ordinary, outlier))
+        ordinary, outlier = 1 / (1 + exp(-log_odds)), 1 / (1 + exp(log_odds))
+        step.log_density[0] = max(log_narrow, log_wide) - log(max(ordinary, outlier))
 
         spread = wide.cross
         for i in range(n):
-            spread[i] = math.sqrt(ordinary * outlier) * (narrow.shift[i] - wide.shift[i])
+            spread[i] = np.sqrt(ordinary * outlier) * (narrow.shift[i] - wide.shift[i])
             wide.shift[i] = ordinary * narrow.shift[i] + outlier * wide.shift[i]
         for i in range(n):
             for j in range(i + 1):
                 within = ordinary * narrow.cov[i, j] + outlier * wide.cov[i, j]
                 narrow.cov[i, j] = narrow.cov[j, i] = within + spread[i] * spread[j]
-        weight = steps.kept_share(step, wide.shift)
-        copy(wide.shift, 0, narrow.shift, 0, n)
+        weight = kept_share(step, wide.shift)
+        assign(narrow.shift, wide.shift)
         return weight, outlier > 0.5
 
 

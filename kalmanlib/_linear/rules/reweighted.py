@@ -4,23 +4,26 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
-from kalmanlib._linear.primitives import copy
-from kalmanlib._linear.psi import HuberPsi, Psi, Shape, as_psi, weight_and_slope
+from kalmanlib._linear.engine import steps
+from kalmanlib._linear.engine.measures import kept_share
+from kalmanlib._linear.engine.primitives import assign
+from kalmanlib._linear.engine.shapes import Shape, weight_and_slope
+from kalmanlib._linear.engine.spectral import standardised
+from kalmanlib._linear.engine.tuning import tuning
+from kalmanlib._linear.engine.workspace import Step
+from kalmanlib._linear.psi import HuberPsi, Psi, as_psi
 from kalmanlib._linear.rule import Rule
-from kalmanlib._linear.spectral import standardised
-from kalmanlib._linear.workspace import Step
 
 
+@tuning()
 class _InflatedNoise(NamedTuple):
     psi: Shape
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
-        m, n = step.observation.shape
         sweep, _ = standardised(step, fresh)
         changed = flagged = False
-        for k in range(m):
+        for k in range(len(step.y)):
             if sweep.noise[k] == 1:
                 weight, _ = weight_and_slope(self.psi, abs(sweep.values[k]))
                 sweep.noise[k] = 1 / weight if weight > 0 else math.inf
@@ -29,9 +32,9 @@ class _InflatedNoise(NamedTuple):
         if not changed:
             return 1.0, False
         steps.condition(sweep, step.predicted_cov)
-        weight = steps.kept_share(step, sweep.shift)
-        copy(sweep.shift, 0, step.update.shift, 0, n)
-        copy(sweep.cov, 0, step.update.cov, 0, n * n)
+        weight = kept_share(step, sweep.shift)
+        assign(step.update.shift, sweep.shift)
+        assign(step.update.cov, sweep.cov)
         return weight, flagged
 
 

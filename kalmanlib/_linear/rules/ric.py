@@ -7,25 +7,27 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_choice, as_finite, check_field, read_only
+from kalmanlib._checks import Array, as_choice, as_finite, check_field, read_only, set_fields
 from kalmanlib._errors import InputError, warn
-from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances, continued
-from kalmanlib._linear.engine import Record, keeps_cov, keeps_lag
-from kalmanlib._linear.primitives import vector
+from kalmanlib._linear.engine import steps
+from kalmanlib._linear.engine.algebra import clip_factor, multiply, norm
+from kalmanlib._linear.engine.primitives import vector
+from kalmanlib._linear.engine.record import Record
+from kalmanlib._linear.engine.state import States
+from kalmanlib._linear.engine.tuning import tuning
+from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.rls import as_heights
-from kalmanlib._linear.workspace import Step
 
 if TYPE_CHECKING:
-    from kalmanlib._calibration.ric import Schedule
+    from kalmanlib._linear.calibration.ric import Schedule
 
 CLIPS = ("both", "ao", "io")
 NORMS = ("euclidean", "information", "self")
 
 
-@keeps_lag
-@keeps_cov
+@tuning(keeps_cov=True)
 class _InfluenceCurve(NamedTuple):
     multipliers: Array
     measured: Array
@@ -33,33 +35,37 @@ class _InfluenceCurve(NamedTuple):
     clips_observation: bool
     clips_prediction: bool
 
+    def predict(self, step: Step) -> None:
+        steps.carry(step, step.memory)
+
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         m, n = step.observation.shape
         shift, now = step.update.shift, min(index, len(self.heights) - 1)
+        lag = step.memory  # the classical filter's prediction minus this one's
         seen_lag, at = vector(step.spare, 0, m)
         scratch, at = vector(step.spare, at, m)
         absorbed, at = vector(step.spare, at, n)
         clipped, at = vector(step.spare, at, n)
         free, at = vector(step.spare, at, n)
-        steps.multiply(step.observation, step.lag, seen_lag)
+        multiply(step.observation, lag, seen_lag)
         steps.apply_gain(step, seen_lag, scratch, absorbed)
         for i in range(n):
             # P times the two summands of (10). Their sum leads to the classical filter.
-            predicted, observed = step.lag[i] - absorbed[i], shift[i]
-            step.lag[i] = predicted + observed
+            predicted, observed = lag[i] - absorbed[i], shift[i]
+            lag[i] = predicted + observed
             if self.clips_observation and self.clips_prediction:
-                clipped[i], free[i] = step.lag[i], 0.0
+                clipped[i], free[i] = lag[i], 0.0
             elif self.clips_observation:
                 clipped[i], free[i] = observed, predicted
             else:
                 clipped[i], free[i] = predicted, observed
-        steps.multiply(self.measured[now], clipped, absorbed)
-        weight = steps.clip_factor(steps.norm(absorbed), self.heights[now])
+        multiply(self.measured[now], clipped, absorbed)
+        weight = clip_factor(norm(absorbed), self.heights[now])
         for i in range(n):
             free[i] += weight * clipped[i]
-        steps.multiply(self.multipliers[now], free, shift)
+        multiply(self.multipliers[now], free, shift)
         for i in range(n):
-            step.lag[i] -= shift[i]
+            lag[i] -= shift[i]
         return weight, weight < 1
 
 
@@ -97,23 +103,27 @@ class RIC(Rule):
         as_choice("norm", self.norm, NORMS)
         if self.A is None and self.b is None:
             if self.efficiency is None:
-                object.__setattr__(self, "efficiency", 0.95)
+                set_fields(self, efficiency=0.95)
             check_field(self, "efficiency", above=0, at_most=1)
         elif self.A is None or self.b is None:
             raise InputError("give A and b together")
         elif self.efficiency is not None or self.norm != "euclidean":
             raise InputError("A and b take the place of efficiency, and need norm='euclidean'")
         else:
-            object.__setattr__(self, "A", read_only(np.array(as_finite("A", self.A), ndmin=1)))
-            object.__setattr__(self, "b", as_heights("b", self.b))
+            set_fields(self, A=read_only(np.array(as_finite("A", self.A), ndmin=1)))
+            set_fields(self, b=as_heights("b", self.b))
 
     @property
     def _calibrated(self) -> bool:
         return True
 
-    def _run(self, *arguments: Any, **options: Any) -> tuple[Record, Array]:
+    def _memory_size(self, n: int, m: int) -> int:
+        return n
+
+    def _run(self, *arguments: Any, **options: Any) -> tuple[Record, States]:
         record, states = super()._run(*arguments, **options)
-        share = record.flagged.mean()
+        written = np.arange(record.flagged.shape[1]) < states.counters["time"][:, None]
+        share = record.flagged[written].mean()
         if self.efficiency is not None and record.flagged.shape[1] >= 50 and share > 2 / 3:
             warn(
                 f"RIC clipped {share:.0%} of its corrections and may not keep up with the state; "
@@ -122,7 +132,7 @@ class RIC(Rule):
         return record, states
 
     def _schedule(self, covariances: Covariances) -> "Schedule":
-        from kalmanlib._calibration.ric import calibrate_curves
+        from kalmanlib._linear.calibration.ric import calibrate_curves
 
         loss = 1 / (self.efficiency or math.nan) - 1
         schedule = calibrate_curves(covariances, loss, self.clip, self.norm)
@@ -135,7 +145,7 @@ class RIC(Rule):
             schedule = self._schedule(covariances)
             arrays = (schedule.multiplier, schedule.measured, schedule.b)
         else:
-            from kalmanlib._calibration.ric import multipliers
+            from kalmanlib._linear.calibration.ric import multipliers
 
             given = as_multipliers("A", self.A, covariances.cov.shape[-1])
             heights, start = np.asarray(self.b), covariances.start

@@ -1,21 +1,32 @@
 """Robust least squares: Ruckdeschel (2000), section 3, and its variant for innovation outliers."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_choice, as_floats, as_number, check_field, read_only
+from kalmanlib._checks import (
+    Array,
+    as_choice,
+    as_floats,
+    as_number,
+    check_field,
+    read_only,
+    set_fields,
+)
 from kalmanlib._errors import InputError
-from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
-from kalmanlib._linear.engine import keeps_cov
-from kalmanlib._linear.primitives import copy, matrix, vector
+from kalmanlib._linear.engine.algebra import clip_factor, dot, scale
+from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._linear.engine.primitives import vector
+from kalmanlib._linear.engine.shapes import length
+from kalmanlib._linear.engine.spectral import add_preimage
+from kalmanlib._linear.engine.tuning import tuning
+from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.rule import Rule
-from kalmanlib._linear.spectral import diagonalise
-from kalmanlib._linear.workspace import Step
 
 # Unlike an efficiency, a radius is within reach for every model.
 _DEFAULT_RADIUS = 0.05
@@ -30,63 +41,49 @@ def as_heights(name: str, value: ArrayLike) -> Array:
     return read_only(heights.flatten())
 
 
-@keeps_cov
+@inline
+def _kept(constants: Any, index: int, z: Array) -> float:
+    """The w in H_b(z) = w z = z min(1, b / |z|): Ruckdeschel's (4)."""
+    b = constants.heights[min(index, len(constants.heights) - 1)]
+    return clip_factor(length(constants.own_norm, z), b)
+
+
+@tuning(keeps_cov=True)
 class _ClippedCorrection(NamedTuple):
     heights: Array
+    own_norm: Callable[[Array], float] | None = None
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
-        height = self.heights[min(index, len(self.heights) - 1)]
-        weight = steps.clip_factor(steps.norm(step.update.shift), height)
+        shift = step.update.shift  # K dy
+        weight = _kept(self, index, shift)
         if weight < 1:
-            steps.scale(step.update.shift, weight)
+            scale(shift, weight)  # H_b(K dy): (7)
         return weight, weight < 1
 
 
-@keeps_cov
+@tuning(keeps_cov=True)
 class _ClippedResidual(NamedTuple):
     heights: Array
     moore_penrose: bool
+    own_norm: Callable[[Array], float] | None = None
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
-        m, n = step.observation.shape
-        shift = step.update.shift
-        residual, at = vector(step.spare, 0, m)
-        values, at = vector(step.spare, at, m)
-        lifted, at = matrix(step.spare, at, m, n)
-        gram, at = matrix(step.spare, at, m, m)
-        vectors, at = matrix(step.spare, at, m, m)
-        for k in range(m):
-            rest = step.innovation[k] - steps.dot(step.observation[k], shift)
-            residual[k] = 0.0 if math.isnan(step.innovation[k]) else rest
-        height = self.heights[min(index, len(self.heights) - 1)]
-        weight = steps.clip_factor(steps.norm(residual), height)
+        dy, shift = step.innovation, step.update.shift  # shift = K dy
+        d, at = vector(step.spare, 0, len(dy))
+        for k in range(len(dy)):  # d = dy - H K dy, the estimated observation noise
+            d[k] = 0.0 if math.isnan(dy[k]) else dy[k] - dot(step.observation[k], shift)
+        weight = _kept(self, index, d)  # H_b(d) = weight d
         if weight == 1 and not self.moore_penrose:
             return 1.0, False
 
-        # The inverse of H is W H' (H W H')^+, with W the prediction covariance or the identity.
-        if fresh or not self.moore_penrose:
-            for k in range(m):
-                if self.moore_penrose:
-                    copy(step.observation, k * n, lifted, k * n, n)
-                else:
-                    steps.multiply(step.predicted_cov, step.observation[k], lifted[k])
-                for j in range(k + 1):
-                    seen = not math.isnan(step.innovation[k] + step.innovation[j])
-                    value = steps.dot(step.observation[j], lifted[k]) if seen else 0.0
-                    gram[k, j] = gram[j, k] = value
-            diagonalise(gram, vectors, values)
-        for k in range(m):
-            residual[k] *= 1 - weight
-            if self.moore_penrose:
-                residual[k] += steps.dot(step.observation[k], shift)
+        # The correction is H^- (dy - H_b(d)) = H^- (H K dy + (1 - weight) d).
+        # The default inverse has H^- H K = K, so there the first term is in place already.
+        scale(d, 1 - weight)
         if self.moore_penrose:
-            steps.scale(shift, 0.0)
-        for j in range(m):
-            if values[j] > 0:
-                amount = steps.dot(vectors[j], residual) / values[j]
-                for k in range(m):
-                    for i in range(n):
-                        shift[i] += lifted[k, i] * vectors[j, k] * amount
+            for k in range(len(dy)):
+                d[k] += dot(step.observation[k], shift)
+            scale(shift, 0.0)
+        add_preimage(step, d, self.moore_penrose, fresh, at)  # shift += H^- d
         return weight, weight < 1
 
 
@@ -103,11 +100,11 @@ class _Clipping(Rule):
             raise InputError(f"give one of b, efficiency and radius, got {' and '.join(given)}")
         if self.b is not None:
             heights = as_heights("b", self.b).tolist()
-            object.__setattr__(self, "b", heights[0] if len(heights) == 1 else tuple(heights))
+            set_fields(self, b=heights[0] if len(heights) == 1 else tuple(heights))
         elif self.radius is not None:
             check_field(self, "radius", at_least=0, below=1)
         elif self.efficiency is None:
-            object.__setattr__(self, "radius", _DEFAULT_RADIUS)
+            set_fields(self, radius=_DEFAULT_RADIUS)
         else:
             check_field(self, "efficiency", above=0, at_most=1)
 
@@ -118,7 +115,7 @@ class _Clipping(Rule):
     def _heights(self, covariances: Covariances | None) -> Array:
         if covariances is None:
             return read_only(np.array(self.b, ndmin=1))
-        from kalmanlib._calibration.rls import ClippingProblem
+        from kalmanlib._linear.calibration.rls import ClippingProblem
 
         problem = ClippingProblem(covariances, self._innovation_outliers)
         return read_only(problem.heights(efficiency=self.efficiency, radius=self.radius))

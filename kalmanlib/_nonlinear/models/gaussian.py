@@ -55,7 +55,7 @@ class StochasticVolatility(Model):
     def _path(
         self, steps: int, rng: np.random.Generator, contaminator: Contaminator
     ) -> tuple[Array, Array, Array]:
-        from kalmanlib._linear.paths import propagate
+        from kalmanlib._linear.engine.paths import propagate
 
         start = np.array([rng.normal(self.stationary_mean, self.stationary_std)])
         shocks = self.a + contaminator.state_noise(rng.normal(0, self.sigma, (steps, 1)))

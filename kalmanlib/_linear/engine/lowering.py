@@ -1,16 +1,18 @@
-"""The low-level pieces that kernels are built from; the only code that touches LLVM."""
+"""Machine code for the `primitives`; the only linear code that touches LLVM."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.compiler import Compiler
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload, register_jitable
 from numba.np.arrayobj import populate_array
 
 from kalmanlib._checks import Array
-from kalmanlib._jit import kernel
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _OptimisedByCaller(Compiler):
@@ -28,14 +30,39 @@ class _OptimisedByCaller(Compiler):
         return super().define_pipelines()
 
 
-KERNEL_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
-INLINE_OPTIONS = KERNEL_OPTIONS | {
+# No fused multiply-add and no reordering: machine code must round exactly as Python does.
+KERNEL_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_INLINE_OPTIONS = KERNEL_OPTIONS | {
     "forceinline": True,
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
     "pipeline_class": _OptimisedByCaller,
 }
-inline = kernel(cache=False, **INLINE_OPTIONS)
+
+
+def compiled_by_type(choose: Callable[..., Any]) -> Callable[[Function], Function]:
+    """In machine code, the function is the one that `choose` picks for the arguments' types."""
+
+    def register(function: Function) -> Function:
+        overload(function, jit_options=_INLINE_OPTIONS, strict=False)(choose)
+        return function
+
+    return register
+
+
+def compiled_as(twin: Callable[..., Any]) -> Callable[[Function], Function]:
+    """In machine code, the function is `twin`."""
+    return compiled_by_type(lambda *arguments: twin)
+
+
+def inline(function: Function) -> Function:
+    """A plain function that kernels can call too, and compile into themselves."""
+    return compiled_as(function)(function)
+
+
+def allocating(function: Function) -> Function:
+    """Like `inline`, for a function that needs Numba's runtime, as calls of BLAS do."""
+    return register_jitable(_nrt=True, error_model="numpy")(function)
 
 
 @intrinsic
@@ -63,23 +90,23 @@ def _window(context: Any, address: Any, shape: Any) -> Any:
     return window(address, types.UniTuple(types.intp, len(shape))), emit
 
 
-@inline
 def vector(buffer: Array, at: int, size: int) -> tuple[Array, int]:
-    """A vector at position `at`, and the position after it."""
     return _window(_address(buffer, at), (size,)), at + size
 
 
-@inline
 def matrix(buffer: Array, at: int, rows: int, columns: int) -> tuple[Array, int]:
-    """A matrix at position `at`, and the position after it."""
     return _window(_address(buffer, at), (rows, columns)), at + rows * columns
 
 
-@inline
 def copy(source: Array, start: int, target: Array, at: int, count: int) -> None:
-    """Copy `count` numbers between contiguous arrays of any shape."""
     origin, destination = _address(source, start), _address(target, at)
     for i in range(count):
+        destination[i] = origin[i]
+
+
+def assign(target: Array, source: Array) -> None:
+    origin, destination = _address(source, 0), _address(target, 0)
+    for i in range(target.size):
         destination[i] = origin[i]
 
 
@@ -113,8 +140,8 @@ def _block_of(width: int) -> Any:
                 spread = builder.shuffle_vector(spread, spread, mask)
                 offset = builder.add(builder.mul(loop.index, array(0).nitems), column)
                 row = builder.load(pointer(array(4), offset), align=8)
-                term = builder.fmul(spread, row, flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+                term = builder.fmul(spread, row)
+                builder.store(builder.fadd(builder.load(total), term), total)
             builder.store(builder.load(total), pointer(array(0), column), align=8)
             return target.get_dummy_value()
 
@@ -126,9 +153,8 @@ def _block_of(width: int) -> Any:
 _block16, _block4, _block2, _block1 = map(_block_of, (16, 4, 2, 1))
 
 
-@inline
 def combine(out: Array, base: Array | None, sign: float, factors: Array, rows: Array) -> None:
-    """out = base + sign * factors @ rows, with SIMD, which Numba leaves unused on short rows."""
+    """With SIMD, which Numba leaves unused on short rows."""
     size = len(out)
     for block in range(size >> 4):
         _block16(out, base, sign, factors, rows, 16 * block)

@@ -2,9 +2,13 @@
 
 import math
 
+import numpy as np
+
 from kalmanlib._checks import Array
-from kalmanlib._linear.primitives import inline, matrix, vector
-from kalmanlib._linear.workspace import Step, Sweep, lay_out_sweep
+from kalmanlib._linear.engine.algebra import dot, multiply
+from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._linear.engine.primitives import assign, matrix, vector
+from kalmanlib._linear.engine.workspace import Step, Sweep, lay_out_sweep
 from kalmanlib._matrices import RANK_TOLERANCE
 
 
@@ -24,12 +28,12 @@ def diagonalise(cov: Array, vectors: Array, values: Array) -> None:
         rotated = False
         for p in range(m):
             for q in range(p):
-                if abs(cov[p, q]) <= 1e-16 * math.sqrt(abs(cov[p, p])) * math.sqrt(abs(cov[q, q])):
+                if abs(cov[p, q]) <= 1e-16 * np.sqrt(abs(cov[p, p])) * np.sqrt(abs(cov[q, q])):
                     continue
                 rotated = True
                 half = (cov[q, q] - cov[p, p]) / (2 * cov[p, q])
-                tangent = math.copysign(1.0, half) / (abs(half) + math.hypot(1.0, half))
-                cos = 1 / math.hypot(1.0, tangent)
+                tangent = math.copysign(1.0, half) / (abs(half) + np.hypot(1.0, half))
+                cos = 1 / np.hypot(1.0, tangent)
                 sin = tangent * cos
                 for k in range(m):
                     a, b = cov[k, p], cov[k, q]
@@ -45,11 +49,41 @@ def diagonalise(cov: Array, vectors: Array, values: Array) -> None:
     for i in range(m):
         own_scale = 0.0
         for j in range(m):
-            own_scale += vectors[i, j] ** 2 * values[j]
+            own_scale += vectors[i, j] * vectors[i, j] * values[j]
         if cov[i, i] <= RANK_TOLERANCE * own_scale:
             cov[i, i] = 0.0
     for i in range(m):
         values[i] = cov[i, i]
+
+
+@inline
+def add_preimage(step: Step, target: Array, euclidean: bool, fresh: bool, at: int) -> None:
+    """shift += W H' (H W H')^+ target, over the observed components.
+
+    That is the change of the state that H maps to `target` and that is smallest in the metric
+    of W, the prediction covariance or the identity. It works in `step.spare` from `at` on.
+    """
+    m, n = step.observation.shape
+    values, at = vector(step.spare, at, m)
+    lifted, at = matrix(step.spare, at, m, n)
+    gram, at = matrix(step.spare, at, m, m)
+    vectors, at = matrix(step.spare, at, m, m)
+    if fresh or not euclidean:
+        for k in range(m):
+            if euclidean:
+                assign(lifted[k], step.observation[k])
+            else:
+                multiply(step.predicted_cov, step.observation[k], lifted[k])
+            for j in range(k + 1):
+                seen = not math.isnan(step.innovation[k] + step.innovation[j])
+                gram[k, j] = gram[j, k] = dot(step.observation[j], lifted[k]) if seen else 0.0
+        diagonalise(gram, vectors, values)
+    for j in range(m):
+        if values[j] > 0:
+            amount = dot(vectors[j], target) / values[j]
+            for k in range(m):
+                for i in range(n):
+                    step.update.shift[i] += lifted[k, i] * vectors[j, k] * amount
 
 
 @inline
@@ -77,7 +111,7 @@ def standardised(step: Step, fresh: bool) -> tuple[Sweep, int]:
                 whitener[i, j], whitener[m + i, j] = 0.0, vectors[i, j]
                 for k in range(m):
                     if values[k] > 0:
-                        whitener[i, j] += vectors[k, i] * vectors[k, j] / math.sqrt(values[k])
+                        whitener[i, j] += vectors[k, i] * vectors[k, j] / np.sqrt(values[k])
         for k in range(2 * m):
             for i in range(n):
                 total = size = 0.0

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._calibration.influence import Clipping, Scores
 from kalmanlib._checks import Array
+from kalmanlib._linear.calibration.influence import Clipping, Scores
 
 _MEMORY = 4
 

@@ -3,7 +3,6 @@
 The coefficients are the state of a model without dynamics, observed through the regressors.
 """
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,25 +18,27 @@ from kalmanlib._checks import (
     is_pandas,
 )
 from kalmanlib._errors import InputError
-from kalmanlib._linear import steps
 from kalmanlib._linear.covariances import Covariances
+from kalmanlib._linear.engine.algebra import clip_factor, dot, multiply, scale
+from kalmanlib._linear.engine.tuning import tuning
+from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.results import FilterResult, filter_result
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.huber import Huber
-from kalmanlib._linear.workspace import Step
 
 
+@tuning()
 class _UpdatedGain(NamedTuple):
     c: float
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         # (3.25) is (3.22) with P[t] in place of P[t-1].
         row, shift, noise = step.observation[0], step.update.shift, step.obs_cov[0, 0]
-        steps.multiply(step.update.cov, row, shift)
-        scaled = step.innovation[0] / (steps.dot(row, shift) + noise)
-        weight = steps.clip_factor(math.sqrt(noise) * abs(scaled), self.c)
-        steps.scale(shift, weight * scaled)
+        multiply(step.update.cov, row, shift)
+        scaled = step.innovation[0] / (dot(row, shift) + noise)
+        weight = clip_factor(np.sqrt(noise) * abs(scaled), self.c)
+        scale(shift, weight * scaled)
         return weight, weight < 1
 
 

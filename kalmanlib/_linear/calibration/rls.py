@@ -10,10 +10,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._calibration.reach import FALLBACK_HEIGHT, Reach
-from kalmanlib._calibration.tails import MAX_HEIGHT, Tails
 from kalmanlib._checks import Array
 from kalmanlib._errors import CalibrationError
+from kalmanlib._linear.calibration.reach import FALLBACK_HEIGHT, Reach
+from kalmanlib._linear.calibration.tails import MAX_HEIGHT, Tails
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._matrices import covariance_root, generalised_inverse, transposed
 

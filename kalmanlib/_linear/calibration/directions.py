@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy.integrate import romb
 
-from kalmanlib._calibration.radial import clipped_product, clipped_square
 from kalmanlib._checks import Array
+from kalmanlib._linear.calibration.radial import clipped_product, clipped_square
 
 _CHUNK = 100_000
 

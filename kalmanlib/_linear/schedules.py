@@ -66,12 +66,12 @@ def calibrate_rls(
     >>> kl.calibrate_rls(model, efficiency=1 / 1.05).b[[0, -1]].round(4)
     array([3.1071, 4.9478])
     """
-    from kalmanlib._calibration.rls import ClippingProblem
+    from kalmanlib._linear.calibration.rls import ClippingProblem
 
     rule = (RLSIO if innovation_outliers else RLS)(b, efficiency=efficiency, radius=radius)
     covariances, count = _covariances(model, steps)
     if paths is not None:
-        from kalmanlib._calibration.bundle import bundle_heights
+        from kalmanlib._linear.calibration.bundle import bundle_heights
 
         if rule.efficiency is None or innovation_outliers:
             raise InputError("paths needs an efficiency, and does not go with innovation_outliers")

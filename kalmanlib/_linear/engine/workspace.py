@@ -7,7 +7,8 @@ references, and when the dimensions are compile-time constants, so are all shape
 from typing import NamedTuple
 
 from kalmanlib._checks import Array
-from kalmanlib._linear.primitives import inline, matrix, vector
+from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._linear.engine.primitives import matrix, vector
 
 
 class Sweep(NamedTuple):
@@ -28,11 +29,15 @@ class Step(NamedTuple):
     """What a rule sees. It changes `update.shift` and `update.cov`, which arrive classical."""
 
     update: Sweep
+    memory: Array  # the rule's own part of the series' state
+    y: Array  # NaN where missing
     transition: Array
     transposed: Array  # of the transition
     observation: Array
     state_cov: Array
     obs_cov: Array
+    state_offset: Array
+    obs_offset: Array
     mean: Array  # the filter at the previous time
     predicted_mean: Array
     predicted_cov: Array
@@ -40,9 +45,10 @@ class Step(NamedTuple):
     lower: Array  # unit lower triangle that decorrelates the observation noise
     product: Array  # (n, n) scratch
     earlier_cov: Array  # a filter covariance, kept to see whether it still changes
-    lag: Array  # (n,): the classical filter minus this one, for a rule that keeps it
-    loglik: Array  # (1,): this step's term, for a rule with its own density
-    spare: Array  # for the rule; keeps its contents between steps
+    log_density: Array  # (1,): this step's term, for a rule with its own density
+    loglik: Array  # (1,): the log-likelihood so far is loglik - log(determinant) / 2
+    determinant: Array  # (1,)
+    spare: Array  # scratch for the rule; it keeps its contents while `fresh` is false
 
 
 @inline
@@ -61,14 +67,17 @@ def lay_out_sweep(buffer: Array, at: int, count: int, n: int) -> tuple[Sweep, in
 
 
 @inline
-def lay_out_step(buffer: Array, n: int, m: int) -> Step:
+def lay_out_step(buffer: Array, n: int, m: int, memory: Array) -> Step:
     """Divide a buffer of `workspace_size` numbers."""
     update, at = lay_out_sweep(buffer, 0, m, n)
+    y, at = vector(buffer, at, m)
     transition, at = matrix(buffer, at, n, n)
     transposed, at = matrix(buffer, at, n, n)
     observation, at = matrix(buffer, at, m, n)
     state_cov, at = matrix(buffer, at, n, n)
     obs_cov, at = matrix(buffer, at, m, m)
+    state_offset, at = vector(buffer, at, n)
+    obs_offset, at = vector(buffer, at, m)
     mean, at = vector(buffer, at, n)
     predicted_mean, at = vector(buffer, at, n)
     predicted_cov, at = matrix(buffer, at, n, n)
@@ -76,16 +85,21 @@ def lay_out_step(buffer: Array, n: int, m: int) -> Step:
     lower, at = matrix(buffer, at, m, m)
     product, at = matrix(buffer, at, n, n)
     earlier_cov, at = matrix(buffer, at, n, n)
-    lag, at = vector(buffer, at, n)
+    log_density, at = vector(buffer, at, 1)
     loglik, at = vector(buffer, at, 1)
+    determinant, at = vector(buffer, at, 1)
     spare, at = vector(buffer, at, len(buffer) - at)
     return Step(
         update,
+        memory,
+        y,
         transition,
         transposed,
         observation,
         state_cov,
         obs_cov,
+        state_offset,
+        obs_offset,
         mean,
         predicted_mean,
         predicted_cov,
@@ -93,8 +107,9 @@ def lay_out_step(buffer: Array, n: int, m: int) -> Step:
         lower,
         product,
         earlier_cov,
-        lag,
+        log_density,
         loglik,
+        determinant,
         spare,
     )
 

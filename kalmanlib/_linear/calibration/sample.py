@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import brentq
 
-from kalmanlib._calibration.rls import observation_inverse
 from kalmanlib._checks import Array
 from kalmanlib._errors import CalibrationError
+from kalmanlib._linear.calibration.rls import observation_inverse
 from kalmanlib._linear.covariances import Covariances
 
 _LOWEST = 1e-6

@@ -4,13 +4,14 @@ import numpy as np
 
 from kalmanlib._checks import Array, read_only
 from kalmanlib._errors import InputError
-from kalmanlib._jit import kernel
+from kalmanlib._jit import tiered
 
 
 def propagate(transition: Array, start: Array, shocks: Array) -> Array:
     """x[t] = transition[t-1] x[t-1] + shocks[t-1] from x[0] = start, for t = 1..T."""
     states = np.array(shocks, order="C")
-    _accumulate(read_only(transition), read_only(start), states)
+    accumulate = _accumulate.choose(5e-7 * (len(start) ** 2 + 1) * len(states))
+    accumulate(read_only(transition), read_only(start), states)
     finite = np.isfinite(states).all(axis=1)
     if not finite.all():
         raise InputError(f"the state overflows at time {finite.argmin() + 1}: the model explodes")
@@ -24,7 +25,7 @@ def emit(matrices: Array, vectors: Array) -> Array:
     return np.einsum("tij,...tj->...ti", matrices, vectors)
 
 
-@kernel
+@tiered(compile_time=0.5)
 def _accumulate(transition: Array, start: Array, states: Array) -> None:
     for t in range(len(states)):
         matrix = transition[min(t, len(transition) - 1)]

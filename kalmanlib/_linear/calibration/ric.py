@@ -9,9 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanlib._calibration.influence import Scores, measure, solve_curves, standardised_start
-from kalmanlib._calibration.reach import Reach
 from kalmanlib._checks import Array
+from kalmanlib._linear.calibration.influence import (
+    Scores,
+    measure,
+    solve_curves,
+    standardised_start,
+)
+from kalmanlib._linear.calibration.reach import Reach
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._matrices import generalised_inverse, range_roots, transposed
 

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._calibration.reach import FALLBACK_HEIGHT, Reach
-from kalmanlib._calibration.tails import Tails
 from kalmanlib._checks import Array
 from kalmanlib._errors import CalibrationError
+from kalmanlib._linear.calibration.reach import FALLBACK_HEIGHT, Reach
+from kalmanlib._linear.calibration.tails import Tails
 from kalmanlib._matrices import covariance_root, range_root, transposed
 
 # Heights relative to the root mean square of the clipped part.

@@ -10,66 +10,66 @@ import math
 import numpy as np
 
 from kalmanlib._checks import Array
-from kalmanlib._jit import kernel
-from kalmanlib._linear.primitives import combine, copy, inline, vector
-from kalmanlib._linear.workspace import Step, Sweep
+from kalmanlib._linear.engine.algebra import dot, mirror
+from kalmanlib._linear.engine.lowering import allocating, inline
+from kalmanlib._linear.engine.primitives import assign, combine, vector
+from kalmanlib._linear.engine.workspace import Step, Sweep
 from kalmanlib._matrices import RANK_TOLERANCE
 
 # What `condition` met, as bits.
 SINGULAR, CONTRADICTED, IMPRECISE = 1, 2, 4
 
-_LOG_TWO_PI = math.log(2 * math.pi)
 # Once a variance shrinks by more than this, plain subtraction cancels too many digits.
 _JOSEPH_FROM = 100.0
 
 
 @inline
-def dot(left: Array, right: Array) -> float:
-    """The inner product."""
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
+def predict_mean(step: Step) -> None:
+    """F x + c."""
+    combine(step.predicted_mean, step.state_offset, 1.0, step.mean, step.transposed)
 
 
 @inline
-def norm(values: Array) -> float:
-    """The Euclidean norm, also where the squares overflow or underflow."""
-    total = dot(values, values)
-    if 1e-280 < total < 1e280:
-        return math.sqrt(total)
-    total = 0.0
-    for value in values:
-        total = math.hypot(total, value)
-    return total
+def carry(step: Step, memory: Array) -> None:
+    """Multiply the difference of two states, at the start of `memory`, by F."""
+    difference, _ = vector(memory, 0, len(step.mean))
+    combine(step.update.cross, None, 1.0, difference, step.transposed)
+    assign(difference, step.update.cross)
 
 
 @inline
-def multiply(left: Array, values: Array, out: Array) -> None:
-    """out = left @ values."""
-    for i in range(len(out)):
-        out[i] = dot(values, left[i])
+def innovate(step: Step) -> int:
+    """y minus its prediction. Returns the number of missing components."""
+    missing = 0
+    for k in range(len(step.y)):
+        expected = step.obs_offset[k] + dot(step.observation[k], step.predicted_mean)
+        step.innovation[k] = step.y[k] - expected
+        missing += math.isnan(step.y[k])
+    return missing
 
 
 @inline
-def scale(values: Array, factor: float) -> None:
-    """values *= factor, where a factor of 0 also clears an overflow."""
-    for i in range(len(values)):
-        values[i] = values[i] * factor if factor else 0.0
+def classical(step: Step, fresh: bool) -> int:
+    """Put the Kalman correction in `step.update`. Returns what it met, as bits."""
+    if fresh:
+        decorrelate(step)
+    substitute(step, step.innovation, step.update.values)
+    return condition(step.update, step.predicted_cov)
 
 
 @inline
-def clip_factor(length: float, height: float) -> float:
-    """min(1, height / length): Ruckdeschel's (4)."""
-    return height / length if length > height else 1.0
+def reuse_gain(step: Step) -> None:
+    """The Kalman correction of the mean, with the gain of the last `classical`."""
+    update = step.update
+    substitute(step, step.innovation, update.values)
+    replay(update, update.values, update.residuals, update.shift)
 
 
 @inline
-def mirror(cov: Array) -> None:
-    """Make a matrix exactly symmetric from its lower triangle."""
-    for i in range(len(cov)):
-        for j in range(i):
-            cov[j, i] = cov[i, j]
+def correct_mean(step: Step) -> None:
+    """Add the correction to the prediction."""
+    for i in range(len(step.mean)):
+        step.mean[i] = step.predicted_mean[i] + step.update.shift[i]
 
 
 @inline
@@ -82,7 +82,7 @@ def predict_cov(step: Step) -> None:
     mirror(step.predicted_cov)
 
 
-@kernel(cache=False, _nrt=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+@allocating
 def predict_large_cov(step: Step) -> None:
     """F P F' + Q through BLAS, which wins from about a dozen states."""
     np.dot(step.transition, step.update.cov, step.product)
@@ -97,7 +97,7 @@ def predict_large_cov(step: Step) -> None:
 def decorrelate(step: Step) -> None:
     """Factor the observed part of obs_cov as L D L' and set up the rows of L^-1 H."""
     lower, noise, rows = step.lower, step.update.noise, step.update.rows
-    copy(step.observation, 0, rows, 0, rows.size)
+    assign(rows, step.observation)
     for i in range(len(noise)):
         missing = math.isnan(step.innovation[i])
         variance = step.obs_cov[i, i]
@@ -137,7 +137,7 @@ def condition(sweep: Sweep, prior_cov: Array) -> int:
     cov, cross, shift = sweep.cov, sweep.cross, sweep.shift
     n = len(shift)
     met = 0
-    copy(prior_cov, 0, cov, 0, n * n)
+    assign(cov, prior_cov)
     for i in range(n):
         shift[i] = 0.0
     for k in range(len(sweep.noise)):
@@ -215,80 +215,3 @@ def replay(sweep: Sweep, values: Array, residuals: Array, out: Array) -> None:
         if sweep.variances[k] > 0:
             residuals[k] = values[k] - dot(sweep.rows[k], out)
             combine(out, out, 1.0, vector(residuals, k, 1)[0], sweep.gains[k])
-
-
-@inline
-def unchanged(cov: Array, earlier: Array) -> bool:
-    """Do two covariances differ by rounding alone?"""
-    for i in range(len(cov)):
-        for j in range(i + 1):
-            if not abs(cov[i, j] - earlier[i, j]) <= 4e-15 * (cov[i, i] ** 0.5 * cov[j, j] ** 0.5):
-                return False
-    return True
-
-
-@inline
-def add_density(sweep: Sweep, loglik: float, determinant: float) -> tuple[float, float]:
-    """Add the Gaussian log density to a sum that is kept as loglik - log(determinant) / 2.
-
-    One logarithm then serves many steps.
-    """
-    for k in range(len(sweep.noise)):
-        variance = sweep.variances[k]
-        if variance > 0:
-            loglik -= 0.5 * (_LOG_TWO_PI + sweep.residuals[k] * (sweep.residuals[k] / variance))
-            if 1e-200 < determinant * variance < 1e200:
-                determinant *= variance
-            else:
-                loglik, determinant = loglik - 0.5 * math.log(determinant), variance
-    return loglik, determinant
-
-
-@inline
-def log_density(sweep: Sweep) -> float:
-    """The Gaussian log density of the observations that `condition` used."""
-    loglik, determinant = add_density(sweep, 0.0, 1.0)
-    return loglik - 0.5 * math.log(determinant)
-
-
-@inline
-def distance(sweep: Sweep) -> float:
-    """The Mahalanobis norm of the innovation."""
-    total = 0.0
-    for k in range(len(sweep.noise)):
-        if sweep.variances[k] > 0:
-            total += sweep.residuals[k] * (sweep.residuals[k] / sweep.variances[k])
-    if total < 1e280:
-        return math.sqrt(total)
-    total = 0.0
-    for k in range(len(sweep.noise)):
-        if sweep.variances[k] > 0:
-            total = math.hypot(total, sweep.residuals[k] / math.sqrt(sweep.variances[k]))
-    return total
-
-
-@inline
-def contradicted(step: Step, y: Array) -> bool:
-    """Does an observation that the model fixes exactly differ from that value?"""
-    update = step.update
-    for k in range(len(y)):
-        if update.noise[k] == 0 and update.variances[k] == 0:
-            size = abs(y[k]) + math.sqrt(step.obs_cov[k, k])
-            for i in range(len(step.mean)):
-                terms = abs(step.mean[i]) + abs(step.predicted_mean[i]) + abs(update.shift[i])
-                size += abs(step.observation[k, i]) * terms
-            if abs(update.residuals[k]) > 1e-6 * size:
-                return True
-    return False
-
-
-@inline
-def kept_share(step: Step, shift: Array) -> float:
-    """The length of `shift` over that of the classical correction, in predicted deviations."""
-    ours = classical = 0.0
-    for i in range(len(shift)):
-        if step.predicted_cov[i, i] > 0:
-            deviation = math.sqrt(step.predicted_cov[i, i])
-            ours = math.hypot(ours, shift[i] / deviation)
-            classical = math.hypot(classical, step.update.shift[i] / deviation)
-    return clip_factor(classical, ours)

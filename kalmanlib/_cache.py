@@ -1,0 +1,145 @@
+"""The disk cache of machine code. It may be missing, full or damaged: that only costs time.
+
+Numba notices a change to the file of the function that it cached, but not to the kernels which
+that function calls. A folder is therefore named after all the sources that can enter its code.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import re
+import shutil
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache, NullCache
+
+_PACKAGE = Path(__file__).parent
+_SHARED_SOURCES = ("_jit.py", "_matrices.py", "_linear/engine")
+_FOLDER_NAME = re.compile(r"([a-z]+)-[0-9a-f]{16}")
+_VERSIONS_KEPT, _DAYS_KEPT = 4, 30
+_SETTING = threading.Lock()
+
+
+class Folder:
+    """The cache of one subpackage, named when that is imported and found when it is first used."""
+
+    def __init__(self, subpackage: str) -> None:
+        self._subpackage = subpackage
+        self._name = self._name_now()
+
+    def _name_now(self) -> str:
+        digest = hashlib.sha256(numba.__version__.encode())
+        for source in (_PACKAGE / name for name in (*_SHARED_SOURCES, self._subpackage)):
+            for path in sorted(source.rglob("*.py")) if source.is_dir() else [source]:
+                digest.update(path.read_bytes())
+        return f"{self._subpackage.strip('_')}-{digest.hexdigest()[:16]}"
+
+    def is_current(self) -> bool:
+        """False once kalmanlib has been upgraded under this process."""
+        return self._name == self._name_now()
+
+    @functools.cached_property
+    def path(self) -> Path | None:
+        """In the first place that we can write to."""
+        for root in _roots():
+            with contextlib.suppress(OSError):
+                root.mkdir(mode=0o700, parents=True, exist_ok=True)
+                # The cache holds code that will run, so nobody else may own it.
+                if hasattr(os, "getuid") and root.stat().st_uid not in (0, os.getuid()):
+                    continue
+                folder = root / self._name
+                folder.mkdir(exist_ok=True)
+                tempfile.TemporaryFile(dir=folder).close()
+                os.utime(folder)
+                _prune(root)
+                return folder
+        return None
+
+    def read_note(self, name: str) -> float:
+        """A number that an earlier process left, or 0."""
+        try:
+            return float((self.path / name).read_text()) if self.path else 0.0
+        except (OSError, ValueError):
+            return 0.0
+
+    def write_note(self, name: str, number: float) -> None:
+        """Leave a number for later processes, if possible."""
+        if self.path:
+            with contextlib.suppress(OSError):
+                (self.path / name).write_text(repr(number))
+
+
+@functools.cache
+def _folder(subpackage: str) -> Folder:
+    return Folder(subpackage)
+
+
+def folder_of(module: str) -> Folder:
+    """Where the kernels of one of our modules are kept. Call it while the module is imported."""
+    return _folder(module.split(".")[1])
+
+
+class ForgivingCache(NullCache):
+    """Numba's cache for one function, in which a bad entry is a miss and a save may fail."""
+
+    def __init__(self, function: Callable[..., Any], folder: Folder) -> None:
+        self._function, self._folder = function, folder
+
+    @functools.cached_property
+    def _files(self) -> Any:
+        if self._folder.path is None:
+            return NullCache()
+        # Numba reads this setting once, here; other libraries keep their own.
+        with _SETTING:
+            theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(self._folder.path)
+            try:
+                return FunctionCache(self._function)
+            finally:
+                numba.config.CACHE_DIR = theirs
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return self._files.load_overload(signature, context)
+        except Exception:
+            # A damaged index would also block the save that replaces the entry.
+            with contextlib.suppress(Exception):
+                self._files.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(Exception):
+            if self._folder.is_current():
+                self._files.save_overload(signature, compiled)
+
+
+def _roots() -> Iterator[Path]:
+    if chosen := os.environ.get("KALMANLIB_CACHE_DIR"):
+        yield Path(chosen)
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen, "kalmanlib")
+    variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
+    home = os.environ.get(variable) or os.path.expanduser("~/.cache")
+    if os.path.isabs(home):
+        yield Path(home, "kalmanlib")
+    yield Path(tempfile.gettempdir(), f"kalmanlib-{os.getuid() if hasattr(os, 'getuid') else ''}")
+
+
+def _prune(root: Path) -> None:
+    """Remove the folders of other versions, but for the few that were used lately."""
+    seen: dict[str, int] = {}
+    with contextlib.suppress(OSError):
+        for used, folder in sorted(((p.stat().st_mtime, p) for p in root.iterdir()), reverse=True):
+            name = _FOLDER_NAME.fullmatch(folder.name)
+            # The root may be a folder that the user shares with other things.
+            if name and (_PACKAGE / f"_{name[1]}").is_dir():
+                seen[name[1]] = seen.get(name[1], 0) + 1
+                if seen[name[1]] > _VERSIONS_KEPT or time.time() - used > _DAYS_KEPT * 86_400:
+                    shutil.rmtree(folder, ignore_errors=True)

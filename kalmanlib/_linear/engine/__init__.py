@@ -1,0 +1,5 @@
+"""The internals of the linear filters: one source that runs as Python and as machine code.
+
+Start with `recursion`, the main loop. `steps` has its arithmetic, `tuning` says how a rule plugs
+in, and `runner` is the way in from ordinary Python. Nothing here knows a `Rule` or a result.
+"""

@@ -1,0 +1,75 @@
+"""Vector and matrix operations that work in place, for kernels."""
+
+import numpy as np
+
+from kalmanlib._checks import Array
+from kalmanlib._linear.engine.lowering import inline
+
+
+@inline
+def dot(left: Array, right: Array) -> float:
+    """The inner product."""
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@inline
+def norm(values: Array) -> float:
+    """The Euclidean norm, also where the squares overflow or underflow."""
+    total = dot(values, values)
+    if 1e-280 < total < 1e280:
+        return np.sqrt(total)
+    total = 0.0
+    for value in values:
+        total = np.hypot(total, value)
+    return total
+
+
+@inline
+def multiply(left: Array, values: Array, out: Array) -> None:
+    """out = left @ values."""
+    for i in range(len(out)):
+        out[i] = dot(values, left[i])
+
+
+@inline
+def scale(values: Array, factor: float) -> None:
+    """values *= factor, where a factor of 0 also clears an overflow."""
+    for i in range(len(values)):
+        values[i] = values[i] * factor if factor else 0.0
+
+
+@inline
+def clip_factor(length: float, height: float) -> float:
+    """min(1, height / length): Ruckdeschel's (4)."""
+    return height / length if length > height else 1.0
+
+
+@inline
+def mirror(cov: Array) -> None:
+    """Make a matrix exactly symmetric from its lower triangle."""
+    for i in range(len(cov)):
+        for j in range(i):
+            cov[j, i] = cov[i, j]
+
+
+@inline
+def transpose(square: Array, out: Array) -> None:
+    """out = square'."""
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[j, i] = square[i, j]
+
+
+@inline
+def unchanged(cov: Array, earlier: Array) -> bool:
+    """Do two covariances differ by rounding alone?"""
+    for i in range(len(cov)):
+        for j in range(i + 1):
+            if not abs(cov[i, j] - earlier[i, j]) <= 4e-15 * (
+                np.sqrt(cov[i, i]) * np.sqrt(cov[j, j])
+            ):
+                return False
+    return True

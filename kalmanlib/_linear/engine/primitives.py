@@ -1,0 +1,63 @@
+"""The few operations that kernels are built from, each in NumPy beside its machine code.
+
+Both round alike, so a result does not depend on which of them ran.
+"""
+
+import math
+
+import numpy as np
+
+from kalmanlib._checks import Array
+from kalmanlib._linear.engine import lowering
+from kalmanlib._linear.engine.lowering import compiled_as
+
+
+@compiled_as(lowering.vector)
+def vector(buffer: Array, at: int, size: int) -> tuple[Array, int]:
+    """A vector at position `at` of a flat buffer, and the position after it."""
+    return buffer[at : at + size], at + size
+
+
+@compiled_as(lowering.matrix)
+def matrix(buffer: Array, at: int, rows: int, columns: int) -> tuple[Array, int]:
+    """A matrix at position `at` of a flat buffer, and the position after it."""
+    return buffer[at : at + rows * columns].reshape(rows, columns), at + rows * columns
+
+
+@compiled_as(lowering.copy)
+def copy(source: Array, start: int, target: Array, at: int, count: int) -> None:
+    """Copy `count` numbers between contiguous arrays of any shape."""
+    target.ravel()[at : at + count] = source.ravel()[start : start + count]
+
+
+@compiled_as(lowering.assign)
+def assign(target: Array, source: Array) -> None:
+    """Copy between contiguous arrays of one shape."""
+    target[...] = source
+
+
+@compiled_as(lowering.combine)
+def combine(out: Array, base: Array | None, sign: float, factors: Array, rows: Array) -> None:
+    """out = base + sign * factors @ rows, summed in order. One factor may have a vector."""
+    if len(out) == 1 == len(factors):
+        out[0] = (-0.0 if base is None else base.item()) + sign * factors.item() * rows.item()
+        return
+    total = base
+    for factor, row in zip(factors.tolist(), rows if rows.ndim == 2 else (rows,), strict=False):
+        total = sign * factor * row if total is None else total + sign * factor * row
+    out[:] = total
+
+
+# Python's own raise errors where machine code gives infinity, and NumPy's round differently.
+
+
+@compiled_as(lambda x: math.exp(x))
+def exp(x: float) -> float:
+    """e to the x."""
+    return np.float64(math.exp(x)) if x < 709.78 else np.exp(x)
+
+
+@compiled_as(lambda x: math.log(x))
+def log(x: float) -> float:
+    """The natural logarithm."""
+    return np.float64(math.log(x)) if x > 0 else np.log(x)

@@ -1,0 +1,104 @@
+"""The one predict/correct recursion, for whole series, batches, streams and single steps.
+
+With F the transition, H the observation matrix, Q and R the noise covariances, c and d the
+offsets, and K = P[t|t-1] H' (H P[t|t-1] H' + R)^- the classical gain.
+"""
+
+import functools
+from typing import Any
+
+from kalmanlib._checks import Array
+from kalmanlib._jit import Tiered
+from kalmanlib._linear.engine import steps
+from kalmanlib._linear.engine.diagnostics import needs_attention, note_doubts, note_step
+from kalmanlib._linear.engine.loading import (
+    begin_series,
+    end_series,
+    has_settled,
+    load_equations,
+    varies,
+)
+from kalmanlib._linear.engine.lowering import KERNEL_OPTIONS
+from kalmanlib._linear.engine.measures import add_term
+from kalmanlib._linear.engine.primitives import copy
+from kalmanlib._linear.engine.record import Record, write_gain, write_step
+from kalmanlib._linear.engine.state import States
+from kalmanlib._linear.engine.system import System
+from kalmanlib._linear.engine.tuning import apply_rule, predict_memory
+from kalmanlib._linear.engine.workspace import lay_out_step
+
+_COMPILE_TIME = 3.0
+
+
+@functools.cache
+def recursion(rule: Any, fixed: tuple[int, int] | None, large: bool, gains: bool) -> Tiered:
+    """The recursion for one type of tuning. It returns whether `diagnostics` has news.
+
+    `fixed` makes (n, m) compile-time constants, `large` predicts through BLAS, and `gains`
+    also records the gain and the innovation covariance.
+    """
+    fixed_n, fixed_m = fixed or (0, 0)
+    keeps_cov, own_density, folder = rule.traits
+
+    def run(
+        tuning: Any,
+        tuned_at: int,
+        system: System,
+        state_dim: int,
+        obs_dim: int,
+        observations: Array,
+        states: States,
+        workspace: Array,
+        record: Record,
+    ) -> bool:
+        n, m = fixed_n or state_dim, fixed_m or obs_dim
+        length = len(observations) // (m * len(states.counters))
+        can_settle = keeps_cov and len(system.transition) == len(system.state_cov) == n * n
+        varying, news = varies(system, n, m), False
+        for series in range(len(states.counters)):
+            step = lay_out_step(workspace, n, m, states.memory[series])
+            counters = begin_series(step, states, series)
+            start, settled, missing = int(counters["time"]), False, 0
+            for t in range(length):
+                time, row = start + t, series * length + t
+                copy(observations, row * m, step.y, 0, m)
+                fresh = missing > 0
+                if t == 0 or varying:
+                    fresh |= load_equations(step, system, time, t == 0)
+
+                # Predict.
+                steps.predict_mean(step)  # x[t|t-1] = F x[t-1|t-1] + c
+                missing = steps.innovate(step)  # e = y[t] - H x[t|t-1] - d
+                predict_memory(tuning, step)
+                fresh |= missing > 0
+
+                # Correct, first as Kalman would.
+                if settled and not fresh:
+                    steps.reuse_gain(step)  # shift = K e, with K and P as they were
+                else:
+                    if large:
+                        steps.predict_large_cov(step)
+                    else:
+                        steps.predict_cov(step)  # P[t|t-1] = F P[t-1|t-1] F' + Q
+                    met = steps.classical(step, fresh)  # shift = K e, P[t|t] = (I - K H) P[t|t-1]
+                    settled = can_settle and has_settled(step, t) and not met
+                    note_doubts(step, met, counters, time)
+                if gains:
+                    write_gain(step, record, row)
+                weight, flagged = 1.0, False
+                if missing < m:
+                    weight, flagged = apply_rule(tuning, step, time - tuned_at, fresh)
+                    add_term(step, own_density, record.log_density, row)
+                steps.correct_mean(step)  # x[t|t] = x[t|t-1] + shift
+
+                # Record.
+                note_step(step, missing < m, weight, counters, time)
+                write_step(step, weight, flagged, record, row)
+            end_series(step, states, series, length)
+            news |= needs_attention(counters)
+        return news
+
+    # A name of its own gives each variant its own cache file, which parallel processes
+    # can then write without racing for a slot in a shared index.
+    run.__qualname__ = f"run{rule.__name__}_{fixed_n}_{fixed_m}_{large:d}{gains:d}"
+    return Tiered(run, _COMPILE_TIME, folder, no_cfunc_wrapper=True, **KERNEL_OPTIONS)

@@ -1,0 +1,118 @@
+"""Drive the recursion: choose its variant, interpret or compile it, and use all cores."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from kalmanlib._checks import Array, read_only
+from kalmanlib._jit import Repeated, Tiered
+from kalmanlib._linear.engine.record import Keep, Record, allocate
+from kalmanlib._linear.engine.recursion import recursion
+from kalmanlib._linear.engine.shapes import needs_python
+from kalmanlib._linear.engine.state import States
+from kalmanlib._linear.engine.system import System
+from kalmanlib._linear.engine.workspace import workspace_size
+from kalmanlib._threads import share
+
+# A variant for fixed dimensions takes seconds to compile once; short jobs share a general one.
+_FIXED_FROM_STEPS, _FIXED_UP_TO_DIM = 50_000, 8
+_BLAS_FROM_DIM = 12
+_THREADS_FROM_STEPS, _STEPS_AT_ONCE = 10_000, 10**6
+_PAGE, _PIECE = 2**12, 2**23
+
+
+def _variant(tuning: Any, system: System, record: Record, work: int) -> tuple[Tiered, float]:
+    """The recursion that suits a job of `work` steps, and the interpreter's seconds for a step."""
+    n, m = system.dims
+    fixed = (n, m) if work >= _FIXED_FROM_STEPS and max(n, m) <= _FIXED_UP_TO_DIM else None
+    kernel = recursion(tuning.__class__, fixed, n >= _BLAS_FROM_DIM, record.gain.size > 0)
+    return kernel, math.inf if fixed else 1e-6 * (20 + 3 * (n + m) ** 2 * (n + m > 2))
+
+
+def _arguments(
+    tuning: Any, tuned_at: int, system: System, y: Array, states: States, record: Record
+) -> tuple[Any, ...]:
+    n, m = system.dims
+    equations = System._make([read_only(part).ravel() for part in system])
+    flat = Record._make([part.ravel() for part in record])
+    workspace = np.zeros(workspace_size(n, m))
+    return tuning, tuned_at, equations, n, m, read_only(y).ravel(), states, workspace, flat
+
+
+def bind(
+    tuning: Any,
+    system: System,
+    y: Array,
+    states: States,
+    record: Record,
+    *,
+    tuned_at: int = 0,
+    calls: int = 1,
+) -> Repeated:
+    """A job whose `run()` filters whatever these contiguous arrays hold by then.
+
+    `tuned_at` is the time at which the tuning's sequences begin, and `calls` the number of
+    runs to expect.
+    """
+    kernel, seconds = _variant(tuning, system, record, record.weight.size)
+    arguments = _arguments(tuning, tuned_at, system, y, states, record)
+    return Repeated(kernel, arguments, seconds * record.weight.size, calls)
+
+
+def advance(
+    tuning: Any,
+    system: System,
+    y: Array,
+    states: States,
+    keep: Keep,
+    threads: int = 1,
+    *,
+    tuned_at: int = 0,
+    lengths: Array | None = None,
+) -> Record:
+    """Filter (series, time, m) observations onward from `states`, which are updated.
+
+    With `lengths`, each series stops there, and the rest of its record is left unwritten.
+    """
+    count, length, _ = y.shape
+    record, work = allocate(*system.dims, count, length, keep), count * length
+    kernel, seconds = _variant(tuning, system, record, work)
+    compiled = not needs_python(tuning) and kernel.should_compile(seconds * work)
+    run = kernel.compiled if compiled else kernel.interpreted
+    threads = threads if compiled else 1
+
+    def run_part(series: slice, times: slice = slice(None)) -> None:
+        part = Record._make(array[series, times] for array in record)
+        run(*_arguments(tuning, tuned_at, system, y[series, times], states.of(series), part))
+
+    pieces = min(length, sum(array.nbytes for array in record) // _PIECE)
+    if lengths is not None:
+        share(lambda i: run_part(slice(i, i + 1), slice(lengths[i])), range(count), threads)
+    elif count == 1 and pieces > 1:
+        _run_behind_allocation(run_part, record, _slices(length, pieces), threads)
+    elif threads > 1 and count > 1 and work >= _THREADS_FROM_STEPS:
+        parts = min(count, max(4 * threads, work // _STEPS_AT_ONCE))
+        share(run_part, _slices(count, parts), threads)
+    else:
+        run(*_arguments(tuning, tuned_at, system, y, states, record))
+    return record
+
+
+def _run_behind_allocation(
+    run_part: Any, record: Record, stretches: list[slice], threads: int
+) -> None:
+    """A third of a long run is the system handing out fresh pages, so a second core goes ahead."""
+
+    def touch(times: slice) -> None:
+        for array in record:
+            array[:, times].reshape(-1)[:: _PAGE // array.itemsize] = 0
+
+    for times, following in zip(stretches, [*stretches[1:], slice(0)], strict=True):
+        jobs = [partial(run_part, slice(None), times), partial(touch, following)]
+        share(lambda job: job(), jobs[:threads], threads)
+
+
+def _slices(total: int, parts: int) -> list[slice]:
+    return [slice(i * total // parts, (i + 1) * total // parts) for i in range(parts)]

@@ -1,0 +1,77 @@
+"""How a correction rule plugs into the engine.
+
+A *tuning* is a NamedTuple of a rule's constants, decorated with `tuning`, with the method
+
+``correct(self, step, index, fresh) -> (weight, flagged)``
+    It finds the classical correction in `step.update` and changes it in place. `index` counts
+    steps, for constants that vary with time. `fresh` is false if the observation equation and
+    the gaps are those of its last call. It is not called when all of y is missing.
+
+and, if it keeps something in `step.memory` that moves with the state,
+
+``predict(self, step)``
+    It is called after every prediction, at gaps too.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from kalmanlib._cache import Folder, folder_of
+from kalmanlib._linear.engine.lowering import compiled_by_type
+from kalmanlib._linear.engine.workspace import Step
+
+Constants = TypeVar("Constants", bound=type)
+
+
+class Traits(NamedTuple):
+    """What the engine knows of a rule before it runs."""
+
+    keeps_cov: bool
+    own_density: bool
+    folder: Folder
+
+
+def tuning(
+    *, keeps_cov: bool = False, own_density: bool = False
+) -> Callable[[Constants], Constants]:
+    """Declare a tuning.
+
+    Parameters
+    ----------
+    keeps_cov : bool
+        It never touches the covariance, so that settled gains can be reused.
+    own_density : bool
+        It puts its own term of the log-likelihood in `step.log_density`.
+    """
+
+    def declare(constants: Any) -> Any:
+        constants.traits = Traits(keeps_cov, own_density, folder_of(constants.__module__))
+        if not hasattr(constants, "predict"):
+            constants.predict = lambda self, step: None
+        return constants
+
+    return declare
+
+
+# Numba cannot call the methods of a NamedTuple.
+
+
+@compiled_by_type(lambda constants, *rest: constants.instance_class.predict)
+def predict_memory(constants: Any, step: Step) -> None:
+    """The rule's own `predict`."""
+    constants.predict(step)
+
+
+@compiled_by_type(lambda constants, *rest: constants.instance_class.correct)
+def apply_rule(constants: Any, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
+    """The rule's own `correct`."""
+    return constants.correct(step, index, fresh)
+
+
+@tuning(keeps_cov=True)
+class Classical(NamedTuple):
+    """The tuning of the rule that changes nothing."""
+
+    def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
+        """Keep the classical correction."""
+        return 1.0, False
