@@ -26,7 +26,8 @@ def kem(
     (n,), `EstF` (n x n), `EstQ` (m x m) and `EstR` (n x n).
 
     Ours: y may have gaps. As always with EM, a variance that starts at 0 stays there, and mu
-    cannot move if Sig is 0.
+    cannot move if Sig is 0. XploRe's did: its help example has Sig = 0 and mu = 0, and prints
+    Estmu = (-0.046662, 0.010706). How it updated mu is unknown.
 
     Examples
     --------

@@ -34,8 +34,7 @@ def read(file: str | os.PathLike[str]) -> Array:
     if not path.suffix:
         path = path.parent / f"{path.name}.dat"
     if str(path) in LOST_FILES and not path.exists():
-        warn(f"the original {path} is lost: reading a simulated stand-in")
-        path = dataset_folder() / path
+        path = stand_in(str(path))
     lines = decode(read_bytes(path), str(path), quiet=True).splitlines()
     table = {number: line.split() for number, line in enumerate(lines, 1) if line.strip()}
     if not table:
@@ -45,6 +44,12 @@ def read(file: str | os.PathLike[str]) -> Array:
         if len(cells) != width:
             raise InputError(f"{path}, line {number}: expected {width} entries, got {len(cells)}")
     return np.array([[_number(path, row, cell) for cell in table[row]] for row in table])
+
+
+def stand_in(name: str) -> pathlib.Path:
+    """The simulated file that replaces a lost one."""
+    warn(f"the original {name} is lost: reading a simulated stand-in")
+    return dataset_folder() / name
 
 
 def _number(path: pathlib.Path, line: int, cell: str) -> float:

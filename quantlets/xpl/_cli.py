@@ -17,8 +17,10 @@ from quantlets.xpl import check, run
     default=".",
     help="Folder for the pictures and for write().  [default: the current one]",
 )
-@click.option("--data", metavar="DIR", help="Where read() looks after the script's own folder.")
-@click.option("--check", "only_check", is_flag=True, help="List what is unsupported; don't run.")
+@click.option(
+    "--data", metavar="DIR", help="Where read() and func() look after the script's own folder."
+)
+@click.option("--check", "only_check", is_flag=True, help="List what would stop a run; don't run.")
 @click.option(
     "--max-steps",
     type=click.IntRange(1),
@@ -30,7 +32,7 @@ from quantlets.xpl import check, run
 def xpl(file: Path, out: str, data: str | None, only_check: bool, max_steps: int) -> None:
     """Run the XploRe script FILE: print its values, and save each display as a PNG."""
     if only_check:
-        problems = check(file)
+        problems = check(file, out=out, data=data)
         for problem in problems:
             click.echo(problem)
         if problems:

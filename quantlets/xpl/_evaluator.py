@@ -3,126 +3,119 @@
 import re
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
-from kalmanlib._errors import InputError, warn
+from kalmanlib._errors import InputError, KalmanlibWarning, warn
 from quantlets.xpl import _limits as limits
 from quantlets.xpl import _operators as operators
-from quantlets.xpl._builtins import CONSTANTS, Builtin, Runtime, builtins, wrong_count
-from quantlets.xpl._parser import Script, root_of
-from quantlets.xpl._printing import format_value, printed_size
+from quantlets.xpl import _values as values
+from quantlets.xpl._builtins import CONSTANTS, find
+from quantlets.xpl._effects import TAKE_A_NAME
+from quantlets.xpl._masks import IN_PLACE
+from quantlets.xpl._parser import root_of
+from quantlets.xpl._printing import format_value, label, printed_size
+from quantlets.xpl._runtime import Builtin, Procedure, Runtime, Scope
 from quantlets.xpl._source import Node, XplError, unknown
-from quantlets.xpl._values import (
-    Display,
-    Masked,
-    Record,
-    Value,
-    array,
-    describe,
-    from_python,
-    make_record,
-    scalar,
-)
+from quantlets.xpl._values import UNKNOWN, Display, Record, Unset, Value, from_python
+
+_MEETS_NAN = "a comparison or logical operator meets NaN and makes 0 or 1 of it; isNaN finds it"
 
 
-@dataclass
-class Scope:
-    """Variables. No other name shares an array in `unshared`, so it may be changed in place."""
-
-    variables: dict[str, Value] = field(default_factory=dict)
-    unshared: set[str] = field(default_factory=set)
+def _text(literal: str) -> Value:
+    return from_python(values.short(re.sub(r" *\n\s*", " ", literal[1:-1])))
 
 
-def _label(node: Node) -> str:
-    """The name under which an expression prints."""
-    if node.kind == "member":
-        return f"{_label(node.parts[0])}.{node.text}"
-    if node.kind == "group":
-        return _label(node.parts[0])
-    return node.text if node.kind in ("name", "call") else "_tmp"
-
-
-def _member(value: Value, name: str) -> Value:
-    if not isinstance(value, Record):
-        raise InputError(f"only a list has members, but this is {describe(value)}")
-    if name not in value:
-        raise InputError(f"{unknown('member', name, value)} (the list has {', '.join(value)})")
-    return value[name]
+def _unpacked(value: Value, count: int) -> list[Value]:
+    members = list(value.values()) if isinstance(value, Record) else [value]
+    if count > len(members):
+        raise InputError(f"{count} names for {len(members)} value(s)")
+    return members
 
 
 class Evaluator:
-    """One run of a script."""
+    """One run of a script. Whatever can go wrong passes through `_apply` or `_fail`."""
 
-    def __init__(
-        self, script: Script, runtime: Runtime, emit: Callable[[str], None], max_steps: int
-    ) -> None:
-        self.script, self.runtime, self.emit, self.max_steps = script, runtime, emit, max_steps
-        self.scope = self.globals = Scope()
+    def __init__(self, runtime: Runtime, emit: Callable[[str], None], max_steps: int) -> None:
+        self.runtime, self.emit, self.max_steps = runtime, emit, max_steps
+        self.source = runtime.script.source
         self.steps = self.calls = self.printed = 0
-        self.warned: set[tuple[int, str]] = set()
+        self.warned: set[tuple[str, int, str]] = set()
 
     def run(self, statements: Sequence[Node]) -> None:
         for node in statements:
+            self._count_step(node)
             try:
-                self._count_step()
                 self._execute(node)
-            except XplError:
-                raise
-            except InputError as error:
-                raise self.script.source.error(node, str(error)) from None
+            except (MemoryError, RecursionError):
+                self._fail(node, "this is too large or too deeply nested")
 
-    def _count_step(self) -> None:
+    def _fail(self, at: Node, problem: str | InputError) -> Value:
+        if isinstance(problem, XplError):
+            raise problem
+        raise self.source.error(at, str(problem)) from getattr(problem, "__cause__", None)
+
+    def _apply(self, at: Node, function: Callable[..., Any], *operands: Any) -> Any:
+        try:
+            return function(*operands)
+        except InputError as error:
+            return self._fail(at, error)
+
+    def _warn(self, at: Node, message: str, category: type[Warning] = KalmanlibWarning) -> None:
+        """Once for each line."""
+        if (key := (self.source.name, at.line, message)) not in self.warned:
+            self.warned.add(key)
+            warn(self.source.locate(at, message), category)
+
+    def _count_step(self, at: Node) -> None:
         self.steps += 1
         if self.steps > self.max_steps:
-            raise InputError(f"stopped after {self.max_steps:,} steps; --max-steps allows more")
+            self._fail(at, f"stopped after {self.max_steps:,} steps; --max-steps allows more")
 
-    def _holds(self, condition: Node) -> bool:
-        self._count_step()
-        try:
-            return scalar(self._value(condition), "a condition") != 0
-        except XplError:
-            raise
-        except InputError as error:
-            raise self.script.source.error(condition, str(error)) from None
+    def _condition(self, node: Node) -> Any:
+        self._count_step(node)
+        return self._apply(node, values.scalar, self._value(node), "a condition")
 
     def _execute(self, node: Node) -> None:
         match node.kind, node.parts:
             case "assign", (target, expression):
-                self._assign(target, self._value(expression))
+                is_whole = target.kind != "index"
+                self._assign(node, target, self._value(expression, may_be_unset=is_whole))
             case "unpack", (names, expression):
-                value = self._value(expression)
-                members = list(value.values()) if isinstance(value, Record) else [value]
-                if len(names.parts) > len(members):
-                    raise InputError(f"{len(names.parts)} names for {len(members)} value(s)")
-                for name, member in zip(names.parts, members, strict=False):
-                    self._assign(name, member)
+                value = self._value(expression, may_be_unset=True)
+                members = self._apply(node, _unpacked, value, len(names.parts))
+                for i, name in enumerate(names.parts):
+                    self._assign(node, name, UNKNOWN if members is UNKNOWN else members[i])
             case "print", (expression,):
-                self._print(expression)
+                is_call = expression.kind == "call"
+                result = (
+                    self._call(expression, is_bare=True) if is_call else self._value(expression)
+                )
+                if result is not None:
+                    self._print(expression, result)
             case "if", (condition, then, *otherwise):
-                if self._holds(condition):
+                if self._condition(condition):
                     self.run(then.parts)
                 elif otherwise:
                     self.run(otherwise[0].parts)
             case "while", (condition, body):
-                while self._holds(condition):
+                while self._condition(condition):
                     self.run(body.parts)
             case "do", (condition, body):
                 self.run(body.parts)
-                while not self._holds(condition):
+                while not self._condition(condition):
                     self.run(body.parts)
 
-    def _print(self, node: Node) -> None:
-        value = self._call(node) if node.kind == "call" else self._value(node)
-        if value is not None:
-            self.printed += printed_size(value)
-            if self.printed > limits.PRINTED_ELEMENTS:
-                raise InputError(f"a script may print {limits.PRINTED_ELEMENTS:,} elements")
-            self.emit(format_value(_label(node), value))
+    def _print(self, node: Node, value: Value) -> None:
+        self.printed += printed_size(value)
+        if self.printed > limits.PRINTED_ELEMENTS:
+            self._fail(node, f"a script may print {limits.PRINTED_ELEMENTS:,} elements")
+        self.emit(format_value(label(node), value))
 
-    def _assign(self, target: Node, value: Value) -> None:
-        scope = self.scope
+    def _assign(self, at: Node, target: Node, value: Value) -> None:
+        scope = self.runtime.scope
         if target.kind == "name":
             scope.variables[target.text] = value
             scope.unshared.discard(target.text)
@@ -131,136 +124,133 @@ class Evaluator:
             return
         base = target.parts[0]
         if target.kind == "member":
-            record = self._value(base)
-            if not isinstance(record, Record):
-                raise InputError(f"only a list has members, but this is {describe(record)}")
-            self._assign(base, make_record({**record, target.text: value}.items()))
+            record = self._apply(at, values.with_member, self._value(base), target.text, value)
+            self._assign(at, base, record)
             return
         subscripts = self._subscripts(target)
         if base.kind == "name" and base.text in scope.unshared:
-            operators.store(array(scope.variables[base.text]), subscripts, value)
+            self._apply(at, operators.store, scope.variables[base.text], value, *subscripts)
             return
-        old = self._value(base)
-        data = array(old).copy()
-        operators.store(data, subscripts, value)
-        self._assign(base, Masked(data, old.look) if isinstance(old, Masked) else data)
+        changed = self._apply(at, operators.replaced, self._value(base), value, *subscripts)
+        self._assign(at, base, changed)
         if base.kind == "name":
             scope.unshared.add(base.text)
 
     def _subscripts(self, node: Node) -> list[Value | None]:
         return [None if part.kind == "all" else self._value(part) for part in node.parts[1:]]
 
-    def _variable(self, name: str) -> Value:
-        variables = self.scope.variables
-        if name in variables:
-            return variables[name]
+    def _variable(self, node: Node) -> Value:
+        name, variables = node.text, self.runtime.scope.variables
+        if (value := variables.get(name)) is not None:
+            return self._apply(node, values.readable, value) if type(value) is Unset else value
         if name in CONSTANTS:
             return from_python(CONSTANTS[name])
-        if name in self.globals.variables:
-            raise InputError(f'a procedure sees the global {name!r} only by getglobal("{name}")')
-        raise InputError(unknown("variable", name, [*variables, *CONSTANTS]))
+        message = unknown("variable", name, chain(CONSTANTS, variables))
+        if name in self.runtime.globals.variables:
+            message = f'unknown variable {name!r}; a procedure needs getglobal("{name}") to see it'
+        return self._fail(node, message)
 
-    def _value(self, node: Node) -> Value:
-        at = node
-        try:
-            match node.kind:
-                case "name":
-                    self.scope.unshared.discard(node.text)
-                    return self._variable(node.text)
-                case "number":
-                    return np.array(float(node.text), ndmin=2)
-                case "binary":
-                    chain = [node]
-                    while chain[-1].parts[0].kind == "binary":
-                        chain.append(chain[-1].parts[0])
-                    value = self._value(chain[-1].parts[0])
-                    for at in reversed(chain):
-                        value = operators.binary(at.text, value, self._value(at.parts[1]))
-                    return value
-                case "index":
-                    base, subscripts = node.parts[0], self._subscripts(node)
-                    # Selecting makes a copy, so the variable stays unshared.
-                    is_own = base.kind == "name" and base.text in self.scope.unshared
-                    value = self._variable(base.text) if is_own else self._value(base)
-                    return operators.select(value, subscripts)
-                case "call":
-                    result = self._call(node)
-                    if result is None:
-                        raise InputError(f"{node.text} gives no value to compute with")
-                    return result
-                case "string":
-                    if len(node.text) - 2 > limits.TEXT_LENGTH:
-                        raise InputError(f"a text may have {limits.TEXT_LENGTH:,} characters")
-                    return from_python(re.sub(r" *\n\s*", " ", node.text[1:-1]))
-                case "column":
-                    return operators.concatenate("#", [self._value(part) for part in node.parts])
-                case "unary":
-                    return operators.unary(node.text, self._value(node.parts[0]))
-                case "transpose":
-                    return np.swapaxes(array(self._value(node.parts[0])), 0, 1)
-                case "member":
-                    return _member(self._value(node.parts[0]), node.text)
-                case _:
-                    return self._value(node.parts[0])
-        except XplError:
-            raise
-        except InputError as error:
-            raise self.script.source.error(at, str(error)) from None
-        except (MemoryError, RecursionError):
-            raise self.script.source.error(at, "this is too large or too deeply nested") from None
+    def _operate(self, node: Node, function: Callable[..., Value], *operands: Value) -> Value:
+        if node.text in operators.TESTS and any(map(operators.has_nan, operands)):
+            self._warn(node, _MEETS_NAN)
+        return self._apply(node, function, node.text, *operands)
 
-    def _call(self, node: Node) -> Value | None:
-        name, procedures = node.text, self.script.procedures
-        if name not in procedures and name not in builtins():
-            if name in self.scope.variables:
-                raise InputError(f"{name!r} is a variable; index it as {name}[...]")
-            raise InputError(unknown("function", name, [*procedures, *builtins()]))
-        if problem := wrong_count(node, procedures):
-            raise InputError(problem)
-        arguments = [self._value(part) for part in node.parts]
-        if name in procedures:
-            return self._call_procedure(procedures[name], arguments)
-        result = self._call_builtin(node, builtins()[name], arguments)
-        if name != "setmaskp" or result is None:
-            return result
-        if root_of(node.parts[0]).kind != "name":
-            raise InputError("setmaskp changes its first argument, which must be a variable")
-        self._assign(node.parts[0], result)
-        return None
+    def _value(self, node: Node, *, may_be_unset: bool = False) -> Value:
+        match node.kind:
+            case "name":
+                self.runtime.scope.unshared.discard(node.text)
+                return self._variable(node)
+            case "number":
+                return np.array(float(node.text), ndmin=2)
+            case "binary":
+                links = [node]
+                while links[-1].parts[0].kind == "binary":
+                    links.append(links[-1].parts[0])
+                value = self._value(links[-1].parts[0])
+                for link in reversed(links):
+                    value = self._operate(link, operators.binary, value, self._value(link.parts[1]))
+                return value
+            case "index":
+                base, subscripts = node.parts[0], self._subscripts(node)
+                # Selecting makes a copy, so the variable stays unshared.
+                value = self._variable(base) if base.kind == "name" else self._value(base)
+                return self._apply(node, operators.select, value, *subscripts)
+            case "call":
+                if (result := self._call(node)) is None:
+                    return self._fail(node, f"{node.text} gives no value to compute with")
+                return result if may_be_unset else self._apply(node, values.readable, result)
+            case "string":
+                return self._apply(node, _text, node.text)
+            case "column":
+                return self._apply(node, operators.concatenate, "#", *map(self._value, node.parts))
+            case "unary":
+                return self._operate(node, operators.unary, self._value(node.parts[0]))
+            case "transpose":
+                return self._apply(node, operators.transpose, self._value(node.parts[0]))
+            case "member":
+                return self._apply(node, values.member, self._value(node.parts[0]), node.text)
+            case _:
+                return self._value(node.parts[0])
+
+    def _name_argument(self, node: Node) -> Value:
+        """A bare variable stands for its own name, unless it holds a text."""
+        if node.kind != "name":
+            return self._value(node)
+        value = self.runtime.scope.variables.get(node.text)
+        if value is not None and (value is UNKNOWN or values.is_one_text(value)):
+            return self._value(node)
+        return from_python(node.text)
+
+    def _call(self, node: Node, *, is_bare: bool = False) -> Value | None:
+        function = self._apply(node, find, self.runtime, node)
+        is_ours = isinstance(function, Builtin) and node.text not in self.runtime.supplied
+        evaluate = self._name_argument if is_ours and node.text in TAKE_A_NAME else self._value
+        arguments = [evaluate(part) for part in node.parts]
+        if function is UNKNOWN:
+            return UNKNOWN
+        if isinstance(function, Procedure):
+            return self._call_procedure(node, function, arguments)
+        result = self._call_builtin(node, function, arguments)
+        is_in_place = is_ours and node.text in IN_PLACE
+        if is_in_place and result is not None and root_of(node.parts[0]).kind == "name":
+            self._assign(node, node.parts[0], result)
+        elif is_in_place and is_bare:
+            self._warn(node, f"{node.text} has no effect, since its first argument is no variable")
+        return None if is_bare and (is_in_place or isinstance(result, Display)) else result
 
     def _call_builtin(self, node: Node, builtin: Builtin, arguments: list[Value]) -> Value | None:
-        runtime = self.runtime
-        runtime.call, runtime.variables = node, self.scope.variables
-        runtime.globals = self.globals.variables
-        if builtin.takes_runtime:  # it may hand any variable on
-            self.scope.unshared.clear()
-            self.globals.unshared.clear()
+        self.runtime.call = node
         caught: list[warnings.WarningMessage] = []
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                return builtin.function(*[runtime] * builtin.takes_runtime, *arguments)
-        except (InputError, np.linalg.LinAlgError, MemoryError) as error:
-            raise InputError(f"{node.text}: {str(error) or 'out of memory'}") from None
+                result = builtin.function(*[self.runtime] * builtin.takes_runtime, *arguments)
+        except XplError as error:  # in a script that func loads
+            return self._fail(node, error)
+        except (InputError, OSError, np.linalg.LinAlgError, MemoryError) as error:
+            named = InputError(f"{node.text}: {str(error) or 'out of memory'}")
+            named.__cause__ = error.__cause__
+            return self._fail(node, named)
         finally:
             for warning in caught:
-                if (key := (node.line, str(warning.message))) not in self.warned:
-                    self.warned.add(key)
-                    warn(self.script.source.locate(node, key[1]), warning.category)
+                self._warn(node, str(warning.message), warning.category)
+        if isinstance(result, tuple) and builtin.outputs:
+            return Record(zip(builtin.outputs, map(from_python, result), strict=True))
+        return result
 
-    def _call_procedure(self, procedure: Node, arguments: list[Value]) -> Value | None:
-        outputs, inputs, body = procedure.parts
+    def _call_procedure(self, at: Node, called: Procedure, arguments: list[Value]) -> Value | None:
+        runtime, (outputs, inputs, body) = self.runtime, called.node.parts
         if self.calls == limits.CALL_DEPTH:
-            raise InputError(f"procedure calls are nested more than {limits.CALL_DEPTH} deep")
-        local = {name.text: value for name, value in zip(inputs.parts, arguments, strict=True)}
-        outer, self.scope = self.scope, Scope(local)
-        self.calls += 1
-        self.run(body.parts)
-        self.calls -= 1
-        self.scope = outer
-        for name in outputs.parts:
-            if name.text not in local:
-                raise InputError(f"{procedure.text} ended without setting its output {name.text!r}")
-        if len(outputs.parts) > 1:
-            return make_record((name.text, local[name.text]) for name in outputs.parts)
-        return local[outputs.parts[0].text] if outputs.parts else None
+            return self._fail(at, f"procedure calls are nested more than {limits.CALL_DEPTH} deep")
+        scope = Scope({name.text: v for name, v in zip(inputs.parts, arguments, strict=False)})
+        outer = runtime.scope, self.source, self.calls
+        runtime.scope, self.source, self.calls = scope, called.source, self.calls + 1
+        try:
+            self.run(body.parts)
+        finally:
+            runtime.scope, self.source, self.calls = outer
+        names = [name.text for name in outputs.parts]
+        results = [scope.variables.get(name, Unset(called.node.text, name)) for name in names]
+        if len(results) > 1:
+            return self._apply(at, values.make_record, zip(names, results, strict=True))
+        return results[0] if results else None

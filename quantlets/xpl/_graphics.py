@@ -1,188 +1,194 @@
-"""The built-in functions that describe displays, and the drawing of them."""
+"""The built-in functions that make displays and fill their panels."""
 
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError, warn
 from quantlets.xpl import _limits as limits
+from quantlets.xpl import _series as series
+from quantlets.xpl._masks import PLAIN, masked
+from quantlets.xpl._runtime import Runtime
 from quantlets.xpl._source import unknown
 from quantlets.xpl._values import (
     Display,
     Masked,
     Panel,
     Value,
+    array,
     count,
     describe,
+    from_python,
+    is_one_text,
+    is_text,
     matrix,
-    numbers,
-    text,
 )
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-# Both in the order of their codes, from 0. A symbol is a marker, and whether it is filled.
-_COLOURS = ("black", "blue", "green", "cyan", "red", "magenta", "yellow", "white")
-_SYMBOLS = {
-    "invisible": ("", True),
-    "point": (".", True),
-    "rectangle": ("s", False),
-    "circle": ("o", False),
-    "triangle": ("^", False),
-    "xsymbol": ("x", True),
-    "rhomb": ("D", False),
-    "fillrectangle": ("s", True),
-    "fillcircle": ("o", True),
-    "fillrhomb": ("D", True),
-    "filltriangle": ("^", True),
-    "cross": ("+", True),
-    "star": ("*", True),
-}
-_PLAIN = {"line": False, "colour": 0, "symbol": 3, "size": 8, "width": 1.0, "dashes": "solid"}
-MASK_WORDS: dict[str, dict[str, Any]] = {
-    "line": {"line": True},
-    "points": {"line": False},
-    "thin": {"width": 1.0},
-    "medium": {"width": 2.0, "size": 8},
-    "thick": {"width": 3.0},
-    "small": {"size": 4},
-    "large": {"size": 12},
-    "size": {},
-    **{dashes: {"dashes": dashes} for dashes in ("solid", "dashed", "dotted")},
-    **{colour: {"colour": code} for code, colour in enumerate(_COLOURS)},
-    **{symbol: {"symbol": code} for code, symbol in enumerate(_SYMBOLS)},
-}
-PANEL_OPTIONS = ("title", "xlabel", "ylabel", "xlim", "ylim")
-_LARGEST_CODE = {"colour": len(_COLOURS) - 1, "symbol": len(_SYMBOLS) - 1, "size": 50}
+TEXT_OPTIONS = ("title", "xlabel", "ylabel")
+_OPTIONS = (*TEXT_OPTIONS, "xlim", "ylim", "xmajor", "ymajor")
 # Matplotlib overflows when it scales axes much longer than this.
 _LARGEST_COORDINATE = 1e150
+_PLOTTED_LAGS = 30
+_TEXT_LINES = 60
 
 
-def _masked(value: Value) -> Masked:
-    return value if isinstance(value, Masked) else Masked(matrix(value), _PLAIN)
-
-
-def _codes(role: str, value: Value, rows: int) -> np.ndarray:
-    codes = numbers(value).ravel(order="F")
-    if codes.size not in (1, rows):
-        raise InputError(f"the {role} must be one number or {rows}, got {codes.size}")
-    if not np.isin(codes, range(_LARGEST_CODE[role] + 1)).all():
-        raise InputError(f"the {role} must be a whole number from 0 to {_LARGEST_CODE[role]}")
-    return codes.astype(int)
-
-
-def setmask(x: Value, *words: Value) -> Masked:
-    """A copy of `x` with the look that the words describe."""
-    old = _masked(x)
-    look, remaining = dict(old.look), iter(words)
-    for value in remaining:
-        word = text(value, "a style")
-        if word not in MASK_WORDS:
-            raise InputError(unknown("style", word, MASK_WORDS))
-        look |= MASK_WORDS[word]
-        if word == "size":
-            if (size := next(remaining, None)) is None:
-                raise InputError('a number must follow "size"')
-            look["size"] = _codes("size", size, len(old.data))
-    return Masked(old.data, look)
-
-
-def setmaskp(
-    x: Value, colour: Value, symbol: Value | None = None, size: Value | None = None
-) -> Masked:
-    """`x` with its points styled, each on its own if need be."""
-    old = _masked(x)
-    given = {"colour": colour, "symbol": symbol, "size": size}
-    codes = {role: _codes(role, v, len(old.data)) for role, v in given.items() if v is not None}
-    points = {"point_colour": codes.pop("colour"), **codes}
-    return Masked(old.data, old.look | points)
-
-
-def new_display(rows: Value, columns: Value) -> Display:
+def _createdisplay(runtime: Runtime, rows: Value, columns: Value) -> Display:
     height, width = (count(size, "a size", limits.PANELS) for size in (rows, columns))
     if height * width > limits.PANELS:
         raise InputError(f"a display may have {limits.PANELS} panels, not {height} x {width}")
-    return Display([[Panel() for _ in range(width)] for _ in range(height)])
+    return runtime.add(Display([[Panel() for _ in range(width)] for _ in range(height)]))
 
 
-def _panel(display: Value, row: Value, column: Value) -> Panel:
+def panel_of(display: Value, row: Value, column: Value) -> Panel:
     if not isinstance(display, Display):
         raise InputError(f"expected a display from createdisplay, got {describe(display)}")
     panels = display.panels[count(row, "the panel's row", len(display.panels)) - 1]
     return panels[count(column, "the panel's column", len(panels)) - 1]
 
 
-def show(display: Value, row: Value, column: Value, first: Value, *more: Value) -> None:
-    """Replace what a panel shows."""
-    panel, objects = _panel(display, row, column), list(map(_masked, (first, *more)))
-    if sum(len(shown.data) for shown in objects) > limits.POINTS:
+def _drawable(number: int, shown: Masked) -> Masked:
+    data = shown.data
+    if data.shape[1] > 2:
+        warn(f"object {number} has {data.shape[1]} columns; drawing the first two")
+        data = data[:, :2]
+    elif data.shape[1] < 2:
+        data = np.column_stack([np.arange(1.0, len(data) + 1), data.sum(axis=1)])
+    if (too_large := np.abs(data) > _LARGEST_COORDINATE).any():
+        warn(f"object {number} holds a number too large to draw; leaving it out")
+        data = np.where(too_large, np.nan, data)
+    return Masked(data, shown.look)
+
+
+def _fill(panel: Panel, *values: Value) -> Panel:
+    objects = {n: masked(value) for n, value in enumerate(values, 1) if not is_text(value)}
+    if sum(len(shown.data) for shown in objects.values()) > limits.POINTS:
         raise InputError(f"a panel may have {limits.POINTS:,} points")
-    for number, shown in enumerate(objects, 1):
-        if shown.data.shape[1] != 2:
-            raise InputError(f"object {number} must have two columns, got {describe(shown)}")
-        if (np.abs(shown.data) > _LARGEST_COORDINATE).any():
-            raise InputError(f"object {number} holds a number too large to draw")
-    panel.objects = objects
+    panel.objects = [_drawable(number, shown) for number, shown in objects.items()]
+    panel.texts = [" ".join(row) for v in filter(is_text, values) for row in _text_rows(v)]
+    if len(panel.texts) > _TEXT_LINES:
+        warn(f"a panel shows only the first {_TEXT_LINES} lines of text")
+        del panel.texts[_TEXT_LINES:]
+    return panel
 
 
-def setgopt(display: Value, row: Value, column: Value, *pairs: Value) -> None:
-    """Set a panel's options; one that we lack is not worth stopping the script for."""
-    panel = _panel(display, row, column)
+def _text_rows(value: Value) -> list[list[str]]:
+    return [row.ravel()[:20].tolist() for row in array(value)[: _TEXT_LINES + 1]]
+
+
+def _show(display: Value, row: Value, column: Value, first: Value, *more: Value) -> None:
+    _fill(panel_of(display, row, column), first, *more)
+
+
+def _setting(option: str, value: Value) -> Any:
+    """An option's value as Matplotlib takes it."""
+    if option in TEXT_OPTIONS:
+        if not is_text(value):
+            raise InputError(f"expected a text, got {describe(value)}")
+        return "\n".join(map(" ".join, _text_rows(value)))
+    given = matrix(value).ravel()
+    is_finite = (np.abs(given) < _LARGEST_COORDINATE).all()
+    if option.endswith("major"):
+        if given.size != 1 or not is_finite or given[0] <= 0:
+            raise InputError("expected one positive number")
+        return given.item()
+    if given.size != 2 or not is_finite or given[0] == given[1]:
+        raise InputError("expected two different finite numbers")
+    return tuple(given.tolist())
+
+
+def is_option(key: Value) -> bool:
+    """Whether we have this option of `setgopt`; warns if not."""
+    if not is_one_text(key):
+        warn(f"ignoring an option that is not a word, but {describe(key)}")
+    elif array(key).item() not in _OPTIONS:
+        warn(f"ignoring the {unknown('option', array(key).item(), _OPTIONS)}")
+    else:
+        return True
+    return False
+
+
+def _setgopt(display: Value, row: Value, column: Value, *pairs: Value) -> None:
+    panel = panel_of(display, row, column)
     if len(pairs) % 2:
-        raise InputError("each option needs a value")
-    for key, value in zip(pairs[::2], pairs[1::2], strict=True):
-        option = text(key, "an option")
-        if option not in PANEL_OPTIONS:
-            warn(f"setgopt ignores the {unknown('option', option, PANEL_OPTIONS)}")
-        elif option.endswith("lim"):
-            ends = numbers(value).ravel()
-            if ends.size != 2 or ends[0] == ends[1] or not abs(ends).max() < _LARGEST_COORDINATE:
-                raise InputError(f"{option} must be two different finite numbers")
-            panel.options[option] = tuple(ends.tolist())
-        else:
-            panel.options[option] = text(value, option)
+        warn("ignoring the last option, which has no value")
+    for key, value in zip(pairs[::2], pairs[1::2], strict=False):
+        if is_option(key):
+            option = array(key).item()
+            try:
+                panel.options[option] = _setting(option, value)
+            except InputError as error:
+                warn(f"ignoring {option}: {error}")
 
 
-def _draw_object(axes: "Axes", shown: Masked) -> None:
-    look, (x, y) = shown.look, shown.data.T
-    if look["line"]:
-        colour = _COLOURS[look["colour"]]
-        axes.plot(x, y, color=colour, linewidth=look["width"], linestyle=look["dashes"])
-        if "point_colour" not in look:
-            return
-    codes = (look.get("point_colour", look["colour"]), look["symbol"], look["size"])
-    styles = np.column_stack([np.broadcast_to(code, x.shape) for code in codes])
-    for style in np.unique(styles, axis=0):
-        chosen = (styles == style).all(axis=1)
-        marker, filled = list(_SYMBOLS.values())[style[1]]
-        axes.plot(
-            x[chosen],
-            y[chosen],
-            linestyle="none",
-            color=_COLOURS[style[0]],
-            marker=marker,
-            markersize=0.75 * style[2],
-            fillstyle="full" if filled else "none",
-        )
+def _open(runtime: Runtime, *objects: Value, **options: str) -> Display:
+    """A display of one panel, named after the function that opens it."""
+    return runtime.add(Display([[_fill(Panel(options=options), *objects)]], runtime.call.text))
 
 
-def draw(display: Display, label: str) -> "Figure":
-    """The display as it stands."""
-    from matplotlib.figure import Figure
+def _plot(runtime: Runtime, first: Value, *more: Value) -> Display:
+    return _open(runtime, first, *more)
 
-    height, width = len(display.panels), len(display.panels[0])
-    size = (min(2 + 5 * width, 24), min(1.5 + 3.3 * height, 24))
-    figure = Figure(figsize=size, layout="constrained")
-    figure.set_label(label)
-    grid = figure.subplots(height, width, squeeze=False)
-    for axes, panel in zip(grid.flat, (p for row in display.panels for p in row), strict=True):
-        for shown in panel.objects:
-            _draw_object(axes, shown)
-        for option, value in panel.options.items():
-            as_typed = {} if option.endswith("lim") else {"parse_math": False, "usetex": False}
-            getattr(axes, f"set_{option}")(value, **as_typed)
-        if not panel.objects and not panel.options:
-            axes.set_axis_off()
-    return figure
+
+def _line(runtime: Runtime, first: Value, *more: Value) -> Display:
+    objects = map(masked, (first, *more))
+    return _open(runtime, *(Masked(shown.data, shown.look | {"line": True}) for shown in objects))
+
+
+def _curve(x: ArrayLike, y: ArrayLike, **look: Any) -> Masked:
+    return Masked(np.column_stack([x, y]).astype(float), PLAIN | {"line": True} | look)
+
+
+def _ignore(options: tuple[Value, ...]) -> None:
+    if options:
+        warn(f"ignoring {len(options)} further argument(s) of this plot")
+
+
+def _timeplot(runtime: Runtime, y: Value, *options: Value) -> Display:
+    _ignore(options)
+    data = matrix(y).T if len(matrix(y)) == 1 else matrix(y)
+    if data.size > limits.POINTS or data.shape[1] > limits.LABELS:
+        raise InputError(f"a panel may have {limits.POINTS:,} points of {limits.LABELS:,} series")
+    time = np.arange(1, len(data) + 1)
+    curves = (_curve(time, column, colour=i % 6) for i, column in enumerate(data.T))
+    return _open(runtime, *curves, xlabel="time")
+
+
+def _correlogram(function: Callable[..., Any], first_lag: int, title: str) -> Callable[..., Any]:
+    def plot(runtime: Runtime, y: Value, lags: Value | None = None, *options: Value) -> Display:
+        _ignore(options)
+        heights = function(y, from_python(_PLOTTED_LAGS) if lags is None else lags)[:, 0]
+        at = first_lag + np.arange(len(heights))
+        bars = _curve(at.repeat(3), np.outer(heights, [0, 1, np.nan]).ravel(), thickness=2)
+        ends, band = [0, at[-1] + 1], 1.96 / math.sqrt(array(y).size)
+        bands = (_curve(ends, [level, level], colour=1, type=2) for level in (-band, band))
+        return _open(runtime, bars, _curve(ends, [0, 0]), *bands, xlabel="lag", ylabel=title)
+
+    return plot
+
+
+def _spec(runtime: Runtime, y: Value, *options: Value) -> Display:
+    from scipy.ndimage import uniform_filter1d  # slow to load
+
+    _ignore(options)
+    frequency, power = series.pgram(y).T
+    width = 2 * round(math.sqrt(len(power)) / 2) + 1
+    smooth = uniform_filter1d(uniform_filter1d(power, width), width)
+    points = _curve(frequency, power, line=False, size=4)
+    curve = _curve(frequency, smooth, colour=4, thickness=2)
+    return _open(runtime, points, curve, xlabel="cycles per step", ylabel="spectrum")
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "createdisplay": _createdisplay,
+    "show": _show,
+    "setgopt": _setgopt,
+    "plot": _plot,
+    "line": _line,
+    "timeplot": _timeplot,
+    "acfplot": _correlogram(series.acf, 0, "autocorrelation"),
+    "pacfplot": _correlogram(series.pacf, 1, "partial autocorrelation"),
+    "spec": _spec,
+}

@@ -9,12 +9,17 @@ import numpy as np
 from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
 from quantlets.xpl._values import (
+    Masked,
     Value,
     array,
+    check_alike,
     check_size,
+    is_text,
     numbers,
     scalar,
+    short,
     size_text,
+    snapped,
     trimmed,
     with_axes,
 )
@@ -34,6 +39,13 @@ _ELEMENTWISE: dict[str, Callable[[Any, Any], Any]] = {
     ">=": np.greater_equal,
     "&&": np.logical_and,
     "||": np.logical_or,
+}
+_JOIN_TEXTS = np.frompyfunc(lambda first, second: short(first + second), 2, 1)
+# These turn NaN into an ordinary 0 or 1.
+TESTS = {
+    dot + operator
+    for operator in ("==", "!=", "<>", "<", "<=", ">", ">=", "&&", "||", "!")
+    for dot in ("", ".")
 }
 
 
@@ -55,7 +67,9 @@ def _elementwise(operator: str, left: np.ndarray, right: np.ndarray) -> Array:
         shape = _expanded(left.shape, right.shape)
         if shape is None:
             raise _misfit(operator, left, right)
-        check_size(shape)
+        check_size(shape, left)
+    if operator == "+" and is_text(left):
+        return _JOIN_TEXTS(left, right)
     return _ELEMENTWISE[operator.lstrip(".")](left, right).astype(float, copy=False)
 
 
@@ -82,15 +96,14 @@ def _product(left: Array, right: Array) -> Array:
     return layers_last(layers_first(left) @ layers_first(right))
 
 
-def concatenate(operator: str, values: Sequence[Value]) -> np.ndarray:
+def concatenate(operator: str, *values: Value) -> np.ndarray:
     """Join columns for "~", and stack rows otherwise."""
     axis = int(operator == "~")
     axes = max(array(value).ndim for value in values)
     parts = [with_axes(array(value), axes) for value in values]
     shape = list(parts[0].shape)
     for part in parts[1:]:
-        if part.dtype != parts[0].dtype:
-            raise InputError(f"{operator!r} cannot put text and numbers into one array")
+        check_alike(parts[0], part)
         if any(part.shape[i] != shape[i] for i in range(axes) if i != axis):
             raise _misfit(operator, parts[0], part)
         shape[axis] += part.shape[axis]
@@ -110,13 +123,13 @@ def _range(left: Value, right: Value) -> Array:
 def binary(operator: str, left: Value, right: Value) -> np.ndarray:
     """Apply a binary operator."""
     if operator in ("|", "~"):
-        return concatenate(operator, (left, right))
+        return concatenate(operator, left, right)
     if operator == ":":
         return _range(left, right)
     if operator == "*":
         return _product(numbers(left), numbers(right))
     left, right = array(left), array(right)
-    if left.dtype == right.dtype and operator.lstrip(".") in ("==", "!=", "<>"):
+    if left.dtype == right.dtype and operator.lstrip(".") in ("==", "!=", "<>", "+"):
         return _elementwise(operator, left, right)
     return _elementwise(operator, numbers(left), numbers(right))
 
@@ -129,12 +142,24 @@ def unary(operator: str, value: Value) -> Array:
     return -data if operator == "-" else data
 
 
+def transpose(value: Value) -> np.ndarray:
+    return np.swapaxes(array(value), 0, 1)
+
+
+def has_nan(value: Value) -> bool:
+    data = value.data if isinstance(value, Masked) else value
+    if not isinstance(data, np.ndarray) or is_text(data):
+        return False
+    return math.isnan(data.item()) if data.size == 1 else bool(np.isnan(data).any())
+
+
 def _positions(subscript: Value | None, length: int, axis: int) -> slice | np.ndarray:
     if subscript is None:
         return slice(None)
     wanted = numbers(subscript).ravel(order="F")
     if wanted.size == 1 and (one := wanted.item()).is_integer() and 1 <= one <= length:
         return slice(int(one) - 1, int(one))
+    wanted = snapped(wanted)
     valid = (wanted >= 1) & (wanted <= length) & (wanted == np.floor(wanted))
     if not valid.all():
         name = ("row", "column")[axis] if axis < 2 else f"axis {axis + 1}"
@@ -163,18 +188,24 @@ def _selection(
     return data, np.ix_(*lists), shape
 
 
-def select(value: Value, subscripts: Sequence[Value | None]) -> np.ndarray:
+def select(value: Value, *subscripts: Value | None) -> np.ndarray:
     """``x[i, j]`` as a new array. A subscript that is None, or left off, takes the whole axis."""
     data, key, _ = _selection(array(value), subscripts)
     return trimmed(data[key].copy())
 
 
-def store(target: np.ndarray, subscripts: Sequence[Value | None], value: Value) -> None:
+def store(target: Value, value: Value, *subscripts: Value | None) -> None:
     """``x[i, j] = value``, in place."""
-    data, key, shape = _selection(target, subscripts)
+    data, key, shape = _selection(array(target), subscripts)
     new = with_axes(trimmed(array(value)), len(shape))
-    if new.dtype != data.dtype:
-        raise InputError("cannot put text and numbers into one array")
+    check_alike(data, new)
     if new.ndim > len(shape) or _expanded(new.shape, shape) != shape:
         raise InputError(f"size {size_text(new.shape)} does not fit into {size_text(shape)}")
     data[key] = new
+
+
+def replaced(target: Value, value: Value, *subscripts: Value | None) -> Value:
+    """``x[i, j] = value``, in a copy that keeps its look."""
+    data = array(target).copy()
+    store(data, value, *subscripts)
+    return Masked(data, target.look) if isinstance(target, Masked) else data

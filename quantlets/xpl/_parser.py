@@ -1,5 +1,6 @@
 """Turn a script into a tree, going on after a mistake so that all of them can be listed."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
@@ -10,6 +11,8 @@ from typing import Any
 from lark import Lark, Token, Transformer, UnexpectedToken
 from lark.lark import PostLex
 
+from kalmanlib._errors import InputError
+from kalmanlib._files.decoding import decode, read_bytes
 from quantlets.xpl import _limits as limits
 from quantlets.xpl._source import Node, Source, XplError
 
@@ -36,6 +39,10 @@ def _node(kind: str, token: Any, parts: tuple[Node, ...] = ()) -> Node:
     if node.depth > limits.NESTING:
         raise _Mistake(node, _TOO_DEEP)
     return node
+
+
+def _never_closed(bracket: Token) -> _Mistake:
+    return _Mistake(_node("", bracket), f"this {bracket.value!r} is never closed")
 
 
 class _Builder(Transformer):
@@ -102,7 +109,7 @@ class _Reader:
             opener = brackets[-1]
             while self.tokens[self.position] != "\n" and self.tokens[self.position] is not opener:
                 self.position -= 1
-            return _Mistake(_node("", brackets[-1]), f"this {brackets[-1].value!r} is never closed")
+            return _never_closed(brackets[-1])
         message = _UNCLOSED.get(token[:2] if token.type != "STRING" else "")
         return _Mistake(_node("", token), message or f"unexpected {token[:40]!r}")
 
@@ -131,7 +138,7 @@ class _Reader:
                 brackets.pop()
             self.position += 1
         if brackets:
-            raise _Mistake(_node("", brackets[-1]), f"this {brackets[-1].value!r} is never closed")
+            raise _never_closed(brackets[-1])
         try:
             statement = parser.feed_eof(last)
         except UnexpectedToken:
@@ -180,7 +187,7 @@ def _close_block(opener: Node, branches: list[list[Node]], closer: Node) -> Node
     return Node(opener.kind, opener.text, opener.line, opener.column, parts)
 
 
-def parse(source: Source) -> Script:
+def _parse(source: Source) -> Script:
     """Parse a whole script; its mistakes are collected, not raised."""
     script = Script(source)
 
@@ -222,3 +229,17 @@ def parse(source: Source) -> Script:
         script.body += [statement for branch in branches for statement in branch]
     script.mistakes.sort(key=lambda error: (error.line, error.column))
     return script
+
+
+def load(source: str | bytes | os.PathLike[str]) -> Script:
+    """Parse a script's text or file."""
+    name = "<script>"
+    if isinstance(source, os.PathLike):
+        name = os.fspath(source)
+        # Enough to tell that it is too long, at four bytes a character.
+        source = read_bytes(source, 4 * limits.SCRIPT_CHARACTERS + 8)
+    if isinstance(source, bytes):
+        source = decode(source, name, quiet=True)
+    if not isinstance(source, str):
+        raise InputError(f"source must be a script's text or a Path, got {type(source).__name__}")
+    return _parse(Source(source, name))

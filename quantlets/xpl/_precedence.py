@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from quantlets.xpl._parser import Script
-from quantlets.xpl._source import Node
+from quantlets.xpl._source import Node, walk_all
 
 _FAMILIES = {
     **dict.fromkeys(("+", "-"), "sum"),
@@ -39,13 +39,6 @@ def _mixes_products(outer: Node, inner: Node) -> bool:
 
 
 def _doubt(node: Node) -> str | None:
-    if node.kind == "unary":
-        inner = node.parts[0]
-        if inner.kind == "binary" and node.text != "+":
-            sign, power = node.text, inner.text
-            return f"{sign}a{power}b is read as {sign}(a{power}b)"
-    if node.kind != "binary":
-        return None
     left, right = node.parts
     outer = node.text
     if left.kind == "unary" and left.text == "!" and _family(node) not in ("&&", "||"):
@@ -62,9 +55,8 @@ def _doubt(node: Node) -> str | None:
 def precedence_warnings(script: Script) -> Iterator[str]:
     """One located message for each line that holds a guess."""
     doubts: dict[int, tuple[Node, str]] = {}
-    for statement in (*script.body, *script.procedures.values()):
-        for node in statement.walk():
-            if doubt := _doubt(node):
-                doubts.setdefault(node.line, (node, doubt))
+    for node in walk_all([*script.body, *script.procedures.values()], "binary"):
+        if doubt := _doubt(node):
+            doubts.setdefault(node.line, (node, doubt))
     for _, (node, doubt) in sorted(doubts.items()):
         yield script.source.locate(node, f"{doubt}, which is a guess; add parentheses")

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -13,22 +13,25 @@ import numpy as np
 from kalmanlib._atomic import atomic_path
 from kalmanlib._checks import as_count
 from kalmanlib._errors import InputError, warn
-from kalmanlib._files.decoding import decode, read_bytes
 from quantlets.xpl import _limits as limits
-from quantlets.xpl._builtins import Runtime
-from quantlets.xpl._checker import find_problems
+from quantlets.xpl._builtins import supplied
+from quantlets.xpl._checker import Checker
+from quantlets.xpl._drawing import draw_all
 from quantlets.xpl._evaluator import Evaluator
 from quantlets.xpl._folders import Folders
-from quantlets.xpl._graphics import draw
-from quantlets.xpl._parser import Script, parse
+from quantlets.xpl._parser import load
 from quantlets.xpl._precedence import precedence_warnings
-from quantlets.xpl._source import Source, XplError
-from quantlets.xpl._values import Display, Masked, Record, Value
+from quantlets.xpl._python import to_python
+from quantlets.xpl._runtime import Runtime
+from quantlets.xpl._source import XplError
+from quantlets.xpl._values import Display, Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Folder: TypeAlias = str | os.PathLike[str]
+ScriptSource: TypeAlias = str | bytes | os.PathLike[str]
+Functions: TypeAlias = Mapping[str, Callable[..., Any]]
 
 # Room for the deepest procedure calls, each inside several blocks and brackets.
 _PYTHON_FRAMES = 10_000
@@ -57,77 +60,61 @@ class Result:
     files: list[Path]
 
 
-def _load(source: str | bytes | os.PathLike[str]) -> Script:
-    name = "<script>"
-    if isinstance(source, os.PathLike):
-        name = os.fspath(source)
-        # Enough to tell that it is too long, at four bytes a character.
-        source = read_bytes(source, 4 * limits.SCRIPT_CHARACTERS + 8)
-    if isinstance(source, bytes):
-        source = decode(source, name, quiet=True)
-    if not isinstance(source, str):
-        raise InputError(f"source must be a script's text or a Path, got {type(source).__name__}")
-    return parse(Source(source, name))
-
-
 @contextmanager
-def _deep_stack() -> Iterator[None]:
-    before = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(before, _PYTHON_FRAMES))
+def _prepared(
+    source: ScriptSource, out: Folder | None, data: Folder | None, functions: Functions | None
+) -> Iterator[Runtime]:
+    if data is not None and not os.path.isdir(data):
+        raise InputError(f"the data folder {data} does not exist")
+    if out is not None and os.path.exists(out) and not os.path.isdir(out):
+        raise InputError(f"the output folder {out} is a file")
+    script = load(source)
+    file = Path(source) if isinstance(source, os.PathLike) else None
+    inputs = [file.parent if file else Path(), *([] if data is None else [Path(data)])]
+    folders = Folders(inputs, None if out is None else Path(out), {file} if file else set())
+    runtime, frames = Runtime(script, folders, supplied(functions)), sys.getrecursionlimit()
+    for message in precedence_warnings(script):
+        warn(message)
+    sys.setrecursionlimit(max(frames, _PYTHON_FRAMES))
     try:
-        yield
+        with folders.cleanup, np.errstate(all="ignore"):
+            yield runtime
     finally:
-        sys.setrecursionlimit(before)
+        sys.setrecursionlimit(frames)
 
 
-def _draw_all(displays: list[Display]) -> dict[Display, "Figure"]:
-    figures, taken = {}, set()
-    for number, display in enumerate(displays, 1):
-        label = display.name[:80] or "display"
-        if label.lower() in taken:  # some file systems ignore case
-            label = f"{label}-{number}"
-        taken.add(label.lower())
-        figures[display] = draw(display, label)
-    return figures
+def check(
+    source: ScriptSource,
+    *,
+    out: Folder | None = None,
+    data: Folder | None = None,
+    functions: Functions | None = None,
+) -> list[XplError]:
+    """List what would stop `run` with the same arguments, as far as it can be known beforehand.
 
-
-def _for_python(value: Value, figures: dict[Display, "Figure"]) -> Any:
-    if isinstance(value, Record):
-        return Record({name: _for_python(member, figures) for name, member in value.items()})
-    if isinstance(value, Display):
-        return figures[value]
-    return value.data if isinstance(value, Masked) else value
-
-
-def check(source: str | bytes | os.PathLike[str]) -> list[XplError]:
-    """List what a script uses that is unsupported, without running it.
-
-    Parameters
-    ----------
-    source : str, bytes or pathlib.Path
-        The script's text, or its file.
+    Nothing is written, drawn, simulated or filtered, and `functions` are not called. What would
+    not stop a run is a warning.
 
     Returns
     -------
     list of XplError
-        Syntax errors, unknown names and wrong numbers of arguments.
+        In the order of the text.
 
     Examples
     --------
-    >>> print(*check("x = summ(1:3)"))
-    <script>, line 1, column 5: unknown function 'summ'; did you mean 'sum'? [x = summ(1:3)]
+    >>> print(*check("x = 1:3 \\n x[4]"))
+    <script>, line 2, column 3: row index 4 is not a whole number from 1 to 3 [x[4]]
     """
-    script = _load(source)
-    for message in precedence_warnings(script):
-        warn(message)
-    return find_problems(script)
+    with _prepared(source, out, data, functions) as runtime:
+        return Checker(runtime).problems()
 
 
 def run(
-    source: str | bytes | os.PathLike[str],
+    source: ScriptSource,
     *,
     out: Folder | None = None,
     data: Folder | None = None,
+    functions: Functions | None = None,
     max_steps: int = limits.STEPS,
     echo: Callable[[str], object] | None = None,
 ) -> Result:
@@ -138,9 +125,14 @@ def run(
     source : str, bytes or pathlib.Path
         The script's text, or its file. A `str` is always text.
     out : path, optional
-        The folder for ``write`` and for the displays' PNG files. Without it nothing is written.
+        The folder for ``write`` and for the displays' PNG files. Without it nothing is kept.
     data : path, optional
-        Where ``read`` looks after the script's folder, which for a text is the current one.
+        Where ``read`` and ``func`` look after the script's folder, which for a text is the
+        current one.
+    functions : dict, optional
+        Python functions for the script to call, by name. They replace built-ins, but not the
+        script's own procedures. An argument is a float, a `str`, a copy of an array with two axes
+        or more, or a dict. So is the result; a vector becomes a column, and a tuple a list.
     max_steps : int
         The number of statements and tests of conditions after which the script is stopped.
     echo : callable, optional
@@ -166,36 +158,26 @@ def run(
     [[1.0, 2.0], [3.0, 4.0]]
     """
     max_steps = as_count("max_steps", max_steps)
-    if data is not None and not os.path.isdir(data):
-        raise InputError(f"the data folder {data} does not exist")
-    if out is not None and os.path.exists(out) and not os.path.isdir(out):
-        raise InputError(f"the output folder {out} is a file")
-    script = _load(source)
-    if script.mistakes:
-        raise script.mistakes[0]
-    for message in precedence_warnings(script):
-        warn(message)
-
-    file = Path(source) if isinstance(source, os.PathLike) else None
-    inputs = [file.parent if file else Path(), *([] if data is None else [Path(data)])]
-    folders = Folders(inputs, None if out is None else Path(out), [file] if file else [])
-    runtime, pieces = Runtime(folders), []
+    pieces: list[str] = []
 
     def emit(piece: str) -> None:
         pieces.append(piece)
         if echo is not None:
             echo(piece)
 
-    evaluator = Evaluator(script, runtime, emit, max_steps)
-    with _deep_stack(), np.errstate(all="ignore"):
-        evaluator.run(script.body)
+    with _prepared(source, out, data, functions) as runtime:
+        if runtime.script.mistakes:
+            raise runtime.script.mistakes[0]
+        Evaluator(runtime, emit, max_steps).run(runtime.script.body)
 
-    figures = _draw_all(runtime.displays)
-    files = list(folders.written.values())
-    for figure in figures.values() if out is not None else ():
-        prefix = f"{file.stem}-" if file else ""
+    folders, figures = runtime.folders, draw_all(runtime.displays)
+    files = [] if out is None else list(dict.fromkeys(folders.written.values()))
+    prefix = f"{Path(source).stem}-" if isinstance(source, os.PathLike) else ""
+    for figure in () if out is None else figures.values():
         files.append(folders.output_path(PurePosixPath(f"{prefix}{figure.get_label()}.png")))
         with atomic_path(files[-1]) as scratch:
             figure.savefig(scratch, dpi=130)
-    variables = {k: _for_python(v, figures) for k, v in evaluator.globals.variables.items()}
-    return Result(variables, "".join(pieces), list(figures.values()), files)
+    variables = to_python(
+        Record(runtime.globals.variables), lambda v: figures[v] if isinstance(v, Display) else v
+    )
+    return Result(dict(variables), "".join(pieces), list(figures.values()), files)

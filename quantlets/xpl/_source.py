@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from difflib import get_close_matches
+from itertools import islice
 
 from kalmanlib._errors import InputError
 
 _LOOK_ALIKE = str.maketrans("01", "ol")
+_MOST_CANDIDATES = 500
 
 
 class XplError(InputError):
@@ -47,6 +49,11 @@ class Node:
             pending.extend(reversed(node.parts))
 
 
+def walk_all(nodes: Iterable[Node], *kinds: str) -> Iterator[Node]:
+    """The nodes of the given kinds, in or below `nodes`."""
+    return (inner for node in nodes for inner in node.walk() if inner.kind in kinds)
+
+
 class Source:
     """The text of a script, with plain line ends."""
 
@@ -73,7 +80,8 @@ class Source:
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     """Say that a name is unknown, and suggest a near miss."""
-    by_look = {other.lower().translate(_LOOK_ALIKE): other for other in known if other != name}
+    others = (other for other in islice(known, _MOST_CANDIDATES) if other != name)
+    by_look = {other.lower().translate(_LOOK_ALIKE): other for other in others}
     near = get_close_matches(name[:80].lower().translate(_LOOK_ALIKE), by_look, n=1, cutoff=0.7)
     hint = f"; did you mean {by_look[near[0]]!r}?" if near else ""
     return f"unknown {kind} {name[:80]!r}{hint}"

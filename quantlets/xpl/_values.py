@@ -1,7 +1,7 @@
 """The values of a script: arrays of numbers or text, lists, and graphics."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -10,6 +10,7 @@ import numpy as np
 from kalmanlib._checks import Array, as_count
 from kalmanlib._errors import InputError
 from quantlets.xpl import _limits as limits
+from quantlets.xpl._source import unknown
 
 
 class Record(dict[str, Any]):
@@ -33,6 +34,7 @@ class Masked:
 @dataclass
 class Panel:
     objects: list[Masked] = field(default_factory=list)
+    texts: list[str] = field(default_factory=list)
     options: dict[str, Any] = field(default_factory=dict)
 
 
@@ -44,8 +46,22 @@ class Display:
     name: str = ""
 
 
+@dataclass(frozen=True)
+class Unset:
+    """An output that its procedure never set. It may be assigned, but not read."""
+
+    procedure: str
+    output: str
+
+
+class Unknown:
+    """A value that only a run can tell. It occurs only while a script is checked."""
+
+
+UNKNOWN = Unknown()
+
 # Arrays have at least two axes and are never changed once two names may share them.
-Value: TypeAlias = np.ndarray | Record | Masked | Display
+Value: TypeAlias = np.ndarray | Record | Masked | Display | Unset | Unknown
 
 
 def describe(value: Value) -> str:
@@ -55,7 +71,15 @@ def describe(value: Value) -> str:
     if isinstance(value, Display):
         return "a display"
     data = array(value)
-    return f"{'text' if data.dtype.kind == 'O' else 'an array'} of size {size_text(data.shape)}"
+    return f"{'text' if is_text(data) else 'an array'} of size {size_text(data.shape)}"
+
+
+def is_text(value: Value | None) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind == "O"
+
+
+def is_one_text(value: Value) -> bool:
+    return is_text(value) and array(value).size == 1
 
 
 def size_text(shape: Iterable[int]) -> str:
@@ -66,10 +90,28 @@ def check_size(shape: tuple[int, ...], like: np.ndarray | None = None) -> None:
     """Refuse an array before it is made."""
     if len(shape) > limits.AXES:
         raise InputError(f"an array may have {limits.AXES} axes, not {len(shape)}")
-    is_text = like is not None and like.dtype.kind == "O"
-    most = limits.TEXT_ELEMENTS if is_text else limits.ELEMENTS
+    most = limits.TEXT_ELEMENTS if is_text(like) else limits.ELEMENTS
     if math.prod(max(length, 1) for length in shape) > most:
         raise InputError(f"an array may have {most:,} elements, not {size_text(shape)}")
+
+
+def shape_from(*sizes: Value) -> tuple[int, ...]:
+    """The shape that a function's arguments ask for."""
+    shape = tuple(count(size, "a size") for size in sizes)
+    check_size(shape)
+    return shape
+
+
+def short(line: str) -> str:
+    """A text, within the limit on its length."""
+    if len(line) > limits.TEXT_LENGTH:
+        raise InputError(f"a text may have {limits.TEXT_LENGTH:,} characters")
+    return line
+
+
+def check_alike(first: np.ndarray, second: np.ndarray) -> None:
+    if first.dtype != second.dtype:
+        raise InputError("cannot put text and numbers into one array")
 
 
 def with_axes(data: np.ndarray, count: int) -> np.ndarray:
@@ -89,6 +131,12 @@ def from_python(value: Any) -> np.ndarray:
     return with_axes(np.asarray(value, dtype=object if isinstance(value, str) else float), 2)
 
 
+def text_column(lines: Sequence[str]) -> np.ndarray:
+    column = np.array([short(line) for line in lines], dtype=object)[:, None]
+    check_size(column.shape, column)
+    return column
+
+
 def make_record(members: Iterable[tuple[str, Value]]) -> Record:
     """Make a list, within the limits on its size and depth."""
     record = Record(members)
@@ -104,6 +152,30 @@ def make_record(members: Iterable[tuple[str, Value]]) -> Record:
     return record
 
 
+def readable(value: Value) -> Value:
+    """The value, unless it is an output that was never set."""
+    if isinstance(value, Unset):
+        raise InputError(f"{value.procedure} ended without setting its output {value.output!r}")
+    return value
+
+
+def _record(value: Value) -> Record:
+    if not isinstance(value, Record):
+        raise InputError(f"only a list has members, but this is {describe(value)}")
+    return value
+
+
+def member(value: Value, name: str) -> Value:
+    record = _record(value)
+    if name not in record:
+        raise InputError(f"{unknown('member', name, record)} (the list has {', '.join(record)})")
+    return readable(record[name])
+
+
+def with_member(value: Value, name: str, new: Value) -> Record:
+    return make_record({**_record(value), name: new}.items())
+
+
 def array(value: Value) -> np.ndarray:
     """An array of numbers or text."""
     if isinstance(value, np.ndarray):
@@ -116,7 +188,7 @@ def array(value: Value) -> np.ndarray:
 def numbers(value: Value) -> Array:
     """An array of numbers."""
     data = array(value)
-    if data.dtype.kind == "O":
+    if is_text(data):
         raise InputError("expected numbers, got text")
     return data
 
@@ -138,13 +210,22 @@ def scalar(value: Value, role: str) -> float:
     return data.item()
 
 
+def snapped(data: Any) -> Array:
+    """Whole numbers freed of rounding errors: 0.07 * 100 is meant as 7."""
+    whole = np.rint(data)
+    return np.where(np.abs(data - whole) <= 1e-12 * whole, whole, data)
+
+
 def count(value: Value, role: str, at_most: int = limits.ELEMENTS) -> int:
     """One whole number from 1 on."""
-    return as_count(role, scalar(value, role), at_most=at_most)
+    number = scalar(value, role)
+    if number.is_integer() and 1 <= number <= at_most:  # the usual case, kept quick for loops
+        return int(number)
+    return as_count(role, snapped(number), at_most=at_most)
 
 
 def text(value: Value, role: str) -> str:
     """One text."""
-    if not isinstance(value, np.ndarray) or value.dtype.kind != "O" or value.size != 1:
+    if not is_one_text(value):
         raise InputError(f"{role} must be one text in quotes, got {describe(value)}")
-    return value.item()
+    return array(value).item()

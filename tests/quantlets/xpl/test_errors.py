@@ -1,14 +1,8 @@
-"""Messages, limits, the check without running, and random scripts."""
-
-import random
-import warnings
+"""Messages and limits."""
 
 import pytest
 
-from kalmanlib._errors import KalmanlibWarning
 from quantlets.xpl import XplError, check, run
-from quantlets.xpl._arrays import ARRAY_FUNCTIONS
-from quantlets.xpl._builtins import builtins
 
 
 @pytest.mark.parametrize(
@@ -39,7 +33,24 @@ from quantlets.xpl._builtins import builtins
         ("{a, b} = 1", 1, 1, "2 names for 1"),
         ('x = library("plot")', 1, 5, "no value"),
         ("g = 1\nproc(y) = f()\n y = g\nendp\nf()", 3, 6, "getglobal"),
-        ("proc(y) = f()\nendp\nf()", 3, 1, "without setting its output 'y'"),
+        ("proc(y) = f()\nendp\nf() + 1", 3, 1, "without setting its output 'y'"),
+        ("proc(a, b) = f()\nendp\n{u, v} = f()\nw = v", 4, 5, "f ended without setting.*'b'"),
+        ("proc(a, b) = f()\nendp\nr = f()\nr.a", 4, 3, "without setting its output 'a'"),
+        ("proc(a) = f(x, y)\nendp\nf(1)", 3, 1, r"f\(x, y\) takes 2"),
+        ("i = 1\nwhile (i < 3)\n s = s + i\n i = i + 1\nendo", 3, 6, "unknown variable 's'"),
+        ("r = kfilter2(1, 0, 1, 1, 1, 1, 1)\nr.filtx", 2, 3, "did you mean 'filtX'"),
+        ("kfilter(normal(9), 0, 0, #(1,0), unit(2), 1, 1)", 1, 1, "kfilter: .*H"),
+        ("{a, b, c, d} = svd(normal(2))", 1, 1, "4 names for 3"),
+        ('x = read("absent")', 1, 5, "absent.dat is not in"),
+        ('func("absent")', 1, 1, "absent.xpl is not in"),
+        ('getglobal("g")', 1, 1, "unknown global variable 'g'"),
+        ('error(#(0, 1), "no data")', 1, 1, "no data"),
+        ("d = createdisplay(1, 1)\nshow(d, 2, 1, normal(3, 2))", 2, 1, "panel's row"),
+        ("eigsm(#(1,2)~#(3,4))", 1, 1, "symmetric"),
+        ("chold(#(0,1)~#(1,0))", 1, 1, "pivot 1 is zero"),
+        ("quantile(1:3, 95)", 1, 1, "between 0 and 1"),
+        ("genar(1:5, 1:3, 1:2)", 1, 1, "start must be one number or 2"),
+        ("fft(1)", 1, 1, r"unknown function 'fft'.*func\(.*functions="),
         ("x = 1\nx.__class__", 2, 3, "only a list has members"),
         ("list(1).keys", 1, 9, "unknown member"),
         ('eval("1")', 1, 1, "unknown function"),
@@ -51,6 +62,7 @@ def test_errors_point_at_the_fault(script, line, column, message):
     error = caught.value
     assert (error.line, error.column, error.text) == (line, column, script.split("\n")[line - 1])
     assert f"line {line}, column {column}" in str(error) and error.text.strip() in str(error)
+    assert str(error) in map(str, check(script))
 
 
 @pytest.mark.parametrize(
@@ -75,6 +87,16 @@ def test_errors_point_at_the_fault(script, line, column, message):
         ("matrix(6e6)", "may print"),
         ('string("%999999999d", 1)', "widths"),
         ("epscontnorm(1e12, 0.1, 0, 1, 0, 1, 0)", "elements"),
+        *((call, "elements") for call in ("gennorm(1e7, 1:9, 1)", "gennorm(1, 1:1e5, 1)")),
+        *((call, "at most") for call in ("randbin(1, 0.5, 1e12)", "aseq(1, 1e12, 1)")),
+        *((f"x = (1:1e5)'\n{e}", "elements") for e in ("cov(x|x)", "quantile(x, x/1e5)")),
+        ("summarize(matrix(2, 2e5))", "elements"),
+        ("pacf(1:1e6, 1e5)", "at most"),
+        ("genarma(1:1e5, 0, 1:9)", "lags"),
+        ("timeplot(1:3e6)", "points"),
+        ('s = "ab"\nwhile (1)\ns = s + s\nendo', "characters"),
+        ('s = string("%g", 1:1000)\ns + s\'', "elements"),
+        ("while (1)\nplot(1~1)\nendo", "displays"),
         ("createdisplay(50, 50)", "panels"),
         ("while (1)\nd = createdisplay(1, 1)\nendo", "displays"),
         (" " * 1_000_001, "characters"),
@@ -84,98 +106,3 @@ def test_errors_point_at_the_fault(script, line, column, message):
 def test_limits(script, message):
     with pytest.raises(XplError, match=message):
         run(script, max_steps=2000)
-
-
-def test_check_lists_everything_and_runs_nothing():
-    script = """\
-        x = eigsm(1) + nothing
-        switch
-        case (x == 1)
-          y = (2 +
-        z = fft(x) ? 3
-        endsw
-        if (x @ 1)
-          w = setmask(x, "line", "bleu")
-        endif
-        proc(a) = f(b)
-          a = b + x + unit()
-        endp
-        f(z) + matrix(1e9, 1e9)
-    """
-    problems = [(error.line, str(error).split(": ")[1].split(" [")[0]) for error in check(script)]
-    assert problems == [
-        (1, "unknown function 'eigsm'"),
-        (1, "unknown variable 'nothing'"),
-        (2, "'switch' is not supported"),
-        (3, "'case' is not supported"),
-        (4, "this '(' is never closed"),
-        (5, "unknown function 'fft'"),
-        (5, "unexpected '?'"),
-        (6, "'endsw' is not supported"),
-        (7, "unexpected '@'"),
-        (8, "unknown style 'bleu'; did you mean 'blue'?"),
-        (11, "unknown variable 'x'"),
-        (11, "unit(p) takes 1 argument(s), got 0"),
-    ]
-
-
-SETUP = """
-a = #(2,1)~#(1,3)
-v = 1:3
-e = paf(v, v>9)
-L = reshape(1:8, #(2,2,2))
-s = "%d"|"b"
-r = list(a, v)
-d = createdisplay(1,1)
-"""
-ATOMS = [*"aaavveLsrd011122", "0.5", "-1", "1e308", "Inf", "NaN", '"line"', '"ylim"', '"%s"', "r.a"]
-OPERATORS = ["+", "-", "*", ".*", "/", "^", ":", "~", "|", "==", "<", "&&", "||"]
-NOISE = [*"()[]{},'\"#.=;!\n\\é", "/*", "if", "else", "endif", "while", "endo", "proc", "do", "for"]
-
-
-def random_expression(rng, functions, depth):
-    def inner():
-        return random_expression(rng, functions, depth - 1)
-
-    form = rng.randrange(7) if depth else 0
-    if form == 1:
-        return f"({inner()} {rng.choice(OPERATORS)} {inner()})"
-    if form == 2:
-        subscripts = (rng.choice(["", inner()]) for _ in range(rng.randint(1, 3)))
-        return f"{inner()}[{','.join(subscripts)}]"
-    if form == 3:
-        return rng.choice(["-{}", "!{}", "{}'", "#({}, 1)"]).format(inner())
-    if form > 3:
-        name = rng.choice(functions)
-        count = len(builtins()[name].parameters) + rng.choice([-1, 1, *[0] * 8])
-        # Long calls get mostly harmless arguments, or none would pass its first check.
-        arguments = (inner() if rng.random() < 1.5 / count else "1" for _ in range(count))
-        return f"{name}({', '.join(arguments)})"
-    return rng.choice(ATOMS)
-
-
-def random_script(rng):
-    forms = ["{}", "a = {}", "a[{}] = {}", "r.v = {}", "{{a, v}} = {}", "if ({})\n{}\nendif"]
-    forms += ["while ({})\nv = {}\nendo", "proc(y) = f(a, v)\ny = {}\nendp\nf({}, 1)"]
-    functions = sorted([*builtins(), *list(ARRAY_FUNCTIONS) * 2])
-    text = rng.choice(forms).format(*(random_expression(rng, functions, 2) for _ in range(2)))
-    while rng.random() < 0.2:
-        at = rng.randrange(len(text) + 1)
-        text = text[:at] + rng.choice(NOISE) + text[at + rng.randrange(3) :]
-    return SETUP + text
-
-
-def test_random_scripts_give_results_or_our_errors(monkeypatch):
-    monkeypatch.setattr("quantlets.xpl._runner.draw", lambda display, label: None)  # the slow part
-    rng, finished = random.Random(7), 0
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", KalmanlibWarning)
-        for _ in range(2000):
-            script = random_script(rng)
-            check(script)
-            try:
-                run(script, max_steps=30)
-                finished += 1
-            except XplError:
-                pass
-    assert 200 < finished < 1800

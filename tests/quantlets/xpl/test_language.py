@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kalmanlib._errors import KalmanlibWarning
-from quantlets.xpl import run
+from quantlets.xpl import check, run
 
 SETUP = "A = #(1,3)~#(2,4)\nv = #(5,6,7)\nL = reshape(1:8, #(2,2,2))\n"
 
@@ -34,6 +34,10 @@ def value(expression):
         ("1~2.*3", [[1, 6]]),
         ("1+2*3^2-4/2", [[17]]),
         ("8-2-1", [[5]]),
+        ("-2^2", [[-4]]),
+        ("12/2*3", [[18]]),
+        ("(1:9)[0.07*100]~rows(matrix(0.07*100))", [[7, 7]]),
+        ('"x" + ("a"|"b")', [["xa"], ["xb"]]),
         ("2^-1", [[0.5]]),
         ("1.e1+.5+2E-1*0", [[10.5]]),
         ("(v>5 && v<>7)'", [[0, 1, 0]]),
@@ -93,7 +97,6 @@ def test_rounded_expressions(expression, expected):
 @pytest.mark.parametrize(
     ("expression", "reading", "expected"),
     [
-        ("-2^2", r"-\(a\^b\)", [[-4]]),
         ("2^3^2", r"a \^ \(b \^ c\)", [[512]]),
         ("1~2|3~4", r"\(a ~ b\) \| c", [[1, 2], [3, 4]]),
         ("1~2+3", r"a ~ \(b \+ c\)", [[1, 5]]),
@@ -177,6 +180,60 @@ def test_printing():
     assert run("y = reshape(1:2, #(1,1,2))\nlist(y)").output == (
         "Contents of list.y\n\n[,,1]\n[1,]        1\n[,,2]\n[1,]        2\n"
     )
+
+
+def test_prod_prints_as_mul():
+    assert run("prod(1:4)").output == "Contents of mul\n\n[1,]       24\n"
+
+
+def test_an_unset_output_is_harmless_until_it_is_read():
+    script = """
+        proc(a, b) = inner()
+          a = 1
+        endp
+        proc(c, d) = outer()
+          {c, d} = inner()
+        endp
+        {x, y} = outer()
+        set = exist("x")~exist("y")
+        r = outer()
+        r
+    """
+    assert check(script) == []
+    result = run(script)
+    assert result.variables["set"].tolist() == [[1, 0]] and "y" not in result.variables
+    assert list(result.variables["r"]) == ["c"] and result.output.count("Contents") == 1
+
+
+def test_exist_makes_an_input_optional():
+    script = """
+        proc(y) = f(x, h)
+          if (!exist(h))
+            h = 10
+          endif
+          y = x + h + 100*existglobal("g") + 1000*exist("g")
+        endp
+        g = f(1)
+        x = g~f(1, 2)
+    """
+    assert check(script) == []
+    assert run(script).variables["x"].tolist() == [[11, 103]]
+
+
+@pytest.mark.parametrize(
+    "test", ["x < 2", "2 .>= x", "x == x", "x <> 1", "x && 1", "!x", "sort(x)", "rank(x)"]
+)
+def test_a_comparison_that_meets_nan_warns_once(test):
+    script = f"x = sqrt(#(1, -1))\ni = 0\nwhile (i < 3)\n  y = {test}\n  i = i + 1\nendo"
+    with pytest.warns(KalmanlibWarning, match="line 4.*meets NaN") as caught:
+        run(script)
+    assert len(caught) == 1
+
+
+def test_warning_speaks_if_its_condition_holds():
+    with pytest.warns(KalmanlibWarning, match="line 3.*: odd") as caught:
+        run('error(0, "fine")\nwarning(0, "fine")\nwarning(1, "odd")')
+    assert len(caught) == 1
 
 
 def test_a_long_chain_is_not_nesting():

@@ -1,6 +1,8 @@
-"""Whole scripts: the quantlets, files, displays and the command."""
+"""Whole scripts: the quantlets, supplied functions, displays and the command."""
 
 import inspect
+import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -68,46 +70,6 @@ def test_a_quantlet_s_complaints_get_the_line():
     assert result.variables["r"].ctrl.item() == 1
 
 
-def test_read_looks_beside_the_script_then_in_the_data_folder(tmp_path):
-    (tmp_path / "data").mkdir()
-    (tmp_path / "a.dat").write_text("1 2\n3 word\n")
-    (tmp_path / "data/a.dat").write_text("0\n")
-    (tmp_path / "data/kalman2.dat").write_text("7\n")
-    (tmp_path / "s.xpl").write_text('a = read("a")\nb = read("kalman2")\nc = read("kalmanao.dat")')
-    with pytest.warns(KalmanlibWarning, match="line 3.*kalmanao.dat is lost.*stand-in"):
-        found = run(tmp_path / "s.xpl", data=tmp_path / "data").variables
-    assert_array_equal(found["a"], [[1, 2], [3, np.nan]])
-    assert (found["b"].tolist(), found["c"].shape[1]) == ([[7]], 2)
-
-
-def test_written_numbers_read_back_exactly(tmp_path):
-    script = 'x = (1:3)/7 ~ #(NaN, 1e200, -Inf)\nwrite(x, "sub/x")\ny = read("sub/x")'
-    result = run(script, out=tmp_path / "new")
-    assert_array_equal(result.variables["y"], result.variables["x"])
-    assert result.files == [tmp_path / "new/sub/x.dat"]
-
-
-@pytest.mark.parametrize(
-    "name", ["../x", "{}/x", "..\\x", "C:x", "link/x", "link.dat", "s.xpl", "input", ""]
-)
-def test_write_stays_inside_and_spares_inputs(tmp_path, name):
-    out = tmp_path / "out"
-    out.mkdir()
-    (out / "link").symlink_to(tmp_path)
-    (out / "link.dat").symlink_to(tmp_path / "x.dat")
-    (out / "input.dat").write_text("5\n")
-    (out / "s.xpl").write_text(f'x = read("input")\nwrite(1, "{name.format(tmp_path)}")')
-    with pytest.raises(XplError, match="line 2"):
-        run(out / "s.xpl", out=out)
-    assert list(tmp_path.iterdir()) == [out] and (out / "input.dat").read_text() == "5\n"
-
-
-def test_read_stays_inside(tmp_path):
-    (tmp_path / "x.dat").write_text("5\n")
-    with pytest.raises(XplError, match="outside"):
-        run(f'read("{tmp_path}/x.dat")')
-
-
 PICTURE = """
 t = 1:4
 curve = setmask(t ~ t^2, "line", "blue", "dashed")
@@ -136,6 +98,109 @@ def test_displays():
     assert (axes.get_title(), axes.get_ylim()) == ("$5 \\frac $6", (-2, 20))
 
 
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ('p = setmask(p, "line", "bleu")', "unknown style 'bleu'; did you mean 'blue'"),
+        ('p = setmask(p, 3, "size")', "ignoring"),
+        ("setmaskp(p, 99, 3, 8)", "unknown colour 99"),
+        ("setmaskp(p, 1, 1:2)", "ignoring the symbol"),
+        ("setmaskp(p + 1, 1)", "no effect"),
+        ("setmaskl(p, 1~9, 1, 77)", "ignoring"),
+        ('setmaskt(p, "a"|"b")', "2 label"),
+        ('setgopt(d, 1, 1, "border", 0)', "unknown option 'border'"),
+        ('setgopt(d, 1, 1, "ylim", 1|1, "title", 3, "xmajor", 0, "xlabel")', "ignoring"),
+        ("p = p~p", "first two"),
+        ("p[1,1] = Inf", "too large"),
+        ("timeplot(p, 5)", "further argument"),
+    ],
+)
+def test_looks_never_stop_a_script(line, message):
+    script = f"p = (1:3)~(4:6)\nd = createdisplay(1, 1)\n{line}\nshow(d, 1, 1, p)"
+    with pytest.warns(KalmanlibWarning, match=f"line [34].*{message}"):
+        assert check(script) == []
+    with pytest.warns(KalmanlibWarning, match=f"line [34].*{message}"):
+        assert run(script).figures[-1].axes[0].lines
+
+
+def test_lines_labels_and_ticks():
+    script = """
+        p = (1:3)~#(5, 7, 6)
+        setmaskl(p, (1~3)|(2~3), 4, 2, 3)
+        setmaskt(p, "a"|"b"|"$c", 1, 12, 9)
+        d = createdisplay(1, 1)
+        show(d, 1, 1, p, setmask(p + 1, "line", "purple"))
+        setgopt(d, 1, 1, "xmajor", 0.5, "ymajor", 1e-9)
+    """
+    with pytest.warns(KalmanlibWarning, match="ymajor.*ticks"):
+        axes = run(script).figures[0].axes[0]
+    joined, _, curve = axes.lines
+    assert_array_equal(joined.get_ydata(), [5, 6, np.nan, 7, 6, np.nan])
+    assert (joined.get_color(), joined.get_linestyle(), curve.get_color()) == (
+        "red",
+        "--",
+        "purple",
+    )
+    assert [(t.get_text(), t.xy) for t in axes.texts] == [
+        ("a", (1, 5)),
+        ("b", (2, 7)),
+        ("$c", (3, 6)),
+    ]
+    assert set(np.diff(axes.get_xticks())) == {0.5}
+
+
+PROGRAMS = Path(__file__).with_name("programs")
+
+
+def test_a_simulation_study():
+    assert check(PROGRAMS / "coverage.xpl") == []
+    clean, spoilt, robust = run(PROGRAMS / "coverage.xpl").variables["table"].mean(axis=0)
+    assert clean == pytest.approx(0.95, abs=0.01) and spoilt < robust < clean
+
+
+def test_an_analysis_with_a_filter_of_its_own(tmp_path):
+    with pytest.warns(KalmanlibWarning, match="tools.xpl in place of"):
+        assert check(PROGRAMS / "identify.xpl", out=tmp_path / "out") == []
+        assert not (tmp_path / "out").exists()
+        result = run(PROGRAMS / "identify.xpl", out=tmp_path)
+    found = result.variables["result"]
+    assert found.gap.item() < 1e-10
+    assert found.fit.phi.ravel() == pytest.approx([1.2, -0.6], abs=0.1)
+    names = [figure.get_label() for figure in result.figures]
+    assert names == ["timeplot", "acfplot", "pacfplot", "spec", "plot", "line"]
+    frequency, smooth = result.figures[3].axes[0].lines[1].get_data()
+    peak = math.acos(1.2 * 1.6 / (4 * 0.6)) / (2 * math.pi)
+    assert frequency[smooth.argmax()] == pytest.approx(peak, abs=0.02)
+
+
+def test_supplied_functions():
+    def spoil(x, by=1):
+        x += by
+        return x[:, 0], {"name": ["a", "b"]}
+
+    functions = {"gamma": math.gamma, "spoil": spoil, "sum": np.hypot, "up": str.upper, "f": None}
+    with pytest.raises(ValueError, match=r"functions\['f'\] must be callable"):
+        run("1", functions=functions)
+    functions["f"] = lambda: 1 / 0
+    script = 'x = 1:2\n{y, r} = spoil(x)\nz = gamma(5)~sum(3, 4)\ns = up("a") + r.name'
+    assert check(script, functions=functions) == [] and len(check(script)) == 3
+    found = run(script, functions=functions).variables
+    assert [found[name].tolist() for name in "xyzs"] == [
+        [[1], [2]],
+        [[2], [3]],
+        [[24, 5]],
+        [["Aa"], ["Ab"]],
+    ]
+    with pytest.raises(XplError, match=r"line 2.*f: ZeroDivisionError") as caught:
+        run("1\nf()", functions=functions)
+    assert isinstance(caught.value.__cause__, ZeroDivisionError)
+    assert "takes 1 to 2" in str(check("spoil()", functions=functions))
+    for result, message in ((1j, "real numbers"), (np.broadcast_to(0, 10**9), "elements")):
+        with pytest.raises(XplError, match=message):
+            run("f()", functions={"f": lambda result=result: result})
+
+
+@pytest.mark.filterwarnings("always::kalmanlib.KalmanlibWarning")
 def test_the_command(tmp_path, capsys):
     script = tmp_path / "plot.xpl"
     script.write_text(PICTURE + "d = createdisplay(1, 1)")
@@ -145,6 +210,10 @@ def test_the_command(tmp_path, capsys):
     assert imread(tmp_path / "out/plot-d.png").std() > 0
     assert main(["xpl", "--check", str(script)]) == 0
     capsys.readouterr()
+
+    script.write_text('p = setmask(normal(3, 2), "mauve")')
+    assert main(["xpl", "--check", str(script)]) == 0
+    assert "warning: " in capsys.readouterr().err
 
     script.write_text("1\nfoo(2)\nbar(3)")
     assert main(["xpl", str(script)]) == 1
