@@ -51,7 +51,8 @@ from kalmanlib._nonlinear.diagnostics import (
     kl_divergence,
 )
 from kalmanlib._nonlinear.efficiency import average_efficiency_cost, efficiency_cost
-from kalmanlib._nonlinear.filters.bayes import FiniteStateFilter, GridFilter, ParticleFilter
+from kalmanlib._nonlinear.filters.exact import FiniteStateFilter, GridFilter
+from kalmanlib._nonlinear.filters.particle import ParticleFilter
 from kalmanlib._nonlinear.filters.resampling import resample
 from kalmanlib._nonlinear.filters.results import FiniteStateResult, ParticleResult
 from kalmanlib._nonlinear.filters.streams import BayesStream

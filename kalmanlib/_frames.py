@@ -8,6 +8,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+def column_names(labels: Any) -> list[str]:
+    """The names of the variables in a Series or DataFrame."""
+    given = labels.columns if labels.ndim == 2 else [labels.name]
+    return ["y" if name is None else str(name) for name in given]
+
+
 def numbered_frame(blocks: dict[str, Array], index: Any, **columns: Array) -> "pd.DataFrame":
     """Each (T, k) block as columns ``name_1..k``, then the (T,) `columns`.
 

@@ -65,7 +65,7 @@ def command(
         raise click.UsageError("--period, --order and --classical do not apply to a model file")
     inputs.check_outputs([output, plot], path, model)
     if plot:
-        from kalmanlib._linear.plots import check_picture_path
+        from kalmanlib._drawing import check_picture_path
 
         check_picture_path(plot)
 

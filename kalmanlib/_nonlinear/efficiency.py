@@ -16,7 +16,7 @@ from kalmanlib._errors import ConvergenceWarning, InputError, warn
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._nonlinear.densities.standard import Density, Gaussian, as_density
 from kalmanlib._nonlinear.diagnostics import Prediction, as_prediction, directions
-from kalmanlib._nonlinear.filters.bayes import checked
+from kalmanlib._nonlinear.filters.series import checked
 from kalmanlib._nonlinear.filters.swarm import Swarm
 from kalmanlib._nonlinear.models.general import Model
 from kalmanlib._nonlinear.vector_math import private_generator

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, Seed, as_count, as_floats, as_generator, as_number
 from kalmanlib._errors import ConvergenceWarning, InputError, KalmanlibWarning, silenced, warn
-from kalmanlib._nonlinear.filters.bayes import FiniteStateFilter, GridFilter, ParticleFilter
+from kalmanlib._nonlinear.filters.exact import FiniteStateFilter, GridFilter
+from kalmanlib._nonlinear.filters.particle import ParticleFilter
 from kalmanlib._nonlinear.models.finite import MAX_COMPONENTS, MSM, BivariateMSM
 from kalmanlib._nonlinear.models.gaussian import as_model
 from kalmanlib._nonlinear.workers import progress_bar

@@ -112,6 +112,11 @@ BAYES = {
     "msm": (kl.FiniteStateFilter(kl.PiecewiseOptimal(3)), kl.MSM(3, gamma1=0.1, sigma=2)),
     "bivariate msm": (kl.FiniteStateFilter(), kl.BivariateMSM(2, rho=-0.3)),
 }
+# Format 1 had none of these.
+GRIDS = {
+    "grid": (kl.GridFilter(ROBUST), SV),
+    "grid, bounded": (kl.GridFilter(kl.StudentT(4), bounds=(-9, 9), points=90), SV),
+}
 
 
 def seeded(method):

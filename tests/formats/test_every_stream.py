@@ -16,10 +16,10 @@ import kalmanlib as kl
 from tests.formats import cases
 
 HERE = Path(__file__).parent
-CASES = cases.RULES | cases.BAYES
+CASES = cases.RULES | cases.BAYES | cases.GRIDS
 SAVED = {
     (file, *key): data
-    for file in ("every_stream_1", "bayes_streams_2")
+    for file in ("every_stream_1", "bayes_streams_2", "grid_streams_2")
     for key, data in pickle.loads((HERE / f"{file}.pickle").read_bytes()).items()
 }
 
@@ -60,18 +60,19 @@ def test_format_1_loads_in_a_process_that_has_imported_nothing():
     assert done.stdout.startswith(b"<BayesStream at t = 5"), done.stderr
 
 
-def test_filters_and_results_that_name_the_old_modules_load():
+def test_filters_and_results_that_name_the_old_modules_load(tmp_path):
     saved = pickle.loads((HERE / "filters_and_results_1.pickle").read_bytes())
     *filters, particles, exact, estimate, selection = saved
     y = [0.3, -1, 2]
     assert filters[1:] == [kl.GridFilter(points=9), kl.FiniteStateFilter()]
     assert_allclose(particles.to_frame(), filters[0].filter(cases.SV, y, rng=0).to_frame())
     assert_allclose(exact.probabilities, filters[2].filter(cases.CHAIN, y).probabilities)
+    assert len(particles.plot(tmp_path / "old.png").axes) == 1
     assert estimate.loglik == pytest.approx(filters[2].loglik(cases.CHAIN, [1]))
     assert selection.model == kl.MSM(selection.components)
 
 
-@pytest.mark.parametrize("name", cases.BAYES)
+@pytest.mark.parametrize("name", cases.BAYES | cases.GRIDS)
 def test_a_copy_is_independent(name):
     stream = cases.streams({name: CASES[name]})[name, cases.SAVED_AFTER]
     twin = copy.copy(stream)
@@ -100,6 +101,7 @@ def test_a_pickle_holds_no_scratch_space():
         (kl.ParticleFilter(200_000), cases.SV),
         (kl.ParticleFilter(200_000), cases.OWN),
         (kl.FiniteStateFilter(), cases.CHAIN),
+        (kl.GridFilter(), cases.SV),
     ],
 )
 def test_a_stream_runs_on_the_read_only_arrays_that_joblib_maps(method, model, tmp_path):

@@ -195,3 +195,10 @@ def test_a_finite_state_model_is_immutable():
     model = kl.FiniteStateModel(transition=[[0.9, 0.1], [0.3, 0.7]])
     with pytest.raises(AttributeError, match="immutable"):
         model.initial = np.ones(3) / 3
+
+
+def test_the_grid_widens_when_the_first_observation_draws_on_the_priors_far_tail():
+    model = WALK.replace(transition=0.5, initial_mean=100, initial_cov=30)
+    variance = 0.25 * 30 + 1
+    expected = 50 + variance / (variance + 1) * (85 - 50)
+    assert_allclose(kl.GridFilter().filter(model, [85]).mean, expected)

@@ -1,5 +1,6 @@
 """Run (3.15) and (3.16) on a finite model or a grid."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from kalmanlib._checks import Array
 from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.filters import chain_kernels
-from kalmanlib._nonlinear.filters.runs import Run, Steps, log_weights, refuse_row
+from kalmanlib._nonlinear.filters.runs import Run, Steps, log_weights, mixture_moments, refuse_row
 from kalmanlib._nonlinear.models.finite import FiniteModel
 from kalmanlib._nonlinear.models.transitions import Integers, predict
 from kalmanlib._nonlinear.vector_math import new_key, resumed_generator
@@ -78,8 +79,16 @@ class ChainRun(Run):
     def distribution(self) -> tuple[Array, Array]:
         return self.states.copy(), self._probabilities.copy()
 
+    def observation_moments(self) -> tuple[Array, Array]:
+        weights = np.bincount(self._model._classes, self._probabilities)
+        return mixture_moments(weights, *self._model._class_moments(self.t))
+
+    def forecast_origin(self) -> dict[str, Any]:
+        # Counts of particles need not be drawn where nothing is observed.
+        return self.saved() | {"count": 0, "rng": None}
+
     def saved(self) -> dict[str, Any]:
-        return {
+        return super().saved() | {
             "count": self._particles,
             "rng": self._rng and self._rng.bit_generator.state,
             "probabilities": self._probabilities.copy(),
@@ -88,8 +97,25 @@ class ChainRun(Run):
     @classmethod
     def resumed(cls, model: Any, density: Density, saved: dict[str, Any]) -> Self:
         run = cls(model, density, saved["count"], saved["rng"] and resumed_generator(saved["rng"]))
-        run._probabilities[:] = saved["probabilities"]
+        run.t, run._probabilities[:] = saved["time"], saved["probabilities"]
         return run
+
+    def smooth(self, filtered: Steps, count: Callable[[int], Any]) -> Steps:
+        """The backward pass over all that this run has `filtered`; `count` hears of progress."""
+        forward = filtered["probabilities"]
+        steps = {name: part.copy() for name, part in filtered.items()}
+        smoothed = steps["probabilities"]
+        for stop in range(len(forward) - 1, 0, -self.stride):
+            rows = slice(max(stop - self.stride, 0), stop)
+            # Row i is time i + 1. The stride is 1 if the transitions differ.
+            transition = tuple(self._model._transition(stop + 1))
+            gains = np.empty_like(forward[rows])
+            chain_kernels.run_backward(transition, forward[rows], smoothed[rows.start :], gains)
+            steps["log_probabilities"][rows] += gains
+            steps["mean"][rows], steps["cov"][rows] = self._state_moments(smoothed[rows])
+            count(len(gains))
+        self._inspect(smoothed, smoothed, np.ones(1))
+        return steps
 
     def _log_densities(self, y: Array, mean: Array, cov: Array) -> Array:
         """A row per time and a column per class, when the center does not depend on the past."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from kalmanlib._checks import Array
 from kalmanlib._jit import kernel
-from kalmanlib._nonlinear.models.transitions import Integers, predict
+from kalmanlib._nonlinear.models.transitions import Integers, expect, predict
 from kalmanlib._nonlinear.vector_math import elementwise, exp, largest, summing, uniform
 
 
@@ -142,3 +142,29 @@ def run_chain(
             return
         if particles:
             scalars[t, 2] = particles * effective_share(predicted, filtered[t])
+
+
+@kernel
+def run_backward(
+    transition: tuple[Array, Integers, Array], filtered: Array, smoothed: Array, log_gains: Array
+) -> None:
+    """Fill in `smoothed` for the rows of `filtered`, from its own next row.
+
+    smoothed[t] = filtered[t] * A (smoothed[t+1] / predicted[t+1]); `log_gains` gets the log of
+    the second factor.
+    """
+    matrix, spans, flips = transition
+    size = filtered.shape[1]
+    scratch, ratios, gains = np.empty(size), np.empty(size), np.empty(size)
+    for t in range(len(filtered) - 1, -1, -1):
+        predict(matrix, spans, flips, filtered[t], scratch, ratios)
+        for j in range(size):
+            # The scale keeps the ratio finite for the smallest prediction, 2^-1074.
+            ratios[j] = smoothed[t + 1, j] / (ratios[j] * 2.0**60) if ratios[j] > 0 else 0.0
+        expect(matrix, spans, flips, ratios, scratch, gains)
+        total = 0.0
+        for j in range(size):
+            total += filtered[t, j] * gains[j]
+        for j in range(size):
+            smoothed[t, j] = filtered[t, j] * gains[j] / total
+            log_gains[t, j] = math.log(gains[j]) - math.log(total)

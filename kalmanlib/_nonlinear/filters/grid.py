@@ -5,6 +5,7 @@ than any power of the spacing, so one and a half points per standard deviation a
 """
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +14,14 @@ from kalmanlib._errors import InputError
 from kalmanlib._nonlinear.densities.centred import centred_log_densities
 from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.filters.chain import ChainRun
+from kalmanlib._nonlinear.filters.runs import Run
 from kalmanlib._nonlinear.models.finite import FiniteModel
 from kalmanlib._nonlinear.models.gaussian import LinearAdapter, StochasticVolatility
 from kalmanlib._nonlinear.models.general import Extent, Model
-from kalmanlib._nonlinear.models.transitions import Transition, matrix_transition
+from kalmanlib._nonlinear.models.transitions import Transition, matrix_transition, predict
 
 MAX_POINTS = 5000
+VIA_EDGE_PROBABILITY = 1e-5
 _POINTS_PER_DEVIATION = 1.5
 # Moves less likely than exp(-200) are dropped, which leaves a band.
 _BAND = 200.0
@@ -26,6 +29,16 @@ _TRUSTED_SUPPORT = 1e-70
 _EDGE_PROBABILITY, _CONFINED_PROBABILITY = 1e-7, 1e-5
 # A normal density puts this much on one point when the spacing is 1.13 standard deviations.
 _PEAK_PROBABILITY = 0.45
+
+
+class Grid(NamedTuple):
+    """Evenly spaced points, and what a filter may change about them."""
+
+    low: float
+    high: float
+    points: int
+    may_widen: bool
+    may_refine: bool
 
 
 def points_needed(extent: Extent) -> int:
@@ -40,10 +53,10 @@ def points_needed(extent: Extent) -> int:
 
 
 class _GridModel(FiniteModel):
-    def __init__(self, model: Model, grid: Array) -> None:
+    def __init__(self, model: Model, grid: Array, start: Array | None) -> None:
         self._model, self._grid = model, grid
         self.states = grid[:, None]
-        self.initial = _normalised(model._start_logpdf(grid))
+        self.initial = _normalised(model._start_logpdf(grid)) if start is None else start
         if not self.initial.any():
             raise InputError("bounds must cover the state at time 0, whose density is zero there")
         self._classes = np.arange(len(grid), dtype=np.int64)
@@ -77,20 +90,27 @@ def _normalised(logs: Array) -> Array:
 class GridRun(ChainRun):
     """A chain that watches whether its grid is wide and fine enough."""
 
+    method = "grid"
     _model: _GridModel
 
     def __init__(
-        self, model: Model, density: Density, low: float, high: float, points: int
+        self, model: Model, density: Density, grid: Grid, t: int = 0, start: Array | None = None
     ) -> None:
-        self._grid = np.linspace(low, high, points)
-        super().__init__(_GridModel(model, self._grid), density)
+        """From the model's prior, or from the probabilities `start` at a later time `t`."""
+        self.grid, self._grid = grid, np.linspace(grid.low, grid.high, grid.points)
+        super().__init__(_GridModel(model, self._grid, start), density)
+        self.t = t
         self._centred = isinstance(model, StochasticVolatility) and density._centred_form()
         self._usual_stride = self.stride
         if self._model.first_is_special:
             self.stride = 1
         self.too_narrow = self.too_coarse = self._too_far = False
-        spread_start = not self._model.first_is_special
+        spread_start = t == 0 and not self._model.first_is_special
         self._confined = spread_start and self._model.initial[[0, -1]].max() > _CONFINED_PROBABILITY
+
+    def saved(self) -> dict[str, Any]:
+        grid, probabilities = self.grid._asdict(), self._probabilities.copy()
+        return Run.saved(self) | {"grid": grid, "probabilities": probabilities}
 
     def _log_densities(self, y: Array, mean: Array, cov: Array) -> Array:
         if not self._centred:
@@ -105,6 +125,21 @@ class GridRun(ChainRun):
         self._confined |= bool(predicted[:, [0, -1]].max() > _CONFINED_PROBABILITY)
         self.too_coarse |= bool(max(filtered[:, 1:-1].max(), self._model.peak) > _PEAK_PROBABILITY)
         self._too_far |= bool(support.min() < _TRUSTED_SUPPORT)
+        if self.t == 0:
+            # A surprising first observation can draw on the part of the prior that was cut off.
+            via_edge = self._via_edge(np.zeros(len(self._grid)), predicted[0], filtered[0])
+            self.too_narrow |= bool(via_edge.sum() > VIA_EDGE_PROBABILITY)
+
+    def _via_edge(self, earlier: Array, predicted: Array, filtered: Array) -> Array:
+        """The part of `filtered` that comes from `earlier` or from the ends of the last tails."""
+        before, source = self._probabilities, earlier.copy()
+        ends = np.flatnonzero(before)[[0, -1]]
+        # An end that holds more than this is no tail, and has a warning of its own.
+        ends = ends[before[ends] <= _EDGE_PROBABILITY]
+        source[ends] = before[ends]
+        moved = np.empty(len(source))
+        predict(*self._model._transition(self.t + 1), source, np.empty(0), moved)
+        return moved / np.where(predicted > 0, predicted, 1) * filtered
 
     def doubt(self) -> str | None:
         """A reason to distrust the results so far."""

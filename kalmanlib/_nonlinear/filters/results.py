@@ -1,26 +1,38 @@
 """What the particle, finite-state and grid filters return."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+import copy
+import pickle
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
 
 from kalmanlib._checks import Array
+from kalmanlib._errors import InputError
 from kalmanlib._frames import numbered_frame
+from kalmanlib._linear.forecast import Forecast
 from kalmanlib._matrices import deviations
+from kalmanlib._nonlinear.filters.onward import forecast_from
+from kalmanlib._nonlinear.models.gaussian import as_model
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Moments:
     mean: Array
-    """(T, n): the mean of the state given the observations so far, for t = 1..T."""
+    """(T, n): the mean of the state for t = 1..T, given y up to t; from `smooth`, all of y."""
     cov: Array
     """(T, n, n)."""
     loglik_terms: Array
     """(T,): the log density of each observation given the past; 0 at a gap."""
     index: Any
     """The index of a pandas input, or None."""
+    model: Any = field(default=None, kw_only=True)
+    """The model that was filtered. A pickled result leaves out one that cannot be pickled."""
+    _y: Any = field(default=None, kw_only=True)
+    _names: list[str] | None = field(default=None, kw_only=True)
+    _origin: Any = field(default=None, kw_only=True)
 
     @property
     def loglik(self) -> float:
@@ -34,6 +46,42 @@ class _Moments:
         """A table of ``state_1..n``, ``sd_1..n`` and ``loglik``, with the input's index or t."""
         blocks = {"state": self.mean, "sd": deviations(self.cov)}
         return numbered_frame(blocks, self.index, loglik=self.loglik_terms)
+
+    def forecast(self, steps: int) -> Forecast:
+        """Predict the `steps` times after T, with the model's own Gaussian observation noise.
+
+        The moments are those of the whole predictive distribution; `Forecast.interval` takes it
+        to be normal. A particle filter simulates them, with at most 100,000 of its particles.
+        """
+        if self.model is None:
+            raise InputError("forecast() needs the model, which was not pickled with this result")
+        return forecast_from(as_model(self.model), self._origin, steps, self.index)
+
+    def plot(self, path: Any = None, *, title: str | None = None, forecast: int = 0) -> "Figure":
+        """Draw the observed variables, and below them each state with a normal 95% band.
+
+        With a `path` the picture is saved there. Without, it is a pyplot figure, for
+        ``plt.show()`` or a notebook. `forecast` appends that many steps.
+        """
+        from kalmanlib._nonlinear.filters.plots import plot_moments
+
+        return plot_moments(self, path, title, forecast)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A result must be able to leave a worker process even if its model is made of lambdas.
+        try:
+            pickle.dumps(self.model)
+        except Exception:
+            return vars(self) | {"model": None}
+        return vars(self)
+
+    # Copies would otherwise go through `__getstate__`.
+    def __copy__(self) -> Self:
+        return type(self)(**vars(self))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        fields: Any = copy.deepcopy(vars(self) | {"model": None}, memo)
+        return type(self)(**fields | {"model": self.model})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +98,7 @@ class ParticleResult(_Moments):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FiniteStateResult(_Moments):
-    """The filtering distribution on d states or grid points."""
+    """The filtered or smoothed distribution on d states or grid points."""
 
     probabilities: Array
     """(T, d)."""
@@ -58,3 +106,5 @@ class FiniteStateResult(_Moments):
     """(T, d): still finite where an outlier makes a probability underflow to 0."""
     states: Array
     """(d, n): the states, or the grid."""
+    filtered: "FiniteStateResult | None" = field(default=None, kw_only=True)
+    """From `smooth`: the forward pass, whose `loglik` this result shares. Otherwise None."""

@@ -10,7 +10,7 @@ from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.models.general import Model
 
 # Arrays with a row per time, under the names that the results give them.
-Steps: TypeAlias = dict[str, Array]
+Steps: TypeAlias = dict[str, Any]
 
 
 class Run:
@@ -31,9 +31,17 @@ class Run:
         """Copies of the states (N, n) and their probabilities."""
         raise NotImplementedError
 
+    def observation_moments(self) -> tuple[Array, Array]:
+        """The mean (p,) and covariance (p, p) of an observation of the present state."""
+        raise NotImplementedError
+
+    def forecast_origin(self) -> dict[str, Any]:
+        """Like `saved`, but small enough for every result to keep."""
+        return self.saved()
+
     def saved(self) -> dict[str, Any]:
         """Copies of what `resumed` needs, as numbers, strings and arrays. This is a file format."""
-        raise NotImplementedError
+        return {"method": self.method, "time": self.t}
 
     @classmethod
     def resumed(cls, model: Model, density: Density, saved: dict[str, Any]) -> Self:
@@ -49,6 +57,14 @@ def log_weights(density: Density, y: Array, mean: Array, cov: Array, center: Arr
     if not seen.all():
         y, mean, cov, center = y[seen], mean[:, seen], cov[:, seen][:, :, seen], center[seen]
     return density._evaluate(y, mean, cov, center)
+
+
+def mixture_moments(weights: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
+    """The moments of a mixture. A single row of `mean` or `cov` serves every component."""
+    center = mean[0] if len(mean) == 1 else weights @ mean
+    within = cov[0] if len(cov) == 1 else np.tensordot(weights, cov, 1)
+    scaled = (mean - center) * np.sqrt(weights)[:, None]
+    return center, within + scaled.T @ scaled
 
 
 def refuse_row(row: int, y: Array) -> NoReturn:

@@ -1,4 +1,4 @@
-"""Particle and finite-state filtering, one observation at a time."""
+"""Particle, grid and finite-state filtering, one observation at a time."""
 
 from typing import Any, NamedTuple
 
@@ -7,14 +7,13 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, as_row, require_stream_format
 from kalmanlib._errors import InputError
-from kalmanlib._nonlinear.filters.chain import ChainRun
+from kalmanlib._linear.forecast import Forecast
+from kalmanlib._nonlinear.filters.onward import forecast_from, resume
 from kalmanlib._nonlinear.filters.runs import Run
-from kalmanlib._nonlinear.filters.swarm import Swarm
 from kalmanlib._nonlinear.models.gaussian import as_model, public_model
 from kalmanlib._nonlinear.models.general import Model
 
 _CHECKPOINT_FORMAT = 2
-_RUNS: dict[str, type[Run]] = {run.method: run for run in (Swarm, ChainRun)}
 
 
 class BayesEstimate(NamedTuple):
@@ -61,7 +60,7 @@ class BayesStream:
 
     @property
     def states(self) -> Array:
-        """(N, n): the particles, or all states of a finite model."""
+        """(N, n): the particles, the grid, or all states of a finite model."""
         return self._run.distribution()[0]
 
     @property
@@ -86,13 +85,15 @@ class BayesStream:
         self.loglik += steps["loglik_terms"].item()
         return BayesEstimate(self.mean.copy(), self.cov.copy(), self.ess, self.loglik)
 
+    def forecast(self, steps: int) -> Forecast:
+        """Predict the next `steps` states and observations. The stream stays as it is."""
+        return forecast_from(self._model, self._run.forecast_origin(), steps)
+
     def __getstate__(self) -> dict[str, Any]:
         return {
             "format": _CHECKPOINT_FORMAT,
-            "method": self._run.method,
             "model": public_model(self._model),
             "density": self._run.density,
-            "time": self.time,
             "mean": self.mean.copy(),
             "cov": self.cov.copy(),
             "ess": self.ess,
@@ -102,7 +103,6 @@ class BayesStream:
     def __setstate__(self, saved: dict[str, Any]) -> None:
         require_stream_format(saved.get("format"), _CHECKPOINT_FORMAT)
         self._model = as_model(saved["model"])
-        self._run = _RUNS[saved["method"]].resumed(self._model, saved["density"], saved)
-        self._run.t = saved["time"]
+        self._run = resume(self._model, saved["density"], saved)
         self.mean, self.cov = np.array(saved["mean"]), np.array(saved["cov"])
         self.ess, self.loglik = saved["ess"], saved["loglik"]

@@ -1,5 +1,6 @@
 """The bootstrap particle filter of section 3.6.2: resample, move, weigh."""
 
+import copy
 import math
 from typing import Any, Self
 
@@ -10,7 +11,7 @@ from kalmanlib._errors import InputError
 from kalmanlib._nonlinear.densities.centred import centred_log_density
 from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.filters.resampling import Indices, draw_ancestors
-from kalmanlib._nonlinear.filters.runs import Run, Steps, log_weights, refuse_row
+from kalmanlib._nonlinear.filters.runs import Run, Steps, log_weights, mixture_moments, refuse_row
 from kalmanlib._nonlinear.filters.weights import combine_blocks, empty_sums, weigh_blocks
 from kalmanlib._nonlinear.models.gaussian import StochasticVolatility
 from kalmanlib._nonlinear.models.general import Model
@@ -21,6 +22,7 @@ from kalmanlib._threads import as_threads
 # NumPy densities see this many blocks at once: its temporaries then stay in the cache.
 _SLAB = 8
 _PARTICLE_STEPS_AT_ONCE = 2 * 10**6
+_FORECAST_PARTICLES = 10**5
 
 
 class Swarm(Run):
@@ -66,8 +68,25 @@ class Swarm(Run):
             weights = self._weights * scales.repeat(BLOCK)[: len(weights)]
         return self._model._states(self.particles).T.copy(), weights
 
+    def observation_moments(self) -> tuple[Array, Array]:
+        weights = self.distribution()[1]
+        return mixture_moments(weights, *self._model._moments(self.particles, self.t))
+
+    def forecast_origin(self) -> dict[str, Any]:
+        if len(self._weights) <= _FORECAST_PARTICLES:
+            return self.saved()
+        rng = copy.deepcopy(self._rng)
+        kept = np.empty(_FORECAST_PARTICLES, np.uint32)
+        if self._masses is None:
+            kept[:] = np.linspace(0, len(self._weights) - 1, len(kept))
+        else:
+            draw_ancestors("systematic", self._weights, self._masses, rng, self._workers, kept)
+        particles = self.particles.take(kept, axis=1)
+        thinned = Swarm(self._model, self.density, particles, self._scheme, 1, rng)
+        return thinned.saved() | {"time": self.t}
+
     def saved(self) -> dict[str, Any]:
-        return {
+        return super().saved() | {
             "resampling": self._scheme,
             "rng": self._rng.bit_generator.state,
             "particles": self.particles.copy(),
@@ -79,7 +98,7 @@ class Swarm(Run):
     def resumed(cls, model: Model, density: Density, saved: dict[str, Any]) -> Self:
         particles, rng = np.array(saved["particles"]), resumed_generator(saved["rng"])
         swarm = cls(model, density, particles, saved["resampling"], as_threads(None), rng)
-        swarm._weights[:] = saved["weights"]
+        swarm.t, swarm._weights[:] = saved["time"], saved["weights"]
         if saved["block_masses"] is not None:
             swarm._masses = np.array(saved["block_masses"])
         return swarm

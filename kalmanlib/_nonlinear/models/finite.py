@@ -297,6 +297,13 @@ class BivariateMSM(_Multifractal):
         return np.outer(excess, [0.0, 1.0]), self._class_products() * cov
 
 
+def as_finite_model(model: object, user: str) -> FiniteModel:
+    """Check the `model` argument of `user`."""
+    if not isinstance(model, FiniteModel):
+        raise InputError(f"model must be a FiniteStateModel, MSM or BivariateMSM for {user}")
+    return model
+
+
 def _as_probabilities(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
     array = as_finite(name, value)
     if array.shape != shape or array.size == 0:

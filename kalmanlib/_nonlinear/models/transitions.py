@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmanlib._checks import Array
-from kalmanlib._nonlinear.vector_math import elementwise
+from kalmanlib._nonlinear.vector_math import elementwise, summing
 
 Integers = NDArray[np.int64]
 
@@ -54,3 +54,19 @@ def predict(
             front[j] = even + flip * (odd - even)
             back[j] = odd + flip * (even - odd)
         source = target
+
+
+@summing
+def expect(
+    matrix: Array, spans: Integers, flips: Array, values: Array, scratch: Array, out: Array
+) -> None:
+    """out = A values: for each state, the mean of `values` one step later."""
+    if len(flips):
+        # Their matrix is symmetric.
+        predict(matrix, spans, flips, values, scratch, out)
+        return
+    for i in range(len(out)):
+        total = 0.0
+        for j in range(np.uint64(spans[i, 0]), np.uint64(spans[i, 1])):
+            total += matrix[i, j] * values[j]
+        out[i] = total

@@ -1,0 +1,112 @@
+"""The filter that carries random particles."""
+
+from dataclasses import KW_ONLY, dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanlib._checks import (
+    Seed,
+    as_choice,
+    as_count,
+    as_generator,
+    set_fields,
+)
+from kalmanlib._errors import InputError, warn
+from kalmanlib._linear.model import LinearModel
+from kalmanlib._nonlinear.densities.standard import Density, Gaussian, as_density
+from kalmanlib._nonlinear.filters.chain import ChainRun
+from kalmanlib._nonlinear.filters.resampling import MAX_PARTICLES, SCHEMES
+from kalmanlib._nonlinear.filters.results import ParticleResult
+from kalmanlib._nonlinear.filters.runs import Run
+from kalmanlib._nonlinear.filters.series import checked, collect, context, total_loglik
+from kalmanlib._nonlinear.filters.streams import BayesStream
+from kalmanlib._nonlinear.filters.swarm import Swarm
+from kalmanlib._nonlinear.models.finite import as_finite_model
+from kalmanlib._nonlinear.models.gaussian import as_model
+from kalmanlib._nonlinear.models.general import Model
+from kalmanlib._nonlinear.vector_math import private_generator
+from kalmanlib._threads import as_threads
+
+_COLLAPSES = 5
+
+
+@dataclass(frozen=True)
+class ParticleFilter:
+    """The bootstrap filter of section 3.6.2, which resamples at every step.
+
+    Parameters
+    ----------
+    particles : int
+        N, at most 10^8. Memory is proportional to N, and time to N T.
+    density : optional
+        `Gaussian` by default; `RobustGaussian` gives the paper's robust filter.
+    resampling : {"multinomial", "systematic", "stratified"}
+        The first is the paper's; the others are a little faster and less noisy.
+    counts : bool
+        For a finite model and multinomial resampling: carry only the number of particles in each
+        state. Time does not grow with N. Without gaps, results have exactly the same
+        distribution; counts are also resampled after a gap, which adds noise.
+    threads : int, optional
+        By default all cores, or as many as OMP_NUM_THREADS and NUMBA_NUM_THREADS allow. A seed
+        gives the same result for any number.
+    progress : bool
+        Show a bar on a terminal once a run has taken two seconds.
+
+    Examples
+    --------
+    >>> import kalmanlib as kl
+    >>> robust = ParticleFilter(1000, density=kl.RobustGaussian(c=2.8))
+    >>> result = robust.filter(kl.StochasticVolatility(), [0.3, -1.2, 50.0], rng=1)
+    >>> bool(result.ess.min() > 500)
+    True
+    """
+
+    particles: int
+    density: Density = field(default_factory=Gaussian)
+    resampling: str = "multinomial"
+    _: KW_ONLY
+    counts: bool = False
+    threads: int | None = None
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        particles = as_count("particles", self.particles, at_most=MAX_PARTICLES)
+        set_fields(self, particles=particles, density=as_density(self.density))
+        as_choice("resampling", self.resampling, SCHEMES)
+        as_threads(self.threads)
+        if self.counts and self.resampling != "multinomial":
+            raise InputError(f"counts needs resampling='multinomial', got {self.resampling!r}")
+
+    def filter(self, model: Model | LinearModel, y: ArrayLike, rng: Seed = None) -> ParticleResult:
+        """Filter `y`, of shape (T,) or (T, p); NaN is missing."""
+        model, rows = checked(model, y)
+        names = ("mean", "cov", "loglik_terms", "ess")
+        run = self._start(model, rng)
+        steps = collect(run, rows, names, self.progress)
+        collapsed = np.flatnonzero(steps["ess"] < min(2, self.particles / 100))
+        if len(collapsed) >= _COLLAPSES and len(collapsed) > len(rows) / 4:
+            warn(
+                f"one particle carried nearly all the weight at {len(collapsed)} of {len(rows)} "
+                f"times, from t = {collapsed[0] + 1} on: the particles have lost the state"
+            )
+        return ParticleResult(**steps, **context(run, model, y, rows))
+
+    def loglik(self, model: Model | LinearModel, y: ArrayLike, rng: Seed = None) -> float:
+        """The `loglik` of `filter`, without keeping anything else."""
+        model, rows = checked(model, y)
+        return total_loglik(self._start(model, rng), rows, self.progress)
+
+    def online(self, model: Model | LinearModel, rng: Seed = None) -> BayesStream:
+        """A stream that takes one observation at a time, with the same results as `filter`."""
+        model = as_model(model)
+        return BayesStream(self._start(model, rng), model)
+
+    def _start(self, model: Model, rng: Seed) -> Run:
+        generator = private_generator(as_generator(rng))
+        if self.counts:
+            return ChainRun(
+                as_finite_model(model, "counts"), self.density, self.particles, generator
+            )
+        particles, threads = model._start(self.particles, generator), as_threads(self.threads)
+        return Swarm(model, self.density, particles, self.resampling, threads, generator)
