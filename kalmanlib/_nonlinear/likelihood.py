@@ -1,28 +1,34 @@
-"""Maximum likelihood and model selection with any of the nonlinear filters."""
+"""Maximum likelihood and model selection with any filter."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, Seed, as_count, as_floats, as_generator, as_number
 from kalmanlib._errors import ConvergenceWarning, InputError, KalmanlibWarning, silenced, warn
-from kalmanlib._nonlinear.filters.exact import FiniteStateFilter, GridFilter
+from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.filters.particle import ParticleFilter
 from kalmanlib._nonlinear.models.finite import MAX_COMPONENTS, MSM, BivariateMSM
 from kalmanlib._nonlinear.models.gaussian import as_model
 from kalmanlib._nonlinear.workers import progress_bar
 
-Filter: TypeAlias = ParticleFilter | FiniteStateFilter | GridFilter
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 
 # Exp of a free coordinate beyond this would round a parameter onto its bound.
 _FREE_LIMIT = 30.0
 # A restart that gains less log-likelihood than this may just have found luckier particles.
 _PARTICLE_NOISE = 1.0
+
+
+class Filter(Protocol):
+    """A linear rule, or a particle, finite-state or grid filter."""
+
+    def loglik(self, model: Any, y: ArrayLike) -> float:
+        """The log-likelihood of `y`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +69,9 @@ def maximize_likelihood(
 
     Parameters
     ----------
-    filter : ParticleFilter, FiniteStateFilter or GridFilter
-        A particle filter uses the same random numbers at every trial.
+    filter : Rule, ParticleFilter, FiniteStateFilter or GridFilter
+        Or anything else with their method ``loglik(model, y)``. A particle filter uses the same
+        random numbers at every trial.
     build : callable
         Takes the parameters as keywords and returns a model: a class such as
         `StochasticVolatility`, a `functools.partial` of one, or your own function. Trials that it
@@ -101,8 +108,9 @@ def maximize_likelihood(
         return {name: interval.value(free) for (name, interval), free in pairs}
 
     _warn_if_unbounded(filter, build(**parameters(origin)))
+    progress = getattr(filter, "progress", True)
     # Doubts about trial points don't matter; those about the estimate are raised below.
-    with progress_bar(None, "trial", filter.progress) as count, silenced(KalmanlibWarning):
+    with progress_bar(None, "trial", progress) as count, silenced(KalmanlibWarning):
         first = loglik(build(**parameters(origin)))
 
         def cost(point: Array) -> float:
@@ -132,7 +140,8 @@ def maximize_likelihood(
 
 def _warn_if_unbounded(filter: Filter, built: object) -> None:
     """Off the center, (3.2) keeps its fall but not its peak as the noise shrinks."""
-    if filter.density._is_normalised():
+    density = getattr(filter, "density", None)
+    if not isinstance(density, Density) or density._is_normalised():
         return
     model, rng = as_model(built), np.random.default_rng(0)
     means = model._moments(model._move(model._start(256, rng), 1, rng), 1)[0]
@@ -212,9 +221,10 @@ def _likelihood(filter: Filter, y: ArrayLike, rng: Seed) -> Callable[[Any], floa
     if isinstance(filter, ParticleFilter):
         seed = int(as_generator(rng).integers(2**63))
         return lambda model: filter.loglik(model, rows, rng=seed)
-    if not isinstance(filter, FiniteStateFilter | GridFilter):
+    if isinstance(filter, type) or not callable(getattr(filter, "loglik", None)):
         raise InputError(
-            f"filter must be a ParticleFilter, FiniteStateFilter or GridFilter, got {filter!r}"
+            "filter must be a rule such as Kalman(), a ParticleFilter, a FiniteStateFilter or a "
+            f"GridFilter, got {filter!r}"
         )
     return lambda model: filter.loglik(model, rows)
 

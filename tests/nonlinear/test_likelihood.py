@@ -92,6 +92,7 @@ def test_running_out_of_trials_warns():
         ({"y": [np.nan]}, "not missing"),
         ({"y": [[1, 2]]}, "y must have shape"),
         ({"filter": kl.Gaussian()}, "filter must be"),
+        ({"filter": kl.Kalman}, "filter must be"),
         ({"build": SV}, "build must be"),
     ],
 )
@@ -134,3 +135,28 @@ def test_a_simplex_that_straddles_the_peak_has_not_converged():
         kl.FiniteStateFilter(), build, [1, -1] * 500, start, bounds={"sigma": (0, None)}
     )
     assert fit.parameters["sigma"] == pytest.approx(1, abs=0.005)
+
+
+@pytest.mark.parametrize("rule", [kl.Kalman(), kl.RLS(b=np.inf)])
+def test_a_linear_rule_finds_the_least_squares_autoregression(rule):
+    """With the state observed exactly and a known start, that is the maximum."""
+
+    def build(slope, variance):
+        return kl.LinearModel(
+            transition=slope,
+            observation=1,
+            state_cov=variance,
+            obs_cov=0,
+            initial_mean=0,
+            initial_cov=0,
+        )
+
+    y = build(0.6, 2).simulate(200, rng=0).observations[:, 0]
+    past = np.r_[0, y[:-1]]
+    slope = past @ y / (past @ past)
+    variance = np.mean((y - slope * past) ** 2)
+    start, bounds = {"slope": 0.1, "variance": 1}, {"variance": (0, None)}
+    fit = kl.maximize_likelihood(rule, build, y, start, bounds=bounds, tolerance=1e-8)
+    assert fit.converged
+    assert fit.parameters == pytest.approx({"slope": slope, "variance": variance}, rel=1e-3)
+    assert fit.loglik == pytest.approx(-100 * (np.log(2 * np.pi * variance) + 1))
