@@ -27,6 +27,15 @@ class Stage(NamedTuple):
     iterations: int
 
 
+class Centring(NamedTuple):
+    """Huber's proposal 2: its constant, what is known beforehand, and a start for the centre."""
+
+    k: float = 1.5
+    centre: float | None = None
+    scale: float | None = None
+    start: float | None = None
+
+
 class Weights(NamedTuple):
     """The details of the last order's fit; the arrays have one entry for each row."""
 
@@ -116,7 +125,7 @@ def robust_ar(y: ArrayLike, order: int = 1) -> RobustAR:
     (array([0.8]), True)
     """
     stages = [Stage(HuberPsi(1.5), 100), Stage(TukeyPsi(5), 100)]
-    return gm_estimate("y", y, order, stages, TukeyPsi(4))
+    return gm_estimate("y", y, order, stages, TukeyPsi(4), Centring())
 
 
 def gm_estimate(
@@ -125,9 +134,9 @@ def gm_estimate(
     order: int,
     stages: list[Stage],
     leverage_psi: Psi,
+    centring: Centring,
     *,
     schweppe: bool = False,
-    centring: float = 1.5,
     tolerance: float = 1e-8,
 ) -> RobustAR:
     """The estimator with all its constants; `name` is what the caller calls the series."""
@@ -176,13 +185,18 @@ def _expected_square(psi: Psi) -> float:
     )
 
 
-def _proposal_2(name: str, values: Array, k: float) -> tuple[float, float]:
-    """Huber's joint estimate of location and scale."""
-    centre, scale = float(np.median(values)), _mad(name, values)
-    expected = _expected_square(HuberPsi(k))
+def _proposal_2(name: str, values: Array, given: Centring) -> tuple[float, float]:
+    """Huber's joint estimate of location and scale, or of the one that is not given."""
+    centre = next(x for x in (given.centre, given.start, float(np.median(values))) if x is not None)
+    scale = given.scale or _mad(name, values)
+    # A known centre costs no degree of freedom.
+    divisor = (len(values) - (given.centre is None)) * _expected_square(HuberPsi(given.k))
     for _ in range(30):
-        clipped = np.clip(values, centre - k * scale, centre + k * scale)
-        moved = float(clipped.mean()), math.sqrt(clipped.var(ddof=1) / expected)
+        clipped = np.clip(values, centre - given.k * scale, centre + given.k * scale)
+        mean = float(clipped.mean()) if given.centre is None else centre
+        moved = mean, given.scale or math.sqrt(((clipped - mean) ** 2).sum() / divisor)
+        if not moved[1] > 1e-12 * scale:
+            raise InputError(f"{name} lies far from the start {centre:g} that its centre was given")
         if max(abs(moved[0] - centre), abs(moved[1] - scale)) < 1e-6 * scale:
             break
         centre, scale = moved

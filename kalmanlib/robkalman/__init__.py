@@ -4,6 +4,16 @@ A dot inside a name becomes ``_``, and a leading dot is dropped. Arrays keep R's
 **time last**. Where R departs from its manual we follow the manual; ``quirks=True`` follows R.
 """
 
+from kalmanlib.robkalman._acm import (
+    ACMcorrstep,
+    ACMinitstep,
+    ACMpredstep,
+    mACM2corrstep,
+    mACMcorrstep,
+    mACMinitstep,
+    mACMpredstep,
+)
+from kalmanlib.robkalman._arima import arima_sim
 from kalmanlib.robkalman._autoregression import ACMfilt, arGM
 from kalmanlib.robkalman._calibrate import limitS, rLScalibrateB
 from kalmanlib.robkalman._filters import (
@@ -17,6 +27,7 @@ from kalmanlib.robkalman._filters import (
 )
 from kalmanlib.robkalman._helpers import (
     EuclideanNorm,
+    Euclideannorm,
     Huberize,
     invMatrix,
     jacobian_Hampel,
@@ -30,11 +41,9 @@ from kalmanlib.robkalman._helpers import (
 from kalmanlib.robkalman._layout import RList
 from kalmanlib.robkalman._random import mvrnorm, rbinom, rnorm, runif, set_seed
 from kalmanlib.robkalman._recursive import recursiveFilter
+from kalmanlib.robkalman._rls import rLS_IO_corrstep, rLScorrstep
 from kalmanlib.robkalman._simulate import rcvmvnorm, simulateObs, simulateState
 from kalmanlib.robkalman._steps import (
-    ACMcorrstep,
-    ACMinitstep,
-    ACMpredstep,
     cKcorrstep,
     cKinitstep,
     cKpredstep,
@@ -42,12 +51,6 @@ from kalmanlib.robkalman._steps import (
     getDelta,
     getKG,
     getpredCov,
-    mACM2corrstep,
-    mACMcorrstep,
-    mACMinitstep,
-    mACMpredstep,
-    rLS_IO_corrstep,
-    rLScorrstep,
 )
 
 __all__ = [
@@ -63,6 +66,7 @@ __all__ = [
     "rLS_IO_Filter",
     "rLSFilter",
     "EuclideanNorm",
+    "Euclideannorm",
     "Huberize",
     "invMatrix",
     "jacobian_Hampel",
@@ -79,6 +83,7 @@ __all__ = [
     "runif",
     "set_seed",
     "recursiveFilter",
+    "arima_sim",
     "rcvmvnorm",
     "simulateObs",
     "simulateState",

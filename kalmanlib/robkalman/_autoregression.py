@@ -6,13 +6,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import as_choice, as_count, as_finite, as_number, as_observations
+from kalmanlib._checks import as_choice, as_count, as_finite, as_number
 from kalmanlib._errors import InputError
-from kalmanlib._estimation.autoregression import Stage, companion_model, gm_estimate, lag_smoothed
+from kalmanlib._estimation.autoregression import (
+    Centring,
+    Stage,
+    companion_model,
+    gm_estimate,
+    lag_smoothed,
+)
 from kalmanlib._linear.psi import HuberPsi, TukeyPsi, check_corners
+from kalmanlib.robkalman import _quirks
 from kalmanlib.robkalman._filters import ACMfilter
 from kalmanlib.robkalman._helpers import known_psi
-from kalmanlib.robkalman._layout import RList
+from kalmanlib.robkalman._layout import RList, covariances, series
 
 
 def arGM(
@@ -29,12 +36,19 @@ def arGM(
     maxiter: int = 100,
     tol: float = 1e-8,
     equal_LS: bool = False,
+    *,
+    mu: float | None = None,
+    s: float | None = None,
+    initmu: float | None = None,
+    quirks: bool = False,
 ) -> RList:
     """A GM-estimate of an AR(order): ar, sinnov, Cx, mu, sx, u, v, w, BH, BB, niterh, niterb.
 
-    x is centred by Huber's proposal 2 with constant k. Then iterh steps with Huber's psi (chr) and
-    iterb with Tukey's (cbr) follow; both default to maxiter. psi2 ("Tukey", "Huber" or "Ident")
-    with constant c weights the regressors. `equal_LS` makes the first two the identity.
+    x is centred by Huber's proposal 2 with constant k, which R and `quirks` ignore. mu fixes that
+    centre, s fixes its scale sx, and initmu replaces the median as its start. Then iterh steps with
+    Huber's psi (chr) and iterb with Tukey's (cbr) follow; both default to maxiter. psi2 ("Tukey",
+    "Huber" or "Ident") with constant c weights the regressors. `equal_LS` makes the first two the
+    identity.
     """
     limit = as_count("maxiter", maxiter)
     stages = [
@@ -48,14 +62,20 @@ def arGM(
         stages = [Stage(HuberPsi(math.inf), limit), Stage(HuberPsi(math.inf), 0)]
     leverage = known_psi("psi2", as_choice("psi2", psi2, ("Tukey", "Huber", "Ident")), c, c, c)
     assert leverage is not None
+    centring = Centring(
+        k=_quirks.CENTRING if quirks else as_number("k", k, above=0),
+        centre=None if mu is None else as_number("mu", mu),
+        scale=None if s is None else as_number("s", s, above=0),
+        start=None if initmu is None else as_number("initmu", initmu),
+    )
     fitted = gm_estimate(
         "x",
-        x,
+        series("x", x),
         order,
         stages,
         leverage,
+        centring,
         schweppe=as_choice("type", type, ("Mallows", "Schweppe")) == "Schweppe",
-        centring=as_number("k", k, above=0),
         tolerance=as_number("tol", tol, at_least=0),
     )
     u, v, w, (BH, BB), (niterh, niterb) = fitted._weights
@@ -94,11 +114,15 @@ def ACMfilt(
     value is also judged by the p - 1 that follow it.
     """
     ar, sinnov, Cx, mu = (_component(gm, name) for name in ("ar", "sinnov", "Cx", "mu"))
-    model = companion_model(ar.ravel(), sinnov.ravel()[-1], Cx)
+    ar, mu = series("gm.ar", ar), as_number("gm.mu", mu)
+    p = len(ar)
+    innovation_sd = series("gm.sinnov", sinnov)[:p][-1]
+    model = companion_model(ar, innovation_sd, covariances("gm.Cx", Cx, p, timed=False))
     b, noise = a if b is None else b, as_number("s0", s0, at_least=0)
-    check_corners(a=a, b=b, c=c)
+    if not quirks:
+        check_corners(a=a, b=b, c=c)
     result = ACMfilter(
-        as_observations("x", x, 1)[:, 0] - mu.item(),
+        series("x", x) - mu,
         model.initial_mean,
         model.initial_cov,
         model.transition,
@@ -114,7 +138,7 @@ def ACMfilt(
         quirks=quirks,
     )
     classical, robust = (
-        mu.item() + (lag_smoothed(states.T[1:]) if lagsmo else states[0, 1:])
+        mu + (lag_smoothed(states.T[1:]) if lagsmo else states[0, 1:])
         for states in (result.Xf, result.Xrf)
     )
     return RList({"filt.ck": classical, "filt": robust, "st": np.array(result.rob1L)})

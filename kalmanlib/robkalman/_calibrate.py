@@ -7,7 +7,8 @@ from kalmanlib._checks import Array, as_count, as_number
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
 from kalmanlib._linear.calibration.sample import ClippingSample
 from kalmanlib._linear.covariances import CovariancePath, first_step
-from kalmanlib.robkalman._layout import RList, model_from
+from kalmanlib.robkalman._layout import RList, constant_model, model_from
+from kalmanlib.robkalman._quirks import scalar_covariance
 from kalmanlib.robkalman._random import normal_rows, set_seed
 
 
@@ -19,14 +20,18 @@ def limitS(
     V: ArrayLike,
     tol: float = 1e-4,
     itmax: int = 1000,
+    *,
+    quirks: bool = False,
 ) -> Array:
     """The prediction covariance, once the filter covariance moves by at most tol (Frobenius).
 
     tol is absolute, as in R; `LinearModel.steady_state` does not depend on units.
+    With `quirks`, a scalar S, Q or V fills its whole matrix, as in R.
     """
-    model, tol = model_from(0, S, F, Q, Z, V), as_number("tol", tol, at_least=0)
-    if model.horizon is not None:
-        raise InputError("limitS needs matrices that do not vary with time")
+    model, tol = constant_model("limitS", S, F, Q, Z, V), as_number("tol", tol, at_least=0)
+    S = scalar_covariance("S", S, model.state_dim, quirks)
+    Q = scalar_covariance("Q", Q, model.state_dim, quirks)
+    model = model_from(0, S, F, Q, Z, scalar_covariance("V", V, model.obs_dim, quirks))
     path, previous = CovariancePath(model, tolerance=0), model.initial_cov
     limit = as_count("itmax", itmax, at_most=10**7)
     while True:
@@ -68,7 +73,8 @@ def rLScalibrateB(
     """
     if b is None and r is None and eff is None and rup is None:
         raise InputError("give one of b, r, eff and rup")
-    model, draws = model_from(0, S, 1, 0, Z, V), as_count("repl", repl, at_least=2)
+    model = constant_model("rLScalibrateB", S, 1, 0, Z, V)
+    draws = as_count("repl", repl, at_least=2)
     if seed is not None:
         set_seed(seed)
     errors, noise = (normal_rows(draws, 0, cov) for cov in (model.initial_cov, model.obs_cov))

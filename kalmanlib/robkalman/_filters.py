@@ -1,13 +1,12 @@
 """The ready-made filters. Each takes the keyword-only options of `recursiveFilter`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib.robkalman import _steps
-from kalmanlib.robkalman._helpers import EuclideanNorm, mvpsiHampel, psiHampel
+from kalmanlib.robkalman import _acm, _quirks, _rls
+from kalmanlib.robkalman._helpers import EuclideanNorm, Norm, mvpsiHampel, psiHampel
 from kalmanlib.robkalman._layout import RList
 from kalmanlib.robkalman._recursive import recursiveFilter
 
@@ -49,7 +48,7 @@ def rLSFilter(
     Z: ArrayLike,
     V: ArrayLike,
     b: ArrayLike,
-    norm: Callable[..., Any] = EuclideanNorm,
+    norm: Norm = EuclideanNorm,
     dropRuns: bool = True,
     *,
     quirks: bool = False,
@@ -65,7 +64,7 @@ def rLSFilter(
     return _run(
         (Y, a, S, F, Q, Z, V),
         options,
-        corrSr=_steps.rLScorrstep,
+        corrSr=_rls.rLScorrstep,
         b=b,
         norm=norm,
         dropRuns=dropRuns,
@@ -85,7 +84,7 @@ def rLS_IO_Filter(
     Z: ArrayLike,
     V: ArrayLike,
     b: ArrayLike,
-    norm: Callable[..., Any] = EuclideanNorm,
+    norm: Norm = EuclideanNorm,
     dropRuns: bool = True,
     *,
     quirks: bool = False,
@@ -95,7 +94,7 @@ def rLS_IO_Filter(
     return _run(
         (Y, a, S, F, Q, Z, V),
         options,
-        corrSr=_steps.rLS_IO_corrstep,
+        corrSr=_rls.rLS_IO_corrstep,
         b=b,
         norm=norm,
         dropRuns=dropRuns,
@@ -124,13 +123,16 @@ def ACMfilter(
 ) -> RList:
     """The ACM filter for scalar observations of the first state: see `ACMcorrstep`.
 
-    `rob1L` holds the scales. With several runs, the robust covariances have a run axis.
+    `rob1L` and `rob0L` hold the scales, and `DeltaYr` the standardised residuals. With several
+    runs, the robust covariances have a run axis.
     """
-    steps = {"predSr": _steps.ACMpredstep, "corrSr": _steps.ACMcorrstep}
+    if quirks:
+        apsi, bpsi, cpsi = _quirks.ACM_CONSTANTS
     return _run(
         (Y, a, S, F, Q, Z, V),
         options,
-        **steps,
+        predSr=_acm.ACMpredstep,
+        corrSr=_acm.ACMcorrstep,
         s0=s0,
         psi=psi,
         apsi=apsi,
@@ -164,7 +166,7 @@ def mACMfilter(
     return _run(
         (Y, a, S, F, Q, Z, V),
         options,
-        corrSr=_steps.mACMcorrstep,
+        corrSr=_acm.mACMcorrstep,
         psi=psi,
         apsi=apsi,
         bpsi=bpsi,
@@ -196,7 +198,7 @@ def mACM2filter(
     return _run(
         (Y, a, S, F, Q, Z, V),
         options,
-        corrSr=_steps.mACM2corrstep,
+        corrSr=_acm.mACM2corrstep,
         psi=psi,
         apsi=apsi,
         bpsi=bpsi,

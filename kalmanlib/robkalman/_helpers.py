@@ -14,22 +14,32 @@ from kalmanlib._matrices import moore_penrose, symmetric_root
 from kalmanlib.robkalman import _quirks
 from kalmanlib.robkalman._layout import RList, square
 
+Norm = Callable[..., Any]
+
 
 def EuclideanNorm(x: ArrayLike) -> Any:
     """The length of a vector, or of each column of a matrix."""
     return np.hypot.reduce(np.atleast_1d(as_floats("x", x)), axis=0, initial=0)
 
 
-def lengths(x: Array, norm: Callable[..., Any]) -> Array:
-    """`norm` of each column. A user's norm is given one vector at a time."""
+Euclideannorm = EuclideanNorm  # as version 0.4 spells it
+
+
+def length(norm: Norm, vector: Array) -> float:
+    """A user's norm, which is given one vector at a time."""
+    if not callable(norm):
+        raise InputError(f"norm must be a function, got {norm!r}")
+    return as_number("norm(x)", norm(vector), infinite=True)
+
+
+def lengths(norm: Norm, x: Array) -> Array:
+    """`norm` of each column."""
     if norm is EuclideanNorm:
         return EuclideanNorm(x)
-    return np.array([as_number("norm(x)", norm(column), infinite=True) for column in x.T])
+    return np.array([length(norm, column) for column in x.T])
 
 
-def Huberize(
-    x: ArrayLike, b: float, norm: Callable[..., Any] = EuclideanNorm, *, quirks: bool = False
-) -> Array:
+def Huberize(x: ArrayLike, b: float, norm: Norm = EuclideanNorm, *, quirks: bool = False) -> Array:
     """x min(1, b / norm(x)), for a vector or for each column of a matrix.
 
     Examples
@@ -39,7 +49,7 @@ def Huberize(
     """
     given, height = as_floats("x", x), as_number("b", b, above=0, infinite=True)
     vectors = given.reshape(len(given) if given.ndim else 1, -1)
-    factors = HuberPsi(height).weight(lengths(vectors, norm))
+    factors = HuberPsi(height).weight(lengths(norm, vectors))
     if quirks:
         factors = _quirks.clipping_factors(factors, vectors.shape)
     return (vectors * factors).reshape(given.shape)

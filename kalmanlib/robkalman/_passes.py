@@ -1,14 +1,15 @@
-"""One recursion over all runs: on the compiled engine if its steps are ours, else step by step."""
+"""One recursion over all runs: on the engine if its steps are ours, else step by step."""
 
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._checks import Array, as_choice, as_floats, as_number
+from kalmanlib._checks import Array, as_floats, as_number
 from kalmanlib._errors import InputError
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import report
@@ -16,16 +17,14 @@ from kalmanlib._linear.engine.record import Record
 from kalmanlib._linear.engine.state import initial_states
 from kalmanlib._linear.engine.steps import SINGULAR
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._linear.psi import check_corners
 from kalmanlib._linear.rule import Rule
-from kalmanlib._linear.rules.acm import ACM, ACM2
 from kalmanlib._linear.rules.kalman import Kalman
-from kalmanlib._linear.rules.rls import RLS, RLSIO, as_heights
 from kalmanlib._threads import as_threads
-from kalmanlib.robkalman import _quirks, _steps
-from kalmanlib.robkalman._helpers import EuclideanNorm, known_psi
+from kalmanlib.robkalman import _acm, _quirks, _rls, _steps
+from kalmanlib.robkalman._helpers import EuclideanNorm, lengths
 
-RUN_DEPENDENT = (_steps.ACMcorrstep, _steps.mACMcorrstep, _steps.mACM2corrstep)
+_CLIPPING = (_rls.rLScorrstep, _rls.rLS_IO_corrstep)
+_RUN_DEPENDENT = (_acm.ACMcorrstep, _acm.mACMcorrstep, _acm.mACM2corrstep)
 
 
 class Steps(NamedTuple):
@@ -57,8 +56,11 @@ def run_pass(
     steps: Steps, model: LinearModel, y: Array, extra: Mapping[str, Any], by_run: bool
 ) -> Pass:
     """Filter (runs, T, q) observations. `by_run` gives each run its own calls of the steps."""
+    gaps = np.isnan(y)
+    together = not (by_run or steps.correct in _RUN_DEPENDENT or (gaps != gaps[0]).any())
     rule = _engine_rule(steps, model, extra)
-    if rule is not None:
+    # With a user's norm the engine is interpreted, and would redo the covariances for each run.
+    if rule is not None and not (isinstance(rule, _rls.WithNorm) and together and len(y) >= 10):
         states = initial_states(model, len(y))
         record = runner.advance(
             rule._tuning(None), model._system, y, states, "gains", as_threads(None)
@@ -67,12 +69,11 @@ def run_pass(
         if not (states.counters["met"] & SINGULAR).any():
             report(states.counters)
             return _from_engine(steps, model, record, extra)
-    gaps = np.isnan(y)
-    if not (by_run or steps.correct in RUN_DEPENDENT or (gaps != gaps[0]).any()) or len(y) == 1:
+    if together or len(y) == 1:
         return _step_by_step(steps, model, y, extra)
     parts = [vars(_step_by_step(steps, model, run[None], extra)) for run in y]
     joined: dict[str, Any] = {
-        name: [list(values) for values in zip(*(part[name] for part in parts), strict=True)]
+        name: _by_time([part[name] for part in parts])
         if name.startswith("rob")
         else np.concatenate([part[name] for part in parts])
         for name in parts[0]
@@ -80,27 +81,28 @@ def run_pass(
     return Pass(**joined)
 
 
+def _by_time(memories: list[list[Any]]) -> list[Any]:
+    """For each time, the list of what the runs remembered, or None if there is nothing."""
+    times = zip(*memories, strict=True)
+    return [None if all(value is None for value in runs) else list(runs) for runs in times]
+
+
 def _engine_rule(steps: Steps, model: LinearModel, extra: Mapping[str, Any]) -> Rule | None:
-    scalar_acm = steps.correct is _steps.ACMcorrstep
-    predict = _steps.ACMpredstep if scalar_acm else _steps.cKpredstep
+    scalar_acm = steps.correct is _acm.ACMcorrstep
+    predict = _acm.ACMpredstep if scalar_acm else _steps.cKpredstep
     if steps.init is not _steps.cKinitstep or steps.predict is not predict:
         return None
     if steps.correct is _steps.cKcorrstep:
         return Kalman()
-    if steps.correct in (_steps.rLScorrstep, _steps.rLS_IO_corrstep):
-        if extra.get("norm", EuclideanNorm) is not EuclideanNorm:
-            return None
-        b = as_heights("b", extra.get("b"))  # type: ignore[arg-type]
-        return RLS(b) if steps.correct is _steps.rLScorrstep else RLSIO(b, inverse="moore-penrose")
-    if steps.correct not in RUN_DEPENDENT or (scalar_acm and not _is_plain_acm(model, extra)):
+    if steps.correct in _CLIPPING:
+        io = steps.correct is _rls.rLS_IO_corrstep
+        return _rls.clipping_rule(extra.get("b"), extra.get("norm", EuclideanNorm), io)
+    if steps.correct not in _RUN_DEPENDENT or (scalar_acm and not _is_plain_acm(model, extra)):
         return None
     parameters = inspect.signature(steps.correct).parameters
     given = {name: extra.get(name, parameter.default) for name, parameter in parameters.items()}
-    corners = {name: given[name] for name in ("apsi", "bpsi", "cpsi")}
-    check_corners(**corners)
-    psi = known_psi("psi", given["psi"], *corners.values())
-    weights = as_choice("flag", given.get("flag", "weights"), _steps.FLAGS) == "weights"
-    return None if psi is None else (ACM2 if weights else ACM)(psi=psi)
+    corners = given["apsi"], given["bpsi"], given["cpsi"]
+    return _acm.acm_rule(given["psi"], *corners, given.get("flag", "weights"))
 
 
 def _is_plain_acm(model: LinearModel, extra: Mapping[str, Any]) -> bool:
@@ -131,22 +133,25 @@ def _from_engine(
         rob0=[None] * (length + 1),
         rob1=[None] * length,
     )
-    if steps.correct is _steps.mACMcorrstep:
-        out.DeltaY = _steps.standardise(out.Delta, out.DeltaY)
-    if steps.correct is _steps.ACMcorrstep:
-        scales = np.sqrt(out.Delta[:, :, 0, 0])
-        out.rob1 = (scales[0] if runs == 1 else scales.T).tolist()
+    if steps.correct is _acm.mACMcorrstep:
+        out.DeltaY = _acm.standardise(out.Delta, out.DeltaY)
+    if steps.correct is _acm.ACMcorrstep:
+        scales = np.sqrt(out.Delta[:, :, 0])
+        out.DeltaY = out.DeltaY / np.where(scales > 0, scales, 1)
+        out.IndAO = np.abs((1 - record.weight) * out.DeltaY[:, :, 0]) > _acm.CHANGED
+        out.rob1 = (scales.ravel() if runs == 1 else scales[:, :, 0].T).tolist()
+        out.rob0 = [None, *out.rob1]
     if extra.get("quirks"):
         out.Delta, out.IndIO[:] = _quirks.delta(out.Delta), _quirks.CLASSICAL_IND
         if steps.correct is _steps.cKcorrstep:
             out.IndAO[:] = _quirks.CLASSICAL_IND
-        elif steps.correct not in RUN_DEPENDENT:
-            innovation = np.nan_to_num(out.DeltaY)[..., None]
-            clipped = out.K @ innovation
-            if steps.correct is _steps.rLS_IO_corrstep:
-                residual = innovation - model._system.window(0, length).observation @ clipped
-                clipped = residual * ~np.isnan(out.DeltaY)[..., None]
-            out.IndAO = EuclideanNorm(clipped[..., 0].T).T > _quirks.FLAG_HEIGHT
+        elif steps.correct in _CLIPPING:
+            Z, io = (
+                model._system.window(0, length).observation,
+                steps.correct is _rls.rLS_IO_corrstep,
+            )
+            measure = partial(lengths, extra.get("norm", EuclideanNorm))
+            out.IndAO = _quirks.clipping_flags(out.DeltaY, out.K, Z, io, measure)
     return out
 
 
@@ -186,8 +191,11 @@ def _step_by_step(steps: Steps, model: LinearModel, y: Array, extra: Mapping[str
             return target[0].copy()
         raise InputError(f"{name} from the {role} step has the wrong shape {value.shape}")
 
-    def flags(result: Mapping[str, Any]) -> Any:
-        return False if result.get("Ind") is None else np.ravel(result["Ind"])
+    def flags(role: str, result: Mapping[str, Any]) -> Array:
+        given = np.ravel(False if result.get("Ind") is None else result["Ind"])
+        if given.size not in (1, runs):
+            raise InputError(f"Ind from the {role} step has {given.size} values for {runs} runs")
+        return given
 
     init, predict, correct = (_by_keyword(step, extra) for step in steps)
     result = init(a=model.initial_mean.copy(), S=model.initial_cov.copy(), i=0)
@@ -197,13 +205,13 @@ def _step_by_step(steps: Steps, model: LinearModel, y: Array, extra: Mapping[str
         F, Z, Q, V = (part[0] for part in model._system.window(t, t + 1)[:4])
         result = predict(x0=x0, S0=S0, F=F, Q=Q, i=t + 1, rob0=rob0[-1])
         x1, S1 = (keep("prediction", result, t, name) for name in ("x1", "S1"))
-        out["IndIO"][:, t] = flags(result)
+        out["IndIO"][:, t] = flags("prediction", result)
         rob1.append(result.get("rob1"))
         result = correct(y=y[:, t].T.copy(), x1=x1, S1=S1, Z=Z, V=V, i=t + 1, rob1=rob1[-1])
         x0, S0 = (keep("correction", result, t + 1, name) for name in ("x0", "S0"))
         for name in ("K", "Delta", "DeltaY"):
             if result.get(name) is not None:
                 keep("correction", result, t, name)
-        out["IndAO"][:, t] = flags(result)
+        out["IndAO"][:, t] = flags("correction", result)
         rob0.append(result.get("rob0"))
     return Pass(**out, rob0=rob0, rob1=rob1)

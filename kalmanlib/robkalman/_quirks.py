@@ -1,18 +1,20 @@
 """Every place where robKalman 2.0 departs from its manual: what ``quirks=True`` restores."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._checks import Array, as_finite, as_number
+from kalmanlib._errors import warn
 from kalmanlib._matrices import moore_penrose
 
 # What the classical steps report as Ind, which makes IndIO true throughout.
 CLASSICAL_IND = True
-# rLS sets IndAO beyond this length, whatever b is.
-FLAG_HEIGHT = 1.0
-# ACMfilter never passes its constants on, so psi runs with its defaults.
-ACM_CONSTANTS = (2.0, 4.0, 8.0)
+# The wrapper ACMfilter passes these as apsi, bpsi and cpsi, whatever it is given.
+ACM_CONSTANTS = (2.5, 2.5, 5.0)
+# arGM never passes k on, so its centre has the default constant of Huber's proposal 2.
+CENTRING = 1.5
 
 
 def delta(cov: Array) -> Array:
@@ -28,6 +30,31 @@ def gain(S1: Array, Z: Array, Delta: Array) -> Array:
 def acm_variance(s0: float) -> float:
     """The ACM step adds s0 to the prediction variance, not its square."""
     return s0
+
+
+def clipping_flags(
+    DeltaY: Array, K: Array, Z: Array, io: bool, lengths: Callable[[Array], Array]
+) -> Array:
+    """rLS sets IndAO beyond the length 1, whatever b is. DeltaY is a stack of rows."""
+    seen = ~np.isnan(DeltaY)[..., None]
+    dy = np.where(seen, DeltaY[..., None], 0)
+    clipped = (dy - Z @ (K @ dy)) * seen if io else K @ dy
+    return lengths(clipped.reshape(-1, clipped.shape[-2]).T).reshape(DeltaY.shape[:-1]) > 1
+
+
+def scalar_covariance(name: str, value: Any, dim: int, quirks: bool) -> Any:
+    """A scalar fills the whole matrix. Without `quirks` it stays a scalar, with a warning."""
+    given = as_finite(name, value)
+    if given.size != 1 or dim == 1 or given.item() == 0:
+        return given
+    number = as_number(name, given, at_least=0)
+    if quirks:
+        return np.full((dim, dim), number)
+    warn(
+        f"{name} = {number:g} is taken as that multiple of the {dim} x {dim} identity, whereas R "
+        "fills the whole matrix with it; pass a matrix, or quirks=True for R's numbers"
+    )
+    return given
 
 
 def clipping_factors(factors: Array, shape: tuple[int, ...]) -> Any:

@@ -10,7 +10,7 @@ from kalmanlib._checks import Array, as_count, as_floats
 from kalmanlib._errors import InputError, warn
 from kalmanlib._linear.model import LinearModel
 from kalmanlib.robkalman import _random
-from kalmanlib.robkalman._layout import RList, model_from, observations
+from kalmanlib.robkalman._layout import RList, model_from, observations, require_times
 from kalmanlib.robkalman._passes import Pass, Steps, run_pass
 from kalmanlib.robkalman._simulate import simulateObs, simulateState
 from kalmanlib.robkalman._steps import cKcorrstep, cKinitstep, cKpredstep
@@ -64,7 +64,8 @@ def recursiveFilter(
         NaN is missing.
     a, S, F, Q, Z, V
         x = F x + v with Cov v = Q; y = Z x + e with Cov e = V; x at time 0 has mean a and
-        covariance S. The last four may have a last axis of time.
+        covariance S. The last four may have a last axis of time, and a plain vector of T
+        numbers is a 1 x 1 matrix over time.
     initSc, predSc, corrSc, initSr, predSr, corrSr : callable
         Called by keyword like the classical steps, with the time `i`, `rob0` or `rob1`, and
         `extra`. They return a dict. A robust step that is left out is the classical one.
@@ -86,11 +87,13 @@ def recursiveFilter(
     -------
     RList
         Xf, Xp, S0, S1, KG, Delta, DeltaY; their robust twins Xrf, Xrp, Sr0, Sr1, KGr, Deltar,
-        DeltaYr; IndIO, IndAO, rob0L, rob1L; nsim, RNGstate, St0s, St1s. Xf and S0 begin at time 0.
+        DeltaYr; IndIO, IndAO, rob0L, rob1L; nsim, RNGstate, St0s, St1s. Xf, S0, their twins and
+        rob0L begin at time 0.
     """
-    model = model_from(a, S, F, Q, Z, V)
+    Y = as_floats("Y", Y)
+    model = model_from(a, S, F, Q, Z, V, timed_Z=Y.ndim < 2 or len(Y) == 1)
     y = observations(Y, model.obs_dim)
-    model._require_steps("Y", y.shape[1])
+    require_times("Y", y.shape[1], model.horizon)
     dimensions = [model.state_dim, model.obs_dim, *y.shape[:2]]
     if dimsCheck is not None and as_floats("dimsCheck", dimsCheck).tolist() != dimensions:
         raise InputError(f"dimsCheck is {dimsCheck}, but (p, q, runs, T) is {dimensions}")

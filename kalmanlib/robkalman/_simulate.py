@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_count, as_covariance, as_finite, as_number
+from kalmanlib._checks import Array, as_count, as_finite, as_number
 from kalmanlib._errors import InputError
 from kalmanlib._linear.engine.paths import emit, propagate
 from kalmanlib.robkalman import _random
-from kalmanlib.robkalman._layout import model_from, time_first
+from kalmanlib.robkalman._layout import covariances, model_from, require_times
+from kalmanlib.robkalman._quirks import scalar_covariance
 
 
 def _means(name: str, value: ArrayLike, dim: int, steps: int) -> Array:
@@ -19,14 +20,24 @@ def _means(name: str, value: ArrayLike, dim: int, steps: int) -> Array:
         return np.broadcast_to(given.ravel(), (1, dim))
     if given.size == dim * steps and given.shape[-1] == steps:
         return given.reshape(dim, steps).T
-    raise InputError(f"{name} must be a scalar, {dim} values or {dim} x {steps}, got {given.shape}")
+    raise InputError(
+        f"{name} must be a scalar, {dim} values, or {dim} x {steps} with time last; "
+        f"got shape {given.shape}"
+    )
 
 
 def _roots(name: str, value: Any, dim: int, steps: int) -> Array:
-    covs = as_covariance(name, time_first(name, value), dim, stacked=True).reshape(-1, dim, dim)
-    if 1 < len(covs) < steps:
-        raise InputError(f"{name} must cover {steps} times on its last axis, got {len(covs)}")
+    covs = covariances(name, value, dim).reshape(-1, dim, dim)
+    require_times("the simulation", steps, len(covs) if len(covs) > 1 else None, name)
     return np.array([_random.eigen_root(cov) for cov in covs[:steps]])
+
+
+def _mixture(dim: int, quirks: bool, **given: Any) -> dict[str, Any]:
+    """The ideal covariance and the contaminating one, which defaults to it."""
+    (name, ideal), (other_name, other) = given.items()
+    ideal = scalar_covariance(name, ideal, dim, quirks)
+    other = ideal if other is None else scalar_covariance(other_name, other, dim, quirks)
+    return {name: ideal, other_name: other}
 
 
 def _noise(
@@ -63,17 +74,22 @@ def simulateState(
     runs: int = 1,
     tt: int | None = None,
     r: float = 0,
+    *,
+    quirks: bool = False,
 ) -> Array:
     """States for times 0..tt (p x runs x tt + 1), with noise (1 - r) N(0, Qi) + r N(mc, Qc).
 
-    Qc defaults to Qi. The matrices and mc may have a last axis of time.
+    Qc defaults to Qi. The matrices and mc may have a last axis of time. With `quirks`, a scalar
+    S, Qi or Qc fills its whole matrix, as in R.
     """
-    model = model_from(a, S, F, Qi, 1, 0, state_cov="Qi")
+    model = model_from(a, S, F, Qi, 1, 0, Q="Qi")
     steps, count = as_count("tt", tt), as_count("runs", runs)
-    model._require_steps("tt", steps)
-    starts = _random.normal_rows(count, model.initial_mean, model.initial_cov)
-    covs = {"Qi": Qi, "Qc": Qi if Qc is None else Qc}
-    shocks = _noise(steps, count, model.state_dim, r, {"mi": 0, "mc": mc}, covs)
+    require_times("tt", steps, model.horizon)
+    p = model.state_dim
+    prior = covariances("S", scalar_covariance("S", S, p, quirks), p)
+    covs = _mixture(p, quirks, Qi=Qi, Qc=Qc)
+    starts = _random.normal_rows(count, model.initial_mean, prior)
+    shocks = _noise(steps, count, p, r, {"mi": 0, "mc": mc}, covs)
     transition = model._system.transition
     paths = [propagate(transition, start, shocks[:, k]) for k, start in enumerate(starts)]
     return np.concatenate([starts[:, None], paths], axis=1).transpose(2, 0, 1)
@@ -87,20 +103,31 @@ def simulateObs(
     Vc: ArrayLike | None = None,
     runs: int = 1,
     r: float = 0,
+    *,
+    quirks: bool = False,
 ) -> Array:
     """Observations (q x runs x tt) of the states X, with noise (1 - r) N(0, Vi) + r N(mc, Vc).
 
     X is p x runs x tt + 1 as from `simulateState`; a single path is shared by all runs. Vc defaults
-    to Vi. The matrices and mc may have a last axis of time.
+    to Vi. The matrices and mc may have a last axis of time. With `quirks`, a scalar Vi or Vc fills
+    its whole matrix, as in R.
     """
     states, count = np.atleast_2d(as_finite("X", X)), as_count("runs", runs)
     states = states[:, None] if states.ndim == 2 else states
     if states.ndim != 3 or states.shape[1] not in (1, count) or states.shape[2] < 2:
-        raise InputError(f"X must be p x runs x tt + 1 with runs = {count}, got {np.shape(X)}")
+        raise InputError(
+            f"X must be p x runs x tt + 1, with time last and runs = {count}; "
+            f"got shape {np.shape(X)}"
+        )
     p, _, steps = states[:, :, 1:].shape
-    model = model_from(np.zeros(p), 0, np.eye(p), 0, Z, Vi, obs_cov="Vi", initial_mean="X")
-    model._require_steps("X", steps)
-    covs = {"Vi": Vi, "Vc": Vi if Vc is None else Vc}
+    noises = [as_finite(name, cov) for name, cov in (("Vi", Vi), ("Vc", Vc)) if cov is not None]
+    one_row = all(cov.ndim < 2 or len(cov) == 1 for cov in noises)
+    timed_Z = one_row and as_finite("Z", Z).size == steps
+    model = model_from(0, 0, np.eye(p), 0, Z, Vi, timed_Z, V="Vi")
+    if model.state_dim != p:
+        raise InputError(f"Z must have a column for each of the {p} rows of X, got {np.shape(Z)}")
+    require_times("X", steps, model.horizon)
+    covs = _mixture(model.obs_dim, quirks, Vi=Vi, Vc=Vc)
     noise = _noise(steps, count, model.obs_dim, r, {"mi": 0, "mc": mc}, covs)
     signal = emit(model._system.window(0, steps).observation, states[:, :, 1:].transpose(1, 2, 0))
     return signal.transpose(2, 0, 1) + noise.transpose(2, 1, 0)

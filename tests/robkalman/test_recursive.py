@@ -27,6 +27,8 @@ def assert_same_lists(left, right):
         if isinstance(value, np.ndarray):
             assert_allclose(right[name], value, 1e-10, 1e-10, err_msg=name)
             assert right[name].shape == value.shape
+        elif isinstance(value, list):
+            assert right[name] == pytest.approx(value), name
 
 
 @pytest.mark.filterwarnings("ignore:the covariances differ")
@@ -73,10 +75,14 @@ def test_own_steps_get_the_time_their_memory_and_extra_arguments():
         rk.recursiveFilter(Y, **ONES, corrSr=lambda S1: {"S0": S1})
 
 
-def test_own_norm():
-    two = ONES | {"F": np.eye(2)}
-    result = rk.rLSFilter([[4], [8]], **two, b=1, norm=lambda x: np.abs(x).max())
-    assert_allclose(result.Xrf[:, 1], [0.5, 1])
+@pytest.mark.parametrize("step", [rk.rLScorrstep, rk.rLS_IO_corrstep])
+@pytest.mark.parametrize("quirks", [False, True])
+def test_own_norm(step, quirks):
+    options = ONES | {"F": np.eye(2), "b": 1, "norm": lambda x: np.abs(x).max(), "quirks": quirks}
+    Y = [[4, 2.3, np.nan], [8, 2.8, 9]]
+    result = rk.recursiveFilter(Y, **options, corrSr=step)
+    assert_allclose(result.Xrf[:, 1], [0.5, 1] if step is rk.rLScorrstep else [3.5, 7])
+    assert_same_lists(result, rk.recursiveFilter(Y, **options, corrSr=wrapped(step)))
 
 
 def test_layout_options():
@@ -154,7 +160,7 @@ def test_simulation_draws_step_by_step_as_r_does():
     Q = np.dstack([k * np.array([[2, 1], [1, 3]]) for k in (1, 2, 3)])
     mc = np.array([[1, 2, 3], [4, 5, 6]])
     rk.set_seed(7)
-    X = rk.simulateState([1, 0], 1, 0.5, Q, mc, 0.1, runs=4, tt=3, r=0.6)
+    X = rk.simulateState([1, 0], np.eye(2), 0.5, Q, mc, 0.1 * np.eye(2), runs=4, tt=3, r=0.6)
     rk.set_seed(7)
     x = rk.mvrnorm(4, [1, 0], np.eye(2))
     for t in range(3):

@@ -1,0 +1,232 @@
+"""The steps of the ACM filters: the rules `ACM` and `ACM2`, with any psi."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kalmanlib._checks import Array, as_choice, as_finite, as_number
+from kalmanlib._errors import InputError
+from kalmanlib._linear.covariances import Covariances
+from kalmanlib._linear.engine.shapes import OwnShape, weight_and_slope
+from kalmanlib._linear.psi import check_corners
+from kalmanlib._linear.rule import Rule
+from kalmanlib._linear.rules.acm import ACM, ACM2
+from kalmanlib._matrices import moore_penrose, symmetric_root
+from kalmanlib.robkalman import _quirks
+from kalmanlib.robkalman._correction import Prediction
+from kalmanlib.robkalman._helpers import EuclideanNorm, known_psi, mvpsiHampel, psiHampel
+from kalmanlib.robkalman._layout import RList, square, state_cov
+from kalmanlib.robkalman._steps import cKinitstep, cKpredstep, getDelta
+
+# These filters start, and the vector ones also predict, as the classical one does.
+ACMinitstep = mACMinitstep = cKinitstep
+mACMpredstep = cKpredstep
+
+# The scalar step flags a standardised residual that psi changes by more than this.
+CHANGED = 1e-8
+
+
+@dataclass(frozen=True)
+class _WithPsi(Rule):
+    """`ACM` for one step, with psi(r) / r and psi'(r) given. If they are equal, it is `ACM2`.
+
+    They are worked out beforehand because R's psi sees more than the rule's r: a sign, a
+    direction, or a scale of its own.
+    """
+
+    weight: float
+    slope: float
+    flag_beyond: float = np.inf
+
+    def _tuning(self, covariances: Covariances | None) -> Any:
+        shape = OwnShape(lambda r: (self.weight, self.slope), self.flag_beyond)
+        return ACM()._tuning(covariances)._replace(psi=shape)
+
+
+def acm_rule(psi: Any, apsi: float, bpsi: float, cpsi: float, flag: str) -> ACM | ACM2 | None:
+    """kalmanlib's rule for R's arguments, which it checks; None for a user's own psi."""
+    check_corners(apsi=apsi, bpsi=bpsi, cpsi=cpsi)
+    kind = ACM if as_choice("flag", flag, ("weights", "deriv")) == "deriv" else ACM2
+    known = known_psi("psi", psi, apsi, bpsi, cpsi)
+    return None if known is None else kind(psi=known)
+
+
+def _one_run(y: Any, x1: Any, S1: Any, Z: Any, V: Any) -> Prediction:
+    step = Prediction(y, x1, S1, Z, V)
+    if step.dy.shape[1] > 1:
+        raise InputError("an ACM covariance depends on the run: use CovRunDep=True")
+    return step
+
+
+def ACMpredstep(
+    x0: Any,
+    S0: Any,
+    F: Any,
+    Q: Any,
+    i: int | None = None,
+    rob0: Any = None,
+    s0: float = 0,
+    *,
+    quirks: bool = False,
+    **_: Any,
+) -> RList:
+    """As `cKpredstep`, with the scale rob1 = sqrt(S1[1, 1] + s0^2) of the next observation."""
+    predicted, noise = cKpredstep(x0, S0, F, Q, quirks=quirks), as_number("s0", s0, at_least=0)
+    variance = predicted.S1[0, 0] + (_quirks.acm_variance(noise) if quirks else noise**2)
+    if variance < 0:
+        raise InputError(f"the prediction variance is negative at i = {i}")
+    return RList(predicted, rob1=float(np.sqrt(variance)))
+
+
+def ACMcorrstep(
+    y: Any,
+    x1: Any,
+    S1: Any,
+    Z: Any,
+    V: Any,
+    i: int | None = None,
+    rob1: Any = None,
+    psi: Any = psiHampel,
+    apsi: float = 2.5,
+    bpsi: float = 2.5,
+    cpsi: float = 5.0,
+    flag: str = "weights",
+    *,
+    quirks: bool = False,
+    **_: Any,
+) -> RList:
+    """With s = rob1 and r = (y - x1[1]) / s: x0 = x1 + K s psi(r) and S0 = S1 - w K Z S1.
+
+    w is psi(r) / r for flag "weights" and psi'(r) for "deriv". DeltaY is r, rob0 is s, and Ind
+    tells whether psi changed r. A psi of your own is called like `psiHampel`. Of the constants,
+    Huber's psi takes apsi and Tukey's cpsi.
+    """
+    rule, cov = acm_rule(psi, apsi, bpsi, cpsi, flag), state_cov(S1, Z)
+    # R's gain can leave S1 indefinite, which the engine would refuse.
+    step = _one_run(y, x1, np.eye(len(cov)) if quirks else cov, Z, V)
+    if len(step.y) > 1:
+        raise InputError("ACMfilter needs scalar observations; mACMfilter takes vectors")
+    scale = as_number("rob1", rob1, at_least=0)
+    residual = step.y.item() - step.x1[0, 0] if step.seen[0] and scale else 0.0
+    r = residual / (scale or 1)
+    if rule is None:
+        value, at_zero = (as_number("psi(r)", psi(t, apsi, bpsi, cpsi)) for t in (r, 0.0))
+        w = as_number("psi(r, flag=flag)", psi(r, apsi, bpsi, cpsi, flag=flag))
+    else:
+        weight, slope = weight_and_slope(rule._shape(), abs(r))
+        value, at_zero, w = weight * r, 0.0, weight if flag == "weights" else slope
+    if quirks or at_zero:
+        # The rule cannot take R's wrong gain, nor a psi that is no multiple of r at 0.
+        K = _quirks.gain(cov, step.Z, square("V", V)) if quirks else step.K
+        shift, S0 = K * scale * value, cov - w * K @ step.Z @ cov
+    else:
+        K, given = step.K, _WithPsi(value / r if r else w, w)
+        shift, S0, _flags = step.corrected(given, np.array([[residual]]))
+    return step.result(
+        shift,
+        np.array([abs(value - r) > CHANGED]),
+        quirks=False,
+        K=K,
+        S0=S0,
+        Delta=getDelta(S0, Z, V) if quirks else step.Delta,  # R takes the corrected covariance
+        DeltaY=np.where(step.seen[:, None], r, np.nan),
+        rob0=scale,
+    )
+
+
+def mACMcorrstep(
+    y: Any,
+    x1: Any,
+    S1: Any,
+    Z: Any,
+    V: Any,
+    i: int | None = None,
+    rob1: Any = None,
+    psi: Any = mvpsiHampel,
+    apsi: float = 2.5,
+    bpsi: float = 2.5,
+    cpsi: float = 5.0,
+    flag: str = "deriv",
+    *,
+    quirks: bool = False,
+    **_: Any,
+) -> RList:
+    """Spangl's (8); with flag "weights", his ACM2. DeltaY is standardised.
+
+    A psi of your own is called like `mvpsiHampel`, and differentiated numerically.
+    """
+    step = _one_run(y, x1, S1, Z, V)
+    result = _vector_acm(step, psi, (apsi, bpsi, cpsi), flag, quirks)
+    return RList(result, DeltaY=standardise(step.Delta, step.DeltaY[:, 0])[:, None])
+
+
+def mACM2corrstep(
+    y: Any,
+    x1: Any,
+    S1: Any,
+    Z: Any,
+    V: Any,
+    i: int | None = None,
+    rob1: Any = None,
+    psi: Any = mvpsiHampel,
+    apsi: float = 2.5,
+    bpsi: float = 2.5,
+    cpsi: float = 5.0,
+    *,
+    quirks: bool = False,
+    **_: Any,
+) -> RList:
+    """Spangl's ACM2 (section 2.4). DeltaY is the raw innovation."""
+    return _vector_acm(_one_run(y, x1, S1, Z, V), psi, (apsi, bpsi, cpsi), "weights", quirks)
+
+
+def _vector_acm(
+    step: Prediction, psi: Any, corners: tuple[float, float, float], flag: str, quirks: bool
+) -> RList:
+    if rule := acm_rule(psi, *corners, flag):
+        shift, S0, flagged = step.corrected(rule, step.dy)
+    else:
+        shift, S0, flagged = _with_own_psi(step, lambda s: psi(s, *corners), flag, corners[0])
+    return step.result(shift, flagged, quirks, S0=S0)
+
+
+def _with_own_psi(
+    step: Prediction, psi: Callable[[Array], Any], flag: str, apsi: float
+) -> tuple[Array, Array, Array]:
+    s = standardise(step.seen_delta, step.dy[:, 0])
+    value, r, identity = (
+        as_finite("psi(s)", psi(s.copy())).ravel(),
+        EuclideanNorm(s),
+        np.eye(len(s)),
+    )
+    if len(value) != len(s):
+        raise InputError(
+            f"psi must return {len(s)} values, as many as it is given, got {len(value)}"
+        )
+    weight, unit = (EuclideanNorm(value) / r, s / r) if r else (1.0, s)
+    jacobian = _differences(psi, s) if flag == "deriv" else weight * identity
+    slope = float(unit @ jacobian @ unit)
+    radial = weight * identity + (slope - weight) * np.outer(unit, unit)
+    if EuclideanNorm(value - weight * s) <= 1e-12 * r and np.allclose(jacobian, radial, 0, 1e-8):
+        return step.corrected(_WithPsi(weight, slope, apsi), step.dy)
+
+    # The rule only changes the length of s. A psi that also turns it needs (8) in full.
+    spread = step.K @ symmetric_root(step.seen_delta)
+    added = spread @ (identity - jacobian) @ spread.T
+    return spread @ value[:, None], step.S0 + (added + added.T) / 2, np.array([r > apsi])
+
+
+def standardise(delta: Array, innovation: Array) -> Array:
+    """Delta^(-1/2) dy on the observed components, for one step or a stack."""
+    seen = ~np.isnan(innovation)
+    root = symmetric_root(moore_penrose(delta * (seen[..., :, None] & seen[..., None, :])))
+    return np.where(seen, (root @ np.where(seen, innovation, 0)[..., None])[..., 0], np.nan)
+
+
+def _differences(function: Callable[[Array], Any], at: Array) -> Array:
+    step = 1e-6 * max(1, EuclideanNorm(at))
+    moves = step * np.eye(len(at))
+    changes = [np.ravel(function(at + move)) - np.ravel(function(at - move)) for move in moves]
+    return np.transpose(changes) / (2 * step)
