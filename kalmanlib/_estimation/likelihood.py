@@ -50,11 +50,13 @@ class NormalOrOutlier(NamedTuple):
         odds = exp(-abs(ordinary - outlier))
         weight = (1 if ordinary > outlier else odds) / (1 + odds)
         step.log_density[0] = max(ordinary, outlier) + log(1 + odds) - log_deviation
-        for i in range(len(update.shift)):
-            for j in range(i + 1):
-                spread = weight * (1 - weight) * update.shift[i] * update.shift[j]
-                within = weight * update.cov[i, j] + (1 - weight) * step.predicted_cov[i, j]
-                update.cov[i, j] = update.cov[j, i] = within + spread
+        # Whole rows vectorise, and this order of the factors keeps the result symmetric.
+        shift, doubt = update.shift, weight * (1 - weight)
+        for i in range(len(shift)):
+            row, predicted, moved = update.cov[i], step.predicted_cov[i], shift[i]
+            for j in range(len(shift)):
+                within = weight * row[j] + (1 - weight) * predicted[j]
+                row[j] = within + doubt * (moved * shift[j])
         scale(update.shift, weight)
         return weight, weight < 0.5
 

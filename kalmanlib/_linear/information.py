@@ -13,7 +13,8 @@ under a vague prior instead, so it is used only at the times where it is accurat
 import numpy as np
 
 from kalmanlib._checks import Array
-from kalmanlib._linear.engine.backward import pass_back
+from kalmanlib._linear.engine.backward import passer
+from kalmanlib._linear.engine.runner import BLAS_FROM_DIM
 from kalmanlib._linear.results import FilterResult
 from kalmanlib._matrices import conditioning, deviations, generalised_inverse, transposed
 
@@ -23,7 +24,7 @@ _CHUNK_NUMBERS = 10**6
 def refine(result: FilterResult, mean: Array, cov: Array, to_beat: float) -> None:
     """Improve the moments for t = 0..T in place. `to_beat` is the backward pass's conditioning."""
     model, n = result.model, result.model.state_dim
-    last_score, last_information, means_fit = np.zeros(n), np.zeros((n, n)), True
+    later_score, scratch, means_fit = np.zeros(n), np.zeros((3, n, n)), True
     chunk = _CHUNK_NUMBERS // (n + model.obs_dim) ** 2 + 1
     for stop in range(len(result.cov), 0, -chunk):
         times = slice(max(stop - chunk, 0), stop)
@@ -36,9 +37,8 @@ def refine(result: FilterResult, mean: Array, cov: Array, to_beat: float) -> Non
         score = np.zeros(information.shape[:2]) if score is None else score
         score = np.ascontiguousarray((score[:, None] @ transition)[:, 0])
         information = transposed(transition) @ information @ transition
-        accumulate = pass_back.choose(8e-7 * (n + 1) ** 3 * len(score))
-        accumulate(score, information, kept @ transition, last_score, last_information)
-        last_score, last_information = score[0].copy(), information[0].copy()
+        pass_back = passer(n >= BLAS_FROM_DIM).choose(3e-6 * (n + 1) ** 2 * len(score))
+        pass_back(score, information, kept @ transition, later_score, scratch)
 
         start_mean = _earlier(result.mean, model.initial_mean, times)
         start_cov = _earlier(result.cov, model.initial_cov, times)
@@ -79,9 +79,13 @@ def _corrections(
     noise = system.obs_cov * (seen & transposed(seen))
     back = transposed(observation) @ generalised_inverse(signal + noise)
     information = back @ observation
-    information = np.where(wrong_cov(information, 1e-11), weight, 1) * information
     score = weight * back @ np.nan_to_num(innovation)[..., None]
     other_cov, other_mean = wrong_cov(information, 1e-11), wrong_mean(score)
+    if other_cov.any():
+        information = np.where(other_cov, weight, 1) * information
+        other_cov = wrong_cov(information, 1e-11)
+    if not other_cov.any() and not other_mean.any():
+        return information, score[..., 0]
 
     # Otherwise solve for them, which needs a well-conditioned H P H'.
     back = transposed(observation) @ generalised_inverse(signal) @ observation

@@ -10,7 +10,8 @@ import numpy as np
 
 from kalmanlib._checks import Array, read_only
 from kalmanlib._errors import warn
-from kalmanlib._linear.engine.backward import smooth
+from kalmanlib._linear.engine.backward import smoother
+from kalmanlib._linear.engine.runner import BLAS_FROM_DIM
 from kalmanlib._linear.information import refine
 from kalmanlib._linear.results import FilterResult, SmoothResult
 from kalmanlib._matrices import deviations
@@ -34,7 +35,8 @@ def backward_pass(result: FilterResult, *, gains: bool = False) -> Smoothed:
         np.concatenate([model.initial_cov[None], result.cov]),
         np.empty((len(result.mean) if gains else 1, n, n)),
     )
-    conditioning = smooth.choose(2e-6 * (n + 1) ** 3 * len(result.mean))(
+    smooth = smoother(n >= BLAS_FROM_DIM).choose(8e-6 * (n + 1) ** 2 * len(result.mean))
+    conditioning = smooth(
         model._system.transition,
         model._system.state_cov,
         read_only(result.predicted_mean),

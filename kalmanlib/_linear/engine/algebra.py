@@ -4,6 +4,7 @@ import numpy as np
 
 from kalmanlib._checks import Array
 from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._linear.engine.primitives import vector
 
 
 @inline
@@ -48,19 +49,14 @@ def clip_factor(length: float, height: float) -> float:
 
 
 @inline
-def mirror(cov: Array) -> None:
-    """Make a matrix exactly symmetric from its lower triangle."""
-    for i in range(len(cov)):
-        for j in range(i):
-            cov[j, i] = cov[i, j]
-
-
-@inline
-def transpose(square: Array, out: Array) -> None:
-    """out = square'."""
-    for i in range(len(out)):
-        for j in range(len(out)):
-            out[j, i] = square[i, j]
+def nonzeros(values: Array, room: Array) -> tuple[Array, int]:
+    """The positions where `values` is not 0, written at the start of `room`, and their count."""
+    count = 0
+    for i in range(len(values)):
+        if values[i] != 0:
+            room[count] = i
+            count += 1
+    return vector(room, 0, count)
 
 
 @inline

@@ -3,9 +3,9 @@
 from typing import Any
 
 from kalmanlib._checks import Array
-from kalmanlib._linear.engine.algebra import transpose, unchanged
+from kalmanlib._linear.engine.algebra import unchanged
 from kalmanlib._linear.engine.lowering import inline
-from kalmanlib._linear.engine.primitives import assign, copy, log
+from kalmanlib._linear.engine.primitives import assign, copy, log, transpose
 from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.engine.system import System
 from kalmanlib._linear.engine.workspace import Step

@@ -110,42 +110,47 @@ def assign(target: Array, source: Array) -> None:
         destination[i] = origin[i]
 
 
+def _lanes(builder: Any, values: Any, offset: Any, width: int) -> Any:
+    """A pointer to `width` neighbouring numbers of an array."""
+    lanes = ir.VectorType(ir.DoubleType(), width)
+    return builder.bitcast(builder.gep(values.data, [offset]), lanes.as_pointer())
+
+
 def _block_of(width: int) -> Any:
     """`combine` for `width` columns, held in vector registers."""
 
     @intrinsic
     def block(
-        context: Any, out: Any, base: Any, sign: Any, factors: Any, rows: Any, at: Any
+        context: Any, out: Any, base: Any, sign: Any, factors: Any, rows: Any, picks: Any, at: Any
     ) -> Any:
         def emit(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            lanes = ir.VectorType(ir.DoubleType(), width)
-            column = arguments[5]
+            column = arguments[6]
 
             def array(position: int) -> Any:
                 kind = signature.args[position]
                 return target.make_array(kind)(target, builder, arguments[position])
 
-            def pointer(values: Any, offset: Any) -> Any:
-                return builder.bitcast(builder.gep(values.data, [offset]), lanes.as_pointer())
-
-            start = ir.Constant(lanes, [-0.0] * width)
+            start = ir.Constant(ir.VectorType(ir.DoubleType(), width), [-0.0] * width)
             if base is not types.none:
-                start = builder.load(pointer(array(1), column), align=8)
+                start = builder.load(_lanes(builder, array(1), column, width), align=8)
             total = cgutils.alloca_once_value(builder, start)
-            with cgutils.for_range(builder, array(3).nitems) as loop:
-                factor = builder.load(builder.gep(array(3).data, [loop.index]))
+            with cgutils.for_range(builder, array(3 if picks is types.none else 5).nitems) as loop:
+                k = loop.index
+                if picks is not types.none:
+                    k = builder.fptosi(builder.load(builder.gep(array(5).data, [k])), k.type)
+                factor = builder.load(builder.gep(array(3).data, [k]))
                 zero = ir.Constant(ir.IntType(32), 0)
                 spread = builder.insert_element(start, builder.fmul(factor, arguments[2]), zero)
                 mask = ir.Constant(ir.VectorType(zero.type, width), None)
                 spread = builder.shuffle_vector(spread, spread, mask)
-                offset = builder.add(builder.mul(loop.index, array(0).nitems), column)
-                row = builder.load(pointer(array(4), offset), align=8)
+                offset = builder.add(builder.mul(k, array(0).nitems), column)
+                row = builder.load(_lanes(builder, array(4), offset, width), align=8)
                 term = builder.fmul(spread, row)
                 builder.store(builder.fadd(builder.load(total), term), total)
-            builder.store(builder.load(total), pointer(array(0), column), align=8)
+            builder.store(builder.load(total), _lanes(builder, array(0), column, width), align=8)
             return target.get_dummy_value()
 
-        return types.none(out, base, types.float64, factors, rows, types.intp), emit
+        return types.none(out, base, types.float64, factors, rows, picks, types.intp), emit
 
     return block
 
@@ -153,14 +158,67 @@ def _block_of(width: int) -> Any:
 _block16, _block4, _block2, _block1 = map(_block_of, (16, 4, 2, 1))
 
 
-def combine(out: Array, base: Array | None, sign: float, factors: Array, rows: Array) -> None:
+def combine(
+    out: Array,
+    base: Array | None,
+    sign: float,
+    factors: Array,
+    rows: Array,
+    picks: Array | None = None,
+) -> None:
     """With SIMD, which Numba leaves unused on short rows."""
     size = len(out)
     for block in range(size >> 4):
-        _block16(out, base, sign, factors, rows, 16 * block)
+        _block16(out, base, sign, factors, rows, picks, 16 * block)
     for block in range((size & 15) >> 2):
-        _block4(out, base, sign, factors, rows, (size & ~15) + 4 * block)
+        _block4(out, base, sign, factors, rows, picks, (size & ~15) + 4 * block)
     if size & 2:
-        _block2(out, base, sign, factors, rows, size & ~3)
+        _block2(out, base, sign, factors, rows, picks, size & ~3)
     if size & 1:
-        _block1(out, base, sign, factors, rows, size - 1)
+        _block1(out, base, sign, factors, rows, picks, size - 1)
+
+
+@intrinsic
+def _turn_tile(context: Any, square: Any, out: Any, size: Any, source: Any, goal: Any) -> Any:
+    """Transpose the 4 x 4 tile that begins at the flat position `source` into that at `goal`."""
+
+    def emit(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def row(position: int, k: int) -> Any:
+            array = target.make_array(signature.args[position])
+            down = builder.mul(arguments[2], arguments[2].type(k))
+            offset = builder.add(arguments[3 + position], down)
+            return _lanes(builder, array(target, builder, arguments[position]), offset, 4)
+
+        def shuffle(first: Any, second: Any, *lanes: int) -> Any:
+            mask = ir.Constant(ir.VectorType(ir.IntType(32), 4), list(lanes))
+            return builder.shuffle_vector(first, second, mask)
+
+        a, b, c, d = (builder.load(row(0, k), align=8) for k in range(4))
+        for k, half in ((0, (0, 1, 4, 5)), (2, (2, 3, 6, 7))):
+            even, odd = shuffle(a, c, *half), shuffle(b, d, *half)
+            builder.store(shuffle(even, odd, 0, 4, 2, 6), row(1, k), align=8)
+            builder.store(shuffle(even, odd, 1, 5, 3, 7), row(1, k + 1), align=8)
+        return target.get_dummy_value()
+
+    return types.none(square, out, types.intp, types.intp, types.intp), emit
+
+
+def transpose(square: Array, out: Array) -> None:
+    n = len(out)
+    tiled = n & ~3
+    for i in range(n >> 2):
+        for j in range(n >> 2):
+            _turn_tile(square, out, n, 4 * (j * n + i), 4 * (i * n + j))
+    for i in range(tiled, n):
+        for j in range(n):
+            out[j, i], out[i, j] = square[i, j], square[j, i]
+
+
+def mirror(cov: Array) -> None:
+    n = len(cov)
+    for i in range(n):
+        for j in range(i & ~3 if i < n & ~3 else 0, i):
+            cov[j, i] = cov[i, j]
+    for i in range(n >> 2):
+        for j in range(i):
+            _turn_tile(cov, cov, n, 4 * (i * n + j), 4 * (j * n + i))

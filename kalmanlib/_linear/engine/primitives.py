@@ -37,15 +37,40 @@ def assign(target: Array, source: Array) -> None:
 
 
 @compiled_as(lowering.combine)
-def combine(out: Array, base: Array | None, sign: float, factors: Array, rows: Array) -> None:
-    """out = base + sign * factors @ rows, summed in order. One factor may have a vector."""
+def combine(
+    out: Array,
+    base: Array | None,
+    sign: float,
+    factors: Array,
+    rows: Array,
+    picks: Array | None = None,
+) -> None:
+    """out = base + sign * factors @ rows, summed in order. One factor may have a vector.
+
+    With `picks`, only the terms at those positions are summed.
+    """
+    if picks is not None:
+        factors, rows = factors[picks.astype(int)], rows[picks.astype(int)]
     if len(out) == 1 == len(factors):
         out[0] = (-0.0 if base is None else base.item()) + sign * factors.item() * rows.item()
         return
     total = base
     for factor, row in zip(factors.tolist(), rows if rows.ndim == 2 else (rows,), strict=False):
         total = sign * factor * row if total is None else total + sign * factor * row
-    out[:] = total
+    out[:] = -0.0 if total is None else total
+
+
+@compiled_as(lowering.transpose)
+def transpose(square: Array, out: Array) -> None:
+    """out = square', in another place."""
+    out[:] = square.T
+
+
+@compiled_as(lowering.mirror)
+def mirror(cov: Array) -> None:
+    """Make a matrix exactly symmetric from its lower triangle."""
+    for i in range(1, len(cov)):
+        cov[:i, i] = cov[i, :i]
 
 
 # Python's own raise errors where machine code gives infinity, and NumPy's round differently.

@@ -5,11 +5,11 @@ offsets, and K = P[t|t-1] H' (H P[t|t-1] H' + R)^- the classical gain.
 """
 
 import functools
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 from kalmanlib._checks import Array
 from kalmanlib._jit import Tiered
-from kalmanlib._linear.engine import steps
+from kalmanlib._linear.engine import sparse, steps
 from kalmanlib._linear.engine.diagnostics import needs_attention, note_doubts, note_step
 from kalmanlib._linear.engine.loading import (
     begin_series,
@@ -29,16 +29,27 @@ from kalmanlib._linear.engine.workspace import lay_out_step
 
 _COMPILE_TIME = 3.0
 
+Products: TypeAlias = Literal["plain", "blas", "sparse"]
+_PREDICT_COV = {
+    "plain": steps.predict_cov,
+    "blas": steps.predict_large_cov,
+    "sparse": sparse.predict_cov,
+}
+
 
 @functools.cache
-def recursion(rule: Any, fixed: tuple[int, int] | None, large: bool, gains: bool) -> Tiered:
+def recursion(rule: Any, fixed: tuple[int, int] | None, products: Products, gains: bool) -> Tiered:
     """The recursion for one type of tuning. It returns whether `diagnostics` has news.
 
-    `fixed` makes (n, m) compile-time constants, `large` predicts through BLAS, and `gains`
+    `fixed` makes (n, m) compile-time constants, `products` says how to predict, and `gains`
     also records the gain and the innovation covariance.
     """
     fixed_n, fixed_m = fixed or (0, 0)
     keeps_cov, own_density, folder = rule.traits
+    is_sparse = products == "sparse"
+    predict_mean = sparse.predict_mean if is_sparse else steps.predict_mean
+    predict_cov = _PREDICT_COV[products]
+    classical = sparse.classical if is_sparse else steps.classical
 
     def run(
         tuning: Any,
@@ -65,9 +76,11 @@ def recursion(rule: Any, fixed: tuple[int, int] | None, large: bool, gains: bool
                 fresh = missing > 0
                 if t == 0 or varying:
                     fresh |= load_equations(step, system, time, t == 0)
+                    if is_sparse and (t == 0 or len(system.transition) > n * n):
+                        sparse.find_pattern(step)
 
                 # Predict.
-                steps.predict_mean(step)  # x[t|t-1] = F x[t-1|t-1] + c
+                predict_mean(step)  # x[t|t-1] = F x[t-1|t-1] + c
                 missing = steps.innovate(step)  # e = y[t] - H x[t|t-1] - d
                 predict_memory(tuning, step)
                 fresh |= missing > 0
@@ -76,11 +89,8 @@ def recursion(rule: Any, fixed: tuple[int, int] | None, large: bool, gains: bool
                 if settled and not fresh:
                     steps.reuse_gain(step)  # shift = K e, with K and P as they were
                 else:
-                    if large:
-                        steps.predict_large_cov(step)
-                    else:
-                        steps.predict_cov(step)  # P[t|t-1] = F P[t-1|t-1] F' + Q
-                    met = steps.classical(step, fresh)  # shift = K e, P[t|t] = (I - K H) P[t|t-1]
+                    predict_cov(step)  # P[t|t-1] = F P[t-1|t-1] F' + Q
+                    met = classical(step, fresh)  # shift = K e, P[t|t] = (I - K H) P[t|t-1]
                     settled = can_settle and has_settled(step, t) and not met
                     note_doubts(step, met, counters, time)
                 if gains:
@@ -100,5 +110,5 @@ def recursion(rule: Any, fixed: tuple[int, int] | None, large: bool, gains: bool
 
     # A name of its own gives each variant its own cache file, which parallel processes
     # can then write without racing for a slot in a shared index.
-    run.__qualname__ = f"run{rule.__name__}_{fixed_n}_{fixed_m}_{large:d}{gains:d}"
+    run.__qualname__ = f"run{rule.__name__}_{fixed_n}_{fixed_m}_{products}{gains:d}"
     return Tiered(run, _COMPILE_TIME, folder, no_cfunc_wrapper=True, **KERNEL_OPTIONS)

@@ -8,8 +8,9 @@ import numpy as np
 
 from kalmanlib._checks import Array, read_only
 from kalmanlib._jit import Repeated, Tiered
+from kalmanlib._linear.engine import sparse
 from kalmanlib._linear.engine.record import Keep, Record, allocate
-from kalmanlib._linear.engine.recursion import recursion
+from kalmanlib._linear.engine.recursion import Products, recursion
 from kalmanlib._linear.engine.shapes import needs_python
 from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.engine.system import System
@@ -18,7 +19,7 @@ from kalmanlib._threads import share
 
 # A variant for fixed dimensions takes seconds to compile once; short jobs share a general one.
 _FIXED_FROM_STEPS, _FIXED_UP_TO_DIM = 50_000, 8
-_BLAS_FROM_DIM = 12
+_SPARSE_FROM_DIM, BLAS_FROM_DIM = 9, 12
 _THREADS_FROM_STEPS, _STEPS_AT_ONCE = 10_000, 10**6
 _PAGE, _PIECE = 2**12, 2**23
 
@@ -27,7 +28,10 @@ def _variant(tuning: Any, system: System, record: Record, work: int) -> tuple[Ti
     """The recursion that suits a job of `work` steps, and the interpreter's seconds for a step."""
     n, m = system.dims
     fixed = (n, m) if work >= _FIXED_FROM_STEPS and max(n, m) <= _FIXED_UP_TO_DIM else None
-    kernel = recursion(tuning.__class__, fixed, n >= _BLAS_FROM_DIM, record.gain.size > 0)
+    products: Products = "blas" if n >= BLAS_FROM_DIM else "plain"
+    if n >= _SPARSE_FROM_DIM and sparse.suits(system.transition):
+        products = "sparse"
+    kernel = recursion(tuning.__class__, fixed, products, record.gain.size > 0)
     return kernel, math.inf if fixed else 1e-6 * (20 + 3 * (n + m) ** 2 * (n + m > 2))
 
 

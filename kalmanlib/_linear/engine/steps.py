@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from kalmanlib._checks import Array
-from kalmanlib._linear.engine.algebra import dot, mirror
-from kalmanlib._linear.engine.lowering import allocating, inline
-from kalmanlib._linear.engine.primitives import assign, combine, vector
+from kalmanlib._linear.engine.algebra import dot, nonzeros
+from kalmanlib._linear.engine.lowering import allocating, compiled_by_type, inline
+from kalmanlib._linear.engine.primitives import assign, combine, mirror, vector
 from kalmanlib._linear.engine.workspace import Step, Sweep
 from kalmanlib._matrices import RANK_TOLERANCE
 
@@ -49,12 +49,12 @@ def innovate(step: Step) -> int:
 
 
 @inline
-def classical(step: Step, fresh: bool) -> int:
+def classical(step: Step, fresh: bool, room: Array | None = None) -> int:
     """Put the Kalman correction in `step.update`. Returns what it met, as bits."""
     if fresh:
         decorrelate(step)
     substitute(step, step.innovation, step.update.values)
-    return condition(step.update, step.predicted_cov)
+    return condition(step.update, step.predicted_cov, room)
 
 
 @inline
@@ -132,8 +132,11 @@ def substitute(step: Step, given: Array, out: Array) -> None:
 
 
 @inline
-def condition(sweep: Sweep, prior_cov: Array) -> int:
-    """The classical correction for the observations of `sweep`. Returns what it met, as bits."""
+def condition(sweep: Sweep, prior_cov: Array, room: Array | None = None) -> int:
+    """The classical correction for the observations of `sweep`. Returns what it met, as bits.
+
+    Given `room` for n numbers, it skips the zeros of the observation rows.
+    """
     cov, cross, shift = sweep.cov, sweep.cross, sweep.shift
     n = len(shift)
     met = 0
@@ -145,7 +148,8 @@ def condition(sweep: Sweep, prior_cov: Array) -> int:
         sweep.variances[k] = 0.0
         if noise == math.inf:
             continue
-        combine(cross, None, 1.0, row, cov)
+        picks, _ = _picks(row, room)
+        combine(cross, None, 1.0, row, cov, picks)
         variance = max(dot(row, cross), 0.0) + noise
         residual = sweep.residuals[k] = sweep.values[k] - dot(row, shift)
         if noise == 0 and variance <= RANK_TOLERANCE * _own_scale(row, cov):
@@ -156,12 +160,21 @@ def condition(sweep: Sweep, prior_cov: Array) -> int:
             gain[i] = cross[i] / variance
             shift[i] += gain[i] * residual
         if variance > _JOSEPH_FROM * noise:
-            met |= _joseph(cov, row, gain, cross, noise)
+            met |= _joseph(sweep, k, picks)
         else:
             for i in range(n):
                 combine(cov[i], cov[i], -1.0, vector(gain, i, 1)[0], cross)
     mirror(cov)
     return met
+
+
+def _all(row: Array, room: None) -> tuple[None, int]:
+    return None, len(row)
+
+
+@compiled_by_type(lambda row, room: nonzeros if hasattr(room, "ndim") else _all)
+def _picks(row: Array, room: Array | None) -> tuple[Array | None, int]:
+    return _all(row, room) if room is None else nonzeros(row, room)
 
 
 @inline
@@ -174,28 +187,37 @@ def _own_scale(row: Array, cov: Array) -> float:
 
 
 @inline
-def _joseph(cov: Array, row: Array, gain: Array, cross: Array, noise: float) -> int:
+def _joseph(sweep: Sweep, k: int, picks: Array | None) -> int:
     """(I - k h) P (I - k h)' + k r k', whose second factor cancels the first one's rounding."""
+    row, gain, noise = sweep.rows[k], sweep.gains[k], sweep.noise[k]
+    cov, cross, before = sweep.cov, sweep.cross, sweep.scratch
     n = len(row)
     met = 0
     for i in range(n):
-        before = cov[i, i]
-        for j in range(n):
-            cov[i, j] -= gain[i] * cross[j]
-        excess = dot(cov[i], row) - noise * gain[i]
-        for j in range(n):
-            cov[i, j] -= excess * gain[j]
-        rounding = before * abs(1 - gain[i] * row[i])
-        if noise > 0 and cov[i, i] < 1e-12 * rounding:
+        before[i] = cov[i, i]
+        combine(cov[i], cov[i], -1.0, vector(cross, i, 1)[0], gain)
+    excess = cross
+    combine(excess, None, 1.0, row, cov, picks)
+    for i in range(n):
+        excess[i] -= noise * gain[i]
+    indirect = before
+    for i in range(n):
+        combine(cov[i], cov[i], -1.0, vector(gain, i, 1)[0], excess)
+        share = abs(1 - gain[i] * row[i])
+        if noise > 0 and cov[i, i] < 1e-12 * (before[i] * share):
             met = IMPRECISE
-        if cov[i, i] <= (0.0 if noise > 0 else RANK_TOLERANCE * before):
+        if cov[i, i] <= (0.0 if noise > 0 else RANK_TOLERANCE * before[i]):
             cov[i, i] = 0.0
-    # Of each pair, the column of the more directly observed state has less rounding left in it.
+        indirect[i] = share
+    # Of each pair, the row of the more directly observed state has less rounding left in it.
     for i in range(n):
         for j in range(i):
-            direct = abs(1 - gain[j] * row[j]) < abs(1 - gain[i] * row[i])
-            value = cov[i, j] if direct else cov[j, i]
-            cov[i, j] = cov[j, i] = value if cov[i, i] > 0 and cov[j, j] > 0 else 0.0
+            cov[i, j] = cov[j, i] if indirect[j] < indirect[i] else cov[i, j]
+    mirror(cov)
+    for i in range(n):
+        if cov[i, i] == 0:
+            for j in range(n):
+                cov[i, j] = cov[j, i] = 0.0
     return met
 
 

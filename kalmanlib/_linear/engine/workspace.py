@@ -23,6 +23,7 @@ class Sweep(NamedTuple):
     shift: Array  # (n,): the correction of the mean
     cov: Array  # (n, n): the corrected covariance
     cross: Array  # (n,): scratch
+    scratch: Array  # (n,)
 
 
 class Step(NamedTuple):
@@ -33,6 +34,7 @@ class Step(NamedTuple):
     y: Array  # NaN where missing
     transition: Array
     transposed: Array  # of the transition
+    pattern: Array  # (n, n + 1): where the transition is not 0, in the variant for `sparse`
     observation: Array
     state_cov: Array
     obs_cov: Array
@@ -63,7 +65,9 @@ def lay_out_sweep(buffer: Array, at: int, count: int, n: int) -> tuple[Sweep, in
     shift, at = vector(buffer, at, n)
     cov, at = matrix(buffer, at, n, n)
     cross, at = vector(buffer, at, n)
-    return Sweep(rows, noise, values, gains, variances, residuals, shift, cov, cross), at
+    scratch, at = vector(buffer, at, n)
+    sweep = Sweep(rows, noise, values, gains, variances, residuals, shift, cov, cross, scratch)
+    return sweep, at
 
 
 @inline
@@ -73,6 +77,7 @@ def lay_out_step(buffer: Array, n: int, m: int, memory: Array) -> Step:
     y, at = vector(buffer, at, m)
     transition, at = matrix(buffer, at, n, n)
     transposed, at = matrix(buffer, at, n, n)
+    pattern, at = matrix(buffer, at, n, n + 1)
     observation, at = matrix(buffer, at, m, n)
     state_cov, at = matrix(buffer, at, n, n)
     obs_cov, at = matrix(buffer, at, m, m)
@@ -95,6 +100,7 @@ def lay_out_step(buffer: Array, n: int, m: int, memory: Array) -> Step:
         y,
         transition,
         transposed,
+        pattern,
         observation,
         state_cov,
         obs_cov,
