@@ -22,7 +22,7 @@ from kalmanlib._linear.correction import Correction, CorrectionStep
 from kalmanlib._linear.covariances import SteadyState
 from kalmanlib._linear.forecast import Forecast
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._linear.online import Estimate, Stream
+from kalmanlib._linear.online import Estimate, Stream, Verdict
 from kalmanlib._linear.psi import HampelPsi, HuberPsi, Psi, TukeyPsi
 from kalmanlib._linear.results import FilterResult, SmoothResult
 from kalmanlib._linear.rule import Rule
@@ -33,6 +33,8 @@ from kalmanlib._linear.rules.mixture import Mixture
 from kalmanlib._linear.rules.reweighted import Reweighted
 from kalmanlib._linear.rules.ric import RIC
 from kalmanlib._linear.rules.rls import RLS, RLSIO
+from kalmanlib._linear.rules.switching import Switching
+from kalmanlib._linear.rules.wolf import WoLF
 from kalmanlib._linear.schedules import (
     RICCalibration,
     RLSCalibration,
@@ -111,6 +113,8 @@ __all__ = [
     "Huber",
     "Reweighted",
     "Mixture",
+    "WoLF",
+    "Switching",
     "CorrectionStep",
     "Correction",
     # Their results
@@ -119,6 +123,7 @@ __all__ = [
     "Forecast",
     "Stream",
     "Estimate",
+    "Verdict",
     # Psi functions and calibration
     "Psi",
     "HuberPsi",

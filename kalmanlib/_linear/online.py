@@ -1,7 +1,7 @@
 """Filtering one observation at a time."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,18 +28,30 @@ _FORMAT = 2
 _FLOAT = np.dtype(float)
 
 
+class Verdict(NamedTuple):
+    """What `Switching` now makes of one row."""
+
+    time: int
+    """Of that row, counting from 1."""
+    outlier_probability: float
+    jump_probability: float
+
+
 class Estimate:
     """The filter at one time."""
 
-    __slots__ = ("_n", "_state", "flagged", "weight")
+    __slots__ = ("_judged", "_n", "_state", "flagged", "weight")
 
     weight: float
     """The share of the last classical correction that was kept."""
     flagged: bool
     """Was the last observation down-weighted?"""
 
-    def __init__(self, state: Array, n: int, weight: float, flagged: bool) -> None:
-        self._state, self._n, self.weight, self.flagged = state, n, weight, flagged
+    def __init__(
+        self, state: Array, n: int, weight: float, flagged: bool, judged: bool = False
+    ) -> None:
+        self._state, self._n, self._judged = state, n, judged
+        self.weight, self.flagged = weight, flagged
 
     @property
     def _named(self) -> States:
@@ -65,6 +77,24 @@ class Estimate:
         """The log-likelihood of all observations so far."""
         return self._named.counters["loglik"].item()
 
+    @property
+    def outlier_probability(self) -> float | None:
+        """From `Switching`: that the last row was an outlier, as far as one can tell yet."""
+        return self._named.memory[0, 0].item() if self._judged else None
+
+    @property
+    def jump_probability(self) -> float | None:
+        """From `Switching`: that the last row was the first after a jump."""
+        return self._named.memory[0, 1].item() if self._judged else None
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """From `Switching`: on the row that is `lag` steps back; None until there is one."""
+        if not self._judged:
+            return None
+        outlier, jump, lag = self._named.memory[0, 2:5].tolist()
+        return Verdict(self.time - int(lag), outlier, jump) if self.time > lag else None
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} at t = {self.time}: mean {self.mean}>"
 
@@ -78,6 +108,7 @@ class Estimate:
             "memory": state.memory[0].tolist(),
             "weight": self.weight,
             "flagged": self.flagged,
+            "has_probabilities": self._judged,
         }
 
     def __setstate__(self, saved: Any) -> None:
@@ -92,14 +123,17 @@ class Estimate:
             state = States(np.zeros(1, COUNTERS), *arrays)
             for name, value in saved["counters"].items():
                 state.counters[name] = value
-        Estimate.__init__(self, pack(state), state.mean.size, saved["weight"], saved["flagged"])
+        latest = saved["weight"], saved["flagged"], saved.get("has_probabilities", False)
+        Estimate.__init__(self, pack(state), state.mean.size, *latest)
 
 
 class Stream(Estimate):
     """A running filter, made by `Rule.online`. It can be pickled and resumed."""
 
     def __init__(self, rule: Any, model: LinearModel) -> None:
-        super().__init__(pack(rule._initial_states(model)), model.state_dim, 1.0, False)
+        super().__init__(
+            pack(rule._initial_states(model)), model.state_dim, 1.0, False, rule._judges
+        )
         self._attach(rule, model)
 
     def _attach(self, rule: Any, model: LinearModel) -> None:
@@ -135,7 +169,7 @@ class Stream(Estimate):
             self._updates = self.time
             raise
         self.weight, self.flagged = self._weight[0], self._flagged[0]
-        return Estimate(self._last, self._n, self.weight, self.flagged)
+        return Estimate(self._last, self._n, self.weight, self.flagged, self._judged)
 
     def forecast(self, steps: int) -> Forecast:
         """Predict the next `steps` states and observations."""

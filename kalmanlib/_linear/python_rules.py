@@ -1,6 +1,6 @@
 """Rules written in plain Python: the engine takes each classical step, and the rule amends it."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -21,6 +21,8 @@ _MAX_MEMORY = 10**8
 
 class PythonRule(Protocol):
     """What this module needs of a `Rule`."""
+
+    _judges: ClassVar[bool]
 
     def correct(self, step: CorrectionStep) -> Correction: ...
 
@@ -116,10 +118,11 @@ def advance_in_python(
 ) -> Record:
     """Like `runner.advance`, for a rule in Python."""
     count, length, m = y.shape
-    record = allocate(*model._system.dims, count, length, keep)
+    record = allocate(*model._system.dims, count, length, keep, 2 * rule._judges)
     row, state = np.empty(m), states.of(slice(1)).copy()
     walker = PythonSteps(rule, model, row, state, count * length)
-    kept = [pair for pair in zip(record, walker.record, strict=True) if pair[0].size]
+    one = walker.record._replace(memory=state.memory[:, None, : record.memory.shape[2]])
+    kept = [pair for pair in zip(record, one, strict=True) if pair[0].size]
     for series in range(count):
         for own, every in zip(state, states, strict=True):
             own[0] = every[series]

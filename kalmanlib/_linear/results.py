@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from kalmanlib._checks import Array, set_fields
 from kalmanlib._errors import InputError
-from kalmanlib._frames import numbered_frame
+from kalmanlib._frames import column_names, numbered_frame
 from kalmanlib._linear.batches import joined_index
 from kalmanlib._linear.engine.record import Record
 from kalmanlib._linear.engine.state import States, from_format_1
@@ -36,6 +36,10 @@ class _Estimates:
     index: Any
     """The index of a pandas input, or None. For series of unequal lengths, a list of them."""
     model: LinearModel
+    outlier_probability: Any = field(default=None, kw_only=True)
+    """(T,), from `Switching`: that some sensor was wild in this row. Otherwise None."""
+    jump_probability: Any = field(default=None, kw_only=True)
+    """(T,), from `Switching`: that this is the first row after a jump. Otherwise None."""
     _y: Array = field(kw_only=True)
     _names: list[str] | None = field(kw_only=True)
     _states: States = field(kw_only=True)
@@ -58,10 +62,14 @@ class _Estimates:
     def to_frame(self) -> "pd.DataFrame":
         """A table of ``state_1..n``, ``sd_1..n``, ``weight`` and ``flagged``.
 
-        It has the input's index, or t = 1..T; for many series, (series, t).
+        It has the input's index, or t = 1..T; for many series, (series, t). `Switching` adds
+        its two probabilities.
         """
         blocks = {"state": self.mean} | ({} if self.cov is None else {"sd": deviations(self.cov)})
         columns = {"weight": self.weight, "flagged": self.flagged}
+        if self.jump_probability is not None:
+            columns["outlier_probability"] = self.outlier_probability
+            columns["jump_probability"] = self.jump_probability
         lengths = self._states.counters["time"]
         if not np.ptp(lengths):
             return numbered_frame(blocks, self.index, **columns)
@@ -105,7 +113,10 @@ class FilterResult(_Estimates):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SmoothResult(_Estimates):
-    """The states given the whole series. `weight`, `flagged` and `loglik` are the filter's."""
+    """The states given the whole series.
+
+    `loglik` is the filter's, and so are `weight` and `flagged`, except from `Switching`.
+    """
 
     filtered: FilterResult
     """The forward pass."""
@@ -126,14 +137,14 @@ def filter_result(
         for name, part in record._asdict().items()
         if name not in ("gain", "innovation_cov", "log_density")
     }
+    if (judged := kept.pop("memory")) is not None:
+        kept |= {"outlier_probability": judged[..., 0], "jump_probability": judged[..., 1]}
     loglik = states.counters["loglik"]
     index = names = None
     if isinstance(labels, list):
         index = [series.index for series in labels]
     elif labels is not None:
-        index = labels.index
-        given = labels.columns if labels.ndim == 2 else [labels.name]
-        names = ["y" if name is None else str(name) for name in given]
+        index, names = labels.index, column_names(labels)
     return FilterResult(
         **kept,
         loglik=loglik.copy() if batch else loglik.item(),

@@ -16,7 +16,7 @@ from kalmanlib._linear.model import LinearModel, require_linear
 from kalmanlib._linear.online import Stream
 from kalmanlib._linear.python_rules import Carrying, advance_in_python, python_memory
 from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
-from kalmanlib._linear.smoother import smooth_result, warn_if_magnified
+from kalmanlib._linear.smoother import backward_pass, smooth_result, warn_if_magnified
 from kalmanlib._threads import as_threads
 
 
@@ -41,6 +41,8 @@ class Rule:
 
     # Can the rule move a state that, by its own covariance, it already knows?
     _corrects_beyond_gain: ClassVar[bool] = False
+    # Does its memory begin with the probabilities of an outlier and of a jump?
+    _judges: ClassVar[bool] = False
 
     def correct(self, step: CorrectionStep) -> Correction:
         """The filtered mean and covariance for one observation. Not called at a complete gap.
@@ -98,7 +100,9 @@ class Rule:
 
     def smooth(self, model: LinearModel, y: ArrayLike) -> SmoothResult:
         """Filter, then run the backward pass (Spangl's (A.4)) on this rule's own output."""
-        result = smooth_result(self.filter(model, y))
+        filtered = self.filter(model, y)
+        mean, cov, _ = backward_pass(filtered)
+        result = smooth_result(filtered, mean[1:], cov[1:])
         if self._corrects_beyond_gain:
             warn_if_magnified(result)
         return result
@@ -155,9 +159,8 @@ class Rule:
         states, threads = self._initial_states(model, len(y)), as_threads(threads)
         if self._compiled:
             covariances = CovariancePath(model).take(y.shape[1]) if self._calibrated else None
-            record = runner.advance(
-                self._tuning(covariances), model._system, y, states, keep, threads, lengths=lengths
-            )
+            job = (self._tuning(covariances), model._system, y, states, keep, threads)
+            record = runner.advance(*job, lengths=lengths, remembered=2 * self._judges)
         else:
             record = advance_in_python(self, model, y, states, keep, lengths)
         report(states.counters)

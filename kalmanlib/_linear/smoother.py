@@ -4,7 +4,8 @@ With J = P[t|t] F' P[t+1|t]^-, the covariance is formed as
 (I - J F) P[t|t] (I - J F)' + J (Q + P[t+1|T]) J', a sum that stays positive semi-definite.
 """
 
-from typing import NamedTuple
+from dataclasses import fields
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,22 +54,11 @@ def backward_pass(result: FilterResult, *, gains: bool = False) -> Smoothed:
     return smoothed
 
 
-def smooth_result(result: FilterResult) -> SmoothResult:
-    """The smoothed states for t = 1..T."""
-    mean, cov, _ = backward_pass(result)
-    return SmoothResult(
-        mean=mean[1:],
-        cov=cov[1:],
-        weight=result.weight,
-        flagged=result.flagged,
-        loglik=result.loglik,
-        index=result.index,
-        model=result.model,
-        filtered=result,
-        _y=result._y,
-        _names=result._names,
-        _states=result._states,
-    )
+def smooth_result(result: FilterResult, mean: Array, cov: Array, **revised: Any) -> SmoothResult:
+    """The smoothed states for t = 1..T. All else is the filter's, unless it is `revised`."""
+    shared = {field.name for field in fields(SmoothResult)} - {"mean", "cov", "filtered"}
+    same = {name: getattr(result, name) for name in shared}
+    return SmoothResult(mean=mean, cov=cov, filtered=result, **same | revised)
 
 
 def warn_if_magnified(result: SmoothResult) -> None:

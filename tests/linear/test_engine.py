@@ -27,6 +27,7 @@ RULES = [
     (kl.Huber, {}),
     (kl.Reweighted, {}),
     (kl.Mixture, {}),
+    (kl.WoLF, {"c": 3}),
 ]
 every_rule = pytest.mark.parametrize(("kind", "tuning"), RULES)
 FIELDS = ("mean", "cov", "weight", "flagged", "loglik")

@@ -110,6 +110,11 @@ def assign(target: Array, source: Array) -> None:
         destination[i] = origin[i]
 
 
+def blend(target: Array, kept: float, other: Array, added: float) -> None:
+    for i in range(len(target)):
+        target[i] = kept * target[i] + added * other[i]
+
+
 def _lanes(builder: Any, values: Any, offset: Any, width: int) -> Any:
     """A pointer to `width` neighbouring numbers of an array."""
     lanes = ir.VectorType(ir.DoubleType(), width)

@@ -73,6 +73,12 @@ def mirror(cov: Array) -> None:
         cov[:i, i] = cov[i, :i]
 
 
+@compiled_as(lowering.blend)
+def blend(target: Array, kept: float, other: Array, added: float) -> None:
+    """target = kept * target + added * other, for vectors."""
+    target[:] = kept * target + added * other
+
+
 # Python's own raise errors where machine code gives infinity, and NumPy's round differently.
 
 

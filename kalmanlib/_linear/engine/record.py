@@ -32,9 +32,10 @@ class Record(NamedTuple):
     gain: Array
     innovation_cov: Array
     log_density: Array
+    memory: Array
 
 
-def allocate(n: int, m: int, count: int, length: int, keep: Keep) -> Record:
+def allocate(n: int, m: int, count: int, length: int, keep: Keep, remembered: int = 0) -> Record:
     """Room for the results of `count` series; what is not kept has no times."""
     always = (count, length)
     usually = (count, length if keep in ("covariances", "gains") else 0)
@@ -59,6 +60,7 @@ def allocate(n: int, m: int, count: int, length: int, keep: Keep) -> Record:
         gain=np.empty((*rarely, n, m)),
         innovation_cov=np.empty((*rarely, m, m)),
         log_density=np.zeros((count, length if keep in ("densities", "gains") else 0)),
+        memory=np.empty((*always, remembered)),
     )
 
 
@@ -68,6 +70,9 @@ def write_step(step: Step, weight: float, flagged: bool, record: Record, row: in
     n, m = len(step.mean), len(step.innovation)
     copy(step.mean, 0, record.mean, row * n, n)
     record.weight[row], record.flagged[row] = weight, flagged
+    if len(record.memory):
+        size = len(record.memory) // len(record.weight)
+        copy(step.memory, 0, record.memory, row * size, size)
     if len(record.cov):
         copy(step.update.cov, 0, record.cov, row * n * n, n * n)
         copy(step.predicted_mean, 0, record.predicted_mean, row * n, n)

@@ -45,7 +45,7 @@ def recursion(rule: Any, fixed: tuple[int, int] | None, products: Products, gain
     also records the gain and the innovation covariance.
     """
     fixed_n, fixed_m = fixed or (0, 0)
-    keeps_cov, own_density, folder = rule.traits
+    keeps_cov, own_density, folder, effort = rule.traits
     is_sparse = products == "sparse"
     predict_mean = sparse.predict_mean if is_sparse else steps.predict_mean
     predict_cov = _PREDICT_COV[products]
@@ -111,4 +111,4 @@ def recursion(rule: Any, fixed: tuple[int, int] | None, products: Products, gain
     # A name of its own gives each variant its own cache file, which parallel processes
     # can then write without racing for a slot in a shared index.
     run.__qualname__ = f"run{rule.__name__}_{fixed_n}_{fixed_m}_{products}{gains:d}"
-    return Tiered(run, _COMPILE_TIME, folder, no_cfunc_wrapper=True, **KERNEL_OPTIONS)
+    return Tiered(run, _COMPILE_TIME * effort**0.4, folder, no_cfunc_wrapper=True, **KERNEL_OPTIONS)

@@ -26,13 +26,13 @@ _PAGE, _PIECE = 2**12, 2**23
 
 def _variant(tuning: Any, system: System, record: Record, work: int) -> tuple[Tiered, float]:
     """The recursion that suits a job of `work` steps, and the interpreter's seconds for a step."""
-    n, m = system.dims
-    fixed = (n, m) if work >= _FIXED_FROM_STEPS and max(n, m) <= _FIXED_UP_TO_DIM else None
+    (n, m), effort = system.dims, tuning.traits.effort
+    fixed = (n, m) if work * effort >= _FIXED_FROM_STEPS and max(n, m) <= _FIXED_UP_TO_DIM else None
     products: Products = "blas" if n >= BLAS_FROM_DIM else "plain"
     if n >= _SPARSE_FROM_DIM and sparse.suits(system.transition):
         products = "sparse"
     kernel = recursion(tuning.__class__, fixed, products, record.gain.size > 0)
-    return kernel, math.inf if fixed else 1e-6 * (20 + 3 * (n + m) ** 2 * (n + m > 2))
+    return kernel, math.inf if fixed else 1e-6 * effort * (20 + 3 * (n + m) ** 2 * (n + m > 2))
 
 
 def _arguments(
@@ -41,7 +41,7 @@ def _arguments(
     n, m = system.dims
     equations = System._make([read_only(part).ravel() for part in system])
     flat = Record._make([part.ravel() for part in record])
-    workspace = np.zeros(workspace_size(n, m))
+    workspace = np.zeros(workspace_size(n, m) + tuning.scratch_size(n, m))
     return tuning, tuned_at, equations, n, m, read_only(y).ravel(), states, workspace, flat
 
 
@@ -75,13 +75,15 @@ def advance(
     *,
     tuned_at: int = 0,
     lengths: Array | None = None,
+    remembered: int = 0,
 ) -> Record:
     """Filter (series, time, m) observations onward from `states`, which are updated.
 
-    With `lengths`, each series stops there, and the rest of its record is left unwritten.
+    With `lengths`, each series stops there, and the rest of its record is left unwritten. The
+    record also gets the first `remembered` numbers of the rule's memory after each step.
     """
     count, length, _ = y.shape
-    record, work = allocate(*system.dims, count, length, keep), count * length
+    record, work = allocate(*system.dims, count, length, keep, remembered), count * length
     kernel, seconds = _variant(tuning, system, record, work)
     compiled = not needs_python(tuning) and kernel.should_compile(seconds * work)
     run = kernel.compiled if compiled else kernel.interpreted

@@ -11,6 +11,8 @@ and, if it keeps something in `step.memory` that moves with the state,
 
 ``predict(self, step)``
     It is called after every prediction, at gaps too.
+
+If the usual `step.spare` is too small, a method ``scratch_size(self, n, m)`` asks for more.
 """
 
 from collections.abc import Callable
@@ -29,10 +31,11 @@ class Traits(NamedTuple):
     keeps_cov: bool
     own_density: bool
     folder: Folder
+    effort: float
 
 
 def tuning(
-    *, keeps_cov: bool = False, own_density: bool = False
+    *, keeps_cov: bool = False, own_density: bool = False, effort: float = 1
 ) -> Callable[[Constants], Constants]:
     """Declare a tuning.
 
@@ -42,12 +45,16 @@ def tuning(
         It never touches the covariance, so that settled gains can be reused.
     own_density : bool
         It puts its own term of the log-likelihood in `step.log_density`.
+    effort : float
+        Roughly how many classical steps one of its steps costs.
     """
 
     def declare(constants: Any) -> Any:
-        constants.traits = Traits(keeps_cov, own_density, folder_of(constants.__module__))
+        constants.traits = Traits(keeps_cov, own_density, folder_of(constants.__module__), effort)
         if not hasattr(constants, "predict"):
             constants.predict = lambda self, step: None
+        if not hasattr(constants, "scratch_size"):
+            constants.scratch_size = lambda self, n, m: 0
         return constants
 
     return declare

@@ -1,0 +1,49 @@
+"""`Switching` against the Bayes limit: an exact grid filter that knows the true mixture.
+
+A local level has state variance 0.25 and noise variance 1. An outlier (probability 0.1) replaces
+the noise, and a jump (0.02) the state's step, with a draw from N(0, 100).
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import kalmanlib as kl
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.jumps import LEVEL, SETTINGS, bayes, simulate
+
+
+def known_rates(series: int = 200, length: int = 200) -> None:
+    print("true rates: mean absolute error over the limit, of the filter and the smoother")
+    for name, rates in SETTINGS.items():
+        errors = np.zeros((2, 2))
+        for seed in range(series):
+            x, y, _, _ = simulate(length, *rates, seed)
+            result = kl.Switching(*rates).smooth(LEVEL, y)
+            ours = result.filtered.mean[:, 0], result.mean[:, 0]
+            errors += np.abs(np.array([ours, bayes(y, *rates)]) - x).mean(axis=2)
+        print(f"  {name:9}", *(f"{excess:+7.1%}" for excess in errors[0] / errors[1] - 1))
+
+
+def fitted(series: int = 20, length: int = 1000) -> None:
+    print("everything fitted: the same, and the medians of the fitted rates")
+    for name, rates in SETTINGS.items():
+        errors, found = np.zeros((2, 2)), []
+        for seed in range(series):
+            x, y, _, _ = simulate(length, *rates, seed)
+            fit = kl.fit("local-level", y, jumps=True)
+            result = fit.rule.smooth(fit.model, y)
+            ours = result.filtered.mean[:, 0], result.mean[:, 0]
+            errors += np.abs(np.array([ours, bayes(y, *rates)]) - x).mean(axis=2)
+            found.append((fit.rule.outlier_rate, fit.rule.jump_rate))
+        excesses = (f"{excess:+7.1%}" for excess in errors[0] / errors[1] - 1)
+        print(f"  {name:9}", *excesses, np.median(found, axis=0).round(4))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", kl.KalmanlibWarning)
+    known_rates()
+    fitted()

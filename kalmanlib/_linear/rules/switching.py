@@ -1,0 +1,112 @@
+"""A filter for outliers and jumps together: Harrison and Stevens' (1976) multi-process model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanlib._checks import as_count, as_floats, check_field, read_only, set_fields
+from kalmanlib._errors import InputError
+from kalmanlib._linear.covariances import Covariances
+from kalmanlib._linear.model import LinearModel
+from kalmanlib._linear.results import SmoothResult
+from kalmanlib._linear.rule import Rule
+from kalmanlib._linear.switching.forward import Hypotheses
+from kalmanlib._linear.switching.layout import memory_size
+from kalmanlib._linear.switching.smoother import smooth_hypotheses
+
+_MAX_HYPOTHESES, _MAX_LAG, _MAX_MEMORY = 100, 50, 10**8
+
+
+@dataclass(frozen=True)
+class Switching(Rule):
+    """Each row is regular, an outlier, or the first after a jump of the state.
+
+    The filter carries a few Gaussian hypotheses on which rows were which, and reports their
+    mean and covariance. It cannot know what a surprise is until the next row, so prefer `smooth`
+    where the whole series is at hand. Results have `outlier_probability` and `jump_probability`.
+    A row is flagged when it is more likely an outlier than not, `weight` is the probability
+    that it is none (averaged over the sensors), and `loglik` is that of the mixture.
+
+    Parameters
+    ----------
+    outlier_rate : float
+        The share of wild readings of each sensor. Their size need not be known.
+    jump_rate : float
+        The probability of a jump at each step. With both rates 0, this is the Kalman filter.
+    jump_states : int or sequence of int, optional
+        The states that can jump, counting from 0; by default all that affect the observations.
+        A jump is dated at the first row that it changes.
+    burst : float
+        The probability that a wild reading is followed by another, if above `outlier_rate`.
+        Without it, a burst of outliers is soon read as a jump there and back.
+    hypotheses : int
+        How many the filter carries. The smoother takes four times as many.
+    lag : int
+        A stream's `verdict` is on the row this many steps back.
+
+    Examples
+    --------
+    >>> import kalmanlib as kl
+    >>> model = kl.LinearModel(transition=1, observation=1, state_cov=0.01, obs_cov=1,
+    ...                        initial_mean=0, initial_cov=1)
+    >>> result = kl.Switching().smooth(model, [0, 1, 30, -1, 0, 20, 21, 19, 20, 20])
+    >>> int(result.outlier_probability.argmax()), int(result.jump_probability.argmax())
+    (2, 5)
+    """
+
+    outlier_rate: float = 0.05
+    jump_rate: float = 0.01
+    jump_states: int | Sequence[int] | None = field(default=None, kw_only=True)
+    burst: float = field(default=0.25, kw_only=True)
+    hypotheses: int = field(default=3, kw_only=True)
+    lag: int = field(default=3, kw_only=True)
+    _judges: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        for name in ("outlier_rate", "jump_rate"):
+            check_field(self, name, at_least=0, at_most=0.5)
+        check_field(self, "burst", at_least=0, below=1)
+        set_fields(
+            self,
+            hypotheses=as_count("hypotheses", self.hypotheses, at_most=_MAX_HYPOTHESES),
+            lag=as_count("lag", self.lag, at_least=0, at_most=_MAX_LAG),
+        )
+        if self.jump_states is not None:
+            listed = as_floats("jump_states", self.jump_states).ravel()
+            states = {as_count("jump_states", state, at_least=0) for state in listed}
+            if not 0 < len(states) == len(listed):
+                raise InputError(
+                    f"jump_states must list one or more states, each once, got {self.jump_states}"
+                )
+            set_fields(self, jump_states=tuple(sorted(states)))
+
+    def smooth(self, model: LinearModel, y: ArrayLike) -> SmoothResult:
+        """The states, and each row's probabilities, given the whole series."""
+        if not self._compiled or self.outlier_rate == self.jump_rate == 0:
+            return super().smooth(model, y)
+        return smooth_hypotheses(self._tuning(None), self.filter(model, y))
+
+    def _tuning(self, covariances: Covariances | None) -> Hypotheses:
+        rates = [self.outlier_rate, self.burst if self.outlier_rate else 0, self.jump_rate]
+        states = np.array(self.jump_states or (), dtype=float)
+        ages = tuple(range(self.lag + 1))
+        return Hypotheses(read_only(np.array(rates)), read_only(states), self.hypotheses, ages)
+
+    def _memory_size(self, n: int, m: int) -> int:
+        tuning = self._tuning(None)
+        if (tuning.states >= n).any():
+            raise InputError(
+                f"jump_states must be below {n}, the number of states, got {self.jump_states}"
+            )
+        if (needed := tuning.scratch_size(n, m)) > _MAX_MEMORY:
+            raise InputError(
+                f"with {n} states, Switching would work on {needed:.0e} numbers at every step: "
+                "name a few jump_states"
+            )
+        return memory_size(tuning, n, m)
+
+    def _before_python(self) -> Hypotheses:
+        return self._tuning(None)._replace(corrects=False)

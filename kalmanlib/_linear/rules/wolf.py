@@ -1,0 +1,73 @@
+"""The weighted observation likelihood filter of Duran-Martin and others (2024)."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanlib._checks import as_choice, check_field
+from kalmanlib._linear.covariances import Covariances
+from kalmanlib._linear.engine import steps
+from kalmanlib._linear.engine.measures import kept_share
+from kalmanlib._linear.engine.primitives import assign
+from kalmanlib._linear.engine.tuning import tuning
+from kalmanlib._linear.engine.workspace import Step, lay_out_sweep
+from kalmanlib._linear.rule import Rule
+
+WEIGHTS = ("imq", "tmd")
+
+
+@tuning()
+class _WeightedLikelihood(NamedTuple):
+    c: float
+    threshold: bool
+
+    def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
+        m, n = step.observation.shape
+        classical, size = step.update, 0.0  # |e|, or sqrt(e' R^-1 e)
+        for k in range(m):
+            if not self.threshold and not math.isnan(step.innovation[k]):
+                size = np.hypot(size, step.innovation[k])
+            elif self.threshold and 0 < classical.noise[k] < math.inf:
+                size = np.hypot(size, classical.values[k] / np.sqrt(classical.noise[k]))
+        ratio = size / self.c
+        inflation = (1.0 if ratio < 1 else math.inf) if self.threshold else 1 + ratio * ratio
+        if inflation == 1:
+            return 1.0, False
+        sweep, _ = lay_out_sweep(step.spare, 0, m, n)
+        assign(sweep.rows, classical.rows)
+        assign(sweep.values, classical.values)
+        for k in range(m):  # R / w^2
+            sweep.noise[k] = classical.noise[k] * inflation if classical.noise[k] else 0.0
+        steps.condition(sweep, step.predicted_cov)
+        weight = kept_share(step, sweep.shift)
+        assign(classical.shift, sweep.shift)
+        assign(classical.cov, sweep.cov)
+        return weight, ratio >= 1
+
+
+@dataclass(frozen=True)
+class WoLF(Rule):
+    """The Kalman correction with the noise covariance R / w^2, where w falls with the innovation e.
+
+    It is a common baseline. An observation is flagged when the size of e reaches c.
+
+    Parameters
+    ----------
+    c : float
+        For "imq" in the units of y, and for "tmd" in standard deviations of the noise.
+    weight : {"imq", "tmd"}
+        The inverse multi-quadratic w^2 = 1 / (1 + |e|^2 / c^2), or the threshold: w = 1 if
+        sqrt(e' R^-1 e) < c, and 0 otherwise.
+    """
+
+    c: float
+    weight: str = "imq"
+
+    def __post_init__(self) -> None:
+        check_field(self, "c", above=0, infinite=True)
+        as_choice("weight", self.weight, WEIGHTS)
+
+    def _tuning(self, covariances: Covariances | None) -> _WeightedLikelihood:
+        return _WeightedLikelihood(self.c, self.weight == "tmd")
