@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._errors import InputError, warn
+from kalmanlib._errors import InputError
 
 # Always float64, which NumPy's own annotations do not carry through linear algebra.
 Array: TypeAlias = NDArray[Any]
@@ -183,8 +183,7 @@ def as_observations(name: str, value: Any, dim: int, *, batch: bool = False) -> 
             "in each column, pass [table[column] for column in table]"
         )
     for series in value if batch and isinstance(value, list | tuple) else [value]:
-        if is_pandas(series) and _out_of_order(series.index):
-            warn(f"the dates of {name} are not in increasing order, and are left so")
+        if is_pandas(series) and _warned_of_index(name, series.index):
             break
     array = as_floats(name, value)
     axes = 2 + batch
@@ -219,9 +218,10 @@ def as_row(name: str, value: Any, dim: int) -> Array:
     return row
 
 
-def _out_of_order(index: Any) -> bool:
-    dated = index.dtype.kind in "mM" or hasattr(index, "to_timestamp")
-    return dated and not (index.is_monotonic_increasing and index.is_unique)
+def _warned_of_index(name: str, index: Any) -> bool:
+    from kalmanlib._calendar import check_index
+
+    return check_index(name, index)
 
 
 def require_stream_format(found: object, expected: int) -> None:

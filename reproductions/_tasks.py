@@ -1,11 +1,9 @@
 """A replicate as a task: its seed, its identity, and its checkpoint."""
 
-import functools
 import hashlib
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._atomic import atomic_path
 from kalmanlib._checks import Array
-from kalmanlib._version import __version__
+from kalmanlib._workers import code_version
 
 CHECKPOINT_FORMAT = 1
 
@@ -23,20 +21,6 @@ def generator(seed: int, stream: str, index: int = 0) -> np.random.Generator:
     """The generator of one replicate of a named stream, independent of every other."""
     name = int.from_bytes(hashlib.sha256(stream.encode()).digest()[:16])
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(name, index)))
-
-
-@functools.cache
-def code_version() -> str:
-    """The versions that decide the numbers, with a digest of the source to catch local edits."""
-    root = Path(__file__).parent.parent
-    digest = hashlib.sha256()
-    for package in ("kalmanlib", "quantlets", "reproductions"):
-        for path in sorted((root / package).rglob("*.py"), key=Path.as_posix):
-            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    libraries = ", ".join(
-        f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "numba")
-    )
-    return f"kalmanlib {__version__} (source {digest.hexdigest()[:12]}), {libraries}"
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pandas as pd
 from kalmanlib._cli import inputs
 from kalmanlib._cli.methods import given_tuning, method_options
 from kalmanlib._files.models import load_model
-from kalmanlib._files.output import write_table
+from kalmanlib._files.output import check_table_path, write_table
 from kalmanlib._linear.schedules import calibrate_ric, calibrate_rls
 
 
@@ -27,6 +27,7 @@ def command(model: str, method: str, steps: int | None, output: str | None, **op
     """Find the clipping height b at each time, for an efficiency or a radius."""
     tuning = given_tuning(method, options)
     inputs.check_outputs([output], model)
+    check_table_path(output or "-")
     inputs.announce_compiling()
     linear = load_model(model)
     if method == "ric":

@@ -1,5 +1,6 @@
 """`kalmanlib filter`."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -7,17 +8,21 @@ import click
 import pandas as pd
 
 from kalmanlib._cli import inputs
+from kalmanlib._cli.groups import Report, own_file
+from kalmanlib._cli.messages import speaking_of
 from kalmanlib._cli.methods import METHODS, build_rule, given_tuning, method_options
-from kalmanlib._cli.summary import SHOWN, summary
-from kalmanlib._errors import InputError
+from kalmanlib._cli.summary import ONE_SIDED, SHOWN, summary
+from kalmanlib._errors import InputError, RejectionWarning
 from kalmanlib._estimation.fit import FAMILIES
 from kalmanlib._files.datasets import dataset_folder
 from kalmanlib._files.models import load_model
-from kalmanlib._files.output import write_table
+from kalmanlib._files.output import check_table_path, write_table
+from kalmanlib._files.series import Series
 from kalmanlib._frames import numbered_frame
 from kalmanlib._linear.forecast import signal
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.results import FilterResult, SmoothResult
+from kalmanlib._linear.rule import Rule
 
 
 @click.command("filter")
@@ -36,7 +41,9 @@ from kalmanlib._linear.results import FilterResult, SmoothResult
     metavar="N",
     help="Add N steps of forecast with 95% intervals.",
 )
-@click.option("-o", "--output", metavar="FILE", help="Write .csv, .tsv or .xlsx; - for the screen.")
+@click.option(
+    "-o", "--output", metavar="FILE", help="Write .csv, .tsv, .xlsx or .parquet; - for the screen."
+)
 @click.option("--fitted", is_flag=True, help="Also write each observation and its estimate.")
 @click.option("--plot", metavar="FILE", help="Draw the result: .png, .pdf or .svg.")
 @inputs.data_options
@@ -52,7 +59,10 @@ def command(
     plot: str | None,
     **options: Any,
 ) -> None:
-    """Filter the series in DATA, and list the rows that look like outliers."""
+    """Filter the series in DATA, and list the rows that look like outliers.
+
+    With --by, the exit status is 1 if any group could not be handled.
+    """
     path, tuning = inputs.data_path(data, example), given_tuning(method, options)
     rule = build_rule(method, tuning)
     fitting = {key: options[key] for key in ("period", "order", "classical")}
@@ -64,41 +74,84 @@ def command(
     if model not in FAMILIES and fits:
         raise click.UsageError("--period, --order and --classical do not apply to a model file")
     inputs.check_outputs([output, plot], path, model)
+    check_table_path(output or "-")
     if plot:
         from kalmanlib._drawing import check_picture_path
 
         check_picture_path(plot)
 
     inputs.announce_compiling()
-    table = inputs.read_data(path, options)
+    every = inputs.read_data(path, options)
     if model in FAMILIES:
-        estimate, lines = inputs.fit_family(table, model, **fitting)
-        linear = estimate.model
-    else:
-        linear, lines = _matching_model(model, table), []
-    result = rule.smooth(linear, table) if smooth else rule.filter(linear, table)
+        inputs.require_one_column(every, model)
+    linear = None if model in FAMILIES else _matching_model(model, every)
+    plots = [own_file(plot, series) for series in every] if plot else []
+    inputs.check_outputs([output, *plots], path, model)
     name = " ".join([method, *(f"{key}={value}" for key, value in tuning.items())])
-    lines += summary(result, table, f"{'Smoothed' if smooth else 'Filtered'} with {name}")
-    ahead = result.forecast(forecast).to_frame() if forecast else None
-    if ahead is not None:
-        limits = ahead.filter(regex="^(forecast|lower|upper)_").head(SHOWN)
-        lines += ["Forecast, with 95% intervals:", limits.to_string(float_format="{:.6g}".format)]
-    if output:
-        write_table(_output_table(result, ahead, fitted), output)
+    job = _Filtering(
+        model, linear, fitting, rule, name, smooth, forecast, bool(output), fitted, plot
+    )
+    lines, table, is_sound = inputs.run_job(job, every, options["jobs"])
+    if output and table is not None:
+        write_table(table, output)
+        lines += [f"Wrote {output}"] if output != "-" else []
     if plot:
-        source = "standard input" if path == "-" else Path(path).name
-        result.plot(plot, title=f"{source}: {name}", forecast=forecast)
-    lines += [f"Wrote {file}" for file in (output, plot) if file and file != "-"]
-    click.echo("\n".join(lines), err=output == "-")
-
-
-def _matching_model(path: str, table: pd.DataFrame) -> LinearModel:
-    model = load_model(path)
-    if model.obs_dim != table.shape[1]:
-        raise InputError(
-            f"{path} observes {model.obs_dim} variable(s), but the data has {table.shape[1]} "
-            f"({', '.join(map(str, table.columns))}); see --columns and --index"
+        lines.append(
+            f"Wrote {plots[0]}" if len(plots) == 1 else f"Drew each group as in {plots[0]}"
         )
+    click.echo("\n".join(lines), err=output == "-")
+    if not is_sound:
+        click.get_current_context().exit(1)
+
+
+@dataclass(frozen=True)
+class _Filtering:
+    """The work on one series. `linear` is the model of a file; a family is fitted each time."""
+
+    model: str
+    linear: LinearModel | None
+    fitting: dict[str, Any]
+    rule: Rule
+    name: str
+    smooth: bool
+    forecast: int
+    tabulate: bool
+    fitted: bool
+    plot: str | None
+
+    def __call__(self, series: Series) -> Report:
+        table, linear = series.table(), self.linear
+        lines: list[str] = []
+        with speaking_of(table) as doubts:
+            if linear is None:
+                estimate, lines = inputs.fit_family(table, self.model, **self.fitting)
+                linear = estimate.model
+            result = (self.rule.smooth if self.smooth else self.rule.filter)(linear, table)
+            done = f"{'Smoothed' if self.smooth else 'Filtered'} with {self.name}"
+            lines += summary(result, table, done, self.model)
+            if any(ONE_SIDED in line for line in lines):  # the note says the same
+                doubts[:] = [doubt for doubt in doubts if doubt.category is not RejectionWarning]
+            ahead = result.forecast(self.forecast).to_frame() if self.forecast else None
+        if ahead is not None:
+            limits = ahead.filter(regex="^(forecast|lower|upper)_").head(SHOWN)
+            lines += [
+                "Forecast, with 95% intervals:",
+                limits.to_string(float_format="{:.6g}".format),
+            ]
+        if self.plot:
+            title = f"{series.title or Path(series.source).name}: {self.name}"
+            result.plot(own_file(self.plot, series), title=title, forecast=self.forecast)
+        return Report(lines, _output_table(result, ahead, self.fitted) if self.tabulate else None)
+
+
+def _matching_model(path: str, every: list[Series]) -> LinearModel:
+    model = load_model(path)
+    for series in every:
+        if not series.error and model.obs_dim != series.frame.shape[1]:
+            raise InputError(
+                f"{path} observes {model.obs_dim} variable(s), but the data has "
+                f"{series.frame.shape[1]}, {inputs.choosing_columns(series)}, or see --index"
+            )
     return model
 
 

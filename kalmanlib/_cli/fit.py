@@ -1,14 +1,21 @@
 """`kalmanlib fit`."""
 
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import click
+import pandas as pd
 
 from kalmanlib._atomic import write_text
+from kalmanlib._calendar import labels
 from kalmanlib._cli import inputs
-from kalmanlib._cli.summary import labels
+from kalmanlib._cli.groups import Report, own_file
+from kalmanlib._cli.messages import speaking_of
 from kalmanlib._estimation.fit import FAMILIES
 from kalmanlib._files.models import model_text
+from kalmanlib._files.output import check_table_path, write_standard_output, write_table
+from kalmanlib._files.series import Series
 
 
 @click.command("fit")
@@ -21,23 +28,53 @@ def command(
 ) -> None:
     """Estimate a model for the series in DATA, robustly unless told otherwise.
 
-    The exit status is 1 if the search does not converge.
+    With --by, -o NAME.toml writes a model file for each group, and any other -o a table of the
+    estimates. The exit status is 1 if a search does not converge, or a group cannot be handled.
     """
     path = inputs.data_path(data, example)
     inputs.check_outputs([output], path)
+    is_table = bool(output and options["by"] and Path(output).suffix.lower() != ".toml")
+    check_table_path(output if output and is_table else "-")
     inputs.announce_compiling()
-    table = inputs.read_data(path, options)
-    result, lines = inputs.fit_family(table, model, **options)
-    kind = "Gaussian" if result.outlier_share is None else "Robust"
-    lines.append(f"{kind} log-likelihood: {result.loglik:.8g}")
-    (first,) = labels(table.index[:1])
-    text = model_text(result.model, [*lines, f"The prior is for a series that begins at {first}."])
-    if output == "-":
-        click.echo(text, nl=False)
-    elif output:
-        write_text(output, text)
-        click.echo("\n".join([*lines, f"Wrote {output}"]))
-    else:
+    every = inputs.read_data(path, options)
+    inputs.require_one_column(every, model)
+    files = [own_file(output, series) for series in every] if output and not is_table else []
+    inputs.check_outputs(files, path)
+    fitting = {key: options[key] for key in ("period", "order", "classical")}
+    job = _Fitting(model, fitting, output if files else None)
+    lines, table, is_sound = inputs.run_job(job, every, options["jobs"])
+    if output and is_table and table is not None:
+        write_table(table.droplevel(-1), output)
+        lines.append(f"Wrote {output}")
+    if output != "-":
         click.echo("\n".join(lines))
-    if not result.converged:
+    if not is_sound:
         click.get_current_context().exit(1)
+
+
+@dataclass(frozen=True)
+class _Fitting:
+    """The work on one series."""
+
+    family: str
+    fitting: dict[str, Any]
+    model_file: str | None
+
+    def __call__(self, series: Series) -> Report:
+        table = series.table()
+        with speaking_of(table):
+            result, lines = inputs.fit_family(table, self.family, **self.fitting)
+        kind = "Gaussian" if result.outlier_share is None else "Robust"
+        lines.append(f"{kind} log-likelihood: {result.loglik:.8g}")
+        (first,) = labels(table.index[:1])
+        text = model_text(
+            result.model, [*lines, f"The prior is for a series that begins at {first}."]
+        )
+        if self.model_file == "-":
+            write_standard_output([text])
+        elif self.model_file:
+            write_text(path := own_file(self.model_file, series), text)
+            lines.append(f"Wrote {path}")
+        share = {} if result.outlier_share is None else {"outlier_share": result.outlier_share}
+        row = {**result.parameters, **share, "loglik": result.loglik, "converged": result.converged}
+        return Report(lines, pd.DataFrame([row]), result.converged)

@@ -1,18 +1,22 @@
 """What `filter` and `fit` share: the data, the model family, and the notice about compiling."""
 
-import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 from numba.core import event
 
+from kalmanlib._cli.groups import Job, Report, jobs_option, run_groups
 from kalmanlib._cli.reading import READING_KEYWORDS, reading_options
-from kalmanlib._errors import InputError
+from kalmanlib._errors import InputError, warn
 from kalmanlib._estimation.fit import Fit, fit
 from kalmanlib._files.datasets import dataset_folder
+from kalmanlib._files.options import Reading
 from kalmanlib._files.output import refuse_overwrite
-from kalmanlib._files.tables import read_table
+from kalmanlib._files.reshaping import part_of_year
+from kalmanlib._files.series import Series
+from kalmanlib._files.tables import read_series
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +25,7 @@ if TYPE_CHECKING:
 def data_options(command: Any) -> Any:
     """The data file or the example, and how to read it."""
     example = click.option("--example", type=click.Choice(["nile"]), help="Use bundled data.")
-    return click.argument("data", required=False)(example(reading_options(command)))
+    return click.argument("data", required=False)(example(reading_options(jobs_option(command))))
 
 
 def family_options(command: Any) -> Any:
@@ -42,40 +46,73 @@ def data_path(data: str | None, example: str | None) -> str:
     return data if data is not None else str(dataset_folder() / f"{example}.csv")
 
 
-def read_data(path: str, options: dict[str, Any]) -> "pd.DataFrame":
-    """Read the table, taking its options out of `options`."""
-    return read_table(path, **{key: options.pop(key) for key in READING_KEYWORDS})
+def read_data(path: str, options: dict[str, Any]) -> list[Series]:
+    """The one series, or the groups of --by."""
+    return read_series(path, Reading(**{key: options[key] for key in READING_KEYWORDS}))
 
 
-def check_outputs(outputs: list[str | None], *inputs: str) -> None:
+def run_job(job: Job, data: list[Series], jobs: int | None) -> Report:
+    """Do a command's work on the one series, or on every group."""
+    return run_groups(job, data, jobs) if data[0].group else job(data[0])
+
+
+def check_outputs(outputs: Iterable[str | None], *inputs: str) -> None:
     """Refuse before the work, not after it."""
-    files = [output for output in outputs if output not in (None, "-")]
-    for position, output in enumerate(files):
-        assert output is not None
+    seen = set()
+    for output in outputs:
+        if output is None or output == "-":
+            continue
         refuse_overwrite(output, *inputs)
         if not Path(output).parent.is_dir():
             raise InputError(f"cannot write {output}: its folder does not exist")
-        if any(Path(output).resolve() == Path(str(other)).resolve() for other in files[:position]):
+        # Many file systems take capitals and small letters for the same.
+        if (name := str(Path(output).resolve()).lower()) in seen:
             raise InputError(f"{output} is named for two outputs")
+        seen.add(name)
+
+
+def choosing_columns(series: Series) -> str:
+    """The columns that were read, and how to read others."""
+    names = list(map(str, series.frame.columns))
+    listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+    if series.telling:
+        return f"{listed}: the times repeat, so give --by {series.telling}, and see --columns"
+    if series.options.columns:
+        return f"{listed}: change --columns"
+    is_yearly = sum(part_of_year(name) is not None for name in names) in (4, 12)
+    is_yearly |= names == [f"y{j}" for j in range(1, 13)]
+    stack = "; if each row is a year of one series, give --stack" if is_yearly else ""
+    return f"{listed}: choose with --columns{stack}"
+
+
+def require_one_column(data: list[Series], family: str) -> None:
+    """The families describe a single variable."""
+    for series in data:
+        if series.frame.shape[1] > 1:
+            if len(series.frame) == 1 == len(data):
+                raise InputError("the data has a single row; put each time on a line of its own")
+            raise InputError(
+                f"{family} fits one series, but the data has {choosing_columns(series)}"
+            )
+
+
+def _check_period(index: Any, period: int | None) -> None:
+    """A day of office hours has fewer than 24 rows."""
+    if period == 24 and index.dtype.kind == "M" and len(index) > 48:
+        hours = index.hour.nunique()
+        if 1 < hours < 24 and index.normalize().value_counts().max() == hours:
+            warn(
+                f"a day has {hours} rows here, not 24; give --period {hours}, or insert the "
+                "nights with --spacing fill"
+            )
 
 
 def fit_family(
     table: "pd.DataFrame", family: str, period: int | None, order: int | None, classical: bool
 ) -> tuple[Fit, list[str]]:
     """Fit, and say what was fitted."""
-    if table.shape[1] > 1:
-        if len(table) == 1:
-            raise InputError("the data has a single row; put each time on a line of its own")
-        names = ", ".join(map(str, table.columns))
-        raise InputError(
-            f"{family} fits one series, but the data has {names}: choose with --columns"
-        )
-    try:
-        result = fit(family, table, not classical, period=period, order=order)
-    except InputError as error:
-        raise InputError(
-            re.sub("^y ", lambda _: f"column {table.columns[0]} ", str(error))
-        ) from None
+    _check_period(table.index, period)
+    result = fit(family, table, not classical, period=period, order=order)
     how = "by Gaussian maximum likelihood" if result.outlier_share is None else "robustly"
     season = f" with period {period}" if period else ""
     estimates = ", ".join(f"{name} {value:.6g}" for name, value in result.parameters.items())

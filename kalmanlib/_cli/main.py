@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from kalmanlib._cli.streams import escape_unprintable, say
 from kalmanlib._errors import InputError
 from kalmanlib._version import __version__
 
@@ -39,10 +40,6 @@ def cli() -> None:
     """Robust Kalman and particle filtering."""
 
 
-def _say(kind: str, message: object) -> None:
-    click.echo(f"{kind}: {' '.join(str(message).split())}", err=True)
-
-
 def run() -> None:
     """The console script."""
     status = main()
@@ -53,27 +50,28 @@ def run() -> None:
 
 def main(arguments: list[str] | None = None) -> int:
     """Run the command and return its exit status."""
+    escape_unprintable()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
             return cli.main(arguments, prog_name="kalmanlib", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as request:
         click.echo(request.format_message())
         return 0
     except click.ClickException as error:
-        _say("error", error.format_message())
+        say("error", error.format_message())
         return error.exit_code
     except BrokenPipeError:
         # Keeps the interpreter from complaining when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (InputError, OSError) as error:
-        _say("error", error)
+        say("error", error)
         return 1
     except MemoryError:
-        _say("error", "out of memory")
+        say("error", "out of memory")
         return 1
     except click.Abort:
-        _say("error", "interrupted")
+        say("error", "interrupted")
         return 130

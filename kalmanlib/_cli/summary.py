@@ -5,22 +5,22 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from kalmanlib._calendar import labels
 from kalmanlib._checks import Array
+from kalmanlib._estimation.fit import FAMILIES
 from kalmanlib._linear.results import FilterResult, SmoothResult
 from kalmanlib._matrices import deviations
 
 SHOWN = 12
+NOTE, ONE_SIDED = "Note: ", "are flagged on one side"
 _SHIFT_RUN = 5
 _PERIODS = (4, 5, 7, 12, 24, 52)
 
 
-def labels(index: pd.Index) -> list[str]:
-    """Times as text."""
-    return list(index.astype(str))
-
-
-def summary(result: FilterResult | SmoothResult, table: pd.DataFrame, done: str) -> list[str]:
-    """The lines to print."""
+def summary(
+    result: FilterResult | SmoothResult, table: pd.DataFrame, done: str, model: str
+) -> list[str]:
+    """The lines to print. `model` is the family or the file."""
     forward = result.filtered if isinstance(result, SmoothResult) else result
     first, last = labels(table.index[[0, -1]])
     gaps = int(table.isna().to_numpy().sum())
@@ -33,7 +33,7 @@ def summary(result: FilterResult | SmoothResult, table: pd.DataFrame, done: str)
         _flagged(forward, surprises),
         f"Last state: {state}{', ...' if len(pairs) > 3 else ''}",
         f"Gaussian log-likelihood: {result.loglik:.8g}",
-        *(f"Note: {hint}" for hint in _hints(forward, surprises)),
+        *(NOTE + hint for hint in _hints(forward, surprises, model)),
     ]
 
 
@@ -47,7 +47,7 @@ def _flagged(result: FilterResult, surprises: Array) -> str:
     )
 
 
-def _hints(result: FilterResult, surprises: Array) -> Iterator[str]:
+def _hints(result: FilterResult, surprises: Array, model: str) -> Iterator[str]:
     seen = np.flatnonzero(~np.isnan(result.innovation).all(axis=1))
     if len(seen) >= 20 and (share := result.flagged[seen].mean()) > 0.4:
         yield f"{share:.0%} of the rows are flagged; the model or its prior may not suit them."
@@ -62,21 +62,27 @@ def _hints(result: FilterResult, surprises: Array) -> Iterator[str]:
     if len(lengths) and lengths.max() >= max(_SHIFT_RUN, 1.5 * np.log10(len(seen))):
         longest = lengths.argmax()
         start, end = labels(result.index[seen[[edges[longest], edges[longest + 1] - 1]]])
-        yield (
-            f"all rows from {start} to {end} are flagged on one side, as after a level shift; "
-            "--method rlsio follows shifts."
-        )
+        cause = "as after a level shift; --method rlsio follows shifts"
+        if edges[longest] == 0 and model not in FAMILIES:
+            cause = (
+                f"so the prior in {model} is stale: it describes another start. Set initial_mean "
+                "near the first rows, or fit afresh with --model local-level"
+            )
+        yield f"all rows from {start} to {end} {ONE_SIDED}, {cause}."
     # A season shows in the errors at large, or only in the flags.
     for errors in (np.clip(surprises[:, 0], -2, 2), result.flagged * np.sign(surprises[:, 0])):
-        if period := _period(errors):
-            yield f"the errors recur every {period} rows; try a fit with --period {period}."
+        if period := _period(errors, len(seen)):
+            family = (
+                "" if model.startswith("local-") and model in FAMILIES else "--model local-level "
+            )
+            yield f"the errors recur every {period} rows; try a fit with {family}--period {period}."
             break
 
 
-def _period(errors: Array) -> int | None:
+def _period(errors: Array, seen: int) -> int | None:
     # A season makes the changes recur; a drift or a shift does not.
     changes = np.diff(errors)
-    periods = [period for period in _PERIODS if 3 * period <= len(errors)]
+    periods = [period for period in _PERIODS if max(3 * period, 13) <= seen]
     if not periods or np.count_nonzero(changes) < 6:
         return None
     recurrence = [changes[period:] @ changes[:-period] for period in periods]

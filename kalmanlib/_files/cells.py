@@ -1,10 +1,11 @@
 """What one cell of a table looks like, and a whole column of them."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,41 +15,56 @@ from kalmanlib._errors import InputError
 MISSING = r"(?i:na|[-+]?nan|n/a|n\.a\.|#n/a|#nv|<na>|nat|null|none|\.{1,3}|--?|[\u2013\u2014?])"
 CURRENCY = "$€£¥₹₩₽"
 GROUPING = " '\u2019\u00a0\u202f\u2009"
-MONTHS = (
-    *("jan", "feb", "mar", "apr", "may", "jun"),
-    *("jul", "aug", "sep", "oct", "nov", "dec"),
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
 )
+MONTH_NUMBER = {
+    name[:length]: number for number, name in enumerate(_MONTHS, 1) for length in (3, None)
+} | {"sept": 9}
+MAX_ROWS, MAX_COLUMNS = 10**8, 20_000
 
 _SIGN = "[-+\u2212\u2013]?"
-_MISSING = re.compile(MISSING)
-_NUMBER = re.compile(
+_NUMBER = (
     rf"'?\(?{_SIGN}(?:[{CURRENCY}]\s?{_SIGN})?"
     rf"(?:(?:\d+(?:[{GROUPING}]\d{{3}}(?!\d))*(?:[.,]\d+)*\.?|[.,]\d+)(?:[ed][-+]?\d+)?|inf|infinity)"
-    rf"(?:\s?[%{CURRENCY}])?[-)]?",
-    re.IGNORECASE,
+    rf"(?:\s?[%{CURRENCY}])?[-)]?"
 )
-_MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
-_DATE = re.compile(
+_MONTH = rf"(?:{'|'.join(name[:3] for name in _MONTHS)})[a-z]*\.?"
+_DATE = (
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
     r"(?:\d{1,4}(?:[-/年]|\. ?)\d\d?(?:[-/月]|\. ?)\d{1,4}日?\.?(?:(?:T|,? +)\d.*)?"
     r"|\d{8}T\d.*|\d{4}[-/]\d\d?|\d\d?[-/]\d{4}|\d{4}[- ]?[qmw]\d\d?|q\d[-/ ]?\d{4}"
-    rf"|\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH}(?:,?[-/ ]?\d.*)?|{_MONTH}[-/ ]?\d.*)",
+    rf"|\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH}(?:,?[-/ ]?\d.*)?|{_MONTH}[-/ ]?\d.*)"
+)
+_CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?"
+_KIND = re.compile(
+    f"(?P<empty>)|(?P<missing>{MISSING})|(?P<date>{_DATE})|(?P<number>{_NUMBER})"
+    f"|(?P<clock>{_CLOCK})",
     re.IGNORECASE,
 )
-CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?", re.IGNORECASE)
+_FILLED = re.compile(rf"^(?!{MISSING}$).+", re.MULTILINE)
+# A shortcut for the usual column: all of its cells, or most of the first 200, are plain numbers.
+_PLAIN_NUMBERS = re.compile(r"(?:-?[0-9]{1,99}(?:[.,][0-9]{1,99})?\n|(?<=\n)\Z){101}")
+GAP = re.compile(rf"^{MISSING}?\n", re.MULTILINE)
+_TIME_NAME = re.compile(
+    r"t|times?|years?|yr|dates?|date[-_ ]?time|time[-_ ]?stamp|months?|quarter|days?|weeks?|hour"
+    r"|period|step|ds|jahr|datum|zeit|monat|quartal|ann[ée]e|temps|año|fecha|anno|jaar|år",
+    re.IGNORECASE,
+)
 _LONGEST_VALUE = 400
+_BLOCK = 1 << 20
 
 
 def kind_of(cell: str) -> str:
     """One of "empty", "missing", "number", "date", "clock" and "word"."""
-    if not cell:
-        return "empty"
-    if len(cell) <= _LONGEST_VALUE:
-        patterns = {"missing": _MISSING, "date": _DATE, "number": _NUMBER, "clock": CLOCK}
-        for kind, pattern in patterns.items():
-            if pattern.fullmatch(cell):
-                return kind
-    return "word"
+    match = _KIND.fullmatch(cell) if len(cell) <= _LONGEST_VALUE else None
+    return str(match.lastgroup) if match else "word"
+
+
+def names_time(name: str) -> bool:
+    """Whether a column name, less a unit in brackets, is a word for time."""
+    return bool(_TIME_NAME.fullmatch(re.split(r"[(\[]", name)[0].strip()))
 
 
 def is_value(cell: str) -> bool:
@@ -59,6 +75,29 @@ def is_value(cell: str) -> bool:
 def shown(cell: str) -> str:
     """A cell as quoted in a message."""
     return repr(cell if len(cell) <= 40 else cell[:37] + "...")
+
+
+def listed(names: list[str]) -> str:
+    """Names as quoted in a message."""
+    return ", ".join(map(shown, names[:20])) + (", ..." if len(names) > 20 else "")
+
+
+def blocks(text: str) -> Iterator[str]:
+    """Whole lines, about a megabyte at a time."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + _BLOCK) + 1 or len(text)
+        yield text[start:end]
+        start = end
+
+
+def limit_columns(count: int, source: str) -> None:
+    """Refuse a table that is too wide."""
+    if count > MAX_COLUMNS:
+        raise InputError(
+            f"{source} has {count:,} columns, and the limit is {MAX_COLUMNS:,}; "
+            "put each time on a line of its own"
+        )
 
 
 @dataclass(eq=False)
@@ -72,9 +111,20 @@ class Column:
     text: str
     rows: NDArray[np.int64]
     source: str
+    times: Any = None
+    """The cells as a DatetimeIndex, if the file stores them so, with their zone."""
 
     def cells(self) -> list[str]:
         return self.text.split("\n")[:-1]
+
+    def split(self, parts: list[NDArray[np.intp]]) -> Iterator["Column"]:
+        """A column of the same kind for each set of positions."""
+        cells = np.array(self.cells(), dtype=object)
+        for at in parts:
+            times = None if self.times is None else self.times[at]
+            part = replace(self, text="\n".join([*cells[at], ""]), rows=self.rows[at], times=times)
+            part.kind = self.kind
+            yield part
 
     def empty(self) -> NDArray[np.bool_]:
         if not self.text.startswith("\n") and "\n\n" not in self.text:
@@ -85,9 +135,14 @@ class Column:
     @cached_property
     def kind(self) -> str:
         """The prevailing kind among the first cells that hold something."""
-        cells = re.finditer(rf"^(?!{MISSING}$).+", self.text, re.MULTILINE)
-        kinds = [kind_of(match[0]) for match in islice(cells, 200)]
+        if _PLAIN_NUMBERS.match(self.text):
+            return "number"
+        kinds = [kind_of(match[0]) for match in islice(_FILLED.finditer(self.text), 200)]
         return max(("number", "date", "clock", "word"), key=kinds.count) if kinds else "empty"
+
+    def position(self, offset: int) -> int:
+        """The cell that holds a character of `text`."""
+        return self.text.count("\n", 0, offset)
 
     def describe(self, position: int) -> str:
         """Where a cell is and what it holds."""

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from kalmanlib._calendar import is_evenly_spaced
+from kalmanlib._calendar import find_calendar
 from kalmanlib._errors import warn
-from kalmanlib._files.cells import MONTHS, Column
+from kalmanlib._files.cells import MONTH_NUMBER, Column
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(?:Z|[-+][\d:]+)?)?|\d{8}(?:T\d+Z?)?")
 _CLOCK = re.compile(
@@ -20,13 +20,6 @@ _CLOCK = re.compile(
 _OFFSET = re.compile(r"(?:Z|[-+]\d\d:?(?:\d\d)?)$")
 _FILLER = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b")
 _FIELD = re.compile(r"\d+|[^\W\d年月日]+")
-_FULL_MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july"),
-    *("august", "september", "october", "november", "december"),
-)
-_MONTH_NUMBER = {
-    name: number for names in (MONTHS, _FULL_MONTHS) for number, name in enumerate(names, 1)
-} | {"sept": 9}
 _PERIODS = (
     ("Q", r"(?P<year>\d{4})[- ]?q(?P<part>[1-4])"),
     ("Q", r"q(?P<part>[1-4])[-/ ]?(?P<year>\d{4})"),
@@ -58,7 +51,7 @@ def _read_periods(column: Column, cells: list[str]) -> pd.Index | None:
         match = next(filter(None, (form.fullmatch(cell.lower()) for form in forms)), None)
         if match is None:
             column.refuse(position, _NOT_A_DATE)
-        part = int(match["part"]) if match["part"].isdecimal() else _MONTH_NUMBER.get(match["part"])
+        part = int(match["part"]) if match["part"].isdecimal() else MONTH_NUMBER.get(match["part"])
         if not part or part > (53 if unit == "W" else 12):
             column.refuse(position, _NOT_A_DATE)
         years.append(int(match["year"]))
@@ -95,16 +88,16 @@ def _day_fields(day: str, order: str) -> tuple[int, int, int]:
         return 0, 0, 0
     if len(fields[0]) == 4 and fields[0].isdecimal():
         order = "ymd"
-    elif fields[0] in _MONTH_NUMBER:
+    elif fields[0] in MONTH_NUMBER:
         order = "mdy"
-    elif fields[1] in _MONTH_NUMBER and order == "mdy":
+    elif fields[1] in MONTH_NUMBER and order == "mdy":
         order = "dmy"
-    if not all(field.isdecimal() or field in _MONTH_NUMBER for field in fields):
+    if not all(field.isdecimal() or field in MONTH_NUMBER for field in fields):
         return 0, 0, 0
     year, month, number = (fields[order.index(letter)] for letter in "ymd")
     if not year.isdecimal() or not number.isdecimal() or len(year) not in (2, 4):
         return 0, 0, 0
-    return int(year), _MONTH_NUMBER.get(month) or int(month), int(number)
+    return int(year), MONTH_NUMBER.get(month) or int(month), int(number)
 
 
 def _from_iso(column: Column, cells: list[str]) -> pd.DatetimeIndex:
@@ -120,9 +113,21 @@ def _from_iso(column: Column, cells: list[str]) -> pd.DatetimeIndex:
     if len(set(offsets)) == 1:
         return parse(cells)
     local = parse([c.removesuffix(offset) for c, offset in zip(cells, offsets, strict=True)])
-    # Daily data keep their local time of day when summer time starts.
-    is_daily = (local - local.normalize()).nunique() == 1 and local.is_unique
-    return local if is_daily else parse(cells, utc=True)
+    utc = parse(cells, utc=True)
+    # Days and office hours keep their local time when summer time starts.
+    is_daily = (local - local.normalize()).nunique() == 1
+    is_local = local.nunique() == utc.nunique() and (is_daily or _misfit(local) < _misfit(utc))
+    return local if is_local else utc
+
+
+def _misfit(dates: pd.DatetimeIndex) -> float:
+    calendar = find_calendar(dates.unique().sort_values())
+    return calendar.misfit if calendar else np.inf
+
+
+def _is_even(dates: pd.DatetimeIndex) -> bool:
+    calendar = find_calendar(dates.unique().sort_values())
+    return calendar is not None and calendar.is_even
 
 
 def _read_in_order(column: Column, split: list[tuple[str, str]], order: str) -> pd.DatetimeIndex:
@@ -153,7 +158,7 @@ def _read_spelled(column: Column, cells: list[str], date_order: str | None) -> p
         return first
     position = int(np.argmax(first != rival))
     choice = f"give --date-order {' or '.join(readings)}"
-    even = [o for o, dates in readings.items() if is_evenly_spaced(dates.sort_values())]
+    even = [o for o, dates in readings.items() if _is_even(dates)]
     if len(even) != 1:
         column.refuse(position, f"is ambiguous: {choice}")
     warn(

@@ -1,8 +1,12 @@
-"""Get a file's bytes, and turn them into text with plain line ends."""
+"""Get a file's bytes, and turn them into text or hand them to an optional library."""
 
 import codecs
+import importlib
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import ModuleType
 
 from kalmanlib._errors import InputError, warn
 
@@ -26,6 +30,27 @@ def read_bytes(source: str | os.PathLike[str], at_most: int = -1) -> bytes:
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"cannot read {source}: {reason}") from None
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise InputError(f"{purpose} needs {package}: pip install 'kalmanlib[{extra}]'") from None
+
+
+@contextmanager
+def damage_reported(source: str, kind: str) -> Iterator[None]:
+    """A damaged file makes a library fail in many ways; one in Rust panics."""
+    try:
+        yield
+    except (InputError, Warning, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except BaseException as error:
+        reason = str(error)[:200] or "it is damaged or cut short"
+        raise InputError(f"{source} is not a readable {kind}: {reason}") from None
 
 
 def _evident_encoding(data: bytes) -> str | None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import chain, islice, pairwise
 
 from kalmanlib._errors import InputError, warn
-from kalmanlib._files.cells import is_value, kind_of
+from kalmanlib._files.cells import blocks, is_value, kind_of
 from kalmanlib._files.grid import SAMPLE_ROWS, Row
 
 # Text never holds a zero byte, so it serves as the separator of a one-column file.
@@ -15,16 +15,12 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "blank": " ", "space": " ", "none"
 # A spreadsheet's error value, or a column named "#", does not start a comment.
 _COMMENT = re.compile(r'^ *"?#(?!N/A|NV\b|[A-Z/0]+[!?]|"?[,;]"?\w).*', re.MULTILINE)
 _QUOTED_OR_BARE = re.compile(r'"([^"]*)"|(\S+)')
-_BLOCK = 1 << 20
+# Enough of a line to tell its separator.
+_GLANCE = 2000
 
 
-def _blocks(text: str) -> Iterator[list[str]]:
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start + _BLOCK)
-        end = len(text) if end < 0 else end
-        yield text[start:end].split("\n")
-        start = end + 1
+def _lines(text: str) -> Iterator[str]:
+    return chain.from_iterable(block.removesuffix("\n").split("\n") for block in blocks(text))
 
 
 def _split_at_blanks(line: str) -> list[str]:
@@ -36,7 +32,7 @@ def _split_at_blanks(line: str) -> list[str]:
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
         return _split_at_blanks(line)
-    cells = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True))
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     return [cell.strip() for cell in cells]
 
 
@@ -50,59 +46,65 @@ def _value_share(lines: list[str], separator: str) -> float:
     return (1 - kinds.count("word") / len(kinds)) * len(rows) / len(lines)
 
 
+def _is_aligned_with_tabs(lines: list[str]) -> bool:
+    """Whether tabs merely pad the cells: their number varies, and that of the cells does not."""
+    data = [line for line in lines if is_value(line.split()[0])]
+    by_blanks, by_tabs = ({len(_split(line, mark)) for line in data} for mark in " \t")
+    return len(by_blanks) == 1 < len(by_tabs)
+
+
 def _find_separator(lines: list[str], source: str, decimal: str | None) -> str:
+    """The mark that cuts the last lines into most numbers and dates."""
     body = [line for line in lines if re.search(r"\d", line)][-60:]
     if not body:
         return ","
-    shares = {separator: _value_share(body, separator) for separator in "\t;|, "}
-    widths = {
-        s: {len(_split(line, s)) for line in body if is_value(line.split()[0])} for s in "\t "
-    }
-    aligned = shares[" "] >= shares["\t"] and len(widths[" "]) == 1 < len(widths["\t"])
-    for separator in ";|" if aligned else "\t;|":
-        if shares[separator] > max(shares.values()) / 4:
-            return separator
-    best = max(", ", key=lambda separator: shares[separator])
-    if not shares[best]:
-        return _NO_SEPARATOR
+    shares = {mark: _value_share(body, mark) for mark in "\t;|, "}
+    if shares[" "] >= shares["\t"] and _is_aligned_with_tabs(body):
+        del shares["\t"]
+    # These are never part of a value, so a modest share is enough.
+    for mark in "\t;|":
+        if shares.get(mark, 0) > max(shares.values()) / 4:
+            return mark
+    # These may be: "1,5", "1 250" and "5 Jan 2020" can each be one cell.
+    mark = "," if shares[","] >= shares[" "] else " "
+    return mark if shares[mark] and _separates(mark, lines, source, decimal) else _NO_SEPARATOR
 
-    # "1,5", "1 250" and "5 Jan 2020" may each be one cell.
-    whole = [is_value(line.strip()) for line in lines]
-    first = whole.index(True) if any(whole) else len(lines)
-    rest = [kind_of(line.strip()) for line in lines[first:]]
-    if not rest or rest.count("word") > len(rest) / 10:
-        return best
-    if first and len(_split(lines[first - 1], best)) > 1:
-        return best
-    rows = [_split(line, best) for line in lines[first:]]
+
+def _separates(mark: str, lines: list[str], source: str, decimal: str | None) -> bool:
+    """Whether a comma or blank stands between cells rather than inside them."""
+    first = next((i for i, line in enumerate(lines) if is_value(line.strip())), len(lines))
+    header, data = lines[:first][-1:], lines[first:]
+    if not data or sum(kind_of(line.strip()) == "word" for line in data) > len(data) / 10:
+        return True  # the lines are no values as they stand
+    if header and len(_split(header[0], mark)) > 1:
+        return True
+    rows = [_split(line, mark) for line in data]
+    if len(set(map(len, rows))) > 1 or mark == "," == decimal:
+        return False
     starts = [cells[0] for cells in rows]
-    if len({len(cells) for cells in rows}) > 1 or (best == "," == decimal):
-        return _NO_SEPARATOR
-    counts = len(starts) > 2 and all(
-        a.isdecimal() and b.isdecimal() and int(b) == int(a) + 1 for a, b in pairwise(starts[:20])
-    )
-    if first and not counts:
-        return _NO_SEPARATOR
-    is_doubtful = best == "," and not (counts or decimal) and len(rows[0]) == 2 and all(starts)
-    if is_doubtful and all("." not in line for line in lines):
+    if len(starts) > 2 and all(_follows(a, b) for a, b in pairwise(starts[:20])):
+        return True
+    if header:
+        return False  # one name, so one column
+    could_be_fractions = mark == "," and len(rows[0]) == 2 and all(starts)
+    if could_be_fractions and not decimal and all("." not in line for line in lines):
         warn(
-            f"{source}: {lines[first].strip()!r} was read as two columns; "
+            f"{source}: {data[0].strip()!r} was read as two columns; "
             "if it is one number, give --decimal ,"
         )
-    return best
+    return True
+
+
+def _follows(before: str, after: str) -> bool:
+    return before.isdecimal() and after.isdecimal() and int(after) == int(before) + 1
 
 
 def _csv_rows(text: str, separator: str, source: str, offset: int) -> Iterator[Row]:
-    lines: Iterator[str] = chain.from_iterable(_blocks(text))
-    if '"' not in text:
-        splitter = None if separator == " " else separator
+    lines = _lines(text)
+    if separator == " " or '"' not in text:
         for number, line in enumerate(lines, offset + 1):
             if line != "#":
-                yield number, line.split(splitter)
-    elif separator == " ":
-        for number, line in enumerate(lines, offset + 1):
-            if line != "#":
-                yield number, _split_at_blanks(line)
+                yield number, _split_at_blanks(line) if separator == " " else line.split(separator)
     else:
         # The closing comment comes back as a row of its own only if every quote is closed.
         ended = (line + "\n" for line in chain(lines, ["#"]))
@@ -131,8 +133,8 @@ def split_text(
     if "#" in text:
         text = _COMMENT.sub("#", text)
     if separator is None:
-        lines = chain.from_iterable(_blocks(text))
-        sample = list(islice((x for x in lines if x.strip() not in ("", "#")), SAMPLE_ROWS))
+        filled = (line for line in _lines(text) if line.strip() not in ("", "#"))
+        sample = [line.lstrip(" ")[:_GLANCE] for line in islice(filled, SAMPLE_ROWS)]
         separator = _find_separator(sample, source, decimal)
     else:
         separator = _SEPARATOR_NAMES.get(separator, separator)

@@ -1,7 +1,9 @@
-"""Values as the text of a cell."""
+"""Values as the text of cells."""
 
 import numpy as np
 import pandas as pd
+
+from kalmanlib._files.cells import Column, limit_columns
 
 
 def number_cells(values: np.ndarray, gap: str) -> list[str]:
@@ -18,3 +20,25 @@ def as_plain(values: pd.Index) -> np.ndarray | list[str]:
     if values.dtype.kind in "biuf":
         return values.to_numpy(float, na_value=np.nan) if values.hasnans else values.to_numpy()
     return ["" if pd.isna(value) else str(value) for value in values]
+
+
+def typed_columns(table: list[tuple[str, pd.Index]], source: str) -> list[Column]:
+    """Columns that a file stores with types, for the same treatment as those of a text file."""
+    limit_columns(len(table), source)
+    columns, rows = [], np.arange(1, len(table[0][1]) + 1)
+    for name, values in table:
+        if isinstance(values, pd.PeriodIndex) and values.freqstr not in ("M", "Q-DEC", "Y-DEC"):
+            values = values.to_timestamp()
+        elif isinstance(values, pd.TimedeltaIndex):
+            values = values.total_seconds()
+        times = values if isinstance(values, pd.DatetimeIndex) else None
+        if values.dtype.kind in "iuf":
+            text = "\n".join([*number_cells(np.asarray(as_plain(values)), "NA"), ""])
+            text = text.replace(".0\n", "\n")
+        elif times is not None:
+            text = "\n".join([*times.tz_localize(None).astype(str).fillna("NaT").tolist(), ""])
+        else:
+            cells = as_plain(values.astype(object))
+            text = "".join(cell.replace("\n", " ").strip() + "\n" for cell in cells)
+        columns.append(Column(name.strip(), text, rows, source, times))
+    return columns

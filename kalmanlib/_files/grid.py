@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from kalmanlib._errors import InputError, warn
-from kalmanlib._files.cells import Column, is_value, kind_of, shown
+from kalmanlib._files.cells import Column, is_value, kind_of, limit_columns, names_time, shown
 
 Row: TypeAlias = tuple[int, list[str]]
 
@@ -21,16 +21,11 @@ _TOTAL = re.compile(r"(grand )?totals?:?|summe?:?|gesamt:?|average:?|mean:?", re
 _TIDY = str.maketrans("\n\t", "  ", "\u200b\u200e\u200f\ufeff") | {
     ord(character) + 0xFEE0: ord(character) for character in "0123456789+-.,/:"
 }
-_TIME_NAME = re.compile(
-    r"t|times?|years?|yr|dates?|date[-_ ]?time|time[-_ ]?stamp|months?|quarter|days?|weeks?|hour"
-    r"|period|step|ds|jahr|datum|zeit|monat|quartal|ann[ée]e|temps|año|fecha|anno|jaar|år",
-    re.IGNORECASE,
-)
-
-
-def names_time(name: str) -> bool:
-    """Whether a column name, less a unit in brackets, is a word for time."""
-    return bool(_TIME_NAME.fullmatch(re.split(r"[(\[]", name)[0].strip()))
+# Starts like a field format such as "14n", or holds a sign of a unit.
+_UNIT = re.compile(r"^[\d(\[]|[/%°]")
+# The layout shows in the first columns, however many follow.
+_SAMPLE_COLUMNS = 200
+_MAX_PADDING = 10**7
 
 
 def _trim(cell: str) -> str:
@@ -45,7 +40,16 @@ def _is_one_word(cells: list[str]) -> bool:
     return len(cells) == 1 and " " not in cells[0]
 
 
-def _find_start(sample: list[list[str]], rows: list[int]) -> tuple[int | None, int]:
+def _header_rank(cells: list[str], asked: set[str]) -> tuple[int, ...]:
+    """Highest for the row of names among rows of group titles, units and field formats."""
+    units = sum(bool(_UNIT.search(cell)) for cell in cells) if len(cells) > 1 else 0
+    has_asked = any(cell.lower() in asked for cell in cells)
+    return _filled(cells), has_asked, any(map(names_time, cells)), 2 * units <= len(cells)
+
+
+def _find_start(
+    sample: list[list[str]], rows: list[int], asked: set[str]
+) -> tuple[int | None, int]:
     """The positions of the header, if there is one, and of the first row of data."""
     kinds = [[kind_of(cell) for cell in cells] for cells in sample]
     values = [{j for j, kind in enumerate(row) if kind in ("number", "date")} for row in kinds]
@@ -77,7 +81,7 @@ def _find_start(sample: list[list[str]], rows: list[int]) -> tuple[int | None, i
         if words[i] and (not values[i] & numeric or names_time(sample[i][min(numeric)]))
     ]
     if named:
-        header = max(named, key=lambda i: (_filled(sample[i]), names_time(sample[i][0]), i))
+        header = max(named, key=lambda i: (_header_rank(sample[i], asked), i))
         # In one column, two words in a row may be a name and a stray word: don't drop either.
         follows = header and rows[header] == rows[header - 1] + 1
         if follows and len(sample[header]) == 1 and _is_one_word(sample[header - 1]):
@@ -100,7 +104,7 @@ def _is_note(cells: list[str]) -> bool:
 def _join(cells: list[str]) -> str:
     text = "\n".join(cells)
     if not text.isascii() or " " in text or "\t" in text or text.count("\n") >= len(cells):
-        plain = text.isascii() and text.count("\n") < len(cells)
+        plain = text.isascii() and "\t" not in text and text.count("\n") < len(cells)
         text = "\n".join(map(str.strip if plain else _trim, cells))
     return text + "\n"
 
@@ -111,7 +115,7 @@ def _gather(
     width = len(names)
     parts: list[list[str]] = [[] for _ in names]
     numbers = array("q")
-    short = []
+    short, padding = [], 0
     rows = iter(rows)
     while True:
         flat: list[str] = []
@@ -132,6 +136,8 @@ def _gather(
                 elif separator and any(names[len(trimmed) :]):
                     short.append(number)
                 cells = (trimmed + [""] * width)[:width]
+                if (padding := padding + width - len(trimmed)) > _MAX_PADDING + 20 * len(numbers):
+                    raise InputError(f"{source}, row {number}: most rows lack most of the columns")
             flat += cells
             numbers.append(number)
         if number is None:
@@ -159,7 +165,11 @@ def _drop_footer(columns: list[Column]) -> list[Column]:
         starts = [c.text.rfind("\n", 0, end - 1) + 1 for c, end in zip(columns, ends, strict=True)]
         cells = [c.text[a : b - 1] for c, a, b in zip(columns, starts, ends, strict=True)]
         if any(cells):
-            if not (has_notes and _is_note(cells)):
+            # Below a first column of names, a note shows by its lack of a date.
+            is_undated = any(
+                not x and c.kind == "date" for c, x in zip(columns, cells, strict=True)
+            )
+            if not ((has_notes or is_undated) and _is_note(cells)):
                 break
             warn(f"{columns[0].source}: left out row {rows[count - 1]}, {shown(cells[0])}")
         ends, count = starts, count - 1
@@ -172,26 +182,32 @@ def _drop_footer(columns: list[Column]) -> list[Column]:
 
 
 def collect_columns(
-    rows: Iterator[Row], source: str, *, header: bool | None, separator: str | None
+    rows: Iterator[Row], source: str, *, header: bool | None, separator: str | None, asked: set[str]
 ) -> list[Column]:
     """Turn numbered rows into columns; without a header their names are empty.
 
     `separator` is None for a spreadsheet, whose rows may end at their last filled cell.
+    `asked` holds the names that the user expects, in lower case.
     """
     head: list[Row] = []
     sample: list[Row] = []
+    places = []
     for number, cells in rows:
+        limit_columns(len(cells), f"{source}, row {number},")
         head.append((number, cells))
-        if any(trimmed := [_trim(cell) for cell in cells]):
+        if any(cells) and any(trimmed := _join(cells).split("\n")[: len(cells)]):
             sample.append((number, trimmed))
-            if len(sample) == SAMPLE_ROWS or len(sample) * len(cells) > 20 * _CHUNK_CELLS:
+            places.append(len(head) - 1)
+            if len(sample) == SAMPLE_ROWS or len(sample) * len(cells) > 10 * _CHUNK_CELLS:
                 break
     if not sample:
         raise InputError(f"{source} holds no data")
     table = [cells for _, cells in sample]
     top, start = (0, 1) if header else (None, 0)
     if header is None:
-        top, start = _find_start(table, [number for number, _ in sample])
+        top, start = _find_start(
+            [c[:_SAMPLE_COLUMNS] for c in table], [n for n, _ in sample], asked
+        )
     if start == len(sample):
         raise InputError(f"{source} holds no rows of numbers below its header")
 
@@ -222,11 +238,10 @@ def collect_columns(
                 f"{source}: left out row {number}, {shown(' '.join(cells).strip())}; "
                 "--skip and --header say where the table starts"
             )
-    after = sample[start - 1][0] if top is not None else sample[start][0] - 1
-    body = chain((row for row in head if row[0] > after), rows)
+    body = chain(head[places[start] if top is None else places[start - 1] + 1 :], rows)
     columns = _gather(body, names, source, separator)
     columns = [c for c in columns if c.name or len(c.text) > len(c.rows)]
-    columns = _drop_footer(columns)
-    if not len(columns[0].rows):
+    columns = columns and _drop_footer(columns)
+    if not columns or not len(columns[0].rows):
         raise InputError(f"{source} holds no rows of numbers below its header")
     return columns

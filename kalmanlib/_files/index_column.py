@@ -1,29 +1,21 @@
 """Decide which column of a table holds its times, and read it."""
 
 import re
-from collections.abc import Callable
-from typing import TypeAlias
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
 
-from kalmanlib._calendar import is_evenly_spaced
-from kalmanlib._checks import Array
-from kalmanlib._errors import warn
-from kalmanlib._files.cells import MISSING, Column, shown
+from kalmanlib._calendar import find_calendar
+from kalmanlib._errors import InputError, warn
+from kalmanlib._files.cells import GAP, Column, listed, names_time, shown
 from kalmanlib._files.dates import read_dates
-from kalmanlib._files.grid import names_time
-
-ReadNumbers: TypeAlias = Callable[[Column], Array]
+from kalmanlib._files.numbers import NumberReader
 
 _ROW_NUMBER_NAME = re.compile(r"|#|unnamed: 0|index|row_?names|row|id|obs|no\.?|nr\.?", re.I)
 _PACKED_DATE = re.compile(r"(?:1[6-9]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])?")
-_SPREAD_FORMS: dict[tuple[str, ...], str] = {
-    ("year", "month", "day", "hour"): "{}-{}-{} {}:00",
-    ("year", "month", "day"): "{}-{}-{}",
-    ("year", "month"): "{}-{}",
-    ("year", "quarter"): "{}Q{}",
-}
+_PARTS = ("year", "quarter", "month", "week", "doy", "day", "hour", "minute", "second")
+_CLOCK_PARTS = (("hour", 3600, 24), ("minute", 60, 59), ("second", 1, 60))
 
 
 def _head(column: Column) -> list[str]:
@@ -59,19 +51,26 @@ def _spread_time(columns: list[Column]) -> list[Column]:
         clock = next((c for c in columns if c.kind == "clock"), None)
         return [date, clock] if clock and ":" not in date.text else []
     named = {column.name.lower(): column for column in columns}
-    for names in _SPREAD_FORMS:
-        if all(name in named for name in names):
-            return [named[name] for name in names]
-    return []
+    names = list(takewhile(named.__contains__, ("year", "month", *_PARTS[-4:])))
+    if names == ["year"] and "quarter" in named:
+        names.append("quarter")
+    return [named[name] for name in names] if len(names) > 1 else []
 
 
-def _combine(parts: list[Column]) -> Column:
-    form = _SPREAD_FORMS.get(tuple(part.name.lower() for part in parts), "{} {}")
-    text = "".join(map(f"{form}\n".format, *(part.cells() for part in parts)))
-    return Column("date", text.replace("QQ", "Q"), parts[0].rows, parts[0].source)
+def _is_even(times: pd.Index) -> bool:
+    """Even but for rounding; data that climb steadily could pass for times with jitter."""
+    calendar = find_calendar(times)
+    return calendar is not None and calendar.is_even and calendar.errors.max() <= 0.03
 
 
-def _unnamed_time(first: Column, has_header: bool, numbers: ReadNumbers) -> bool:
+def _starts_with_year_and_month(columns: list[Column]) -> bool:
+    if len(columns) < 3 or len(first := _head(columns[0])) < 6:
+        return False
+    dates = (f"{year}{month:0>2}" for year, month in zip(first, _head(columns[1]), strict=False))
+    return all(len(date) == 6 and _PACKED_DATE.fullmatch(date) for date in dates)
+
+
+def _unnamed_time(first: Column, has_header: bool, numbers: NumberReader) -> bool:
     """Whether a first column of numbers holds times, although its name does not say so."""
     name = f"{first.source}: the first column" + (f", {shown(first.name)}," if has_header else "")
     if not first.name or (_numbers_rows(first) if has_header else _counts_rows(first)):
@@ -79,7 +78,7 @@ def _unnamed_time(first: Column, has_header: bool, numbers: ReadNumbers) -> bool
     hinted = not has_header or any(map(names_time, re.split(r"[\W_]+", first.name)))
     if hinted and len(first.rows) >= 3:
         times = pd.Index(numbers(first))
-        is_time = _is_packed_date(first) or is_evenly_spaced(times)
+        is_time = _is_packed_date(first) or _is_even(times)
         if not is_time and len(times) >= 10 and times.is_monotonic_increasing and times.is_unique:
             warn(f"{name} only increases but was read as data; if it holds times, give --index 1")
     else:
@@ -90,10 +89,11 @@ def _unnamed_time(first: Column, has_header: bool, numbers: ReadNumbers) -> bool
 
 
 def find_time(
-    columns: list[Column], wanted: list[Column], has_header: bool, numbers: ReadNumbers
+    columns: list[Column], wanted: list[Column], has_header: bool, numbers: NumberReader
 ) -> tuple[list[Column], list[Column]]:
     """The columns that make up the time, and others that are not data either."""
-    free = [c for c in columns if c not in wanted and c.kind != "empty"]
+    taken = set(wanted)
+    free = [c for c in columns if c not in taken and c.kind != "empty"]
     if len(columns) < 2 or not free:
         return [], []
     first = columns[0]
@@ -107,10 +107,10 @@ def find_time(
     )
     if time := _spread_time(free) or candidates[:1]:
         others = [c for c in named if c not in time and c.kind == "number"]
-        data = [c for c in free if c.kind == "number" and c not in time + others + row_numbers]
+        data = {c for c in free if c.kind == "number"} - {*time, *others, *row_numbers}
         if wanted or not (others and data):
             return time, row_numbers
-        names = ", ".join(shown(c.name) for c in others)
+        names = listed([c.name for c in others])
         warn(f"{first.source}: left out {names} as further times; --columns reads them as data")
         return time, row_numbers + others
     if first is free[0]:
@@ -118,10 +118,17 @@ def find_time(
             return [first], []
         if first.kind == "number" and _unnamed_time(first, has_header, numbers):
             return [first], []
+        if _starts_with_year_and_month(columns):
+            warn(
+                f"{first.source}: the first columns were read as data; if they hold the year and "
+                "the month, give --index 1,2"
+            )
     return [], []
 
 
-def _read_labels(column: Column, date_order: str | None, numbers: ReadNumbers) -> pd.Index:
+def _read_labels(column: Column, date_order: str | None, numbers: NumberReader) -> pd.Index:
+    if column.times is not None:
+        return column.times
     if column.kind == "date" or _is_packed_date(column):
         return read_dates(column, date_order)
     if column.kind != "number":
@@ -139,12 +146,61 @@ def _read_labels(column: Column, date_order: str | None, numbers: ReadNumbers) -
     return pd.Index(times)
 
 
-def read_index(parts: list[Column], date_order: str | None, numbers: ReadNumbers) -> pd.Index:
+def _joined(parts: list[Column], form: str) -> Column:
+    text = "".join(map(f"{form}\n".format, *(part.cells() for part in parts)))
+    return Column("date", text.upper().replace("QQ", "Q"), parts[0].rows, parts[0].source)
+
+
+def _offsets(column: Column, numbers: NumberReader, part: str, low: int, high: int) -> np.ndarray:
+    values = numbers(column)
+    if (wrong := (values < low) | (values > high)).any():
+        column.refuse(int(wrong.argmax()), f"is no {part}; mend it, or choose another --index")
+    return values - low
+
+
+def _read_spread(parts: list[Column], date_order: str | None, numbers: NumberReader) -> pd.Index:
+    """A date, or year, month and day; then a time of day, or hour, minute and second."""
+    if all(part.name.lower() in _PARTS for part in parts):
+        parts = sorted(parts, key=lambda part: _PARTS.index(part.name.lower()))
+    parts = sorted(parts, key=lambda part: (part.kind != "date", part.kind == "clock"))
+    first, second, unit = parts[0], parts[1], parts[1].name.lower()
+    cycle = set(_head(second))
+    if first.kind == "date" or _is_packed_date(first):
+        form = "{}"
+    elif unit == "doy" or (unit == "day" and first.name.lower() == "year"):
+        form, parts = "{}-01-01", [first, *parts[2:]]
+    elif len(parts) > 2:
+        form = "{}-{}-{}"
+        date_order = date_order if len(_head(parts[2])[0]) == 4 else "ymd"
+    elif unit == "week":
+        form = "{}W{}"
+    elif unit == "quarter" or cycle <= {"Q1", "Q2", "Q3", "Q4"}:
+        form = "{}Q{}"
+    else:
+        is_quarter = unit != "month" and cycle == set("1234") and len(second.rows) > 4
+        form = "{}Q{}" if is_quarter else "{}-{}"
+    count = form.count("{}")
+    if parts[count:] and parts[count].kind == "clock":
+        form, count = form + " {}", count + 1
+    times = read_dates(_joined(parts[:count], form), date_order)
+    if parts[count:] and (
+        len(parts) > count + 3 or parts[count - 1].kind == "clock" or times.dtype.kind != "M"
+    ):
+        raise InputError(f"--index: {shown(parts[-1].name)} is no further part of a date and time")
+    if second not in parts:
+        times += pd.to_timedelta(_offsets(second, numbers, "day of the year", 1, 366), unit="D")
+    for part, (name, seconds, high) in zip(parts[count:], _CLOCK_PARTS, strict=False):
+        micros = np.rint(_offsets(part, numbers, name, 0, high) * seconds * 1e6)
+        times += micros.astype("m8[us]")
+    return times
+
+
+def read_index(parts: list[Column], date_order: str | None, numbers: NumberReader) -> pd.Index:
     """Read times as numbers or dates, and anything else as plain labels."""
     for column in parts:
-        if gap := re.search(rf"^{MISSING}?\n", column.text, re.MULTILINE):
-            position = column.text.count("\n", 0, gap.start())
-            column.refuse(position, "gives the row no time; mend it, or choose another --index")
+        if gap := GAP.search(column.text):
+            problem = "gives the row no time; mend it, or choose another --index"
+            column.refuse(column.position(gap.start()), problem)
     if len(parts) > 1:
-        return read_dates(_combine(parts), date_order).rename("date")
+        return _read_spread(parts, date_order, numbers).rename("date")
     return _read_labels(parts[0], date_order, numbers).rename(parts[0].name)

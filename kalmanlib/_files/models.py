@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import tomllib
 from collections.abc import Iterable
 from typing import Any
@@ -13,24 +14,48 @@ from kalmanlib._linear.model import KEYWORDS, LinearModel, require_linear
 
 FORMAT = 1
 _OPTIONAL = ("state_offset", "obs_offset")
+# What a word processor or a web page puts in place of blanks, minus signs and quotes.
+_PLAIN = (
+    dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000], " ")
+    | dict.fromkeys([0xAD, *range(0x200B, 0x2010), 0x2060, 0xFEFF], "")
+    | dict.fromkeys([*range(0x2010, 0x2015), 0x2212], "-")
+    | dict.fromkeys([0x2018, 0x2019, 0x201C, 0x201D, 0x201E], '"')
+)
+_SLIPS = {
+    r"[^\x20-\x7e\t]": "{!a} is not a plain character",
+    r"(?<!\d)\.\d+|\d+\.(?!\d)": "{!r} needs a digit on both sides of its point",
+    r"(?<== )[-+]?\d+,\d+": "{!r} needs a decimal point",
+    r"\d +[-+\d]|\] *\[|;": "{!r} needs a comma, as in [[1, 0], [0, 1]]",
+    r":|<-": "{!r} should be =",
+}
 
 
 def load_model(path: str | os.PathLike[str]) -> LinearModel:
     """Read a model file. An unknown or missing key, or a wrong shape, is named in the error."""
-    text = decode(read_bytes(path), str(path), quiet=True)
+    text = decode(read_bytes(path), str(path), quiet=True).translate(_PLAIN)
     try:
         return _model(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
+        raise InputError(f"{path} is not valid TOML: {error}{_slip(text, str(error))}") from None
     except RecursionError:
         raise InputError(f"{path} nests its arrays too deeply") from None
-    except InputError as error:
+    except ValueError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _slip(text: str, message: str) -> str:
+    """The likely cause of a syntax error, which TOML's own message does not name."""
+    place = re.search(r"at line (\d+)", message)
+    line = text.rstrip().split("\n")[: int(place[1]) if place else None][-1].partition("#")[0]
+    for pattern, cause in _SLIPS.items():
+        if found := re.search(pattern, line[:10_000]):
+            return ": " + cause.format(found[0][:40])
+    return f": {line.strip()[:60]!r}"
 
 
 def _model(entries: dict[str, Any]) -> LinearModel:
     version = entries.pop("format", FORMAT)
-    if version != FORMAT or isinstance(version, bool):
+    if str(version).strip().removesuffix(".0") != str(FORMAT):
         raise InputError(f"format is {version!r}, but this kalmanlib reads format {FORMAT}")
     for key, value in entries.items():
         if key not in KEYWORDS:
@@ -38,7 +63,7 @@ def _model(entries: dict[str, Any]) -> LinearModel:
             hint = f"did you mean {near[0]}?" if near else f"the keys are {', '.join(KEYWORDS)}"
             raise InputError(f"unknown key {key!r}; {hint}")
         if not _numeric(value):
-            raise InputError(f"{key} must be a number or an array of numbers")
+            raise InputError(f"{key} must be a number or an array of numbers, without quotes")
     if missing := [key for key in KEYWORDS if key not in entries and key not in _OPTIONAL]:
         raise InputError(f"missing {', '.join(missing)}")
     return LinearModel(**entries)

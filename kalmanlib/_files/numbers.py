@@ -1,18 +1,17 @@
 """Read columns of text as numbers, with a decimal point or a decimal comma."""
 
 import re
-from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from kalmanlib._checks import Array
 from kalmanlib._errors import warn
-from kalmanlib._files.cells import CURRENCY, GROUPING, MISSING, Column
+from kalmanlib._files.cells import CURRENCY, GAP, GROUPING, Column, blocks
 
 _OTHER_MARK = {".": ",", ",": "."}
-_GAP = re.compile(rf"^{MISSING}?\n", re.MULTILINE)
 _PLAIN = b"0123456789+-.eEnNaA\n"
-_BLOCK = 1 << 20
 
 
 def _cell_pattern(decimal: str) -> re.Pattern[str]:
@@ -44,37 +43,17 @@ def _evidence(mark: str) -> re.Pattern[str]:
 _EVIDENCE = {mark: _evidence(mark) for mark in ".,"}
 
 
-def _find_decimal(column: Column, table: list[Column], separator: str | None) -> str:
-    """Go by the column's own cells, then by its neighbours', then by the separator."""
-    if "," not in column.text and ("." not in column.text or separator in (",", " ")):
-        return "."
-    for witnesses in ([column], table):
+def _evident_decimal(columns: list[Column]) -> str | None:
+    """The mark that most of the first cells demand, or else any later one."""
+    longest = max((len(column.text) for column in columns), default=0)
+    for end in sorted({min(longest, 20_000), longest}):
         votes = {
-            mark: sum(len(pattern.findall(c.text, 0, 20_000)) for c in witnesses)
+            mark: sum(len(pattern.findall(c.text, 0, end)) for c in columns)
             for mark, pattern in _EVIDENCE.items()
         }
-        if not any(votes.values()):
-            votes = {m: any(p.search(c.text) for c in witnesses) for m, p in _EVIDENCE.items()}
         if any(votes.values()):
             return max(votes, key=lambda mark: votes[mark])
-    doubtful = re.search(r"\d([.,])\d{3}", column.text)
-    if doubtful is None or (doubtful[1] == "." and separator != ";"):
-        return "."
-    position, mark = column.text.count("\n", 0, doubtful.start()), doubtful[1]
-    choice = f"--decimal {mark} reads a fraction, --decimal {_OTHER_MARK[mark]} thousands"
-    if mark == "," and separator in (",", ";"):
-        reading = "a fraction" if separator == ";" else "thousands"
-        warn(f"{column.describe(position)} was read as {reading}; {choice}")
-        return "," if separator == ";" else "."
-    column.refuse(position, f"is ambiguous: {choice}")
-
-
-def _blocks(text: str) -> Iterator[str]:
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start + _BLOCK) + 1 or len(text)
-        yield text[start:end]
-        start = end
+    return None
 
 
 def _plain_floats(block: str, decimal: str) -> Array | None:
@@ -108,62 +87,73 @@ def _spelled_float(cell: str, decimal: str) -> float | None:
 def _check_units(column: Column) -> None:
     units = [unit for unit in "%" + CURRENCY if unit in column.text]
     if len(units) > 1:
-        position = column.text.count("\n", 0, max(map(column.text.index, units)))
+        position = column.position(max(map(column.text.index, units)))
         column.refuse(position, f"is in a column that mixes {' and '.join(units)}")
     if units == ["%"]:
         if bare := re.search(r"^[^%\n]*[1-9][^%\n]*$", column.text, re.MULTILINE):
-            position = column.text.count("\n", 0, bare.start())
+            position = column.position(bare.start())
             column.refuse(position, "has no % sign, unlike other cells of its column")
-        position = column.text.count("\n", 0, column.text.index("%"))
+        position = column.position(column.text.index("%"))
         warn(f"{column.describe(position)} was read in per cent, not divided by 100")
 
 
-def mark_missing(column: Column, markers: list[str | float]) -> None:
-    """Turn the user's own markers into gaps; -999 also stands for -999.0 and -999,00."""
-    forms = []
-    for marker in map(str, markers):
-        number = re.fullmatch(r"([-+]?\d+)(?:[.,](\d*?)0*)?", marker.strip())
-        if number is None:
-            forms.append(re.escape(marker.strip()))
-        elif number[2]:
-            digits = re.escape(number[1]) + "{}" + number[2]
-            forms += [digits.format("[.,]") + "0*", digits.format("") + f"e-{len(number[2])}"]
-        else:
-            forms.append(re.escape(number[1]) + "(?:[.,]0*)?")
-    if forms:
-        column.text = re.sub(f"^(?:{'|'.join(forms)})\n", "NA\n", column.text, flags=re.MULTILINE)
-        vars(column).pop("kind", None)
+@dataclass
+class NumberReader:
+    """Converts columns, with NaN for gaps. `table` may show which decimal mark the file uses."""
 
+    table: list[Column]
+    decimal: str | None
+    separator: str | None
 
-def read_numbers(
-    column: Column, table: list[Column], decimal: str | None, separator: str | None
-) -> Array:
-    """Convert a column, with NaN for gaps. `table` may show which decimal mark the file uses."""
-    decimal = decimal or _find_decimal(column, [c for c in table if c.kind == "number"], separator)
-    values = np.empty(len(column.rows))
-    done = 0
-    for block in _blocks(column.text):
-        part = _plain_floats(block, decimal)
-        if part is None:
-            block = _GAP.sub("nan\n", block)
+    def __call__(self, column: Column) -> Array:
+        decimal = self.decimal or self._find_decimal(column)
+        values = np.empty(len(column.rows))
+        done = 0
+        for block in blocks(column.text):
             part = _plain_floats(block, decimal)
-        if part is None:
-            cells = block.split("\n")[:-1]
-            spelled = [_spelled_float(cell, decimal) for cell in cells]
-            if None in spelled:
-                bad = spelled.index(None)
-                hint = "; mend it, or name it as a gap with --missing"
-                if done + bad == 0:
-                    hint += ", or pass over a title with --skip"
-                if _spelled_float(cells[bad], _OTHER_MARK[decimal]) is not None:
-                    hint = f" with {decimal!r} as the decimal mark; mend it, or give --decimal"
-                column.refuse(done + bad, f"is not a number{hint}")
-            part = np.array(spelled)
-        values[done : done + len(part)] = part
-        done += len(part)
-    if (infinite := np.isinf(values)).any():
-        column.refuse(
-            int(infinite.argmax()), "is not finite; mend it, or name it as a gap with --missing"
-        )
-    _check_units(column)
-    return values
+            if part is None:
+                block = GAP.sub("nan\n", block)
+                part = _plain_floats(block, decimal)
+            if part is None:
+                spelled = [_spelled_float(cell, decimal) for cell in block.split("\n")[:-1]]
+                if None in spelled:
+                    _refuse_word(column, done + spelled.index(None), decimal)
+                part = np.array(spelled)
+            values[done : done + len(part)] = part
+            done += len(part)
+        if (infinite := np.isinf(values)).any():
+            column.refuse(
+                int(infinite.argmax()), "is not finite; mend it, or name it as a gap with --missing"
+            )
+        _check_units(column)
+        return values
+
+    @cached_property
+    def _table_decimal(self) -> str | None:
+        return _evident_decimal([column for column in self.table if column.kind == "number"])
+
+    def _find_decimal(self, column: Column) -> str:
+        """Go by the column's own cells, then by its neighbours', then by the separator."""
+        if "," not in column.text and ("." not in column.text or self.separator in (",", " ")):
+            return "."
+        if evident := _evident_decimal([column]) or self._table_decimal:
+            return evident
+        doubtful = re.search(r"\d([.,])\d{3}", column.text)
+        if doubtful is None or (doubtful[1] == "." and self.separator != ";"):
+            return "."
+        position, mark = column.position(doubtful.start()), doubtful[1]
+        choice = f"--decimal {mark} reads a fraction, --decimal {_OTHER_MARK[mark]} thousands"
+        if mark == "," and self.separator in (",", ";"):
+            reading = "a fraction" if self.separator == ";" else "thousands"
+            warn(f"{column.describe(position)} was read as {reading}; {choice}")
+            return "," if self.separator == ";" else "."
+        column.refuse(position, f"is ambiguous: {choice}")
+
+
+def _refuse_word(column: Column, position: int, decimal: str) -> None:
+    hint = "; mend it, or name it as a gap with --missing"
+    if position == 0:
+        hint += ", or pass over a title with --skip"
+    if _spelled_float(column.cells()[position], _OTHER_MARK[decimal]) is not None:
+        hint = f" with {decimal!r} as the decimal mark; mend it, or give --decimal"
+    column.refuse(position, f"is not a number{hint}")

@@ -1,9 +1,10 @@
-"""Write a table of results as CSV, TSV or xlsx."""
+"""Write a table of results as CSV, TSV, xlsx or Parquet."""
 
+import io
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,11 @@ import pandas as pd
 from kalmanlib._atomic import atomic_path
 from kalmanlib._errors import InputError
 from kalmanlib._files.formatting import as_plain, number_cells
+from kalmanlib._files.parquet import require_parquet, write_parquet
 
 _SEPARATORS = {".tsv": "\t", ".tab": "\t", ".dat": " "}
 _OTHER_FORMATS = (
-    *(".xls", ".xlsm", ".ods", ".rds", ".rdata", ".rda", ".json", ".parquet", ".toml"),
+    *(".xls", ".xlsm", ".ods", ".rds", ".rdata", ".rda", ".json", ".toml"),
     *(".gz", ".zip", ".png", ".pdf", ".svg"),
 )
 _CHUNK_CELLS = 1 << 18
@@ -77,27 +79,46 @@ def _text_chunks(names: list[str], columns: list[pd.Index], separator: str) -> I
         yield "\n".join(map(separator.join, zip(*cells, strict=True))) + "\n"
 
 
+def write_standard_output(chunks: Iterable[str]) -> None:
+    """Data are UTF-8 whatever the pipe's code page, which might lack some of their letters."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    sys.stdout.writelines(chunks)
+    sys.stdout.flush()
+
+
+def check_table_path(path: str | os.PathLike[str]) -> None:
+    """Refuse a suffix that promises a format which cannot be written."""
+    suffix = Path(path).suffix.lower()
+    if suffix in _OTHER_FORMATS:
+        raise InputError(
+            f"cannot write {path}: a table is written as .csv, .tsv, .dat, .xlsx or .parquet"
+        )
+    if suffix == ".parquet":
+        require_parquet(f"writing {path}")
+
+
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write the index and the columns, with every digit, completely or not at all.
 
-    The suffix chooses xlsx, tabs (.tsv, .tab), blanks (.dat) or else commas; "-" is CSV on
-    standard output. Booleans become 0 and 1. Text that a spreadsheet would run as a formula is
-    stored as text in xlsx, and gets a leading apostrophe elsewhere.
+    The suffix chooses xlsx, Parquet, tabs (.tsv, .tab), blanks (.dat) or else commas; "-" is CSV
+    on standard output. Booleans become 0 and 1. Text that a spreadsheet would run as a formula is
+    stored as text in xlsx and Parquet, and gets a leading apostrophe elsewhere.
     """
+    check_table_path(path)
     suffix = Path(path).suffix.lower()
-    if suffix in _OTHER_FORMATS:
-        raise InputError(f"cannot write {path}: a table is written as .csv, .tsv, .dat or .xlsx")
-    names = ["t" if frame.index.name is None else str(frame.index.name), *map(str, frame.columns)]
-    columns = [frame.index, *(pd.Index(values) for _, values in frame.items())]
+    names = ["t" if name is None else str(name) for name in [*frame.index.names, *frame.columns]]
+    columns = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
+    columns += [pd.Index(values) for _, values in frame.items()]
     if path == "-":
-        sys.stdout.writelines(_text_chunks(names, columns, ","))
-        sys.stdout.flush()
-        return
+        return write_standard_output(_text_chunks(names, columns, ","))
     with atomic_path(path) as scratch:
         if suffix == ".xlsx":
             from kalmanlib._files.xlsx_output import write_workbook
 
             write_workbook(names, columns, scratch)
+        elif suffix == ".parquet":
+            write_parquet(names, columns, scratch)
         else:
             with open(scratch, "w", encoding="utf-8", newline="") as file:
                 file.writelines(_text_chunks(names, columns, _SEPARATORS.get(suffix, ",")))

@@ -1,87 +1,188 @@
-"""Read the columns of a data frame, time series, matrix or vector that R has saved."""
+"""Read the columns of a data frame, time series, matrix or vector that R has saved.
+
+rdata parses the file. Its own conversion is not used: it would drop the dates of a class that it
+does not know, and fail on an unrelated object in the same file.
+"""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from kalmanlib._checks import as_choice, as_floats
-from kalmanlib._errors import InputError
-from kalmanlib._files.cells import Column
-from kalmanlib._files.workbooks import import_extra
+from kalmanlib._checks import as_choice
+from kalmanlib._errors import InputError, warn
+from kalmanlib._files.cells import MAX_ROWS, Column, limit_columns
+from kalmanlib._files.decoding import damage_reported, import_extra
+from kalmanlib._files.formatting import typed_columns
+
+Table: TypeAlias = list[tuple[str, pd.Index]]
+
+# Classes that leave the meaning of the stored values as it is.
+_PLAIN = {"ts", "mts", "zoo", "zooreg", "xts", "matrix", "array", "AsIs", "numeric", "integer"}
 
 
-def _dates(values: Any, attributes: Mapping[str, Any]) -> Any:
-    return pd.to_datetime(as_floats("a date", values), unit="D")
+def _entries(pairs: Any) -> Iterator[tuple[str, Any]]:
+    """The names and values in a pair list: an object's attributes, or the objects in a file."""
+    while pairs is not None and pairs.info.type.name == "LIST":
+        symbol = pairs.tag.referenced_object or pairs.tag
+        yield _text(symbol.value) or "", pairs.value[0]
+        pairs = pairs.value[1]
 
 
-def _instants(values: Any, attributes: Mapping[str, Any]) -> Any:
-    seconds = as_floats("a time", values)
-    zone = str(np.ravel(attributes.get("tzone", ""))[0]) or "UTC"
-    return pd.to_datetime(seconds, unit="s", utc=True).round("us").tz_convert(zone)
+def _attributes(item: Any) -> dict[str, Any]:
+    return dict(_entries(item.attributes))
 
 
-def _as_frame(values: Any) -> pd.DataFrame:
-    if hasattr(values, "to_pandas"):  # an array with names
-        frame = pd.DataFrame(values.to_pandas())
+def _text(item: Any) -> str | None:
+    if item.value is None:
+        return None
+    try:
+        return item.value.decode()
+    except UnicodeError:
+        return item.value.decode("cp1252", errors="replace")
+
+
+def _words(item: Any) -> list[str]:
+    is_text = item is not None and item.info.type.name == "STR"
+    return [_text(word) or "" for word in item.value] if is_text else []
+
+
+def _is_table(item: Any) -> bool:
+    attributes = _attributes(item)
+    if "data.frame" in _words(attributes.get("class")):
+        return True
+    is_flat = "dim" not in attributes or len(attributes["dim"].value) <= 2
+    is_numeric = item.info.type.name in ("INT", "REAL") and "levels" not in attributes
+    return is_numeric and is_flat and not {"Date", "POSIXct"} & {*_words(attributes.get("class"))}
+
+
+def _periods(years: Any, frequency: int) -> pd.Index:
+    ordinals = np.rint((years - 1970) * frequency).astype(np.int64)
+    return pd.PeriodIndex.from_ordinals(ordinals, freq="Q" if frequency == 4 else "M")
+
+
+def _instants(seconds: Any, zone: list[str]) -> pd.DatetimeIndex:
+    times = pd.DatetimeIndex(np.rint(seconds * 1e6).astype("M8[us]"), tz="UTC")
+    return times.tz_convert(zone[0] if zone and zone[0] else "UTC")
+
+
+def _vector(item: Any, place: str) -> pd.Index:
+    """The values that an R vector stands for, by its class."""
+    attributes, kind = _attributes(item), item.info.type.name
+    classes = _words(attributes.get("class")) + _words(attributes.get(".S3Class"))
+    if kind == "STR":
+        return pd.Index(_words(item), dtype=object)
+    if kind not in ("INT", "REAL", "LGL"):
+        return pd.Index([f"<{kind}>"] * len(item.value), dtype=object)
+    if "integer64" in classes:
+        whole = item.value.view(np.int64)
+        return pd.Index(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
+    values = np.ma.filled(item.value.astype(float), np.nan)
+    if kind == "LGL" or "factor" in classes:
+        levels = ["FALSE", "TRUE"] if kind == "LGL" else ["", *_words(attributes["levels"])]
+        return pd.Index([*levels, ""], dtype=object)[np.nan_to_num(values, nan=-1).astype(int)]
+    if "Date" in classes:
+        return _instants(values * 86400, []).tz_localize(None)
+    if "POSIXct" in classes:
+        return _instants(values, _words(attributes.get("tzone")))
+    if "yearmon" in classes or "yearqtr" in classes:
+        return _periods(values, 12 if "yearmon" in classes else 4)
+    if unknown := [name for name in classes if name not in _PLAIN]:
+        warn(f"{place} has the R class {unknown[0]!r}, which is not known; read as bare numbers")
+    return pd.Index(values)
+
+
+def _times(attributes: dict[str, Any], length: int, place: str) -> pd.Index | None:
+    """The times of a ts, zoo or xts."""
+    classes = _words(attributes.get("class"))
+    if "xts" in classes:  # seconds, whatever they stand for; the names changed in xts 0.12
+        about = attributes | _attributes(attributes["index"])
+        kinds = _words(about.get("tclass") or about.get(".indexCLASS"))
+        zone = _words(about.get("tzone") or about.get(".indexTZ"))
+        times = _instants(attributes["index"].value.astype(float), zone)
+        if "yearmon" in kinds or "yearqtr" in kinds:
+            return times.tz_localize(None).to_period("M" if "yearmon" in kinds else "Q")
+        return times.tz_localize(None).round("D") if "Date" in kinds else times
+    if "zoo" in classes:
+        return _vector(attributes["index"], f"{place}: the index")
+    if "tsp" not in attributes:
+        return None
+    start, _, frequency = attributes["tsp"].value
+    years = (start * frequency + np.arange(length)) / frequency
+    return _periods(years, frequency) if frequency in (4, 12) and start >= 1000 else pd.Index(years)
+
+
+def _matrix(item: Any, name: str, place: str) -> tuple[list[str], Table]:
+    """The row names and the columns of a matrix or vector."""
+    attributes, values = _attributes(item), _vector(item, place)
+    width = int(np.prod(attributes["dim"].value[1:])) if "dim" in attributes else 1
+    limit_columns(width, place)
+    labels = attributes["dimnames"].value if "dimnames" in attributes else [attributes.get("names")]
+    names = _words(labels[1]) if len(labels) > 1 and (width > 1 or name == "y") else []
+    names = names or ([name] if width == 1 else [f"{name}{j + 1}" for j in range(width)])
+    length = len(values) // max(width, 1)
+    return _words(labels[0]), [(names[j], values[j * length :][:length]) for j in range(width)]
+
+
+def _table(item: Any, source: str) -> Table:
+    attributes = _attributes(item)
+    if item.info.type.name == "VEC":
+        row_names, table = _words(attributes.get("row.names")), []
+        for name, column in zip(_words(attributes.get("names")), item.value, strict=True):
+            if column.info.type.name == "VEC":
+                warn(f"{source}: left out {name!r}: it is a list")
+            else:
+                table += _matrix(column, name, f"{source}: column {name!r}")[1]
     else:
-        frame = pd.DataFrame(values)
-    if isinstance(frame.columns, pd.RangeIndex):
-        frame.columns = ["y"] if frame.shape[1] == 1 else [f"y{j + 1}" for j in frame.columns]
-    return frame
+        row_names, table = _matrix(item, "y", source)
+        if table and (times := _times(attributes, len(table[0][1]), source)) is not None:
+            return [("time", times), *table]
+    return [("", pd.Index(row_names, dtype=object)), *table] if row_names else table
 
 
-def _series(values: Any, attributes: Mapping[str, Any]) -> pd.DataFrame:
-    start, _, frequency = attributes["tsp"]
-    frame = _as_frame(values)
-    ticks = start * frequency + np.arange(len(frame))
-    if frequency in (4, 12) and start >= 1000:
-        ordinals = np.rint(ticks - 1970 * frequency).astype(np.int64)
-        times = pd.PeriodIndex.from_ordinals(ordinals, freq="Q" if frequency == 4 else "M")
-    else:
-        times = pd.Index(ticks / frequency)
-    frame.insert(0, "time", times)
-    return frame.reset_index(drop=True)
+def _parse(data: bytes, source: str) -> Any:
+    parser = import_extra("rdata.parser", "r", f"reading {source}")
 
+    def limited(expand: Any) -> Any:
+        def expand_if_short(state: Any) -> Any:
+            if not state.value[0] <= MAX_ROWS / 10:
+                raise InputError(f"{source} holds a sequence of over {MAX_ROWS // 10:,} numbers")
+            return expand(state)
 
-def _is_table(value: Any) -> bool:
-    is_array = getattr(value, "ndim", 0) in (1, 2) and hasattr(value, "dtype")
-    return isinstance(value, pd.DataFrame) or (is_array and value.dtype.kind in "iuf")
+        return expand_if_short
+
+    compact = {k: limited(f) for k, f in parser.DEFAULT_ALTREP_MAP.items() if b"compact" in k}
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always")
+        parsed = parser.parse_data(
+            data, altrep_constructor_dict=parser.DEFAULT_ALTREP_MAP | compact
+        )
+    for message in dict.fromkeys(str(doubt.message) for doubt in doubts):
+        if "assumed RDS" not in message:  # said of every .rds file that comes as bytes
+            warn(f"{source}: {message}")
+    return parsed.object
 
 
 def r_columns(data: bytes, source: str, name: str | None) -> list[Column]:
     """The columns of the object in an .rds file, or of the one called `name` in an .RData file."""
-    rdata = import_extra("rdata", "r", source)
-    classes = {"Date": _dates, "POSIXct": _instants, "ts": _series, "mts": _series}
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about classes such as tibble, read as their base
-            content = rdata.conversion.convert(
-                rdata.parser.parse_data(data),
-                constructor_dict={**rdata.conversion.DEFAULT_CLASS_MAP, **classes},
-            )
-    except MemoryError:
-        raise
-    except Exception as error:  # a damaged file fails in many ways
-        raise InputError(f"{source} is not a readable R data file: {error}") from None
-    if isinstance(content, dict):
-        tables = {str(key): value for key, value in content.items() if _is_table(value)}
+    with damage_reported(source, "R data file"), np.errstate(all="ignore"):
+        content = _parse(data, source)
+        objects = dict(_entries(content))
+        if content.info.type.name == "VEC" and not _is_table(content):  # a named list
+            names = _words(_attributes(content).get("names"))
+            objects = dict(zip(names, content.value, strict=False))
+        tables = {key: item for key, item in objects.items() if _is_table(item)}
         if name is None and len(tables) > 1:
             raise InputError(f"{source} holds {', '.join(tables)}; choose one with --sheet")
         if tables:
             content = tables[as_choice("--sheet", name or next(iter(tables)), tables)]
-    if not _is_table(content) or not np.size(content):
-        raise InputError(f"{source} holds no data frame, time series, matrix or vector of numbers")
-
-    frame = _as_frame(content)
-    if frame.index.dtype.kind not in "iu":
-        frame = frame.reset_index(names="")
-    rows = np.arange(1, len(frame) + 1)
-    columns = []
-    for label, values in frame.items():
-        texts = (str(value).replace("\n", " ").strip() for value in values.tolist())
-        text = "".join(f"{cell or 'NA'}\n" for cell in texts)
-        columns.append(Column(str(label), text, rows, source))
-    return columns
+        table = _table(content, source) if _is_table(content) else []
+        if not table or not len(table[0][1]):
+            raise InputError(
+                f"{source} holds no data frame, time series, matrix or vector of numbers"
+            )
+        if len({len(values) for _, values in table}) > 1:
+            raise ValueError("its columns differ in length")
+        return typed_columns(table, source)

@@ -1,108 +1,29 @@
 """Read a user's table of observations, whatever program wrote it."""
 
 import os
-import re
 from collections.abc import Iterable
-from difflib import get_close_matches
-from itertools import compress
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from kalmanlib._checks import Array, as_choice, as_count
-from kalmanlib._errors import InputError, warn
-from kalmanlib._files.cells import Column, kind_of, shown
-from kalmanlib._files.decoding import decode, read_bytes
-from kalmanlib._files.delimited import split_text
-from kalmanlib._files.grid import collect_columns
-from kalmanlib._files.numbers import mark_missing, read_numbers
-from kalmanlib._files.workbooks import sheet_rows
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-DATE_ORDERS = ("dmy", "mdy", "ymd")
-SPACINGS = ("check", "fill", "ignore")
-BLANK_ROWS = ("gap", "skip")
-
-_R_SUFFIXES = (".rds", ".rdata", ".rda")
-_UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook; save it as xlsx or CSV",
-    b"\x1f\x8b": "compressed; unpack it first",
-    b"PAR1": "a Parquet file; save it as CSV",
-}
-
-
-def _listed(columns: list[Column]) -> str:
-    return ", ".join(shown(c.name) for c in columns[:20]) + (", ..." if len(columns) > 20 else "")
-
-
-def _pick(option: str, key: str | int, columns: list[Column]) -> list[Column]:
-    """Find columns by name, by position from 1, or by a comma-separated list of either."""
-    name, source = str(key).strip(), columns[0].source
-    found = [c for c in columns if c.name == name and isinstance(key, str)]
-    found = found or [c for c in columns if c.name.lower() == name.lower() and not name.isdecimal()]
-    if len(found) > 1:
-        raise InputError(f"{source} has {len(found)} columns {name!r}; give {option} a position")
-    if found:
-        return found
-    if re.fullmatch(r"\d{1,9}", name) and 1 <= int(name) <= len(columns):
-        return [columns[int(name) - 1]]
-    if "," in name and option == "--columns":
-        return [c for part in name.split(",") for c in _pick(option, part, columns)]
-    near = get_close_matches(name, [c.name for c in columns], n=1)
-    hint = f"did you mean {near[0]!r}?" if near else f"it has {_listed(columns)}"
-    raise InputError(f"{option}: {source} has no column {name!r}; {hint}")
-
-
-def _as_list(value: str | float | Iterable[str | float] | None) -> list:
-    if value is None:
-        return []
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-
-
-def _drop_blank_rows(columns: list[Column], time: list[Column], blank_rows: str | None) -> None:
-    """A blank row means nothing between timed rows; without times it may stand for a gap."""
-    blank = np.logical_and.reduce([column.empty() for column in time or columns])
-    if not blank.any():
-        return
-    for column in columns if time else ():
-        cells = compress(column.cells(), blank.tolist())
-        blank[blank] = [kind_of(cell) in ("empty", "missing") for cell in cells]
-    rows = columns[0].rows
-    double_spaced = len(blank) > 6 and blank[-2::-2].all()
-    if time or blank_rows == "skip" or (blank_rows is None and double_spaced):
-        kept, kept_rows = (~blank).tolist(), rows[~blank]
-        for column in columns:
-            column.text = "\n".join(compress(column.cells(), kept)) + "\n"
-            column.rows = kept_rows
-    elif blank_rows is None:
-        warn(
-            f"{columns[0].source}: read {blank.sum()} blank row(s) as gaps, first row "
-            f"{rows[blank][0]}; --blank-rows says whether each is a gap or to skip it"
-        )
-
-
-def _data_columns(candidates: list[Column], source: str) -> list[Column]:
-    data = [column for column in candidates if column.kind == "number"]
-    others = [column for column in candidates if column.kind != "number"]
-    if not data:
-        if words := [column for column in others if column.kind != "empty"]:
-            words[-1].refuse(
-                int(words[-1].empty().argmin()),
-                "is not a number, and no column holds numbers; see --separator and --skip",
-            )
-        raise InputError(f"{source} has no column of numbers to read")
-    if others:
-        warn(f"{source}: left out {_listed(others)}: not a column of numbers")
-    return data
+from kalmanlib._errors import InputError
+from kalmanlib._files.cells import Column
+from kalmanlib._files.index_column import read_index
+from kalmanlib._files.markers import point_out_sentinels, without_markers
+from kalmanlib._files.numbers import NumberReader
+from kalmanlib._files.options import Reading
+from kalmanlib._files.repeats import telling_columns
+from kalmanlib._files.roles import Roles, assign_roles
+from kalmanlib._files.series import Series
+from kalmanlib._files.sources import read_columns
 
 
 def read_table(
     source: str | os.PathLike[str],
     *,
     columns: str | int | Iterable[str | int] | None = None,
-    index: str | int | None = None,
+    index: str | int | Iterable[str | int] | None = None,
     header: bool | None = None,
     skip: int = 0,
     separator: str | None = None,
@@ -113,8 +34,12 @@ def read_table(
     spacing: str = "check",
     blank_rows: str | None = None,
     sheet: str | None = None,
-) -> "pd.DataFrame":
-    """Read observations from CSV, TSV, blank-separated text, xlsx, .rds or .RData.
+    by: str | int | Iterable[str | int] | None = None,
+    stack: bool = False,
+    timezone: str | None = None,
+    duplicates: str | None = None,
+) -> pd.DataFrame:
+    """Read observations from CSV, TSV, blank-separated text, a workbook, Parquet or R's files.
 
     Whatever is left at None is worked out from the file. A repair or a doubtful reading gives a
     `KalmanlibWarning`, and an ambiguous file an `InputError`. Messages spell an option as the
@@ -126,8 +51,8 @@ def read_table(
         The file, or ``"-"`` for standard input.
     columns : str, int or a list of them, optional
         Names, or positions from 1. By default, every column of numbers but the time.
-    index : str or int, optional
-        The time column, or ``"none"``.
+    index : str, int or a list of them, optional
+        The time column, its parts (year, month, day, hour and so on), or ``"none"``.
     header : bool, optional
         Whether the first row, after `skip` and comments, holds the names.
     skip : int
@@ -149,11 +74,20 @@ def read_table(
         What a blank row means in a table without times.
     sheet : str, optional
         The sheet of a workbook, or the object in an .RData file.
+    by : str, int or a list of them, optional
+        The columns that tell the series of a long table apart. Each is read on its own calendar.
+    stack : bool
+        Read a table of years by months, or by quarters, as one series.
+    timezone : str, optional
+        The zone of the times, such as ``"Europe/Berlin"``.
+    duplicates : {"first", "last", "mean"}, optional
+        What to keep of rows that have the same time.
 
     Returns
     -------
     pandas.DataFrame
         Floats, with NaN for gaps. The index holds the times, or else counts from 1 as ``t``.
+        With `by`, its first levels hold the group, as text.
 
     Examples
     --------
@@ -161,76 +95,71 @@ def read_table(
     >>> float(read_table(dataset_folder() / "nile.csv").loc[1913, "flow"])
     456.0
     """
-    import pandas as pd
+    options = Reading(**{key: value for key, value in locals().items() if key != "source"})
+    every = read_series(source, options)
+    if not every[0].group:
+        return every[0].table()
+    tables = {tuple(series.group.values()): series.table() for series in every}
+    return pd.concat(tables, names=list(every[0].group))
 
-    from kalmanlib._calendar import regularise
-    from kalmanlib._files.index_column import find_time, read_index
-    from kalmanlib._files.r_data import r_columns
 
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"source must be a path or '-', got {type(source).__name__}")
-    skip = as_count("skip", skip, at_least=0, at_most=10**9)
-    as_choice("spacing", spacing, SPACINGS)
-    for option, value, choices in (
-        ("decimal", decimal, (".", ",")),
-        ("date_order", date_order, DATE_ORDERS),
-        ("blank_rows", blank_rows, BLANK_ROWS),
-    ):
-        if value is not None:
-            as_choice(option, value, choices)
+def read_series(source: str | os.PathLike[str], options: Reading) -> list[Series]:
+    """The table's series in order of appearance: one, or one for each group of `options.by`."""
+    table, numbers = read_columns(source, options)
+    roles = assign_roles(table, options, numbers)
+    groups, parts = _groups(roles.by)
+    try:
+        whole = _series(roles, options, numbers)
+    except InputError:
+        if len(groups) < 2:
+            raise
+        return _each_alone(roles, groups, parts, options, numbers)
+    point_out_sentinels(whole.frame, roles.data)
+    if roles.time and options.spacing != "ignore" and not options.duplicates:
+        whole.telling = telling_columns(whole.frame.index, roles, table)
+    if not groups:
+        return [whole]
+    return [
+        replace(whole, group=group, frame=whole.frame.iloc[at], rows=whole.rows[at])
+        for group, at in zip(groups, parts, strict=True)
+    ]
 
-    name = "standard input" if source == "-" else os.fspath(source)
-    data = read_bytes(source)
-    if name.lower().endswith(_R_SUFFIXES):
-        table, decimal = r_columns(data, name, sheet), "."
-    elif data.startswith(b"PK\x03\x04"):
-        rows = sheet_rows(data, name, sheet, skip)
-        table = collect_columns(rows, name, header=header, separator=None)
-    else:
-        for start, problem in _UNREADABLE.items():
-            if data.startswith(start):
-                raise InputError(f"{name} is {problem}")
-        if sheet is not None:
-            raise InputError(f"--sheet is for workbooks and .RData files, but {name} is text")
-        rows, separator = split_text(
-            decode(data, name, encoding), name, separator=separator, decimal=decimal, skip=skip
-        )
-        table = collect_columns(rows, name, header=header, separator=separator)
-    del data
 
-    has_header = any(column.name for column in table)
-    for position, column in enumerate(table, 1):
-        if not column.name and (position > 1 or not has_header):
-            column.name = f"column {position}"
-    wanted = [c for key in _as_list(columns) for c in _pick("--columns", key, table)]
+def _groups(by: list[Column]) -> tuple[list[dict[str, str]], list[np.ndarray]]:
+    """Each group's labels, and the positions of its rows."""
+    if not by:
+        return [], []
+    codes, keys = pd.MultiIndex.from_arrays([column.cells() for column in by]).factorize()
+    parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return [{c.name: label for c, label in zip(by, key, strict=True)} for key in keys], parts
 
-    def numbers(column: Column) -> Array:
-        return read_numbers(column, table, decimal, separator)
 
-    if index is None:
-        parts, ignored = find_time(table, wanted, has_header, numbers)
-    else:
-        parts, ignored = [] if index == "none" else _pick("--index", index, table), []
-    _drop_blank_rows(table, parts, blank_rows)
-    candidates = wanted or [column for column in table if column not in parts + ignored]
-    for column in candidates:
-        mark_missing(column, _as_list(missing))
-    chosen = wanted or _data_columns(candidates, name)
+def _series(roles: Roles, options: Reading, numbers: NumberReader) -> Series:
+    values = without_markers(np.stack([numbers(c) for c in roles.data]).T, options.missing)
+    frame = pd.DataFrame(values, columns=roles.names, copy=False)
+    if roles.time:
+        times = read_index(roles.time, options.date_order, numbers)
+        frame.index = times.rename(times.name if roles.has_header and times.name else "t")
+    return Series(roles.data[0].source, options, frame, roles.data[0].rows, bool(roles.time))
 
-    names = [column.name for column in chosen]
-    if not has_header:
-        names = ["y"] if len(chosen) == 1 else [f"y{j + 1}" for j in range(len(chosen))]
-    if len(set(names)) < len(names):
-        twice = next(label for label in names if names.count(label) > 1)
-        raise InputError(f"{name}: two columns are named {twice!r}; choose one with --columns")
-    frame = pd.DataFrame(dict(zip(names, map(numbers, chosen), strict=True)))
-    if not parts:
-        return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="t"))
-    times = read_index(parts, date_order, numbers)
-    frame.index = times.rename(times.name if has_header and times.name else "t")
-    if spacing == "ignore":
-        return frame
-    if parts[0].kind in ("word", "clock") and len(parts) == 1:
-        warn(f"{name}: {shown(times[0])} is not a date, so order and spacing were not checked")
-        return frame
-    return regularise(frame, parts[0].rows, name, fill=spacing == "fill")
+
+def _each_alone(
+    roles: Roles,
+    groups: list[dict[str, str]],
+    parts: list[np.ndarray],
+    options: Reading,
+    numbers: NumberReader,
+) -> list[Series]:
+    """Convert group by group, so that a bad cell spoils its own group only."""
+    every, count = [], len(roles.time)
+    pieces = zip(*(column.split(parts) for column in roles.time + roles.data), strict=True)
+    for group, columns in zip(groups, map(list, pieces), strict=True):
+        own = roles._replace(time=columns[:count], data=columns[count:])
+        try:
+            series = _series(own, options, numbers)
+            point_out_sentinels(series.frame, own.data)
+        except InputError as error:
+            first = columns[0]
+            series = Series(first.source, options, pd.DataFrame(), first.rows, False, str(error))
+        every.append(replace(series, group=group))
+    return every

@@ -1,97 +1,122 @@
-"""Read the rows of an xlsx sheet."""
+"""Read the rows of a sheet in an xlsx, xls or ods workbook."""
 
-import datetime
-import importlib
 import io
-import math
-import warnings
+import re
+import zipfile
 from collections.abc import Iterator
-from decimal import Decimal
-from types import ModuleType
+from datetime import datetime
+from itertools import islice
 from typing import Any
 
 from kalmanlib._checks import as_choice
 from kalmanlib._errors import InputError, warn
-from kalmanlib._files.grid import Row
+from kalmanlib._files.decoding import damage_reported, import_extra
+from kalmanlib._files.grid import SAMPLE_ROWS, Row
+
+_ZIP = b"PK\x03\x04"
+WORKBOOK_MARKS = (_ZIP, b"\xd0\xcf\x11\xe0")
+_MAX_UNPACKED = 2 * 10**9
+
+# calamine gives an empty cell for an error such as #DIV/0!, and for a formula that was never
+# computed. So that they do not pass for gaps, they are turned into text before it sees them.
+# Each entry is a quick sign of the fault, its pattern, and the replacement.
+_UNCOMPUTED = "\ue000"
+_MENDS = (
+    (rb"t=[\"']e[\"']", rb"(?<=\s)t=[\"']e[\"']", b't="str"'),
+    (
+        rb"(?:</(?:\w+:)?f>|<f [^>]*/>)(?!<(?:\w+:)?v>[^<])",
+        rb"<(\w+:|)c(?![^>]* t=.(?:str|inl))( r=.\w+.|)[^>]*(?<!/)>\s*<\1f\b[^>]*>"
+        rb"(?:([^<]*)</\1f>)?\s*(?:<\1v ?/>|<\1v></\1v>)?\s*</\1c>",
+        rb'<\1c\2 t="str"><\1v>' + _UNCOMPUTED.encode() + rb"=\3</\1v></\1c>",
+    ),
+    (rb'value-type="error"', rb' office:string-value=""(?=[^>]*value-type="error")', b""),
+)
+# The records of an error in xls, typed or computed, other than #N/A.
+_ERROR = rb"[\x00\x07\x0f\x17\x1d\x24]"
+_XLS_ERROR = rb"\x05\x02\x08\x00.{6}%b\x01|\x06\x00.\x00.{6}\x02\x00%b...\xff\xff" % (
+    _ERROR,
+    _ERROR,
+)
 
 
-def import_extra(module: str, extra: str, source: str) -> ModuleType:
-    """Import an optional dependency, or say how to install it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise InputError(
-            f"reading {source} needs {module}: pip install 'kalmanlib[{extra}]'"
-        ) from None
+def _mended(data: bytes, source: str) -> bytes:
+    """An xlsx or ods workbook with its broken cells as text."""
+    archive, changed = zipfile.ZipFile(io.BytesIO(data)), {}
+    if sum(part.file_size for part in archive.infolist()) > _MAX_UNPACKED:
+        raise InputError(f"{source} unpacks to more than 2 GB; save the sheet as CSV")
+    if "xl/workbook.bin" in archive.namelist():
+        raise InputError(f"{source} is an xlsb workbook; save it as xlsx or CSV")
+    for name in archive.namelist():
+        if re.search(r"sheet[^.]*\.xml$|^content\.xml$", name, re.IGNORECASE):
+            xml = archive.read(name)
+            for sign, pattern, replacement in _MENDS:
+                if re.search(sign, xml):
+                    changed[name] = xml = re.sub(pattern, replacement, xml)
+    if not changed:
+        return data
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as copy:
+        for name in dict.fromkeys(archive.namelist()):
+            copy.writestr(name, changed.get(name) or archive.read(name))
+    return packed.getvalue()
 
 
 def _as_text(value: Any) -> str:
-    if value is None:
-        return ""
-    if isinstance(value, float) and math.isfinite(value):
-        if value.is_integer() and abs(value) < 1e16:
-            return str(int(value))
-        # No decimal mark, so that it reads the same beside cells typed as text with either.
-        mantissa, _, exponent = f"{Decimal(repr(value)):e}".partition("e")
-        whole, _, fraction = mantissa.partition(".")
+    if type(value) is not float:
+        return value.isoformat() if type(value) is datetime else str(value)
+    # No decimal mark, so that it reads the same beside cells typed as text with either.
+    whole, _, fraction = repr(value).partition(".")
+    if "e" in fraction:
+        fraction, _, exponent = fraction.partition("e")
         return f"{whole}{fraction}e{int(exponent) - len(fraction)}"
-    if isinstance(value, datetime.datetime):
-        return value.isoformat().removesuffix("T00:00:00")
-    return str(value)
+    return whole if fraction in ("", "0") else f"{whole}{fraction}e-{len(fraction)}"
 
 
-def _choose_sheet(book: Any, sheet: str | None, source: str) -> str:
-    if sheet is not None:
-        return as_choice("--sheet", sheet, [page.title for page in book.worksheets])
-    with_numbers = []
-    for page in book.worksheets:
-        page.reset_dimensions()
-        cells = [c for row in page.iter_rows(max_row=300, values_only=True) for c in row if c]
-        if page.sheet_state == "visible" and cells:
-            with_numbers.append((sum(isinstance(c, int | float) for c in cells) > 1, page.title))
-    titles = [title for has, title in with_numbers if has] or [title for _, title in with_numbers]
-    if not titles:
+def _choose_sheet(book: Any, name: str | None, source: str) -> Any:
+    pages = [page for page in book.sheets_metadata if str(page.typ).endswith("WorkSheet")]
+    if name is not None:
+        return book.get_sheet_by_name(as_choice("--sheet", name, [page.name for page in pages]))
+    best = None
+    titles: list[str] = []
+    for page in pages:
+        if not str(page.visible).endswith(".Visible"):
+            continue
+        sheet = book.get_sheet_by_name(page.name)
+        if sheet.start is None:
+            continue
+        cells = (cell for row in islice(sheet.iter_rows(), SAMPLE_ROWS) for cell in row)
+        has_numbers = sum(isinstance(cell, int | float) and cell != 0 for cell in cells) > 1
+        if best is None or has_numbers > best[0]:
+            best, titles = (has_numbers, sheet), []
+        if has_numbers == best[0]:
+            titles.append(page.name)
+    if best is None:
         raise InputError(f"{source} holds no data")
     if len(titles) > 1:
         warn(f"{source}: read the sheet {titles[0]!r} of {titles}; --sheet chooses another")
-    return titles[0]
+    return best[1]
 
 
-def sheet_rows(data: bytes, source: str, sheet: str | None, skip: int) -> Iterator[Row]:
-    """The numbered rows of a sheet, with each formula's stored result."""
-    openpyxl = import_extra("openpyxl", "excel", source)
-
-    def load(results: bool) -> Any:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles, which do not matter here
-            return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results)
-
-    def rows_of(book: Any, title: str, first: int) -> Iterator[tuple[Any, ...]]:
-        book[title].reset_dimensions()  # some programs store a wrong size
-        return book[title].iter_rows(min_row=first, values_only=True)
-
-    try:
-        book = load(results=False)
-        title = _choose_sheet(book, sheet, source)
-        results = None
-        for number, row in enumerate(rows_of(book, title, skip + 1), skip + 1):
+def sheet_rows(data: bytes, source: str, name: str | None, skip: int) -> Iterator[Row]:
+    """The numbered rows of a sheet, up to their last filled cell, with each formula's result."""
+    calamine = import_extra("python_calamine", "excel", f"reading {source}")
+    with damage_reported(source, "xlsx, xls or ods workbook"):
+        data = _mended(data, source) if data.startswith(_ZIP) else data
+        may_be_uncomputed = _UNCOMPUTED.encode() in data
+        sheet = _choose_sheet(
+            calamine.CalamineWorkbook.from_filelike(io.BytesIO(data)), name, source
+        )
+        if not data.startswith(_ZIP) and re.search(_XLS_ERROR, data, re.DOTALL):
+            warn(f"{source} has errors such as #DIV/0!; any in this sheet are read as gaps")
+        for number, row in enumerate(sheet.iter_rows() if sheet.start else (), 1):
+            while row and row[-1] == "":
+                row.pop()
             cells = list(map(_as_text, row))
-            formulas = [j for j, c in enumerate(cells) if c.startswith(("=", "<openpyxl"))]
-            if formulas and results is None:
-                stored = load(results=True)[title]
-                stored.reset_dimensions()
-                results = stored.iter_rows(min_row=number)
-            computed = next(results) if results else ()
-            for j in formulas:
-                if computed[j].value is None and computed[j].data_type == "n":
+            if number <= skip or (cells and cells[0].startswith("# ")):
+                continue
+            for cell in cells if may_be_uncomputed else ():
+                if cell.startswith(_UNCOMPUTED):
                     raise InputError(
-                        f"{source}, row {number}: the formula {cells[j]!r} has no stored result; "
+                        f"{source}, row {number}: the formula {cell[1:]!r} has no stored result; "
                         "open the file in a spreadsheet program and save it"
                     )
-                cells[j] = _as_text(computed[j].value)
-            if not (cells and cells[0].startswith("# ")):
-                yield number, cells
-    except (InputError, Warning, MemoryError):
-        raise
-    except Exception as error:  # a damaged archive fails in many ways
-        raise InputError(f"{source} is not a readable xlsx workbook: {error}") from None
+            yield number, cells

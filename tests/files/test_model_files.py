@@ -61,3 +61,32 @@ def test_a_failed_write_loses_nothing(tmp_path):
         scratch.write_text("half")
         raise KeyboardInterrupt
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        *(("format = 1", f"format = {one}") for one in ('"1"', "1.0", "\u201c1\u201d")),
+        *((" ", blank) for blank in ("\u00a0", "\u2009", " \u200b")),
+        ("[3]", "[3e\u22120]"),
+    ],
+)
+def test_what_a_word_processor_does_is_undone(tmp_path, old, new):
+    (tmp_path / "m.toml").write_text(FORMAT_1.replace(old, new), "utf-8")
+    assert kl.load_model(tmp_path / "m.toml").obs_offset.tolist() == [3]
+
+
+@pytest.mark.parametrize(
+    ("new", "cause"),
+    [
+        (".5", "'.5' needs a digit"),
+        ("0,5", "needs a decimal point"),
+        ("[[1 0], [0 1]]", "needs a comma"),
+        ("5\u00d710", "xd7' is not a plain character"),
+        ("half", "'state_cov = half'"),
+    ],
+)
+def test_the_cause_of_a_syntax_error_is_named(tmp_path, new, cause):
+    (tmp_path / "m.toml").write_text(FORMAT_1.replace("0.5", new), "utf-8")
+    with pytest.raises(kl.InputError, match=f"line 4.*{cause}"):
+        kl.load_model(tmp_path / "m.toml")

@@ -23,7 +23,7 @@ INDEXES = [
 ]
 
 
-@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".dat", ".xlsx"])
+@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".dat", ".xlsx", ".parquet"])
 @pytest.mark.parametrize("index", INDEXES)
 def test_round_trip_keeps_every_digit(tmp_path, suffix, index):
     values = {"a, b": [0.1 + 0.2, np.nan, -1e200, 5e-324], "flagged": [True, False, False, True]}

@@ -193,6 +193,7 @@ def test_command_line_options_go_straight_in(read):
     assert read("a;b;c\n1,5;2;3\n", **seen).to_numpy().tolist() == [[3, 1.5, 2]]
 
 
+@pytest.mark.filterwarnings("ignore:.*if it marks a gap")
 @QUICK
 @given(
     st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=8),

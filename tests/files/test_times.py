@@ -138,3 +138,82 @@ def test_spacing_option(read):
 def test_spreadsheet_day_numbers(read):
     with pytest.warns(KalmanlibWarning, match="day number"):
         assert read(table([45296, 45299, 45300])).index[0] == pd.Timestamp("2024-01-05")
+
+
+@pytest.mark.parametrize(
+    ("content", "index", "last"),
+    [
+        ("2020 12 5\n2021 1 6\n", "1,2", "2021-01"),
+        ("y m d v\n99 12 31 5\n00 1 1 6\n", ["y", "m", "d"], "2000-01-01 00:00:00"),
+        ("31,12,2020,5\n1,1,2021,6\n", [3, 2, 1], "2021-01-01 00:00:00"),
+        ("Day,Month,Year,v\n1,Jan,2021,5\n2,Jan,2021,6\n", "day,month,year", "2021-01-02 00:00:00"),
+        ("2020 1 1 23 50 5\n2020 1 2 0 0 6\n", "1,2,3,4,5", "2020-01-02 00:00:00"),
+        ("date,he,v\n2020-01-01,23,5\n2020-01-01,24,6\n", "date,he", "2020-01-02 00:00:00"),
+        ("at,on,v\n9:30,2020-01-01,5\n9:45,2020-01-01,6\n", "at,on", "2020-01-01 09:45:00"),
+        ("year,doy,v\n2020,59,5\n2020,60,6\n", "year,doy", "2020-02-29 00:00:00"),
+        ("year,week,v\n2020,53,5\n2021,1,6\n", "year,week", "2021-01-04 00:00:00"),
+        ("a,b,v\n2020,Q4,5\n2021,Q1,6\n", "a,b", "2021Q1"),
+    ],
+)
+def test_an_index_of_several_columns(read, content, index, last):
+    frame = read(content, index=index)
+    assert (frame.to_numpy().tolist(), str(frame.index[-1])) == ([[5], [6]], last)
+
+
+def test_office_hours_are_no_gaps_unless_asked(read):
+    hours = pd.date_range("2024-01-04 09:00", periods=40, freq="bh")
+    assert list(read(table(hours)).index) == list(hours)
+    with pytest.warns(KalmanlibWarning, match="inserted 112"):
+        read(table(hours), spacing="fill")
+
+
+def test_office_hours_with_offsets_keep_their_local_time(read):
+    hours = pd.date_range("2024-03-25 09:00", periods=80, freq="bh")
+    assert list(read(table(hours.tz_localize("Europe/Berlin"))).index) == list(hours)
+
+
+def test_jittered_stamps_snap_and_an_outage_is_a_gap(read):
+    minutes = pd.date_range("2024-01-01", periods=60, freq="min")
+    stamps = minutes + pd.to_timedelta(np.random.default_rng(0).integers(0, 3, 60), unit="s")
+    with pytest.warns(KalmanlibWarning, match="even step|inserted 25"):
+        frame = read(table(stamps.delete(range(20, 45))))
+    assert list(frame.index) == list(minutes)
+    assert np.flatnonzero(frame["y"].isna()).tolist() == list(range(20, 45))
+
+
+@pytest.mark.filterwarnings("ignore:.*latest row comes first")
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize("freq", ["h", "15min"])
+@pytest.mark.parametrize(
+    ("zone", "start"),
+    [
+        ("Europe/Berlin", "2024-10-26 23:00"),
+        ("Europe/Berlin", "2024-03-30 23:00"),
+        ("America/New_York", "2023-11-04 23:00"),
+        ("Australia/Sydney", "2024-04-06 23:00"),
+    ],
+)
+def test_a_zone_settles_clock_changes(read, zone, start, freq, step):
+    instants = pd.date_range(start, periods=24, freq=freq, tz=zone)
+    frame = read(table(instants.tz_localize(None)[::step]), timezone=zone)
+    assert list(frame.index) == list(instants)
+    assert frame["y"].tolist() == (np.arange(24) + 0.5)[::step].tolist()
+
+
+@pytest.mark.parametrize(
+    ("times", "zone", "message"),
+    [
+        (["2024-03-31 01:30", "2024-03-31 02:30"], "berlin", "row 3.*skipped"),
+        (["2024-01-01"], "Mars/Olympus", "not a time zone"),
+        ([2001, 2002], "UTC", "has none"),
+    ],
+)
+def test_a_zone_that_does_not_fit(read, times, zone, message):
+    with pytest.raises(InputError, match=message):
+        read(table(times), timezone=zone)
+
+
+@pytest.mark.parametrize(("keep", "value"), [("first", 0.5), ("last", 2.5), ("mean", 1.5)])
+@pytest.mark.filterwarnings("ignore:.*sorted by")
+def test_duplicates(read, keep, value):
+    assert read(table([1, 2, 1, 3]), duplicates=keep)["y"].to_dict() == {1: value, 2: 1.5, 3: 3.5}

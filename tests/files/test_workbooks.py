@@ -1,13 +1,15 @@
-"""Reading xlsx and R's files."""
+"""Workbooks and Parquet."""
 
 import datetime
+import re
 import sys
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-import rdata
 from numpy.testing import assert_array_equal
 
 from kalmanlib._errors import InputError, KalmanlibWarning
@@ -47,39 +49,84 @@ def test_broken_cells_are_not_gaps(tmp_path, cell, message):
         read_table(workbook(tmp_path, a=[["y"], [1], [cell], [2]]))
 
 
-def test_r_files(tmp_path):
-    frame = pd.DataFrame({"year": [2001, 2002, 2003], "flow": [0.1 + 0.2, np.nan, 1.125]})
-    rdata.write_rds(tmp_path / "a.rds", frame)
-    pd.testing.assert_frame_equal(read_table(tmp_path / "a.rds"), frame.set_index("year"))
-    rdata.write_rda(tmp_path / "a.RData", {"river": frame, "x": np.array([4.0, 2.0])})
-    with pytest.raises(InputError, match=r"river, x.*--sheet"):
-        read_table(tmp_path / "a.RData")
-    assert read_table(tmp_path / "a.RData", sheet="x")["y"].tolist() == [4, 2]
+def test_a_formula_gives_its_stored_result(tmp_path):
+    path = workbook(tmp_path, a=[["y"], [1], ["=A2+1"], ['=""'], ["#N/A"], ["=1/0"]])
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    results = {b"A2+1": (b"n", b"2"), b'""': (b"str", b""), b"1/0": (b"e", b"#DIV/0!")}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, xml in parts.items():
+            for formula, (kind, value) in results.items():
+                stored = b' t="%b"><f>%b</f><v>%b</v>' % (kind, formula, value)
+                xml = re.sub(rb"><f>%b</f>(<v ?/>|<v></v>)" % re.escape(formula), stored, xml)
+            archive.writestr(name, xml)
+    frame = read_table(path, missing="#DIV/0!", blank_rows="gap")
+    assert_array_equal(frame["y"], [1, 2, np.nan, np.nan, np.nan])
 
 
-def r_numbers(*values):
-    return f"14\n{len(values)}\n" + "".join(f"{value}\n" for value in values)
+def test_a_far_cell_is_refused_before_it_fills_the_memory(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["A2"] = 1, 2
+    book.active["XFD1000000"].number_format = "0.0"
+    book.save(tmp_path / "book.xlsx")
+    assert read_table(tmp_path / "book.xlsx")["y"].tolist() == [1, 2]
+    book.active["XFD1000000"] = 3
+    book.save(tmp_path / "book.xlsx")
+    with pytest.raises(InputError, match="limit"):
+        read_table(tmp_path / "book.xlsx")
 
 
-def r_text(text):
-    return f"262153\n{len(text)}\n{text}\n"
+# The samples were written by xlwt and odfpy. Their second sheet has #DIV/0! in row 3.
+SAMPLES = Path(__file__).parent / "samples"
+SOLD = {pd.Timestamp(2024, 1, day): sold for day, sold in enumerate([1.5, 2, 0.1], 1)}
 
 
-def test_an_r_time_series(read):
-    # R's text serialisation of ts(c(5, 7, 6), start = c(2019, 4), frequency = 4).
-    attributes = (
-        f"1026\n1\n{r_text('tsp')}{r_numbers(2019.75, 2020.25, 4)}"
-        f"1026\n1\n{r_text('class')}16\n1\n{r_text('ts')}254\n"
-    )
-    frame = read(f"A\n2\n262400\n131840\n782\n3\n5\n7\n6\n{attributes}", "series.rds")
-    assert list(map(str, frame.index)) == ["2019Q4", "2020Q1", "2020Q2"]
-    assert frame["y"].tolist() == [5, 7, 6]
+def test_ods():
+    frame = read_table(SAMPLES / "sales.ods", sheet="sales")
+    assert frame["sold"].to_dict() == SOLD
+    with pytest.raises(InputError, match=r"row 3.*DIV"):
+        read_table(SAMPLES / "sales.ods", sheet="broken")
+
+
+def test_xls():
+    with pytest.warns(KalmanlibWarning, match="errors such as #DIV/0!"):
+        frame = read_table(SAMPLES / "sales.xls", sheet="sales")
+    assert frame["sold"].to_dict() == SOLD
 
 
 @pytest.mark.parametrize(
-    ("module", "name", "extra"), [("openpyxl", "a.xlsx", "excel"), ("rdata", "a.rds", "r")]
+    "index",
+    [
+        pd.date_range("2024-03-31", periods=4, freq="h", tz="Europe/Berlin", name="when"),
+        pd.period_range("2024-01", periods=4, freq="M"),
+        pd.Index([datetime.date(2024, 1, day) for day in (1, 2, 3, 4)]),
+        pd.RangeIndex(2001, 2005, name="year"),
+    ],
+)
+def test_parquet_from_pandas(tmp_path, index):
+    columns = {
+        "a": [0.1 + 0.2, np.nan, 1e200, -3],
+        "b": pd.array([1, None, 3, 2**40], dtype="Int64"),
+        "c": np.float32([0.1, -99.99, 2, 3]),
+    }
+    frame = pd.DataFrame(columns, index=index)
+    frame.to_parquet(tmp_path / "a.parquet")
+    back = read_table(tmp_path / "a.parquet", missing=-99.99)
+    assert [str(t).removesuffix(" 00:00:00") for t in back.index] == list(map(str, index))
+    expected = frame.to_numpy(float, na_value=np.nan)
+    expected[1, 2] = np.nan
+    assert_array_equal(back, expected)
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "extra"),
+    [
+        ("python_calamine", "a.xlsx", "excel"),
+        ("rdata.parser", "a.rds", "r"),
+        ("pyarrow.parquet", "a.parquet", "parquet"),
+    ],
 )
 def test_a_missing_extra_is_named(read, monkeypatch, module, name, extra):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=rf"pip install 'kalmanlib\[{extra}\]'"):
-        read(b"PK\x03\x04", name)
+        read(b"PAR1\0" if extra == "parquet" else b"PK\x03\x04", name)

@@ -6,13 +6,21 @@ import socket
 import sys
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 
+from kalmanlib import Kalman, _workers
+from kalmanlib._cli.filter import _Filtering
+from kalmanlib._cli.groups import run_groups
 from kalmanlib._cli.main import main
-from reproductions import _tasks, _workers
+from kalmanlib._cli.reading import READING_KEYWORDS
+from kalmanlib._files.options import Reading
+from kalmanlib._files.series import Series
+from reproductions import _tasks
 from reproductions._catalogue import Item
 from reproductions._run import Run
+from tests.models import RUCKDESCHEL
 
 # The command-line scheduler serves HTTP even without a dashboard, so its address is set too.
 SCHEDULER = """
@@ -82,6 +90,19 @@ def test_one_process_gives_the_same_numbers(toy, tmp_path):
     assert assert_complete(tmp_path) == {"computed": 20, "resumed": 0}
 
 
+@pytest.mark.filterwarnings("ignore:.*no workers yet")
+def test_the_groups_of_a_long_table_run_on_a_cluster(toy):
+    table = pd.DataFrame({"y": [1.0, 2]})
+    options = Reading(**dict.fromkeys(READING_KEYWORDS) | {"skip": 0, "spacing": "check"})
+    groups = [
+        Series("data", options, table * k, np.arange(2), False, group={"k": str(k)}) for k in (1, 5)
+    ]
+    model = RUCKDESCHEL[1][0]
+    job = _Filtering("file", model, {}, Kalman(), "kalman", False, 0, True, False, None)
+    remote = run_groups(job, groups, None, Cluster(toy, workers=1).address)
+    pd.testing.assert_frame_equal(remote.table, run_groups(job, groups, 1).table)
+
+
 def test_a_killed_worker_changes_nothing(toy, where, tmp_path):
     command = toy.command("toy/gated", "--out", tmp_path, *where)
     toy.waiting_workers(2)[0].kill()
@@ -149,6 +170,12 @@ def test_workers_that_keep_dying_stop_the_run(toy, monkeypatch):
     run = Run(Item("toy", "gated"), workers=_workers.LocalWorkers(1))
     with pytest.raises(_workers.WorkerError, match="keep dying"):
         run.replicates(toy_tasks.fatal, 1)
+
+
+@pytest.mark.parametrize(("platform", "cores"), [("win32", 61), ("linux", 128)])
+def test_windows_gets_no_more_processes_than_it_allows(monkeypatch, platform, cores):
+    monkeypatch.setattr(sys, "platform", platform)
+    assert _workers.start_workers(128, None).cores == cores
 
 
 def test_checkpoints_are_keyed_by_item_settings_seed_and_version(toy, tmp_path, monkeypatch):

@@ -1,0 +1,141 @@
+"""`--by`: run one job on every series of a long table, and report on them together."""
+
+import re
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import click
+import pandas as pd
+
+from kalmanlib._cli.streams import say
+from kalmanlib._cli.summary import NOTE, SHOWN
+from kalmanlib._errors import InputError
+from kalmanlib._files.series import Series
+from kalmanlib._threads import as_threads
+
+# Starting processes takes about this long, so less work than that is done without them.
+_START_SECONDS = 3
+# Warnings are caught for the whole process, and a Dask worker has several threads.
+_CATCHING = threading.Lock()
+
+
+class Report(NamedTuple):
+    """What a job has to say and to write about one series."""
+
+    lines: list[str]
+    table: pd.DataFrame | None = None
+    is_sound: bool = True
+
+
+Job: TypeAlias = Callable[[Series], Report]
+
+
+class _Outcome(NamedTuple):
+    report: Report | None
+    warnings: list[str]
+    error: str = ""
+
+
+class _Batch(NamedTuple):
+    job: Job
+    groups: Sequence[Series]
+
+    def compute(self) -> list[_Outcome]:
+        return [_attempt(self.job, series) for series in self.groups]
+
+
+def _attempt(job: Job, series: Series) -> _Outcome:
+    def named(message: object) -> str:
+        return str(message) if series.title in str(message) else f"{series.title}: {message}"
+
+    report, problem = None, ""
+    with _CATCHING, warnings.catch_warnings(record=True) as caught:
+        try:
+            report = job(series)
+        except Exception as error:  # whatever it is, the other groups go on
+            problem = named(error if isinstance(error, InputError) else repr(error))
+    doubts = [str(warning.message) for warning in caught]
+    if report:  # only the first groups' lines are shown, and no note may get lost
+        doubts += [line.removeprefix(NOTE) for line in report.lines if line.startswith(NOTE)]
+        report = report._replace(lines=[x for x in report.lines if not x.startswith(NOTE)])
+    return _Outcome(report, list(map(named, doubts)), problem)
+
+
+def _outcomes(
+    job: Job, groups: list[Series], jobs: int | None, scheduler: str | None
+) -> Iterator[tuple[int, _Outcome]]:
+    """Each group's position and outcome, in any order."""
+    from kalmanlib._workers import start_workers
+
+    done, cores, start = 0, as_threads(jobs), 0.0
+    while done < len(groups) and scheduler is None:
+        left = len(groups) - done
+        # The first group is not timed, since it pays for imports and compiling.
+        spent = time.perf_counter() - start if done > 1 else 0
+        is_long = spent > 0.2 and spent / (done - 1) * left > 2 * _START_SECONDS
+        if done and min(cores, left) > 1 and (jobs or is_long):
+            break
+        yield done, _attempt(job, groups[done])
+        done += 1
+        start = start or time.perf_counter()
+    if left := len(groups) - done:
+        with closing(start_workers(min(cores, left), scheduler)) as workers:
+            size = 1 + left // (16 * workers.cores)
+            starts = range(done, len(groups), size)
+            for at, outcomes in workers.run([_Batch(job, groups[i : i + size]) for i in starts]):
+                yield from enumerate(outcomes, starts[at])
+
+
+def run_groups(
+    job: Job, groups: list[Series], jobs: int | None, scheduler: str | None = None
+) -> Report:
+    """One report on all the groups. Those that fail are named, and make it unsound.
+
+    `job` must be picklable, since it may run in other processes or on a Dask cluster.
+    """
+    from tqdm import tqdm
+
+    work: Any = _outcomes(job, groups, jobs, scheduler)
+    with closing(work):
+        finished = dict(tqdm(work, total=len(groups), unit="group", delay=2, disable=None))
+    outcomes = [(series, finished[i]) for i, series in enumerate(groups)]
+    warned = [(series, outcome) for series, outcome in outcomes if outcome.warnings]
+    for message in (message for _, outcome in warned[:SHOWN] for message in outcome.warnings):
+        say("warning", message)
+    if rest := [series.title for series, _ in warned[SHOWN:]]:
+        say("warning", f"{len(rest):,} more groups have warnings: {'; '.join(rest)}")
+    for _, outcome in outcomes:
+        if outcome.error:
+            say("error", outcome.error)
+    reports = [(series, outcome.report) for series, outcome in outcomes if outcome.report]
+    lines = [line for s, r in reports[:SHOWN] for line in (f"== {s.title}", *r.lines)]
+    lines.append(
+        f"Handled {len(reports):,} of {len(groups):,} groups"
+        + (f"; the first {SHOWN} are shown" if len(reports) > SHOWN else "")
+    )
+    tables = {tuple(s.group.values()): r.table for s, r in reports if r.table is not None}
+    return Report(
+        lines,
+        pd.concat(tables, names=list(groups[0].group)) if tables else None,
+        len(reports) == len(groups) and all(report.is_sound for _, report in reports),
+    )
+
+
+def jobs_option(command: Any) -> Any:
+    """--jobs."""
+    text = "Processes for the groups of --by.  [default: all cores, if the work is long]"
+    return click.option("--jobs", type=click.IntRange(1, 1024), metavar="N", help=text)(command)
+
+
+def own_file(path: str, series: Series) -> str:
+    """A group's own plot or model file: plot.png becomes plot-north.png."""
+    if not series.group:
+        return path
+    label = "-".join(series.group.values())
+    safe = re.sub(r"[^\w.-]", lambda match: f"%{ord(match[0]):02X}", label.replace(" ", "_"))
+    return str(Path(path).with_stem(f"{Path(path).stem}-{safe}"))

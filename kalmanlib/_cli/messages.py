@@ -1,0 +1,39 @@
+"""Warnings and errors as single lines, in the data's own times and the command's own words."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import pandas as pd
+
+from kalmanlib._calendar import SpacingWarning, labels
+from kalmanlib._errors import InputError, silenced
+
+
+@contextmanager
+def speaking_of(table: pd.DataFrame) -> Iterator[list[warnings.WarningMessage]]:
+    """Hold back the library's messages about a table, and then give each once, reworded.
+
+    The block may remove warnings from the list.
+    """
+
+    def time(match: re.Match[str]) -> str:
+        step = int(match[1])
+        is_dated = 1 <= step <= len(table) and not isinstance(table.index, pd.RangeIndex)
+        return labels(table.index[[step - 1]])[0] if is_dated else match[0]
+
+    def reworded(message: object) -> str:
+        text = re.sub(r"\bt = (\d+)", time, str(message)).replace("RLSIO f", "--method rlsio f")
+        return re.sub("^y ", lambda _: f"column {', '.join(map(str, table.columns))} ", text)
+
+    caught: list[warnings.WarningMessage] = []
+    try:
+        # The reader has said all there is to say about the times.
+        with warnings.catch_warnings(record=True) as caught, silenced(SpacingWarning):
+            yield caught
+    except InputError as error:
+        raise InputError(reworded(error)) from None
+    finally:
+        for text, category in {reworded(w.message): w.category for w in caught}.items():
+            warnings.warn(text, category, stacklevel=1)

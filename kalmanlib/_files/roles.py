@@ -1,0 +1,175 @@
+"""Decide which columns hold the groups, the times and the data."""
+
+import re
+from collections import Counter
+from difflib import get_close_matches
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanlib._errors import InputError, KalmanlibWarning, silenced, warn
+from kalmanlib._files.cells import Column, kind_of, listed, shown
+from kalmanlib._files.index_column import find_time
+from kalmanlib._files.markers import mark_missing
+from kalmanlib._files.numbers import NumberReader
+from kalmanlib._files.options import Reading
+from kalmanlib._files.reshaping import stacked
+
+
+class Roles(NamedTuple):
+    """The columns that are read, and the names that the data get."""
+
+    by: list[Column]
+    time: list[Column]
+    data: list[Column]
+    names: list[str]
+    has_header: bool
+
+
+def assign_roles(table: list[Column], options: Reading, numbers: NumberReader) -> Roles:
+    """Follow the options, and work out what they leave open. Blank rows are dropped in place."""
+    has_header = any(column.name for column in table)
+    for position, column in enumerate(table, 1):
+        if not column.name and (position > 1 or not has_header):
+            column.name = f"column {position}"
+    is_named = has_header
+    if not has_header and _says_y(options.columns + options.index + options.by):
+        _name_as_messages_do(table, options, numbers)
+        is_named = True
+
+    by, wanted = _pick("--by", options.by, table), _pick("--columns", options.columns, table)
+    by = list(dict.fromkeys(by))
+    if options.stack:
+        index = _pick("--index", options.index, table)
+        _drop_blank_rows(table, table, "skip")
+        *by, when, values = stacked(table, by, index, wanted)
+        mark_missing(values, options.missing)
+        return Roles(by, [when], [values], ["y"], True)
+    time, ignored = _time(table, options.index, by, wanted, has_header, numbers)
+    if both := set(by) & {*time, *wanted}:
+        raise InputError(f"--by {shown(both.pop().name)} is also in --index or --columns")
+    _drop_blank_rows(table, time or by, options.blank_rows)
+    candidates = wanted or _without(table, time + ignored + by)
+    for column in candidates:
+        mark_missing(column, options.missing)
+    data = wanted or _data_columns(candidates, table[0].source)
+    names = [column.name for column in data] if is_named else _y_names(len(data))
+    twice, count = Counter(names).most_common(1)[0]
+    if count > 1:
+        raise InputError(
+            f"{table[0].source}: two columns are named {twice!r}; give --columns their positions, "
+            "one at a time"
+        )
+    return Roles(by, time, data, names, has_header)
+
+
+def _without(columns: list[Column], others: list[Column]) -> list[Column]:
+    taken = set(others)
+    return [column for column in columns if column not in taken]
+
+
+def _time(
+    table: list[Column],
+    index: list[str | int],
+    by: list[Column],
+    wanted: list[Column],
+    has_header: bool,
+    numbers: NumberReader,
+) -> tuple[list[Column], list[Column]]:
+    if not index:
+        return find_time(_without(table, by), wanted, has_header, numbers)
+    return [] if index == ["none"] else _pick("--index", index, table), []
+
+
+def _y_names(count: int) -> list[str]:
+    return ["y"] if count == 1 else [f"y{j + 1}" for j in range(count)]
+
+
+def _says_y(keys: list[str | int]) -> bool:
+    return any(re.search(r"(?i)(^|,) *y\d* *(,|$)", str(key)) for key in keys)
+
+
+def _name_as_messages_do(table: list[Column], options: Reading, numbers: NumberReader) -> None:
+    """Call unnamed columns y1, y2 and so on, as a run without such names would have."""
+    by = [] if _says_y(options.by) else _pick("--by", options.by, table)
+    index = [] if _says_y(options.index) else options.index
+    with silenced(KalmanlibWarning):
+        time, ignored = _time(table, index, by, [], False, numbers)
+    data = [column for column in _without(table, time + ignored + by) if column.kind == "number"]
+    for column, name in zip(data, _y_names(len(data)), strict=True):
+        column.name = name
+
+
+def _pick(option: str, keys: list[str | int], columns: list[Column]) -> list[Column]:
+    """Find columns by name, by position from 1, or by a comma-separated list of either."""
+    source = columns[0].source
+    known: dict[str, list[Column]] = {}
+    for column in columns if keys else ():
+        # A message may have shortened the name, or closed up its blanks.
+        for spelling in {_loose(column.name), _loose(column.name[:37] + "...")}:
+            known.setdefault(spelling, []).append(column)
+
+    def find(key: str | int) -> list[Column]:
+        name = str(key).strip()
+        found = known.get(_loose(name), []) if isinstance(key, str) else []
+        found = [column for column in found if column.name == name] or found
+        if len(found) > 1:
+            raise InputError(
+                f"{source} has {len(found)} columns {name!r}; give {option} a position"
+            )
+        if found:
+            return found
+        position = re.fullmatch(r"(?:column )?(\d{1,9})", name)
+        if position and 1 <= int(position[1]) <= len(columns):
+            return [columns[int(position[1]) - 1]]
+        if "," in name:
+            return [column for part in name.split(",") for column in find(part)]
+        names = [column.name for column in columns]
+        near = get_close_matches(name, names, n=1)
+        hint = f"did you mean {near[0]!r}?" if near else f"it has {listed(names)}"
+        raise InputError(f"{option}: {source} has no column {name!r}; {hint}")
+
+    return [column for key in keys for column in find(key)]
+
+
+def _loose(name: str) -> str:
+    return " ".join(name.lower().split())
+
+
+def _drop_blank_rows(columns: list[Column], keys: list[Column], blank_rows: str | None) -> None:
+    """A blank row means nothing among rows with a time or group; else it may stand for a gap."""
+    blank = np.logical_and.reduce([column.empty() for column in keys or columns])
+    if not blank.any():
+        return
+    for column in columns if keys else ():
+        cells = compress(column.cells(), blank.tolist())
+        blank[blank] = [kind_of(cell) in ("empty", "missing") for cell in cells]
+    rows = columns[0].rows
+    double_spaced = len(blank) > 6 and blank[-2::-2].all()
+    if blank.all():
+        raise InputError(f"{columns[0].source} holds no data")
+    if keys or blank_rows == "skip" or (blank_rows is None and double_spaced):
+        for column in columns:
+            (kept,) = column.split([np.flatnonzero(~blank)])
+            vars(column).update(vars(kept))
+    elif blank_rows is None:
+        warn(
+            f"{columns[0].source}: read {blank.sum()} blank row(s) as gaps, first row "
+            f"{rows[blank][0]}; --blank-rows says whether each is a gap or to skip it"
+        )
+
+
+def _data_columns(candidates: list[Column], source: str) -> list[Column]:
+    data = [column for column in candidates if column.kind == "number"]
+    others = [column for column in candidates if column.kind != "number"]
+    if not data:
+        if words := [column for column in others if column.kind != "empty"]:
+            words[-1].refuse(
+                int(words[-1].empty().argmin()),
+                "is not a number, and no column holds numbers; see --separator and --skip",
+            )
+        raise InputError(f"{source} has no column of numbers to read")
+    if others:
+        warn(f"{source}: left out {listed([c.name for c in others])}: not a column of numbers")
+    return data

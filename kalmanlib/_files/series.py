@@ -1,0 +1,175 @@
+"""Put one series of a table on its calendar: in order, without repeats, with its gaps."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from kalmanlib._calendar import Calendar, find_calendar, labels, unevenness
+from kalmanlib._calendar.clocks import in_zone, zone_of_change
+from kalmanlib._calendar.find import is_time
+from kalmanlib._errors import InputError, warn
+from kalmanlib._files.cells import MAX_ROWS, shown
+from kalmanlib._files.options import Reading
+
+_IGNORE = "--spacing ignore takes the rows as they stand"
+
+
+@dataclass
+class Series:
+    """The rows of one series as the file has them. It can be sent to another process."""
+
+    source: str
+    options: Reading
+    frame: pd.DataFrame
+    rows: np.ndarray
+    """The row numbers in the file."""
+    is_timed: bool
+    error: str = ""
+    """Why its cells could not be read."""
+    group: dict[str, str] = field(default_factory=dict)
+    """Its label in each column of `--by`."""
+    telling: str = ""
+    """A value for `--by` that would tell its repeated times apart."""
+
+    @property
+    def title(self) -> str:
+        """The group, for messages."""
+        return ", ".join(f"{name} {shown(label)}".strip() for name, label in self.group.items())
+
+    def table(self) -> pd.DataFrame:
+        """One row for each time step. Each repair gives a warning."""
+        if self.error:
+            raise InputError(self.error)
+        frame, rows, options = self.frame, self.rows, self.options
+        if self.group and not any(self.group.values()):
+            raise InputError(f"{self._name}: {len(rows)} row(s) name no group, first row {rows[0]}")
+        if options.timezone:
+            frame = frame.set_axis(self._zoned())
+        if not self.is_timed:
+            return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="t"))
+        if options.duplicates and not frame.index.is_unique:
+            kept = ~frame.index.duplicated("last" if options.duplicates == "last" else "first")
+            is_mean = options.duplicates == "mean"
+            frame = frame.groupby(level=0, sort=False).mean() if is_mean else frame[kept]
+            rows = rows[kept]
+        if options.spacing != "ignore" and not is_time(frame.index):
+            first = shown(frame.index[0])
+            warn(f"{self._name}: {first} is not a date, so order and spacing were not checked")
+        elif options.spacing != "ignore":
+            self._refuse_repeats(frame.index, rows)
+            frame = self._spaced(*self._sorted(frame, rows))
+        if options.stack and len(seen := np.flatnonzero(frame.notna())):
+            return frame.iloc[seen[0] : seen[-1] + 1]  # the first and last years may be partial
+        return frame
+
+    @property
+    def _name(self) -> str:
+        return f"{self.source}, {self.title}" if self.group else self.source
+
+    def _zoned(self) -> pd.DatetimeIndex:
+        local, zone = self.frame.index, self.options.timezone
+        if not isinstance(local, pd.DatetimeIndex):
+            raise InputError(f"--timezone is for days and times of day, and {self._name} has none")
+        try:
+            times = in_zone(local, zone)
+        except (ValueError, OverflowError, NotImplementedError) as error:
+            raise InputError(f"{self._name}: --timezone cannot be applied: {error}") from None
+        if times.hasnans:
+            at = int(times.isna().argmax())
+            raise InputError(
+                f"{self._name}, row {self.rows[at]}: the clocks of {zone} skipped {local[at]}; "
+                "if the times ignore summer time, leave out --timezone"
+            )
+        return times
+
+    def _refuse_repeats(self, index: pd.Index, rows: np.ndarray) -> None:
+        if index.is_unique:
+            return
+        repeated = index.duplicated()
+        second = int(repeated.argmax())
+        first = int(np.argmax(index == index[second]))
+        hint = f"--duplicates first, last or mean makes one row of them, and {_IGNORE}"
+        zone = zone_of_change(index[repeated], repeated=True)
+        if self.telling:
+            hint = f"the table holds several series, and --by {self.telling} treats each alone"
+        elif zone and in_zone(index, zone).dropna().duplicated().sum() <= repeated.sum() / 2:
+            hint = f"that is a clock change, so give the data's zone, such as --timezone {zone}"
+        raise InputError(
+            f"{self._name}: rows {rows[first]} and {rows[second]} have the same {index.name}, "
+            f"{labels(index[[first]])[0]}; {hint}"
+        )
+
+    def _sorted(self, frame: pd.DataFrame, rows: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+        index = frame.index
+        if index.is_monotonic_increasing:
+            return frame, rows
+        early = int(np.argmax(index[1:] < index[:-1])) + 1
+        problem = f"row {rows[early]} ({labels(index[[early]])[0]}) is out of order"
+        if index.is_monotonic_decreasing:
+            problem = "the latest row comes first"
+        elif zone := zone_of_change(index[[early]], repeated=True):
+            problem += f" (at a clock change, give the data's zone, such as --timezone {zone})"
+        warn(f"{self._name}: {problem}, so the rows were sorted by {index.name}")
+        order = index.argsort()
+        return frame.iloc[order], rows[order]
+
+    def _spaced(self, frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+        index = frame.index
+        if len(index) < 3:
+            return frame
+        calendar = find_calendar(index, breaks=self.options.spacing != "fill")
+        if uneven := unevenness(index, calendar):
+            warn(
+                f"{self._name}: {index.name} {uneven[1]} (row {rows[uneven[0]]}); "
+                "each row counts as one time step"
+            )
+        if calendar is None:
+            return frame
+        if 3 < calendar.week < 7:
+            warn(
+                f"{self._name}: a week was taken to have {calendar.week} days; "
+                "--spacing fill inserts the others as gaps"
+            )
+        if calendar.jitters:
+            snapped = calendar.labels(calendar.slots).where(~calendar.strays, index)
+            at = int(calendar.errors.argmax())
+            warn(
+                f"{self._name}: moved the times onto an even step, at most from {index[at]} to "
+                f"{snapped[at]} (row {rows[at]}); {_IGNORE}"
+            )
+            frame = frame.set_axis(snapped.rename(index.name))
+        return self._with_gaps(frame, rows, calendar) if calendar.skipped.any() else frame
+
+    def _with_gaps(self, frame: pd.DataFrame, rows: np.ndarray, calendar: Calendar) -> pd.DataFrame:
+        """Without `--spacing fill`, gaps that would dwarf the data point to a mistyped time."""
+        index, lacking = frame.index, int(calendar.skipped.sum())
+        jump = int(calendar.skipped.argmax())
+        longest = "between {} and {}".format(*labels(index[jump : jump + 2]))
+        longest += f" (row {rows[jump + 1]})"
+        is_possible = lacking + len(index) <= MAX_ROWS
+        is_wanted = self.options.spacing == "fill" or lacking <= max(2 * len(index), 100)
+        if not (is_possible and is_wanted):
+            remedy = "--spacing fill inserts them as gaps" if is_possible else "that is too many"
+            raise InputError(
+                f"{self._name}: {index.name} skips {lacking} steps in {len(index)} rows, most of "
+                f"all {longest}; mend it if it is mistyped; {remedy}, and {_IGNORE}"
+            )
+        gaps = calendar.gaps()
+        zone = None if gaps.dtype.kind != "M" else _zone_of_skipped_hour(gaps)
+        hint = f"; if the clocks went forward, give the data's zone, such as --timezone {zone}"
+        warn(
+            f"{self._name}: inserted {lacking} missing row(s) as gaps, the longest run {longest}"
+            + (hint if zone else "")
+        )
+        return frame.reindex(index.append(gaps).unique().sort_values().rename(index.name))
+
+
+def _zone_of_skipped_hour(gaps: pd.DatetimeIndex) -> str | None:
+    """A zone that explains a gap, if that gap is all that its day lacks and at most an hour."""
+    if gaps.tz or gaps.is_normalized:
+        return None
+    days = gaps.to_series().groupby(gaps.normalize()).agg(["first", "last"])
+    short = days["first"][days["last"] - days["first"] < pd.Timedelta(hours=1)]
+    zones = (zone_of_change(pd.DatetimeIndex([time]), repeated=False) for time in short[:400])
+    return next(filter(None, zones), None)

@@ -1,0 +1,55 @@
+"""Tell a file's format, and get its columns."""
+
+import os
+
+from kalmanlib._errors import InputError
+from kalmanlib._files.cells import Column
+from kalmanlib._files.decoding import decode, read_bytes
+from kalmanlib._files.delimited import split_text
+from kalmanlib._files.grid import collect_columns
+from kalmanlib._files.numbers import NumberReader
+from kalmanlib._files.options import Reading
+from kalmanlib._files.parquet import parquet_columns
+from kalmanlib._files.reshaping import upright
+from kalmanlib._files.workbooks import WORKBOOK_MARKS, sheet_rows
+
+_R_SUFFIXES = (".rds", ".rdata", ".rda")
+
+
+def read_columns(
+    source: str | os.PathLike[str], options: Reading
+) -> tuple[list[Column], NumberReader]:
+    """The columns as text, and what converts them."""
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"source must be a path or '-', got {type(source).__name__}")
+    name = "standard input" if source == "-" else os.fspath(source)
+    data, separator = read_bytes(source), None
+    if name.lower().endswith(_R_SUFFIXES):
+        from kalmanlib._files.r_data import r_columns
+
+        table = r_columns(data, name, options.sheet)
+        return table, NumberReader(table, ".", None)
+    if data.startswith(WORKBOOK_MARKS):
+        rows = sheet_rows(data, name, options.sheet, options.skip)
+    elif data.startswith(b"\x1f\x8b"):
+        raise InputError(f"{name} is compressed; unpack it first")
+    elif options.sheet is not None:
+        raise InputError(f"--sheet is for workbooks and .RData files, and {name} is neither")
+    elif data.startswith(b"PAR1") and b"\0" in data:
+        table = parquet_columns(data, name)
+        return table, NumberReader(table, ".", None)
+    else:
+        rows, separator = split_text(
+            decode(data, name, options.encoding),
+            name,
+            separator=options.separator,
+            decimal=options.decimal,
+            skip=options.skip,
+        )
+    del data
+    keys = [*options.columns, *options.by, *(key for key in options.index if key != "none")]
+    if not (keys or options.stack):
+        rows = upright(rows, name)
+    asked = {part.strip().lower() for key in keys for part in [str(key), *str(key).split(",")]}
+    table = collect_columns(rows, name, header=options.header, separator=separator, asked=asked)
+    return table, NumberReader(table, options.decimal, separator)
