@@ -19,7 +19,10 @@ def as_plain(values: pd.Index) -> np.ndarray | list[str]:
     """Numbers as an array, and all else as text."""
     if values.dtype.kind in "biuf":
         return values.to_numpy(float, na_value=np.nan) if values.hasnans else values.to_numpy()
-    return ["" if pd.isna(value) else str(value) for value in values]
+    texts = ["" if pd.isna(value) else str(value) for value in values]
+    if values.dtype == object and all(x.endswith(" 00:00:00") for x in texts if ":" in x):
+        return [text.removesuffix(" 00:00:00") for text in texts]  # days, among labels such as +1
+    return texts
 
 
 def typed_columns(table: list[tuple[str, pd.Index]], source: str) -> list[Column]:

@@ -63,6 +63,12 @@ def test_a_bad_group_is_named_and_stops_no_other(run, shops, rows, problem):
     assert re.search(problem, error)
 
 
+def test_a_group_of_one_row_changes_no_other(run, shops):
+    line = "--by shop --model level.toml --method kalman --forecast 1 -o -"
+    Path("more.csv").write_text(Path("shops.csv").read_text() + "new,2024-01-01,1\n")
+    assert run(f"filter more.csv {line}")[1].startswith(run(f"filter shops.csv {line}")[1])
+
+
 def test_files_for_each_group(run, shops):
     assert run("fit shops.csv --by shop -o m.toml")[0] == 0
     estimates = pd.read_csv(io.StringIO(run("fit shops.csv --by shop -o -")[1]), index_col="shop")
