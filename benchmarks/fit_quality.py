@@ -1,11 +1,11 @@
-"""Accuracy of the robust fit beside other estimators, and its speed beside statsmodels."""
+"""Accuracy of the robust fit beside the Gaussian one, and its speed beside statsmodels."""
 
 import warnings
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import stats
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 from timing import compare
 
@@ -20,34 +20,19 @@ CONTAMINATIONS = {
 }
 
 
-def local_level(obs_variance: float, level_variance: float, start: float = 0) -> kl.LinearModel:
+def local_level(obs_variance: float, level_variance: float) -> kl.LinearModel:
     return kl.LinearModel(
         transition=1,
         observation=1,
         state_cov=level_variance,
         obs_cov=obs_variance,
-        initial_mean=start,
+        initial_mean=0,
         initial_cov=2 * obs_variance,
     )
 
 
 def ours(y: np.ndarray, robust: bool) -> list[float]:
     return list(kl.fit("local-level", y, robust).parameters.values())
-
-
-def trimmed(y: np.ndarray, kept: float = 0.8) -> list[float]:
-    """The trimmed likelihood of ACM2's innovations, rescaled to be right for normal ones."""
-    factor = stats.chi2.cdf(stats.chi2.ppf(kept, 1), 3) / kept
-
-    def cost(logs: np.ndarray) -> float:
-        model = local_level(*np.exp(logs), start=np.median(y[:9]))
-        result = kl.ACM2().filter(model, y)
-        variance = result.predicted_cov[:, 0, 0] + model.obs_cov.item()
-        squares = np.sort(result.innovation[:, 0] ** 2 / variance)[: int(kept * len(y))]
-        return np.log(variance).mean() + squares.mean() / factor
-
-    options = {"xatol": 0.01, "fatol": 1e-4, "initial_simplex": [[0, -1], [1, -1], [0, 0]]}
-    return np.exp(optimize.minimize(cost, [0, -1], method="Nelder-Mead", options=options).x)
 
 
 def accuracy(estimators: dict[str, Callable[[np.ndarray], list[float]]]) -> None:
@@ -82,7 +67,6 @@ if __name__ == "__main__":
     accuracy(
         {
             "Gaussian": partial(ours, robust=False),
-            "trimmed": trimmed,
             "robust": partial(ours, robust=True),
         }
     )

@@ -14,10 +14,12 @@ from kalmanlib._errors import (
     RejectionWarning,
 )
 from kalmanlib._estimation.autoregression import RobustAR, robust_ar
-from kalmanlib._estimation.fit import Fit, fit
+from kalmanlib._estimation.fit import fit
+from kalmanlib._estimation.fitted import Fit, FittedSeries
 from kalmanlib._estimation.regression import recursive_ar, recursive_regression
 from kalmanlib._files.datasets import load_dataset
 from kalmanlib._files.models import load_model, save_model
+from kalmanlib._linear.continuous import ContinuousModel
 from kalmanlib._linear.correction import Correction, CorrectionStep
 from kalmanlib._linear.covariances import SteadyState
 from kalmanlib._linear.forecast import Forecast
@@ -100,6 +102,7 @@ else:
 __all__ = [
     # Linear models
     "LinearModel",
+    "ContinuousModel",
     "SteadyState",
     "Simulation",
     # Linear filters
@@ -136,6 +139,7 @@ __all__ = [
     # Estimation
     "fit",
     "Fit",
+    "FittedSeries",
     "robust_ar",
     "RobustAR",
     "recursive_ar",

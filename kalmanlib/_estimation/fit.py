@@ -3,44 +3,39 @@
 import contextlib
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_choice, as_count, as_floats, as_observations
+from kalmanlib._checks import Array, as_choice, as_count, as_floats
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
-from kalmanlib._estimation.likelihood import Likelihood
+from kalmanlib._estimation.custom import Custom, search_cautiously
+from kalmanlib._estimation.data import Data, as_data
+from kalmanlib._estimation.families import Autoregression, Family
+from kalmanlib._estimation.fitted import Fit, model_for
+from kalmanlib._estimation.likelihood import MAX_OUTLIER_SHARE, Objective, Robust
+from kalmanlib._estimation.problem import Problem
+from kalmanlib._estimation.search import NEGLIGIBLE, Optimum
+from kalmanlib._estimation.structural import Structural, usual_step
+from kalmanlib._estimation.structure import Structure, as_seasons
+from kalmanlib._linear.continuous import ContinuousModel, elapsed
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.state import initial_states
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.results import filter_result
 from kalmanlib._linear.smoother import backward_pass
 
-if TYPE_CHECKING:
-    from kalmanlib._estimation.families import Custom, Family, Structural
-    from kalmanlib._estimation.search import Optimum
-
 FAMILIES = ("local-level", "local-linear-trend", "ar")
-_MAX_PERIOD, _MAX_ORDER = 60, 30
-_MAX_OUTLIER_SHARE = 0.3
+_TAKES = {
+    "a function": ("start", "bounds"),
+    "ar": ("order", "exog", "log"),
+    **dict.fromkeys(FAMILIES[:2], ("period", "harmonics", "exog", "times", "log")),
+}
+_MAX_ORDER, _MAX_REGRESSORS = 30, 100
 _PILOT_ROWS = 20_000
 _RESCALINGS = 10
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """A fitted model."""
-
-    model: LinearModel
-    parameters: dict[str, float]
-    """The estimates by name."""
-    loglik: float
-    """The objective at the estimates. A vague start's first rows are left out of it."""
-    converged: bool
-    outlier_share: float | None
-    """The estimated probability of an outlier; None for a classical fit."""
 
 
 def fit(
@@ -48,7 +43,11 @@ def fit(
     y: ArrayLike,
     robust: bool = True,
     *,
-    period: int | None = None,
+    period: float | Sequence[float] | None = None,
+    harmonics: int | Sequence[int] | None = None,
+    exog: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    log: bool = False,
     order: int | None = None,
     start: ArrayLike | None = None,
     bounds: Sequence[tuple[float | None, float | None]] | None = None,
@@ -66,8 +65,20 @@ def fit(
     robust : bool
         Maximise a likelihood in which an estimated share of the observations, at most 30%, are
         outliers. It is consistent on clean data. Otherwise, the Gaussian likelihood.
-    period : int, optional
-        Add seasonal effects with this period (at most 60) to the level or trend.
+    period : float or sequence of float, optional
+        Add a season with each period to the level or trend. A single whole period up to 60
+        has an effect for each of its rows; all others are sums of sines and cosines.
+    harmonics : int or sequence of int, optional
+        The number of sines for every period, or for each. By default, half the period and at
+        most 12. Giving it makes any season trigonometric.
+    exog : (T,) or (T, k), optional
+        Regressors, without a constant. They may be missing only where y is.
+    times : (T,), optional
+        The times of unevenly spaced rows, as numbers or dates. Variances, the slope and
+        `period` are then in their unit, which for dates is a day.
+    log : bool
+        Model the logarithm of y. `loglik`, and the signals and forecasts of the `Fit`, are
+        still in the data's units.
     order : int, default 1
         The order of "ar" (at most 30).
     start, bounds
@@ -82,149 +93,180 @@ def fit(
     >>> [round(variance, -1) for variance in nile.parameters.values()]
     [15100.0, 1470.0]
     """
-    from kalmanlib._estimation.families import Custom, Structural
-
     max_iterations = as_count("max_iterations", max_iterations)
-    chosen, rows = _family(family, y, robust, period, order, start, bounds)
-    if isinstance(chosen, Custom):
-        optimum, likelihood = _search_rescaling(chosen, rows, robust, max_iterations)
-    else:
-        pilot = None
-        if len(rows) > 2 * _PILOT_ROWS and np.isfinite(rows[:_PILOT_ROWS]).mean() > 0.1:
-            pilot = _search(chosen, rows[:_PILOT_ROWS], robust, max_iterations)[0].parameters
-        optimum, likelihood = _search(chosen, rows, robust, max_iterations, pilot)
-    if robust and not isinstance(chosen, Custom) and _collapsed(likelihood.model, rows):
+    objective = Robust() if robust else Objective()
+    name = "a function" if callable(family) else as_choice("family", family, FAMILIES)
+    options: dict[str, Any] = {
+        "period": period,
+        "harmonics": harmonics,
+        "exog": exog,
+        "times": times,
+    }
+    options |= {"log": log or None, "order": order, "start": start, "bounds": bounds}
+    for key, value in options.items():
+        if value is not None and key not in _TAKES[name]:
+            raise InputError(f"{key} does not apply when the family is {name}")
+    if callable(family):
+        custom = Custom(family, start, bounds)
+        data = as_data(y, custom.model.obs_dim)
+        custom.model._require_steps("y", len(data.observed))
+        _require_values(data, len(custom.bounds) + 1)
+        return _result(*_search_rescaling(custom, objective, data, max_iterations), data)
+
+    if as_floats("y", y).squeeze().ndim > 1:
+        raise InputError(f"y must be a single series for {name}, got shape {np.shape(y)}")
+    data = as_data(y, 1, exog, times, log)
+    build, used = _named_family(name, data, period, harmonics, order)
+    problem, optimum = _search(build(objective.robust), objective, used, max_iterations)
+    if objective.robust and _collapsed(problem):
         warn(
             "so many successive values are equal that a robust fit takes all the others for "
             "outliers; this is the Gaussian fit instead"
         )
-        return fit(family, y, False, period=period, order=order, max_iterations=max_iterations)
+        problem, optimum = _search(build(False), Objective(), used, max_iterations)
+    return _result(problem, optimum, data)
+
+
+def _named_family(
+    name: str, data: Data, period: Any, harmonics: Any, order: Any
+) -> tuple[Callable[[bool], Family], Data]:
+    """A maker of the family, robust or not, and the part of the data that it is fitted to."""
+    if len(data.regressors) > _MAX_REGRESSORS:
+        raise InputError(f"exog may have {_MAX_REGRESSORS} columns, got {len(data.regressors)}")
+    if name == "ar":
+        order = as_count("order", 1 if order is None else order, at_most=_MAX_ORDER)
+        _require_values(data, 2 * order + 5)
+        return partial(Autoregression, data, order), data
+    _require_values(data, 5)
+    seasons = as_seasons(period, harmonics, usual_step(data))
+    if seasons:
+        _require_values(data, 5 + 2 * Structure(False, seasons, data.times is not None).states)
+    used = data.part(slice(data.seen.argmax(), None))
+    return partial(Structural, used, name == "local-linear-trend", seasons), used
+
+
+def _require_values(data: Data, least: int) -> None:
+    least += len(data.regressors)
+    if (count := np.count_nonzero(~np.isnan(data.observed))) < least:
+        raise InputError(f"y must have at least {least} values to fit this model, got {count}")
+
+
+def _search(
+    family: Family, objective: Objective, data: Data, max_iterations: int
+) -> tuple[Problem, Optimum]:
+    """The optimum of a named family, with the problem set to it."""
+    problem, first = Problem(family, objective, data), None
+    if clash := set(data.regressors) & set(problem.describe(np.zeros(len(problem.bounds)))[0]):
+        raise InputError(f"exog's {clash.pop()} has the name of a parameter; rename it")
+    if family.exact:
+        point = np.zeros(len(problem.bounds))
+        own = [low for low, _ in objective.bounds(problem.count)]
+        point[len(point) - len(own) :] = own
+        return problem, Optimum(point, problem.loglik(point), True)
+    # A long series is searched widely on its first rows alone.
+    rows = max(_PILOT_ROWS // family.model.state_dim, _PILOT_ROWS // 5)
+    if len(data.observed) > 2 * rows and data.seen[:rows].mean() > 0.1:
+        pilot = Problem(family, objective, data.part(slice(rows)))
+        first = pilot.maximise(max_iterations).parameters
+    optimum = problem.maximise(max_iterations, first)
+    problem.terms(optimum.parameters)
+    return problem, optimum
+
+
+def _collapsed(problem: Problem) -> bool:
+    """Have ties, as in sparse counts, drawn every variance to 0?"""
+    model, rows = problem.likelihood.model, problem.data.rows
+    changes = np.abs(np.diff(rows[~np.isnan(rows)]))
+    if problem.family.exact or (changes == 0).mean() <= 0.3:
+        return False
+    state_variance = np.trace(model._system.state_cov.mean(axis=0))
+    return bool(
+        math.sqrt(model.obs_cov.item() + state_variance) < 0.01 * np.median(changes[changes > 0])
+    )
+
+
+def _search_rescaling(
+    family: Custom, objective: Objective, data: Data, max_iterations: int
+) -> tuple[Problem, Optimum]:
+    """Search again in units of each result, since a user's start may be off by powers of ten."""
+    if objective.robust:
+        # From variances that are far too small, everything looks like an outlier.
+        own = family.values(family.candidates[0])
+        with contextlib.suppress(InputError):
+            classical = _search_rescaling(family, Objective(), data, max_iterations)[1]
+            family.restart(own, family.values(classical.parameters))
+    before = -math.inf
+    for turn in range(_RESCALINGS + 1):
+        problem = Problem(family, objective, data)
+        first = problem.starts(rescale=False)[0][1]
+        optimum = search_cautiously(
+            problem.terms, first, problem.bounds, problem.count, max_iterations
+        )
+        if optimum.loglik < before + NEGLIGIBLE:
+            return problem, optimum
+        before = optimum.loglik
+        if turn < _RESCALINGS:
+            family.restart(family.values(problem.split(optimum.parameters)[0]))
+    return problem, optimum._replace(converged=False)
+
+
+def _result(problem: Problem, optimum: Optimum, data: Data) -> Fit:
+    """Put the estimates in terms of the whole series, of which the problem may lack the start."""
     if not optimum.converged:
         warn(
             "the fit did not converge; these are the best estimates so far. Try another model, "
             "other starting values or more iterations",
             ConvergenceWarning,
         )
-    model, loglik = likelihood.model, optimum.loglik
-    if isinstance(chosen, Structural) and robust:
-        model = _with_settled_start(chosen, model, likelihood, rows)
-    elif isinstance(chosen, Structural):
-        first_rows = np.flatnonzero(~np.isnan(rows))[chosen.states - 1] + 1
-        loglik -= Likelihood(model, rows[:first_rows], robust)({})
-    if isinstance(chosen, Structural):
-        model = _started_earlier(model, np.size(y) - len(rows))
-    share = math.exp(optimum.parameters[-1]) if robust else None
-    if share is not None and share > 0.99 * _MAX_OUTLIER_SHARE:
+    family, objective, point = problem.family, problem.objective, optimum.parameters
+    skipped = len(data.observed) - len(problem.data.observed)
+    terms = np.r_[np.zeros(skipped), problem.terms(point)]
+    terms[~data.seen] = terms[skipped + family.vague_rows] = math.nan
+    if data.log:
+        terms -= data.rows[:, 0]  # the density of y, not of its logarithm
+    free, _, own = problem.split(point)
+    base: LinearModel | ContinuousModel = problem.likelihood.model
+    if isinstance(family, Structural):
+        settled = objective.robust and not family.exact
+        model = _with_settled_start(family, problem) if settled else problem.likelihood.model
+        earlier = skipped if data.times is None else elapsed("times", data.times)[skipped]
+        base = family.for_any_times(model, free, earlier)
+    share = objective.outlier_share(own)
+    if share is not None and share > 0.99 * MAX_OUTLIER_SHARE:
         warn("the fit treats 30% of the rows, its limit, as outliers: the model may not suit them")
-    parameters = chosen.describe(optimum.parameters[: len(chosen.bounds)])
-    return Fit(model, parameters, loglik, optimum.converged, share)
+    parameters, coefficients = problem.describe(point)
+    loglik = float(np.nansum(terms))
+    errors = partial(_standard_errors, family, objective, problem.data, point)
+    return Fit(
+        model_for(base, coefficients, data.exog, data.times),
+        parameters,
+        loglik,
+        optimum.converged,
+        share,
+        rule=objective.rule(own),
+        coefficients=coefficients,
+        aic=2 * len(point) - 2 * loglik,
+        _base=base,
+        _data=data,
+        _terms=terms,
+        # A user's function may change later, or refuse to be pickled.
+        _errors=errors() if isinstance(family, Custom) else errors,
+    )
 
 
-def _family(
-    family: Any, y: ArrayLike, robust: bool, period: Any, order: Any, start: Any, bounds: Any
-) -> tuple["Family", Array]:
-    from kalmanlib._estimation.families import Autoregression, Custom, Structural
-
-    name = "a function" if callable(family) else as_choice("family", family, FAMILIES)
-    takes = {"a function": ("start", "bounds"), "ar": ("order",)}.get(name, ("period",))
-    for key, value in {"period": period, "order": order, "start": start, "bounds": bounds}.items():
-        if value is not None and key not in takes:
-            raise InputError(f"{key} does not apply when the family is {name}")
-    if callable(family):
-        custom = Custom(family, start, bounds)
-        rows = as_observations("y", y, custom.model.obs_dim)
-        custom.model._require_steps("y", len(rows))
-        _require_values(rows, len(custom.bounds) + 1)
-        return custom, rows
-    if as_floats("y", y).squeeze().ndim > 1:
-        raise InputError(f"y must be a single series for {name}, got shape {np.shape(y)}")
-    rows = as_observations("y", y, 1)
-    if name == "ar":
-        order = as_count("order", 1 if order is None else order, at_most=_MAX_ORDER)
-        _require_values(rows, 2 * order + 5)
-        return Autoregression(rows, order, robust), rows
-    if period is not None:
-        period = as_count("period", period, at_least=2, at_most=_MAX_PERIOD)
-    _require_values(rows, 5 + 2 * (period or 0))
-    rows = rows[np.isnan(rows).argmin() :]
-    return Structural(rows, name == "local-linear-trend", period, robust), rows
+def _standard_errors(
+    family: Family, objective: Objective, data: Data, point: Array
+) -> dict[str, float]:
+    return Problem(family, objective, data).standard_errors(point)
 
 
-def _require_values(rows: Array, least: int) -> None:
-    if (count := np.count_nonzero(~np.isnan(rows))) < least:
-        raise InputError(f"y must have at least {least} values to fit this model, got {count}")
-
-
-def _search(
-    family: "Family", rows: Array, robust: bool, max_iterations: int, start: Array | None = None
-) -> tuple["Optimum", Likelihood]:
-    """The optimum, with the log of the outlier share last, and the likelihood set to it."""
-    from kalmanlib._estimation.search import maximise
-
-    likelihood = Likelihood(family.model, rows, robust, 30 * len(family.bounds) ** 2)
-    bounds, candidates = family.bounds, family.candidates
-    count = int(np.count_nonzero(~np.isnan(rows)))
-    if robust:
-        # The floor keeps one wild value from costing everything, and vanishes as T grows.
-        bounds = [*bounds, (math.log(0.1 / count), math.log(_MAX_OUTLIER_SHARE))]
-        candidates = [np.append(point, math.log(0.05)) for point in candidates]
-
-    def loglik(point: Array) -> float:
-        try:
-            changes = family.changes(point[: len(family.bounds)])
-        except InputError:
-            # A user's function was led outside the valid models.
-            return -math.inf
-        return likelihood(changes, math.exp(point[-1]) if robust else 0.0)
-
-    first = max(candidates, key=loglik) if start is None else start
-    if not np.isfinite(loglik(first)):
-        raise InputError("y has likelihood 0 at the starting values, so the search cannot begin")
-    probes = family.probes if start is None else {}
-    optimum = maximise(loglik, first, bounds, probes, count, max_iterations)
-    loglik(optimum.parameters)
-    return optimum, likelihood
-
-
-def _collapsed(model: LinearModel, rows: Array) -> bool:
-    """Have ties, as in sparse counts, drawn every variance to 0?"""
-    changes = np.abs(np.diff(rows[~np.isnan(rows)]))
-    deviation = math.sqrt(model.obs_cov.item() + np.trace(model.state_cov))
-    return bool((changes == 0).mean() > 0.3 and deviation < 0.01 * np.median(changes[changes > 0]))
-
-
-def _search_rescaling(
-    family: "Custom", rows: Array, robust: bool, max_iterations: int
-) -> tuple["Optimum", Likelihood]:
-    """Search again in units of each result, since a user's start may be off by powers of ten."""
-    if robust:
-        # From variances that are far too small, everything looks like an outlier.
-        own = family.values(family.candidates[0])
-        with contextlib.suppress(InputError):
-            classical = _search_rescaling(family, rows, False, max_iterations)[0].parameters
-            family.restart(own, family.values(classical))
-    optimum, likelihood = _search(family, rows, robust, max_iterations)
-    for _ in range(_RESCALINGS):
-        before = optimum.loglik
-        family.restart(family.values(optimum.parameters[: len(family.bounds)]))
-        optimum, likelihood = _search(family, rows, robust, max_iterations)
-        if optimum.loglik < before + 1e-3:
-            return optimum, likelihood
-    return optimum._replace(converged=False), likelihood
-
-
-def _started_earlier(model: LinearModel, gaps: int) -> LinearModel:
-    """Move the prior back over leading gaps, which the search left out."""
-    back = np.linalg.matrix_power(np.rint(np.linalg.inv(model.transition)), gaps)
-    cov = back @ model.initial_cov @ back.T
-    return model.replace(initial_mean=back @ model.initial_mean, initial_cov=(cov + cov.T) / 2)
-
-
-def _with_settled_start(
-    family: "Structural", model: LinearModel, likelihood: Likelihood, rows: Array
-) -> LinearModel:
+def _with_settled_start(family: Structural, problem: Problem) -> LinearModel:
     """Centre the prior on the robust smoother, and widen it as far as an outlier still shows."""
-    y, states = rows[None, :2000], initial_states(model)
+    likelihood, model = problem.likelihood, problem.likelihood.model
+    n = model.state_dim
+    # The smoother costs n^3 a row.
+    y = likelihood.y[None, : min(2000, 10**8 // n**3)]
+    states = initial_states(model, 1, problem.objective.memory_size(n, 1))
     record = runner.advance(likelihood.tuning, model._system, y, states, "covariances")
     smoothed = backward_pass(filter_result(model, y, record, states))
     row = model.observation[0]

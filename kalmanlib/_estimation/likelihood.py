@@ -1,4 +1,4 @@
-"""The two objectives of `fit`.
+"""The objectives of `fit`.
 
 The robust one lets each innovation be, with probability p, an outlier with a wide Cauchy density
 that says nothing about the state. The filter collapses the two cases by their moments. With p = 0
@@ -6,9 +6,10 @@ this is the Gaussian likelihood, and p is estimated, so the fit is consistent on
 out, the Cauchy density pulls on the variances with a bounded force.
 """
 
+import functools
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,11 @@ from kalmanlib._linear.engine.system import System
 from kalmanlib._linear.engine.tuning import Classical, tuning
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.model import LinearModel, trusted_model
+from kalmanlib._linear.rule import Rule
+from kalmanlib._linear.rules.acm import ACM2
+from kalmanlib._linear.rules.kalman import Kalman
 
+MAX_OUTLIER_SHARE = 0.3
 # The scale of the Cauchy density, in standard deviations of the innovation.
 _OUTLIER_SCALE = 10.0
 
@@ -61,44 +66,112 @@ class NormalOrOutlier(NamedTuple):
         return weight, weight < 0.5
 
 
-class Likelihood:
-    """Evaluates one series under many models of the same shape, without setting up again."""
+class Objective:
+    """A likelihood to maximise: this one is Gaussian. A subclass may add parameters of its own."""
 
-    def __init__(self, model: LinearModel, y: Array, robust: bool, calls: int = 1) -> None:
+    robust = False
+    """Must the first guesses and the prior withstand outliers?"""
+    brief = False
+    """Should a local level get by with one climb, so that a first run need not compile?"""
+
+    def bounds(self, count: int) -> list[tuple[float, float]]:
+        """The ranges of its own parameters, for a series of `count` values."""
+        return []
+
+    def starts(self) -> list[list[float]]:
+        """Values of its own parameters to start from."""
+        return [[]]
+
+    def tuning(self, model: LinearModel) -> Any:
+        """A new tuning for the engine, whose arrays `tune` will fill."""
+        return Classical()
+
+    def memory_size(self, n: int, m: int) -> int:
+        """The size of the tuning's `step.memory`."""
+        return 0
+
+    def tune(self, tuning: Any, own: Array, arrays: Mapping[str, Array]) -> None:
+        """Set the tuning, in place, to its own parameters and the model's arrays."""
+
+    def outlier_share(self, own: Array) -> float | None:
+        """The probability of an outlier."""
+        return None
+
+    def rule(self, own: Array) -> Rule:
+        """The filter that goes with a model that was fitted in this way."""
+        return Kalman()
+
+
+class Robust(Objective):
+    """Its parameter is the log of the probability of an outlier."""
+
+    robust = brief = True
+
+    def bounds(self, count: int) -> list[tuple[float, float]]:
+        # The floor keeps one wild value from costing everything, and vanishes as T grows.
+        return [(math.log(0.1 / count), math.log(MAX_OUTLIER_SHARE))]
+
+    def starts(self) -> list[list[float]]:
+        return [[math.log(0.05)]]
+
+    def tuning(self, model: LinearModel) -> NormalOrOutlier:
+        return NormalOrOutlier(_log_constants(model.obs_dim).copy())
+
+    def tune(self, tuning: Any, own: Array, arrays: Mapping[str, Array]) -> None:
+        shares = math.log1p(-math.exp(own[0])), own[0]
+        np.add(_log_constants(len(tuning.log_priors) - 1), shares, out=tuning.log_priors)
+
+    def outlier_share(self, own: Array) -> float:
+        return math.exp(own[0])
+
+    def rule(self, own: Array) -> Rule:
+        return ACM2()
+
+
+@functools.cache
+def _log_constants(obs_dim: int) -> Array:
+    def pair(dim: int) -> tuple[float, float]:
+        cauchy = math.lgamma((dim + 1) / 2) - (dim + 1) / 2 * math.log(math.pi)
+        return -dim / 2 * math.log(2 * math.pi), cauchy - dim * math.log(_OUTLIER_SCALE)
+
+    return np.array([pair(dim) for dim in range(obs_dim + 1)])
+
+
+class Likelihood:
+    """Evaluates one series under many models of the same shape, without setting up again.
+
+    Its `y` may be changed in place between evaluations, of which about `calls` are to come.
+    """
+
+    def __init__(self, model: LinearModel, y: Array, objective: Objective, calls: int = 1) -> None:
         self._arrays = {
             key: np.array(value, order="C") for key, value in model.__getstate__().items()
         }
-        self._states = initial_states(model)
-        self._constants = np.array([_log_constants(k) for k in range(model.obs_dim + 1)])
-        self._log_priors = self._constants.copy()
-        self.tuning = NormalOrOutlier(self._log_priors) if robust else Classical()
-        record = allocate(model.state_dim, model.obs_dim, 1, len(y), "means")
+        n, m = model.state_dim, model.obs_dim
+        self._objective, self.tuning, self.y = objective, objective.tuning(model), y.copy()
+        self._states = initial_states(model, 1, objective.memory_size(n, m))
+        record = allocate(n, m, 1, len(y), "densities")
+        self._terms = record.log_density[0]
         system = System._make(
             self._arrays[key].reshape(part.shape) for key, part in model._system._asdict().items()
         )
-        self._job = runner.bind(self.tuning, system, y, self._states, record, calls=calls)
+        self._job = runner.bind(self.tuning, system, self.y, self._states, record, calls=calls)
 
-    def __call__(self, changes: Mapping[str, Array], outlier_share: float = 0.0) -> float:
-        """The log-likelihood after replacing some of the model's arrays."""
+    def __call__(self, changes: Mapping[str, Array], own: Array) -> Array:
+        """Each row's term after replacing some of the model's arrays; 0 at a gap."""
         for key, value in changes.items():
             self._arrays[key][...] = value
-        if outlier_share:
-            shares = math.log1p(-outlier_share), math.log(outlier_share)
-            np.add(self._constants, shares, out=self._log_priors)
+        self._objective.tune(self.tuning, own, self._arrays)
         state = self._states
-        state.counters[0] = 0
+        state.counters[0], state.memory[0] = 0, 0
         state.mean[0], state.cov[0] = self._arrays["initial_mean"], self._arrays["initial_cov"]
         self._job.run()
         counters = state.counters[0]
-        impossible = counters["overflowed"] or int(counters["met"]) & steps.CONTRADICTED
-        return -math.inf if impossible else float(counters["loglik"])
+        if counters["overflowed"] or int(counters["met"]) & steps.CONTRADICTED:
+            return np.full(len(self._terms), -math.inf)
+        return self._terms.copy()
 
     @property
     def model(self) -> LinearModel:
         """The model of the last evaluation."""
         return trusted_model(self._arrays)
-
-
-def _log_constants(dim: int) -> tuple[float, float]:
-    cauchy = math.lgamma((dim + 1) / 2) - (dim + 1) / 2 * math.log(math.pi)
-    return -dim / 2 * math.log(2 * math.pi), cauchy - dim * math.log(_OUTLIER_SCALE)

@@ -1,17 +1,29 @@
-"""Maximise a log-likelihood within bounds, and say honestly whether that worked."""
+"""Find the highest of a log-likelihood's maxima within bounds, and say whether that worked.
 
+Each climb takes Newton steps. The curvature is the outer product of the rows' scores (Berndt,
+Hall, Hall and Hausman), which comes free with the gradient, corrected by the BFGS formula for
+the last few steps. A climb therefore needs few evaluations, which pays for several climbs.
+"""
+
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from kalmanlib._checks import Array
 
-_STEP = 1e-6
+Bounds = list[tuple[float, float]]
+Terms = Callable[[Array], Array]
+
 # A gain in log-likelihood below this means nothing statistically.
-_NEGLIGIBLE = 1e-3
-_RESTARTS = 8
+NEGLIGIBLE = 1e-3
+_TOLERANCE = 1e-5
+# Differences are taken over this share of a standard error, well clear of a vague prior's rounding.
+_STEP = 0.003
+# The longest step of a parameter with bounds; they are logarithms, or the like.
+_REACH = 3.0
+_MEMORY = 2
 
 
 class Optimum(NamedTuple):
@@ -22,59 +34,147 @@ class Optimum(NamedTuple):
     converged: bool
 
 
-def maximise(
-    loglik: Callable[[Array], float],
-    start: Array,
-    bounds: list[tuple[float, float]],
-    probes: dict[int, list[float]],
-    rows: int,
-    max_iterations: int,
-) -> Optimum:
-    """L-BFGS-B, restarted while a restart or a probe of one parameter still gains something."""
-    upper = [high for _, high in bounds]
-    best, value = start, loglik(start)
-    # Per row and from the start, so that the tolerances depend on neither length nor units.
-    origin = value
+class Search:
+    """Climbs on one likelihood, which share what they find."""
 
-    def cost(point: Array) -> tuple[float, Array]:
-        here, gradient = loglik(point), np.zeros(len(point))
-        if not np.isfinite(here):
-            return 10.0 + (value - origin) / rows, gradient
-        for i in range(len(point)):
-            for step in (-_STEP,) if point[i] + _STEP > upper[i] else (_STEP, -_STEP):
-                moved = point.copy()
-                moved[i] += step
-                if np.isfinite(there := loglik(moved)):
-                    gradient[i] = (here - there) / (step * rows)
+    def __init__(self, terms: Terms, bounds: Bounds, max_iterations: int) -> None:
+        self._terms, self._max_iterations = terms, max_iterations
+        self._low, self._high = np.transpose(bounds)
+        bounded = np.isfinite(self._high)
+        self._reach = np.where(bounded, _REACH, math.inf)
+        # A regressor that marks one row has no score at its optimum, yet it has curvature.
+        self._ridge = np.diag(np.where(bounded, 1e-9, 0.05))
+        self._summits: list[tuple[Optimum, Array]] = []
+
+    @property
+    def best(self) -> Optimum:
+        """The highest end of a climb."""
+        return max((summit for summit, _ in self._summits), key=lambda summit: summit.loglik)
+
+    def climb(self, point: Array) -> None:
+        """Go uphill to a maximum, or until the way leads to a known one."""
+        point = np.clip(point, self._low, self._high)
+        rows = self._terms(point)
+        value, converged = float(rows.sum()), False
+        secants: list[tuple[Array, Array]] = []
+        before, curvature = None, len(rows) * np.eye(len(point))
+        for _ in range(self._max_iterations):
+            scores, gradient = self._scores(point, rows, curvature)
+            if before is not None:
+                secants = [*secants, (point - before[0], before[1] - gradient)][-_MEMORY:]
+            curvature = _corrected(scores @ scores.T + self._ridge, secants)
+            step = self._newton(point, gradient, curvature)
+            slope = float(gradient @ step)
+            if self._is_known(point + step, value + slope):
+                return
+            found = self._along(point, step, value, slope)
+            if found is None:
+                converged = slope < 10 * NEGLIGIBLE
+                if converged or not secants:
                     break
-        return (origin - here) / rows, gradient
+                before, secants = None, []
+                continue
+            before, gain = (point, gradient), found[2] - value
+            point, rows, value = found
+            if converged := max(slope, gain) < _TOLERANCE:
+                break
+        self._summits.append((Optimum(point, value, converged), curvature))
 
-    options = {"ftol": 1e-10, "gtol": 2e-6, "maxls": 25}
-    for _ in range(_RESTARTS):
-        options["maxiter"] = max_iterations
-        found = minimize(cost, best, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        reached = loglik(found.x)
-        gain = reached - value
-        if gain > 0:
-            best, value = found.x, reached
-        max_iterations -= found.nit
-        if max_iterations <= 0:
-            break
-        tried = [(loglik(point), point) for point in _varied(best, probes)]
-        better = max(tried, key=lambda pair: pair[0], default=(value, best))
-        flat = np.abs(np.clip(best - found.jac, *np.transpose(bounds)) - best).max() < 1e-4
-        if better[0] > value + _NEGLIGIBLE:
-            value, best = better
-        elif flat or (gain < _NEGLIGIBLE and np.abs(found.jac).max() < 0.1):
-            # A probe may still put a variance at exactly 0.
-            if better[0] > value:
-                value, best = better
-            return Optimum(best, value, True)
-    return Optimum(best, value, False)
+    def probe(self, probes: dict[int, list[float]]) -> None:
+        """Climb again while another value of a single parameter is better than the best point."""
+        for _ in range(8):
+            best = self.best
+            tried = [(self._terms(at).sum(), at) for at in _varied(best.parameters, probes)]
+            value, point = max(tried, key=lambda pair: pair[0], default=(-math.inf, None))
+            if point is None or not value > best.loglik + NEGLIGIBLE:
+                return
+            self.climb(point)
+
+    def _scores(self, point: Array, rows: Array, curvature: Array) -> tuple[Array, Array]:
+        """Each row's score by forward differences, and the gradient."""
+        steps = np.clip(_STEP / np.sqrt(np.abs(curvature.diagonal())), 1e-8, 0.01)
+        steps[point + steps > self._high] *= -1
+        scores = np.array([self._terms(moved) for moved in point + np.diag(steps)])
+        scores = np.where(np.isfinite(scores), scores - rows, 0) / steps[:, None]
+        # A forward difference falls short by half the step times the curvature.
+        return scores, scores.sum(axis=1) + steps / 2 * np.minimum(
+            (scores * scores).sum(axis=1), curvature.diagonal()
+        )
+
+    def _newton(self, point: Array, gradient: Array, curvature: Array) -> Array:
+        """Go towards the top of the quadratic, holding each parameter that meets a limit."""
+        low = np.maximum(self._low - point, -self._reach)
+        high = np.minimum(self._high - point, self._reach)
+        free = np.where(gradient > 0, high, -low) > 0
+        step = np.zeros(len(point))
+        while len(moving := free.nonzero()[0]):
+            rest = (gradient - curvature @ step)[moving]
+            onward = np.linalg.solve(curvature[moving[:, None], moving], rest)
+            room = (np.where(onward > 0, high[moving], low[moving]) - step[moving]) / (
+                onward + (onward == 0) * -1e-300
+            )
+            first = room.argmin()
+            step[moving] += min(room[first], 1) * onward
+            if not room[first] < 1:
+                break
+            held = moving[first]
+            step[held], free[held] = (high if onward[first] > 0 else low)[held], False
+        return step
+
+    def _along(
+        self, point: Array, step: Array, value: float, slope: float
+    ) -> tuple[Array, Array, float] | None:
+        """A higher point in the direction of `step`, with its terms and their sum."""
+
+        def at(length: float) -> tuple[Array, Array, float]:
+            there = np.minimum(np.maximum(point + length * step, self._low), self._high)
+            rows = self._terms(there)
+            return there, rows, float(rows.sum())
+
+        length = 1.0
+        while not (found := at(length))[2] > value:
+            # The top of the parabola through what is known, within reason.
+            drop = (value - found[2]) / (slope * length) if slope > 0 else math.inf
+            length *= max(0.5 / (1 + drop), 0.1) if drop >= 0 else 0.1
+            if not slope * length > 0.1 * _TOLERANCE:
+                return None
+        # Far from the top, or with heavy tails, the scores overstate the curvature.
+        while length >= 1 and found[2] - value > 0.8 * slope * length and length < 100:
+            length *= 3
+            if (length * np.abs(step) > 2 * self._reach).any():
+                break
+            if not (further := at(length))[2] > found[2]:
+                break
+            found = further
+        return found
+
+    def _is_known(self, point: Array, value: float) -> bool:
+        """Is this the slope of a maximum that an earlier climb reached?"""
+        for summit, curvature in self._summits:
+            offset = point - summit.parameters
+            near = np.abs(offset / self._reach).max() < 0.5 and offset @ curvature @ offset < 2
+            if near and summit.converged and value < summit.loglik + 1:
+                return True
+        return False
+
+
+def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
+    """BFGS updates for pairs of a step and the gradient's fall, damped as Powell proposed."""
+    for step, fall in secants:
+        expected = curvature @ step
+        assumed, met = step @ expected, step @ fall
+        if assumed > 0:
+            if met < 0.2 * assumed:
+                share = 0.8 * assumed / (assumed - met)
+                fall, met = share * fall + (1 - share) * expected, 0.2 * assumed
+            curvature = curvature + fall[:, None] * (fall / met)
+            curvature -= expected[:, None] * (expected / assumed)
+    return curvature
 
 
 def _varied(point: Array, probes: dict[int, list[float]]) -> Iterator[Array]:
     for position, values in probes.items():
         # Well inside its range a parameter is not on a plateau.
         for value in values if point[position] < max(values) else ():
-            yield np.concatenate([point[:position], [value], point[position + 1 :]])
+            if value != point[position]:
+                yield np.concatenate([point[:position], [value], point[position + 1 :]])

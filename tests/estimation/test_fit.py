@@ -130,11 +130,9 @@ def test_non_convergence_is_reported():
     [
         ("level", range(9), {}, "family must be one of"),
         ("local-level", [1, 2], {}, "at least 5 values"),
-        ("local-level", [3] * 20, {}, "constant"),
-        ("local-linear-trend", range(20), {}, "follows the model exactly"),
         ("local-level", np.ones((9, 2)), {}, "single series"),
         ("local-level", range(9), {"order": 2}, "order does not apply"),
-        ("local-level", range(999), {"period": 365}, "period must be at most 60"),
+        ("local-level", range(999), {"period": 365, "harmonics": 150}, "the limit is 200"),
         (unit_model, range(9), {}, "start is needed"),
         (abs, range(9), {"start": [1]}, "must return a LinearModel"),
         (abs, range(9), {"start": [1], "bounds": [(2, 3)]}, "bounds"),

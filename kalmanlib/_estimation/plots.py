@@ -1,0 +1,118 @@
+"""The pictures of a fit: its signal in the data's units, and its residuals."""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from kalmanlib import _drawing as drawing
+from kalmanlib._atomic import atomic_path
+from kalmanlib._checks import Array
+from kalmanlib._estimation.data import Data
+from kalmanlib._linear.forecast import Forecast
+
+# Residuals beyond this many deviations are drawn at the edge, and count as no more.
+_EDGE = 6.0
+_MAX_LAGS, _MAX_QUANTILES = 40, 500
+
+
+def plot_series(series: Any, path: Any, title: str | None, ahead: Forecast | None) -> Figure:
+    """See `FittedSeries.plot`."""
+    data, states = series._data, series.states
+    length, m = data.observed.shape
+    steps = 0 if ahead is None else len(ahead.obs_mean)
+    if m > 1:
+        return states.plot(path, title=title, forecast=steps)
+    times, future = drawing.time_axis(data.index, length, steps)
+    if ahead is not None and data.times is not None:
+        future = drawing.time_axis(ahead.to_frame().index, steps, 0)[0]
+    figure, (panel,) = drawing.new_panels(drawing.variable_names(data.names, 1), path)
+
+    def band(at: Any, centre: Array, lower: Array, upper: Array, name: str) -> None:
+        drawing.draw_band(panel, at, centre, upper - centre, name, (lower, upper))  # type: ignore[arg-type]
+
+    y, centre = data.observed[:, 0], series.signal
+    shown = drawing.draw_observed(
+        panel, times, y, np.r_[y[~states.flagged], centre], states.flagged
+    )
+    kind = "smoothed" if hasattr(states, "filtered") else "filtered"
+    lower, upper = series.interval()
+    band(times[shown], centre[shown], lower[shown], upper[shown], kind)
+    if ahead is not None:
+        lower, upper = ahead.interval()
+        band(future, ahead.obs_mean[:, 0], lower[:, 0], upper[:, 0], "forecast")
+    return drawing.finish(figure, times, data.index, title, path)
+
+
+def plot_diagnostics(residuals: Array, data: Data, path: Any, title: str | None) -> Figure:
+    """See `Fit.plot_diagnostics`."""
+    options: dict[str, Any] = {"figsize": (9, 6.5), "layout": "constrained"}
+    if path is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(**options)
+    else:
+        drawing.check_picture_path(path)
+        figure = Figure(**options)
+    course, histogram, quantiles, correlations = figure.subplots(2, 2).ravel()
+    times = drawing.time_axis(data.index, len(residuals), 0)[0]
+    columns = np.clip(residuals.reshape(len(residuals), -1), -_EDGE, _EDGE).T
+    for k, name in enumerate(
+        drawing.variable_names(data.names, len(columns))[: drawing.MAX_PANELS]
+    ):
+        style: dict[str, Any] = {"color": f"C{k}", "label": name}
+        column, shown = columns[k], drawing.thinned(columns[k])
+        course.plot(times[shown], column[shown], ".-", lw=0.5, ms=3, **style)
+        if len(values := np.sort(column[~np.isnan(column)])):
+            bins = np.linspace(-_EDGE, _EDGE, 25 if len(values) < 500 else 61).tolist()
+            histogram.hist(values, bins, density=True, alpha=0.6, **style)
+            _draw_quantiles(quantiles, values, style)
+            _draw_correlations(correlations, column, style)
+    grid = np.linspace(-_EDGE, _EDGE, 200)
+    histogram.plot(grid, [NormalDist().pdf(value) for value in grid], "k", lw=1)
+    quantiles.axline((0, 0), slope=1, color="k", lw=1)
+    course.axhspan(-1.96, 1.96, color="k", alpha=0.08, lw=0)
+    if times.dtype.kind == "M":
+        course.xaxis.set_major_formatter(ConciseDateFormatter(course.xaxis.get_major_locator()))
+    cut = f", cut off at ±{_EDGE:g}" if (np.abs(columns) == _EDGE).any() else ""
+    for panel, heading, label in (
+        (course, f"Standardised residuals{cut}", getattr(data.index, "name", None) or "t"),
+        (histogram, "Histogram and normal density", "residual"),
+        (quantiles, "Sorted residuals", "normal quantile"),
+        (correlations, "Autocorrelations, with 95% band", "lag in rows"),
+    ):
+        panel.set_title(heading, loc="left")
+        panel.set_xlabel(str(label), parse_math=False)
+        panel.spines[["top", "right"]].set_visible(False)
+    if len(columns) > 1:
+        for text in course.legend(frameon=False).get_texts():
+            text.set_parse_math(False)
+    if title:
+        figure.suptitle(title, parse_math=False)
+    if path is not None:
+        with atomic_path(path) as scratch:
+            figure.savefig(scratch, dpi=130)
+    return figure
+
+
+def _draw_quantiles(panel: Axes, values: Array, style: dict[str, Any]) -> None:
+    count = len(values)
+    # A long series is thinned in the middle, not in the tails.
+    low = np.geomspace(1, count, min(count, _MAX_QUANTILES)).astype(int) - 1
+    ranks = np.unique([low, count - 1 - low]) if count > _MAX_QUANTILES else np.arange(count)
+    normal = [NormalDist().inv_cdf((rank + 0.5) / count) for rank in ranks]
+    panel.plot(normal, values[ranks], ".", ms=4, **style)
+
+
+def _draw_correlations(panel: Axes, column: Array, style: dict[str, Any]) -> None:
+    count = int(np.count_nonzero(~np.isnan(column)))
+    centred = np.nan_to_num(column - np.nanmean(column))
+    lags = np.arange(1, min(_MAX_LAGS, max(count // 4, 1)) + 1)
+    values = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred or 1)
+    panel.vlines(lags, 0, values, **style)
+    panel.plot(lags, values, ".", **style)
+    panel.axhspan(-1.96 / count**0.5, 1.96 / count**0.5, color="k", alpha=0.08, lw=0)
+    panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]

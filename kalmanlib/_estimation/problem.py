@@ -1,0 +1,142 @@
+"""A family, an objective and a series, as one function of a vector: its maximum and curvature."""
+
+import itertools
+import math
+
+import numpy as np
+
+from kalmanlib._checks import Array
+from kalmanlib._errors import InputError
+from kalmanlib._estimation.data import Data
+from kalmanlib._estimation.families import Family
+from kalmanlib._estimation.likelihood import Likelihood, Objective
+from kalmanlib._estimation.search import Optimum, Search
+
+_CLIMBS = 4
+
+
+class Problem:
+    """A point holds the family's parameters, the regressors' coordinates, and the objective's."""
+
+    def __init__(self, family: Family, objective: Objective, data: Data) -> None:
+        self.family, self.objective, self.data = family, objective, data
+        self._rows = data.rows
+        self._vague = family.vague_rows[family.vague_rows < len(self._rows)]
+        self.count = int(np.count_nonzero(~np.isnan(self._rows))) - len(self._vague)
+        self._axes = family.scale * family.regressors.axes
+        self._ends = len(family.bounds), len(family.bounds) + len(self._axes)
+        free = [(-math.inf, math.inf)] * len(self._axes)
+        self.bounds = [*family.bounds, *free, *objective.bounds(self.count)]
+        calls = 1 if family.exact else 20 * len(family.bounds) * self._ends[1]
+        self.likelihood = Likelihood(family.model, self._rows, objective, calls)
+
+    def split(self, point: Array) -> tuple[Array, Array, Array]:
+        """The family's parameters, the change of the coefficients, and the objective's own."""
+        first, second = self._ends
+        return point[:first], self._axes @ point[first:second], point[second:]
+
+    def terms(self, point: Array) -> Array:
+        """Each row's log density. This also sets `likelihood` to the point."""
+        parameters, moved, own = self.split(point)
+        if len(moved):
+            effects = self.data.exog @ (self.family.regressors.first + moved)
+            np.subtract(self._rows, effects[:, None], out=self.likelihood.y)
+        try:
+            changes = self.family.changes(parameters, moved)
+        except InputError:
+            # A user's function was led outside the valid models.
+            return np.full(len(self._rows), -math.inf)
+        terms = self.likelihood(changes, own)
+        terms[self._vague] = 0
+        return terms
+
+    def loglik(self, point: Array) -> float:
+        """The sum of the terms."""
+        return float(self.terms(point).sum())
+
+    def describe(self, point: Array) -> tuple[dict[str, float], dict[str, float]]:
+        """The parameters and the coefficients, by name."""
+        parameters, moved, _ = self.split(point)
+        coefficients = (self.family.regressors.first + moved).tolist()
+        named = dict(zip(self.data.regressors, coefficients, strict=True))
+        return self.family.describe(parameters, moved), named
+
+    def starts(self, *, rescale: bool) -> list[tuple[float, Array]]:
+        """The candidates with their likelihoods, the best first."""
+        rest = [np.r_[np.zeros(len(self._axes)), own] for own in self.objective.starts()]
+        points = map(np.concatenate, itertools.product(self.family.candidates, rest))
+        rated = [self._rescaled(at) if rescale else (self.loglik(at), at) for at in points]
+        possible = [pair for pair in rated if math.isfinite(pair[0])]
+        if not possible:
+            raise InputError(
+                "y has likelihood 0 at the starting values, so the search cannot begin"
+            )
+        return sorted(possible, key=lambda pair: -pair[0])
+
+    def _rescaled(self, point: Array) -> tuple[float, Array]:
+        """Multiply all variances by the best factor c.
+
+        The Gaussian log-likelihood is a - (N log c + S / c) / 2, so two values give S.
+        """
+
+        def times(factor: float) -> Array:
+            size = self._ends[0]
+            return np.concatenate([self.family.rescaled(point[:size], factor), point[size:]])
+
+        value, count = self.loglik(point), self.count
+        factor = 2 * math.log(2) + 4 * (self.loglik(times(2)) - value) / count
+        if not 0 < factor < math.inf:
+            return value, point
+        if not self.objective.robust and 1e-4 < factor < 1e4:
+            return value + count / 2 * (factor - 1 - math.log(factor)), times(factor)
+        scaled = times(factor)
+        return max((value, point), (self.loglik(scaled), scaled), key=lambda pair: pair[0])
+
+    def maximise(self, max_iterations: int, start: Array | None = None) -> Optimum:
+        """Climb from the most promising candidates, or from `start` alone."""
+        search = Search(self.terms, self.bounds, max_iterations)
+        if start is None:
+            brief = self.objective.brief and len(self.bounds) <= 3
+            for _, point in self.starts(rescale=not brief)[: 1 if brief else _CLIMBS]:
+                search.climb(point)
+        else:
+            search.climb(start)
+        search.probe(self.family.probes)
+        return search.best
+
+    def standard_errors(self, point: Array) -> dict[str, float]:
+        """From the observed information, by the delta method. Parameters at a bound are held."""
+        low, high = np.transpose(self.bounds)
+        room = np.minimum(point - low, high - point)
+        free = np.flatnonzero(room > 1e-6) if not self.family.exact else np.empty(0, dtype=int)
+        axes = np.eye(len(point))[free] * np.minimum(1e-3, room[free] / 2)[:, None]
+        top = self.loglik(point)
+
+        def fall(step: Array) -> float:
+            return 2 * top - self.loglik(point + step) - self.loglik(point - step)
+
+        def values(at: Array) -> Array:
+            return np.array([value for part in self.describe(at) for value in part.values()])
+
+        # Steps of a fiftieth of a standard error are clear of both rounding and skewness.
+        for axis, position in zip(axes, free, strict=True):
+            wanted = 0.02 / math.sqrt(max(fall(axis), 1e-8))
+            axis *= min(wanted, min(room[position] / 2, 0.1) / axis[position])
+        information = np.diag([fall(axis) for axis in axes])
+        for i, j in itertools.combinations(range(len(axes)), 2):
+            mixed = (fall(axes[i] + axes[j]) - information[i, i] - information[j, j]) / 2
+            information[i, j] = information[j, i] = mixed
+        names = [name for part in self.describe(point) for name in part]
+        errors = np.full(len(names), math.nan)
+        if len(free) and np.isfinite(information).all():
+            slopes = np.array([(values(point + a) - values(point - a)) / 2 for a in axes])
+            sizes, directions = np.linalg.eigh(information)
+            # Along a flat direction the data say nothing, which spoils only what moves along it.
+            sizes = np.where(sizes > 1e-10, sizes, math.nan)
+            parts = directions.T @ slopes
+            matters = np.abs(parts) > 1e-4 * np.abs(parts).max(axis=0)
+            spreads = np.where(
+                matters | np.isfinite(sizes)[:, None], parts / sizes[:, None] ** 0.5, 0
+            )
+            errors = np.where(slopes.any(axis=0), np.hypot.reduce(spreads, axis=0), math.nan)
+        return dict(zip(names, errors.tolist(), strict=True))

@@ -1,0 +1,164 @@
+"""A linear model in continuous time, observed at any times.
+
+The state follows dx = A x dt + dW with Cov dW = Q dt. Over a step of length h that is, exactly,
+
+    transition = exp(A h),    state_cov = the integral of exp(A s) Q exp(A s)' for s from 0 to h.
+"""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanlib._checks import Array, as_finite, set_fields
+from kalmanlib._errors import InputError
+from kalmanlib._linear.model import LinearModel, spelled_model, trusted_model
+from kalmanlib._matrices import transposed
+
+_SPELLING = {"transition": "drift", "state_cov": "diffusion"}
+# With |A| h at most 1/4, this many terms of either series reach double precision.
+_SHORT, _TERMS = 0.25, 16
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, init=False)
+class ContinuousModel:
+    """The model dx = drift x dt + dW, with Cov dW = diffusion dt. Immutable.
+
+    At each time that is given to `at`, y = observation x + obs_offset + v, with Cov v = obs_cov.
+    Shapes and scalars are as in `LinearModel`, but nothing varies with time.
+
+    Examples
+    --------
+    >>> walk = ContinuousModel(drift=0, diffusion=2, observation=1, obs_cov=1,
+    ...                        initial_mean=0, initial_cov=10)
+    >>> walk.at([1, 2, 12]).state_cov.ravel()
+    array([ 0.,  2., 20.])
+    """
+
+    drift: Array
+    diffusion: Array
+    observation: Array
+    obs_cov: Array
+    initial_mean: Array
+    initial_cov: Array
+    obs_offset: Array
+
+    def __init__(
+        self,
+        *,
+        drift: ArrayLike,
+        diffusion: ArrayLike,
+        observation: ArrayLike,
+        obs_cov: ArrayLike,
+        initial_mean: ArrayLike,
+        initial_cov: ArrayLike,
+        obs_offset: ArrayLike = 0.0,
+    ) -> None:
+        shared = {"observation": observation, "obs_cov": obs_cov, "obs_offset": obs_offset}
+        shared |= {"initial_mean": initial_mean, "initial_cov": initial_cov}
+        checked = spelled_model(_SPELLING, transition=drift, state_cov=diffusion, **shared)
+        if checked.horizon is not None:
+            raise InputError(
+                "the arrays of a ContinuousModel must not vary with time; "
+                "use .at(times).replace(...) for those that do"
+            )
+        arrays = {key: getattr(checked, key) for key in (*shared, *_SPELLING)}
+        set_fields(self, _checked=checked, **{_SPELLING.get(k, k): v for k, v in arrays.items()})
+
+    def at(self, times: ArrayLike, *, start: Any = None) -> LinearModel:
+        """The exact `LinearModel` for observations at these times.
+
+        Parameters
+        ----------
+        times : (T,)
+            Numbers, or dates or durations, which count in days. They may repeat, but not
+            decrease. To forecast, include the future times.
+        start : optional
+            The time that the prior describes; by default the first of `times`.
+        """
+        steps = np.diff(elapsed("times", times, start), prepend=0)
+        transition, state_cov = discretise(self.drift, self.diffusion, steps)
+        finite = np.isfinite(transition + state_cov).all(axis=(1, 2))
+        if not finite.all():
+            raise InputError(f"the state overflows on the way to times[{finite.argmin()}]")
+        arrays = vars(self)["_checked"].__getstate__()
+        return trusted_model(arrays | {"transition": transition, "state_cov": state_cov})
+
+
+def elapsed(name: str, times: Any, start: Any = None) -> Array:
+    """The time since `start`, by default the first of `times`. Dates count in days."""
+    if np.ndim(times) != 1 or not len(times):
+        raise InputError(f"{name} must be a sequence of times, got shape {np.shape(times)}")
+    if "pandas" not in sys.modules and np.asarray(times).dtype.kind in "iuf":
+        since = _since(name, np.asarray(times), start)
+    else:
+        since = _since(name, as_times(name, times), start)
+    backward = np.diff(since, prepend=0) < 0
+    if backward[0]:
+        raise InputError(f"start must not be after the first of {name}, got {start}")
+    if backward.any():
+        raise InputError(f"{name} must not decrease, but does at index {backward.argmax()}")
+    return since
+
+
+def as_times(name: str, times: Any) -> Any:
+    """A pandas index of numbers, dates or durations."""
+    import pandas as pd
+
+    if np.ndim(times) != 1:
+        raise InputError(f"{name} must be a sequence of times, got shape {np.shape(times)}")
+    index = pd.Index(times).infer_objects()
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if index.inferred_type in ("date", "datetime"):
+        return pd.to_datetime(index, utc=getattr(index[0], "tzinfo", None) is not None)
+    if len(index) and index.dtype.kind not in "iufmM":
+        raise InputError(
+            f"{name} must hold numbers, dates or durations, got {index[0]!r}; "
+            "pandas.to_datetime reads dates from text"
+        )
+    return index
+
+
+def _since(name: str, times: Any, start: Any) -> Array:
+    if times.dtype.kind in "mM" and times.hasnans:
+        raise InputError(f"{name} has no time at index {times.isna().argmax()}")
+    if times.dtype.kind not in "mM":
+        as_finite(name, times)
+        # Whole numbers are subtracted as they are: nanoseconds since 1970 do not fit a float.
+        times = np.asarray(times, dtype=float if times.dtype.kind == "f" else np.int64)
+    try:
+        since = times - (times[0] if start is None else as_times("start", [start])[0])
+        if since.dtype.kind == "M":
+            raise TypeError
+    except TypeError:
+        raise InputError(f"start must be a time of the same kind as {name}, got {start}") from None
+    return as_finite("start", since / np.timedelta64(1, "D") if since.dtype.kind == "m" else since)
+
+
+def discretise(drift: Array, diffusion: Array, steps: Array) -> tuple[Array, Array]:
+    """The transition and the state covariance for each step.
+
+    Both are summed as series for a fraction of the step, which is then doubled. Unlike Van
+    Loan's method this never forms exp(-A h), which overflows when a stable state has a long gap.
+    """
+    lengths, which = np.unique(steps, return_inverse=True)
+    size = np.abs(drift).sum(axis=1).max() or 1 / (lengths[-1] or 1)
+    doublings = np.ceil(np.log2(np.maximum(lengths * size / _SHORT, 1))).astype(int)
+    unit, moves, spreads = drift / size, [np.eye(len(drift))], [diffusion]
+    for k in range(1, _TERMS):
+        moves.append(unit @ moves[-1] / k)
+        spreads.append((unit @ spreads[-1] + spreads[-1] @ unit.T) / (k + 1))
+    short = np.ldexp(lengths, -doublings)
+    powers = np.vander(short * size, _TERMS, increasing=True)
+    transition = np.tensordot(powers, moves, 1)
+    cov = np.tensordot(powers * short[:, None], spreads, 1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for done in range(doublings[-1]):
+            longer = slice(np.searchsorted(doublings, done, side="right"), None)
+            half = transition[longer]
+            cov[longer] += half @ cov[longer] @ transposed(half)
+            transition[longer] = half @ half
+        return transition[which], (cov / 2 + transposed(cov) / 2)[which]
