@@ -55,13 +55,13 @@ class NormalOrOutlier(NamedTuple):
         odds = exp(-abs(ordinary - outlier))
         weight = (1 if ordinary > outlier else odds) / (1 + odds)
         step.log_density[0] = max(ordinary, outlier) + log(1 + odds) - log_deviation
-        # Whole rows vectorise, and this order of the factors keeps the result symmetric.
-        shift, doubt = update.shift, weight * (1 - weight)
+        # Whole rows vectorise, and these factors keep the result symmetric and finite.
+        shift, doubt = update.shift, np.sqrt(weight * (1 - weight))
         for i in range(len(shift)):
-            row, predicted, moved = update.cov[i], step.predicted_cov[i], shift[i]
+            row, predicted, moved = update.cov[i], step.predicted_cov[i], doubt * shift[i]
             for j in range(len(shift)):
                 within = weight * row[j] + (1 - weight) * predicted[j]
-                row[j] = within + doubt * (moved * shift[j])
+                row[j] = within + moved * (doubt * shift[j])
         scale(update.shift, weight)
         return weight, weight < 0.5
 
