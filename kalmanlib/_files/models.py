@@ -12,8 +12,10 @@ from kalmanlib._errors import InputError
 from kalmanlib._files.decoding import decode, read_bytes
 from kalmanlib._linear.model import KEYWORDS, LinearModel, require_linear
 
-FORMAT = 1
-_OPTIONAL = ("state_offset", "obs_offset")
+# Format 2 adds the diffuse start. A model without one is written in format 1.
+FORMAT = 2
+_KEYS = (*KEYWORDS, "diffuse")
+_OPTIONAL = ("state_offset", "obs_offset", "diffuse")
 # What a word processor or a web page puts in place of blanks, minus signs and quotes.
 _PLAIN = (
     dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000], " ")
@@ -55,16 +57,17 @@ def _slip(text: str, message: str) -> str:
 
 def _model(entries: dict[str, Any]) -> LinearModel:
     version = entries.pop("format", FORMAT)
-    if str(version).strip().removesuffix(".0") != str(FORMAT):
-        raise InputError(f"format is {version!r}, but this kalmanlib reads format {FORMAT}")
+    if str(version).strip().removesuffix(".0") not in map(str, range(1, FORMAT + 1)):
+        raise InputError(f"format is {version!r}, but this kalmanlib reads formats 1 to {FORMAT}")
     for key, value in entries.items():
-        if key not in KEYWORDS:
-            near = difflib.get_close_matches(key.lower(), KEYWORDS, n=1)
-            hint = f"did you mean {near[0]}?" if near else f"the keys are {', '.join(KEYWORDS)}"
+        if key not in _KEYS:
+            near = difflib.get_close_matches(key.lower(), _KEYS, n=1)
+            hint = f"did you mean {near[0]}?" if near else f"the keys are {', '.join(_KEYS)}"
             raise InputError(f"unknown key {key!r}; {hint}")
-        if not _numeric(value):
+        if not _numeric(value) and (key, value) != ("initial_cov", "diffuse"):
             raise InputError(f"{key} must be a number or an array of numbers, without quotes")
-    if missing := [key for key in KEYWORDS if key not in entries and key not in _OPTIONAL]:
+    optional = _OPTIONAL + ("initial_mean",) * (entries.get("initial_cov") == "diffuse")
+    if missing := [key for key in _KEYS if key not in entries and key not in optional]:
         raise InputError(f"missing {', '.join(missing)}")
     return LinearModel(**entries)
 
@@ -76,13 +79,17 @@ def _numeric(value: Any) -> bool:
 def model_text(model: LinearModel, comments: Iterable[str] = ()) -> str:
     """The contents of a model file, at full precision."""
     lines = [f"# {''.join(c if c.isprintable() else ' ' for c in line)}" for line in comments]
-    lines.append(f"format = {FORMAT}")
+    lines.append(f"format = {FORMAT if model.diffuse else 1}")
     for key in KEYWORDS:
         value = getattr(model, key)
-        if value.ndim > 1 and len(value) > 1:
+        if key == "initial_cov" and len(model.diffuse) == model.state_dim:
+            lines.append('initial_cov = "diffuse"')
+        elif value.ndim > 1 and len(value) > 1:
             lines += [f"{key} = [", *(f"    {row}," for row in value.tolist()), "]"]
         elif key not in _OPTIONAL or value.ndim > 1 or value.any():
             lines.append(f"{key} = {value.tolist()}")
+    if 0 < len(model.diffuse) < model.state_dim:
+        lines.append(f"diffuse = {list(model.diffuse)}")
     return "\n".join(lines) + "\n"
 
 

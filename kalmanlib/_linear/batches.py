@@ -43,7 +43,7 @@ def blank_padding(record: Record, lengths: Array | None) -> None:
     if lengths is not None:
         after = np.arange(record.weight.shape[1]) >= lengths[:, None]
         for part in record:
-            if part.size:
+            if part.size and part is not record.start:
                 part[after] = False if part.dtype == bool else np.nan
 
 

@@ -8,7 +8,7 @@ from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import report
-from kalmanlib._linear.engine.state import initial_states
+from kalmanlib._linear.engine.state import FINITE, INFINITE, KIND, initial_states
 from kalmanlib._linear.engine.system import Model
 from kalmanlib._linear.engine.tuning import Classical
 
@@ -76,6 +76,10 @@ class CovariancePath:
                 deviations = np.sqrt(np.einsum("tii->ti", predicted))
                 scale = deviations[:, :, None] * deviations[:, None, :]
             still = (change <= self._tolerance * scale).all(axis=(1, 2))
+            if record.start.size:
+                # What can be absorbed at all has been after n steps.
+                late = self.time + np.arange(steps) > predicted.shape[-1]
+                still &= late & (record.start[0, :, 1, :, KIND] != FINITE).all(axis=1)
             self._previous = predicted[-1:].copy()
             if still.any():
                 self.settled, steps = True, int(still.argmax()) + 1
@@ -108,6 +112,8 @@ def steady_state(model: Model) -> SteadyState:
     while path.time < _STEADY_STATE_WORK // (n**3 + 30_000) + 1_000:
         last = path.take(chunk)
         if path.settled or model.horizon == 1:
+            if INFINITE in path._state.start[..., KIND]:
+                raise InputError("there is no steady state: a diffuse state is never observed")
             return SteadyState(last.predicted_cov[-1], last.cov[-1], last.gain[-1])
     raise InputError(
         f"the covariance has not settled after {path.time} steps: some state is unobserved and "

@@ -14,6 +14,7 @@ from kalmanlib._linear.engine.diagnostics import report
 from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.engine.tuning import Classical
 from kalmanlib._linear.model import LinearModel
+from kalmanlib._linear.unknown import Parts, complete
 from kalmanlib._matrices import deviations, transposed
 
 if TYPE_CHECKING:
@@ -65,12 +66,22 @@ class Forecast:
         return self.obs_mean - margin, self.obs_mean + margin
 
 
-def signal(model: LinearModel, start: Any, mean: Array, cov: Array) -> tuple[Array, Array]:
-    """States from time start + 1 on, mapped to the observations without their noise."""
+def signal(
+    model: LinearModel, start: Any, mean: Array, cov: Array, parts: Parts | None = None
+) -> tuple[Array, Array]:
+    """States from time start + 1 on, mapped to the observations without their noise.
+
+    A sum of states can be known while they are not, so infinite covariances need their `parts`.
+    """
     system = model._system.window(start, start + mean.shape[-2])
     matrices = system.observation
     centre = (matrices @ mean[..., None])[..., 0] + system.obs_offset
-    return centre, matrices @ cov @ transposed(matrices)
+    with np.errstate(invalid="ignore"):
+        spread = matrices @ cov @ transposed(matrices)
+    if parts is not None:
+        pending = (..., slice(parts.cov.shape[-3]), slice(None), slice(None))
+        spread[pending] = parts.total(matrices[pending]).reshape(spread[pending].shape)
+    return centre, spread
 
 
 def forecast_from(
@@ -85,9 +96,10 @@ def forecast_from(
     gaps = np.full((len(times), steps, model.obs_dim), np.nan)
     record = runner.advance(Classical(), model._system, gaps, states, "covariances")
     report(states.counters, rejections=False, doubts=False)
+    _, parts = complete(record)
     mean, cov = (record.mean, record.cov) if batch else (record.mean[0], record.cov[0])
     start = times if np.ptp(times) else int(times[0])
-    obs_mean, signal_cov = signal(model, start, mean, cov)
+    obs_mean, signal_cov = signal(model, start, mean, cov, parts)
     noise = model._system.window(start, start + steps).obs_cov
     if index is None:
         index = times.tolist() if np.ptp(times) else start

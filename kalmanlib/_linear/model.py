@@ -5,10 +5,12 @@ For t = 1, 2, ...::
     x[t] = transition  x[t-1] + state_offset + w[t],    Cov w = state_cov
     y[t] = observation x[t]   + obs_offset   + v[t],    Cov v = obs_cov
 
-and x[0] has mean `initial_mean` and covariance `initial_cov`.
+and x[0] has mean `initial_mean` and covariance `initial_cov`, except that nothing at all is known
+of the `diffuse` states.
 """
 
-from collections.abc import Mapping
+import operator
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -52,10 +54,15 @@ class LinearModel:
     state_cov : (n, n) or (T, n, n)
     obs_cov : (m, m) or (T, m, m)
     initial_mean : (n,)
-    initial_cov : (n, n)
-        The prior describes time 0, so a prediction precedes the first correction.
+        It may be left out if all states are diffuse.
+    initial_cov : (n, n) or "diffuse"
+        The prior describes time 0, so a prediction precedes the first correction. "diffuse"
+        says that nothing is known of any state.
     state_offset : (n,) or (T, n)
     obs_offset : (m,) or (T, m)
+    diffuse : sequence of int
+        The states, counting from 0, whose initial variance is infinite. Their rows and columns
+        of `initial_cov` are set to 0.
 
     Attributes
     ----------
@@ -80,6 +87,7 @@ class LinearModel:
     initial_cov: Array
     state_offset: Array
     obs_offset: Array
+    diffuse: tuple[int, ...]
     state_dim: int
     obs_dim: int
     horizon: int | None
@@ -92,14 +100,27 @@ class LinearModel:
         observation: ArrayLike,
         state_cov: ArrayLike,
         obs_cov: ArrayLike,
-        initial_mean: ArrayLike,
+        initial_mean: ArrayLike | None = None,
         initial_cov: ArrayLike,
         state_offset: ArrayLike = 0.0,
         obs_offset: ArrayLike = 0.0,
+        diffuse: Sequence[int] = (),
     ) -> None:
-        given = (transition, observation, state_cov, obs_cov, state_offset, obs_offset)
-        values = dict(zip(KEYWORDS, (*given, initial_mean, initial_cov), strict=True))
-        self._adopt(_checked(values, {}))
+        wholly = isinstance(initial_cov, str) and initial_cov == "diffuse"
+        prior = (0.0 if initial_mean is None else initial_mean, 0.0 if wholly else initial_cov)
+        given = (transition, observation, state_cov, obs_cov, state_offset, obs_offset, *prior)
+        arrays = _checked(dict(zip(KEYWORDS, given, strict=True)), {})
+        n = len(arrays["initial_mean"])
+        states = _diffuse_states(diffuse, n)
+        if wholly and 0 < len(states) < n:
+            raise InputError('initial_cov="diffuse" covers all states: with diffuse=, give numbers')
+        states = list(range(n)) if wholly else states
+        if initial_mean is None and len(states) < n:
+            raise InputError("initial_mean is needed, unless all states are diffuse")
+        if states:
+            cov = arrays["initial_cov"] = arrays["initial_cov"].copy()
+            cov[states], cov[:, states] = 0, 0
+        self._adopt(arrays | {"diffuse": np.array(states)})
 
     def _adopt(self, arrays: Mapping[str, Array]) -> None:
         parts = {key: read_only(np.array(arrays[key])) for key in KEYWORDS}
@@ -108,6 +129,7 @@ class LinearModel:
         set_fields(
             self,
             **parts,
+            diffuse=tuple(map(int, arrays.get("diffuse", ()))),
             state_dim=state_dim,
             obs_dim=obs_dim,
             horizon=next((len(parts[key]) for key in varying if varying[key]), None),
@@ -121,18 +143,30 @@ class LinearModel:
         raise AttributeError("a LinearModel is immutable")
 
     def __getstate__(self) -> dict[str, Array]:
-        return {key: getattr(self, key) for key in KEYWORDS}
+        arrays = {key: getattr(self, key) for key in KEYWORDS}
+        return arrays | ({"diffuse": np.array(self.diffuse)} if self.diffuse else {})
 
     def __setstate__(self, state: dict[str, Array]) -> None:
         self._adopt(state)
 
     def __repr__(self) -> str:
         varying = "" if self.horizon is None else f", varying over {self.horizon} steps"
-        return f"<LinearModel: state_dim {self.state_dim}, obs_dim {self.obs_dim}{varying}>"
+        diffuse = f", {len(self.diffuse)} diffuse" if self.diffuse else ""
+        return (
+            f"<LinearModel: state_dim {self.state_dim}, obs_dim {self.obs_dim}{diffuse}{varying}>"
+        )
 
-    def replace(self, **changes: ArrayLike) -> "LinearModel":
-        """A copy with some of the constructor's keywords changed."""
-        return LinearModel(**{**self.__getstate__(), **changes})
+    def replace(self, **changes: Any) -> "LinearModel":
+        """A copy with some of the constructor's keywords changed.
+
+        A new `initial_cov` replaces a start in which all states are diffuse.
+        """
+        kept: dict[str, Any] = self.__getstate__()
+        cov = changes.get("initial_cov")
+        if isinstance(cov, str) or (cov is not None and len(self.diffuse) == self.state_dim):
+            kept.pop("diffuse", None)
+        kept.update(changes)
+        return LinearModel(**kept)
 
     def simulate(
         self, T: int, rng: Seed = None, contamination: Contaminations = None
@@ -150,6 +184,7 @@ class LinearModel:
         """
         steps = as_count("T", T, at_most=MAX_STEPS)
         self._require_steps("T", steps)
+        self._require_prior("simulate")
         generator = as_generator(rng)
         system = self._system.window(0, steps)
 
@@ -171,6 +206,13 @@ class LinearModel:
         Raises `InputError` if the model varies with time or the covariance has no limit.
         """
         return steady_state(self)
+
+    def _require_prior(self, purpose: str) -> None:
+        if self.diffuse:
+            raise InputError(
+                f"{purpose} needs a prior to draw from, but the model has diffuse states: use "
+                "model.replace(diffuse=[], initial_cov=...)"
+            )
 
     def _require_steps(self, name: str, steps: int) -> None:
         if self.horizon is not None and steps > self.horizon:
@@ -197,6 +239,17 @@ def require_linear(model: object) -> None:
     if not isinstance(model, LinearModel):
         hint = "; use its .model" if hasattr(model, "model") else ""
         raise InputError(f"model must be a LinearModel, got {type(model).__name__}{hint}")
+
+
+def _diffuse_states(given: Any, n: int) -> list[int]:
+    try:
+        states = sorted(map(operator.index, given))
+        valid = not any(isinstance(state, bool | np.bool_) for state in given)
+    except TypeError:
+        states, valid = [], False
+    if not valid or len(set(states) & set(range(n))) < len(states):
+        raise InputError(f"diffuse must list different states from 0 to {n - 1}, got {given!r}")
+    return states
 
 
 def _axes(key: str) -> int:

@@ -23,6 +23,7 @@ from kalmanlib._linear.forecast import Forecast, forecast_from
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.python_rules import PythonSteps
 from kalmanlib._linear.tuner import Tuner
+from kalmanlib._linear.unknown import Parts
 
 _FORMAT = 2
 _FLOAT = np.dtype(float)
@@ -64,8 +65,9 @@ class Estimate:
 
     @property
     def cov(self) -> Array:
-        """(n, n)."""
-        return self._named.cov[0].copy()
+        """(n, n); infinite where a diffuse start has not been resolved."""
+        state = self._named
+        return Parts(state.cov, state.start).total()[0] if state.start.size else state.cov[0].copy()
 
     @property
     def time(self) -> int:
@@ -106,6 +108,7 @@ class Estimate:
             "cov": state.cov[0].tolist(),
             "counters": {name: state.counters[name].item() for name in COUNTERS.fields or ()},
             "memory": state.memory[0].tolist(),
+            "diffuse": state.start[0].tolist(),
             "weight": self.weight,
             "flagged": self.flagged,
             "has_probabilities": self._judged,
@@ -120,7 +123,8 @@ class Estimate:
         else:
             require_stream_format(saved.get("format"), _FORMAT)
             arrays = (np.array([saved[name]]) for name in ("mean", "cov", "memory"))
-            state = States(np.zeros(1, COUNTERS), *arrays)
+            start = np.array([saved.get("diffuse", [])], dtype=float)
+            state = States._make([np.zeros(1, COUNTERS), *arrays, start])
             for name, value in saved["counters"].items():
                 state.counters[name] = value
         latest = saved["weight"], saved["flagged"], saved.get("has_probabilities", False)

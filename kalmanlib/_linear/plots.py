@@ -15,7 +15,7 @@ def plot_estimates(result: Any, path: Any, title: str | None, forecast: int) -> 
     forecast = as_count("forecast", forecast, at_least=0)
     m = result.model.obs_dim
     times, future = drawing.time_axis(result.index, len(result.mean), forecast)
-    centre, cov = signal(result.model, 0, result.mean, result.cov)
+    centre, cov = signal(result.model, 0, result.mean, result.cov, result._parts)
     margin = drawing.margins(cov)
     ahead = result.forecast(forecast) if forecast else None
     kind = "smoothed" if hasattr(result, "filtered") else "filtered"
@@ -29,7 +29,8 @@ def plot_estimates(result: Any, path: Any, title: str | None, forecast: int) -> 
     for k, panel in enumerate(panels):
         y, flagged = result._y[0, :, k], blamed[:, k]
         shown = drawing.draw_observed(panel, times, y, np.r_[y[~flagged], centre[:, k]], flagged)
-        drawing.draw_band(panel, times[shown], centre[shown, k], margin[shown, k], kind)
+        known = np.where(np.isinf(margin[:, k]), np.nan, centre[:, k])
+        drawing.draw_band(panel, times[shown], known[shown], margin[shown, k], kind)
         if ahead is not None:
             spread = drawing.margins(ahead.obs_cov)[:, k]
             drawing.draw_band(panel, future, ahead.obs_mean[:, k], spread, "forecast")

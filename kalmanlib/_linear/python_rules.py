@@ -10,7 +10,7 @@ from kalmanlib._linear.correction import Context, Correction, CorrectionStep
 from kalmanlib._linear.engine import runner, steps
 from kalmanlib._linear.engine.diagnostics import note_weight
 from kalmanlib._linear.engine.record import Keep, Record, allocate
-from kalmanlib._linear.engine.state import States
+from kalmanlib._linear.engine.state import FINITE, KIND, States
 from kalmanlib._linear.engine.system import Model
 from kalmanlib._linear.engine.tuning import tuning
 from kalmanlib._linear.engine.workspace import Step
@@ -56,7 +56,7 @@ class PythonSteps:
     def __init__(self, rule: PythonRule, model: Model, y: Array, state: States, calls: int) -> None:
         n, m = model._system.dims
         self._rule, self._system, self._y, self._state = rule, model._system, y, state
-        self.record = allocate(n, m, 1, 1, "gains")
+        self.record = allocate(n, m, 1, 1, "gains", diffuse=state.start.shape[1])
         self._job = runner.bind(
             rule._before_python(), model._system, y, state, self.record, calls=calls
         )
@@ -66,12 +66,14 @@ class PythonSteps:
     def run(self) -> bool:
         """Like the recursion, it returns whether `diagnostics` may have news."""
         counters = self._state.counters[0]
-        rejected, loglik = counters["rejected"], counters["loglik"]
+        rejected, kept, loglik = counters["rejected"], counters["first_kept"], counters["loglik"]
+        self.record.start[:] = 0
         self._job.run()
-        if not counters["overflowed"] and not np.isnan(self._y).all():
+        starting = self._state.start.size and FINITE in self._state.start[0, :, KIND]
+        if not counters["overflowed"] and not starting and not np.isnan(self._y).all():
             time, self._context.log_density = int(counters["time"]), None
             self._adopt(self._rule.correct(self._step(time)), time)
-            counters["rejected"] = rejected
+            counters["rejected"], counters["first_kept"] = rejected, kept
             note_weight(self.record.weight.item(), counters, time - 1)
             if self._context.log_density is not None:
                 counters["loglik"] = loglik + self._context.log_density
@@ -118,7 +120,9 @@ def advance_in_python(
 ) -> Record:
     """Like `runner.advance`, for a rule in Python."""
     count, length, m = y.shape
-    record = allocate(*model._system.dims, count, length, keep, 2 * rule._judges)
+    record = allocate(
+        *model._system.dims, count, length, keep, 2 * rule._judges, states.start.shape[1]
+    )
     row, state = np.empty(m), states.of(slice(1)).copy()
     walker = PythonSteps(rule, model, row, state, count * length)
     one = walker.record._replace(memory=state.memory[:, None, : record.memory.shape[2]])

@@ -1,19 +1,21 @@
 """What filters and smoothers return."""
 
+import pickle
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from kalmanlib._checks import Array, set_fields
 from kalmanlib._errors import InputError
 from kalmanlib._frames import column_names, numbered_frame
 from kalmanlib._linear.batches import joined_index
 from kalmanlib._linear.engine.record import Record
-from kalmanlib._linear.engine.state import States, from_format_1
-from kalmanlib._linear.forecast import Forecast, forecast_from
+from kalmanlib._linear.engine.state import KIND, States, from_format_1
+from kalmanlib._linear.forecast import Forecast, forecast_from, signal
 from kalmanlib._linear.model import LinearModel
+from kalmanlib._linear.unknown import Parts, complete
 from kalmanlib._matrices import deviations
 
 if TYPE_CHECKING:
@@ -43,15 +45,44 @@ class _Estimates:
     _y: Array = field(kw_only=True)
     _names: list[str] | None = field(kw_only=True)
     _states: States = field(kw_only=True)
+    # What `cov` consists of, for the times at which a diffuse start is pending.
+    _parts: Parts | None = field(default=None, kw_only=True)
+    _rule: Any = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         shape, flagged = self.mean.shape, np.count_nonzero(self.flagged)
         return f"<{type(self).__name__}: mean of shape {shape}, {flagged} flagged>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Only `extend` needs the rule. The result must save and open even if a user's own cannot.
+        try:
+            rule = self._rule if isinstance(self._rule, bytes) else pickle.dumps(self._rule)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            rule = None
+        return vars(self) | {"_rule": rule}
+
     def __setstate__(self, saved: dict[str, Any]) -> None:
         set_fields(self, **saved)
         if isinstance(self._states, np.ndarray):
             set_fields(self, _states=from_format_1(self._states))
+
+    def extend(self, y: ArrayLike, *, model: LinearModel | None = None) -> Self:
+        """The result for the old rows followed by `y`, as one run over all of them gives it.
+
+        A filter goes on where it stopped. A smoother revises the old rows too.
+
+        Parameters
+        ----------
+        y : (k,) or (k, m)
+            For the result of `filter_many`, the new rows of each series.
+        model : LinearModel, optional
+            If the result's own varies with time and has run out of rows: the same model, with
+            rows for the old times and the new ones.
+        """
+        rule = pickle.loads(self._rule) if isinstance(self._rule, bytes) else self._rule
+        if rule is None:
+            raise InputError("this result does not know its rule, so filter all rows again")
+        return rule._extend(self, y, model)
 
     def forecast(self, steps: int) -> Forecast:
         """Predict the `steps` times after T. A time-varying model must have rows for them."""
@@ -100,13 +131,16 @@ class FilterResult(_Estimates):
     """(T, n, n)."""
     innovation: Array
     """(T, m): y[t] minus its prediction; NaN where missing."""
+    _predicted_parts: Parts | None = field(default=None, kw_only=True)
 
     def _surprises(self) -> Array:
-        """Each innovation in its own standard deviations; 0 at a gap."""
-        system = self.model._system.window(0, len(self.mean))
-        spread = system.observation @ self.predicted_cov
-        noise = np.diagonal(system.obs_cov, axis1=1, axis2=2)
-        variances = (spread * system.observation).sum(axis=2) + noise
+        """Each innovation in its own standard deviations; 0 at a gap, or if those are infinite."""
+        predicted = self.predicted_mean, self.predicted_cov, self._predicted_parts
+        cov = (
+            signal(self.model, 0, *predicted)[1]
+            + self.model._system.window(0, len(self.mean)).obs_cov
+        )
+        variances = np.diagonal(cov, axis1=1, axis2=2)
         with np.errstate(all="ignore"):
             return np.nan_to_num(self.innovation / np.sqrt(variances))
 
@@ -130,12 +164,14 @@ def filter_result(
     *,
     batch: bool = False,
     labels: Any = None,
+    rule: Any = None,
 ) -> FilterResult:
     """Wrap the engine's output; `labels` is the pandas input, if there was one."""
+    predicted_parts, parts = complete(record)
     kept: dict[str, Any] = {
         name: None if not part.size else part if batch else part[0]
         for name, part in record._asdict().items()
-        if name not in ("gain", "innovation_cov", "log_density")
+        if name not in ("gain", "innovation_cov", "log_density", "start")
     }
     if (judged := kept.pop("memory")) is not None:
         kept |= {"outlier_probability": judged[..., 0], "jump_probability": judged[..., 1]}
@@ -150,7 +186,10 @@ def filter_result(
         loglik=loglik.copy() if batch else loglik.item(),
         index=index,
         model=model,
-        _y=y,
+        _y=y.copy() if states.start[..., KIND].any() else y,  # `extend` would filter it again
+        _rule=rule,
         _names=names,
         _states=states,
+        _parts=parts,
+        _predicted_parts=predicted_parts,
     )

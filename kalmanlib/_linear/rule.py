@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, as_observations, is_pandas
 from kalmanlib._linear.batches import as_batch, blank_padding
+from kalmanlib._linear.continuation import extended
 from kalmanlib._linear.correction import Correction, CorrectionStep, built_in_correction
 from kalmanlib._linear.covariances import CovariancePath, Covariances
 from kalmanlib._linear.engine import runner
@@ -16,7 +17,7 @@ from kalmanlib._linear.model import LinearModel, require_linear
 from kalmanlib._linear.online import Stream
 from kalmanlib._linear.python_rules import Carrying, advance_in_python, python_memory
 from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
-from kalmanlib._linear.smoother import backward_pass, smooth_result, warn_if_magnified
+from kalmanlib._linear.smoother import ordinary_pass, smooth_result, warn_if_magnified
 from kalmanlib._threads import as_threads
 
 
@@ -75,7 +76,8 @@ class Rule:
         """
         rows = _one_series(model, y)
         record, states = self._run(model, rows, "means" if means_only else "covariances")
-        return filter_result(model, rows, record, states, labels=y if is_pandas(y) else None)
+        labels = y if is_pandas(y) else None
+        return filter_result(model, rows, record, states, labels=labels, rule=self)
 
     def filter_many(
         self,
@@ -96,12 +98,12 @@ class Rule:
         keep: Keep = "means" if means_only else "covariances"
         record, states = self._run(model, rows, keep, threads, name="ys", lengths=lengths)
         blank_padding(record, lengths)
-        return filter_result(model, rows, record, states, batch=True, labels=labels)
+        return filter_result(model, rows, record, states, batch=True, labels=labels, rule=self)
 
     def smooth(self, model: LinearModel, y: ArrayLike) -> SmoothResult:
         """Filter, then run the backward pass (Spangl's (A.4)) on this rule's own output."""
         filtered = self.filter(model, y)
-        mean, cov, _ = backward_pass(filtered)
+        mean, cov, _ = ordinary_pass(filtered)
         result = smooth_result(filtered, mean[1:], cov[1:])
         if self._corrects_beyond_gain:
             warn_if_magnified(result)
@@ -146,6 +148,11 @@ class Rule:
         size = self._memory_size(n, m) if self._compiled else sum(python_memory(self, n, m))
         return initial_states(model, count, size)
 
+    def _extend(
+        self, result: FilterResult | SmoothResult, y: Any, model: LinearModel | None
+    ) -> Any:
+        return extended(self, result, y, model)
+
     def _run(
         self,
         model: LinearModel,
@@ -154,11 +161,14 @@ class Rule:
         threads: int | None = None,
         name: str = "y",
         lengths: Array | None = None,
+        states: States | None = None,
     ) -> tuple[Record, States]:
-        model._require_steps(name, y.shape[1])
-        states, threads = self._initial_states(model, len(y)), as_threads(threads)
+        """Filter from time 0, or onward from `states`."""
+        states, threads = states or self._initial_states(model, len(y)), as_threads(threads)
+        end = int((states.counters["time"] + (y.shape[1] if lengths is None else lengths)).max())
+        model._require_steps(name, end)
         if self._compiled:
-            covariances = CovariancePath(model).take(y.shape[1]) if self._calibrated else None
+            covariances = CovariancePath(model).take(end) if self._calibrated else None
             job = (self._tuning(covariances), model._system, y, states, keep, threads)
             record = runner.advance(*job, lengths=lengths, remembered=2 * self._judges)
         else:

@@ -75,6 +75,7 @@ def calibrate_rls(
 
         if rule.efficiency is None or innovation_outliers:
             raise InputError("paths needs an efficiency, and does not go with innovation_outliers")
+        model._require_prior("paths")
         count = count if steps or model.horizon else max(count, _BUNDLE_STEPS)
         loss, paths = 1 / rule.efficiency - 1, as_count("paths", paths, at_least=100, at_most=1e7)
         heights, reach = bundle_heights(model, covariances, loss, count, paths, as_generator(rng))

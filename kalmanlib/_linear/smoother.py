@@ -11,6 +11,7 @@ import numpy as np
 
 from kalmanlib._checks import Array, read_only
 from kalmanlib._errors import warn
+from kalmanlib._linear.diffuse_smoother import after, smooth_start, start_ends
 from kalmanlib._linear.engine.backward import smoother
 from kalmanlib._linear.engine.runner import BLAS_FROM_DIM
 from kalmanlib._linear.information import refine
@@ -30,12 +31,30 @@ class Smoothed(NamedTuple):
 
 def backward_pass(result: FilterResult, *, gains: bool = False) -> Smoothed:
     """Smooth the output of any rule, back to time 0."""
+    smoothed = ordinary_pass(result, gains=gains)
+    if result.model.diffuse:
+        smooth_start(result, smoothed.mean[1:], smoothed.cov[1:], smoothed)
+    return smoothed
+
+
+def ordinary_pass(result: FilterResult, *, gains: bool = False) -> Smoothed:
+    """The same, except for the times at which a diffuse start is pending."""
     model, n = result.model, result.model.state_dim
     smoothed = Smoothed(
         np.concatenate([model.initial_mean[None], result.mean]),
         np.concatenate([model.initial_cov[None], result.cov]),
         np.empty((len(result.mean) if gains else 1, n, n)),
     )
+    if not model.diffuse:
+        _pass_over(result, smoothed)
+    elif (time := start_ends(result)) < len(result.mean):
+        gain = smoothed.gain[time * gains :]
+        _pass_over(after(result, time), Smoothed(smoothed.mean[time:], smoothed.cov[time:], gain))
+    return smoothed
+
+
+def _pass_over(result: FilterResult, smoothed: Smoothed) -> None:
+    model, n = result.model, result.model.state_dim
     smooth = smoother(n >= BLAS_FROM_DIM).choose(8e-6 * (n + 1) ** 2 * len(result.mean))
     conditioning = smooth(
         model._system.transition,
@@ -51,13 +70,17 @@ def backward_pass(result: FilterResult, *, gains: bool = False) -> Smoothed:
     known = (spread > 0) & (spread < _ILL_CONDITIONED * np.abs(result.mean))
     if conditioning < _ILL_CONDITIONED or known.any():
         refine(result, smoothed.mean, smoothed.cov, min(conditioning, _ILL_CONDITIONED))
-    return smoothed
 
 
 def smooth_result(result: FilterResult, mean: Array, cov: Array, **revised: Any) -> SmoothResult:
-    """The smoothed states for t = 1..T. All else is the filter's, unless it is `revised`."""
+    """The smoothed states for t = 1..T. All else is the filter's, unless it is `revised`.
+
+    Those at which a diffuse start is pending are filled in here.
+    """
     shared = {field.name for field in fields(SmoothResult)} - {"mean", "cov", "filtered"}
     same = {name: getattr(result, name) for name in shared}
+    same["_y"] = result._y.copy()  # `extend` smooths it again
+    same["_parts"] = smooth_start(result, mean, cov) if result.model.diffuse else None
     return SmoothResult(mean=mean, cov=cov, filtered=result, **same | revised)
 
 

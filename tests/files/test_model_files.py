@@ -45,13 +45,37 @@ def test_a_saved_model_comes_back_exactly(tmp_path_factory, seed, n, m, varying)
         ("0.5", "'0.5'", "state_cov must be a number"),
         ("0.5", "true", "state_cov must be a number"),
         ("0.5", "0,5", "not valid TOML.*line 4"),
-        ("format = 1", "format = 2", "format is 2"),
+        ("format = 1", "format = 3", "format is 3"),
     ],
 )
 def test_a_mistake_is_named(tmp_path, old, new, message):
     (tmp_path / "m.toml").write_text(FORMAT_1.replace(old, new))
     with pytest.raises(kl.InputError, match=f"m.toml.*{message}"):
         kl.load_model(tmp_path / "m.toml")
+
+
+# Format 2, with either way to state a diffuse start: these texts must always open.
+FORMAT_2 = """format = 2
+transition = [[1, 1], [0, 1]]
+observation = [[1, 0]]
+state_cov = 0.5
+obs_cov = 2
+"""
+STARTS = {
+    (0, 1): 'initial_cov = "diffuse"',
+    (1,): "initial_mean = [10, 0]\ninitial_cov = [[3, 0], [0, 0]]\ndiffuse = [1]",
+}
+
+
+@pytest.mark.parametrize("diffuse", STARTS)
+def test_format_2_opens_and_is_written_only_for_a_diffuse_start(tmp_path, diffuse):
+    (path := tmp_path / "m.toml").write_text(FORMAT_2 + STARTS[diffuse])
+    kl.save_model(kl.load_model(path), path)
+    assert path.read_text().startswith("format = 2")
+    model = kl.load_model(path)
+    assert (model.diffuse, model.initial_cov.sum()) == (diffuse, 3 * (diffuse == (1,)))
+    kl.save_model(model.replace(diffuse=[]), path)
+    assert path.read_text().startswith("format = 1")
 
 
 def test_a_failed_write_loses_nothing(tmp_path):

@@ -119,6 +119,20 @@ GRIDS = {
 }
 
 
+def first_seen_at(time):
+    rows = np.tile([[1.0, 1], [1, 0]], (len(Y), 1, 1))
+    rows[: time - 1, :, 1] = 0
+    return LINEAR.replace(transition=np.eye(2), observation=rows, initial_cov="diffuse")
+
+
+NEWER_RULES = {
+    "switching": (kl.Switching(), LINEAR),
+    "diffuse, over": (kl.RLS(), LINEAR.replace(diffuse=[1])),
+    "diffuse, just absorbed": (kl.ACM2(2, 3, 12), first_seen_at(SAVED_AFTER)),
+    "diffuse, still unknown": (kl.Huber(), first_seen_at(SAVED_AFTER + 2)),
+}
+
+
 def seeded(method):
     return {"rng": 7} if isinstance(method, kl.ParticleFilter) else {}
 

@@ -16,10 +16,10 @@ import kalmanlib as kl
 from tests.formats import cases
 
 HERE = Path(__file__).parent
-CASES = cases.RULES | cases.BAYES | cases.GRIDS
+CASES = cases.RULES | cases.NEWER_RULES | cases.BAYES | cases.GRIDS
 SAVED = {
     (file, *key): data
-    for file in ("every_stream_1", "bayes_streams_2", "grid_streams_2")
+    for file in ("every_stream_1", "bayes_streams_2", "grid_streams_2", "linear_streams_2")
     for key, data in pickle.loads((HERE / f"{file}.pickle").read_bytes()).items()
 }
 
@@ -28,7 +28,7 @@ def assert_resumes(stream, name, time):
     method, model = CASES[name]
     y = cases.Y[:, : model.obs_dim]
     whole = method.filter(model, y, **cases.seeded(method))
-    assert type(stream) is (kl.Stream if name in cases.RULES else kl.BayesStream)
+    assert type(stream) is (kl.Stream if isinstance(method, kl.Rule) else kl.BayesStream)
     assert stream.time == time
     if time:
         assert_allclose(stream.mean, whole.mean[time - 1], rtol=1e-9)

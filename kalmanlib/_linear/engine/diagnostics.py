@@ -44,6 +44,7 @@ def note_weight(weight: float, counters: Any, time: int) -> None:
     """Follow the runs of rejected observations."""
     if weight != 0:
         counters["rejected"] = 0
+        counters["first_kept"] = counters["first_kept"] or time + 1
         return
     counters["rejected"] += 1
     if counters["rejected"] > counters["longest_rejected"]:
@@ -101,12 +102,18 @@ def report(counters: Any, *, rejections: bool = True, doubts: bool = True) -> No
     longest, last = counters["longest_rejected"][series], counters["rejected"][series]
     if rejections and longest >= REJECTION_RUN:
         run = f"{longest} observations in a row, up to {place(series, 'longest_ends')}"
+        ends = counters["longest_ends"][series]
     elif rejections and len(counters) == 1 and last >= _FINAL_RUN:
         run = f"the last {last} observations"
+        ends = counters["time"][series]
     else:
         return
-    warn(
-        f"the filter rejected {run}; after a level shift a redescending rule loses the state, "
-        "whereas RLSIO follows it",
-        RejectionWarning,
-    )
+    if 0 < counters["first_kept"][series] <= ends:
+        cause = "after a level shift a redescending rule loses the state, whereas RLSIO follows it"
+    else:
+        cause = (
+            "that began with the first one, so the prior (initial_mean, initial_cov) does not fit. "
+            "If it is that of earlier rows, filter those and go on with result.extend(new rows); "
+            'if the start is unknown, use initial_cov="diffuse"'
+        )
+    warn(f"the filter rejected {run}; {cause}", RejectionWarning)

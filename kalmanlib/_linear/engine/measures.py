@@ -10,7 +10,7 @@ from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.primitives import log
 from kalmanlib._linear.engine.workspace import Step, Sweep
 
-_LOG_TWO_PI = math.log(2 * math.pi)
+LOG_TWO_PI = math.log(2 * math.pi)
 
 
 @inline
@@ -22,7 +22,7 @@ def add_density(sweep: Sweep, loglik: float, determinant: float) -> tuple[float,
     for k in range(len(sweep.noise)):
         variance = sweep.variances[k]
         if variance > 0:
-            loglik -= 0.5 * (_LOG_TWO_PI + sweep.residuals[k] * (sweep.residuals[k] / variance))
+            loglik -= 0.5 * (LOG_TWO_PI + sweep.residuals[k] * (sweep.residuals[k] / variance))
             if 1e-200 < determinant * variance < 1e200:
                 determinant *= variance
             else:

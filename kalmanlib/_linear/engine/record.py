@@ -33,9 +33,12 @@ class Record(NamedTuple):
     innovation_cov: Array
     log_density: Array
     memory: Array
+    start: Array  # the rows of a diffuse start, predicted and corrected, while it is pending
 
 
-def allocate(n: int, m: int, count: int, length: int, keep: Keep, remembered: int = 0) -> Record:
+def allocate(
+    n: int, m: int, count: int, length: int, keep: Keep, remembered: int = 0, diffuse: int = 0
+) -> Record:
     """Room for the results of `count` series; what is not kept has no times."""
     always = (count, length)
     usually = (count, length if keep in ("covariances", "gains") else 0)
@@ -61,6 +64,7 @@ def allocate(n: int, m: int, count: int, length: int, keep: Keep, remembered: in
         innovation_cov=np.empty((*rarely, m, m)),
         log_density=np.zeros((count, length if keep in ("densities", "gains") else 0)),
         memory=np.empty((*always, remembered)),
+        start=np.zeros((*usually, 2, diffuse, n + 3)),
     )
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from kalmanlib._checks import Array, read_only
 from kalmanlib._jit import Repeated, Tiered
-from kalmanlib._linear.engine import sparse
+from kalmanlib._linear.engine import exact, sparse
 from kalmanlib._linear.engine.record import Keep, Record, allocate
 from kalmanlib._linear.engine.recursion import Products, recursion
 from kalmanlib._linear.engine.shapes import needs_python
-from kalmanlib._linear.engine.state import States
+from kalmanlib._linear.engine.state import KIND, States
 from kalmanlib._linear.engine.system import System
 from kalmanlib._linear.engine.workspace import workspace_size
 from kalmanlib._threads import share
@@ -22,25 +22,43 @@ _FIXED_FROM_STEPS, _FIXED_UP_TO_DIM = 50_000, 8
 _SPARSE_FROM_DIM, BLAS_FROM_DIM = 9, 12
 _THREADS_FROM_STEPS, _STEPS_AT_ONCE = 10_000, 10**6
 _PAGE, _PIECE = 2**12, 2**23
+_NOTHING: Any = None
 
 
-def _variant(tuning: Any, system: System, record: Record, work: int) -> tuple[Tiered, float]:
+def _variant(
+    tuning: Any, system: System, record: Record, work: int, diffuse: bool
+) -> tuple[Tiered, float]:
     """The recursion that suits a job of `work` steps, and the interpreter's seconds for a step."""
     (n, m), effort = system.dims, tuning.traits.effort
     fixed = (n, m) if work * effort >= _FIXED_FROM_STEPS and max(n, m) <= _FIXED_UP_TO_DIM else None
     products: Products = "blas" if n >= BLAS_FROM_DIM else "plain"
-    if n >= _SPARSE_FROM_DIM and sparse.suits(system.transition):
+    if exact.suits(system):
+        products = "exact"
+    elif n >= _SPARSE_FROM_DIM and sparse.suits(system.transition):
         products = "sparse"
-    kernel = recursion(tuning.__class__, fixed, products, record.gain.size > 0)
+    kernel = recursion(tuning.__class__, fixed, products, record.gain.size > 0, diffuse)
     return kernel, math.inf if fixed else 1e-6 * effort * (20 + 3 * (n + m) ** 2 * (n + m > 2))
 
 
+def _is_diffuse(states: States) -> bool:
+    return bool(states.start.size and states.start[..., KIND].any())
+
+
 def _arguments(
-    tuning: Any, tuned_at: int, system: System, y: Array, states: States, record: Record
+    tuning: Any,
+    tuned_at: int,
+    system: System,
+    diffuse: bool,
+    y: Array,
+    states: States,
+    record: Record,
 ) -> tuple[Any, ...]:
     n, m = system.dims
     equations = System._make([read_only(part).ravel() for part in system])
     flat = Record._make([part.ravel() for part in record])
+    if not diffuse:
+        # Every array that is handed over would cost a stream some time.
+        states, flat = states._replace(start=_NOTHING), flat._replace(start=_NOTHING)
     workspace = np.zeros(workspace_size(n, m) + tuning.scratch_size(n, m))
     return tuning, tuned_at, equations, n, m, read_only(y).ravel(), states, workspace, flat
 
@@ -60,8 +78,9 @@ def bind(
     `tuned_at` is the time at which the tuning's sequences begin, and `calls` the number of
     runs to expect.
     """
-    kernel, seconds = _variant(tuning, system, record, record.weight.size)
-    arguments = _arguments(tuning, tuned_at, system, y, states, record)
+    diffuse = _is_diffuse(states)
+    kernel, seconds = _variant(tuning, system, record, record.weight.size, diffuse)
+    arguments = _arguments(tuning, tuned_at, system, diffuse, y, states, record)
     return Repeated(kernel, arguments, seconds * record.weight.size, calls)
 
 
@@ -83,15 +102,20 @@ def advance(
     record also gets the first `remembered` numbers of the rule's memory after each step.
     """
     count, length, _ = y.shape
-    record, work = allocate(*system.dims, count, length, keep, remembered), count * length
-    kernel, seconds = _variant(tuning, system, record, work)
+    diffuse, work = _is_diffuse(states), count * length
+    record = allocate(
+        *system.dims, count, length, keep, remembered, diffuse * states.start.shape[1]
+    )
+    kernel, seconds = _variant(tuning, system, record, work, diffuse)
     compiled = not needs_python(tuning) and kernel.should_compile(seconds * work)
     run = kernel.compiled if compiled else kernel.interpreted
     threads = threads if compiled else 1
 
+    arguments = partial(_arguments, tuning, tuned_at, system, diffuse)
+
     def run_part(series: slice, times: slice = slice(None)) -> None:
         part = Record._make(array[series, times] for array in record)
-        run(*_arguments(tuning, tuned_at, system, y[series, times], states.of(series), part))
+        run(*arguments(y[series, times], states.of(series), part))
 
     pieces = min(length, sum(array.nbytes for array in record) // _PIECE)
     if lengths is not None:
@@ -102,7 +126,7 @@ def advance(
         parts = min(count, max(4 * threads, work // _STEPS_AT_ONCE))
         share(run_part, _slices(count, parts), threads)
     else:
-        run(*_arguments(tuning, tuned_at, system, y, states, record))
+        run(*arguments(y, states, record))
     return record
 
 
@@ -113,7 +137,8 @@ def _run_behind_allocation(
 
     def touch(times: slice) -> None:
         for array in record:
-            array[:, times].reshape(-1)[:: _PAGE // array.itemsize] = 0
+            if array is not record.start:
+                array[:, times].reshape(-1)[:: _PAGE // array.itemsize] = 0
 
     for times, following in zip(stretches, [*stretches[1:], slice(0)], strict=True):
         jobs = [partial(run_part, slice(None), times), partial(touch, following)]

@@ -29,7 +29,8 @@ def find_pattern(step: Step) -> None:
 
 
 @inline
-def _columns(step: Step, i: int) -> tuple[Array, int]:
+def columns(step: Step, i: int) -> tuple[Array, int]:
+    """Those of row i, and their count."""
     return vector(step.pattern[i], 0, int(step.pattern[i, len(step.mean)]))
 
 
@@ -38,7 +39,7 @@ def predict_mean(step: Step) -> None:
     """F x + c."""
     for i in range(len(step.mean)):
         total = step.state_offset[i]
-        for k in _columns(step, i)[0]:
+        for k in columns(step, i)[0]:
             total += step.transition[i, int(k)] * step.mean[int(k)]
         step.predicted_mean[i] = total
 
@@ -48,10 +49,10 @@ def predict_cov(step: Step) -> None:
     """F (F P)' + Q, in which both products combine whole rows."""
     cov, turned = step.predicted_cov, step.product
     for i in range(len(cov)):
-        combine(cov[i], None, 1.0, step.transition[i], step.update.cov, _columns(step, i)[0])
+        combine(cov[i], None, 1.0, step.transition[i], step.update.cov, columns(step, i)[0])
     transpose(cov, turned)
     for i in range(len(cov)):
-        combine(cov[i], step.state_cov[i], 1.0, step.transition[i], turned, _columns(step, i)[0])
+        combine(cov[i], step.state_cov[i], 1.0, step.transition[i], turned, columns(step, i)[0])
     mirror(cov)
 
 

@@ -152,7 +152,7 @@ def condition(sweep: Sweep, prior_cov: Array, room: Array | None = None) -> int:
         combine(cross, None, 1.0, row, cov, picks)
         variance = max(dot(row, cross), 0.0) + noise
         residual = sweep.residuals[k] = sweep.values[k] - dot(row, shift)
-        if noise == 0 and variance <= RANK_TOLERANCE * _own_scale(row, cov):
+        if noise == 0 and variance <= RANK_TOLERANCE * own_scale(row, cov):
             met |= SINGULAR
             continue
         sweep.variances[k] = variance
@@ -178,7 +178,7 @@ def _picks(row: Array, room: Array | None) -> tuple[Array | None, int]:
 
 
 @inline
-def _own_scale(row: Array, cov: Array) -> float:
+def own_scale(row: Array, cov: Array) -> float:
     """The variance of row @ x if the states were uncorrelated."""
     total = 0.0
     for i in range(len(row)):

@@ -37,5 +37,6 @@ class Model(Protocol):
 
     initial_mean: Array
     initial_cov: Array
+    diffuse: tuple[int, ...]
     horizon: int | None
     _system: System

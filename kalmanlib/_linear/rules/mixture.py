@@ -31,6 +31,8 @@ class _TwoNormals(NamedTuple):
         assign(wide.rows, narrow.rows)
         for k in range(m):
             wide.noise[k], wide.values[k] = narrow.noise[k] * self.variance_ratio, narrow.values[k]
+            if narrow.variances[k] == 0:  # known in advance, whatever the noise of the others
+                wide.noise[k] = math.inf
         steps.condition(wide, step.predicted_cov)
         log_narrow = math.log1p(-self.probability) + step.log_density[0]
         log_wide = log(self.probability) + log_density(wide)

@@ -122,8 +122,10 @@ class RIC(Rule):
 
     def _run(self, *arguments: Any, **options: Any) -> tuple[Record, States]:
         record, states = super()._run(*arguments, **options)
-        written = np.arange(record.flagged.shape[1]) < states.counters["time"][:, None]
-        share = record.flagged[written].mean()
+        lengths, flagged = options.get("lengths"), record.flagged
+        share = flagged.mean(
+            where=lengths is None or np.arange(flagged.shape[1]) < lengths[:, None]
+        )
         if self.efficiency is not None and record.flagged.shape[1] >= 50 and share > 2 / 3:
             warn(
                 f"RIC clipped {share:.0%} of its corrections and may not keep up with the state; "

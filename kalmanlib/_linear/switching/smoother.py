@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanlib._checks import Array, read_only
+from kalmanlib._errors import warn
+from kalmanlib._linear.diffuse_smoother import pending_rows
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import report
 from kalmanlib._linear.engine.state import initial_states
@@ -45,8 +47,10 @@ def smooth_hypotheses(constants: Hypotheses, filtered: FilterResult) -> SmoothRe
     constants = constants._replace(room=room, tolerance=constants.tolerance / 10, traces=True)
     size = memory_size(constants, n, m)
     stretch = max(_TRACED_NUMBERS // size, int(length**0.5))
-    starts = range(0, length, stretch)
-    checkpoints = [initial_states(model, 1, size)]
+    first = pending_rows(filtered)
+    starts, checkpoints = range(first, length, stretch), [initial_states(model, 1, size)]
+    if first:
+        runner.advance(constants, system, y[:, :first], checkpoints[0], "means")
     for start in starts[1:]:
         checkpoints.append(checkpoints[-1].copy())
         runner.advance(constants, system, y[:, start - stretch : start], checkpoints[-1], "means")
@@ -56,7 +60,14 @@ def smooth_hypotheses(constants: Hypotheses, filtered: FilterResult) -> SmoothRe
     vectors = (np.zeros(count) for count in (room, n, n * n))
     squares = (np.eye(n), np.zeros((n, n)), np.zeros((4, n, n)))
     work = _Work._make([*np.zeros((2, width)), parents, *vectors, *squares, np.zeros(n, np.intp)])
-    mean, cov, chances = np.empty((length, n)), np.empty((length, n, n)), np.empty((2, length))
+    # While a diffuse start is pending, the filter's verdicts stand.
+    mean, cov = filtered.mean.copy(), filtered.cov.copy()
+    chances = np.array([filtered.outlier_probability, filtered.jump_probability])
+    if (chances[:, :first] > 0.5).any():
+        warn(
+            f"the diffuse start lasts until t = {first}, and up to there the rows are judged "
+            "without hindsight and a jump is smoothed over; a finite initial_cov avoids that"
+        )
     walk = walk_back.choose(5e-6 * room * (n + 2) ** 3 * length)
     for start in reversed(starts):
         rows, state = slice(start, min(start + stretch, length)), checkpoints.pop()

@@ -88,6 +88,7 @@ class LinearAdapter(Model):
     """Lets the nonlinear filters run a `LinearModel`."""
 
     def __init__(self, model: LinearModel) -> None:
+        model._require_prior("a particle or grid filter")
         self._model = model
         self._noise_roots = covariance_root(model._system.state_cov)
 
