@@ -8,20 +8,20 @@ import click
 import pandas as pd
 
 from kalmanlib._cli import inputs
+from kalmanlib._cli.families import FAMILY_KEYWORDS, family_options, fit_family, read_sample
 from kalmanlib._cli.groups import Report, own_file
 from kalmanlib._cli.messages import speaking_of
 from kalmanlib._cli.methods import METHODS, build_rule, given_tuning, method_options
 from kalmanlib._cli.summary import ONE_SIDED, SHOWN, summary
 from kalmanlib._errors import InputError, RejectionWarning
 from kalmanlib._estimation.fit import FAMILIES
+from kalmanlib._estimation.fitted import FittedSeries, given_model
 from kalmanlib._files.datasets import dataset_folder
 from kalmanlib._files.models import load_model
 from kalmanlib._files.output import check_table_path, write_table
 from kalmanlib._files.series import Series
 from kalmanlib._frames import numbered_frame
-from kalmanlib._linear.forecast import signal
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._linear.results import FilterResult, SmoothResult
 from kalmanlib._linear.rule import Rule
 
 
@@ -31,7 +31,7 @@ from kalmanlib._linear.rule import Rule
     metavar="FILE|NAME",
     help=f"A model file, or a family to fit: {', '.join(FAMILIES)}.  [default: local-level]",
 )
-@inputs.family_options
+@family_options
 @method_options("acm2", *(name for name in METHODS if name != "acm2"))
 @click.option("--smooth", is_flag=True, help="Estimate each state from the whole series.")
 @click.option(
@@ -65,14 +65,19 @@ def command(
     """
     path, tuning = inputs.data_path(data, example), given_tuning(method, options)
     rule = build_rule(method, tuning)
-    fitting = {key: options[key] for key in ("period", "order", "classical")}
-    fits = any(value is not None and value is not False for value in fitting.values())
+    fitting = {key: options[key] for key in FAMILY_KEYWORDS}
+    given = [key for key in (*fitting, "exog") if options[key] not in (None, ())]
+    fits = [f"--{key}" for key in given if options[key] is not False]
+    is_uneven = options["spacing"] == "uneven"
     if model is None:
-        model = str(dataset_folder() / f"{example}.toml") if example and not fits else FAMILIES[0]
+        is_ready = example and not fits and not is_uneven
+        model = str(dataset_folder() / f"{example}.toml") if is_ready else FAMILIES[0]
     if model not in FAMILIES and not Path(model).exists():
         raise InputError(f"--model {model} is neither a file nor one of {', '.join(FAMILIES)}")
-    if model not in FAMILIES and fits:
-        raise click.UsageError("--period, --order and --classical do not apply to a model file")
+    if model not in FAMILIES and set(fits) - {"--log"}:
+        raise click.UsageError(
+            "--period, --harmonics, --order, --exog and --classical do not apply to a model file"
+        )
     inputs.check_outputs([output, plot], path, model)
     check_table_path(output or "-")
     if plot:
@@ -85,6 +90,10 @@ def command(
     if model in FAMILIES:
         inputs.require_one_column(every, model)
     linear = None if model in FAMILIES else _matching_model(model, every)
+    if is_uneven and linear is not None and linear.horizon is None:
+        raise InputError(f"--spacing uneven needs a family to fit: {model} knows only even steps")
+    # States alone are not in the data's units.
+    fitted |= bool(options["log"] or options["exog"])
     plots = [own_file(plot, series) for series in every] if plot else []
     inputs.check_outputs([output, *plots], path, model)
     name = " ".join([method, *(f"{key}={value}" for key, value in tuning.items())])
@@ -120,18 +129,20 @@ class _Filtering:
     plot: str | None
 
     def __call__(self, series: Series) -> Report:
-        table, linear = series.table(), self.linear
-        lines: list[str] = []
-        with speaking_of(table) as doubts:
-            if linear is None:
-                estimate, lines = inputs.fit_family(table, self.model, **self.fitting)
-                linear = estimate.model
-            result = (self.rule.smooth if self.smooth else self.rule.filter)(linear, table)
+        sample = read_sample(series, self.forecast)
+        with speaking_of(sample.y) as doubts:
+            if self.linear is None:
+                estimate, lines = fit_family(sample, self.model, **self.fitting)
+            else:
+                estimate, lines = given_model(self.linear, sample.y, self.fitting["log"]), []
+            result = (estimate.smooth if self.smooth else estimate.filter)(rule=self.rule)
             done = f"{'Smoothed' if self.smooth else 'Filtered'} with {self.name}"
-            lines += summary(result, table, done, self.model)
+            done += " on the log scale" * self.fitting["log"]
+            lines += summary(result.states, sample.y, done, self.model)
             if any(ONE_SIDED in line for line in lines):  # the note says the same
                 doubts[:] = [doubt for doubt in doubts if doubt.category is not RejectionWarning]
-            ahead = result.forecast(self.forecast).to_frame() if self.forecast else None
+            forecast = result.forecast(self.forecast, **sample.future) if self.forecast else None
+            ahead = forecast.to_frame() if forecast else None
         if ahead is not None:
             limits = ahead.filter(regex="^(forecast|lower|upper)_").head(SHOWN)
             lines += [
@@ -140,7 +151,7 @@ class _Filtering:
             ]
         if self.plot:
             title = f"{series.title or Path(series.source).name}: {self.name}"
-            result.plot(own_file(self.plot, series), title=title, forecast=self.forecast)
+            result.plot(own_file(self.plot, series), title=title, forecast=forecast or 0)
         return Report(lines, _output_table(result, ahead, self.fitted) if self.tabulate else None)
 
 
@@ -155,15 +166,11 @@ def _matching_model(path: str, every: list[Series]) -> LinearModel:
     return model
 
 
-def _output_table(
-    result: FilterResult | SmoothResult, ahead: pd.DataFrame | None, fitted: bool
-) -> pd.DataFrame:
-    table = result.to_frame()
+def _output_table(result: FittedSeries, ahead: pd.DataFrame | None, fitted: bool) -> pd.DataFrame:
+    table = result.states.to_frame()
     if fitted:
-        blocks = {
-            "observed": result._y[0],
-            "fitted": signal(result.model, 0, result.mean, result.cov)[0],
-        }
+        observed = result._data.observed
+        blocks = {"observed": observed, "fitted": result.signal.reshape(observed.shape)}
         table = pd.concat([table, numbered_frame(blocks, table.index)], axis=1)
     if ahead is None:
         return table

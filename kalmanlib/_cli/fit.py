@@ -1,5 +1,6 @@
 """`kalmanlib fit`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,14 @@ import pandas as pd
 from kalmanlib._atomic import write_text
 from kalmanlib._calendar import labels
 from kalmanlib._cli import inputs
+from kalmanlib._cli.families import (
+    FAMILY_KEYWORDS,
+    Sample,
+    error_of,
+    family_options,
+    fit_family,
+    read_sample,
+)
 from kalmanlib._cli.groups import Report, own_file
 from kalmanlib._cli.messages import speaking_of
 from kalmanlib._estimation.fit import FAMILIES
@@ -20,11 +29,17 @@ from kalmanlib._files.series import Series
 
 @click.command("fit")
 @click.option("--model", type=click.Choice(FAMILIES), default=FAMILIES[0], show_default=True)
-@inputs.family_options
+@family_options
 @click.option("-o", "--output", metavar="FILE", help="Write the model file; - for the screen.")
+@click.option("--plot", metavar="FILE", help="Draw the residuals: .png, .pdf or .svg.")
 @inputs.data_options
 def command(
-    data: str | None, example: str | None, model: str, output: str | None, **options: Any
+    data: str | None,
+    example: str | None,
+    model: str,
+    output: str | None,
+    plot: str | None,
+    **options: Any,
 ) -> None:
     """Estimate a model for the series in DATA, robustly unless told otherwise.
 
@@ -32,16 +47,20 @@ def command(
     estimates. The exit status is 1 if a search does not converge, or a group cannot be handled.
     """
     path = inputs.data_path(data, example)
-    inputs.check_outputs([output], path)
+    inputs.check_outputs([output, plot], path)
     is_table = bool(output and options["by"] and Path(output).suffix.lower() != ".toml")
     check_table_path(output if output and is_table else "-")
+    if plot:
+        from kalmanlib._drawing import check_picture_path
+
+        check_picture_path(plot)
     inputs.announce_compiling()
     every = inputs.read_data(path, options)
     inputs.require_one_column(every, model)
     files = [own_file(output, series) for series in every] if output and not is_table else []
-    inputs.check_outputs(files, path)
-    fitting = {key: options[key] for key in ("period", "order", "classical")}
-    job = _Fitting(model, fitting, output if files else None)
+    inputs.check_outputs(files + [own_file(plot, series) for series in every if plot], path)
+    fitting = {key: options[key] for key in FAMILY_KEYWORDS}
+    job = _Fitting(model, fitting, output if files else None, plot)
     lines, table, is_sound = inputs.run_job(job, every, options["jobs"])
     if output and is_table and table is not None:
         write_table(table.droplevel(-1), output)
@@ -59,22 +78,42 @@ class _Fitting:
     family: str
     fitting: dict[str, Any]
     model_file: str | None
+    plot: str | None
 
     def __call__(self, series: Series) -> Report:
-        table = series.table()
-        with speaking_of(table):
-            result, lines = inputs.fit_family(table, self.family, **self.fitting)
+        sample = read_sample(series)
+        with speaking_of(sample.y):
+            result, lines = fit_family(sample, self.family, **self.fitting)
+        errors = ", ".join(f"{name} {error_of(result, name)}" for name in result.parameters)
         kind = "Gaussian" if result.outlier_share is None else "Robust"
-        lines.append(f"{kind} log-likelihood: {result.loglik:.8g}")
-        (first,) = labels(table.index[:1])
-        text = model_text(
-            result.model, [*lines, f"The prior is for a series that begins at {first}."]
-        )
-        if self.model_file == "-":
-            write_standard_output([text])
-        elif self.model_file:
-            write_text(path := own_file(self.model_file, series), text)
+        lines += [
+            f"  standard errors: {errors}",
+            f"{kind} log-likelihood: {result.loglik:.8g}",
+            f"AIC: {result.aic:.8g}",
+        ]
+        if self.model_file:
+            text = model_text(result.model, [*lines, *self._scope(sample)])
+            if self.model_file == "-":
+                write_standard_output([text])
+            else:
+                write_text(path := own_file(self.model_file, series), text)
+                lines.append(f"Wrote {path}")
+        if self.plot:
+            title = f"{series.title or Path(series.source).name}: {self.family}"
+            result.plot_diagnostics(path := own_file(self.plot, series), title=title)
             lines.append(f"Wrote {path}")
         share = {} if result.outlier_share is None else {"outlier_share": result.outlier_share}
         row = {**result.parameters, **share, "loglik": result.loglik, "converged": result.converged}
+        row["aic"] = result.aic
+        row |= {f"coefficient_{name}": value for name, value in result.coefficients.items()}
+        row |= {f"se_{name}": value for name, value in result.standard_errors.items()}
         return Report(lines, pd.DataFrame([row]), result.converged)
+
+    def _scope(self, sample: Sample) -> Iterator[str]:
+        """What the model file is good for."""
+        first, last = labels(sample.y.index[[0, -1]])
+        yield f"The prior is for a series that begins at {first}."
+        if sample.exog is not None or sample.times is not None:
+            yield f"The model varies with time, and fits only these rows, up to {last}."
+        if self.fitting["log"]:
+            yield "It describes the logarithms, so filter with --log."

@@ -1,16 +1,15 @@
-"""What `filter` and `fit` share: the data, the model family, and the notice about compiling."""
+"""What `filter` and `fit` share: the data, the outputs, and the notice about compiling."""
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 from numba.core import event
 
 from kalmanlib._cli.groups import Job, Report, jobs_option, run_groups
 from kalmanlib._cli.reading import READING_KEYWORDS, reading_options
-from kalmanlib._errors import InputError, warn
-from kalmanlib._estimation.fit import Fit, fit
+from kalmanlib._errors import InputError
 from kalmanlib._files.datasets import dataset_folder
 from kalmanlib._files.options import Reading
 from kalmanlib._files.output import refuse_overwrite
@@ -18,25 +17,11 @@ from kalmanlib._files.reshaping import part_of_year
 from kalmanlib._files.series import Series
 from kalmanlib._files.tables import read_series
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 
 def data_options(command: Any) -> Any:
     """The data file or the example, and how to read it."""
     example = click.option("--example", type=click.Choice(["nile"]), help="Use bundled data.")
     return click.argument("data", required=False)(example(reading_options(jobs_option(command))))
-
-
-def family_options(command: Any) -> Any:
-    """How to fit a named family."""
-    for option in (
-        click.option("--classical", is_flag=True, help="Fit by Gaussian maximum likelihood."),
-        click.option("--order", type=int, help="Order of the family ar.  [default: 1]"),
-        click.option("--period", type=int, help="Add seasonal effects to the level or trend."),
-    ):
-        command = option(command)
-    return command
 
 
 def data_path(data: str | None, example: str | None) -> str:
@@ -73,7 +58,7 @@ def check_outputs(outputs: Iterable[str | None], *inputs: str) -> None:
 
 def choosing_columns(series: Series) -> str:
     """The columns that were read, and how to read others."""
-    names = list(map(str, series.frame.columns))
+    names = series.variables
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
     if series.telling:
         return f"{listed}: the times repeat, so give --by {series.telling}, and see --columns"
@@ -88,38 +73,12 @@ def choosing_columns(series: Series) -> str:
 def require_one_column(data: list[Series], family: str) -> None:
     """The families describe a single variable."""
     for series in data:
-        if series.frame.shape[1] > 1:
+        if len(series.variables) > 1:
             if len(series.frame) == 1 == len(data):
                 raise InputError("the data has a single row; put each time on a line of its own")
             raise InputError(
                 f"{family} fits one series, but the data has {choosing_columns(series)}"
             )
-
-
-def _check_period(index: Any, period: int | None) -> None:
-    """A day of office hours has fewer than 24 rows."""
-    if period == 24 and index.dtype.kind == "M" and len(index) > 48:
-        hours = index.hour.nunique()
-        if 1 < hours < 24 and index.normalize().value_counts().max() == hours:
-            warn(
-                f"a day has {hours} rows here, not 24; give --period {hours}, or insert the "
-                "nights with --spacing fill"
-            )
-
-
-def fit_family(
-    table: "pd.DataFrame", family: str, period: int | None, order: int | None, classical: bool
-) -> tuple[Fit, list[str]]:
-    """Fit, and say what was fitted."""
-    _check_period(table.index, period)
-    result = fit(family, table, not classical, period=period, order=order)
-    how = "by Gaussian maximum likelihood" if result.outlier_share is None else "robustly"
-    season = f" with period {period}" if period else ""
-    estimates = ", ".join(f"{name} {value:.6g}" for name, value in result.parameters.items())
-    if result.outlier_share is not None:
-        estimates += f", outlier share {result.outlier_share:.1%}"
-    state = "" if result.converged else " (NOT converged)"
-    return result, [f"Fitted {family}{season} {how}{state}:", f"  {estimates}"]
 
 
 class _CompileNotice(event.Listener):

@@ -25,6 +25,7 @@ def speaking_of(table: pd.DataFrame) -> Iterator[list[warnings.WarningMessage]]:
 
     def reworded(message: object) -> str:
         text = re.sub(r"\bt = (\d+)", time, str(message)).replace("RLSIO f", "--method rlsio f")
+        text = re.sub(r"^(exog|period|harmonics)\b", r"--\1", text)
         return re.sub("^y ", lambda _: f"column {', '.join(map(str, table.columns))} ", text)
 
     caught: list[warnings.WarningMessage] = []

@@ -17,6 +17,7 @@ _OPTIONS = (
         metavar="A,B",
         help="Columns to read, by name or position from 1.  [default: all numbers but the time]",
     ),
+    click.option("--exog", multiple=True, metavar="A,B", help="Columns to use as regressors."),
     click.option(
         "--index",
         multiple=True,
@@ -52,7 +53,7 @@ _OPTIONS = (
         type=click.Choice(CHOICES["spacing"]),
         default="check",
         help="Sort by time and insert skipped times as gaps (check), however many (fill), "
-        "or take the rows as they stand (ignore).",
+        "fit a model that knows the times (uneven), or take the rows as they stand (ignore).",
     ),
     click.option(
         "--blank-rows",
@@ -65,7 +66,7 @@ READING_KEYWORDS = tuple(field.name for field in fields(Reading))
 
 
 def reading_options(command: Command) -> Command:
-    """Add the options whose values, named in `READING_KEYWORDS`, go straight to `read_table`."""
+    """Add the options whose values, named in `READING_KEYWORDS`, make up a `Reading`."""
     for option in reversed(_OPTIONS):
         command = option(command)
     return command

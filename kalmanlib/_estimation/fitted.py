@@ -164,6 +164,13 @@ class Fit:
         return FittedSeries(result, self, data)
 
 
+def given_model(model: LinearModel, y: Any, log: bool) -> Fit:
+    """A model that was not fitted here, with a series for it to filter, smooth and forecast."""
+    if log and model.obs_dim > 1:
+        raise InputError(f"y must be a single series for the log scale, got {model.obs_dim}")
+    return Fit(model, {}, math.nan, True, None, _data=as_data(y, model.obs_dim, log=log))
+
+
 def _changed(result: Any, **changes: Any) -> Any:
     """A copy of a result, and of the forward pass within it."""
     if hasattr(result, "filtered"):

@@ -1,7 +1,7 @@
 """How a table is to be read."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from kalmanlib._calendar.clocks import as_zone
@@ -10,7 +10,7 @@ from kalmanlib._checks import as_choice, as_count
 CHOICES = {
     "decimal": (".", ","),
     "date_order": ("dmy", "mdy", "ymd"),
-    "spacing": ("check", "fill", "ignore"),
+    "spacing": ("check", "fill", "uneven", "ignore"),
     "blank_rows": ("gap", "skip"),
     "duplicates": ("first", "last", "mean"),
 }
@@ -36,9 +36,11 @@ class Reading:
     stack: bool
     timezone: Any
     duplicates: str | None
+    exog: list[str | int] = field(default_factory=list)
+    """Regressors, which follow the data's own columns in the table."""
 
     def __post_init__(self) -> None:
-        for name in ("columns", "index", "by", "missing"):
+        for name in ("columns", "index", "by", "missing", "exog"):
             setattr(self, name, _as_list(getattr(self, name)))
         for name, choices in CHOICES.items():
             if getattr(self, name) is not None or name == "spacing":

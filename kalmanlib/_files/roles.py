@@ -25,6 +25,8 @@ class Roles(NamedTuple):
     data: list[Column]
     names: list[str]
     has_header: bool
+    regressors: int = 0
+    """How many of the last columns of `data` are those of --exog."""
 
 
 def assign_roles(table: list[Column], options: Reading, numbers: NumberReader) -> Roles:
@@ -34,34 +36,40 @@ def assign_roles(table: list[Column], options: Reading, numbers: NumberReader) -
         if not column.name and (position > 1 or not has_header):
             column.name = f"column {position}"
     is_named = has_header
-    if not has_header and _says_y(options.columns + options.index + options.by):
+    if not has_header and _says_y(options.columns + options.index + options.by + options.exog):
         _name_as_messages_do(table, options, numbers)
         is_named = True
 
     by, wanted = _pick("--by", options.by, table), _pick("--columns", options.columns, table)
     by = list(dict.fromkeys(by))
+    exog = list(dict.fromkeys(_pick("--exog", options.exog, table)))
+    if options.stack and exog:
+        raise InputError("--exog does not apply with --stack")
     if options.stack:
         index = _pick("--index", options.index, table)
         _drop_blank_rows(table, table, "skip")
         *by, when, values = stacked(table, by, index, wanted)
         mark_missing(values, options.missing)
         return Roles(by, [when], [values], ["y"], True)
-    time, ignored = _time(table, options.index, by, wanted, has_header, numbers)
+    time, ignored = _time(table, options.index, by + exog, wanted, has_header, numbers)
+    if both := set(exog) & {*by, *wanted}:
+        raise InputError(f"--exog {shown(both.pop().name)} is also in --by or --columns")
     if both := set(by) & {*time, *wanted}:
         raise InputError(f"--by {shown(both.pop().name)} is also in --index or --columns")
     _drop_blank_rows(table, time or by, options.blank_rows)
-    candidates = wanted or _without(table, time + ignored + by)
-    for column in candidates:
+    candidates = wanted or _without(table, time + ignored + by + exog)
+    for column in candidates + exog:
         mark_missing(column, options.missing)
     data = wanted or _data_columns(candidates, table[0].source)
     names = [column.name for column in data] if is_named else _y_names(len(data))
+    names += [column.name for column in exog]
     twice, count = Counter(names).most_common(1)[0]
     if count > 1:
         raise InputError(
             f"{table[0].source}: two columns are named {twice!r}; give --columns their positions, "
             "one at a time"
         )
-    return Roles(by, time, data, names, has_header)
+    return Roles(by, time, data + exog, names, has_header, len(exog))
 
 
 def _without(columns: list[Column], others: list[Column]) -> list[Column]:

@@ -31,6 +31,13 @@ class Series:
     """Its label in each column of `--by`."""
     telling: str = ""
     """A value for `--by` that would tell its repeated times apart."""
+    regressors: int = 0
+    """How many of the last columns are those of `--exog`."""
+
+    @property
+    def variables(self) -> list[str]:
+        """The names of the observed columns."""
+        return list(map(str, self.frame.columns[: self.frame.shape[1] - self.regressors]))
 
     @property
     def title(self) -> str:
@@ -46,6 +53,10 @@ class Series:
             raise InputError(f"{self._name}: {len(rows)} row(s) name no group, first row {rows[0]}")
         if options.timezone:
             frame = frame.set_axis(self._zoned())
+        if options.spacing == "uneven" and not (self.is_timed and is_time(frame.index)):
+            raise InputError(
+                f"--spacing uneven needs times, and {self._name} has none; see --index"
+            )
         if not self.is_timed:
             return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="t"))
         if options.duplicates and not frame.index.is_unique:
@@ -56,6 +67,11 @@ class Series:
         if options.spacing != "ignore" and not is_time(frame.index):
             first = shown(frame.index[0])
             warn(f"{self._name}: {first} is not a date, so order and spacing were not checked")
+        elif options.spacing == "uneven":
+            # Two readings at one time are fine, unless they belong to different series.
+            if self.telling:
+                self._refuse_repeats(frame.index, rows)
+            frame = self._sorted(frame, rows)[0]
         elif options.spacing != "ignore":
             self._refuse_repeats(frame.index, rows)
             frame = self._spaced(*self._sorted(frame, rows))
@@ -111,7 +127,7 @@ class Series:
         elif zone := zone_of_change(index[[early]], repeated=True):
             problem += f" (at a clock change, give the data's zone, such as --timezone {zone})"
         warn(f"{self._name}: {problem}, so the rows were sorted by {index.name}")
-        order = index.argsort()
+        order = index.argsort(kind="stable")
         return frame.iloc[order], rows[order]
 
     def _spaced(self, frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
@@ -122,7 +138,7 @@ class Series:
         if uneven := unevenness(index, calendar):
             warn(
                 f"{self._name}: {index.name} {uneven[1]} (row {rows[uneven[0]]}); "
-                "each row counts as one time step"
+                "each row counts as one time step, unless you fit with --spacing uneven"
             )
         if calendar is None:
             return frame

@@ -67,9 +67,10 @@ def read_table(
         Further cells that mean a gap, such as -999.
     date_order : {"dmy", "mdy", "ymd"}, optional
         How to read 01/02/03.
-    spacing : {"check", "fill", "ignore"}
+    spacing : {"check", "fill", "uneven", "ignore"}
         "check" sorts by time and inserts skipped times as gaps, unless they would be more than
-        twice the data. "fill" inserts those too. "ignore" takes the rows as they stand.
+        twice the data. "fill" inserts those too. "uneven" only sorts, for a fit with `times`.
+        "ignore" takes the rows as they stand.
     blank_rows : {"gap", "skip"}, optional
         What a blank row means in a table without times.
     sheet : str, optional
@@ -140,7 +141,10 @@ def _series(roles: Roles, options: Reading, numbers: NumberReader) -> Series:
     if roles.time:
         times = read_index(roles.time, options.date_order, numbers)
         frame.index = times.rename(times.name if roles.has_header and times.name else "t")
-    return Series(roles.data[0].source, options, frame, roles.data[0].rows, bool(roles.time))
+    first = roles.data[0]
+    return Series(
+        first.source, options, frame, first.rows, bool(roles.time), regressors=roles.regressors
+    )
 
 
 def _each_alone(

@@ -1,0 +1,133 @@
+"""How the commands fit a named family: the options, the regressors and times, and the words."""
+
+import math
+from typing import Any, NamedTuple
+
+import click
+import pandas as pd
+
+from kalmanlib._errors import InputError, warn
+from kalmanlib._estimation.fit import fit
+from kalmanlib._estimation.fitted import Fit
+from kalmanlib._files.series import Series
+
+FAMILY_KEYWORDS = ("period", "harmonics", "order", "log", "classical")
+_OPTIONS = (
+    click.option(
+        "--period",
+        type=float,
+        multiple=True,
+        metavar="P",
+        help="Add a season to the level or trend; repeat for several. With --spacing uneven, "
+        "in days or in the unit of the times.",
+    ),
+    click.option(
+        "--harmonics",
+        type=int,
+        multiple=True,
+        metavar="N",
+        help="Make the season of N sine waves; once, or once for each --period.",
+    ),
+    click.option("--order", type=int, help="Order of the family ar.  [default: 1]"),
+    click.option(
+        "--log", is_flag=True, help="Model the logarithm; results stay in the data's units."
+    ),
+    click.option("--classical", is_flag=True, help="Fit by Gaussian maximum likelihood."),
+)
+
+
+def family_options(command: Any) -> Any:
+    """Add the options that `FAMILY_KEYWORDS` names."""
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+class Sample(NamedTuple):
+    """A series as `fit` takes it, with the regressors and times of its forecast."""
+
+    y: pd.DataFrame
+    exog: pd.DataFrame | None
+    times: pd.Index | None
+    future: dict[str, Any]
+    """Keywords for `forecast`."""
+
+
+def read_sample(series: Series, forecast: int = 0) -> Sample:
+    """With regressors, the rows to forecast are those after the last observation."""
+    table, future = series.table(), {}
+    count, is_uneven = len(series.variables), series.options.spacing == "uneven"
+    if series.regressors and forecast:
+        end = len(table) - int(table.iloc[::-1, 0].notna().to_numpy().argmax())
+        table, ahead = table.iloc[:end], table.iloc[end : end + forecast, count:]
+        if len(ahead) < forecast:
+            raise InputError(
+                f"--forecast {forecast} needs the regressors' future values: end the table with "
+                f"{forecast} row(s) that have them and leave {series.variables[0]} empty; "
+                f"it has {len(ahead)}"
+            )
+        future = {"exog": ahead, "times": ahead.index if is_uneven else None}
+    exog = table.iloc[:, count:] if series.regressors else None
+    y = table.iloc[:, :count] if series.regressors else table
+    return Sample(y, exog, table.index if is_uneven else None, future)
+
+
+def _check_period(index: Any, periods: tuple[float, ...]) -> None:
+    """A day of office hours has fewer than 24 rows."""
+    if 24 in periods and index.dtype.kind == "M" and len(index) > 48:
+        hours = index.hour.nunique()
+        if 1 < hours < 24 and index.normalize().value_counts().max() == hours:
+            warn(
+                f"a day has {hours} rows here, not 24; give --period {hours}, or insert the "
+                "nights with --spacing fill"
+            )
+
+
+def fit_family(
+    sample: Sample,
+    family: str,
+    period: tuple[float, ...],
+    harmonics: tuple[int, ...],
+    order: int | None,
+    log: bool,
+    classical: bool,
+) -> tuple[Fit, list[str]]:
+    """Fit, and say what was fitted."""
+    if sample.times is None:
+        _check_period(sample.y.index, period)
+    elif family == "ar":
+        raise InputError("--spacing uneven does not apply when the family is ar")
+    result = fit(
+        family,
+        sample.y,
+        not classical,
+        period=period or None,
+        harmonics=harmonics or None,
+        exog=sample.exog,
+        times=sample.times,
+        log=log,
+        order=order,
+    )
+    what = family
+    if period:
+        what += f" with period{'s' * (len(period) > 1)} {' and '.join(f'{p:g}' for p in period)}"
+    what += " to the logarithms" * log
+    if sample.times is not None:
+        what += " on uneven times" + " (in days)" * (sample.times.dtype.kind not in "iuf")
+    how = "by Gaussian maximum likelihood" if result.outlier_share is None else "robustly"
+    estimates = ", ".join(f"{name} {value:.6g}" for name, value in result.parameters.items())
+    if result.outlier_share is not None:
+        estimates += f", outlier share {result.outlier_share:.1%}"
+    state = "" if result.converged else " (NOT converged)"
+    lines = [f"Fitted {what} {how}{state}:", f"  {estimates}"]
+    for name, value in result.coefficients.items():
+        lines.append(
+            f"  coefficient of {name} {value:.6g} (standard error {error_of(result, name)})"
+        )
+    return result, lines
+
+
+def error_of(result: Fit, name: str) -> str:
+    """A standard error as text."""
+    error = result.standard_errors[name]
+    return "none" if math.isnan(error) else f"{error:.3g}"
