@@ -76,9 +76,13 @@ def _check_period(index: Any, periods: tuple[float, ...]) -> None:
     """A day of office hours has fewer than 24 rows."""
     if 24 in periods and index.dtype.kind == "M" and len(index) > 48:
         hours = index.hour.nunique()
-        if 1 < hours < 24 and index.normalize().value_counts().max() == hours:
+        if (
+            1 < hours < 24
+            and hours not in periods
+            and index.normalize().value_counts().max() == hours
+        ):
             warn(
-                f"a day has {hours} rows here, not 24; give --period {hours}, or insert the "
+                f"a day has {hours} rows here, not 24; give --period {hours} instead, or insert the "
                 "nights with --spacing fill"
             )
 

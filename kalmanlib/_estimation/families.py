@@ -7,6 +7,7 @@ import numpy as np
 from kalmanlib._checks import Array
 from kalmanlib._estimation import start
 from kalmanlib._estimation.data import Data
+from kalmanlib._estimation.likelihood import Likelihood, Objective
 from kalmanlib._estimation.regressors import Regressors, regressors
 from kalmanlib._estimation.search import Bounds
 from kalmanlib._linear.model import LinearModel
@@ -28,6 +29,8 @@ class Family:
     """Places to start from."""
     probes: dict[int, list[float]]
     """Other values to try for single parameters, in case the search stopped on a plateau."""
+    further_climbs = 0
+    """How many starts to try besides the best one and its rivals."""
     scale = 1.0
     """Roughly the size of an innovation."""
     regressors = Regressors(np.empty(0), np.empty((0, 0)))
@@ -47,6 +50,10 @@ class Family:
     def rescaled(self, parameters: Array, factor: float) -> Array:
         """The parameters that multiply every variance by `factor`."""
         raise NotImplementedError
+
+    def likelihood(self, y: Array, objective: Objective, calls: int) -> Likelihood:
+        """The quickest way to evaluate `objective` about `calls` times."""
+        return Likelihood(self.model, y, objective, calls)
 
 
 class Variances(NamedTuple):
@@ -73,6 +80,8 @@ class Variances(NamedTuple):
 
 class Autoregression(Family):
     """A stationary AR(p) around a mean, plus noise. Partial autocorrelations keep it stationary."""
+
+    further_climbs = 3
 
     def __init__(self, data: Data, order: int, robust: bool) -> None:
         y, exog = data.rows[data.seen, 0], data.exog[data.seen]

@@ -144,11 +144,9 @@ class Likelihood:
     """
 
     def __init__(self, model: LinearModel, y: Array, objective: Objective, calls: int = 1) -> None:
-        self._arrays = {
-            key: np.array(value, order="C") for key, value in model.__getstate__().items()
-        }
+        self._hold(model, y)
         n, m = model.state_dim, model.obs_dim
-        self._objective, self.tuning, self.y = objective, objective.tuning(model), y.copy()
+        self._objective, self.tuning = objective, objective.tuning(model)
         self._states = initial_states(model, 1, objective.memory_size(n, m))
         record = allocate(n, m, 1, len(y), "densities")
         self._terms = record.log_density[0]
@@ -156,6 +154,12 @@ class Likelihood:
             self._arrays[key].reshape(part.shape) for key, part in model._system._asdict().items()
         )
         self._job = runner.bind(self.tuning, system, self.y, self._states, record, calls=calls)
+
+    def _hold(self, model: LinearModel, y: Array) -> None:
+        self.y = y.copy()
+        self._arrays = {
+            key: np.array(value, order="C") for key, value in model.__getstate__().items()
+        }
 
     def __call__(self, changes: Mapping[str, Array], own: Array) -> Array:
         """Each row's term after replacing some of the model's arrays; 0 at a gap."""

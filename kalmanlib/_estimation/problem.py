@@ -9,10 +9,10 @@ from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.data import Data
 from kalmanlib._estimation.families import Family
-from kalmanlib._estimation.likelihood import Likelihood, Objective
+from kalmanlib._estimation.likelihood import Objective
 from kalmanlib._estimation.search import Optimum, Search
 
-_CLIMBS = 4
+_NEAR_ZERO = 1.0
 
 
 class Problem:
@@ -28,7 +28,7 @@ class Problem:
         free = [(-math.inf, math.inf)] * len(self._axes)
         self.bounds = [*family.bounds, *free, *objective.bounds(self.count)]
         calls = 1 if family.exact else 20 * len(family.bounds) * self._ends[1]
-        self.likelihood = Likelihood(family.model, self._rows, objective, calls)
+        self.likelihood = family.likelihood(self._rows, objective, calls)
 
     def split(self, point: Array) -> tuple[Array, Array, Array]:
         """The family's parameters, the change of the coefficients, and the objective's own."""
@@ -97,12 +97,24 @@ class Problem:
         search = Search(self.terms, self.bounds, max_iterations)
         if start is None:
             brief = self.objective.brief and len(self.bounds) <= 3
-            for _, point in self.starts(rescale=not brief)[: 1 if brief else _CLIMBS]:
-                search.climb(point)
+            first, *others = (point for _, point in self.starts(rescale=not brief))
+            search.climb(first)
+            if not brief:
+                self._climb_rivals(search, others)
         else:
             search.climb(start)
         search.probe(self.family.probes)
         return search.best
+
+    def _climb_rivals(self, search: Search, starts: list[Array]) -> None:
+        """Rival maxima differ in which variances are 0, so start on the other side of each."""
+        for position in self.family.probes:
+            is_zero = search.best.parameters[position] < _NEAR_ZERO
+            flipped = (k for k, at in enumerate(starts) if (at[position] == 0) != is_zero)
+            if (k := next(flipped, None)) is not None:
+                search.climb(starts.pop(k))
+        for point in starts[: self.family.further_climbs]:
+            search.climb(point)
 
     def standard_errors(self, point: Array) -> dict[str, float]:
         """From the observed information, by the delta method. Parameters at a bound are held."""

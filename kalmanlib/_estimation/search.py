@@ -24,6 +24,8 @@ _STEP = 0.003
 # The longest step of a parameter with bounds; they are logarithms, or the like.
 _REACH = 3.0
 _MEMORY = 2
+# A climb is given up if this many times its latest gain would not catch up with the best.
+_HOPE = 5
 
 
 class Optimum(NamedTuple):
@@ -52,10 +54,10 @@ class Search:
         return max((summit for summit, _ in self._summits), key=lambda summit: summit.loglik)
 
     def climb(self, point: Array) -> None:
-        """Go uphill to a maximum, or until the way leads to a known one."""
+        """Go uphill to a maximum, or until the way leads to a known one or cannot beat the best."""
         point = np.clip(point, self._low, self._high)
         rows = self._terms(point)
-        value, converged = float(rows.sum()), False
+        value, gain, converged = float(rows.sum()), 0.0, False
         secants: list[tuple[Array, Array]] = []
         before, curvature = None, len(rows) * np.eye(len(point))
         for _ in range(self._max_iterations):
@@ -66,6 +68,9 @@ class Search:
             step = self._newton(point, gradient, curvature)
             slope = float(gradient @ step)
             if self._is_known(point + step, value + slope):
+                return
+            hope = value + _HOPE * max(slope, gain) + 0.5
+            if self._summits and secants and hope < self.best.loglik:
                 return
             found = self._along(point, step, value, slope)
             if found is None:
@@ -152,7 +157,7 @@ class Search:
         """Is this the slope of a maximum that an earlier climb reached?"""
         for summit, curvature in self._summits:
             offset = point - summit.parameters
-            near = np.abs(offset / self._reach).max() < 0.5 and offset @ curvature @ offset < 2
+            near = np.abs(offset / self._reach).max() < 1 and offset @ curvature @ offset < 4
             if near and summit.converged and value < summit.loglik + 1:
                 return True
         return False

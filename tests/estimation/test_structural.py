@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 from statsmodels.tsa.statespace.structural import UnobservedComponents
+from statsmodels.tsa.stattools import acf
 
 import kalmanlib as kl
 
@@ -230,7 +231,7 @@ def test_a_fit_serves_a_longer_series_and_survives_pickling():
     assert_allclose(copy.filter(whole, exog=exog).signal[:150], first)
 
 
-T = np.arange(40.0)
+T, T60 = np.arange(40.0), np.arange(60) ** 1.2
 
 
 @pytest.mark.parametrize(
@@ -275,3 +276,23 @@ def test_bad_forecasts(fitted, options, message):
     result = kl.fit("local-level", walk(0, 40), False, **fitted)
     with pytest.raises(kl.InputError, match=message):
         result.forecast(**options)
+
+
+def test_the_pictures_show_the_results(tmp_path):
+    y = np.exp(3 + walk(8, 60) / 5)
+    result = kl.fit("local-level", y, log=True, times=T60)
+    smoothed, ahead = result.smooth(), result.forecast(times=[200, 300])
+    lines = smoothed.plot(tmp_path / "a.png", forecast=ahead).axes[0].lines
+    drawn = {line.get_label().split(",")[0]: line.get_xydata().T for line in lines}
+    assert_allclose(drawn["smoothed"], [T60, smoothed.signal])
+    assert_allclose(drawn["forecast"], [[200, 300], ahead.obs_mean[:, 0]])
+    course, _, quantiles, correlations = result.plot_diagnostics(tmp_path / "b.png").axes
+    assert_allclose(course.lines[0].get_ydata(), result.residuals)
+    assert_allclose(quantiles.lines[0].get_ydata(), np.sort(result.residuals))
+    assert_allclose(correlations.lines[0].get_ydata(), acf(result.residuals, nlags=15)[1:])
+
+
+def test_a_series_that_skips_a_date_is_pointed_out():
+    y = pd.Series(walk(0, 40), pd.date_range("2024-01-01", periods=40)).drop("2024-02-07")
+    with pytest.warns(kl.KalmanlibWarning, match="skips 2024-02-07.*asfreq"):
+        kl.fit("local-level", y, False)
