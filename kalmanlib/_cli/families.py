@@ -82,8 +82,8 @@ def _check_period(index: Any, periods: tuple[float, ...]) -> None:
             and index.normalize().value_counts().max() == hours
         ):
             warn(
-                f"a day has {hours} rows here, not 24; give --period {hours} instead, or insert the "
-                "nights with --spacing fill"
+                f"a day has {hours} rows here, not 24; give --period {hours} instead, or "
+                "insert the nights with --spacing fill"
             )
 
 

@@ -96,7 +96,7 @@ class Autoregression(Family):
             transition=np.eye(order, k=-1),
             observation=np.eye(1, order),
             state_cov=0,
-            obs_cov=0,
+            obs_cov=1,
             initial_mean=0,
             initial_cov=0,
         )

@@ -88,14 +88,16 @@ class Fit:
     def residuals(self) -> Array:
         """(T,), or (T, m) for several variables: `rule`'s innovations over their deviations.
 
-        They are NaN at gaps, and in the rows that a vague start leaves out.
+        They are NaN at gaps, and in the rows that a vague or diffuse start cannot predict.
         """
         with silenced(RejectionWarning):
             result = self.filter().states
         assert isinstance(result, FilterResult)
         assert self._terms is not None
         unknown = np.isnan(result.innovation) | np.isnan(self._terms)[:, None]
-        residuals = np.where(unknown, math.nan, result._surprises())
+        surprises = result._surprises()
+        unknown |= (surprises == 0) & (result.innovation != 0)  # a diffuse prediction
+        residuals = np.where(unknown, math.nan, surprises)
         return residuals[:, 0] if residuals.shape[1] == 1 else residuals
 
     def plot_diagnostics(self, path: Any = None, *, title: str | None = None) -> "Figure":
@@ -202,7 +204,8 @@ class FittedSeries:
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
-        centre, cov = signal(self.states.model, 0, self.states.mean, self.states.cov)
+        states = self.states
+        centre, cov = signal(states.model, 0, states.mean, states.cov, states._parts)
         return centre, deviations(cov)
 
     def _in_units(self, values: Array) -> Array:

@@ -148,6 +148,7 @@ class Likelihood:
         n, m = model.state_dim, model.obs_dim
         self._objective, self.tuning = objective, objective.tuning(model)
         self._states = initial_states(model, 1, objective.memory_size(n, m))
+        self._diffuse = self._states.start.copy()
         record = allocate(n, m, 1, len(y), "densities")
         self._terms = record.log_density[0]
         system = System._make(
@@ -167,7 +168,7 @@ class Likelihood:
             self._arrays[key][...] = value
         self._objective.tune(self.tuning, own, self._arrays)
         state = self._states
-        state.counters[0], state.memory[0] = 0, 0
+        state.counters[0], state.memory[0], state.start[...] = 0, 0, self._diffuse
         state.mean[0], state.cov[0] = self._arrays["initial_mean"], self._arrays["initial_cov"]
         self._job.run()
         counters = state.counters[0]

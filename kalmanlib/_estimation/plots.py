@@ -22,9 +22,9 @@ _MAX_LAGS, _MAX_QUANTILES = 40, 500
 def plot_series(series: Any, path: Any, title: str | None, ahead: Forecast | None) -> Figure:
     """See `FittedSeries.plot`."""
     data, states = series._data, series.states
-    length, m = data.observed.shape
+    length = len(data.observed)
     steps = 0 if ahead is None else len(ahead.obs_mean)
-    if m > 1:
+    if not data.log and not data.regressors and data.times is None:
         return states.plot(path, title=title, forecast=steps)
     times, future = drawing.time_axis(data.index, length, steps)
     if ahead is not None and data.times is not None:

@@ -67,7 +67,7 @@ class Structural(Family):
                 "transition": transition,
                 "observation": structure.observation,
                 "state_cov": self._noise[0],
-                "obs_cov": np.zeros((1, 1)),
+                "obs_cov": np.ones((1, 1)),
                 "state_offset": np.zeros(structure.states),
                 "obs_offset": np.zeros(1),
                 "initial_mean": mean,

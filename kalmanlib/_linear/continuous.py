@@ -6,6 +6,7 @@ The state follows dx = A x dt + dW with Cov dW = Q dt. Over a step of length h t
 """
 
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,7 +28,7 @@ class ContinuousModel:
     """The model dx = drift x dt + dW, with Cov dW = diffusion dt. Immutable.
 
     At each time that is given to `at`, y = observation x + obs_offset + v, with Cov v = obs_cov.
-    Shapes and scalars are as in `LinearModel`, but nothing varies with time.
+    Shapes, scalars and a diffuse start are as in `LinearModel`. Nothing varies with time.
 
     Examples
     --------
@@ -44,6 +45,7 @@ class ContinuousModel:
     initial_mean: Array
     initial_cov: Array
     obs_offset: Array
+    diffuse: tuple[int, ...]
 
     def __init__(
         self,
@@ -52,19 +54,24 @@ class ContinuousModel:
         diffusion: ArrayLike,
         observation: ArrayLike,
         obs_cov: ArrayLike,
-        initial_mean: ArrayLike,
+        initial_mean: ArrayLike | None = None,
         initial_cov: ArrayLike,
         obs_offset: ArrayLike = 0.0,
+        diffuse: Sequence[int] = (),
     ) -> None:
         shared = {"observation": observation, "obs_cov": obs_cov, "obs_offset": obs_offset}
-        shared |= {"initial_mean": initial_mean, "initial_cov": initial_cov}
+        shared["initial_mean"] = 0.0 if initial_mean is None else initial_mean
+        shared["initial_cov"] = 0.0 if isinstance(initial_cov, str) else initial_cov
         checked = spelled_model(_SPELLING, transition=drift, state_cov=diffusion, **shared)
+        checked = checked.replace(
+            initial_mean=initial_mean, initial_cov=initial_cov, diffuse=diffuse
+        )
         if checked.horizon is not None:
             raise InputError(
                 "the arrays of a ContinuousModel must not vary with time; "
                 "use .at(times).replace(...) for those that do"
             )
-        arrays = {key: getattr(checked, key) for key in (*shared, *_SPELLING)}
+        arrays = {key: getattr(checked, key) for key in (*shared, *_SPELLING, "diffuse")}
         set_fields(self, _checked=checked, **{_SPELLING.get(k, k): v for k, v in arrays.items()})
 
     def at(self, times: ArrayLike, *, start: Any = None) -> LinearModel:

@@ -53,6 +53,14 @@ def test_a_value_after_a_long_gap_is_no_outlier():
     assert not result.flagged.any()
 
 
+def test_a_diffuse_trend_is_the_least_squares_line():
+    times, y = np.array([0, 1, 4, 9.5]), [1, 3, 2, 8]
+    line = {"drift": [[0, 1], [0, 0]], "diffusion": 0, "observation": [[1, 0]]}
+    model = continuous(**line, initial_mean=None, initial_cov="diffuse").at(times)
+    slope, intercept = np.polyfit(times, y, 1)
+    assert_allclose(kl.Kalman().filter(model, y).mean[-1], [intercept + 9.5 * slope, slope])
+
+
 DAYS = pd.to_datetime(["2024-03-01", "2024-03-02", "2024-03-12"])
 
 

@@ -120,6 +120,17 @@ def test_a_function_of_ones_own():
     assert estimates(family, y, False, start=[1, 1], bounds=[(0, None), (0, 5)])[1] == 5
 
 
+def test_a_function_with_a_diffuse_start():
+    """Durbin and Koopman's estimates again."""
+
+    def family(p):
+        return unit_model(obs_cov=p[0], state_cov=p[1], initial_cov="diffuse")
+
+    result = kl.fit(family, kl.load_dataset("nile"), False, start=[1e4, 1e3])
+    assert_allclose(list(result.parameters.values()), [15099, 1469.1], 1e-3)
+    assert np.isnan(result.residuals).tolist() == [True] + [False] * 99
+
+
 def test_non_convergence_is_reported():
     with pytest.warns(kl.ConvergenceWarning, match="did not converge"):
         assert not kl.fit("local-level", kl.load_dataset("nile"), max_iterations=1).converged
