@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import simdkalman
 from filterpy.kalman import KalmanFilter
-from timing import OUTLIERS, SIX_STATES, TWO_STATES, compare, statsmodels_filter
+from timing import LEVEL, OUTLIERS, SIX_STATES, TWO_STATES, compare, statsmodels_filter
 
 import kalmanlib as kl
 
@@ -75,6 +75,16 @@ if __name__ == "__main__":
     for example in (TWO_STATES, SIX_STATES):
         one_series(example, 100_000, common | {"ACM2": kl.ACM2()})
     one_series(large_model(), 20_000, common | {"ACM2(6, 6, 9)": kl.ACM2(6, 6, 9)})
+    trend = LEVEL.replace(
+        transition=[[1, 1], [0, 1]],
+        observation=[[1, 0]],
+        state_cov=np.diag([0.25, 0.001]),
+        initial_mean=0,
+        initial_cov=1,
+        state_offset=0,
+    )
+    for example in (LEVEL, trend, TWO_STATES):
+        one_series(example, 100_000, {"Switching": kl.Switching()})
     for example in (TWO_STATES, SIX_STATES):
         many_series(example, gaps=0)
         many_series(example, gaps=0.01)

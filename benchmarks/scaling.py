@@ -1,12 +1,13 @@
 """Time and memory as the series grows, and large files."""
 
 import tempfile
+import time
 import tracemalloc
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
-from timing import COMMAND, OUTLIERS, TWO_STATES, best_times, launch
+from timing import COMMAND, LEVEL, OUTLIERS, TWO_STATES, best_times, launch
 
 import kalmanlib as kl
 
@@ -27,14 +28,25 @@ def growth() -> None:
             print(f"  T = {steps:>10,} {means_only=:d} {seconds / steps * 1e9:5.0f} {ratio:5.2f}")
 
 
+def switching_growth() -> None:
+    print("Switching, 1 state: ns and peak bytes a step, of the filter and of the smoother")
+    for steps in (10**5, 10**6, 10**7):
+        y, figures = LEVEL.simulate(steps, 0, OUTLIERS).observations, []
+        for method in (kl.Switching().filter, kl.Switching().smooth):
+            method(LEVEL, y[: 10**4])
+            tracemalloc.start()
+            start = time.perf_counter()
+            method(LEVEL, y)
+            figures += [1e9 * (time.perf_counter() - start), tracemalloc.get_traced_memory()[1]]
+            tracemalloc.stop()
+        print(f"  T = {steps:>10,}", *(f"{figure / steps:7.0f}" for figure in figures))
+
+
 def files(folder: Path) -> None:
-    level = kl.LinearModel(
-        transition=1, observation=1, state_cov=0.1, obs_cov=1, initial_mean=0, initial_cov=1
-    )
     path, jobs = folder / "long.csv", {}
-    kl.save_model(level, folder / "level.toml")
+    kl.save_model(LEVEL, folder / "level.toml")
     for rows in (10**6, 10**7):
-        y = level.simulate(rows, 0, OUTLIERS).observations
+        y = LEVEL.simulate(rows, 0, OUTLIERS).observations
         pd.DataFrame({"y": y[:, 0]}).to_csv(path, index_label="t", float_format="%.4f")
         job = partial(launch, *COMMAND, "filter", path, "-o", folder / "out.csv")
         jobs = {
@@ -47,5 +59,6 @@ def files(folder: Path) -> None:
 
 if __name__ == "__main__":
     growth()
+    switching_growth()
     with tempfile.TemporaryDirectory() as scratch:
         files(Path(scratch))

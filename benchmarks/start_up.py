@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from timing import COMMAND, best_times, launch
+from timing import COMMAND, LEVEL, best_times, launch
 
 import kalmanlib as kl
 
@@ -27,10 +27,7 @@ kfilter(y, 0, 10, 1, 1, 1, 1)
 
 def main(folder: Path) -> None:
     kl.load_dataset("nile").to_csv(folder / "100.csv")
-    level = kl.LinearModel(
-        transition=1, observation=1, state_cov=0.1, obs_cov=1, initial_mean=0, initial_cov=1
-    )
-    np.savetxt(folder / "1000.csv", level.simulate(1000, 0).observations)
+    np.savetxt(folder / "1000.csv", LEVEL.simulate(1000, 0).observations)
     commands = {
         "three rules and a quantlet": (sys.executable, "-c", SCRIPT),
         "filter with a model file": (*COMMAND, "filter", "--example", "nile"),

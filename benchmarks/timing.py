@@ -64,6 +64,9 @@ def statsmodels_filter(model: kl.LinearModel, y: np.ndarray) -> Callable[[], Any
     return peer.filter
 
 
+LEVEL = kl.LinearModel(
+    transition=1, observation=1, state_cov=0.25, obs_cov=1, initial_mean=0, initial_cov=1
+)
 # Spangl (2025), Examples 4.1 and 4.3.
 TWO_STATES = kl.LinearModel(
     transition=[[0.5, 0.3], [0.6, 0.5]],

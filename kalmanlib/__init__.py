@@ -83,6 +83,7 @@ from kalmanlib._outliers import (
 from kalmanlib._version import __version__
 
 if TYPE_CHECKING:
+    from kalmanlib._analysis.result import Analysis, analyze
     from kalmanlib._files.tables import read_table
 else:
 
@@ -92,6 +93,10 @@ else:
             from kalmanlib._files.tables import read_table
 
             return read_table
+        if name in ("analyze", "Analysis"):
+            from kalmanlib._analysis import result
+
+            return getattr(result, name)
         if name == "robkalman":
             import importlib
 
@@ -100,6 +105,9 @@ else:
 
 
 __all__ = [
+    # A series from start to finish
+    "analyze",
+    "Analysis",
     # Linear models
     "LinearModel",
     "ContinuousModel",

@@ -57,7 +57,10 @@ def finish(figure: Figure, times: Any, index: Any, title: str | None, path: Any)
         axes[0].set_title(title, parse_math=False, loc="left")
     drawn = sorted((line for panel in axes for line in panel.lines), key=Artist.get_zorder)
     lines = {line.get_label(): line for line in drawn}
-    figure.legend(handles=list(lines.values()), loc="outside lower center", ncols=5, frameon=False)
+    columns = 5 if len(lines) <= 5 else 4
+    figure.legend(
+        handles=[*lines.values()], loc="outside lower center", ncols=columns, frameon=False
+    )
     if path is not None:
         with atomic_path(path) as scratch:
             figure.savefig(scratch, dpi=130)
@@ -74,14 +77,16 @@ def margins(cov: Array) -> Array:
     return 1.96 * deviations(cov)
 
 
-def draw_observed(panel: Axes, times: Any, y: Array, ordinary: Array, flagged: Any = False) -> Any:
+def draw_observed(
+    panel: Axes, times: Any, y: Array, ordinary: Array, flagged: Any = False, mark: str = "flagged"
+) -> Any:
     """Draw one variable at the scale of its `ordinary` values; return the rows that were drawn."""
     low, high = _view(ordinary)
     above, below, y = y > high, y < low, np.clip(y, low, high)
     shown = thinned(y)
     panel.plot(times[shown], y[shown], ".-", color=_GREY, lw=0.6, ms=3, label="observed")
     for marked, marker, label in (
-        (flagged & ~above & ~below, "o", "flagged"),
+        (flagged & ~above & ~below, "o", mark),
         (above, "^", "off the scale"),
         (below, "v", "off the scale"),
     ):

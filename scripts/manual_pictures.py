@@ -35,11 +35,22 @@ def draw() -> None:
     figure.savefig(FOLDER / "choosing.png", dpi=110)
 
 
+def draw_analysis() -> None:
+    figure = kl.analyze(kl.load_dataset("well_log")).plot(
+        title="kalmanlib analyze --example well_log"
+    )
+    figure.savefig(FOLDER / "analyze.png", dpi=110)
+
+
 def tabulate() -> None:
     wild = kl.Normal(0, 100)
     cases = (None, kl.AdditiveOutliers(0.1, wild), kl.InnovationOutliers(0.02, wild))
     paths = [[MODEL.simulate(200, seed, case) for seed in range(1000)] for case in cases]
-    for name in ("Kalman", "ACM2", "ACM", "Mixture", "Huber", "Reweighted", "RLS", "RIC", "RLSIO"):
+    redescending, bounded = (
+        ("ACM2", "ACM", "Mixture"),
+        ("Huber", "Reweighted", "RLS", "RIC", "RLSIO"),
+    )
+    for name in ("Kalman", "Switching", *redescending, *bounded):
         errors = []
         for bundle in paths:
             mean = getattr(kl, name)().filter_many(MODEL, [p.observations for p in bundle]).mean
@@ -52,4 +63,5 @@ if __name__ == "__main__":
 
     warnings.simplefilter("ignore", kl.RejectionWarning)
     draw()
+    draw_analysis()
     tabulate()

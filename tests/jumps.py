@@ -43,3 +43,21 @@ def bayes(y, outlier_rate, jump_rate):
         smoothed[t] = filtered[t] * future
         future = moved(future * likelihood[t])
     return [posterior @ grid / posterior.sum(axis=1) for posterior in (filtered, smoothed)]
+
+
+KINDS = ("noise", "level", "trend", "season", "trend and season")
+
+
+def clean_series(kind, seed):
+    """A Gaussian series of random length and variances, and roughly its innovations' sd."""
+    rng = np.random.default_rng([seed, KINDS.index(kind)])
+    length = int(rng.choice([60, 120, 250]))
+    level = 0 if kind == "noise" else rng.choice([0, 0.05, 0.2, 0.5, 2])
+    y = np.cumsum(rng.normal(0, level, length)) + rng.normal(size=length)
+    if "trend" in kind:
+        y += np.cumsum(
+            rng.normal(0, 0.3) + np.cumsum(rng.normal(0, rng.choice([0, 0.01, 0.05]), length))
+        )
+    if "season" in kind:
+        y += np.resize(rng.normal(0, rng.choice([1.5, 5]), rng.choice([4, 7, 12])), length)
+    return y, (1 + level + level**2) ** 0.5

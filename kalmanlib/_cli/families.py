@@ -10,8 +10,9 @@ from kalmanlib._errors import InputError, warn
 from kalmanlib._estimation.fit import fit
 from kalmanlib._estimation.fitted import Fit
 from kalmanlib._files.series import Series
+from kalmanlib._linear.rules.switching import Switching
 
-FAMILY_KEYWORDS = ("period", "harmonics", "order", "log", "classical")
+FAMILY_KEYWORDS = ("period", "harmonics", "order", "log", "jumps", "classical")
 _OPTIONS = (
     click.option(
         "--period",
@@ -32,6 +33,7 @@ _OPTIONS = (
     click.option(
         "--log", is_flag=True, help="Model the logarithm; results stay in the data's units."
     ),
+    click.option("--jumps", is_flag=True, help="Allow for jumps of the state as well as outliers."),
     click.option("--classical", is_flag=True, help="Fit by Gaussian maximum likelihood."),
 )
 
@@ -94,9 +96,12 @@ def fit_family(
     harmonics: tuple[int, ...],
     order: int | None,
     log: bool,
+    jumps: bool,
     classical: bool,
 ) -> tuple[Fit, list[str]]:
     """Fit, and say what was fitted."""
+    if jumps and classical:
+        raise InputError("--jumps and --classical exclude each other")
     if sample.times is None:
         _check_period(sample.y.index, period)
     elif family == "ar":
@@ -110,6 +115,7 @@ def fit_family(
         exog=sample.exog,
         times=sample.times,
         log=log,
+        jumps=jumps,
         order=order,
     )
     what = family
@@ -122,6 +128,8 @@ def fit_family(
     estimates = ", ".join(f"{name} {value:.6g}" for name, value in result.parameters.items())
     if result.outlier_share is not None:
         estimates += f", outlier share {result.outlier_share:.1%}"
+    if isinstance(result.rule, Switching):
+        estimates += f", jump rate {result.rule.jump_rate:.2%}"
     state = "" if result.converged else " (NOT converged)"
     lines = [f"Fitted {what} {how}{state}:", f"  {estimates}"]
     for name, value in result.coefficients.items():

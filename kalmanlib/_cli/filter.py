@@ -1,6 +1,6 @@
 """`kalmanlib filter`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +12,17 @@ from kalmanlib._cli.families import FAMILY_KEYWORDS, family_options, fit_family,
 from kalmanlib._cli.groups import Report, own_file
 from kalmanlib._cli.messages import speaking_of
 from kalmanlib._cli.methods import METHODS, build_rule, given_tuning, method_options
-from kalmanlib._cli.summary import ONE_SIDED, SHOWN, summary
+from kalmanlib._cli.summary import ONE_SIDED, forecast_lines, summary
 from kalmanlib._errors import InputError, RejectionWarning
 from kalmanlib._estimation.fit import FAMILIES
 from kalmanlib._estimation.fitted import FittedSeries, given_model
 from kalmanlib._files.datasets import dataset_folder
 from kalmanlib._files.models import load_model
-from kalmanlib._files.output import check_table_path, write_table
 from kalmanlib._files.series import Series
 from kalmanlib._frames import numbered_frame
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.rule import Rule
+from kalmanlib._linear.rules.switching import Switching
 
 
 @click.command("filter")
@@ -34,18 +34,8 @@ from kalmanlib._linear.rule import Rule
 @family_options
 @method_options("acm2", *(name for name in METHODS if name != "acm2"))
 @click.option("--smooth", is_flag=True, help="Estimate each state from the whole series.")
-@click.option(
-    "--forecast",
-    type=click.IntRange(0, 10**6),
-    default=0,
-    metavar="N",
-    help="Add N steps of forecast with 95% intervals.",
-)
-@click.option(
-    "-o", "--output", metavar="FILE", help="Write .csv, .tsv, .xlsx or .parquet; - for the screen."
-)
+@inputs.result_options
 @click.option("--fitted", is_flag=True, help="Also write each observation and its estimate.")
-@click.option("--plot", metavar="FILE", help="Draw the result: .png, .pdf or .svg.")
 @inputs.data_options
 def command(
     data: str | None,
@@ -70,21 +60,16 @@ def command(
     fits = [f"--{key}" for key in given if options[key] is not False]
     is_uneven = options["spacing"] == "uneven"
     if model is None:
-        is_ready = example and not fits and not is_uneven
+        is_ready = example == "nile" and not fits and not is_uneven and method != "switching"
         model = str(dataset_folder() / f"{example}.toml") if is_ready else FAMILIES[0]
     if model not in FAMILIES and not Path(model).exists():
         raise InputError(f"--model {model} is neither a file nor one of {', '.join(FAMILIES)}")
     if model not in FAMILIES and set(fits) - {"--log"}:
         raise click.UsageError(
-            "--period, --harmonics, --order, --exog and --classical do not apply to a model file"
+            "--period, --harmonics, --order, --exog, --jumps and --classical do not apply to a "
+            "model file"
         )
-    inputs.check_outputs([output, plot], path, model)
-    check_table_path(output or "-")
-    if plot:
-        from kalmanlib._drawing import check_picture_path
-
-        check_picture_path(plot)
-
+    inputs.check_result_paths(output, plot, path, model)
     inputs.announce_compiling()
     every = inputs.read_data(path, options)
     if model in FAMILIES:
@@ -96,20 +81,14 @@ def command(
     fitted |= bool(options["log"] or options["exog"])
     plots = [own_file(plot, series) for series in every] if plot else []
     inputs.check_outputs([output, *plots], path, model)
+    fitting["jumps"] |= method == "switching" and not options["classical"]
     name = " ".join([method, *(f"{key}={value}" for key, value in tuning.items())])
     job = _Filtering(
-        model, linear, fitting, rule, name, smooth, forecast, bool(output), fitted, plot
+        model, linear, fitting, rule, tuning, name, smooth, forecast, bool(output), fitted, plot
     )
-    lines, table, is_sound = inputs.run_job(job, every, options["jobs"])
-    if output and table is not None:
-        write_table(table, output)
-        lines += [f"Wrote {output}"] if output != "-" else []
-    if plot:
-        lines.append(
-            f"Wrote {plots[0]}" if len(plots) == 1 else f"Drew each group as in {plots[0]}"
-        )
-    click.echo("\n".join(lines), err=output == "-")
-    if not is_sound:
+    report = inputs.run_job(job, every, options["jobs"])
+    click.echo("\n".join(inputs.write_result(report, output, plots)), err=output == "-")
+    if not report.is_sound:
         click.get_current_context().exit(1)
 
 
@@ -121,6 +100,7 @@ class _Filtering:
     linear: LinearModel | None
     fitting: dict[str, Any]
     rule: Rule
+    tuning: dict[str, Any]
     name: str
     smooth: bool
     forecast: int
@@ -135,7 +115,10 @@ class _Filtering:
                 estimate, lines = fit_family(sample, self.model, **self.fitting)
             else:
                 estimate, lines = given_model(self.linear, sample.y, self.fitting["log"]), []
-            result = (estimate.smooth if self.smooth else estimate.filter)(rule=self.rule)
+            rule = self.rule
+            if isinstance(rule, Switching) and isinstance(estimate.rule, Switching):
+                rule = replace(estimate.rule, **self.tuning)
+            result = (estimate.smooth if self.smooth else estimate.filter)(rule=rule)
             done = f"{'Smoothed' if self.smooth else 'Filtered'} with {self.name}"
             done += " on the log scale" * self.fitting["log"]
             lines += summary(result.states, sample.y, done, self.model)
@@ -144,11 +127,7 @@ class _Filtering:
             forecast = result.forecast(self.forecast, **sample.future) if self.forecast else None
             ahead = forecast.to_frame() if forecast else None
         if ahead is not None:
-            limits = ahead.filter(regex="^(forecast|lower|upper)_").head(SHOWN)
-            lines += [
-                "Forecast, with 95% intervals:",
-                limits.to_string(float_format="{:.6g}".format),
-            ]
+            lines += forecast_lines(ahead.filter(regex="^(forecast|lower|upper)_"))
         if self.plot:
             title = f"{series.title or Path(series.source).name}: {self.name}"
             result.plot(own_file(self.plot, series), title=title, forecast=forecast or 0)

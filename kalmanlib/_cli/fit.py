@@ -23,7 +23,7 @@ from kalmanlib._cli.groups import Report, own_file
 from kalmanlib._cli.messages import speaking_of
 from kalmanlib._estimation.fit import FAMILIES
 from kalmanlib._files.models import model_text
-from kalmanlib._files.output import check_table_path, write_standard_output, write_table
+from kalmanlib._files.output import write_standard_output, write_table
 from kalmanlib._files.series import Series
 
 
@@ -47,13 +47,9 @@ def command(
     estimates. The exit status is 1 if a search does not converge, or a group cannot be handled.
     """
     path = inputs.data_path(data, example)
-    inputs.check_outputs([output, plot], path)
     is_table = bool(output and options["by"] and Path(output).suffix.lower() != ".toml")
-    check_table_path(output if output and is_table else "-")
-    if plot:
-        from kalmanlib._drawing import check_picture_path
-
-        check_picture_path(plot)
+    inputs.check_result_paths(output if is_table else None, plot, path)
+    inputs.check_outputs([output, plot], path)
     inputs.announce_compiling()
     every = inputs.read_data(path, options)
     inputs.require_one_column(every, model)
@@ -61,7 +57,7 @@ def command(
     inputs.check_outputs(files + [own_file(plot, series) for series in every if plot], path)
     fitting = {key: options[key] for key in FAMILY_KEYWORDS}
     job = _Fitting(model, fitting, output if files else None, plot)
-    lines, table, is_sound = inputs.run_job(job, every, options["jobs"])
+    lines, table, is_sound, _ = inputs.run_job(job, every, options["jobs"])
     if output and is_table and table is not None:
         write_table(table.droplevel(-1), output)
         lines.append(f"Wrote {output}")

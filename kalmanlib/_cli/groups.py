@@ -30,6 +30,8 @@ class Report(NamedTuple):
     lines: list[str]
     table: pd.DataFrame | None = None
     is_sound: bool = True
+    records: tuple[dict[str, Any], ...] = ()
+    """The same for programs, one for each series."""
 
 
 Job: TypeAlias = Callable[[Series], Report]
@@ -123,6 +125,13 @@ def run_groups(
         lines,
         pd.concat(tables, names=list(groups[0].group)) if tables else None,
         len(reports) == len(groups) and all(report.is_sound for _, report in reports),
+        tuple(
+            outcome.report.records[0]
+            if outcome.report
+            else {"group": s.group, "error": outcome.error}
+            for s, outcome in outcomes
+            if not outcome.report or outcome.report.records
+        ),
     )
 
 

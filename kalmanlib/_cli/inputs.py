@@ -1,4 +1,4 @@
-"""What `filter` and `fit` share: the data, the outputs, and the notice about compiling."""
+"""What the commands share: the data, the outputs, and the notice about compiling."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,7 +12,7 @@ from kalmanlib._cli.reading import READING_KEYWORDS, reading_options
 from kalmanlib._errors import InputError
 from kalmanlib._files.datasets import dataset_folder
 from kalmanlib._files.options import Reading
-from kalmanlib._files.output import refuse_overwrite
+from kalmanlib._files.output import check_table_path, refuse_overwrite, write_table
 from kalmanlib._files.reshaping import part_of_year
 from kalmanlib._files.series import Series
 from kalmanlib._files.tables import read_series
@@ -20,8 +20,55 @@ from kalmanlib._files.tables import read_series
 
 def data_options(command: Any) -> Any:
     """The data file or the example, and how to read it."""
-    example = click.option("--example", type=click.Choice(["nile"]), help="Use bundled data.")
+    example = click.option(
+        "--example", type=click.Choice(["nile", "well_log"]), help="Use bundled data."
+    )
     return click.argument("data", required=False)(example(reading_options(jobs_option(command))))
+
+
+def result_options(command: Any) -> Any:
+    """The forecast, the table and the picture."""
+    for option in (
+        click.option("--plot", metavar="FILE", help="Draw the result: .png, .pdf or .svg."),
+        click.option(
+            "-o",
+            "--output",
+            metavar="FILE",
+            help="Write .csv, .tsv, .xlsx or .parquet; - for the screen.",
+        ),
+        click.option(
+            "--forecast",
+            type=click.IntRange(0, 10**6),
+            default=0,
+            metavar="N",
+            help="Add N steps of forecast with 95% intervals.",
+        ),
+    ):
+        command = option(command)
+    return command
+
+
+def check_result_paths(table: str | None, plot: str | None, *inputs: str) -> None:
+    """Refuse a table or a picture that could not be written."""
+    check_outputs([table, plot], *inputs)
+    check_table_path(table or "-")
+    if plot:
+        from kalmanlib._drawing import check_picture_path
+
+        check_picture_path(plot)
+
+
+def write_result(report: Report, output: str | None, plots: list[str]) -> list[str]:
+    """Write the table. Returns the report's lines, and those on what was written."""
+    lines = list(report.lines)
+    if output and report.table is not None:
+        write_table(report.table, output)
+        lines += [f"Wrote {output}"] if output != "-" else []
+    if plots:
+        lines.append(
+            f"Wrote {plots[0]}" if len(plots) == 1 else f"Drew each group as in {plots[0]}"
+        )
+    return lines
 
 
 def data_path(data: str | None, example: str | None) -> str:
@@ -36,9 +83,9 @@ def read_data(path: str, options: dict[str, Any]) -> list[Series]:
     return read_series(path, Reading(**{key: options[key] for key in READING_KEYWORDS}))
 
 
-def run_job(job: Job, data: list[Series], jobs: int | None) -> Report:
+def run_job(job: Job, data: list[Series], jobs: int | None, scheduler: str | None = None) -> Report:
     """Do a command's work on the one series, or on every group."""
-    return run_groups(job, data, jobs) if data[0].group else job(data[0])
+    return run_groups(job, data, jobs, scheduler) if data[0].group else job(data[0])
 
 
 def check_outputs(outputs: Iterable[str | None], *inputs: str) -> None:

@@ -14,6 +14,8 @@ from kalmanlib._linear.rules.mixture import Mixture
 from kalmanlib._linear.rules.reweighted import Reweighted
 from kalmanlib._linear.rules.ric import CLIPS, NORMS, RIC
 from kalmanlib._linear.rules.rls import RLS, RLSIO
+from kalmanlib._linear.rules.switching import Switching
+from kalmanlib._linear.rules.wolf import WEIGHTS, WoLF
 
 # Each rule with the options that it takes.
 METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
@@ -26,12 +28,14 @@ METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "huber": (Huber, ("c",)),
     "reweighted": (Reweighted, ("a", "b", "c", "psi")),
     "mixture": (Mixture, ("probability", "variance_ratio")),
+    "wolf": (WoLF, ("c", "weight")),
+    "switching": (Switching, ("outlier_rate", "jump_rate")),
 }
 
 _OPTIONS: dict[str, tuple[Any, str]] = {
     "a": (float, "First corner of Hampel's psi.  [default: 2.5]"),
     "b": (float, "Clipping height of rls and rlsio; with a psi, its second corner."),
-    "c": (float, "Corner of huber, or the last constant of psi."),
+    "c": (float, "Corner of huber, threshold of wolf, or the last constant of psi."),
     "psi": (click.Choice(list(NAMED)), "Psi function of acm, acm2 and reweighted."),
     "efficiency": (float, "Efficiency of rls, rlsio and ric without outliers.  [ric: 0.95]"),
     "radius": (float, "Share of outliers for which rls and rlsio are minimax.  [default: 0.05]"),
@@ -39,6 +43,9 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "norm": (click.Choice(NORMS), "The norm of ric.  [default: euclidean]"),
     "probability": (float, "Outlier probability of mixture.  [default: 0.05]"),
     "variance_ratio": (float, "Outlier variance of mixture, over obs_cov.  [default: 25]"),
+    "weight": (click.Choice(WEIGHTS), "Weight of wolf.  [default: imq]"),
+    "outlier_rate": (float, "Share of outliers for switching.  [default: fitted, or 0.05]"),
+    "jump_rate": (float, "Probability of a jump for switching.  [default: fitted, or 0.01]"),
 }
 
 
@@ -65,6 +72,8 @@ def given_tuning(method: str, options: dict[str, Any]) -> dict[str, Any]:
 def build_rule(method: str, tuning: dict[str, Any]) -> Rule:
     """The rule for `given_tuning`."""
     kind, takes = METHODS[method]
+    if kind is WoLF and "c" not in tuning:
+        raise click.UsageError("--method wolf needs its threshold, --c")
     if "psi" not in takes or not tuning:
         return kind(**tuning)
     constants = dict(tuning)

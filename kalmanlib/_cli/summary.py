@@ -32,9 +32,16 @@ def summary(
         f"{done}: {rows}" + (f", {gaps:,} missing" if gaps else ""),
         _flagged(forward, surprises),
         f"Last state: {state}{', ...' if len(pairs) > 3 else ''}",
-        f"Gaussian log-likelihood: {result.loglik:.8g}",
+        f"{'Gaussian' if result.jump_probability is None else 'Mixture'} log-likelihood: "
+        f"{result.loglik:.8g}",
         *(NOTE + hint for hint in _hints(forward, surprises, model)),
     ]
+
+
+def forecast_lines(limits: pd.DataFrame) -> list[str]:
+    """The first rows of a forecast."""
+    table = limits.head(SHOWN).to_string(float_format="{:.6g}".format)
+    return ["Forecast, with 95% intervals:", table]
 
 
 def _flagged(result: FilterResult, surprises: Array) -> str:
@@ -49,8 +56,18 @@ def _flagged(result: FilterResult, surprises: Array) -> str:
 
 def _hints(result: FilterResult, surprises: Array, model: str) -> Iterator[str]:
     seen = np.flatnonzero(~np.isnan(result.innovation).all(axis=1))
+    remedy = "--method switching" if surprises.shape[1] > 1 else "kalmanlib analyze"
+    remedy += " tells outliers from shifts"
     if len(seen) >= 20 and (share := result.flagged[seen].mean()) > 0.4:
-        yield f"{share:.0%} of the rows are flagged; the model or its prior may not suit them."
+        doubt = "the model or its prior may not suit them"
+        yield f"{share:.0%} of the rows are flagged; {doubt}, and {remedy}."
+    wild = (result.flagged & (np.abs(surprises).max(axis=1) > 2.5))[seen]
+    if last := int(np.cumprod(wild[::-1]).sum()):
+        rows = "row is" if last == 1 else f"{last:,} rows are"
+        yield (
+            f"the last {rows} flagged. If a shift has begun, the last state and any forecast "
+            f"miss it; {remedy}."
+        )
     if surprises.shape[1] > 1:
         return
     signs = np.where(result.flagged & (np.abs(surprises[:, 0]) > 2.5), np.sign(surprises[:, 0]), 0)[
@@ -62,7 +79,7 @@ def _hints(result: FilterResult, surprises: Array, model: str) -> Iterator[str]:
     if len(lengths) and lengths.max() >= max(_SHIFT_RUN, 1.5 * np.log10(len(seen))):
         longest = lengths.argmax()
         start, end = labels(result.index[seen[[edges[longest], edges[longest + 1] - 1]]])
-        cause = "as after a level shift; --method rlsio follows shifts"
+        cause = f"as after a level shift that the filter has lost; {remedy}"
         if edges[longest] == 0 and model not in FAMILIES:
             cause = (
                 f"so the prior in {model} is stale: it describes another start. Set initial_mean "

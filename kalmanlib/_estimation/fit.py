@@ -15,6 +15,7 @@ from kalmanlib._estimation.custom import Custom, search_cautiously
 from kalmanlib._estimation.data import Data, as_data
 from kalmanlib._estimation.families import Autoregression, Family
 from kalmanlib._estimation.fitted import Fit, model_for
+from kalmanlib._estimation.jumps import Jumps
 from kalmanlib._estimation.likelihood import MAX_OUTLIER_SHARE, Objective, Robust
 from kalmanlib._estimation.problem import Problem
 from kalmanlib._estimation.search import NEGLIGIBLE, Optimum
@@ -48,6 +49,7 @@ def fit(
     exog: ArrayLike | None = None,
     times: ArrayLike | None = None,
     log: bool = False,
+    jumps: bool = False,
     order: int | None = None,
     start: ArrayLike | None = None,
     bounds: Sequence[tuple[float | None, float | None]] | None = None,
@@ -79,6 +81,9 @@ def fit(
     log : bool
         Model the logarithm of y. `loglik`, and the signals and forecasts of the `Fit`, are
         still in the data's units.
+    jumps : bool
+        Also allow for jumps of the level and the slope (in another family, of any state), by
+        maximising the likelihood of `Switching`. The result's `rule` has the two rates.
     order : int, default 1
         The order of "ar" (at most 30).
     start, bounds
@@ -94,8 +99,12 @@ def fit(
     [15100.0, 1470.0]
     """
     max_iterations = as_count("max_iterations", max_iterations)
-    objective = Robust() if robust else Objective()
     name = "a function" if callable(family) else as_choice("family", family, FAMILIES)
+    if jumps and not robust:
+        raise InputError("jumps=True needs a robust fit, since it allows for outliers too")
+    objective = Robust() if robust else Objective()
+    if jumps:
+        objective = Jumps({FAMILIES[0]: (0,), FAMILIES[1]: (0, 1)}.get(name))
     options: dict[str, Any] = {
         "period": period,
         "harmonics": harmonics,
@@ -117,26 +126,26 @@ def fit(
         raise InputError(f"y must be a single series for {name}, got shape {np.shape(y)}")
     data = as_data(y, 1, exog, times, log)
     build, used = _named_family(name, data, period, harmonics, order)
-    problem, optimum = _search(build(objective.robust), objective, used, max_iterations)
-    if objective.robust and _collapsed(problem):
+    problem, optimum = _search(build(objective), objective, used, max_iterations)
+    if robust and not jumps and _collapsed(problem):
         warn(
             "so many successive values are equal that a robust fit takes all the others for "
             "outliers; this is the Gaussian fit instead"
         )
-        problem, optimum = _search(build(False), Objective(), used, max_iterations)
+        problem, optimum = _search(build(Objective()), Objective(), used, max_iterations)
     return _result(problem, optimum, data)
 
 
 def _named_family(
     name: str, data: Data, period: Any, harmonics: Any, order: Any
-) -> tuple[Callable[[bool], Family], Data]:
-    """A maker of the family, robust or not, and the part of the data that it is fitted to."""
+) -> tuple[Callable[[Objective], Family], Data]:
+    """A maker of the family for an objective, and the part of the data that it is fitted to."""
     if len(data.regressors) > _MAX_REGRESSORS:
         raise InputError(f"exog may have {_MAX_REGRESSORS} columns, got {len(data.regressors)}")
     if name == "ar":
         order = as_count("order", 1 if order is None else order, at_most=_MAX_ORDER)
         _require_values(data, 2 * order + 5)
-        return partial(Autoregression, data, order), data
+        return lambda objective: Autoregression(data, order, objective.robust), data
     _require_values(data, 5)
     seasons = as_seasons(period, harmonics, usual_step(data))
     if seasons:
@@ -227,7 +236,7 @@ def _result(problem: Problem, optimum: Optimum, data: Data) -> Fit:
     free, _, own = problem.split(point)
     base: LinearModel | ContinuousModel = problem.likelihood.model
     if isinstance(family, Structural):
-        settled = objective.robust and not family.exact
+        settled = objective.robust and not objective.shifts and not family.exact
         model = _with_settled_start(family, problem) if settled else problem.likelihood.model
         earlier = skipped if data.times is None else elapsed("times", data.times)[skipped]
         base = family.for_any_times(model, free, earlier)

@@ -71,8 +71,14 @@ class Objective:
 
     robust = False
     """Must the first guesses and the prior withstand outliers?"""
-    brief = False
-    """Should a local level get by with one climb, so that a first run need not compile?"""
+    shifts = False
+    """Must they withstand jumps too?"""
+    roughness = 1.0
+    """How much coarser than usual the search must look, since the likelihood is not smooth."""
+
+    def is_brief(self, parameters: int) -> bool:
+        """Should the search get by with one climb?"""
+        return False
 
     def bounds(self, count: int) -> list[tuple[float, float]]:
         """The ranges of its own parameters, for a series of `count` values."""
@@ -105,7 +111,11 @@ class Objective:
 class Robust(Objective):
     """Its parameter is the log of the probability of an outlier."""
 
-    robust = brief = True
+    robust = True
+
+    def is_brief(self, parameters: int) -> bool:
+        # For a local level, so that a first run need not compile.
+        return parameters <= 3
 
     def bounds(self, count: int) -> list[tuple[float, float]]:
         # The floor keeps one wild value from costing everything, and vanishes as T grows.

@@ -21,11 +21,19 @@ _MAX_LAGS, _MAX_QUANTILES = 40, 500
 
 def plot_series(series: Any, path: Any, title: str | None, ahead: Forecast | None) -> Figure:
     """See `FittedSeries.plot`."""
-    data, states = series._data, series.states
-    length = len(data.observed)
-    steps = 0 if ahead is None else len(ahead.obs_mean)
+    data = series._data
     if not data.log and not data.regressors and data.times is None:
-        return states.plot(path, title=title, forecast=steps)
+        return series.states.plot(path, title=title, forecast=len(ahead.mean) if ahead else 0)
+    figure, times = draw_series(series, path, ahead, series.states.flagged, "flagged")
+    return drawing.finish(figure, times, data.index, title, path)
+
+
+def draw_series(
+    series: Any, path: Any, ahead: Forecast | None, marked: Array, mark: str
+) -> tuple[Figure, Any]:
+    """A figure of one variable with its signal, yet to be finished, and the times on its axis."""
+    data, states = series._data, series.states
+    length, steps = len(data.observed), 0 if ahead is None else len(ahead.obs_mean)
     times, future = drawing.time_axis(data.index, length, steps)
     if ahead is not None and data.times is not None:
         future = drawing.time_axis(ahead.to_frame().index, steps, 0)[0]
@@ -35,16 +43,14 @@ def plot_series(series: Any, path: Any, title: str | None, ahead: Forecast | Non
         drawing.draw_band(panel, at, centre, upper - centre, name, (lower, upper))  # type: ignore[arg-type]
 
     y, centre = data.observed[:, 0], series.signal
-    shown = drawing.draw_observed(
-        panel, times, y, np.r_[y[~states.flagged], centre], states.flagged
-    )
+    shown = drawing.draw_observed(panel, times, y, np.r_[y[~states.flagged], centre], marked, mark)
     kind = "smoothed" if hasattr(states, "filtered") else "filtered"
     lower, upper = series.interval()
     band(times[shown], centre[shown], lower[shown], upper[shown], kind)
     if ahead is not None:
         lower, upper = ahead.interval()
         band(future, ahead.obs_mean[:, 0], lower[:, 0], upper[:, 0], "forecast")
-    return drawing.finish(figure, times, data.index, title, path)
+    return figure, times
 
 
 def plot_diagnostics(residuals: Array, data: Data, path: Any, title: str | None) -> Figure:

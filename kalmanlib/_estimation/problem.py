@@ -94,9 +94,9 @@ class Problem:
 
     def maximise(self, max_iterations: int, start: Array | None = None) -> Optimum:
         """Climb from the most promising candidates, or from `start` alone."""
-        search = Search(self.terms, self.bounds, max_iterations)
+        search = Search(self.terms, self.bounds, max_iterations, self.objective.roughness)
         if start is None:
-            brief = self.objective.brief and len(self.bounds) <= 3
+            brief = self.objective.is_brief(len(self.bounds))
             first, *others = (point for _, point in self.starts(rescale=not brief))
             search.climb(first)
             if not brief:

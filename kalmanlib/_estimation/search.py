@@ -39,7 +39,10 @@ class Optimum(NamedTuple):
 class Search:
     """Climbs on one likelihood, which share what they find."""
 
-    def __init__(self, terms: Terms, bounds: Bounds, max_iterations: int) -> None:
+    def __init__(
+        self, terms: Terms, bounds: Bounds, max_iterations: int, roughness: float = 1
+    ) -> None:
+        self._roughness, self._tolerance = roughness, _TOLERANCE * roughness**2
         self._terms, self._max_iterations = terms, max_iterations
         self._low, self._high = np.transpose(bounds)
         bounded = np.isfinite(self._high)
@@ -74,14 +77,14 @@ class Search:
                 return
             found = self._along(point, step, value, slope)
             if found is None:
-                converged = slope < 10 * NEGLIGIBLE
+                converged = slope < max(10 * NEGLIGIBLE, 300 * self._tolerance)
                 if converged or not secants:
                     break
                 before, secants = None, []
                 continue
             before, gain = (point, gradient), found[2] - value
             point, rows, value = found
-            if converged := max(slope, gain) < _TOLERANCE:
+            if converged := max(slope, gain) < self._tolerance:
                 break
         self._summits.append((Optimum(point, value, converged), curvature))
 
@@ -91,13 +94,14 @@ class Search:
             best = self.best
             tried = [(self._terms(at).sum(), at) for at in _varied(best.parameters, probes)]
             value, point = max(tried, key=lambda pair: pair[0], default=(-math.inf, None))
-            if point is None or not value > best.loglik + NEGLIGIBLE:
+            if point is None or not value > best.loglik + NEGLIGIBLE * self._roughness:
                 return
             self.climb(point)
 
     def _scores(self, point: Array, rows: Array, curvature: Array) -> tuple[Array, Array]:
         """Each row's score by forward differences, and the gradient."""
         steps = np.clip(_STEP / np.sqrt(np.abs(curvature.diagonal())), 1e-8, 0.01)
+        steps *= self._roughness
         steps[point + steps > self._high] *= -1
         scores = np.array([self._terms(moved) for moved in point + np.diag(steps)])
         scores = np.where(np.isfinite(scores), scores - rows, 0) / steps[:, None]
@@ -141,7 +145,7 @@ class Search:
             # The top of the parabola through what is known, within reason.
             drop = (value - found[2]) / (slope * length) if slope > 0 else math.inf
             length *= max(0.5 / (1 + drop), 0.1) if drop >= 0 else 0.1
-            if not slope * length > 0.1 * _TOLERANCE:
+            if not slope * length > 0.1 * self._tolerance:
                 return None
         # Far from the top, or with heavy tails, the scores overstate the curvature.
         while length >= 1 and found[2] - value > 0.8 * slope * length and length < 100:

@@ -106,3 +106,22 @@ class Regression(NamedTuple):
                 break
             noise = variances[:, None] * self._weighted(response - self.design @ found, variances)
         return found[:, 0]
+
+
+def despite_shifts(y: Array, path: Array, scale: float) -> tuple[float, Array]:
+    """The level at time 0 and the other states, from the first rows' changes.
+
+    A shift spoils one change, where it would pull a regression on the rows themselves apart.
+    """
+    y, state = y[: len(path)], np.zeros(path.shape[1])
+    if len(state) > 1:
+        both = np.column_stack([y / scale, path[:, 1:]])
+        steps = np.concatenate([both[k:] - both[:-k] for k in (1, 2, 3)])
+        state[1:] = scale * Regression(steps[:, 1:]).solve(steps[:, 0], True)
+    return float(np.median((y - path @ state)[:7])), state
+
+
+def rounding_variance(y: Array) -> float:
+    """That of rounding to the smallest step between values, if many values repeat."""
+    steps = np.abs(np.diff(y))
+    return float(steps[steps > 0].min() ** 2 / 12) if 0.05 < (steps == 0).mean() < 1 else 0.0

@@ -1,6 +1,7 @@
 """The families of a level or a trend, with any seasons, on even or uneven times."""
 
 import itertools
+import math
 
 import numpy as np
 
@@ -34,7 +35,10 @@ def usual_step(data: Data) -> float | None:
 class Structural(Family):
     """The parameters are the variances of the noise, the level, the slope and each season."""
 
-    def __init__(self, data: Data, trend: bool, seasons: list[Season], robust: bool) -> None:
+    def __init__(
+        self, data: Data, trend: bool, seasons: list[Season], objective: Objective
+    ) -> None:
+        robust = objective.robust
         self._structure = structure = Structure(trend, seasons, data.times is not None)
         y, seen, self._step = data.rows[:, 0], data.seen, usual_step(data) or 1.0
         times = elapsed("times", data.times) if structure.uneven else np.arange(1.0, len(y) + 1)
@@ -54,7 +58,7 @@ class Structural(Family):
         differences = start.changes(y[:, None], clock, trend, lag)
         sizes = (start.typical_size(each[:, 0], data.rows, robust) for each in differences)
         self.scale = next(filter(None, sizes), 0.0) or start.nominal_scale(data.rows)
-        mean = self._find_start(y[seen], data.exog[seen], times[seen], robust)
+        mean = self._find_start(y[seen], data.exog[seen], times[seen], objective)
         if self.exact:
             self.scale = start.nominal_scale(data.rows)
         elif not robust:
@@ -75,11 +79,17 @@ class Structural(Family):
             }
         )
         self._plan_search(span / self._step)
+        if objective.shifts and not self.exact:
+            # Otherwise ties draw the noise to 0, and every change is a jump.
+            least = math.log1p(
+                start.rounding_variance(data.rows[seen, 0]) / self.variances.least[0]
+            )
+            self.bounds[0] = (min(least, self.bounds[0][1] - 1), self.bounds[0][1])
 
     def _path(self, times: Array) -> Array:
         return self._structure.path(times) * self._units
 
-    def _find_start(self, y: Array, exog: Array, times: Array, robust: bool) -> Array:
+    def _find_start(self, y: Array, exog: Array, times: Array, objective: Objective) -> Array:
         """The state at time 0, by regressing the first rows on its path.
 
         This also sets the shape of its uncertainty, scaled so that no first row is predicted
@@ -94,8 +104,10 @@ class Structural(Family):
             wander = _WANDER * np.diff(times[:count], prepend=0) / self._step
         first = start.Regression(self._path(times[:count]), wander)
         level, state = np.median(y[:count]), np.zeros(n)
-        if n > 1 or wander is not None:
-            state = self.scale * first.solve((y[:count] - level) / self.scale, robust)
+        if objective.shifts:
+            level, state = start.despite_shifts(y, self._path(times[: 3 * count]), self.scale)
+        elif n > 1 or wander is not None:
+            state = self.scale * first.solve((y[:count] - level) / self.scale, objective.robust)
         state[0] += level
 
         def follows(rows: slice) -> bool:

@@ -179,17 +179,17 @@ def test_only_the_named_states_jump():
 
 def test_a_stream_gives_a_verdict_on_an_earlier_row():
     y = [0, 1, 30, -1, 0, np.nan, 20, 21, 19, 20, 20]
-    stream, verdicts = kl.Switching(lag=2).online(LEVEL), []
-    whole = kl.Switching(lag=2).filter(LEVEL, y)
+    stream, verdicts = kl.Switching().online(LEVEL), []
+    whole = kl.Switching().filter(LEVEL, y)
     for t, value in enumerate(y):
         stream = pickle.loads(pickle.dumps(stream))
         estimate = stream.update(value)
         assert estimate.mean == whole.mean[t]
         assert estimate.jump_probability == whole.jump_probability[t]
         verdicts.append(estimate.verdict)
-    assert verdicts[:2] == [None, None]
-    assert [v.time for v in verdicts[2:] if v.outlier_probability > 0.9] == [3]
-    assert [v.time for v in verdicts[2:] if v.jump_probability > 0.9] == [7]
+    assert verdicts[:3] == [None] * 3
+    assert [v.time for v in verdicts[3:] if v.outlier_probability > 0.9] == [3]
+    assert [v.time for v in verdicts[3:] if v.jump_probability > 0.9] == [7]
     assert kl.ACM2().online(LEVEL).update(1).verdict is None
 
 
@@ -200,7 +200,8 @@ def test_batches_subclasses_and_stretches_change_nothing(monkeypatch):
 
     model, y = random_case(5, T=49, varying=True, gaps=0.25, outliers=0.15)
     whole = kl.Switching().smooth(model, y)
-    for rule in (kl.Switching(), Heir()):
+    for rule, mode in ((Heir(), "never"), (kl.Switching(), "always")):
+        monkeypatch.setenv("KALMANLIB_COMPILE", mode)
         batch = rule.filter_many(model, [y[:9], y])
         for field in ("mean", "cov", "jump_probability", "outlier_probability", "loglik"):
             assert_allclose(getattr(batch, field)[1], getattr(whole.filtered, field), 1e-8, 1e-8)

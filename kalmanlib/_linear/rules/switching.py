@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import as_count, as_floats, check_field, read_only, set_fields
+from kalmanlib._checks import as_count, as_floats, check_field, set_fields
 from kalmanlib._errors import InputError
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.model import LinearModel
@@ -43,7 +43,8 @@ class Switching(Rule):
         The probability that a wild reading is followed by another, if above `outlier_rate`.
         Without it, a burst of outliers is soon read as a jump there and back.
     hypotheses : int
-        How many the filter carries. The smoother takes four times as many.
+        How many the filter carries. The smoother takes four times as many, or twice with
+        more than 8 states.
     lag : int
         A stream's `verdict` is on the row this many steps back.
 
@@ -93,7 +94,7 @@ class Switching(Rule):
         rates = [self.outlier_rate, self.burst if self.outlier_rate else 0, self.jump_rate]
         states = np.array(self.jump_states or (), dtype=float)
         ages = tuple(range(self.lag + 1))
-        return Hypotheses(read_only(np.array(rates)), read_only(states), self.hypotheses, ages)
+        return Hypotheses(np.array(rates), states, self.hypotheses, ages)
 
     def _memory_size(self, n: int, m: int) -> int:
         tuning = self._tuning(None)

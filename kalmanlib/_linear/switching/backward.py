@@ -26,8 +26,8 @@ from kalmanlib._linear.switching.layout import (
     traced,
 )
 
-# Below this smoothed weight, a jump's branch is not worth a backward step.
-_UNLIKELY = 1e-9
+# Below this smoothed weight, a jump's branch is not worth a backward step of its own.
+_UNLIKELY = 1e-4
 
 
 @tiered(compile_time=4.0, **KERNEL_OPTIONS)
@@ -128,11 +128,13 @@ def _to_parents(later: Array, trace: Trace, memory: Memory, sensor: int, work: A
                     continue
                 assign(work.row, later[child])
                 work.row[0] *= weight / work.totals[child]
-                if work.row[0] <= (_UNLIKELY if kind >= JUMP else 0):
+                if work.row[0] == 0:
                     continue
                 if kind >= OUTLIER:
                     parts(work.row, n).marks[int(kind >= JUMP)] = 1.0
-                if kind >= JUMP:
+                if kind >= JUMP and work.row[0] < _UNLIKELY:
+                    _take_moments(work.row, trace.parents[k], n)
+                elif kind >= JUMP:
                     variance = notes[VARIANCE] * (1 / notes[JUMP_SHARE] - 1)
                     direction = memory.directions[kind - JUMP]
                     _undo_jump(trace.parents[k], later[child], variance, direction, work)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from kalmanlib._checks import Array
 from kalmanlib._linear.engine.lowering import inline
-from kalmanlib._linear.engine.primitives import assign, blend, matrix, vector
+from kalmanlib._linear.engine.primitives import assign, blend, combine, matrix, mirror, vector
 
 # A far hypothesis must be kept down to this weight for a huge jump to be confirmed.
 NEGLIGIBLE = 1e-30
@@ -34,10 +34,13 @@ def parts(row: Array, n: int) -> Parts:
 
 @inline
 def add_spread(cov: Array, variance: float, direction: Array) -> None:
-    """cov += variance * direction direction'."""
+    """cov += variance * direction direction', which is symmetric only up to rounding."""
     for i in range(len(direction)):
-        for j in range(i + 1):
-            cov[i, j] = cov[j, i] = cov[i, j] + variance * direction[i] * direction[j]
+        if len(direction) > 3:
+            combine(cov[i], cov[i], variance, vector(direction, i, 1)[0], direction)
+        else:
+            for j in range(len(direction)):
+                cov[i, j] += variance * direction[i] * direction[j]
 
 
 @inline
@@ -101,3 +104,4 @@ def collapse(rows: Array, out: Array, scratch: Array) -> None:
     for row in range(len(rows)):
         if rows[row, 0] > 0:
             absorb(out, rows[row], scratch)
+    mirror(parts(out, len(scratch)).cov)

@@ -20,7 +20,7 @@ from kalmanlib._linear.switching.backward import walk_back
 from kalmanlib._linear.switching.forward import Hypotheses
 from kalmanlib._linear.switching.layout import memory_size
 
-_MORE_ROOM = 4
+_MORE_ROOM, _FEW_STATES = 4, 8
 _TRACED_NUMBERS = 4 * 10**6
 
 
@@ -43,7 +43,8 @@ def smooth_hypotheses(constants: Hypotheses, filtered: FilterResult) -> SmoothRe
     """Smooth the series that `filtered` came from."""
     model, y = filtered.model, filtered._y
     system, length, n, m = model._system, y.shape[1], model.state_dim, model.obs_dim
-    room = _MORE_ROOM * constants.room
+    # Each hypothesis costs a backward step of n^3.
+    room = (_MORE_ROOM if n <= _FEW_STATES else _MORE_ROOM // 2) * constants.room
     constants = constants._replace(room=room, tolerance=constants.tolerance / 10, traces=True)
     size = memory_size(constants, n, m)
     stretch = max(_TRACED_NUMBERS // size, int(length**0.5))

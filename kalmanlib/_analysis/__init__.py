@@ -1,0 +1,1 @@
+"""`analyze`: choose a model, fit it with outliers and jumps, and say what happened."""

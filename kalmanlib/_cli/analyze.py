@@ -1,0 +1,157 @@
+"""`kalmanlib analyze`."""
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+from kalmanlib._analysis.result import Analysis, analyze_timeline
+from kalmanlib._analysis.timeline import calendar_of, lay_out
+from kalmanlib._calendar import labels
+from kalmanlib._calendar.find import is_time
+from kalmanlib._cli import inputs
+from kalmanlib._cli.families import read_sample
+from kalmanlib._cli.groups import Report, own_file
+from kalmanlib._cli.messages import speaking_of
+from kalmanlib._cli.summary import forecast_lines
+from kalmanlib._errors import KalmanlibWarning, silenced
+from kalmanlib._files.output import write_standard_output
+from kalmanlib._files.series import Series
+
+_JSON_FORMAT = 1
+
+
+@click.command("analyze")
+@click.option("--trend/--no-trend", default=None, help="Whether the level has a slope.")
+@click.option(
+    "--period",
+    type=click.FloatRange(0),
+    multiple=True,
+    metavar="P",
+    help="The season's period, or 0 for none; repeat for several. In rows, or on uneven times "
+    "in days or the unit of the times.",
+)
+@click.option("--log/--no-log", default=None, help="Whether to model the logarithm.")
+@inputs.result_options
+@click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run the groups of --by on this Dask cluster.")
+@inputs.data_options
+def command(
+    data: str | None,
+    example: str | None,
+    forecast: int,
+    output: str | None,
+    plot: str | None,
+    as_json: bool,
+    scheduler: str | None,
+    **options: Any,
+) -> None:
+    """Tell the outliers from the shifts in the series in DATA, and say what happened.
+
+    The trend, the season and the scale are chosen unless you give them. With --by, the exit
+    status is 1 if any group could not be handled.
+    """
+    path = inputs.data_path(data, example)
+    if as_json and output == "-":
+        raise click.UsageError("--json and -o - would both write to the screen")
+    if scheduler is not None and not options["by"]:
+        raise click.UsageError("--scheduler shares out the groups of --by, so it needs --by")
+    inputs.check_result_paths(output, plot, path)
+    inputs.announce_compiling()
+    every = inputs.read_data(path, options)
+    inputs.require_one_column(every, "analyze")
+    plots = [own_file(plot, series) for series in every] if plot else []
+    inputs.check_outputs([output, *plots], path)
+    choices = {
+        "trend": options["trend"],
+        "period": options["period"] or None,
+        "log": options["log"],
+    }
+    job = _Analyzing(choices, forecast, bool(output), plot)
+    report = inputs.run_job(job, every, options["jobs"], scheduler)
+    lines = inputs.write_result(report, output, plots)
+    if as_json:
+        document = {"format": _JSON_FORMAT, "series": report.records}
+        write_standard_output([json.dumps(document, indent=1, allow_nan=False), "\n"])
+    else:
+        click.echo("\n".join(lines), err=output == "-")
+    if not report.is_sound:
+        click.get_current_context().exit(1)
+
+
+@dataclass(frozen=True)
+class _Analyzing:
+    """The work on one series."""
+
+    choices: dict[str, Any]
+    forecast: int
+    tabulate: bool
+    plot: str | None
+
+    def __call__(self, series: Series) -> Report:
+        if series.options.spacing == "check" and _is_uneven(series):
+            series = replace(series, options=replace(series.options, spacing="uneven"))
+        y, exog, times, future = read_sample(series, self.forecast)
+        with speaking_of(y):
+            timeline = lay_out(y, exog, times, reads_index=series.options.spacing != "ignore")
+            analysis = analyze_timeline(timeline, **self.choices, progress=not series.group)
+            forecast = analysis.forecast(self.forecast, **future) if self.forecast else None
+        lines, table, ahead = str(analysis).splitlines(), None, None
+        if forecast:
+            ahead = forecast.to_frame()[["forecast_1", "lower_1", "upper_1"]]
+            ahead = ahead.set_axis(["forecast", "lower", "upper"], axis=1)
+            lines += ["", *forecast_lines(ahead)]
+        if self.plot:
+            title = series.title or Path(series.source).name
+            analysis.plot(own_file(self.plot, series), title=title, forecast=forecast or 0)
+        if self.tabulate:
+            table = analysis.to_frame()
+        if table is not None and ahead is not None:
+            added = ahead.rename(columns={"forecast": "signal"}).assign(outlier=False, shift=False)
+            table = pd.concat([table, added]).rename_axis(table.index.name)
+        return Report(lines, table, records=(_record(series, analysis, ahead),))
+
+
+def _is_uneven(series: Series) -> bool:
+    """Are its times distinct, yet on no calendar?"""
+    if not (series.is_timed and is_time(series.frame.index)):
+        return False
+    with silenced(KalmanlibWarning):
+        index = replace(series, options=replace(series.options, spacing="uneven")).table().index
+    return index.is_unique and calendar_of(index) is None
+
+
+def _record(series: Series, analysis: Analysis, ahead: pd.DataFrame | None) -> dict[str, Any]:
+    def rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+        known = table.notna() & ~table.isin([float("inf"), float("-inf")])
+        plain = table.astype(object).where(known, None)
+        plain.insert(0, "time", labels(table.index))
+        return plain.to_dict("records")
+
+    structure, fit, events = analysis._choice.structure, analysis.fit, analysis.events()
+    rule: Any = fit.rule
+
+    def of_kind(kind: str) -> list[dict[str, Any]]:
+        return rows(events[events["kind"] == kind].drop(columns="kind"))
+
+    return {
+        "group": series.group,
+        "rows": len(analysis.signal),
+        "model": {
+            "trend": structure.trend,
+            "periods": [season.period for season in structure.seasons],
+            "log": structure.log,
+            "parameters": fit.parameters,
+            "coefficients": fit.coefficients,
+            "outlier_rate": rule.outlier_rate,
+            "jump_rate": rule.jump_rate,
+            "converged": fit.converged,
+        },
+        "shifts": of_kind("shift"),
+        "outliers": of_kind("outlier"),
+        "undecided": next(iter(of_kind("undecided")), None),
+        "forecast": [] if ahead is None else rows(ahead),
+    }
