@@ -66,6 +66,7 @@ def test_groups_give_the_same_here_on_processes_and_on_a_cluster(run):
         assert run(f"{line} --scheduler {cluster.scheduler_address}")[1] == out
 
 
+@pytest.mark.filterwarnings("default::kalmanlib.RejectionWarning")
 @pytest.mark.parametrize(("row", "note"), [(50, "the last 3 rows are flagged"), (30, "has lost")])
 def test_filter_points_to_analyze(run, row, note):
     write(stepped(row=row))
