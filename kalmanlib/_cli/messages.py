@@ -24,7 +24,8 @@ def speaking_of(table: pd.DataFrame) -> Iterator[list[warnings.WarningMessage]]:
         return labels(table.index[[step - 1]])[0] if is_dated else match[0]
 
     def reworded(message: object) -> str:
-        text = re.sub(r"\bt = (\d+)", time, str(message)).replace("RLSIO f", "--method rlsio f")
+        text = re.sub(r"\bt = (\d+)", time, str(message))
+        text = text.replace("Switching and RLSIO", "kalmanlib analyze and --method rlsio")
         text = re.sub(r"^(exog|period|harmonics)\b", r"--\1", text)
         return re.sub("^y ", lambda _: f"column {', '.join(map(str, table.columns))} ", text)
 

@@ -109,7 +109,10 @@ def report(counters: Any, *, rejections: bool = True, doubts: bool = True) -> No
     else:
         return
     if 0 < counters["first_kept"][series] <= ends:
-        cause = "after a level shift a redescending rule loses the state, whereas RLSIO follows it"
+        cause = (
+            "after a level shift a redescending rule loses the state, whereas Switching and "
+            "RLSIO follow it"
+        )
     else:
         cause = (
             "that began with the first one, so the prior (initial_mean, initial_cov) does not fit. "

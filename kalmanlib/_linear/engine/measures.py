@@ -38,8 +38,10 @@ def log_density(sweep: Sweep) -> float:
 
 
 @inline
-def add_term(step: Step, own_density: bool, terms: Array, row: int) -> None:
+def add_term(step: Step, seen: bool, own_density: bool, terms: Array, row: int) -> None:
     """Add this step's log density to the likelihood, and keep it if `terms` has room."""
+    if not seen:
+        return
     if own_density:
         step.loglik[0] += step.log_density[0]
     else:

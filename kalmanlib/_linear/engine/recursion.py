@@ -5,11 +5,11 @@ offsets, and K = P[t|t-1] H' (H P[t|t-1] H' + R)^- the classical gain.
 """
 
 import functools
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 from kalmanlib._checks import Array
 from kalmanlib._jit import Tiered
-from kalmanlib._linear.engine import diffuse, exact, sparse, steps
+from kalmanlib._linear.engine import steps, variants
 from kalmanlib._linear.engine.diagnostics import needs_attention, note_doubts, note_step
 from kalmanlib._linear.engine.loading import (
     begin_series,
@@ -21,21 +21,14 @@ from kalmanlib._linear.engine.loading import (
 from kalmanlib._linear.engine.lowering import KERNEL_OPTIONS
 from kalmanlib._linear.engine.measures import add_term
 from kalmanlib._linear.engine.primitives import copy
-from kalmanlib._linear.engine.record import Record, write_gain, write_step
+from kalmanlib._linear.engine.record import Record, write_step
 from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.engine.system import System
 from kalmanlib._linear.engine.tuning import apply_rule, predict_memory
+from kalmanlib._linear.engine.variants import Products
 from kalmanlib._linear.engine.workspace import lay_out_step
 
 _COMPILE_TIME = 3.0
-
-Products: TypeAlias = Literal["plain", "blas", "sparse", "exact"]
-_STEPS: dict[Products, tuple[Any, Any, Any]] = {
-    "plain": (steps.predict_mean, steps.predict_cov, steps.classical),
-    "blas": (steps.predict_mean, steps.predict_large_cov, steps.classical),
-    "sparse": (sparse.predict_mean, sparse.predict_cov, sparse.classical),
-    "exact": (steps.predict_mean, exact.predict_cov, exact.classical),
-}
 
 
 @functools.cache
@@ -49,8 +42,9 @@ def recursion(
     """
     fixed_n, fixed_m = fixed or (0, 0)
     keeps_cov, own_density, folder, effort = rule.traits
-    is_sparse, has_residue = products == "sparse", products == "exact" and not keeps_cov
-    predict_mean, predict_cov, classical = _STEPS[products]
+    predict_mean, predict_cov, classical = variants.arithmetic(products)
+    find_pattern, write_gain, drop_residue = variants.extras(products, keeps_cov, gains)
+    predict_start, correct_start = variants.start(starts)
 
     def run(
         tuning: Any,
@@ -70,51 +64,40 @@ def recursion(
         for series in range(len(states.counters)):
             step = lay_out_step(workspace, n, m, states.memory[series])
             counters = begin_series(step, states, series)
-            start, settled, missing = int(counters["time"]), False, 0
-            pending = starts
+            start, settled, missing, pending = int(counters["time"]), False, 0, starts
             for t in range(length):
-                time, row = start + t, series * length + t
+                time, row, fresh = start + t, series * length + t, missing > 0
                 copy(observations, row * m, step.y, 0, m)
-                fresh = missing > 0
                 if t == 0 or varying:
                     fresh |= load_equations(step, system, time, t == 0)
-                    if is_sparse and (t == 0 or len(system.transition) > n * n):
-                        sparse.find_pattern(step)
+                    find_pattern(step, t == 0 or len(system.transition) > n * n)
 
                 # Predict.
                 predict_mean(step)  # x[t|t-1] = F x[t-1|t-1] + c
                 missing = steps.innovate(step)  # e = y[t] - H x[t|t-1] - d
-                fresh |= missing > 0
-                ordinary = True
-                if starts and pending:
-                    pending = diffuse.predict(step, states.start[series], time)
-                    ordinary = diffuse.hand_over(step, states.start[series])
-                    fresh |= pending
+                pending, ordinary = predict_start(step, states, series, time, pending)
                 predict_memory(tuning, step)
+                fresh |= missing > 0 or pending
 
-                # Correct, first as Kalman would.
+                # Correct: first as Kalman would, then as the rule sees fit.
                 if settled and not fresh:
                     steps.reuse_gain(step)  # shift = K e, with K and P as they were
                 else:
                     predict_cov(step)  # P[t|t-1] = F P[t-1|t-1] F' + Q
                     met = classical(step, fresh)  # shift = K e, P[t|t] = (I - K H) P[t|t-1]
-                    if starts and pending:
-                        diffuse.correct(step, states.start[series], ordinary, record.start, row)
+                    correct_start(step, states, series, pending, ordinary, record, row)
                     settled = can_settle and has_settled(step, t) and not met and not pending
                     note_doubts(step, met, counters, time)
-                if gains:
-                    write_gain(step, record, row)
-                weight, flagged = 1.0, False
-                if missing < m:
-                    if ordinary:
-                        weight, flagged = apply_rule(tuning, step, time - tuned_at, fresh)
-                        if has_residue:
-                            exact.drop_residue(step)
-                    add_term(step, own_density or not ordinary, record.log_density, row)
+                write_gain(step, record, row)
+                weight, flagged, seen = 1.0, False, missing < m
+                if seen and ordinary:
+                    weight, flagged = apply_rule(tuning, step, time - tuned_at, fresh)
+                    drop_residue(step)
                 steps.correct_mean(step)  # x[t|t] = x[t|t-1] + shift
 
                 # Record.
-                note_step(step, missing < m, weight, counters, time)
+                add_term(step, seen, own_density or not ordinary, record.log_density, row)
+                note_step(step, seen, weight, counters, time)
                 write_step(step, weight, flagged, record, row)
             end_series(step, states, series, length)
             news |= needs_attention(counters)

@@ -10,10 +10,11 @@ from kalmanlib._checks import Array, read_only
 from kalmanlib._jit import Repeated, Tiered
 from kalmanlib._linear.engine import exact, sparse
 from kalmanlib._linear.engine.record import Keep, Record, allocate
-from kalmanlib._linear.engine.recursion import Products, recursion
+from kalmanlib._linear.engine.recursion import recursion
 from kalmanlib._linear.engine.shapes import needs_python
 from kalmanlib._linear.engine.state import KIND, States
 from kalmanlib._linear.engine.system import System
+from kalmanlib._linear.engine.variants import Products
 from kalmanlib._linear.engine.workspace import workspace_size
 from kalmanlib._threads import share
 
