@@ -71,6 +71,18 @@ _ENTRIES = {
   note        = {Version of June 11, 2013},
   year        = {2013},
   doi         = {10.2139/ssrn.2123477},
+}
+
+% The refereed version. kalmanlib follows the preprint above, and was not checked against this one.
+@article{calvet2015,
+  author  = {Calvet, Laurent E. and Czellar, Veronika and Ronchetti, Elvezio},
+  title   = {Robust Filtering},
+  journal = {Journal of the American Statistical Association},
+  volume  = {110},
+  number  = {512},
+  pages   = {1591--1606},
+  year    = {2015},
+  doi     = {10.1080/01621459.2014.983520},
 }""",
 }
 _SOURCES = {
