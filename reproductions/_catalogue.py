@@ -4,7 +4,8 @@ An item's script has
 
 - a docstring, whose first line is its title;
 - ``def reproduce(run: Run) -> None``;
-- ``PAPER_CORE_SECONDS``, if it needs more than a few seconds of one core at the paper's sizes;
+- ``QUICK_CORE_SECONDS`` and ``PAPER_CORE_SECONDS``, if it needs more than a few seconds of one core
+  at that scale, and ``STANDARD_CORE_SECONDS`` if that is less than the paper's;
 - ``SNAPSHOT_TOLERANCE``, if another CPU's rounding can move its numbers by more than 1e-6.
 
 The docstring of the paper's ``__init__.py`` is its citation.
@@ -50,8 +51,16 @@ class Item:
     def load(self) -> ModuleType:
         return importlib.import_module(f"reproductions.{self.paper}.{self.name}")
 
-    def paper_core_seconds(self) -> float:
-        return getattr(self.load(), "PAPER_CORE_SECONDS", 5.0)
+    def core_seconds(self, scale: str) -> float:
+        """The rough cost that the script states."""
+        try:
+            stated = vars(self.load())
+        except Exception:  # running the item will report it
+            stated = {}
+        quick = stated.get("QUICK_CORE_SECONDS", 2.0)
+        paper = stated.get("PAPER_CORE_SECONDS", 2 * quick)
+        standard = stated.get("STANDARD_CORE_SECONDS", paper)
+        return {"quick": quick, "standard": standard, "paper": paper}[scale]
 
 
 def discover() -> list[Item]:

@@ -8,6 +8,7 @@ import click
 
 from kalmanlib._threads import as_threads
 from reproductions._catalogue import SCALES, Item, select
+from reproductions._cost import forecast, paper_cost
 
 _MAX_JOBS = 1024
 
@@ -19,8 +20,16 @@ _MAX_JOBS = 1024
     type=click.Choice(SCALES),
     default="quick",
     show_default=True,
-    help="quick: minutes. standard: the papers' sizes where they fit in half an hour. "
+    help="quick: a minute or two. standard: the papers' sizes where they fit in half an hour. "
     "paper: the papers' sizes throughout.",
+)
+@click.option(
+    "--at",
+    "exceptions",
+    type=(click.Choice(SCALES), str),
+    multiple=True,
+    metavar="SCALE ID",
+    help="Run this item or paper at another scale. Can be repeated.",
 )
 @click.option(
     "--out",
@@ -48,6 +57,7 @@ _MAX_JOBS = 1024
 def reproduce(
     names: tuple[str, ...],
     scale: str,
+    exceptions: tuple[tuple[str, str], ...],
     out: Path,
     jobs: int | None,
     scheduler: str | None,
@@ -63,59 +73,51 @@ def reproduce(
     items = select(names)
     if jobs is not None and scheduler is not None:
         raise click.UsageError("--jobs counts local processes, so it cannot go with --scheduler")
+    excepted = {item: other for other, name in exceptions for item in select([name])}
     if list_only:
         for item in items:
             click.echo(f"{item.id:<26}{item.title}")
-    elif estimate:
-        _print_cost(items, as_threads(jobs))
-    elif "failed" in _run(items, scale, seed, out, as_threads(jobs), scheduler):
+        return
+    usual = "paper" if estimate else scale
+    scales = {item: excepted.get(item, usual) for item in items}
+    if estimate:
+        click.echo(paper_cost(scales, as_threads(jobs)))
+    elif "failed" in _run(scales, scale, seed, out, as_threads(jobs), scheduler):
         raise click.exceptions.Exit(1)
 
 
 def _run(
-    items: list[Item], scale: str, seed: int, out: Path, jobs: int, scheduler: str | None
+    scales: dict[Item, str], scale: str, seed: int, out: Path, jobs: int, scheduler: str | None
 ) -> Counter[str]:
     # Imported here, so that --help and --list don't wait for matplotlib and pandas.
-    from reproductions._report import prepare, write_item, write_report
-    from reproductions._run import Run
+    from reproductions._report import prepare, write_report
+    from reproductions._suite import entries
+    from reproductions._summary import count_table
     from reproductions._workers import start_workers
 
-    entries = []
+    done = {}
     with closing(start_workers(jobs, scheduler)) as workers:
         prepare(out)
         if scale == "paper":
-            _print_cost(items, workers.cores)
-        click.echo(f"Scale {scale}, seed {seed}. A first run also compiles the filters.", err=True)
-        for item in items:
-            run = Run(item, scale, seed, workers, out / "checkpoints").execute()
-            entries.append(write_item(run, out))
-            click.echo(f"{item.id:<26}{run.verdict:<13}{item.title}")
-            for check in run.checks:
-                if not check.passed:
-                    click.echo(f"  {check.name}: {check.detail}", err=True)
-            if run.error:
-                click.echo(f"  {run.error}", err=True)
-    write_report(entries, out, scale, seed)
-    verdicts = Counter(entry["verdict"] for entry in entries)
+            click.echo(paper_cost(scales, workers.cores))
+        click.echo(f"Scale {scale}, seed {seed}. {forecast(scales, workers.cores)}", err=True)
+        for entry in entries(scales, seed, out, workers):
+            done[entry["id"]] = entry
+            click.echo(f"{entry['id']:<26}{entry['verdict']:<13}{entry['title']}")
+            for check in entry["checks"]:
+                if not check["passed"]:
+                    click.echo(f"  {check['name']}: {check['detail']}", err=True)
+            if entry["error"]:
+                click.echo(f"  {entry['error']}", err=True)
+    ordered = [done[item.id] for item in scales]
+    write_report(ordered, out, scale, seed)
+    header, rows = count_table(ordered)
+    for label, *counts in rows:
+        parts = (
+            f"{n} {word.lower()}" for word, n in zip(header[1:], counts, strict=True) if n != "0"
+        )
+        click.echo(f"{label}: {', '.join(parts) or 'none'}.")
+    verdicts = Counter(entry["verdict"] for entry in ordered)
     summary = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common())
-    click.echo(f"{summary}. Open {click.format_filename(out / 'index.html')}")
+    click.echo(f"Items: {summary}. Open {click.format_filename(out / 'index.html')}")
     return verdicts
-
-
-def _print_cost(items: list[Item], cores: int) -> None:
-    costs = {item.id: item.paper_core_seconds() for item in items}
-    total = sum(costs.values())
-    click.echo(
-        f"Estimated cost at paper scale: {total / 3600:.3g} core-hours, "
-        f"or about {_duration(total / cores)} on {cores} core{'s' * (cores > 1)}."
-    )
-    for name, seconds in costs.items():
-        if seconds >= 60:
-            click.echo(f"  {name:<26}{_duration(seconds)} of one core")
-
-
-def _duration(seconds: float) -> str:
-    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:,.0f} {unit}"
-    return f"{max(seconds, 2):.0f} seconds"

@@ -1,21 +1,42 @@
 """Render a report as one HTML page that needs no other file."""
 
 import base64
+import io
 from collections import Counter
 from collections.abc import Iterator
 from html import escape
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from reproductions._verdicts import MEANINGS
+from PIL import Image
+
+from reproductions import _summary as summary
+from reproductions._verdicts import MEANINGS, outcome
 
 SIGNATURE = "kalmanlib reproduce"
 
 _CSS = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
-       max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
-h2 { margin-top: 3rem; border-bottom: 2px solid } h3 { margin: 2.5rem 0 .3rem }
+       max-width: 76rem; margin: .8rem auto; padding: 0 1rem; overflow-wrap: break-word }
+h1 { font-size: 1.5rem; margin: 0 } header p { margin: .2rem 0 }
+h2 { margin-top: 2.5rem; border-bottom: 2px solid } h3 { margin: 2.5rem 0 .3rem }
+section p, section ul { max-width: 62rem }
+.findings { columns: 30rem; column-gap: 2rem; font-size: .87rem; line-height: 1.3;
+            margin: .4rem 0 }
+.findings div { break-inside: avoid }
+.findings h2 { font-size: .95rem; margin: 0; border: 0 }
+.findings ul { margin: .1rem 0 0; padding: 0 0 .4rem 1.1rem }
+.findings li { margin-bottom: .15rem }
+header .caution { font-size: .87rem; padding: .3rem .6rem; background: #fff4dc;
+                  border-left: 4px solid #c98500 }
+header .broken { background: #fde4e2; border-color: #b3261e }
+.counts :is(td, th):not(:first-child) { text-align: right }
+.cards { display: grid; grid-template-columns: repeat(auto-fill, minmax(10rem, 1fr)); gap: .7rem }
+.cards a { border: 1px solid #ddd; border-radius: .3rem; padding: .4rem; color: inherit;
+           font-size: .8rem; line-height: 1.3; text-decoration: none }
+.cards a:hover { border-color: #005a8e } .cards p { margin: .3rem 0 0 }
+.cards :is(img, .blank) { height: 7rem; object-fit: contain; margin-bottom: .4rem }
+.blank { display: grid; place-content: center; text-align: center; background: #f5f5f5 }
 a { color: #005a8e } img { display: block; width: 100%; max-width: 50rem } figure { margin: 1rem 0 }
 .scroll, pre { overflow-x: auto } figcaption, .note { font-size: .9rem; color: #555 }
 table { border-collapse: collapse; font-size: .87rem; margin: .5rem 0 }
@@ -28,7 +49,14 @@ thead th { border-bottom: 1px solid #555 }
          white-space: nowrap; background: #e8e8e8 }
 .exact { background: #c9ecd9 } .statistical { background: #d0e6f7 }
 .discrepant { background: #fde3b0 } .failed { background: #b3261e; color: #fff }
+.weak { background: #fff; outline: 1px dashed #777 }
+@media (max-width: 40rem) {
+  th, td { padding: .15rem .25rem } .counts { font-size: .75rem }
+  .checks thead { display: none } .checks td { display: block; border: 0 }
+  .checks td:last-child { border-bottom: 1px solid #ccc; color: #555; padding-bottom: .5rem }
+}
 """
+_THUMBNAIL = (360, 224)
 
 
 def render(report: dict[str, Any], folder: Path) -> str:
@@ -36,57 +64,83 @@ def render(report: dict[str, Any], folder: Path) -> str:
     return "\n".join(_page(report, folder)) + "\n"
 
 
-def size_note(size: dict[str, Any]) -> str:
-    """One of an item's sizes, in words."""
-    used, paper = (f"{size[key]:,.12g}" for key in ("used", "paper"))
-    if size["used"] < size["paper"]:
-        return f"Reduced size: {size['name']} {used}, for {paper} at paper scale."
-    return f"Size: {size['name']} {used}" + ("." if used == paper else f" (paper scale: {paper}).")
-
-
 def _page(report: dict[str, Any], folder: Path) -> Iterator[str]:
-    items = report["items"]
+    papers = summary.by_paper(report)
     yield '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
     yield f'<meta name="generator" content="{SIGNATURE}">'
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
     yield f"<title>kalmanlib: reproductions</title><style>{_CSS}</style></head><body>"
-    yield "<h1>Which published numbers hold?</h1>"
-    versions = ", ".join(f"{name} {number}" for name, number in report["versions"].items())
-    yield _tag("p", f"Scale {report['scale']}, seed {report['seed']}; {versions}.", "note")
-    counts = Counter(item["verdict"] for item in items)
+    yield from _first_screen(report)
+    for paper, items in papers.items():
+        yield _tag("h2", summary.paper_name(paper)) + _tag("p", items[0]["citation"], "note")
+        yield f'<nav class="cards">{"".join(_card(item, folder) for item in items)}</nav>'
+    yield _tag("h2", "What the verdicts mean")
+    counts = Counter(item["verdict"] for item in report["items"])
     yield _grid(
         ["Verdict", "Items", "Meaning"],
         [[_badge(word), str(counts[word]), escape(text)] for word, text in MEANINGS.items()],
     )
-    yield _grid(
-        ["Item", "Verdict", "Title"],
-        [[_link(f"#{i['id']}", i["id"]), _badge(i["verdict"]), escape(i["title"])] for i in items],
-    )
-    for (paper, citation), group in groupby(items, lambda i: (i["paper"], i["citation"])):
-        yield _tag("h2", paper) + _tag("p", citation)
-        for item in group:
+    yield _tag("p", "A check is too weak if it could miss a difference of half the printed value.")
+    for paper, items in papers.items():
+        yield "<section>" + _tag("h2", f"{summary.paper_name(paper)}, item by item")
+        for item in items:
             yield from _item(item, folder)
-    yield "</body></html>"
+        yield "</section>"
+    versions = ", ".join(f"{name} {number}" for name, number in report["versions"].items())
+    yield _tag("p", f"Made with {versions}.", "note") + "</body></html>"
+
+
+def _first_screen(report: dict[str, Any]) -> Iterator[str]:
+    yield "<header><h1>Which published numbers hold?</h1>"
+    if failed := [_link(i["id"], i["id"]) for i in report["items"] if i["verdict"] == "failed"]:
+        yield f'<p class="caution broken">Checks of ours failed in {", ".join(failed)}.</p>'
+    header, rows = summary.count_table(report["items"])
+    if rows:
+        yield _grid(header, [list(map(escape, row)) for row in rows], "counts")
+    yield '<div class="findings">'
+    for paper, items in summary.by_paper(report).items():
+        lines = [
+            f"<li>{escape(text)} {_link(name, name.partition('/')[2])}</li>"
+            for name, text in summary.findings(items)
+        ]
+        if lines:
+            yield f"<div>{_tag('h2', summary.paper_name(paper))}<ul>{''.join(lines)}</ul></div>"
+    yield "</div>"
+    if report["scale"] == "quick":
+        yield _tag("p", summary.QUICK, "caution")
+    yield _tag("p", f"{summary.scale_note(report)}. {summary.limits(report)}", "note") + "</header>"
+
+
+def _card(item: dict[str, Any], folder: Path) -> str:
+    label, _, subject = item["title"].partition(": ")
+    if item["figures"]:
+        with Image.open(folder / item["figures"][0]["png"]) as original:
+            image, png = original.convert("RGB"), io.BytesIO()
+        image.thumbnail(_THUMBNAIL)
+        image.quantize(64, Image.Quantize.FASTOCTREE).save(png, "png")
+        picture = _image(png.getvalue(), "")
+    else:
+        passed = sum(check["passed"] for check in item["checks"])
+        picture = f'<div class="blank">{passed} of {len(item["checks"])} checks passed</div>'
+    text = f"{_tag('b', label)} {_badge(item['verdict'])}{_tag('p', subject)}"
+    return f'<a href="#{escape(item["id"])}">{picture}{text}</a>'
 
 
 def _item(item: dict[str, Any], folder: Path) -> Iterator[str]:
     yield f'<h3 id="{escape(item["id"])}">{escape(item["title"])} {_badge(item["verdict"])}</h3>'
     yield _tag("p", item["description"])
+    yield from (_tag("p", f"Finding: {text}") for _, text in summary.findings([item]))
     if item["error"]:
         yield _tag("pre", item["traceback"])
-    if notes := item["assumptions"] + [size_note(size) for size in item["sizes"]]:
+    if notes := item["assumptions"] + [summary.size_note(size) for size in item["sizes"]]:
         yield f"<b>Assumptions and sizes</b><ul>{''.join(_tag('li', n) for n in notes)}</ul>"
     for figure in item["figures"]:
-        image = base64.b64encode((folder / figure["png"]).read_bytes()).decode()
-        yield f'<figure><img alt="{escape(item["title"])}" src="data:image/png;base64,{image}">'
+        yield "<figure>" + _image((folder / figure["png"]).read_bytes(), item["title"])
         yield _tag("figcaption", f"{figure['caption']} ({figure['pdf']})") + "</figure>"
     for table in item["tables"]:
         yield from _table(table)
-    rows = [
-        [escape(c["name"]), _badge(c["kind"] if c["passed"] else "failed"), escape(c["detail"])]
-        for c in item["checks"]
-    ]
-    yield _grid(["Check", "Outcome", "Numbers"], rows)
+    rows = [[escape(c["name"]), _badge(outcome(c)), escape(c["detail"])] for c in item["checks"]]
+    yield _grid(["Check", "Outcome", "Numbers"], rows, "checks")
 
 
 def _table(table: dict[str, Any]) -> Iterator[str]:
@@ -112,6 +166,11 @@ def _grid(header: list[str], rows: list[list[str]], style: str = "") -> str:
     )
 
 
+def _image(png: bytes, description: str) -> str:
+    data = base64.b64encode(png).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
+
+
 def _tag(name: str, text: str, style: str = "") -> str:
     attribute = f' class="{escape(style)}"' if style else ""
     return f"<{name}{attribute}>{escape(text)}</{name}>"
@@ -121,5 +180,5 @@ def _badge(word: str) -> str:
     return _tag("span", word, f"badge {word}")
 
 
-def _link(target: str, text: str) -> str:
-    return f'<a href="{escape(target)}">{escape(text)}</a>'
+def _link(item_id: str, text: str) -> str:
+    return f'<a href="#{escape(item_id)}">{escape(text)}</a>'

@@ -17,7 +17,7 @@ from reproductions._html import SIGNATURE, render
 from reproductions._run import Drawing, Run
 from reproductions._style import STYLE
 from reproductions._tables import Table
-from reproductions._verdicts import Check
+from reproductions._verdicts import Check, tally
 
 FORMAT = 1
 _LISTED_VALUES = 500  # a check of more values than this is reported by its summary alone
@@ -63,6 +63,8 @@ def write_item(run: Run, out: Path) -> dict[str, Any]:
         "citation": item.citation,
         "title": item.title,
         "description": item.description,
+        "scale": run.scale,
+        "findings": run.findings,
         "assumptions": run.assumptions,
         "sizes": [size._asdict() for size in run.sizes],
         "checks": [_check_entry(check) for check in run.checks],
@@ -85,6 +87,7 @@ def write_report(entries: list[dict[str, Any]], out: Path, scale: str, seed: int
         "versions": versions | {name: version(name) for name in _LIBRARIES},
         "seed": seed,
         "scale": scale,
+        "counts": tally(entries),
         "items": entries,
     }
     write_text(out / "report.json", json.dumps(report, indent=1, allow_nan=False) + "\n")
@@ -114,7 +117,8 @@ def _write_table(table: Table, out: Path, stem: str) -> dict[str, Any]:
 
 
 def _check_entry(check: Check) -> dict[str, Any]:
-    return vars(check) | {key: _listed(getattr(check, key)) for key in ("ours", "expected", "z")}
+    lists = ("ours", "expected", "z", "detectable")
+    return vars(check) | {key: _listed(getattr(check, key)) for key in lists}
 
 
 def _listed(values: Array | None) -> list[float | None] | None:

@@ -17,10 +17,11 @@ from tqdm import tqdm
 
 from kalmanlib._checks import Array
 from reproductions._catalogue import Item
+from reproductions._comparisons import Checks
 from reproductions._style import STYLE, WIDTH
 from reproductions._tables import Table
 from reproductions._tasks import Checkpoints, Task, generator
-from reproductions._verdicts import Checks, verdict
+from reproductions._verdicts import verdict
 from reproductions._workers import WorkerError, Workers
 
 Number = TypeVar("Number", int, float)
@@ -52,10 +53,12 @@ class Run(Checks):
         seed: int = 0,
         workers: Workers | None = None,
         checkpoints: Path | None = None,
+        progress: bool = True,
     ) -> None:
         super().__init__()
         self.item, self.scale, self.seed = item, scale, seed
         self.assumptions: list[str] = []
+        self.findings: list[str] = []
         self.sizes: list[Size] = []
         self.drawings: list[Drawing] = []
         self.tables: list[Table] = []
@@ -64,7 +67,7 @@ class Run(Checks):
         self.traceback: str | None = None
         self.seconds = 0.0
         self.computed = self.resumed = 0
-        self._workers = workers or Workers()
+        self._workers, self._progress = workers or Workers(), progress
         self._checkpoints = Checkpoints(checkpoints, item.id) if checkpoints else None
 
     @property
@@ -101,9 +104,17 @@ class Run(Checks):
         if text not in self.assumptions:
             self.assumptions.append(text)
 
+    def finding(self, text: str) -> None:
+        """One sentence, with its numbers, for the report's first screen. A check must back it."""
+        self.findings.append(text)
+
     def rng(self, stream: str = "") -> np.random.Generator:
         """A new generator for this item and seed. Items that name the same stream share draws."""
         return generator(self.seed, stream or self.item.id)
+
+    def replicate_rng(self, function: Callable[..., Any]) -> np.random.Generator:
+        """The generator of `function`'s first replicate, to redo that one by other means."""
+        return generator(self.seed, Task(function, {}, self.seed, 0).stream)
 
     def replicates(
         self,
@@ -178,6 +189,7 @@ class Run(Checks):
                 total=len(tasks),
                 initial=len(results),
                 unit="task",
+                disable=not self._progress,
                 leave=not live,
                 delay=0 if live else 5,
                 mininterval=0.1 if live else 10,

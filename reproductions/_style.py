@@ -25,6 +25,7 @@ STYLE: dict[Any, Any] = {
     "ytick.major.width": 0.6,
     "lines.linewidth": 1.0,
     "lines.markersize": 3.5,
+    "hatch.linewidth": 0.4,
     "legend.fontsize": 8.5,
     "legend.frameon": False,
     "savefig.dpi": 200,

@@ -1,8 +1,10 @@
 """A replicate as a task: its seed, its identity, and its checkpoint."""
 
+import contextlib
 import hashlib
 import json
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -38,7 +40,20 @@ class Task:
 
     def compute(self) -> Array:
         rng = generator(self.seed, self.stream, self.index)
-        return np.asarray(self.function(rng, **self.settings), dtype=float)
+        with _compiled_at_once():
+            return np.asarray(self.function(rng, **self.settings), dtype=float)
+
+
+@contextlib.contextmanager
+def _compiled_at_once() -> Iterator[None]:
+    """Replicates always end up compiling their filters, so interpreting them first is a waste."""
+    unset = "KALMANLIB_COMPILE" not in os.environ
+    os.environ.setdefault("KALMANLIB_COMPILE", "always")
+    try:
+        yield
+    finally:
+        if unset:
+            os.environ.pop("KALMANLIB_COMPILE", None)
 
 
 class Checkpoints:

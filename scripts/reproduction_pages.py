@@ -1,4 +1,4 @@
-"""Turn a report of ``kalmanlib reproduce`` into one documentation page per paper.
+"""Turn a report of ``kalmanlib reproduce`` into the manual's summary and a page per paper.
 
 Usage: python scripts/reproduction_pages.py REPORT_DIR [--out docs/reproductions]
 """
@@ -8,19 +8,21 @@ import json
 import re
 import sys
 from collections.abc import Iterator
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from PIL import Image
 
 from kalmanlib._atomic import atomic_path, write_text
+from reproductions import _summary as summary
 from reproductions._catalogue import select
-from reproductions._html import size_note
 from reproductions._report import FORMAT
+from reproductions._verdicts import outcome
 
 DOCS = Path(__file__).resolve().parent.parent / "docs" / "reproductions"
 IMAGE_WIDTH, IMAGE_COLOURS = 1000, 128
+NUMBERED = re.compile("figure|table")
+GENERATED = "<!-- Written by scripts/reproduction_pages.py. Edit the items, not this page. -->"
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -38,9 +40,11 @@ def write_pages(folder: Path, out: Path) -> None:
     report = json.loads((folder / "report.json").read_text(encoding="utf-8"))
     if not isinstance(report, dict) or report.get("format") != FORMAT:
         raise ValueError(f"{folder / 'report.json'} is not a report of format {FORMAT}")
-    papers = {name: list(items) for name, items in groupby(report["items"], lambda i: i["paper"])}
+    papers = summary.by_paper(report)
     for paper, items in papers.items():
-        if missing := {item.id for item in select([paper])} - {item["id"] for item in items}:
+        # Reports without counts are older than the items that are neither figures nor tables.
+        needed = {i.id for i in select([paper]) if "counts" in report or NUMBERED.match(i.name)}
+        if missing := needed - {item["id"] for item in items}:
             raise ValueError(f"the report lacks {', '.join(sorted(missing))}")
     for paper, items in papers.items():
         (out / paper).mkdir(parents=True, exist_ok=True)
@@ -51,6 +55,9 @@ def write_pages(folder: Path, out: Path) -> None:
             stale.unlink()
         write_text(out / f"{paper}.md", "\n\n".join(page(report, items)) + "\n")
         print(out / f"{paper}.md")
+    if "counts" in report and len(report["items"]) == len(select([])):
+        write_text(out / "summary.md", "\n\n".join(summary_page(report)) + "\n")
+        print(out / "summary.md")
 
 
 def shrink(source: Path, target: Path) -> None:
@@ -61,17 +68,45 @@ def shrink(source: Path, target: Path) -> None:
         image.quantize(IMAGE_COLOURS, Image.Quantize.MEDIANCUT).save(scratch, optimize=True)
 
 
+def summary_page(report: dict[str, Any]) -> Iterator[str]:
+    yield GENERATED
+    yield "# What holds"
+    yield f"From `{command(report, report['items'])}`. See [how we count](index.md#counts)."
+    yield grid(*summary.count_table(report["items"]), align="--:")
+    yield text(summary.limits(report))
+    yield "## Findings"
+    for paper, items in summary.by_paper(report).items():
+        yield f"### {text(summary.paper_name(paper))}"
+        yield "\n".join(
+            f"- {text(finding)} (`{name}`)" for name, finding in summary.findings(items)
+        )
+
+
+def command(report: dict[str, Any], items: list[dict[str, Any]], *names: str) -> str:
+    words = ["kalmanlib reproduce", *names, f"--scale {report['scale']}"]
+    words += [f"--at {i['scale']} {i['id']}" for i in items if scale(report, i) != report["scale"]]
+    return " ".join([*words, f"--seed {report['seed']}"])
+
+
+def scale(report: dict[str, Any], item: dict[str, Any]) -> str:
+    return item.get("scale", report["scale"])
+
+
 def page(report: dict[str, Any], items: list[dict[str, Any]]) -> Iterator[str]:
     paper = items[0]["paper"]
-    yield "<!-- Written by scripts/reproduction_pages.py. Edit the items, not this page. -->"
-    yield f"# {paper}"
+    yield GENERATED
+    yield f"# {text(summary.paper_name(paper))}"
     yield text(items[0]["citation"])
     yield (
-        f"From `kalmanlib reproduce {paper} --scale {report['scale']} --seed {report['seed']}`, "
-        f"version {report['versions']['kalmanlib']}. See [what the verdicts mean](index.md) and "
-        f"the [errata](../errata/{paper}.md)."
+        f"From `{command(report, items, paper)}`, version {report['versions']['kalmanlib']}. See "
+        f"[what the verdicts mean](index.md) and the [errata](../errata/{paper}.md)."
     )
-    yield grid(["Item", "Verdict", "Title"], [[i["id"], i["verdict"], i["title"]] for i in items])
+    yield summary.LIMITS
+    header, counts = summary.count_table(items)
+    if counts:
+        yield grid(header, counts, align="--:")
+    rows = [[i["id"], i["verdict"], scale(report, i), i["title"]] for i in items]
+    yield grid(["Item", "Verdict", "Scale", "Title"], rows)
     for item in items:
         yield from section(item)
 
@@ -79,9 +114,10 @@ def page(report: dict[str, Any], items: list[dict[str, Any]]) -> Iterator[str]:
 def section(item: dict[str, Any]) -> Iterator[str]:
     yield f"## {text(item['title'])}"
     yield f"`{item['id']}`: **{item['verdict']}**. {text(item['description'])}"
+    yield from (f"**Finding.** {text(finding)}" for _, finding in summary.findings([item]))
     if item["error"]:
         yield text(item["error"])
-    if notes := item["assumptions"] + [size_note(size) for size in item["sizes"]]:
+    if notes := item["assumptions"] + [summary.size_note(size) for size in item["sizes"]]:
         yield "Assumptions and sizes:"
         yield "\n".join(f"- {text(note)}" for note in notes)
     for figure in item["figures"]:
@@ -95,7 +131,7 @@ def section(item: dict[str, Any]) -> Iterator[str]:
         yield grid(table["columns"], rows, align="--:")
     yield grid(
         ["Check", "Outcome", "Numbers"],
-        [[c["name"], c["kind"] if c["passed"] else "failed", c["detail"]] for c in item["checks"]],
+        [[c["name"], outcome(c), c["detail"]] for c in item["checks"]],
     )
 
 

@@ -1,10 +1,9 @@
 """What the paper's three applications share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
@@ -39,11 +38,21 @@ def particle_filter(particles: int, density: Any, counts: bool = False) -> kl.Pa
     return kl.ParticleFilter(particles, density, counts=counts, threads=1, progress=False)
 
 
-def among_paths(run: Run, name: str, printed: ArrayLike, values: Array) -> None:
-    """The paper's values, from one path, could be one more row of `values`."""
-    count = len(values)
-    error = values.std(axis=0, ddof=1) * np.sqrt(1 + 1 / count)
-    run.statistical(name, printed, values.mean(axis=0), error=error, df=count - 1)
+def among_paths(
+    run: Run,
+    name: str,
+    printed: float,
+    values: Array,
+    forth: Callable[..., Array],
+    back: Callable[..., Array],
+) -> None:
+    """The paper's value, from one path, could be one more of `values`.
+
+    `forth` makes them nearly normal, and `back` undoes it.
+    """
+    normal = forth(values)
+    error = normal.std(ddof=1) * np.sqrt(1 + 1 / len(values))
+    run.statistical(name, forth(printed), normal.mean(), error=error, df=len(values) - 1, back=back)
 
 
 def boxplots(axes: Any, samples: Array, labels: Sequence[str], colours: Sequence[str]) -> None:

@@ -6,7 +6,11 @@ import numpy as np
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
+from reproductions import _dense as dense
+from reproductions._comparisons import z_limit
+from reproductions._run import Run
 from reproductions._style import BLUE, GREEN, ORANGE, RED
+from reproductions.calvet2013 import _equations as equations
 from reproductions.calvet2013._common import added, particle_filter, seed_from
 
 MODEL = kl.LinearModel(
@@ -19,24 +23,85 @@ MODEL = kl.LinearModel(
 )
 FILTERS, COLOURS = ("KF", "RobKF", "PF", "RobPF"), (RED, GREEN, ORANGE, BLUE)
 PARTICLES, KAPPA, C = 10**4, 3.0856, 7.2646
+_REPLAYED_STEPS, _REPLAYED_PARTICLES = 60, 40
 
 
-def divergences(rng: np.random.Generator, eta: float, steps: int, particles: int) -> Array:
-    """(1.3) by filter and time. Without `particles`, only for the two Kalman filters."""
-    _, y, outliers = MODEL.simulate(steps, rng, added(eta))
-    informed = MODEL.replace(obs_cov=np.multiply.outer(1 + eta**2 * outliers, np.eye(2)))
-    exact, seed = kl.Kalman().filter(informed, y), seed_from(rng)
-    densities = (kl.Gaussian(), kl.RobustGaussian(C)) if particles else ()
-    results: tuple[Any, ...] = (
-        *(rule.filter(MODEL, y) for rule in (kl.Kalman(), kl.RLS(b=KAPPA))),
-        *(particle_filter(particles, density).filter(MODEL, y, seed) for density in densities),
-    )
-    return np.array(
-        [kl.gaussian_kl_divergence(r.mean, r.cov, exact.mean, exact.cov) for r in results]
-    )
+class Experiment:
+    """One path and its filters. Without `particles`, only the two Kalman filters."""
+
+    def __init__(self, rng: np.random.Generator, eta: float, steps: int, particles: int) -> None:
+        _, self.y, outliers = MODEL.simulate(steps, rng, added(eta))
+        self.informed = MODEL.replace(obs_cov=np.multiply.outer(1 + eta**2 * outliers, np.eye(2)))
+        self.exact, self.seed = kl.Kalman().filter(self.informed, self.y), seed_from(rng)
+        densities = (kl.Gaussian(), kl.RobustGaussian(C)) if particles else ()
+        self.swarms = [particle_filter(particles, density) for density in densities]
+        self.results: list[Any] = [
+            *(rule.filter(MODEL, self.y) for rule in (kl.Kalman(), kl.RLS(b=KAPPA))),
+            *(swarm.filter(MODEL, self.y, self.seed) for swarm in self.swarms),
+        ]
+
+    def divergences(self) -> Array:
+        """(1.3) by filter and time."""
+        exact = self.exact.mean, self.exact.cov
+        return np.array([kl.gaussian_kl_divergence(r.mean, r.cov, *exact) for r in self.results])
+
+    def check(self, run: Run) -> None:
+        """Redo these very filter calls from the paper's equations."""
+        mean, cov = dense.recursion(self.informed, self.y, dense.classical)
+        for name, correct, result in (
+            ("KF is (4.6) to (4.12)", dense.classical, self.results[0]),
+            ("RobKF is (4.13) with kappa = 3.0856", dense.clipped(3.0856), self.results[1]),
+        ):
+            expected = dense.flat(*dense.recursion(MODEL, self.y, correct))
+            run.agrees(name, expected, dense.flat(result.mean, result.cov), within=1e-8)
+        self._replay(run, 0)
+        self._replay(run, 1)
+        means, covs = (np.array([getattr(r, key) for r in self.results]) for key in ("mean", "cov"))
+        ratio, gap = np.linalg.solve(cov, covs), mean - means
+        distance = np.einsum("fti,tij,ftj->ft", gap, np.linalg.inv(cov), gap)
+        formula = np.trace(ratio, axis1=2, axis2=3) + distance - np.linalg.slogdet(ratio)[1] - 2
+        finite = np.linalg.det(covs) > 1e-8  # a collapsed swarm's determinant is rounding noise
+        name = "the divergences are section 4.2's, from the filter that knows the outliers"
+        run.agrees(name, formula[finite] / 2, self.divergences()[finite], within=1e-6)
+
+    def _replay(self, run: Run, which: int) -> None:
+        """Follow the particles behind a result through the three steps of section 3.6.2."""
+        stream, result = self.swarms[which].online(MODEL, self.seed), self.results[2 + which]
+        weights, moments, moves = [], [], []
+        for t, y in enumerate(self.y[:_REPLAYED_STEPS]):
+            mean, cov = 0.9 * stream.mean, 0.81 * stream.cov + np.eye(2)
+            stream.update(y)
+            x, shares = stream.states, stream.probabilities
+            standard = np.linalg.solve(np.linalg.cholesky(cov), (x - mean).T)
+            moves.append([standard.mean(), np.mean(standard**2) - 1])
+            predicted = x @ MODEL.observation.T
+            some = np.linspace(0, len(x) - 1, _REPLAYED_PARTICLES).astype(int)
+            law = y, predicted[some], np.broadcast_to(np.eye(2), (len(some), 2, 2))
+            if which:
+                logs = equations.log_robust(*law, predicted.mean(axis=0), 7.2646)
+            else:
+                logs = equations.log_normal(*law)
+            weights.append([logs - logs.max(), np.log(shares[some] / shares[some].max())])
+            spread = np.cov(x.T, aweights=shares, bias=True)
+            moments.append(
+                [dense.flat(shares @ x, spread), dense.flat(result.mean[t], result.cov[t])]
+            )
+        name = FILTERS[2 + which]
+        density = "(3.2) with c = 7.2646 and the particles' mean as mu_t" if which else "Gaussian"
+        run.agrees(f"{name}'s log weights are {density}", *np.swapaxes(weights, 0, 1), within=1e-3)
+        run.agrees(
+            f"{name} reports those particles' moments", *np.swapaxes(moments, 0, 1), within=1e-8
+        )
+        error = np.std(moves, axis=0, ddof=1) / np.sqrt(len(moves))
+        run.agrees(
+            f"{name} resamples and moves them by the model: standardised mean, and variance less 1",
+            0,
+            np.mean(moves, axis=0),
+            within=z_limit(4, len(moves) - 1) * error,
+        )
 
 
 def summaries(rng: np.random.Generator, eta: float, steps: int, particles: int) -> Array:
     """Each filter's mean and largest divergence."""
-    curves = divergences(rng, eta, steps, particles)
+    curves = Experiment(rng, eta, steps, particles).divergences()
     return np.array([curves.mean(axis=1), curves.max(axis=1)])

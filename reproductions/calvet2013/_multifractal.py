@@ -1,12 +1,12 @@
 """Figures 1 and 5: the accuracy (1.3) of the standard and robust filters of a multifractal."""
 
 import numpy as np
-from scipy import stats
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
 from reproductions._run import Run
 from reproductions._style import BLACK, BLUE, GREY, RED
+from reproductions.calvet2013 import _equations as equations
 from reproductions.calvet2013._common import SCALED, SETTINGS, STEPS, added, twin_paths
 
 COMPONENTS, ETA = 6, 4
@@ -15,20 +15,6 @@ FILTERS = ("standard", "robust")
 
 def _model(dim: int) -> kl.MSM | kl.BivariateMSM:
     return kl.MSM(COMPONENTS) if dim == 1 else kl.BivariateMSM(COMPONENTS)
-
-
-def _dense_filter(model: kl.MSM | kl.BivariateMSM, y: Array) -> list[Array]:
-    """(3.15) written out, as an independent check."""
-    x, dim = model.states, y.shape[1]
-    means = np.outer((x - 1).sum(axis=1), [0, 1][:dim])
-    shape = np.array([[1, 0.5], [0.5, 1]])[:dim, :dim]
-    laws = zip(means, x.prod(axis=1), strict=True)
-    densities = np.array([stats.multivariate_normal(m, v * shape).pdf(y) for m, v in laws])
-    filtered = [model.initial]
-    for weights in densities.T:
-        joint = weights * (filtered[-1] @ model.transition)
-        filtered.append(joint / joint.sum())
-    return filtered
 
 
 def _informed(model: kl.BivariateMSM, outliers: Array) -> kl.FiniteStateModel:
@@ -42,37 +28,45 @@ def _informed(model: kl.BivariateMSM, outliers: Array) -> kl.FiniteStateModel:
     )
 
 
-def _experiment(rng: np.random.Generator, dim: int) -> tuple[list[kl.Simulation], Array]:
-    """A clean and a contaminated path, and the divergences by setting, filter and time."""
+def _experiment(rng: np.random.Generator, dim: int) -> tuple[list[kl.Simulation], Array, Array]:
+    """A clean and a contaminated path; log probabilities and divergences by setting and filter."""
     model = _model(dim)
-    paths = clean, dirty = twin_paths(model, rng, SCALED if dim == 1 else added(ETA))
-    standard, robust = kl.FiniteStateFilter(), kl.FiniteStateFilter(kl.RobustGaussian(alpha=0.01))
+    paths = _, dirty = twin_paths(model, rng, SCALED if dim == 1 else added(ETA))
+    methods = kl.FiniteStateFilter(), kl.FiniteStateFilter(kl.RobustGaussian(alpha=0.01))
+    logs = np.array(
+        [[m.filter(model, path.observations).log_probabilities for m in methods] for path in paths]
+    )
     # Whoever knows which observations were multiplied can divide them again.
-    exact = [standard.filter(model, clean.observations)] * 2
+    exact = logs[[0, 0], :1]
     if isinstance(model, kl.BivariateMSM):
-        exact[1] = standard.filter(_informed(model, dirty.outliers), dirty.observations)
-    divergences = [
-        [
-            kl.kl_divergence(
-                method.filter(model, path.observations).log_probabilities,
-                truth.log_probabilities,
-                log=True,
-            )
-            for method in (standard, robust)
-        ]
-        for path, truth in zip(paths, exact, strict=True)
-    ]
-    return paths, np.array(divergences)
+        informed = _informed(model, dirty.outliers)
+        exact[1] = methods[0].filter(informed, dirty.observations).log_probabilities
+    return paths, logs, kl.kl_divergence(logs, np.broadcast_to(exact, logs.shape), log=True)
 
 
 def average_divergences(rng: np.random.Generator, dim: int) -> Array:
-    return _experiment(rng, dim)[1].mean(axis=-1)
+    return _experiment(rng, dim)[2].mean(axis=-1)
+
+
+def _check_filters(run: Run, paths: list[kl.Simulation], logs: Array, divergences: Array) -> None:
+    """The filters that are drawn, against (3.15) and (3.16) with the full matrix."""
+    clean, dirty = (path.observations for path in paths)
+    dense = [
+        equations.multifractal_filter(dirty, COMPONENTS, robust)[1] for robust in (False, True)
+    ]
+    run.agrees("the standard filter is (3.15)", dense[0], np.exp(logs[1, 0]), within=1e-9)
+    name = "the robust filter is (3.16) with (3.2) and the c of Table 1"
+    run.agrees(name, dense[1], np.exp(logs[1, 1]), within=1e-3)
+    robust = equations.multifractal_filter(clean, COMPONENTS, robust=True)[1]
+    expected = np.sum(robust * (np.log(robust) - logs[0, 0]), axis=1)
+    run.agrees("its divergence on clean data is (1.3)", expected, divergences[0, 1], within=1e-3)
 
 
 def accuracy_figure(run: Run, dim: int, caption: str, paths: int) -> None:
     run.assume("The paper's path is lost: one new path is drawn, and the claims use others.")
     run.assume("The exact filter of (1.3) knows the dates of the outliers, as in section 4.2.")
-    shown, divergences = _experiment(run.rng(), dim)
+    shown, logs, divergences = _experiment(run.rng(), dim)
+    _check_filters(run, shown, logs, divergences)
     t = np.arange(1, STEPS + 1)
     _, axes = run.figure(caption, dim + 2, 2, height=1.35 * dim + 3.2, sharex=True, sharey="row")
     columns = {"t": t}
@@ -93,13 +87,6 @@ def accuracy_figure(run: Run, dim: int, caption: str, paths: int) -> None:
 
     averages = run.replicates(average_divergences, paths, dim=dim)
     (_, clean_robust), (standard, _) = np.median(averages, axis=0)
-    model, y = _model(dim), shown[0].observations
-    run.agrees(
-        "without outliers the standard filter is exact: (3.15) with the full matrix",
-        _dense_filter(model, y)[-1],
-        kl.FiniteStateFilter().filter(model, y).probabilities[-1],
-        within=1e-10,
-    )
     run.claim(
         "robustness costs little on clean data: the median path's mean divergence, relative to "
         "the standard filter's under contamination",

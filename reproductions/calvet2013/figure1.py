@@ -7,9 +7,10 @@ filter jumps at outliers for the standard filter, and far less with c = 5.1413.
 from reproductions._run import Run
 from reproductions.calvet2013._multifractal import accuracy_figure
 
-PAPER_CORE_SECONDS = 5
+QUICK_CORE_SECONDS = 2
+PAPER_CORE_SECONDS = 10
 
 
 def reproduce(run: Run) -> None:
     caption = "Observations (outliers dotted) and each filter's divergence from the exact filter."
-    accuracy_figure(run, 1, caption, run.size("paths", quick=20, standard=200, paper=200))
+    accuracy_figure(run, 1, caption, run.size("paths", quick=12, standard=200, paper=200))

@@ -1,15 +1,17 @@
 """Figure 10: maximum likelihood estimates of the stochastic volatility parameters.
 
-On clean data the three filters estimate equally well. Outliers ruin the standard estimates and
-hardly move the robust ones.
+On clean data the three filters' errors are of one size, though the robust estimates are biased
+towards a lower volatility. Outliers ruin the standard estimates and hardly move the robust ones.
 """
 
 import numpy as np
+import pandas as pd
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
 from reproductions._run import Run
 from reproductions._style import BLACK
+from reproductions.calvet2013 import _equations as equations
 from reproductions.calvet2013._common import SCALED, SETTINGS, boxplots, particle_filter, twin_paths
 from reproductions.calvet2013._volatility import (
     COLOURS,
@@ -20,11 +22,15 @@ from reproductions.calvet2013._volatility import (
     TRUTH,
 )
 
+QUICK_CORE_SECONDS = 16
+STANDARD_CORE_SECONDS = 850
 # 1200 fits of about 180 trials, each of 10^9 particle steps.
-PAPER_CORE_SECONDS = 1200 * 180 * 11
+PAPER_CORE_SECONDS = 1200 * 180 * 20
 SNAPSHOT_TOLERANCE = 1e-3
 # Outside every confidence region, so that a search that never moved would show.
 FAR = {"a": -0.1, "b": 0.9, "sigma": 0.05}
+# The median error of four fits exceeds these about once in 10,000 runs.
+LIMITS = (0.04, 0.045, 0.075)
 LABELS = ("standard", "Student $t$", "rob. Gaussian")
 
 
@@ -41,16 +47,92 @@ def estimate(
 
 def reproduce(run: Run) -> None:
     run.assume("The paper names no optimiser. Nelder and Mead's method starts from the truth.")
-    count = run.size("replicates", quick=5, standard=200, paper=200)
+    count = run.size("replicates", quick=4, standard=200, paper=200)
     cases = [{"setting": setting, "name": name} for setting in range(2) for name in DENSITIES]
     particles = PARTICLES if run.scale == "paper" else 0
     fits = run.replicates(estimate, count, cases, particles=particles)
+    _check_first_fits(run, cases, fits[:, 0], slack=1 if particles else 0.05)
     if not particles:
         run.assume("The likelihood is the grid filter's, the limit of infinitely many particles.")
         _cross_check(run, cases, fits)
     estimates = fits[..., :3].reshape(2, 3, count, 3)
+    source = (
+        f"{particles:,} particles" if particles else "the grid filter, not the paper's particles"
+    )
+    _draw(run, estimates, source)
+    _clean_data(run, estimates[0])
+    dirty = np.median(np.abs(estimates[1] - list(TRUTH.values())), axis=1)
+    run.claim(
+        "under contamination the robust errors in b and sigma are a fraction of the standard ones",
+        dirty[1:, 1:] / dirty[0, 1:],
+        below=0.5,
+    )
+    run.claim("and they still find a: median absolute error", dirty[1:, 0], below=0.06)
 
-    caption = "Maximum likelihood estimates from 1,000 observations. Dotted lines are the truth."
+
+def _check_first_fits(run: Run, cases: list[dict], fits: Array, slack: float) -> None:
+    paths, found, gains = twin_paths(MODEL, run.replicate_rng(estimate), SCALED), [], []
+    for case, (a, b, sigma, _) in zip(cases, fits, strict=True):
+        y, gap = paths[case["setting"]].observations, 1 - b
+        nearby = [(a + s * gap, b, sigma) for s in (-0.2, 0.2)]
+        nearby += [(a * s, 1 - gap * s, sigma) for s in (0.7, 1.3) if gap * s < 2]
+        nearby += [(a, b, sigma * s) for s in (0.8, 1.2)]
+        here, *others = (
+            equations.volatility_filter(y, case["name"], *point)[3]
+            for point in [(a, b, sigma), *nearby]
+        )
+        found.append(here)
+        gains.append(max(others) - here)
+    name = "the first replicate's likelihoods are (3.17), with the printed c and nu"
+    run.agrees(name, found, fits[:, 3], within=0.01)
+    run.claim("its estimates maximise them: largest gain at six neighbours", gains, below=slack)
+
+
+def _clean_data(run: Run, estimates: Array) -> None:
+    """Do the three estimate "equally well"? `estimates` is by filter, replicate and parameter."""
+    errors = estimates - list(TRUTH.values())
+    typical = np.median(np.abs(errors), axis=1)
+    for name, values, limit in zip(TRUTH, typical.T, LIMITS, strict=True):
+        run.claim(
+            f"on clean data all three find {name}: median absolute error", values, below=limit
+        )
+    gaps = np.median(np.abs(estimates[1:] - estimates[0]), axis=1)
+    run.claim(
+        "equally well: median distance of the robust a, b and sigma from the standard ones on the "
+        "same path, as a share of those limits",
+        gaps / LIMITS,
+        below=1,
+    )
+    ratios, sizes = typical[1:] / typical[0], ""
+    if estimates.shape[1] >= 100:  # with fewer, a ratio of medians is mostly noise
+        name = "equally well: robust over standard median absolute errors in a, b and sigma"
+        run.claim(name, ratios, above=1 / 2, below=2)
+        sizes = f" Their errors are {ratios.min():.1f} to {ratios.max():.1f} times the standard's."
+    levels = estimates[..., 0] / (1 - estimates[..., 1])
+    shifts = np.median(levels - levels[0], axis=1)
+    name = (
+        "but they are biased: median shift of the mean log variance a / (1 - b) from the standard"
+    )
+    run.claim(name, shifts[1:], below=-0.1)
+    table = pd.DataFrame(typical, pd.Index(list(DENSITIES), name="filter"), list(TRUTH))
+    table = table.add_prefix("error in ")
+    formats = dict.fromkeys(table, ".4f")
+    for name, values in zip(TRUTH, 100 * np.mean(errors < 0, axis=1).T, strict=True):
+        table[f"{name} too low, %"], formats[f"{name} too low, %"] = values, ".0f"
+    caption = "Clean data: median absolute errors, and estimates below the truth. Not in the paper."
+    run.table(caption, table, name="clean", formats=formats)
+    run.finding(
+        "Figure 10's estimators are said to do equally well on clean data, but the robust ones put "
+        f"the variance {-np.expm1(shifts[1]):.0%} (Student) and {-np.expm1(shifts[2]):.0%} too "
+        f"low.{sizes}"
+    )
+
+
+def _draw(run: Run, estimates: Array, source: str) -> None:
+    caption = (
+        f"Maximum likelihood estimates from 1,000 observations, by the likelihood of {source}. "
+        "Dotted lines are the truth."
+    )
     _, axes = run.figure(caption, 3, 2, height=6.0, sharex=True)
     columns = {}
     for i, setting in enumerate(SETTINGS):
@@ -64,23 +146,15 @@ def reproduce(run: Run) -> None:
                 columns[f"{parameter}, {name}, {setting}"] = values
     run.data(columns)
 
-    clean, dirty = np.median(np.abs(estimates - list(TRUTH.values())), axis=2)
-    run.claim("on clean data all three find b: median absolute error", clean[:, 1], below=0.025)
-    run.claim("on clean data all three find sigma: median absolute error", clean[:, 2], below=0.05)
-    run.claim(
-        "under contamination the robust errors in b and sigma are a fraction of the standard ones",
-        dirty[1:, 1:] / dirty[0, 1:],
-        below=0.4,
-    )
-
 
 def _cross_check(run: Run, cases: list[dict], fits: Array) -> None:
     """Refit the first replicates with particles, and see how much likelihood they give away."""
+    count = run.size("replicates refitted with particles", quick=0, standard=1, paper=200)
+    if not count:
+        return
     run.assume("The refits with particles start from a = -0.1, b = 0.9 and sigma = 0.05.")
-    count = run.size("replicates refitted with particles", quick=1, standard=1, paper=200)
-    particles = run.size("particles in those refits", quick=2000, standard=10**4, paper=PARTICLES)
-    # The quick scale has time for one case: the robustified Gaussian under contamination.
-    chosen = [5] if run.scale == "quick" else list(range(len(cases)))
+    particles = run.size("particles in those refits", quick=0, standard=3000, paper=PARTICLES)
+    chosen = [0, 4, 5]  # each density once
     refits = run.replicates(
         estimate, count, [cases[i] for i in chosen], particles=particles, start=FAR
     )

@@ -10,6 +10,7 @@ import kalmanlib as kl
 from kalmanlib._checks import Array
 from reproductions._run import Run
 from reproductions._style import BLACK, GREY
+from reproductions.calvet2013 import _equations as equations
 from reproductions.calvet2013._common import SCALED, STEPS, particle_filter, seed_from
 from reproductions.calvet2013._volatility import (
     COLOURS,
@@ -20,7 +21,9 @@ from reproductions.calvet2013._volatility import (
     TRUTH,
 )
 
-PAPER_CORE_SECONDS = (9 * 25 + 18 * 20) * 11
+QUICK_CORE_SECONDS = 10
+STANDARD_CORE_SECONDS = 320
+PAPER_CORE_SECONDS = 9 * 7 * 20 + 80
 SNAPSHOT_TOLERANCE = 1e-4
 RANGES = {"a": (-0.02, 0.01), "b": (0.975, 0.999), "sigma": (0.05, 0.2)}
 NEIGHBOURS = [{"a": a} for a in (-0.007, -0.005, -0.003)] + [
@@ -45,10 +48,27 @@ def roughness(rng: np.random.Generator, particles: int) -> Array:
     return np.diff(values)[..., 0].std(axis=1)
 
 
+def _check_cuts(run: Run, y: Array, cuts: dict[str, Array], values: Array, particles: int) -> None:
+    expected = [
+        [equations.volatility_filter(y, name, **{key: cut[1]})[3] for key, cut in cuts.items()]
+        for name in DENSITIES
+    ]
+    name = "the second point of each grid cut is (3.17), with the printed c and nu"
+    run.agrees(name, expected, values[:, :, 1, 1], within=1e-3)
+    typical = np.median(np.abs(values[1:, ..., 0] - values[1:, ..., 1]), axis=(1, 2))
+    name = "the robust particle filters' cuts follow the grid's: median distance"
+    run.agrees(name, 0, typical, within=60 / np.sqrt(particles))
+    # Outliers cost the standard filter its accuracy, so it is compared on a clean path.
+    clean = MODEL.simulate(STEPS, run.rng()).observations
+    simulated, _ = loglik(run.rng("clean"), clean, "standard", {}, 10**4)
+    limit = equations.volatility_filter(clean, "standard")[3]
+    run.agrees("so does the standard one's on clean data", limit, simulated, within=1)
+
+
 def reproduce(run: Run) -> None:
     run.assume("The paper's path and ranges are unknown; we draw a path and cut around the truth.")
-    particles = run.size("particles", quick=3000, standard=10**5, paper=PARTICLES)
-    points = run.size("points per cut", quick=9, standard=13, paper=25)
+    particles = run.size("particles", quick=2000, standard=10**5, paper=PARTICLES)
+    points = run.size("points per cut", quick=7, standard=13, paper=7)
     y = MODEL.simulate(STEPS, run.rng(), SCALED).observations
     cuts = {parameter: np.linspace(*ends, points) for parameter, ends in RANGES.items()}
     cases = [
@@ -58,15 +78,16 @@ def reproduce(run: Run) -> None:
         for value in values
     ]
     values = run.replicates(loglik, 1, cases, y=y, particles=particles).reshape(3, 3, points, 2)
+    _check_cuts(run, y, cuts, values, particles)
 
     caption = (
-        "Log-likelihood from particles (points) and its limit from the grid filter (grey). Dotted "
-        "lines mark the true values."
+        f"Log-likelihood from {particles:,} particles (points) and its limit from the grid filter "
+        "(grey). Dotted lines mark the true values."
     )
-    _, axes = run.figure(caption, 3, 3, height=5.4, sharex="col")
+    _, axes = run.figure(caption, 3, 3, height=6.0)
     columns = dict(cuts)
     for row, name, colour, curves in zip(axes, DENSITIES, COLOURS, values, strict=True):
-        row[0].set_ylabel(name)
+        row[0].set_ylabel(f"log-likelihood\n{name}")
         for panel, (parameter, cut), curve in zip(row, cuts.items(), curves, strict=True):
             panel.plot(cut, curve[:, 1], color=GREY, linewidth=2.2, alpha=0.45)
             panel.plot(cut, curve[:, 0], ".-", color=colour, linewidth=0.8)
@@ -74,16 +95,13 @@ def reproduce(run: Run) -> None:
             panel.ticklabel_format(useOffset=False)
             columns[f"{name}, {parameter}"] = curve[:, 0]
             columns[f"{name}, {parameter}, grid"] = curve[:, 1]
-    for panel, symbol in zip(axes[-1], SYMBOLS, strict=True):
-        panel.set_xlabel(symbol)
+    for column, symbol in zip(axes.T, SYMBOLS, strict=True):
+        for panel in column:
+            panel.set_xlabel(symbol)
     run.data(columns)
 
-    typical = np.median(np.abs(values[1:, ..., 0] - values[1:, ..., 1]), axis=(1, 2))
-    name = "the robust cuts follow the grid filter's: median distance"
-    run.agrees(name, 0, typical, within=60 / np.sqrt(particles))
-
-    paths = run.size("paths for the roughness", quick=6, standard=20, paper=20)
-    particles = run.size("particles for the roughness", quick=3000, standard=10**4, paper=PARTICLES)
+    paths = run.size("paths for the roughness", quick=4, standard=20, paper=20)
+    particles = run.size("particles for the roughness", quick=2000, standard=10**4, paper=10**4)
     noise = run.replicates(roughness, paths, particles=particles)
     # The advantage grows with the particles, and varies by a factor of two between paths.
     run.claim(

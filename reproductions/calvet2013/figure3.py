@@ -20,7 +20,7 @@ def reproduce(run: Run) -> None:
         "Cassini ovals, and the path of integration: dotted where the score is kept, solid where "
         "it is truncated."
     )
-    _, axes = run.figure(caption, 1, 3, height=1.55, sharey=True)
+    _, axes = run.figure(caption, 1, 3, height=1.75, sharey=True)
     plane = np.stack(np.meshgrid(np.linspace(-3.4, 4.2, 381), np.linspace(-1.9, 1.9, 191)), axis=-1)
     s = (np.arange(200_000) + 0.5) / 200_000
     path = MEAN + s[:, None] * (Y - MEAN)
@@ -43,7 +43,7 @@ def reproduce(run: Run) -> None:
             panel.plot(*point, "o", color=BLACK, markersize=2.5)
             place = {"xytext": (0, shift), "textcoords": "offset points", "ha": "center"}
             panel.annotate(label, point, fontsize=7, **place)
-        panel.set(title=f"$c = {c:g}$", aspect="equal", xticks=[-2, 0, 2, 4])
+        panel.set(title=f"$c = {c:g}$", aspect="equal", xticks=[-2, 0, 2, 4], xlabel="$y_{1,t}$")
 
         run.claim(f"c = {c:g}: crossings", len(cuts), above=expected - 1, below=expected + 1)
         fall = (Y - MEAN) @ (Y - MEAN) * np.mean(s * np.minimum(1, c / on_path))
@@ -51,4 +51,5 @@ def reproduce(run: Run) -> None:
         name = f"c = {c:g}: Proposition 4 equals the integral along the path"
         run.agrees(name, -np.log(2 * np.pi) - fall, ours, within=1e-8)
         rows += [(c, s[cut], *path[cut]) for cut in cuts]
+    axes[0].set_ylabel("$y_{2,t}$")
     run.data(dict(zip(["c", "s", "y1", "y2"], np.transpose(rows), strict=True)), "crossings")

@@ -7,7 +7,8 @@ depends on the state, so the robust filter (c = 7.2646) needs all of Proposition
 from reproductions._run import Run
 from reproductions.calvet2013._multifractal import accuracy_figure
 
-PAPER_CORE_SECONDS = 40
+QUICK_CORE_SECONDS = 6
+PAPER_CORE_SECONDS = 60
 
 
 def reproduce(run: Run) -> None:

@@ -9,9 +9,10 @@ import numpy as np
 from kalmanlib._checks import Array
 from reproductions._run import Run
 from reproductions.calvet2013._common import STEPS, boxplots
-from reproductions.calvet2013._linear import COLOURS, FILTERS, PARTICLES, summaries
+from reproductions.calvet2013._linear import COLOURS, FILTERS, PARTICLES, Experiment, summaries
 
-PAPER_CORE_SECONDS = 300
+QUICK_CORE_SECONDS = 6
+PAPER_CORE_SECONDS = 700
 SNAPSHOT_TOLERANCE = 1e-4
 ETAS = (0, 2, 4)
 
@@ -19,16 +20,21 @@ ETAS = (0, 2, 4)
 def reproduce(run: Run) -> None:
     samples = run.size("samples", quick=6, standard=100, paper=100)
     steps = run.size("observations", quick=500, standard=STEPS, paper=STEPS)
-    particles = run.size("particles", quick=2000, standard=PARTICLES, paper=PARTICLES)
+    particles = run.size("particles", quick=1000, standard=PARTICLES, paper=PARTICLES)
+    Experiment(run.replicate_rng(summaries), 4, steps, particles).check(run)
     cases = [{"eta": eta} for eta in ETAS]
     averages = run.replicates(summaries, samples, cases, steps=steps, particles=particles)[:, :, 0]
 
-    caption = "Divergence from the exact filter, averaged over time, under 5% contamination."
-    _, axes = run.figure(caption, 1, 3, height=2.8, sharey=True)
+    caption = (
+        "Divergence from the exact filter, averaged over time, under 5% contamination. Each panel "
+        "has its own scale. Without outliers KF is the exact filter."
+    )
+    _, axes = run.figure(caption, 1, 3, height=2.8)
     columns: dict[str, Array] = {}
     for panel, eta, values in zip(axes, ETAS, averages, strict=True):
         boxplots(panel, values, FILTERS, COLOURS)
-        panel.set_title(rf"$\eta = {eta}$")
+        panel.set(title=rf"$\eta = {eta}$", ylim=np.array([-0.03, 1.06]) * values.max())
+        panel.tick_params("x", labelsize=7.5)
         columns |= {f"{name}, eta {eta}": v for name, v in zip(FILTERS, values.T, strict=True)}
     axes[0].set_ylabel(r"$KL^{\mathrm{eff},a}$")
     run.data(columns)

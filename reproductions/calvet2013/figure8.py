@@ -6,16 +6,19 @@ c - 1 degrees of freedom. The text quotes the constants at which the cost is 5% 
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from scipy.interpolate import CubicSpline
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
 from reproductions._run import Run
 from reproductions._style import BLACK, BLUE, GREEN, GREY
+from reproductions.calvet2013 import _equations as equations
 from reproductions.calvet2013._common import STEPS, seed_from
 from reproductions.calvet2013._volatility import MODEL
 
-PAPER_CORE_SECONDS = 200
+QUICK_CORE_SECONDS = 6
+PAPER_CORE_SECONDS = 90
 SNAPSHOT_TOLERANCE = 1e-4
 CONSTANTS = np.array([1.5, 2, 2.8, 3.5, 4.2, 5.9, 8, 10.5, 13.7, 16])
 # Beyond this, the robustified Gaussian's cost is too small to draw.
@@ -29,20 +32,43 @@ def costs(rng: np.random.Generator, every: int) -> Array:
     return kl.average_efficiency_cost(densities, MODEL, y, every=every, rng=seed, progress=False)
 
 
+def dense_costs(y: Array, every: int) -> Array:
+    """(3.5) at the quoted constants, with a grid for the state and quadrature for y."""
+    variance, predicted, _, _ = equations.volatility_filter(y, "standard")
+    u = (np.arange(1500) + 0.5) / 100
+    nodes, widths = 0.01 * np.sinh(u), 2e-4 * np.cosh(u)
+    tables = [equations.centred(nodes, variance, c) for c in (np.inf, 2.8, 4.2)]
+    tables += [equations.student(nodes, variance, nu) for nu in (4.9, 12.7)]
+    model, *robust = (predicted[::-every] @ (table / (widths @ table)).T for table in tables)
+    return np.mean(special.rel_entr(model, robust) @ widths, axis=1)
+
+
 def reproduce(run: Run) -> None:
     run.assume("The 200 draws of y for each of the 200 particles are replaced by quadrature.")
-    paths = run.size("paths", quick=6, standard=12, paper=12)
-    dates = run.size("dates per path", quick=25, standard=250, paper=STEPS)
-    values = run.replicates(costs, paths, every=STEPS // dates)
+    dates = run.size("dates on the path that is drawn", quick=25, standard=STEPS, paper=STEPS)
+    paths = run.size("paths for the error", quick=10, standard=20, paper=20)
+    fewer = run.size("dates on each of those", quick=8, standard=25, paper=25)
+    (drawn,) = run.replicates(costs, 1, every=STEPS // dates)
+    values = run.replicates(costs, paths, every=STEPS // fewer)
     gaussian, student = np.split(values, [GAUSSIAN.sum()], axis=1)
+    quoted = np.r_[np.isin(CONSTANTS[GAUSSIAN], (2.8, 4.2)), np.isin(CONSTANTS, (5.9, 13.7))]
+    y = MODEL.simulate(STEPS, run.replicate_rng(costs)).observations
+    expected = dense_costs(y, STEPS // dates)
+    name = (
+        "the drawn path's costs at the quoted constants are (3.5), up to the noise of 200 particles"
+    )
+    run.agrees(name, expected, drawn[quoted], within=0.08 * expected)
     curves = ((CONSTANTS[GAUSSIAN], gaussian), (CONSTANTS, student))
 
     caption = "The average efficiency cost (4.15). Dots mark the constants quoted in the text."
     _, axes = run.figure(caption, height=3.0, width=4.8)
     styles = (("robustified Gaussian", BLUE, "-"), (r"Student $t$, $\nu = c - 1$", GREEN, "--"))
-    for (c, cost), (label, colour, dashes) in zip(curves, styles, strict=True):
+    lines = list(
+        zip((CONSTANTS[GAUSSIAN], CONSTANTS), np.split(drawn, [GAUSSIAN.sum()]), strict=True)
+    )
+    for (c, cost), (label, colour, dashes) in zip(lines, styles, strict=True):
         fine = np.linspace(c[0], c[-1], 200)
-        smooth = np.exp(CubicSpline(np.log(c), np.log(cost.mean(axis=0)))(np.log(fine)))
+        smooth = np.exp(CubicSpline(np.log(c), np.log(cost))(np.log(fine)))
         axes.plot(fine, smooth, dashes, color=colour, label=label)
     bound = -np.log([kl.normalizing_constant(c) for c in fine])
     axes.plot(fine, bound, ":", color=BLACK, label=r"upper bound $-\log B$")
@@ -52,14 +78,9 @@ def reproduce(run: Run) -> None:
         axes.plot([c, nu + 1], [level, level], "o", color=BLACK)
     axes.set(xlabel="$c$", ylabel=r"$\widehat{KL}^{\,\mathrm{eff},a}$", ylim=(0, 0.3))
     axes.legend()
-    for (c, cost), name in zip(curves, ("gaussian", "student"), strict=True):
-        run.data({"c": c, "cost": cost.mean(axis=0)}, name)
+    for (c, cost), name in zip(lines, ("gaussian", "student"), strict=True):
+        run.data({"c": c, "cost": cost}, name)
 
-    at_quoted = [
-        np.interp(printed["c"], CONSTANTS[GAUSSIAN], gaussian.mean(axis=0)),
-        np.interp(printed["nu"] + 1, CONSTANTS, student.mean(axis=0)),
-    ]
-    run.exact("the costs at the quoted constants", [printed.index] * 2, at_quoted, decimals=2)
     run.claim(
         "the robustified Gaussian always costs less: ratio to Student's t",
         gaussian / student[:, GAUSSIAN],
@@ -68,6 +89,13 @@ def reproduce(run: Run) -> None:
     )
     bounds = -np.log([kl.normalizing_constant(c) for c in CONSTANTS[GAUSSIAN]])
     run.claim("Proposition 5 bounds its cost: ratio to -log B", gaussian / bounds, below=1)
+
+    looseness = (bounds / gaussian.mean(axis=0))[quoted[: len(bounds)]]
+    run.claim("but not closely: -log B over the cost at c = 2.8 and 4.2", looseness, above=1.3)
+    run.finding(
+        "The bound -log B is called a very accurate approximation of the efficiency cost; at the "
+        f"quoted constants it is {looseness[0]:.1f} and {looseness[1]:.1f} times the cost."
+    )
 
     levels = -np.log(printed.index.to_numpy())
     solved = np.array(

@@ -11,6 +11,7 @@ import kalmanlib as kl
 from kalmanlib._checks import Array
 from reproductions._run import Run
 from reproductions._style import BLACK, GREY
+from reproductions.calvet2013 import _equations as equations
 from reproductions.calvet2013._common import (
     SCALED,
     SETTINGS,
@@ -21,7 +22,8 @@ from reproductions.calvet2013._common import (
 )
 from reproductions.calvet2013._volatility import COLOURS, DENSITIES, MODEL, PARTICLES
 
-PAPER_CORE_SECONDS = 80
+QUICK_CORE_SECONDS = 5
+PAPER_CORE_SECONDS = 160
 SNAPSHOT_TOLERANCE = 1e-4
 
 
@@ -36,6 +38,12 @@ def limiting_shares(y: Array, name: str) -> Array:
     return np.exp(result.loglik_terms) / (result.probabilities * weights).sum(axis=1)
 
 
+def dense_shares(y: Array, name: str) -> Array:
+    """(4.16) over N, from the paper's equations."""
+    _, predicted, weights, _ = equations.volatility_filter(y, name)
+    return np.sum(predicted * weights, axis=1) ** 2 / np.sum(predicted * weights**2, axis=1)
+
+
 def smallest_shares(rng: np.random.Generator) -> Array:
     paths = twin_paths(MODEL, rng, SCALED)
     shares = [[limiting_shares(p.observations, name).min() for p in paths] for name in DENSITIES]
@@ -47,10 +55,19 @@ def reproduce(run: Run) -> None:
         "The paper's path is lost. One new path is drawn; the minima of others come from the grid "
         "filter, the limit of infinitely many particles, but no lower than one in a million."
     )
-    particles = run.size("particles", quick=20_000, standard=PARTICLES, paper=PARTICLES)
+    particles = run.size("particles", quick=10_000, standard=PARTICLES, paper=PARTICLES)
     paths, t = twin_paths(MODEL, run.rng(), SCALED), np.arange(1, STEPS + 1)
     cases = [{"y": path.observations, "name": name} for path in paths for name in DENSITIES]
+    limits = np.array([dense_shares(**case) for case in cases])
+    grid = [limiting_shares(**case) for case in cases]
+    run.agrees(
+        "the grid filters' ESS is (4.16), with the printed c and nu", limits, grid, within=1e-4
+    )
     shares = run.replicates(particle_shares, 1, cases, particles=particles)[:, 0]
+    # The standard filter's particles lose that limit for a while after each collapse.
+    allowed = np.array([0.6, 0.25, 0.25, 10, 0.25, 0.25]) / np.sqrt(particles)
+    gaps = np.abs(shares - limits).mean(axis=1)
+    run.agrees("so is that of the particles that are drawn: mean distance", 0, gaps, within=allowed)
 
     caption = "Observations (outliers dotted) and the effective share of particles, ESS / N."
     _, axes = run.figure(caption, 4, 2, height=5.6, sharex=True, sharey="row")
@@ -70,10 +87,6 @@ def reproduce(run: Run) -> None:
         panel.label_outer()
     run.data(columns)
 
-    limits = np.array([limiting_shares(**case) for case in cases])
-    gaps = np.median(np.abs(shares - limits), axis=1)
-    run.agrees("particles follow the grid's limit: median distance", 0, gaps, within=0.01)
-
     minima = run.replicates(smallest_shares, run.size("paths", quick=30, standard=300, paper=300))
     printed = kl.load_dataset("calvet2013_figure9")
     ours = pd.DataFrame(index=printed.index)
@@ -82,8 +95,16 @@ def reproduce(run: Run) -> None:
         ours[labels] = 100 * np.quantile(minima[..., i], [0.5, 0.1, 0.9], axis=0).T
     caption = "The smallest ESS / N on a path, in per cent: its median over paths, and its spread."
     run.table(caption, ours, printed, name="minima")
-    quoted, spread = (np.log(-np.log(share)) for share in (printed / 100, minima))
-    among_paths(run, "the smallest ESS / N, as log(-log)", quoted, spread)
+    for i, setting in enumerate(SETTINGS):
+        for j, name in enumerate(DENSITIES):
+            among_paths(
+                run,
+                f"the smallest ESS / N in per cent: {name}, {setting}",
+                printed.loc[name, setting],
+                100 * minima[:, j, i],
+                lambda share: np.log(-np.log(share / 100)),
+                lambda normal: 100 * np.exp(-np.exp(normal)),
+            )
     standard, student, gaussian = np.median(minima[..., 1], axis=0)
     run.claim("outliers collapse the standard filter: median minimum", standard, below=0.01)
     run.claim("the robustified Gaussian keeps more than Student's t", gaussian - student, above=0)

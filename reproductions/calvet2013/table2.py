@@ -5,43 +5,57 @@ particles, choose 9 or 10; the robust ones still choose 3.
 """
 
 import itertools
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
 from reproductions._run import Run
-from reproductions.calvet2013._common import SCALED, particle_filter, twin_paths
+from reproductions.calvet2013 import _equations as equations
+from reproductions.calvet2013._common import SCALED, STEPS, particle_filter, twin_paths
 
-PAPER_CORE_SECONDS = 400
+QUICK_CORE_SECONDS = 12
+PAPER_CORE_SECONDS = 600
 MODEL, CANDIDATES = kl.MSM(3), range(1, 11)
 PAPER_SAMPLES, PARTICLES = 100, 10**5
 
 
-def selections(rng: np.random.Generator, steps: int, particles: int) -> Array:
-    """The choice by setting and density; from the exact likelihood if `particles` is 0."""
-    paths, chosen = twin_paths(MODEL, rng, SCALED, steps), []
-    for path, density in itertools.product(paths, (kl.Gaussian(), kl.RobustGaussian(alpha=0.01))):
-        exact = kl.FiniteStateFilter(density, progress=False)
-        method = particle_filter(particles, density, counts=True) if particles else exact
-        selection = kl.select_components(method, MODEL, path.observations, CANDIDATES, rng=rng)
-        chosen.append(selection.components)
+def _method(robust: bool, particles: int) -> Any:
+    """The exact filter if `particles` is 0."""
+    density = kl.RobustGaussian(alpha=0.01) if robust else kl.Gaussian()
+    if particles:
+        return particle_filter(particles, density, counts=True)
+    return kl.FiniteStateFilter(density, progress=False)
+
+
+def selections(rng: np.random.Generator, steps: int, particles: int, largest: int) -> Array:
+    """The choice among 1 to `largest` components, by setting and density."""
+    paths, candidates = twin_paths(MODEL, rng, SCALED, steps), range(1, largest + 1)
+    chosen = [
+        kl.select_components(_method(robust, particles), MODEL, y, candidates, rng=rng).components
+        for (_, y, _), robust in itertools.product(paths, (False, True))
+    ]
     return np.reshape(chosen, (2, 2))
 
 
-def fisher_errors(printed: Array, ours: Array, samples: Array) -> Array:
-    """Errors, in per cent, that give the z-scores of Fisher's exact test.
+def short_choice(rng: np.random.Generator) -> int:
+    """The robust exact filter's choice on a contaminated sample of 1,000."""
+    y = MODEL.simulate(STEPS, rng, SCALED).observations
+    return kl.select_components(_method(True, 0), MODEL, y, CANDIDATES).components
 
-    The usual standard error is of no use for proportions at 0 or 1.
-    """
-    errors = []
-    for theirs, hits, count in zip(printed, ours, samples, strict=True):
-        test = stats.fisher_exact([[theirs, PAPER_SAMPLES - theirs], [hits, count - hits]])
-        gap = abs(theirs / PAPER_SAMPLES - hits / count) * 100
-        errors.append(max(gap, 1e-9) / max(stats.norm.isf(test.pvalue / 2), 1e-9))
-    return np.array(errors)
+
+def _check_likelihoods(run: Run) -> None:
+    rng, few = run.rng(), (2, 3, 4)
+    clean, dirty = (path.observations for path in twin_paths(MODEL, rng, SCALED))
+    # Under contamination the standard filter's particles don't follow its exact likelihood.
+    for name, robust, y in (("standard", False, clean), ("robust", True, dirty)):
+        expected = [equations.multifractal_filter(y, k, robust)[2] for k in few]
+        for kind, particles, limit in (("exact", 0, 0.01), ("particle", PARTICLES, 3)):
+            found = kl.select_components(_method(robust, particles), MODEL, y, few, rng=rng).logliks
+            title = f"the {name} {kind} log-likelihoods of 2, 3 and 4 components are (3.17)"
+            run.agrees(title, expected, list(found.values()), within=limit)
 
 
 def reproduce(run: Run) -> None:
@@ -52,24 +66,43 @@ def reproduce(run: Run) -> None:
     run.assume(
         "The other parameters keep their true values. Particles are held as counts per state."
     )
-    samples = run.size("samples", quick=8, standard=100, paper=PAPER_SAMPLES)
-    fewer = run.size("samples for particle filters", quick=2, standard=100, paper=PAPER_SAMPLES)
-    exact = run.replicates(selections, samples, steps=10_000, particles=0)
-    simulated = run.replicates(selections, fewer, steps=10_000, particles=PARTICLES)
+    _check_likelihoods(run)
+    samples = run.size("samples", quick=12, standard=100, paper=PAPER_SAMPLES)
+    # Nearly all of the particle filters' time goes to the largest models.
+    largest = run.size("components tried by particle filters", quick=5, standard=10, paper=10)
+    exact = run.replicates(selections, samples, steps=10_000, particles=0, largest=10)
+    simulated = run.replicates(
+        selections, samples, steps=10_000, particles=PARTICLES, largest=largest
+    )
     rows = [part[:, i, j] for i in range(2) for part in (exact, simulated) for j in range(2)]
 
-    printed, sizes = kl.load_dataset("calvet2013_table2"), np.array([len(row) for row in rows])
+    printed = kl.load_dataset("calvet2013_table2")
     counts = pd.DataFrame({str(k): [(row == k).sum() for row in rows] for k in CANDIDATES})
-    ours = counts.div(sizes, axis=0).mul(100).set_index(printed.index)
+    ours = counts.mul(100 / samples).set_index(printed.index)
+    particle_rows = np.tile([False, False, True, True], 2)
+    ours.iloc[particle_rows, largest:] = np.nan
     ours["% correct"] = ours["3"]
     caption = "Selections of each number of components, per 100 samples; the truth is 3."
     run.table(caption, ours, printed, formats=".0f")
     for k in ("3", "10"):
-        errors = fisher_errors(printed[k].to_numpy(), counts[k].to_numpy(), sizes)
-        name = f"per cent of samples that select {k} components (Fisher's exact test)"
-        run.statistical(name, printed[k], ours[k], error=errors)
+        tried = ours[k].notna().to_numpy()
+        run.shares(
+            f"per cent of samples that select {k} components (Fisher's exact test)",
+            printed[k][tried],
+            counts[k][tried],
+            out_of=(PAPER_SAMPLES, samples),
+            basis="inferred",
+        )
     run.claim(
         "the particle filters choose as the exact ones do: mean distance in components",
-        np.abs(simulated - exact[:fewer]).mean(),
+        np.abs(simulated - np.minimum(exact, largest)).mean(),
         below=0.5,
+    )
+
+    count = run.size("samples of 1,000", quick=40, standard=400, paper=400)
+    right = np.mean(run.replicates(short_choice, count) == 3)
+    run.claim("with 1,000 observations the robust filter errs: share correct", right, below=0.99)
+    run.finding(
+        "Table 2 gives no sample length. It holds with 10,000; with the paper's usual 1,000 the "
+        f"robust filter is right in {right:.0%} of contaminated samples, not 100%."
     )

@@ -1,6 +1,9 @@
 """The AR(1) experiment of Example 2."""
 
+import itertools
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
@@ -16,11 +19,41 @@ _PROCESS = kl.LinearModel(
 )
 
 
+def both_estimates(y: Array, P: float = 1.0, start: ArrayLike = (0, 0)) -> Array:
+    """The classical estimates and those of (3.25), each from its own `start`: (2, times)."""
+    first, second = np.asarray(start)
+    regression = kl.LinearModel(
+        transition=1,
+        observation=y[:-1, None, None],
+        state_cov=0,
+        obs_cov=1,
+        initial_mean=first,
+        initial_cov=P,
+    )  # (3.17) and (3.18)
+    classical = np.r_[first, kl.Kalman().filter(regression, y[1:], means_only=True).mean[:, 0]]
+    robust = kl.recursive_ar(y, c=C, initial_mean=second, initial_cov=P, covariance="updated")
+    return np.array([classical, robust.mean[:, 0]])
+
+
+def dense_estimates(y: Array, P: float = 1.0, start: ArrayLike = (0, 0)) -> Array:
+    """The same from the paper's equations, without the library."""
+    rows = [tuple(np.asarray(start))]
+    for previous, now in itertools.pairwise(y):
+        classical, robust = rows[-1]
+        classical += P * previous * (now - previous * classical) / (P * previous**2 + 1)  # (1.4)
+        P /= P * previous**2 + 1  # (3.26)
+        residual = (now - previous * robust) / (P * previous**2 + 1)
+        rows.append(
+            (classical, robust + P * previous * min(max(residual, -1.645), 1.645))
+        )  # (3.25)
+    return np.transpose(rows)
+
+
+def simulate(rng: np.random.Generator, noise: str, steps: int) -> Array:
+    return np.r_[0, _PROCESS.simulate(steps, rng, NOISES[noise]).states[:, 0]]
+
+
 def estimates(rng: np.random.Generator, noise: str, times: list[int], paths: int) -> Array:
-    """The classical estimates and those of (3.25) at these times: (paths, 2, times)."""
-    found = np.empty((paths, 2, len(times)))
-    for path in found:
-        y = np.r_[0, _PROCESS.simulate(max(times), rng, NOISES[noise]).states[:, 0]]
-        path[0] = kl.recursive_ar(y, c=np.inf).mean[times, 0]
-        path[1] = kl.recursive_ar(y, c=C, covariance="updated").mean[times, 0]
-    return found
+    """Both estimates on new paths at these times: (paths, 2, times)."""
+    steps = max(times)
+    return np.array([both_estimates(simulate(rng, noise, steps))[:, times] for _ in range(paths)])

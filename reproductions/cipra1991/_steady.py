@@ -7,6 +7,7 @@ import numpy as np
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
+from reproductions import _dense as dense
 
 STATE_VAR, OBS_VAR = 1.0, 4.0
 PROBABILITY, VARIANCE_RATIO = 0.05, 25.0
@@ -15,17 +16,20 @@ Filter = Callable[[Array], Array]
 """From (first mean, first variance, y[2], y[3], ...) to a mean and a variance for each y."""
 
 
+def _model(inputs: Array) -> kl.LinearModel:
+    return kl.LinearModel(
+        transition=1,
+        observation=1,
+        state_cov=STATE_VAR,
+        obs_cov=OBS_VAR,
+        initial_mean=inputs[0],
+        initial_cov=inputs[1],
+    )
+
+
 def library_filter(rule: Any) -> Filter:
     def apply(inputs: Array) -> Array:
-        model = kl.LinearModel(
-            transition=1,
-            observation=1,
-            state_cov=STATE_VAR,
-            obs_cov=OBS_VAR,
-            initial_mean=inputs[0],
-            initial_cov=inputs[1],
-        )
-        result = rule.filter(model, inputs[2:])
+        result = rule.filter(_model(inputs), inputs[2:])
         return np.column_stack([result.mean[:, 0], result.cov[:, 0, 0]])
 
     return apply
@@ -53,6 +57,19 @@ def mixture_filter(exponent: float) -> Filter:
         return np.array(rows)
 
     return apply
+
+
+def huber(P: Array, H: Array, R: Array, innovation: Array) -> tuple[Array, Array]:
+    """(3.15) and (3.16) with c = 1.645, in which P is the previous variance plus q."""
+    root = np.sqrt(R[0])
+    psi = np.clip(root * innovation / (P[0] + R[0]), -1.645, 1.645)
+    return P[0] / root * psi, P * R / (P + R)
+
+
+def dense_filter(correct: dense.Correct) -> Filter:
+    return lambda inputs: np.column_stack(
+        [part.ravel() for part in dense.recursion(_model(inputs), inputs[2:], correct)]
+    )
 
 
 def rounding_effect(apply: Filter, inputs: Array) -> Array:

@@ -1,15 +1,86 @@
 """Table 1: three filters on a random walk with one gross outlier.
 
-The table prints its observations, so every estimate can be recomputed. All three filters
-reproduce, apart from three misprints and a missing 1/2 in the Peña-Guttman densities.
+The table prints its observations, so every estimate can be recomputed. The paper's own filter
+matches in every row. The table has three misprints, and one comparison column that is
+miscomputed: it is given as Peña and Guttman's result, so the slip may be theirs.
 """
 
 import numpy as np
 import pandas as pd
 
 import kalmanlib as kl
+from kalmanlib._checks import Array
+from reproductions import _dense as dense
+from reproductions._comparisons import half_unit
 from reproductions._run import Run
 from reproductions.cipra1991 import _steady as steady
+
+DECIMALS = np.array([2, 1])  # of a mean and a variance
+LABELS = {"kalman": "Kalman", "mixture": "Peña-Guttman", "huber": "Huber"}
+
+
+def _inputs(table: pd.DataFrame, column: str) -> Array:
+    return np.r_[table.loc[1, [column, f"{column}_var"]], table.loc[2:, "y"]]
+
+
+def _compare(run: Run, table: pd.DataFrame, column: str, apply: steady.Filter) -> int:
+    """One filter's rows 2 to 31 in the corrected table. Returns how many means match."""
+    label, inputs, t = LABELS[column], _inputs(table, column), table.index[1:]
+    means, variances = apply(inputs).T
+    room, variance_room = steady.rounding_effect(apply, inputs).T
+    printed = table.loc[2:, column].to_numpy()
+    early = (t < 26) & ((t != 20) | (column != "kalman"))
+    run.exact(
+        f"{label}: means to t = 25", printed[early], means[early], decimals=2, slack=room[early]
+    )
+    run.exact(
+        f"{label}: means from t = 26, with our correction of y there",
+        printed[t >= 26],
+        means[t >= 26],
+        decimals=2,
+        slack=room[t >= 26],
+        basis="inferred",
+        equal_to="the table, once y is corrected",
+    )
+    expected = table.loc[2:, f"{column}_var"]
+    run.exact(f"{label}: variances", expected, variances, decimals=1, slack=variance_room)
+    return int(np.sum(np.abs(means - printed) <= half_unit(2) + room))
+
+
+def _mixture_column(run: Run, table: pd.DataFrame, right: steady.Filter) -> None:
+    inputs, slipped = _inputs(table, "mixture"), steady.mixture_filter(exponent=1)
+    printed, ours = table.loc[2:, ["mixture", "mixture_var"]].to_numpy(), right(inputs)
+    run.agrees(
+        "Peña-Guttman: the printed column follows if the densities' exponent lacks its 1/2",
+        printed,
+        slipped(inputs),
+        within=half_unit(DECIMALS) + steady.rounding_effect(slipped, inputs),
+    )
+    run.discrepancy(
+        "Peña-Guttman: means and variances with normal densities",
+        printed,
+        ours,
+        beyond=half_unit(DECIMALS) + steady.rounding_effect(right, inputs),
+        why="One slip explains them all. We have not seen Peña and Guttman's paper.",
+        basis="inferred",
+    )
+    run.finding(
+        "Table 1's comparison column, which may be Peña and Guttman's work, follows only without a "
+        f"factor 1/2: {run.checks[-1].counts.get('differ', 0)} of its {ours.size} later entries "
+        f"differ, the means by up to {np.abs(printed - ours)[:, 0].max():.2f}."
+    )
+
+
+def _implied_y(printed: pd.DataFrame, filters: dict[str, steady.Filter]) -> float:
+    """The y at t = 26 that fits the Kalman and Huber means from there on, by least squares."""
+    gaps, slopes = [], []
+    for column in ("kalman", "huber"):
+        inputs = _inputs(printed, column)
+        means = filters[column](inputs)[26 - 2 :, 0]
+        inputs[26] += 0.01
+        slopes.append((filters[column](inputs)[26 - 2 :, 0] - means) / 0.01)
+        gaps.append(printed.loc[26:, column] - means)
+    return printed.loc[26, "y"] + np.vdot(slopes, gaps) / np.vdot(slopes, slopes)
 
 
 def reproduce(run: Run) -> None:
@@ -23,70 +94,56 @@ def reproduce(run: Run) -> None:
     for t, row in kl.load_dataset("cipra1991_corrections").iterrows():
         corrected.loc[t, row["column"]] = row["corrected"]
 
-    def inputs(column: str, table: pd.DataFrame = corrected) -> np.ndarray:
-        return np.r_[table.loc[1, [column, f"{column}_var"]], table.loc[2:, "y"]]
-
-    filters = {
-        "kalman": ("Kalman", steady.library_filter(kl.Kalman())),
-        "mixture": ("Peña-Guttman without the 1/2", steady.mixture_filter(exponent=1)),
-        "huber": ("Huber (3.15), (3.16)", steady.library_filter(kl.Huber(c=1.645))),
-    }
-    ours = corrected.copy()
-    for column, (label, apply) in filters.items():
-        both = [column, f"{column}_var"]
-        ours.loc[2:, both] = apply(inputs(column))
-        slack = steady.rounding_effect(apply, inputs(column))
-        for name, what, decimals, room in zip(
-            both, ("means", "variances"), (2, 1), slack.T, strict=True
-        ):
-            expected, found = corrected.loc[2:, name], ours.loc[2:, name]
-            run.exact(f"{label}: {what}", expected, found, decimals=decimals, slack=room)
-
     mixture = kl.Mixture(probability=steady.PROBABILITY, variance_ratio=steady.VARIANCE_RATIO)
-    right = steady.library_filter(mixture)(inputs("mixture"))
-    by_hand = steady.mixture_filter(exponent=0.5)(inputs("mixture"))
-    run.agrees("kl.Mixture is the same recursion with the 1/2", by_hand, right, within=1e-9)
-    run.discrepancy(
-        "Peña-Guttman means with normal densities",
-        printed.loc[2:, "mixture"],
-        right[:, 0],
-        beyond=0.05,
-        why="The printed column follows only if the densities' exponent lacks its 1/2.",
-    )
-    run.discrepancy(
-        "Kalman mean at t = 20",
-        printed.loc[20, "kalman"],
-        ours.loc[20, "kalman"],
-        beyond=0.01,
-        why="The text has 16.76 too, but the later rows follow from 16.57.",
-    )
-    run.discrepancy(
-        "The three means at t = 26, from the printed y = 0.42",
-        printed.loc[26, list(filters)],
-        [apply(inputs(column, printed))[26 - 2, 0] for column, (_, apply) in filters.items()],
-        beyond=0.01,
-        why="All three need y = 0.45. The misprint may be the scan's.",
-    )
+    rules = {"kalman": kl.Kalman(), "mixture": mixture, "huber": kl.Huber(c=1.645)}
+    filters = {column: steady.library_filter(rule) for column, rule in rules.items()}
+    ours = corrected.copy()
+    for column, name, by_hand in (
+        ("kalman", "kl.Kalman is (1.4) to (1.7)", steady.dense_filter(dense.classical)),
+        ("mixture", "kl.Mixture is the collapse of two normals", steady.mixture_filter(0.5)),
+        ("huber", "kl.Huber is (3.15) and (3.16)", steady.dense_filter(steady.huber)),
+    ):
+        inputs = _inputs(corrected, column)
+        found = ours.loc[2:, [column, f"{column}_var"]] = filters[column](inputs)
+        run.agrees(name, by_hand(inputs), found, within=1e-9)
+    right = ours.loc[2:, ["mixture", "mixture_var"]].to_numpy(copy=True)
+    slipped = steady.mixture_filter(exponent=1)
+    ours.loc[2:, ["mixture", "mixture_var"]] = slipped(_inputs(corrected, "mixture"))
+    _compare(run, corrected, "kalman", filters["kalman"])
+    matches = _compare(run, corrected, "huber", filters["huber"])
+
     diffuse = np.array([printed.loc[1, "x"], 1e4])
-    first = [apply(np.r_[diffuse, corrected.loc[1, "y"]])[0] for _, apply in filters.values()]
+    first = [apply(np.r_[diffuse, corrected.loc[1, "y"]])[0] for apply in filters.values()]
     ours.loc[1, "kalman":] = np.ravel(first)
     run.exact(
-        "First row, from y = 9.66 and a prior N(10, 10000)",
+        "First row, from our correction y = 9.66 and a prior N(10, 10000)",
         printed.loc[1, "kalman":],
         ours.loc[1, "kalman":],
-        decimals=[2, 1] * 3,
+        decimals=np.tile(DECIMALS, 3),
+        basis="inferred",
+        equal_to="the table, once y is corrected",
     )
     run.discrepancy(
-        "Kalman mean at t = 1, from the printed y = 8.65",
-        printed.loc[1, "kalman"],
-        filters["kalman"][1](np.r_[diffuse, printed.loc[1, "y"]])[0, 0],
+        "y at t = 1, against the y that gives the printed Kalman estimate",
+        printed.loc[1, "y"],
+        diffuse[0] + (printed.loc[1, "kalman"] - diffuse[0]) / (1 - first[0][1] / diffuse[1]),
         beyond=0.01,
         why="A variance of 4.0 means a diffuse prior, under which the estimate is y itself.",
     )
+    mean, implied = ours.loc[20, "kalman"], _implied_y(printed, filters)
+    why = "The text has 16.76 too, but the later rows follow from 16.57."
+    run.discrepancy("Kalman mean at t = 20", printed.loc[20, "kalman"], mean, beyond=0.01, why=why)
+    why = "The means from there on need 0.45. The misprint may be the scan's."
+    run.discrepancy("y at t = 26", printed.loc[26, "y"], implied, beyond=0.02, why=why)
+    run.finding(
+        f"Table 1 has three misprints: 8.65 for {ours.loc[1, 'kalman']:.2f}, 16.76 for {mean:.2f} "
+        f"and 0.42 for {implied:.2f}. With the last corrected, the paper's own filter matches in "
+        f"{matches} of 30 rows."
+    )
+    _mixture_column(run, corrected, filters["mixture"])
 
     ours.loc[2:, ["kl.Mixture", "kl.Mixture P"]] = right
-    labels = {"kalman": "Kalman", "mixture": "Peña-Guttman", "huber": "Huber"}
-    labels |= {f"{column}_var": f"{label} P" for column, label in labels.items()}
+    labels = LABELS | {f"{column}_var": f"{label} P" for column, label in LABELS.items()}
     ours = ours.rename(columns=labels)
     run.table(
         "Filtered means and their variances P. Peña-Guttman is computed as the paper's column was, "

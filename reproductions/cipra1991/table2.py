@@ -14,8 +14,15 @@ import kalmanlib as kl
 from kalmanlib._checks import Array
 from reproductions._run import Run
 from reproductions._style import BLUE, RED
-from reproductions.cipra1991._autoregression import COEFFICIENT, NOISES, estimates
+from reproductions.cipra1991._autoregression import (
+    COEFFICIENT,
+    NOISES,
+    dense_estimates,
+    estimates,
+    simulate,
+)
 
+QUICK_CORE_SECONDS = 6
 PAPER_CORE_SECONDS = 70
 METHODS = ("classical", "robust")
 LAWS = {"cauchy": "0.9 N(0, 1) + 0.1 C(0, 3)", "uniform": "0.95 N(0, 1) + 0.05 R($-$25, 25)"}
@@ -26,13 +33,17 @@ LONG_TIMES, LONG_BATCH = [100, 1000, 10_000], 50
 def reproduce(run: Run) -> None:
     run.assume("The draws are lost. Each new path starts at y = 0, and c = 1.645 as in Table 1.")
     printed = kl.load_dataset("cipra1991_table2")
-    estimates(run.rng(), "normal", [2], paths=1)  # compiles once, here, for all workers
     count = run.size("paths", quick=1000, standard=10_000, paper=10_000)
     cases = [{"noise": noise} for noise in LAWS]
     batches = run.replicates(
         estimates, count // BATCH, cases, times=np.arange(STEPS + 1), paths=BATCH
     )
     paths = batches.reshape(len(LAWS), count, len(METHODS), STEPS + 1)
+    for noise, found in zip(LAWS, paths, strict=True):
+        rng = run.replicate_rng(estimates)
+        expected = [dense_estimates(simulate(rng, noise, STEPS)) for _ in range(5)]
+        name = f"Five of the {noise} paths are (1.4) and (3.25) with c = 1.645"
+        run.agrees(name, expected, found[:5], within=1e-8)
     columns = dict(zip(printed, paths.swapaxes(1, 2).reshape(4, count, -1), strict=True))
     _compare(run, printed, columns)
     _draw(run, printed, columns)
@@ -42,7 +53,12 @@ def reproduce(run: Run) -> None:
         jumps[:, 1] / jumps[:, 0],
         below=0.5,
     )
-    _consistency(run)
+    low, high = np.percentile(columns["cauchy_classical"][:, -1], [5, 95])
+    run.finding(
+        "Table 2's Cauchy path is a rare one: its classical estimate ends at 0.666, and 90% of "
+        f"ours at {low:.2f} to {high:.2f}. Under this noise, which the theorem excludes, the "
+        f"robust one stalls on {_consistency(run):.0f}% of paths."
+    )
 
 
 def _compare(run: Run, printed: pd.DataFrame, columns: dict[str, Array]) -> None:
@@ -105,8 +121,9 @@ def _draw(run: Run, printed: pd.DataFrame, columns: dict[str, Array]) -> None:
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
 
 
-def _consistency(run: Run) -> None:
-    count = run.size("long paths", quick=300, standard=2000, paper=2000)
+def _consistency(run: Run) -> float:
+    """Returns the percentage of Cauchy paths on which the robust estimate stalls."""
+    count = run.size("long paths", quick=200, standard=2000, paper=2000)
     cases = [{"noise": noise} for noise in NOISES]
     batches = run.replicates(
         estimates, count // LONG_BATCH, cases, times=LONG_TIMES, paths=LONG_BATCH
@@ -144,3 +161,4 @@ def _consistency(run: Run) -> None:
         astray.loc[10_000, "Cauchy, classical"],
         below=2,
     )
+    return astray.loc[10_000, "Cauchy, robust"]

@@ -1,18 +1,70 @@
-"""What Figures 3 to 8 claim, in numbers: the calibration, and errors over many paths."""
+"""What Figures 3 to 8 claim, in numbers: the filters, their calibration, and their errors."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
+import kalmanlib as kl
 from kalmanlib._checks import Array
+from reproductions import _dense as dense
+from reproductions._comparisons import z_limit
 from reproductions._run import Run
-from reproductions._verdicts import z_limit
-from reproductions.ruckdeschel2000._examples import AO_ONLY, Robust
+from reproductions.ruckdeschel2000._examples import AO_ONLY, Example, Robust
 
 _DRAWS = 400_000
 
 Sampler = Callable[[np.random.Generator], tuple[Array, ...]]
 """Draws a path: its states, its observations, and anything else."""
+
+
+def _influence_curve(robust: Robust, y: Array) -> tuple[Array, Array]:
+    """rIC's means by (14), and where it clips."""
+    _, _, mu, Sig, H, F, Q, R = robust.example
+    A, b = robust.calibration.A, robust.calibration.b
+    classical, covs = dense.recursion(_letters(robust.example), y, dense.classical)
+    classical, covs = np.r_[[mu], classical], np.r_[[Sig], covs]
+    means, clips = [mu], []
+    for t, row in enumerate(y):
+        x = F @ means[-1]
+        # The two summands of (10).
+        first = np.linalg.pinv(F @ covs[t] @ F.T + R) @ (F @ classical[t] - x)
+        second = H.T @ np.linalg.solve(Q, row - H @ x)
+        free, bounded = (first, second) if robust.typ == AO_ONLY else (0 * first, first + second)
+        means.append(x + A[t] @ free + dense.huberized(A[t] @ bounded, b[t]))  # (12) or (15)
+        clips.append(np.linalg.norm(A[t] @ bounded) > b[t])
+    return np.array(means[1:]), np.array(clips)
+
+
+def _letters(example: Example) -> SimpleNamespace:
+    _, _, mu, Sig, H, F, Q, R = example
+    return SimpleNamespace(
+        transition=F, observation=H, state_cov=R, obs_cov=Q, initial_mean=mu, initial_cov=Sig
+    )
+
+
+def checked_filters(run: Run, robust: Robust, y: Array) -> tuple[Any, Any]:
+    """The Kalman and the robust filter of `y`, compared with the paper's equations."""
+    classical, result = robust.example.kalman(y), robust(y)
+    model, rows = _letters(robust.example), y.reshape(len(y), -1)
+    means, covs = dense.recursion(model, rows, dense.classical)
+    found = dense.flat(classical.filtX, classical.PreviousPs)
+    run.agrees("kfilter2 is the Kalman filter", dense.flat(means, covs), found, within=1e-8)
+    if robust.typ is None:
+        b = robust.calibration.b
+        means, _ = dense.recursion(model, rows, [dense.clipped(height) for height in b])
+        predictions = np.vstack([model.initial_mean, means[:-1]]) @ model.transition.T
+        clips = np.linalg.norm(means - predictions, axis=1) > b * (1 - 1e-9)
+        name = "rlsfil is (4) to (7)"
+    else:
+        means, clips = _influence_curve(robust, rows)
+        name = f"rICfil is (14) with ({15 if robust.typ == AO_ONLY else 12})"
+    found = dense.flat(result.filtX, result.PreviousPs, result.clipInd)
+    name += ": the means, covariances and marks that are drawn"
+    run.agrees(name, dense.flat(means, covs, clips), found, within=1e-8)
+    check_calibration(run, robust)
+    return classical, result
 
 
 def check_calibration(run: Run, robust: Robust) -> None:
@@ -55,22 +107,19 @@ def check_calibration(run: Run, robust: Robust) -> None:
 
 def squared_errors(run: Run, robust: Robust, sample: Sampler) -> Array:
     """The mean squared error at each time over many paths: Kalman's, then the robust filter's."""
-    count = run.size("paths behind the checks", quick=400, standard=4000, paper=4000)
+    count = run.size("paths behind the checks", quick=150, standard=4000, paper=4000)
     rng = run.rng(f"{run.item.id} paths")
-    totals = np.zeros((2, robust.example.T))
-    for _ in range(count):
-        states, y, *_ = sample(rng)
-        estimates = np.array([robust.example.kalman(y).filtX, robust(y).filtX])
-        totals += np.sum((estimates - states) ** 2, axis=2)
-    return totals / count
-
-
-def check_bounded(run: Run, robust: Robust, y: Array) -> None:
-    """No correction on this series is longer than b, and the clipped ones have just that length."""
-    example, result = robust.example, robust(y)
-    predictions = np.vstack([example.mu, result.filtX[:-1]]) @ example.F.T
-    shares = np.linalg.norm(result.filtX - predictions, axis=1) / robust.calibration.b
-    run.agrees("The longest correction has length b: their ratio", 1, shares.max(), within=1e-9)
-    run.agrees(
-        "The marked times are those at the bound", shares > 1 - 1e-9, result.clipInd, within=0
+    states, ys, *_ = map(np.stack, zip(*(sample(rng) for _ in range(count)), strict=True))
+    # The quantlets take one path at a time, so these go through the rules behind them.
+    model, tuning = kl.LinearModel(**vars(_letters(robust.example))), robust.calibration
+    clip = "ao" if robust.typ == AO_ONLY else "both"
+    ours = kl.RLS(tuning.b) if robust.typ is None else kl.RIC(clip=clip, A=tuning.A, b=tuning.b)
+    rules = kl.Kalman(), ours
+    means = np.array(
+        [rule.filter_many(model, ys, means_only=True, threads=1).mean for rule in rules]
     )
+    first = [robust.example.kalman(ys[0]).filtX, robust(ys[0]).filtX]
+    run.agrees(
+        "The many paths below are filtered as by the quantlets", first, means[:, 0], within=1e-9
+    )
+    return np.sum((means - states) ** 2, axis=3).mean(axis=1)

@@ -8,11 +8,17 @@ import kalmanlib as kl
 from kalmanlib._checks import Array
 from reproductions._run import Run
 from reproductions._style import BLUE, GREEN, RED
-from reproductions.ruckdeschel2000._evidence import check_bounded, check_calibration, squared_errors
-from reproductions.ruckdeschel2000._examples import AO_ONLY, Robust
+from reproductions.ruckdeschel2000._evidence import checked_filters, squared_errors
+from reproductions.ruckdeschel2000._examples import Robust
 
 _OUTLIER_ROWS = np.array([50, 60, 90]) - 1
 _OUTLIER_SIZE = 30.0
+# The observations or states, the Kalman filter and the robust one: solid, dashed and dotted.
+_STYLES: tuple[dict[str, Any], ...] = (
+    {"color": BLUE, "linewidth": 0.6},
+    {"color": RED, "linestyle": (0, (4, 1.5))},
+    {"color": GREEN, "linestyle": (0, (1, 0.8)), "linewidth": 1.6},
+)
 
 
 def three_outliers(run: Run, robust: Robust) -> None:
@@ -22,7 +28,7 @@ def three_outliers(run: Run, robust: Robust) -> None:
         f"at t = 50, 60 and 90. The checks use new paths with outliers of ±{_OUTLIER_SIZE:g} there."
     )
     y = kl.load_dataset("kalmanao").to_numpy()
-    classical, result = robust.example.kalman(y), robust(y)
+    classical, result = checked_filters(run, robust, y)
     figure, panel = run.figure(
         f"Observations, the Kalman filter and {robust.name}; circles mark the clipped corrections."
     )
@@ -38,8 +44,6 @@ def three_outliers(run: Run, robust: Robust) -> None:
         shifts[_OUTLIER_ROWS, 0] = rng.choice([-_OUTLIER_SIZE, _OUTLIER_SIZE], 3)
         return states, observations + shifts
 
-    check_calibration(run, robust)
-    check_bounded(run, robust, y)
     run.agrees("The three outliers are clipped", 1, result.clipInd[_OUTLIER_ROWS], within=0)
     kalman, ours = squared_errors(run, robust, sample)
     run.claim(
@@ -52,15 +56,15 @@ def three_outliers(run: Run, robust: Robust) -> None:
     )
 
 
-def contaminated_sensors(run: Run, robust: Robust) -> None:
-    """Figures 4 and 7."""
+def contaminated_sensors(run: Run, robust: Robust) -> float:
+    """Figures 4 and 7. Returns the robust filter's mean squared error over the Kalman filter's."""
     run.assume("XploRe's random numbers are lost; Figures 4 and 7 share one new path.")
 
     def sample(rng: np.random.Generator) -> tuple[Array, Array, Array]:
         return robust.example.simulate(rng, 0.1, [25, 30], 0.1 * robust.example.Q)
 
     states, y, outliers = sample(run.rng("ruckdeschel2000 sensors"))
-    classical, result = robust.example.kalman(y), robust(y)
+    classical, result = checked_filters(run, robust, y)
     figure, axes = run.figure(
         f"The two states, the Kalman filter and {robust.name} under 10% additive outliers. Marks "
         "at the top show the outliers, those at the bottom the clipped corrections.",
@@ -76,14 +80,13 @@ def contaminated_sensors(run: Run, robust: Robust) -> None:
         panel.set(ylabel=f"$x$, {robust.name}, Kalman")
     _legend(figure, axes[0])
 
-    check_calibration(run, robust)
-    check_bounded(run, robust, y)
     kalman, ours = squared_errors(run, robust, sample)
     run.claim(
         f"{robust.name} resists the outliers: its mean squared error over Kalman's",
         ours.sum() / kalman.sum(),
         below=0.9,
     )
+    return ours.sum() / kalman.sum()
 
 
 def clean_data(run: Run, robust: Robust) -> None:
@@ -91,42 +94,46 @@ def clean_data(run: Run, robust: Robust) -> None:
     run.assume("kalman2.dat is lost. Its stand-in is simulated from the listing's model.")
     example = robust.example
     y = kl.load_dataset("kalman2").to_numpy()
-    classical, result = example.kalman(y), robust(y)
-    figure, panel = run.figure(
+    classical, result = checked_filters(run, robust, y)
+    figure, (panel, closer) = run.figure(
         f"Clean observations and their filtered values H x by the Kalman filter and {robust.name}; "
-        "circles mark the clipped corrections."
+        "circles mark the clipped corrections. We add the lower panel, a magnification.",
+        2,
+        height=4.6,
+        sharex=True,
     )
     fitted = classical.filtX @ example.H.T, result.filtX @ example.H.T
     _lines(run, panel, robust, "observations", y, *fitted)
     _marks(panel, result.clipInd, "clipped", top=True)
-    panel.set(title="KalmanData2 (simulated stand-in) in observation space")
-    panel.set(ylabel=f"$y$, $y$-{robust.name}, $y$-Kalman")
+    panel.set(title="KalmanData2 (simulated stand-in) in observation space", xlabel="")
+    panel.set(ylabel="observed and filtered $y$")
+    for values, style in zip(fitted, _STYLES[1:], strict=True):
+        closer.plot(np.arange(1, len(y) + 1), values, **style)
+    closer.set(xlabel="$t$", ylabel=r"filtered $y$: $H x_{t|t}$")
     _legend(figure, panel)
+    clean_loss(run, robust, above=0.01)
 
-    check_calibration(run, robust)
-    if robust.typ != AO_ONLY:  # (15) leaves one summand unbounded
-        check_bounded(run, robust, y)
-    kalman, ours = squared_errors(run, robust, example.simulate)
+
+def clean_loss(run: Run, robust: Robust, above: float) -> float:
+    """The relative increase of the mean squared error over whole clean paths."""
+    kalman, ours = squared_errors(run, robust, robust.example.simulate)
+    loss = ours.sum() / kalman.sum() - 1
     run.claim(
         f"Robustness has a price on clean data: the loss of {robust.name} over whole paths "
-        f"(calibrated to {example.e} a step)",
-        ours.sum() / kalman.sum() - 1,
-        above=0.01,
+        f"(calibrated to {robust.example.e} a step)",
+        loss,
+        above=above,
     )
+    return loss
 
 
 def _lines(
     run: Run, panel: Any, robust: Robust, truth: str, *series: Array, name: str = "data"
 ) -> None:
-    styles: dict[str, dict[str, Any]] = {
-        truth: {"color": BLUE, "linewidth": 0.7},
-        "Kalman": {"color": RED, "linestyle": (0, (4, 1.5))},
-        robust.name: {"color": GREEN, "linestyle": (0, (1, 0.8)), "linewidth": 1.6},
-    }
-    columns = {label: values.ravel() for label, values in zip(styles, series, strict=True)}
-    t = np.arange(1, len(series[0]) + 1)
-    for label, values in columns.items():
-        panel.plot(t, values, label=label, **styles[label])
+    t, columns = np.arange(1, len(series[0]) + 1), {}
+    for label, values, style in zip((truth, "Kalman", robust.name), series, _STYLES, strict=True):
+        panel.plot(t, values, label=label, **style)
+        columns[label] = values.ravel()
     panel.set_xlabel("$t$")
     panel.margins(x=0.01, y=0.1)
     run.data({"t": t, **columns}, name)

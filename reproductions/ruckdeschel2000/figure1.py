@@ -6,9 +6,9 @@ Example 1: nine in ten come from the ideal distribution, the others from a flat 
 import numpy as np
 
 import quantlets as xp
+from reproductions._comparisons import z_limit
 from reproductions._run import Run
 from reproductions._style import GREEN, RED
-from reproductions._verdicts import z_limit
 
 EPS, MANY = 0.1, 200_000
 IDEAL = np.array([0, 0]), np.array([[2, 1], [1, 1]])

@@ -15,12 +15,18 @@ from reproductions._style import BLUE, GREEN, RED
 LONG = 100_000
 
 
-def simulate(rng: np.random.Generator, T: int, kind: str) -> tuple[Array, Array, NDArray[np.bool_]]:
+def simulate(run: Run, T: int, kind: str) -> tuple[Array, Array, NDArray[np.bool_]]:
+    rng = run.rng()
     clean = xp.normal(T, rng=rng)
     contaminated = xp.epscontnorm(T, 0.1, 0, 1, 10, 0.1, 0, rng=rng)
     ErrY, ErrX = (contaminated, clean) if kind == "AO" else (clean, contaminated)
     sim = xp.kemitor2(T, 0, 1, 1, ErrY, ErrX)
-    return sim.X.ravel(), sim.Y.ravel(), contaminated.Ind == 1
+    v, w = (contaminated.X, clean) if kind == "AO" else (clean, contaminated.X)
+    x, y = sim.X.ravel(), sim.Y.ravel()
+    if T < LONG:
+        name = f"{kind}: the path is the sum of its state noise, observed with the other noise"
+        run.agrees(name, [np.cumsum(w), np.cumsum(w) + np.ravel(v)], [x, y], within=1e-9)
+    return x, y, contaminated.Ind == 1
 
 
 def reproduce(run: Run) -> None:
@@ -28,7 +34,7 @@ def reproduce(run: Run) -> None:
     figure, axes = run.figure("States, observations and the contaminated times.", 1, 2)
     t = np.arange(1, 101)
     for panel, kind in zip(axes, ("AO", "IO"), strict=True):
-        x, y, struck = simulate(run.rng(), len(t), kind)
+        x, y, struck = simulate(run, len(t), kind)
         panel.plot(t, y, color=GREEN, linewidth=0.7, label="observations")
         panel.plot(t, x, color=BLUE, linewidth=1.2, label="state")
         edge = panel.get_xaxis_transform()
@@ -38,7 +44,7 @@ def reproduce(run: Run) -> None:
         panel.margins(x=0.01, y=0.1)
         run.data({"t": t, "x": x, "y": y, "outlier": struck}, name=kind.lower())
 
-        _, y, struck = simulate(run.rng(), LONG, kind)
+        _, y, struck = simulate(run, LONG, kind)
         for lag, shift in {0: 10, 5: 10 if kind == "IO" else 0}.items():
             change, hit = y[1 + lag :] - y[: -1 - lag], struck[1 : LONG - lag]
             run.claim(

@@ -5,8 +5,13 @@ Section 3.3.2. The outliers come from N((25, 30), 0.9 I); rLS is calibrated to a
 
 from reproductions._run import Run
 from reproductions.ruckdeschel2000._examples import TWO_SENSORS, rls
-from reproductions.ruckdeschel2000._figures import contaminated_sensors
+from reproductions.ruckdeschel2000._figures import clean_loss, contaminated_sensors
 
 
 def reproduce(run: Run) -> None:
-    contaminated_sensors(run, rls(TWO_SENSORS, N=10_000))
+    robust = rls(TWO_SENSORS, N=10_000)
+    contaminated_sensors(run, robust)
+    run.finding(
+        "The calibrated loss is that of one step: in Figure 4's model, rLS calibrated to 10% loses "
+        f"{clean_loss(run, robust, above=0.15):.0%} over whole clean paths."
+    )

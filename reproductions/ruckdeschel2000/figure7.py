@@ -10,4 +10,9 @@ from reproductions.ruckdeschel2000._figures import contaminated_sensors
 
 
 def reproduce(run: Run) -> None:
-    contaminated_sensors(run, ric(TWO_SENSORS, N=300, typ=SIMULTANEOUS))
+    ratio = contaminated_sensors(run, ric(TWO_SENSORS, N=300, typ=SIMULTANEOUS))
+    run.claim("But it keeps much of that error: the same ratio", ratio, above=0.5)
+    run.finding(
+        "rIC inherits the Kalman filter's errors through its score: under Figure 7's outliers it "
+        f"keeps {ratio:.0%} of that filter's mean squared error."
+    )

@@ -13,8 +13,8 @@ from scipy import integrate, stats
 
 import quantlets as xp
 from kalmanlib._checks import Array
+from reproductions._comparisons import z_limit
 from reproductions._run import Run
-from reproductions._verdicts import z_limit
 
 B, DIRECTIONS = 1.5, 100_000
 CASES = [(t, n) for t in (0.3, 1.345, 4.0) for n in (1, 2, 3, 6)]

@@ -7,12 +7,15 @@ import numpy as np
 import kalmanlib as kl
 from kalmanlib._checks import Array
 from kalmanlib._errors import silenced
+from reproductions import _dense as dense
 from reproductions._run import Run
+from reproductions.spangl2025._equations import corrections
 
 LEVELS = (0.0, 0.05, 0.1, 0.15, 0.2)
 TUNINGS = ((2.5, 2.5, 5.0), (2.6, 2.6, 3.6), (3.0, 3.0, 7.0))
 KALMAN, RLS, ACM, ACM2 = 0, 1, 2, 5  # rows of a table; ACM and ACM2 with the first tuning
 _BATCH = 100  # paths in one task
+_REDONE = 4  # paths that are also filtered in dense NumPy
 
 
 class Example(NamedTuple):
@@ -27,6 +30,13 @@ class Example(NamedTuple):
         for name, rule in (("ACM", kl.ACM), ("ACM2", kl.ACM2)):
             rows |= {f"{name}{tuning}": rule(*tuning) for tuning in TUNINGS}
         return rows
+
+    def simulate(self, rng: np.random.Generator, level: float, paths: int) -> tuple[Array, Array]:
+        """States and observations, with the paths on the first axis."""
+        contamination = kl.AdditiveOutliers(level, self.outliers)
+        draws = [self.model.simulate(self.steps, rng, contamination) for _ in range(paths)]
+        states, ys, _ = map(np.stack, zip(*draws, strict=True))
+        return states, ys
 
 
 _KICK = np.array([0.5, 1, 1])
@@ -75,13 +85,10 @@ EXAMPLES = {
 
 def batch_errors(rng: np.random.Generator, example: str, paths: int) -> Array:
     """Each path's median over t = 0..steps of the error's norm: (paths, filters, levels)."""
-    model, outliers, steps, _ = EXAMPLES[example]
-    filters = EXAMPLES[example].filters().values()
+    model, filters = EXAMPLES[example].model, EXAMPLES[example].filters().values()
     errors = np.empty((paths, len(filters), len(LEVELS)))
     for column, level in enumerate(LEVELS):
-        contamination = kl.AdditiveOutliers(level, outliers)
-        draws = [model.simulate(steps, rng, contamination) for _ in range(paths)]
-        states, ys, _ = map(np.stack, zip(*draws, strict=True))
+        states, ys = EXAMPLES[example].simulate(rng, level, paths)
         for row, rule in enumerate(filters):
             # A path on which a filter loses the state counts, as it did in the paper.
             with silenced(kl.RejectionWarning):
@@ -105,6 +112,21 @@ def simulate_errors(run: Run, example: str) -> Array:
     if example != "4.3":
         run.assume(f"Example {example}'s series length is not given; {steps} fits its table.")
     paths = run.size(f"paths per level in Example {example}", quick=400, standard=400, paper=400)
-    batch_errors(run.rng(), example, paths=1)  # compiles once, here, for all workers
     batches = run.replicates(batch_errors, paths // _BATCH, example=example, paths=_BATCH)
+    _check_filters(run, example, batches[0, :_REDONE, :, -1])
     return np.concatenate(batches)
+
+
+def _check_filters(run: Run, example: str, errors: Array) -> None:
+    """Redo the first paths at 20% from the paper's equations."""
+    rng, model = run.replicate_rng(batch_errors), EXAMPLES[example].model
+    states, ys = [EXAMPLES[example].simulate(rng, level, _BATCH) for level in LEVELS][-1]
+    expected = [
+        [
+            np.median([0, *np.linalg.norm(dense.recursion(model, y, correct)[0] - x, axis=1)])
+            for correct in corrections(example)
+        ]
+        for x, y in zip(states[:_REDONE], ys[:_REDONE], strict=True)
+    ]
+    name = f"Example {example}: the errors of {_REDONE} paths are those of the paper's equations"
+    run.agrees(f"{name}, for all eight filters", expected, errors, within=1e-7)

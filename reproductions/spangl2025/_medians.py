@@ -34,7 +34,12 @@ def median_table(run: Run, example: str, dataset: str) -> pd.DataFrame:
     # Printed standard errors have one digit or none, so ours fill in what rounding took.
     theirs = np.clip(ours, printed_spreads - 0.005, printed_spreads + 0.005)
     z = run.statistical(
-        "Median errors", printed, medians.loc[table.index], error=np.hypot(ours, theirs), decimals=2
+        "Median errors",
+        printed,
+        medians.loc[table.index],
+        error=np.hypot(ours, theirs),
+        decimals=2,
+        basis="inferred",
     )
     run.claim(
         "The printed standard errors are of our size: geometric mean of the ratios",
@@ -81,4 +86,10 @@ def _check_clipping_height(run: Run, example: str) -> None:
         f"{heights[0]:.3f} in the steady state; Ruckdeschel's δ = 0.1 would give {heights[1]:.3f}. "
         f"The printed {b} is used at every step."
     )
-    run.exact("The clipping height b of rLS", b, heights[0], decimals=1)
+    run.exact("The clipping height b of rLS", b, heights[0], decimals=1, basis="inferred")
+    if example == "4.2":
+        run.claim("Ruckdeschel's δ = 0.1 does not give it: b", heights[1], above=b + 0.05)
+        run.finding(
+            f"The loss δ = 0.1 means an efficiency of 0.9: the printed b = {b} is {heights[0]:.2f} "
+            f"by that reading, and would be {heights[1]:.2f} by Ruckdeschel's."
+        )

@@ -1,6 +1,6 @@
 """The contaminated normal of section 2.2, its score, and the score's approximation (6)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, stats
@@ -9,12 +9,13 @@ import kalmanlib as kl
 from kalmanlib._checks import Array
 from reproductions._run import Run
 from reproductions._style import BLUE
+from reproductions.spangl2025._surfaces import coordinates, surface
 
 GAMMA, OUTLIER_VAR = 0.1, 100.0
 A, B, C = 2.5, 2.5, 5.0
 _REACH = 8.0
 _GRID = np.stack(np.meshgrid(*[np.linspace(-_REACH, _REACH, 65)] * 2), axis=-1)
-_RANGE = f"The axes' ranges are not known; we draw from -{_REACH:g} to {_REACH:g}."
+_RANGE = f"The axes' ranges are not known; surfaces reach to a Mahalanobis distance of {_REACH:g}."
 
 
 class Situation(NamedTuple):
@@ -42,19 +43,43 @@ class Situation(NamedTuple):
         """The Mahalanobis norm."""
         return np.sqrt(np.sum(points * self.gaussian_score(points), axis=-1))
 
+    def polar(self) -> Array:
+        """A mesh of rays and Mahalanobis circles, two of which follow the corners of psi."""
+        radii = np.r_[np.linspace(0, C, 41), np.linspace(C, _REACH, 5)[1:]]
+        angles = np.linspace(0, 2 * np.pi, 73)
+        rays = np.c_[np.cos(angles), np.sin(angles)] @ linalg.sqrtm(self.cov)
+        return radii[:, None, None] * rays
+
     def approximation(self, points: Array) -> Array:
-        """S psi(S y), as the ACM filter applies it: its correction is P H' times this score."""
-        prior = 0.5
-        model = kl.LinearModel(
-            transition=np.eye(2),
-            observation=1,
-            state_cov=0,
-            obs_cov=self.cov - prior * np.eye(2),
-            initial_mean=0,
-            initial_cov=prior,
-        )
-        result = kl.ACM(A, B, C).filter_many(model, points.reshape(-1, 1, 2))
-        return result.mean.reshape(points.shape) / prior
+        """S psi(S y), as the ACM filter applies it."""
+        return _filter_score(kl.ACM(A, B, C), self.cov, points)[0]
+
+    def mixture(self, points: Array) -> tuple[Array, Array]:
+        """The score and its Jacobian, from kl.Mixture's exact first step.
+
+        Its outliers' covariance is a multiple of the others', and its prior makes up the rest.
+        """
+        ratio = 1000.0
+        noise = (OUTLIER_VAR * np.eye(2) - self.cov) / (ratio - 1)
+        return _filter_score(kl.Mixture(GAMMA, ratio), self.cov, points, noise)
+
+
+def _filter_score(
+    rule: kl.Rule, cov: Array, points: Array, noise: Array | None = None
+) -> tuple[Array, Array]:
+    """By (3), a filter's correction is P times the score, and that of P holds its Jacobian."""
+    prior = cov / 2 if noise is None else cov - noise
+    model = kl.LinearModel(
+        transition=np.eye(2),
+        observation=1,
+        state_cov=0,
+        obs_cov=cov - prior,
+        initial_mean=0,
+        initial_cov=prior,
+    )
+    result, inverse = rule.filter_many(model, points.reshape(-1, 1, 2)), linalg.inv(prior)
+    jacobian = inverse @ (prior - result.cov) @ inverse
+    return (result.mean @ inverse).reshape(points.shape), jacobian.reshape(*points.shape, 2)
 
 
 SITUATION_A = Situation("A", np.eye(2))
@@ -64,16 +89,26 @@ SITUATION_B = Situation("B", np.array([[2, -0.2], [-0.2, 2]]))
 def exact_score(run: Run, situation: Situation) -> None:
     """Figures 1 and 2."""
     run.assume(_RANGE)
-    density, score = situation.density(_GRID), situation.score(_GRID)
+    density, (score, jacobian) = situation.density(_GRID), situation.mixture(_GRID)
+    name = "kl.Mixture's correction is the score of the density: Theorem 2.1"
+    run.agrees(name, situation.score(_GRID), score, within=1e-9)
+    slopes = [situation.score(_GRID + h) - situation.score(_GRID - h) for h in 1e-5 * np.eye(2)]
+    name = "Its covariance has the score's Jacobian: Theorem 2.1"
+    run.agrees(name, np.stack(slopes, axis=-1) / 2e-5, jacobian, within=1e-6)
+    mesh = situation.polar()
     figure, axes = run.figure(
         f"Situation {situation.name}: (a) the contaminated normal density, (b) contours of its "
-        "logarithm with the score as arrows, (c) and (d) the score's two coordinates.",
+        "logarithm with the score as arrows, (c) and (d) the score's two coordinates, read off "
+        "the correction of kl.Mixture.",
         2,
         2,
         height=5.6,
         subplot_kw={"projection": "3d"},
     )
-    _surface(axes[0, 0], density, "(a) density", cmap="Blues", vmin=-0.25 * density.max())
+    heights = situation.density(mesh)
+    surface(
+        axes[0, 0], mesh, heights, "(a) density", "$g(y)$", cmap="Blues", vmin=-heights.max() / 4
+    )
     axes[0, 1].remove()
     field = figure.add_subplot(axes[0, 1].get_subplotspec(), aspect="equal")
     contours = field.contour(
@@ -91,17 +126,9 @@ def exact_score(run: Run, situation: Situation) -> None:
         *_GRID[sparse].T, *score[sparse].T, color=BLUE, units="xy", scale=scale, width=0.06
     )
     field.set(title="(b) log density and score", xlabel="$y_1$", ylabel="$y_2$")
-    _coordinates(axes[1], score, "cd")
+    coordinates(axes[1], mesh, situation.mixture(mesh)[0], "cd", r"\Psi(y)")
     run.data(_columns(score) | {"density": density.ravel()})
 
-    step = 1e-5
-    slopes = [
-        np.log(situation.density(_GRID - shift) / situation.density(_GRID + shift)) / (2 * step)
-        for shift in step * np.eye(2)
-    ]
-    run.agrees(
-        "The score is minus the log density's gradient", np.dstack(slopes), score, within=1e-7
-    )
     radius = situation.radius(_GRID)
     near = (radius > 0) & (radius <= 2)
     gaussian = situation.gaussian_score(_GRID[near])
@@ -121,14 +148,16 @@ def approximate_score(run: Run, situation: Situation) -> None:
     """Figures 3 and 4."""
     run.assume(_RANGE)
     ours, score = situation.approximation(_GRID), situation.score(_GRID)
-    _, axes = run.figure(
+    figure, axes = run.figure(
         f"Situation {situation.name}: the two coordinates of the score's approximation (6) by "
         "Hampel's psi with a = b = 2.5 and c = 5, read off the correction of kl.ACM.",
         1,
         2,
         subplot_kw={"projection": "3d"},
     )
-    _coordinates(axes, ours, "ab")
+    figure.set_layout_engine("constrained", rect=(0.04, 0, 0.96, 1))  # room for the z label
+    mesh = situation.polar()
+    coordinates(axes, mesh, situation.approximation(mesh), "ab", r"(S\psi(Sy))")
     run.data(_columns(ours))
 
     radius = situation.radius(_GRID)
@@ -151,27 +180,3 @@ def _length(vectors: Array) -> Array:
 def _columns(score: Array) -> dict[str, Array]:
     values = np.dstack([_GRID, score]).reshape(-1, 4).T
     return dict(zip(("y1", "y2", "score1", "score2"), values, strict=True))
-
-
-def _coordinates(axes: Any, score: Array, letters: str) -> None:
-    for index, word in enumerate(("first", "second")):
-        title = f"({letters[index]}) {word} coordinate"
-        _surface(axes[index], score[..., index], title, cmap="RdBu_r")
-
-
-def _surface(axes: Any, heights: Array, title: str, **colours: Any) -> None:
-    x, y = np.moveaxis(_GRID, -1, 0)
-    axes.plot_surface(
-        x, y, heights, rstride=1, cstride=1, edgecolor="0.25", linewidth=0.08, **colours
-    )
-    axes.set(title=title, xticks=[-5, 0, 5], yticks=[-5, 0, 5])
-    axes.set_xlabel("$y_1$", labelpad=-5)
-    axes.set_ylabel("$y_2$", labelpad=-5)
-    axes.tick_params(pad=-1)
-    axes.tick_params("z", pad=2)
-    axes.locator_params("z", nbins=5)
-    axes.view_init(elev=24, azim=-130)
-    axes.set_box_aspect((4, 4, 3), zoom=1.05)
-    axes.grid(False)
-    for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
-        axis.set_pane_color("white")

@@ -35,9 +35,13 @@ def reproduce(run: Run) -> None:
     printed = kl.load_dataset("spangl2025_jacobian")
     ours = pd.DataFrame(richardson_jacobian(psi.vector, POINT), printed.index, printed.columns)
     run.table("The numerical Jacobian at (-3.33, 3.73).", ours, printed, formats=".6e")
-    run.exact("The numerical Jacobian", printed, ours, decimals=11)
+    run.exact("The numerical Jacobian", printed, ours, decimals=11, basis="inferred")
     run.exact("The point's norm", 5.00018, np.linalg.norm(POINT), decimals=5)
     run.agrees("The library's analytic Jacobian is zero there", 0, psi.jacobian(POINT), within=0)
+    run.finding(
+        f"The Jacobian of section 2.4, with entries up to {ours.abs().max(axis=None):.1e}, is an "
+        "artefact of numerical differentiation. The analytic one is 0, and fills Table 3's gap."
+    )
     inside = 0.75 * POINT
     run.agrees(
         "Away from the corners the two Jacobians agree",

@@ -59,13 +59,15 @@ BODIES = {
     run.claim("positive", 1, above=0)""",
     "figure2": """ours = pd.DataFrame({"5% a_b": [1.004, -2], "own": [3, 4]}, index=["<i>", "y|z"])
     run.table("50% & more", ours, ours.iloc[:1, :1].round(2))
+    run.finding("It is 1.00 <b>.")
     run.exact("digits", 1.0, 1.004, decimals=2)""",
     "gated": """run.data(pd.DataFrame(run.replicates(toy_tasks.gated, 20)))
     run.claim("positive", 1, above=0)""",
     "raises": "run.replicates(toy_tasks.broken, 2)",
     "undrawable": """run.figure("Bad mathtext.")[1].set_title("$x^$")
     run.claim("positive", 1, above=0)""",
-    "wrong": 'run.exact("digits", 1.0, float("nan"), decimals=2)',
+    "wrong": """run.finding("An unfounded sentence.")
+    run.exact("digits", 1.0, float("nan"), decimals=2)""",
 }
 
 COMMAND = """

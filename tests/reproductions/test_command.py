@@ -55,6 +55,52 @@ def test_the_report(toy, tmp_path):
     assert all(to.startswith(("data:", "#")) for to in re.findall('(?:src|href)="(.*?)"', page))
 
 
+def test_the_page_opens_with_counts_findings_and_a_caution(toy, tmp_path, capsys):
+    assert reproduce(tmp_path, "toy/figure2", "toy/figure10", "toy/wrong") == 1
+    out, err = capsys.readouterr()
+    assert re.match(r"Scale quick, seed 0\. This will take about \d+ \w+ on 1 core", err)
+    assert "own settings: 2 compared, 1 equal, 1 failed." in out
+    assert report(tmp_path)["counts"]["stated"]["compared"] == 2
+    page = (tmp_path / "index.html").read_text(encoding="utf-8")
+    parts = [
+        "ours failed in",
+        "Compared",
+        "1.00 &lt;b&gt;.",
+        "the quick scale",
+        "<nav",
+        "<img",
+        "<h3",
+    ]
+    places = [page.index(part) for part in parts]
+    assert places == sorted(places)
+    assert "unfounded" not in page
+    assert set(re.findall('href="#(.*?)"', page)) == set(re.findall('<h3 id="(.*?)"', page))
+
+
+def test_an_item_can_stay_at_the_standard_scale(toy, tmp_path):
+    names = "toy/figure2", "toy/figure10"
+    assert reproduce(tmp_path, *names, "--scale", "paper", "--at", "standard", "toy/figure10") == 0
+    items = report(tmp_path)["items"]
+    assert [item["scale"] for item in items] == ["paper", "standard"]
+    assert items[1]["sizes"][0]["used"] == 3
+    page = (tmp_path / "index.html").read_text(encoding="utf-8")
+    assert "toy/figure10 at the standard scale" in page and "the quick scale" not in page
+
+
+def test_items_side_by_side_give_the_same_report(tmp_path):
+    names = [
+        "calvet2013/figure4",
+        "calvet2013/proposition1",
+        "calvet2013/table1",
+        "spangl2025/jacobian",
+    ]
+    found = []
+    for jobs in "12":
+        assert main(["reproduce", *names, "--jobs", jobs, "--out", str(tmp_path / jobs)]) == 0
+        found.append([item | {"seconds": 0} for item in report(tmp_path / jobs)["items"]])
+    assert [item["id"] for item in found[1]] == names and found[0] == found[1]
+
+
 def test_a_seed_fixes_every_file(toy, tmp_path):
     def files(name, seed):
         reproduce(tmp_path / name, "toy/figure10", "--seed", seed)
@@ -93,6 +139,7 @@ def test_a_terminal_gets_a_progress_bar(toy, tmp_path, capsys, monkeypatch):
     [
         (["toy/figure3"], "choose from toy/figure2, toy/figure10"),
         (["../toy"], "choose from toy"),
+        (["--at", "standard", "toy/figure3"], "choose from toy/figure2"),
         (["--scale", "huge"], "--scale"),
         (["--seed", "-1"], "--seed"),
         (["--jobs", "0"], "--jobs"),

@@ -1,0 +1,42 @@
+"""Run the chosen items and write their files."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kalmanlib._workers import LocalWorkers, Workers
+from reproductions._catalogue import Item
+from reproductions._report import write_item
+from reproductions._run import Run
+
+_FEW_ITEMS = 3
+
+
+@dataclass(frozen=True)
+class _WholeItem:
+    item: Item
+    scale: str
+    seed: int
+    out: Path
+
+    def compute(self, workers: Workers | None = None) -> dict[str, Any]:
+        """Without `workers`, this runs beside other items, and so shows no progress bar."""
+        checkpoints = self.out / "checkpoints"
+        run = Run(self.item, self.scale, self.seed, workers, checkpoints, progress=bool(workers))
+        return write_item(run.execute(), self.out)
+
+
+def entries(
+    scales: Mapping[Item, str], seed: int, out: Path, workers: Workers
+) -> Iterator[dict[str, Any]]:
+    """Each item's entry in report.json, as it finishes."""
+    jobs = [_WholeItem(item, scale, seed, out) for item, scale in scales.items()]
+    quick = set(scales.values()) == {"quick"}
+    if quick and isinstance(workers, LocalWorkers) and len(jobs) > _FEW_ITEMS:
+        # Compiling and drawing outweigh the replicates here, so workers take whole items. Taking
+        # them from both ends of the list keeps two workers from compiling the same filters at once.
+        order = [jobs[i // 2 if i % 2 == 0 else -1 - i // 2] for i in range(len(jobs))]
+        yield from (entry for _, entry in workers.run(order))
+    else:
+        yield from (job.compute(workers) for job in jobs)

@@ -1,0 +1,31 @@
+"""Appendix A: the smoother (A.4).
+
+Its covariance has a minus sign before J where a plus belongs. Both are compared with the
+conditional covariance in the joint normal distribution of a short random walk.
+"""
+
+import numpy as np
+
+import kalmanlib as kl
+from reproductions._run import Run
+
+
+def reproduce(run: Run) -> None:
+    run.assume("We take two steps of a random walk from 0, with unit variances.")
+    walk = kl.LinearModel(
+        transition=1, observation=1, state_cov=1, obs_cov=1, initial_mean=0, initial_cov=0
+    )
+    prior = np.array([[1, 1], [1, 2]])
+    exact = np.linalg.inv(np.linalg.inv(prior) + np.eye(2))[0, 0]
+    result = kl.Kalman().smooth(walk, [0, 0])
+    ours = result.cov[0, 0, 0]
+    run.agrees("The library's smoothed variance is the conditional one", exact, ours, within=1e-12)
+    P, predicted = result.filtered.cov.ravel(), result.filtered.predicted_cov.ravel()
+    change = (P[0] / predicted[1]) ** 2 * (P[1] - predicted[1])
+    run.agrees("So is (A.4) with a plus sign", exact, P[0] + change, within=1e-12)
+    why = "The misprint may be the scan's."
+    run.discrepancy("(A.4) as printed", P[0] - change, exact, beyond=1e-6, why=why, basis="formula")
+    run.finding(
+        f"The smoother (A.4) has a wrong sign: it raises a variance of {P[0]:.1f} to "
+        f"{P[0] - change:.1f}, where the truth is {exact:.1f}."
+    )
