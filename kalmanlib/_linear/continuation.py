@@ -8,7 +8,6 @@ import numpy as np
 from kalmanlib._checks import Array, as_observations, is_pandas
 from kalmanlib._errors import InputError, warn
 from kalmanlib._linear.batches import as_batch, blank_padding
-from kalmanlib._linear.engine.state import KIND
 from kalmanlib._linear.model import LinearModel, require_linear
 from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
 
@@ -38,7 +37,7 @@ def extended(rule: Any, old: FilterResult | SmoothResult, y: Any, model: LinearM
         return dataclasses.replace(again, filtered=filtered, **labels)
 
     # While a diffuse start is pending, the parts of the covariances must stay in one piece.
-    anew = old._states.start[..., KIND].any()
+    anew = old._states.pending
     if anew:
         rows, lengths = every, done + added if np.ptp(done + added) else None
     keep = "means" if old.cov is None else "covariances"

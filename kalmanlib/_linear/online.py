@@ -155,7 +155,7 @@ class Stream(Estimate):
         """
         row = self._y
         if type(y) is np.ndarray and y.shape == row.shape and y.dtype is _FLOAT:
-            row[:] = y
+            row[...] = y
         elif isinstance(y, float) and len(row) == 1:
             row[0] = y
         else:

@@ -12,7 +12,7 @@ from kalmanlib._errors import InputError
 from kalmanlib._frames import column_names, numbered_frame
 from kalmanlib._linear.batches import joined_index
 from kalmanlib._linear.engine.record import Record
-from kalmanlib._linear.engine.state import KIND, States, from_format_1
+from kalmanlib._linear.engine.state import States, from_format_1
 from kalmanlib._linear.forecast import Forecast, forecast_from, signal
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.unknown import Parts, complete
@@ -186,7 +186,7 @@ def filter_result(
         loglik=loglik.copy() if batch else loglik.item(),
         index=index,
         model=model,
-        _y=y.copy() if states.start[..., KIND].any() else y,  # `extend` would filter it again
+        _y=y.copy() if states.pending else y,  # `extend` would filter it again
         _rule=rule,
         _names=names,
         _states=states,

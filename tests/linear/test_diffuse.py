@@ -219,13 +219,17 @@ def test_a_rule_works_while_a_regressor_waits_and_forgets_when_it_comes():
     assert counts[99:] == [99, 0, 1, 2]
 
 
-@pytest.mark.parametrize("case", [0, 1])
-def test_both_paths_give_the_same_bits(case, monkeypatch):
-    model, y = small_case(3, T=30, exact_sensors=True) if case else next(peer_cases())
+def test_both_paths_give_the_same_bits(monkeypatch):
+    """A season with one noisy sensor, and an exact one of a slope that has no noise."""
+    sensors = {"observation": [[1, 0, 1, 0], [0, 1, 0, 0]], "obs_cov": np.diag([1, 0])}
+    model = structural(12, 1, state_cov=np.diag([0.1, 0, 0.02, 0.02]), **sensors)
+    y = drawn(model, 30, [0, 2])
+    y[:5, 1] = np.nan
+    y[20, 0] += 4
     results = []
     for mode in ("never", "always"):
         monkeypatch.setenv("KALMANLIB_COMPILE", mode)
-        results.append(kl.Kalman().filter(model, y))
+        results.append(kl.ACM2().filter(model, y))
     for field in ("mean", "cov", "predicted_cov", "loglik"):
         assert_array_equal(*(getattr(result, field) for result in results))
 

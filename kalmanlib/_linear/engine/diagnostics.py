@@ -44,7 +44,8 @@ def note_weight(weight: float, counters: Any, time: int) -> None:
     """Follow the runs of rejected observations."""
     if weight != 0:
         counters["rejected"] = 0
-        counters["first_kept"] = counters["first_kept"] or time + 1
+        if not counters["first_kept"]:
+            counters["first_kept"] = time + 1
         return
     counters["rejected"] += 1
     if counters["rejected"] > counters["longest_rejected"]:

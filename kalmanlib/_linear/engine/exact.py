@@ -5,6 +5,7 @@ variance of rounding errors, which nothing tells from a real one once the state 
 steps therefore work on a root of the covariance, from which an exact sensor removes a whole row.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -25,6 +26,8 @@ _LOST = 1e-19
 
 def suits(system: System) -> bool:
     """Is H Q H' + R singular at some time? Otherwise every observation brings news."""
+    if len(system.obs_cov) == 1 and _is_regular(system.obs_cov.tobytes()):
+        return False
     variances = system.obs_cov.diagonal(0, 1, 2)
     if np.count_nonzero(system.obs_cov) == np.count_nonzero(variances) == variances.size:
         return False
@@ -33,6 +36,14 @@ def suits(system: System) -> bool:
     sensors, noise = system.observation, system.state_cov
     own = (sensors**2 * noise.diagonal(0, 1, 2)[:, None]).sum(axis=2) + variances
     return _singular(sensors @ noise @ transposed(sensors) + system.obs_cov, own)
+
+
+@functools.lru_cache(maxsize=8)
+def _is_regular(cov: bytes) -> bool:
+    """The usual answer, remembered, since it would take as long as a thousand steps."""
+    numbers = np.frombuffer(cov)
+    covs = numbers.reshape(1, -1, math.isqrt(len(numbers)))
+    return not _singular(covs, covs.diagonal(0, 1, 2))
 
 
 def _singular(covs: Array, variances: Array) -> bool:

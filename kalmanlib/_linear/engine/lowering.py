@@ -221,6 +221,11 @@ def transpose(square: Array, out: Array) -> None:
 
 def mirror(cov: Array) -> None:
     n = len(cov)
+    if n <= 8:  # a loop this simple is unrolled for fixed dimensions
+        for i in range(n):
+            for j in range(i):
+                cov[j, i] = cov[i, j]
+        return
     for i in range(n):
         for j in range(i & ~3 if i < n & ~3 else 0, i):
             cov[j, i] = cov[i, j]

@@ -12,7 +12,7 @@ from kalmanlib._linear.engine import exact, sparse
 from kalmanlib._linear.engine.record import Keep, Record, allocate
 from kalmanlib._linear.engine.recursion import recursion
 from kalmanlib._linear.engine.shapes import needs_python
-from kalmanlib._linear.engine.state import KIND, States
+from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.engine.system import System
 from kalmanlib._linear.engine.variants import Products
 from kalmanlib._linear.engine.workspace import workspace_size
@@ -39,10 +39,6 @@ def _variant(
         products = "sparse"
     kernel = recursion(tuning.__class__, fixed, products, record.gain.size > 0, diffuse)
     return kernel, math.inf if fixed else 1e-6 * effort * (20 + 3 * (n + m) ** 2 * (n + m > 2))
-
-
-def _is_diffuse(states: States) -> bool:
-    return bool(states.start.size and states.start[..., KIND].any())
 
 
 def _arguments(
@@ -79,7 +75,7 @@ def bind(
     `tuned_at` is the time at which the tuning's sequences begin, and `calls` the number of
     runs to expect.
     """
-    diffuse = _is_diffuse(states)
+    diffuse = states.pending
     kernel, seconds = _variant(tuning, system, record, record.weight.size, diffuse)
     arguments = _arguments(tuning, tuned_at, system, diffuse, y, states, record)
     return Repeated(kernel, arguments, seconds * record.weight.size, calls)
@@ -103,7 +99,7 @@ def advance(
     record also gets the first `remembered` numbers of the rule's memory after each step.
     """
     count, length, _ = y.shape
-    diffuse, work = _is_diffuse(states), count * length
+    diffuse, work = states.pending, count * length
     record = allocate(
         *system.dims, count, length, keep, remembered, diffuse * states.start.shape[1]
     )

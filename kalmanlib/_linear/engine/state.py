@@ -40,6 +40,11 @@ class States(NamedTuple):
     memory: Array  # (B, k): the rule's own, of the size that it declares; 0 at the start
     start: Array = np.zeros((1, 0, 0))  # (B, r + 1, n + 3), for r diffuse states: see `diffuse`
 
+    @property
+    def pending(self) -> bool:
+        """Is a diffuse start still under way in some series?"""
+        return bool(self.start.size and self.start[..., KIND].any())
+
     def of(self, series: slice) -> "States":
         """A view of some of the series."""
         return States._make(part[series] for part in self)
