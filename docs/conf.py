@@ -21,6 +21,9 @@ release = kalmanlib.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.doctest", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
 myst_heading_anchors = 3
+# Mathematics is written as code-hosting sites render it: $inline$, and fenced as `math`.
+myst_enable_extensions = ["dollarmath"]
+myst_fence_as_directive = ["math"]
 default_role = "literal"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"

@@ -1,6 +1,13 @@
-"""Draw the pictures of the README and the manual, and print the table of errors beside them."""
+"""Draw the pictures of the README and the manual, and print the table of errors beside them.
 
+Name some of `choosing`, `rules`, `densities`, `analysis` and `table` to make only those.
+"""
+
+import sys
+import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,28 +18,99 @@ FOLDER = Path(__file__).parent.parent / "docs" / "images"
 MODEL = kl.LinearModel(
     transition=1, observation=1, state_cov=0.25, obs_cov=1, initial_mean=0, initial_cov=1
 )
-COLOURS = {"Kalman": "#d55e00", "ACM2": "#0072b2", "RLS": "#009e73", "RLSIO": "#cc79a7"}
+# The first prediction is 0 with variance 1, so the first observation is its own innovation.
+UNIT = MODEL.replace(initial_cov=0.75)
+SURPRISES = np.linspace(0, 10, 201)
+BLUE, GREEN, ORANGE, PINK = "#0072b2", "#009e73", "#d55e00", "#cc79a7"
+COLOURS = {"Kalman": ORANGE, "ACM2": BLUE, "RLS": GREEN, "RLSIO": PINK, "Switching": "black"}
 
 
-def draw() -> None:
+def draw_choosing() -> None:
     states, clean, _ = (part.ravel() for part in MODEL.simulate(70, rng=0))
     times = np.arange(1, 71)
-    spikes, jump = 14.0 * np.isin(times, [15, 36, 37, 55]), 14.0 * (times > 30)
-    figure = Figure(figsize=(10, 3.7), layout="constrained")
-    cases = {"Additive outliers": (spikes, 0), "A jump in the state": (jump, jump)}
-    for panel, (title, (seen, real)) in zip(
-        figure.subplots(1, 2, sharey=True), cases.items(), strict=True
-    ):
-        panel.plot(times, clean + seen, ".", color="0.6", label="observed")
-        panel.plot(times, states + real, color="black", lw=3, alpha=0.2, label="true state")
-        for name, colour in COLOURS.items():
-            mean = getattr(kl, name)().filter(MODEL, clean + seen).mean
-            panel.plot(times, mean, color=colour, lw=1.3, label=name)
-        panel.set(title=title, xlabel="t")
+    y = clean + 14.0 * (np.isin(times, [10, 22, 23]) + (times > 38)) - 14.0 * (times == 60)
+    lines = {
+        f"{name}().filter": (getattr(kl, name)().filter(MODEL, y).mean, colour)
+        for name, colour in COLOURS.items()
+    }
+    lines["Switching().smooth"] = kl.Switching().smooth(MODEL, y).mean, "black"
+    figure = Figure(figsize=(10, 5), layout="constrained")
+    panels = figure.subplots(2, 3, sharex=True, sharey=True)
+    for panel, (title, (mean, colour)) in zip(panels.flat, lines.items(), strict=True):
+        panel.plot(times, y, ".", color="0.6", ms=4, label="observed")
+        panel.plot(times, states + 14 * (times > 38), color="0.82", lw=4, label="true state")
+        panel.plot(times, mean, color=colour, lw=1.3, label="estimate")
+        panel.set_title(title, fontsize=11)
         panel.spines[["top", "right"]].set_visible(False)
+    for panel in panels[-1]:
+        panel.set_xlabel("t")
     entries = panel.get_legend_handles_labels()
-    figure.legend(*entries, loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(FOLDER / "choosing.png", dpi=110)
+
+
+def influence(method: Any) -> np.ndarray:
+    """For the series (surprise, 0): the first estimate, its variance, and the second estimate."""
+    ys = [[surprise, 0] for surprise in SURPRISES]
+    if isinstance(method, kl.Rule):
+        many = method.filter_many(UNIT, ys)
+        mean, cov = many.mean, many.cov
+    else:
+        results = [method.filter(UNIT, y) for y in ys]
+        mean, cov = np.array([r.mean for r in results]), np.array([r.cov for r in results])
+    return np.array([mean[:, 0, 0], cov[:, 0, 0, 0], mean[:, 1, 0]])
+
+
+def draw_influence(name: str, methods: dict[str, Any]) -> None:
+    figure = Figure(figsize=(9, 2.9), layout="constrained")
+    panels = figure.subplots(1, 3, sharex=True)
+    styles = [("0.8", "-", 4), (BLUE, "-", 1.6), (ORANGE, "--", 1.6), (GREEN, "-.", 1.6)]
+    shown = {"Kalman()": kl.Kalman(), **methods}
+    for (label, method), (colour, dashes, width) in zip(shown.items(), styles, strict=False):
+        for panel, curve in zip(panels, influence(method), strict=True):
+            panel.plot(SURPRISES, curve, color=colour, ls=dashes, lw=width, label=label)
+    titles = "Estimate", "Its variance", "Next estimate, after a 0"
+    for panel, title in zip(panels, titles, strict=True):
+        panel.set_title(title, fontsize=11)
+        panel.set_xlabel("innovation")
+        panel.spines[["top", "right"]].set_visible(False)
+    panels[1].set_ylim(0, max(1.1, 1.05 * panels[1].dataLim.y1))
+    panels[2].set_ylim(panels[0].get_ylim())
+    entries = panel.get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False)
+    figure.savefig(FOLDER / f"influence-{name}.png", dpi=100)
+
+
+def draw_rules() -> None:
+    pictures = {
+        "kalman": {},
+        "rls": {"RLS()": kl.RLS(), "RLS(radius=0.25)": kl.RLS(radius=0.25)},
+        "rlsio": {"RLSIO()": kl.RLSIO()},
+        "ric": {
+            "RIC()": kl.RIC(),
+            'RIC(clip="ao")': kl.RIC(clip="ao"),
+            'RIC(clip="io")': kl.RIC(clip="io"),
+        },
+        "acm": {"ACM2()": kl.ACM2(), "ACM()": kl.ACM()},
+        "huber": {"Huber()": kl.Huber()},
+        "reweighted": {
+            "Reweighted()": kl.Reweighted(),
+            'Reweighted("tukey")': kl.Reweighted("tukey"),
+        },
+        "mixture": {"Mixture()": kl.Mixture()},
+        "wolf": {"WoLF(4)": kl.WoLF(4), 'WoLF(4, "tmd")': kl.WoLF(4, "tmd")},
+        "switching": {"Switching()": kl.Switching()},
+    }
+    for name, rules in pictures.items():
+        draw_influence(name, rules)
+
+
+def draw_densities() -> None:
+    densities = {
+        "RobustGaussian(c=5)": kl.RobustGaussian(c=5),
+        "StudentT(4)": kl.StudentT(4),
+    }
+    draw_influence("densities", {name: kl.GridFilter(each) for name, each in densities.items()})
 
 
 def draw_analysis() -> None:
@@ -44,24 +122,35 @@ def draw_analysis() -> None:
 
 def tabulate() -> None:
     wild = kl.Normal(0, 100)
-    cases = (None, kl.AdditiveOutliers(0.1, wild), kl.InnovationOutliers(0.02, wild))
-    paths = [[MODEL.simulate(200, seed, case) for seed in range(1000)] for case in cases]
-    redescending, bounded = (
-        ("ACM2", "ACM", "Mixture"),
-        ("Huber", "Reweighted", "RLS", "RIC", "RLSIO"),
-    )
-    for name in ("Kalman", "Switching", *redescending, *bounded):
-        errors = []
-        for bundle in paths:
-            mean = getattr(kl, name)().filter_many(MODEL, [p.observations for p in bundle]).mean
-            errors.append(np.sqrt(np.mean((mean - [p.states for p in bundle]) ** 2)))
-        print(f"| `{name}` | " + " | ".join(f"{error:.2f}" for error in errors) + " |")
+    outliers, jumps = kl.AdditiveOutliers(0.1, wild), kl.InnovationOutliers(0.02, wild)
+    cases = (None, outliers, jumps, [outliers, jumps])
+    bundles = [[MODEL.simulate(200, seed, case) for seed in range(1000)] for case in cases]
+
+    def print_row(label: str, estimate: Callable[[list], Any]) -> None:
+        errors = (
+            np.subtract(estimate([p.observations for p in paths]), [p.states for p in paths])
+            for paths in bundles
+        )
+        cells = " | ".join(f"{np.sqrt(np.mean(error**2)):.2f}" for error in errors)
+        print(f"| `{label}` | {cells} |", flush=True)
+
+    names = "Kalman Switching ACM2 ACM Mixture Huber Reweighted RLS RIC RLSIO"
+    for name in names.split():
+        rule = getattr(kl, name)()
+        print_row(name, lambda ys, rule=rule: rule.filter_many(MODEL, ys).mean)
+    for rule in kl.Kalman(), kl.Switching():
+        label = f"{type(rule).__name__}().smooth"
+        print_row(label, lambda ys, rule=rule: [rule.smooth(MODEL, y).mean for y in ys])
 
 
 if __name__ == "__main__":
-    import warnings
-
     warnings.simplefilter("ignore", kl.RejectionWarning)
-    draw()
-    draw_analysis()
-    tabulate()
+    jobs = {
+        "choosing": draw_choosing,
+        "rules": draw_rules,
+        "densities": draw_densities,
+        "analysis": draw_analysis,
+        "table": tabulate,
+    }
+    for job in sys.argv[1:] or jobs:
+        jobs[job]()
