@@ -120,6 +120,13 @@ def test_without_outliers_and_jumps_it_is_the_kalman_filter(rate, singular):
     assert_allclose([result.jump_probability, result.filtered.outlier_probability], 0, atol=1e-9)
 
 
+def test_sensors_that_fix_each_other_are_doubted(monkeypatch):
+    monkeypatch.setenv("KALMANLIB_COMPILE", "never")
+    twins = unit_model(observation=[[1], [1]], obs_cov=0)
+    with pytest.warns(kl.KalmanlibWarning, match="give obs_cov a little noise"):
+        kl.Switching().filter(twins, [[1, 1], [2, 2]])
+
+
 @pytest.mark.parametrize("size", [1e3, 1e9, 1e60, 1e200, -1e300])
 @pytest.mark.parametrize("row", [0, 10, 19])
 def test_an_absurd_value_is_a_gap(size, row):

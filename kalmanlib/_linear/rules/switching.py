@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanlib._checks import as_count, as_floats, check_field, set_fields
-from kalmanlib._errors import InputError
+from kalmanlib._errors import InputError, warn
 from kalmanlib._linear.covariances import Covariances
+from kalmanlib._linear.engine import exact
+from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.results import SmoothResult
 from kalmanlib._linear.rule import Rule
@@ -95,6 +97,14 @@ class Switching(Rule):
         states = np.array(self.jump_states or (), dtype=float)
         ages = tuple(range(self.lag + 1))
         return Hypotheses(np.array(rates), states, self.hypotheses, ages)
+
+    def _initial_states(self, model: LinearModel, count: int = 1) -> States:
+        if exact.suits(model._system):
+            warn(
+                "this model can fix an observation exactly before it is made, and Switching's "
+                "loglik and probabilities are then unreliable: give obs_cov a little noise"
+            )
+        return super()._initial_states(model, count)
 
     def _memory_size(self, n: int, m: int) -> int:
         tuning = self._tuning(None)
