@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from kalmanlib._threads import as_threads
+from kalmanlib._threads import usable_cores
 from reproductions._catalogue import SCALES, Item, select
 from reproductions._cost import forecast, paper_cost
 
@@ -81,8 +81,8 @@ def reproduce(
     usual = "paper" if estimate else scale
     scales = {item: excepted.get(item, usual) for item in items}
     if estimate:
-        click.echo(paper_cost(scales, as_threads(jobs)))
-    elif "failed" in _run(scales, scale, seed, out, as_threads(jobs), scheduler):
+        click.echo(paper_cost(scales, jobs or usable_cores()))
+    elif "failed" in _run(scales, scale, seed, out, jobs or usable_cores(), scheduler):
         raise click.exceptions.Exit(1)
 
 
