@@ -28,7 +28,7 @@ def extended(rule: Any, old: FilterResult | SmoothResult, y: Any, model: LinearM
             f"y reaches time {(done + added).max()}, but the model's time-varying arrays have only "
             f"{model.horizon} rows: pass a model= that has rows for all times, old and new"
         )
-    index = _index(old, y if batch else [y], done, added)
+    index = continued_index(old, y if batch else [y], done, added)
     every = _joined(old._y, rows, done, added)
     labels = {"index": index, "_names": old._names}
     if isinstance(old, SmoothResult):
@@ -87,7 +87,7 @@ def _joined(old: Array, new: Array, done: Array, added: Array) -> Array:
     return whole
 
 
-def _index(old: FilterResult | SmoothResult, ys: Any, done: Array, added: Array) -> Any:
+def continued_index(old: FilterResult | SmoothResult, ys: Any, done: Array, added: Array) -> Any:
     """The old labels followed by the new ones, or by their natural sequel if there are none."""
     if old.index is None:
         return None

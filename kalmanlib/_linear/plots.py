@@ -15,9 +15,10 @@ def plot_estimates(result: Any, path: Any, title: str | None, forecast: int) -> 
     forecast = as_count("forecast", forecast, at_least=0)
     m = result.model.obs_dim
     times, future = drawing.time_axis(result.index, len(result.mean), forecast)
+    ahead = result.forecast(forecast) if forecast else None
+    result = result._linearised or result
     centre, cov = signal(result.model, 0, result.mean, result.cov, result._parts)
     margin = drawing.margins(cov)
-    ahead = result.forecast(forecast) if forecast else None
     kind = "smoothed" if hasattr(result, "filtered") else "filtered"
     surprises = np.abs(getattr(result, "filtered", result)._surprises())
     # A flag belongs to the row; it is drawn for the variables that caused it.

@@ -48,6 +48,9 @@ class _Estimates:
     # What `cov` consists of, for the times at which a diffuse start is pending.
     _parts: Parts | None = field(default=None, kw_only=True)
     _rule: Any = field(default=None, kw_only=True)
+    # With a nonlinear model: its filter, and the same result for the linearised model.
+    _filter: Any = field(default=None, kw_only=True)
+    _linearised: Any = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         shape, flagged = self.mean.shape, np.count_nonzero(self.flagged)
@@ -86,6 +89,8 @@ class _Estimates:
 
     def forecast(self, steps: int) -> Forecast:
         """Predict the `steps` times after T. A time-varying model must have rows for them."""
+        if self._filter is not None:
+            return self._filter._forecast(self.model, self._states, steps, self.index)
         return forecast_from(
             self.model, self._states, steps, batch=self.mean.ndim == 3, index=self.index
         )

@@ -101,8 +101,14 @@ class Rule:
         return filter_result(model, rows, record, states, batch=True, labels=labels, rule=self)
 
     def smooth(self, model: LinearModel, y: ArrayLike) -> SmoothResult:
-        """Filter, then run the backward pass (Spangl's (A.4)) on this rule's own output."""
-        filtered = self.filter(model, y)
+        """Filter, then run the backward pass (Spangl's (A.4)) on this rule's own output.
+
+        `Switching` has a smoother of its own, which also revises each row's probabilities.
+        """
+        return self._smoothed(self.filter(model, y))
+
+    def _smoothed(self, filtered: FilterResult) -> SmoothResult:
+        """The rule's smoother. `Extended` and `Unscented` bring a result of their own to it."""
         mean, cov, _ = ordinary_pass(filtered)
         result = smooth_result(filtered, mean[1:], cov[1:])
         if self._corrects_beyond_gain:

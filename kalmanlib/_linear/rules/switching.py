@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from kalmanlib._checks import as_count, as_floats, check_field, set_fields
 from kalmanlib._errors import InputError, warn
@@ -13,7 +12,7 @@ from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine import exact
 from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._linear.results import SmoothResult
+from kalmanlib._linear.results import FilterResult, SmoothResult
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.switching.forward import Hypotheses
 from kalmanlib._linear.switching.layout import memory_size
@@ -86,11 +85,11 @@ class Switching(Rule):
                 )
             set_fields(self, jump_states=tuple(sorted(states)))
 
-    def smooth(self, model: LinearModel, y: ArrayLike) -> SmoothResult:
+    def _smoothed(self, filtered: FilterResult) -> SmoothResult:
         """The states, and each row's probabilities, given the whole series."""
         if not self._compiled or self.outlier_rate == self.jump_rate == 0:
-            return super().smooth(model, y)
-        return smooth_hypotheses(self._tuning(None), self.filter(model, y))
+            return super()._smoothed(filtered)
+        return smooth_hypotheses(self._tuning(None), filtered)
 
     def _tuning(self, covariances: Covariances | None) -> Hypotheses:
         rates = [self.outlier_rate, self.burst if self.outlier_rate else 0, self.jump_rate]

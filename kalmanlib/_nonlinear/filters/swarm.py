@@ -129,6 +129,7 @@ class Swarm(Run):
 
     def _weigh(self, particles: Array, y: Array, weights: Array) -> None:
         mean, cov = self._model._moments(particles, self.t + 1)
+        mean = self._model._nearest(mean, y)
         center = np.ascontiguousarray(mean.T).mean(axis=1)
         states = self._model._states(particles)
 

@@ -92,6 +92,10 @@ class Model:
         """The observation's mean (N or 1, p) and covariance (N or 1, p, p)."""
         raise NotImplementedError
 
+    def _nearest(self, mean: Array, y: Array) -> Array:
+        """The means of `_moments`, with any angles on the turn that is nearest to y."""
+        return mean
+
     def _states(self, particles: Array) -> Array:
         """The states that the particles stand for."""
         return particles
