@@ -66,6 +66,8 @@ from kalmanlib._nonlinear.likelihood import (
     maximize_likelihood,
     select_components,
 )
+from kalmanlib._nonlinear.linearised.filters import Extended, Unscented
+from kalmanlib._nonlinear.models.curved import NonlinearGaussianModel
 from kalmanlib._nonlinear.models.finite import MSM, BivariateMSM, FiniteStateModel
 from kalmanlib._nonlinear.models.gaussian import StochasticVolatility
 from kalmanlib._nonlinear.models.general import NonlinearModel
@@ -161,6 +163,10 @@ __all__ = [
     "PointMass",
     "Cauchy",
     "Uniform",
+    # The linear rules on nonlinear models
+    "NonlinearGaussianModel",
+    "Extended",
+    "Unscented",
     # Nonlinear filtering
     "Gaussian",
     "RobustGaussian",

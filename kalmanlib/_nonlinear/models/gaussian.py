@@ -163,8 +163,9 @@ def as_model(model: object) -> Model:
         return LinearAdapter(model)
     if not isinstance(model, Model):
         raise InputError(
-            "model must be a LinearModel, NonlinearModel, StochasticVolatility, FiniteStateModel, "
-            f"MSM or BivariateMSM, got {type(model).__name__}"
+            "model must be a LinearModel, NonlinearModel, NonlinearGaussianModel, "
+            f"StochasticVolatility, FiniteStateModel, MSM or BivariateMSM, "
+            f"got {type(model).__name__}"
         )
     return model
 

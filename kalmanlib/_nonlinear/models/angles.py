@@ -1,0 +1,42 @@
+"""Variables on a circle. `turns` holds a full turn for each angle, and 0 for other variables."""
+
+from typing import Any
+
+import numpy as np
+
+from kalmanlib._checks import Array, as_count, as_finite, read_only
+from kalmanlib._errors import InputError
+from kalmanlib._linear.engine.lowering import inline
+
+
+def as_turns(name: str, positions: Any, dim: int, full_turn: float) -> Array:
+    """Check a list of the positions of angles."""
+    given, turns = as_finite(name, positions), np.zeros(dim)
+    if np.asarray(positions).dtype == bool or given.ndim > 1:
+        raise InputError(f"{name} must list positions, counting from 0, got {positions!r}")
+    for position in given.ravel():
+        turns[as_count(name, position, at_least=0, at_most=dim - 1)] = full_turn
+    return read_only(turns)
+
+
+@inline
+def whole_turns(value: Any, turn: float) -> Any:
+    """The multiple of `turn` that is nearest to `value`; 0 if that is no angle."""
+    return turn * np.floor(value / turn + 0.5) if turn else 0.0
+
+
+def wrapped(values: Array, turns: Array, around: Array | float = 0.0) -> Array:
+    """A copy of the rows, with their angles within half a turn of `around`."""
+    values, around = values.copy(), np.broadcast_to(around, turns.shape)
+    for k in np.flatnonzero(turns):
+        values[..., k] -= whole_turns(values[..., k] - around[k], turns[k])
+    return values
+
+
+def gathered(cloud: Array, turns: Array) -> Array:
+    """The rows with their angles around the mean direction, so that plain averages make sense."""
+    centre = np.zeros(len(turns))
+    for k in np.flatnonzero(turns):
+        radians = 2 * np.pi / turns[k]
+        centre[k] = np.angle(np.exp(1j * radians * cloud[:, k]).sum()) / radians
+    return wrapped(cloud, turns, centre)

@@ -1,0 +1,211 @@
+"""The nonlinear model with additive Gaussian noise.
+
+For t = 1, 2, ...::
+
+    x[t] = transition(x[t-1], t) + w[t],    Cov w = state_cov
+    y[t] = observation(x[t], t)  + v[t],    Cov v = obs_cov
+
+and x[0] has mean `initial_mean` and covariance `initial_cov`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanlib._checks import Array, Seed, as_finite, as_floats, check_field, set_fields
+from kalmanlib._errors import InputError
+from kalmanlib._linear.engine.paths import emit
+from kalmanlib._linear.model import LinearModel
+from kalmanlib._matrices import covariance_root
+from kalmanlib._nonlinear.models.angles import as_turns, gathered, wrapped
+from kalmanlib._nonlinear.models.functions import StateFunction
+from kalmanlib._nonlinear.models.general import Model, standard_normal
+from kalmanlib._outliers import Contaminations, Contaminator, Simulation
+
+_ARRAYS = ("state_cov", "obs_cov", "initial_mean", "initial_cov")
+
+
+class Equation(NamedTuple):
+    """The state equation or the observation equation."""
+
+    function: StateFunction
+    jacobian: StateFunction | None
+    noise: Array  # (T or 1, k, k)
+    turns: Array  # (k,)
+
+    def noise_at(self, t: int) -> Array:
+        return self.noise[min(t, len(self.noise)) - 1]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class NonlinearGaussianModel(Model):
+    """A model for `Extended`, `Unscented` and `ParticleFilter`, with n states and m observed.
+
+    Each function takes one state x of shape (n,) and the time t, which counts from 1. If all of
+    them are compiled with ``numba.njit``, so is the whole filter. The model is immutable.
+
+    Parameters
+    ----------
+    transition : callable
+        ``transition(x, t)`` is the mean (n,) of the state at time t, given that at t - 1.
+    observation : callable
+        ``observation(x, t)`` is the mean (m,) of the observation at time t.
+    state_cov : (n, n) or (T, n, n)
+    obs_cov : (m, m) or (T, m, m)
+    initial_mean : (n,)
+    initial_cov : (n, n)
+        As for `LinearModel`: a scalar is that multiple of the identity, row t-1 is used at time
+        t, and covariances may be singular.
+    transition_jacobian, observation_jacobian : callable, optional
+        Functions of (x, t) with shapes (n, n) and (m, n). Only `Extended` uses them, and it
+        takes central differences where they are left out.
+    state_angles, obs_angles : list of int
+        The positions of the variables that are angles, counting from 0. The functions must give
+        the same result, up to whole turns, for angles that are a turn apart.
+    full_turn : float
+        2 pi for radians, 360 for degrees.
+
+    Attributes
+    ----------
+    state_dim, obs_dim : int
+        n and m.
+    horizon : int or None
+        T if the noise varies with time.
+
+    Examples
+    --------
+    >>> model = NonlinearGaussianModel(
+    ...     transition=lambda x, t: np.sin(x), observation=lambda x, t: x**3,
+    ...     state_cov=0.1, obs_cov=0.5, initial_mean=1, initial_cov=1)
+    >>> model.simulate(20, rng=0).observations.shape
+    (20, 1)
+    """
+
+    transition: Callable[[Array, int], ArrayLike]
+    observation: Callable[[Array, int], ArrayLike]
+    state_cov: Any
+    obs_cov: Any
+    initial_mean: Any
+    initial_cov: Any
+    transition_jacobian: Callable[[Array, int], ArrayLike] | None = None
+    observation_jacobian: Callable[[Array, int], ArrayLike] | None = None
+    state_angles: Sequence[int] = ()
+    obs_angles: Sequence[int] = ()
+    full_turn: float = 2 * math.pi
+
+    if TYPE_CHECKING:
+        # It checks and keeps the arrays; its matrices mean nothing.
+        _frame: LinearModel = NotImplemented
+        _equations: tuple[Equation, Equation] = NotImplemented
+
+    def __post_init__(self) -> None:
+        check_field(self, "full_turn", above=0)
+        arrays: dict[str, Any] = {name: as_finite(name, getattr(self, name)) for name in _ARRAYS}
+        covs = (arrays["state_cov"], arrays["initial_cov"])
+        n = next((cov.shape[-1] for cov in covs if cov.ndim > 1), arrays["initial_mean"].size) or 1
+        m = arrays["obs_cov"].shape[-1] if arrays["obs_cov"].ndim > 1 else self._count_observed(n)
+        frame = LinearModel(transition=np.eye(n), observation=np.zeros((m or 1, n)), **arrays)
+        set_fields(self, _frame=frame, **{name: getattr(frame, name) for name in _ARRAYS})
+        equations = (
+            self._equation("transition", "state_angles", frame._system.state_cov),
+            self._equation("observation", "obs_angles", frame._system.obs_cov),
+        )
+        set_fields(self, _equations=equations)
+
+    def _count_observed(self, n: int) -> int:
+        """With a scalar `obs_cov`, only the function knows."""
+        if not callable(self.observation):
+            return 1
+        start = np.resize(as_finite("initial_mean", self.initial_mean), n)
+        with np.errstate(all="ignore"):
+            return as_floats("the result of observation at time 1", self.observation(start, 1)).size
+
+    def _equation(self, name: str, angles: str, noise: Array) -> Equation:
+        k, jacobian = noise.shape[-1], getattr(self, f"{name}_jacobian")
+        if jacobian is not None:
+            jacobian = StateFunction(f"{name}_jacobian", jacobian, (k, self.state_dim))
+        turns = as_turns(angles, getattr(self, angles), k, self.full_turn)
+        set_fields(self, **{angles: tuple(np.flatnonzero(turns).tolist())})
+        return Equation(StateFunction(name, getattr(self, name), (k,)), jacobian, noise, turns)
+
+    @property
+    def state_dim(self) -> int:
+        return self._frame.state_dim
+
+    @property
+    def obs_dim(self) -> int:
+        return self._frame.obs_dim
+
+    @property
+    def horizon(self) -> int | None:
+        return self._frame.horizon
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        set_fields(self, **saved)
+        self.__post_init__()
+
+    def __repr__(self) -> str:
+        return repr(self._frame).replace("LinearModel", type(self).__name__)
+
+    def replace(self, **changes: Any) -> "NonlinearGaussianModel":
+        """A copy with some of the constructor's keywords changed."""
+        return replace(self, **changes)
+
+    def simulate(
+        self, T: int, rng: Seed = None, contamination: Contaminations = None
+    ) -> Simulation:
+        """Draw states and observations for t = 1..T, as `LinearModel.simulate` does.
+
+        Angles come out within half a turn of 0.
+        """
+        path = super().simulate(T, rng, contamination)
+        return path._replace(observations=wrapped(path.observations, self._equations[1].turns))
+
+    def _path(
+        self, steps: int, rng: np.random.Generator, contaminator: Contaminator
+    ) -> tuple[Array, Array, Array]:
+        self._require_steps("T", steps)
+        (f, h), system = self._equations, self._frame._system.window(0, steps)
+        state = self.initial_mean + covariance_root(self.initial_cov) @ rng.normal(
+            size=len(f.turns)
+        )
+        noise = emit(covariance_root(system.state_cov), rng.normal(size=(steps, len(state))))
+        states, means = contaminator.state_noise(noise), np.empty((steps, self.obs_dim))
+        for t in range(1, steps + 1):
+            states[t - 1] += f.function.at(state[None], t)[0]
+            state = states[t - 1] = wrapped(states[t - 1], f.turns)
+            means[t - 1] = h.function.at(state[None], t)
+        return states, means, system.obs_cov
+
+    def _start(self, count: int, rng: np.random.Generator) -> Array:
+        noise = standard_normal(rng, self.state_dim, count)
+        return self.initial_mean[:, None] + covariance_root(self.initial_cov) @ noise
+
+    def _move(self, particles: Array, t: int, rng: np.random.Generator) -> Array:
+        f = self._equations[0]
+        noise = covariance_root(f.noise_at(t)) @ standard_normal(rng, *particles.shape)
+        moved = f.function.at(particles.T, t, many=True) + noise.T
+        return np.ascontiguousarray(gathered(moved, f.turns).T)
+
+    def _moments(self, particles: Array, t: int) -> tuple[Array, Array]:
+        h = self._equations[1]
+        return gathered(h.function.at(particles.T, t, many=True), h.turns), h.noise_at(t)[None]
+
+    def _nearest(self, mean: Array, y: Array) -> Array:
+        return wrapped(mean, self._equations[1].turns, np.nan_to_num(y))
+
+    def _require_steps(self, name: str, steps: int) -> None:
+        self._frame._require_steps(name, steps)
+
+    def _varies(self) -> bool:
+        return True
+
+    def _extent(self, steps: int) -> NoReturn:
+        raise InputError("model must not be a NonlinearGaussianModel; a grid needs NonlinearModel")

@@ -1,0 +1,100 @@
+"""Call a user's function of one state at several states, from Python or from machine code."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numba
+import numpy as np
+from numba.core.errors import NumbaError
+from numba.extending import is_jitted
+
+from kalmanlib._checks import Array, as_finite, as_floats
+from kalmanlib._errors import InputError
+
+_FLOAT = np.dtype(float)
+_FILL = "boolean(float64[:, ::1], int64, float64[:, ::1])"
+
+
+class StateFunction:
+    """``function(x, t)``, whose results have `shape`, or that shape without its leading ones."""
+
+    def __init__(self, name: str, function: Callable[..., Any], shape: tuple[int, ...]) -> None:
+        if not callable(function):
+            raise InputError(
+                f"{name} must be a function of the state and the time, like "
+                f"lambda x, t: ..., got {type(function).__name__}"
+            )
+        self._name, self._function, self.jitted = name, function, is_jitted(function)
+        self._shapes = tuple(shape[i:] for i in range(len(shape) + 1) if math.prod(shape[:i]) == 1)
+
+    def fill(self, states: Array, t: int, out: Array) -> bool:
+        """Put the results in the rows of `out`, flattened. They may not be finite."""
+        function, shapes, copies = self._function, self._shapes, states.copy()
+        for i in range(len(states)):
+            value = function(copies[i], t)
+            if type(value) is not np.ndarray and _are_floats(value):
+                value = np.array(value)
+            if not (type(value) is np.ndarray and value.dtype is _FLOAT and value.shape in shapes):
+                value = self._shaped(value, t)
+            out[i] = value if value.ndim < 2 else value.ravel()
+        return True
+
+    @property
+    def compiled_fill(self) -> Any:
+        """`fill` as machine code, which returns False for a wrong shape; None if there is none."""
+        return _compiled_fill(self._function, self._shapes) if self.jitted else None
+
+    def at(self, states: Array, t: int, *, many: bool = False) -> Array:
+        """The checked results, a row for each state. Only `many` are worth compiling for."""
+        out = np.empty((len(states), math.prod(self._shapes[0])))
+        fill = (many and self.compiled_fill) or self.fill
+        if not (fill(np.array(states, order="C"), t, out) and np.isfinite(out).all()):
+            self.complain(states, t)
+        return out
+
+    def complain(self, states: Array, t: int) -> NoReturn:
+        """Say what is wrong with the results for these states."""
+        if not np.isfinite(states).all():
+            raise InputError(f"the state overflows at time {t}: the model explodes")
+        for x in states:
+            name = f"the result of {self._name} at time {t}, for the state {x},"
+            as_finite(name, self._shaped(self._function(x.copy(), t), t))
+        raise InputError(f"the result of {self._name} at time {t} is not finite, or overflows")
+
+    def _shaped(self, value: Any, t: int) -> Array:
+        name = f"the result of {self._name} at time {t}"
+        array = as_floats(name, value)
+        if array.shape not in self._shapes:
+            raise InputError(f"{name} must have shape {self._shapes[0]}, got {array.shape}")
+        return array
+
+
+def _are_floats(value: object) -> bool:
+    """Is it a plain list of numbers, which needs no further checks?"""
+    return isinstance(value, list | tuple) and set(map(type, value)) <= {float, np.float64}
+
+
+@functools.lru_cache(64)
+def _compiled_fill(function: Any, shapes: tuple[tuple[int, ...], ...]) -> Any:
+    """Never cached on disk, where a change to the user's function would go unnoticed."""
+    full, shorter, shortest = shapes[0], shapes[min(1, len(shapes) - 1)], shapes[-1]
+
+    def fill(states: Array, t: int, out: Array) -> bool:
+        for i in range(len(states)):
+            x = np.empty(states.shape[1])
+            for j in range(len(x)):
+                x[j] = states[i, j]
+            value = np.asarray(function(x, t))
+            if not (value.shape == full or value.shape == shorter or value.shape == shortest):
+                return False
+            for k, number in enumerate(value.flat):
+                out[i, k] = number
+        return True
+
+    try:
+        return numba.njit(_FILL, nogil=True, no_cfunc_wrapper=True)(fill)
+    except NumbaError:
+        # Python can still call it, and says more clearly if something is wrong.
+        return None
