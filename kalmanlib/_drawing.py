@@ -30,16 +30,20 @@ def check_picture_path(path: Any) -> None:
         raise InputError(f"cannot draw {path}: its name must end in .png, .pdf, .svg or the like")
 
 
-def new_panels(labels: list[str], path: Any) -> tuple[Figure, list[Axes]]:
-    """A panel for each label. Without a `path` to save it to, the figure belongs to pyplot."""
-    options: dict[str, Any] = {"figsize": (9, 1.5 + 2.6 * len(labels)), "layout": "constrained"}
+def new_figure(height: float, path: Any) -> Figure:
+    """Without a `path` to save it to, the figure belongs to pyplot."""
+    options: dict[str, Any] = {"figsize": (9, height), "layout": "constrained"}
     if path is None:
         from matplotlib import pyplot
 
-        figure = pyplot.figure(**options)
-    else:
-        check_picture_path(path)
-        figure = Figure(**options)
+        return pyplot.figure(**options)
+    check_picture_path(path)
+    return Figure(**options)
+
+
+def new_panels(labels: list[str], path: Any) -> tuple[Figure, list[Axes]]:
+    """A panel for each label."""
+    figure = new_figure(1.5 + 2.6 * len(labels), path)
     panels = list(figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0])
     for panel, label in zip(panels, labels, strict=True):
         panel.set_ylabel(label, parse_math=False)

@@ -13,6 +13,16 @@ from kalmanlib._estimation.plots import draw_series
 
 _ORANGE = "#d98200"
 _MAX_LINES, _MAX_LABELS = 200, 8
+_LABEL: dict[str, Any] = {
+    "xycoords": ("data", "axes fraction"),
+    "textcoords": "offset points",
+    "color": _ORANGE,
+    "fontsize": 9,
+    "rotation": 90,
+    "ha": "right",
+    "va": "top",
+    "bbox": {"facecolor": "white", "edgecolor": "none", "pad": 0.5},
+}
 
 
 def plot_analysis(
@@ -36,17 +46,12 @@ def plot_analysis(
             labelled.append(shift.row)
             turn = f"slope {number(shift.slope_change, 3, '+')}"
             text = number(shift.size, 3, "+") if np.isnan(shift.slope_change) else turn
-            place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
-            style: Any = {
-                "color": _ORANGE,
-                "fontsize": 9,
-                "rotation": 90,
-                "ha": "right",
-                "va": "top",
-            }
-            panel.annotate(text, (at, 1), (-2, -2), **place | style)
+            panel.annotate(text, (at, 1), (-2, -2), **_LABEL)
     for first in events["row"][events["kind"] == "undecided"]:
         y = np.clip(data.observed[first:, 0], *panel.get_ylim())
         style = {"mfc": "none", "mec": _ORANGE, "mew": 1.6, "ms": 9, "zorder": 4}
         panel.plot(times[first:], y, "D", label="outlier or shift?", **style)
+    if labelled:
+        low, high = panel.get_ylim()
+        panel.set_ylim(low, high + 0.25 * (high - low))  # room for the labels
     return drawing.finish(figure, times, data.index, title, path)

@@ -95,7 +95,8 @@ def _periods_in_rows(calendar: Calendar, times: Any) -> list[float]:
     step = (times[-1] - times[0]) / pd.Timedelta(days=1) / (len(times) - 1)
     # Counting the rows allows for nights and weekends that the calendar leaves out.
     days = (times.tz_localize(None).to_numpy().astype("M8[D]").astype(int) + 3)[:100_000]
-    day, week = (np.median(np.unique(days // span, return_counts=True)[1]) for span in (1, 7))
+    counts = (np.unique(days // span, return_counts=True)[1] for span in (1, 7))
+    day, week = (float(np.median(rows)) for rows in counts)
     week, year = calendar.week or week, _YEAR / step
-    year = np.round(year) if step > 9 else year
+    year = round(year) if step > 9 else year
     return [float(rows) for rows in dict.fromkeys((round(day), round(week), year)) if rows >= 2]

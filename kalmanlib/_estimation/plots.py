@@ -55,14 +55,7 @@ def draw_series(
 
 def plot_diagnostics(residuals: Array, data: Data, path: Any, title: str | None) -> Figure:
     """See `Fit.plot_diagnostics`."""
-    options: dict[str, Any] = {"figsize": (9, 6.5), "layout": "constrained"}
-    if path is None:
-        from matplotlib import pyplot
-
-        figure = pyplot.figure(**options)
-    else:
-        drawing.check_picture_path(path)
-        figure = Figure(**options)
+    figure = drawing.new_figure(6.5, path)
     course, histogram, quantiles, correlations = figure.subplots(2, 2).ravel()
     times = drawing.time_axis(data.index, len(residuals), 0)[0]
     columns = np.clip(residuals.reshape(len(residuals), -1), -_EDGE, _EDGE).T
