@@ -49,7 +49,7 @@ def plot_analysis(
             panel.annotate(text, (at, 1), (-2, -2), **_LABEL)
     for first in events["row"][events["kind"] == "undecided"]:
         y = np.clip(data.observed[first:, 0], *panel.get_ylim())
-        style = {"mfc": "none", "mec": _ORANGE, "mew": 1.6, "ms": 9, "zorder": 4}
+        style: Any = {"mfc": "none", "mec": _ORANGE, "mew": 1.6, "ms": 9, "zorder": 4}
         panel.plot(times[first:], y, "D", label="outlier or shift?", **style)
     if labelled:
         low, high = panel.get_ylim()

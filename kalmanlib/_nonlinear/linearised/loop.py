@@ -127,8 +127,8 @@ class Job:
         ]
         if not self._compiled:
             seconds = 3e-6 * (n + 1) ** 2
-            stages = [Repeated(each, given, seconds, calls) for each, given in self._stages]
-            self._jobs: list[Any] = [*stages, self._engine]
+            jobs = [Repeated(each, given, seconds, calls) for each, given in self._stages]
+            self._jobs: list[Any] = [*jobs, self._engine]
 
     def _parts(self) -> tuple[Any, list[Any], tuple[Any, ...]]:
         """The loop, with its `functions` and their `arguments`."""
