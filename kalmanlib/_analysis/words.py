@@ -1,5 +1,6 @@
 """An analysis in plain words."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -84,10 +85,15 @@ def _shift(event: Any, choice: Choice) -> str:
         return f"the trend turns {direction}; its slope changes by {number(change, 3, '+')}"
     share = f" or {abs(event.size / event.expected):.0%}" if choice.structure.log else ""
     verb = "rises" if event.size > 0 else "falls"
-    return (
-        f"the level {verb} by {number(abs(event.size), 3)}{share}, "
-        f"from {number(event.expected)} to {number(event.expected + event.size)}"
-    )
+    before, after = (_beside(event.size, event.expected + step) for step in (0, event.size))
+    return f"the level {verb} by {number(abs(event.size), 3)}{share}, from {before} to {after}"
+
+
+def _beside(size: float, value: float) -> str:
+    """A level, with the decimals that show three digits of a change in it."""
+    if not (1e-4 <= abs(size) < 1e12 and abs(value) < 1e12):
+        return number(value)
+    return f"{value:,.{max(2 - math.floor(math.log10(abs(size))), 0)}f}"
 
 
 def number(value: float, digits: int = 5, sign: str = "") -> str:

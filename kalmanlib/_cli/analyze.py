@@ -1,6 +1,7 @@
 """`kalmanlib analyze`."""
 
 import json
+import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -97,7 +98,8 @@ class _Analyzing:
         y, exog, times, future = read_sample(series, self.forecast)
         with speaking_of(y):
             timeline = lay_out(y, exog, times, reads_index=series.options.spacing != "ignore")
-            analysis = analyze_timeline(timeline, **self.choices, progress=not series.group)
+            progress = not series.group and sys.stderr.isatty()
+            analysis = analyze_timeline(timeline, **self.choices, progress=progress)
             forecast = analysis.forecast(self.forecast, **future) if self.forecast else None
         lines, table, ahead = str(analysis).splitlines(), None, None
         if forecast:

@@ -1,6 +1,7 @@
 """What `kalmanlib filter` says about its result, with hints where the model looks wrong."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,9 @@ def summary(
     result: FilterResult | SmoothResult, table: pd.DataFrame, done: str, model: str
 ) -> list[str]:
     """The lines to print. `model` is the family or the file."""
+    # The innovations are the filter's, but a smoother may have revised its flags.
     forward = result.filtered if isinstance(result, SmoothResult) else result
+    forward = replace(forward, flagged=result.flagged)
     first, last = labels(table.index[[0, -1]])
     gaps = int(table.isna().to_numpy().sum())
     rows = f"{len(table):,} rows of {', '.join(map(str, table.columns))}, {first} to {last}"

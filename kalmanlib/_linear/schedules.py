@@ -121,6 +121,7 @@ def _covariances(model: LinearModel, steps: int | None) -> tuple[Covariances, in
     covariances = path.take(model.horizon or _SETTLES_WITHIN)
     if not path.settled and model.horizon is None:
         raise InputError(
-            f"the covariance does not settle within {_SETTLES_WITHIN} steps; set the steps"
+            f"the covariance does not settle within {_SETTLES_WITHIN} steps; "
+            "set the steps (--steps on the command line)"
         )
     return covariances, len(covariances.cov)

@@ -1,6 +1,7 @@
 """`analyze` and `fit(jumps=True)`, on series whose events are known."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -56,7 +57,7 @@ def test_the_nile_has_one_shift():
     (event,) = found.events().itertuples()
     assert (event.Index, event.kind, found.shifts.tolist()) == (1899, "shift", [28])
     assert event.size == pytest.approx(flow.loc[1899:].mean() - flow.loc[:1898].mean(), rel=0.03)
-    assert "1899: the level falls by" in str(found)
+    assert re.search(r"1899: the level falls by 2\d\d, from 1,\d{3} to 8\d\d \(", str(found))
     assert pickle.loads(pickle.dumps(found)).to_frame().equals(found.to_frame())
 
 

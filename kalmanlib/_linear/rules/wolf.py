@@ -58,8 +58,8 @@ class WoLF(Rule):
     c : float
         For "imq" in the units of y, and for "tmd" in standard deviations of the noise.
     weight : {"imq", "tmd"}
-        The inverse multi-quadratic w^2 = 1 / (1 + |e|^2 / c^2), or the threshold: w = 1 if
-        sqrt(e' R^-1 e) < c, and 0 otherwise.
+        The inverse multi-quadratic ``w^2 = 1 / (1 + e'e / c^2)``, or the threshold: w = 1 if
+        ``sqrt(e' R^-1 e) < c``, and 0 otherwise.
     """
 
     c: float
