@@ -137,7 +137,11 @@ def test_only_the_first_run_compiles_even_without_a_home(tmp_path):
 def test_hints(run, pattern, hint):
     np.savetxt("y.csv", pattern + np.random.default_rng(0).normal(size=120))
     notes = [line for line in run("filter y.csv")[1].splitlines() if line.startswith("Note")]
-    assert [hint in note for note in notes] == ([True] if hint else [])
+    if hint:  # both patterns end on flagged rows
+        ending, note = notes
+        assert "If a shift has begun" in ending and hint in note
+    else:
+        assert not notes
 
 
 def test_fitted_values(run):

@@ -190,6 +190,7 @@ def test_command_line_options_go_straight_in(read):
     command = click.command()(reading_options(lambda **options: seen.update(options)))
     CliRunner().invoke(command, ["--columns", "c,a", "--columns", "b", "--decimal", ","])
     assert set(seen) == set(READING_KEYWORDS)
+    assert seen.pop("exog") == ()  # in Python, regressors are columns like any other
     assert read("a;b;c\n1,5;2;3\n", **seen).to_numpy().tolist() == [[3, 1.5, 2]]
 
 

@@ -98,7 +98,9 @@ def test_the_groups_of_a_long_table_run_on_a_cluster(toy):
         Series("data", options, table * k, np.arange(2), False, group={"k": str(k)}) for k in (1, 5)
     ]
     model = RUCKDESCHEL[1][0]
-    job = _Filtering("file", model, {}, Kalman(), "kalman", False, 0, True, False, None)
+    job = _Filtering(
+        "file", model, {"log": False}, Kalman(), {}, "kalman", False, 0, True, False, None
+    )
     remote = run_groups(job, groups, None, Cluster(toy, workers=1).address)
     pd.testing.assert_frame_equal(remote.table, run_groups(job, groups, 1).table)
 
