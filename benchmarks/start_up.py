@@ -3,6 +3,7 @@
 import itertools
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
@@ -44,6 +45,10 @@ def main(folder: Path) -> None:
         )
         jobs[f"{name}, full cache"] = partial(launch, *command, KALMANLIB_CACHE_DIR=full)
     times = best_times(jobs, rounds=3)
+    for name in ("analyze, empty cache", "analyze, second run"):
+        start = time.perf_counter()
+        launch(*COMMAND, "analyze", "--example", "nile", KALMANLIB_CACHE_DIR=str(folder / "own"))
+        times[name] = time.perf_counter() - start
     for name, seconds in times.items():
         print(f"{name:45} {seconds:5.2f} s {seconds / times['statsmodels']:5.2f}")
 

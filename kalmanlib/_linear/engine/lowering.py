@@ -23,11 +23,34 @@ class _OptimisedByCaller(Compiler):
     """
 
     def define_pipelines(self) -> Any:
-        library = self.state.targetctx.codegen().create_library("kalmanlib helper")
-        library.enable_object_caching()
-        library._optimize_final_module = lambda: None
-        self.state.library = library
+        _own_library(self, "kalmanlib helper")._optimize_final_module = lambda: None
         return super().define_pipelines()
+
+
+class Compact(Compiler):
+    """Neither unrolls nor vectorises, which nearly halves the compile time of a large kernel.
+
+    It suits loops that are short and of unknown length. Only speed depends on this override.
+    """
+
+    def define_pipelines(self) -> Any:
+        library = _own_library(self, "kalmanlib kernel")
+        optimise = library._optimize_final_module
+
+        def optimise_for_size() -> None:
+            for function in library._final_module.functions:
+                if not function.is_declaration:
+                    function.add_function_attribute("optsize")
+            optimise()
+
+        library._optimize_final_module = optimise_for_size
+        return super().define_pipelines()
+
+
+def _own_library(compiler: Compiler, name: str) -> Any:
+    library = compiler.state.library = compiler.state.targetctx.codegen().create_library(name)
+    library.enable_object_caching()
+    return library
 
 
 # No fused multiply-add and no reordering: machine code must round exactly as Python does.

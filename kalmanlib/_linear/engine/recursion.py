@@ -18,7 +18,7 @@ from kalmanlib._linear.engine.loading import (
     load_equations,
     varies,
 )
-from kalmanlib._linear.engine.lowering import KERNEL_OPTIONS
+from kalmanlib._linear.engine.lowering import KERNEL_OPTIONS, Compact
 from kalmanlib._linear.engine.measures import add_term
 from kalmanlib._linear.engine.primitives import copy
 from kalmanlib._linear.engine.record import Record, write_step
@@ -29,6 +29,7 @@ from kalmanlib._linear.engine.variants import Products
 from kalmanlib._linear.engine.workspace import lay_out_step
 
 _COMPILE_TIME = 3.0
+_LARGE_FROM_EFFORT = 10
 
 
 @functools.cache
@@ -106,5 +107,8 @@ def recursion(
     # A name of its own gives each variant its own cache file, which parallel processes
     # can then write without racing for a slot in a shared index.
     run.__qualname__ = f"run{rule.__name__}_{fixed_n}_{fixed_m}_{products}{gains:d}{starts:d}"
-    seconds = _COMPILE_TIME * (effort**0.4 + starts)
-    return Tiered(run, seconds, folder, no_cfunc_wrapper=True, **KERNEL_OPTIONS)
+    seconds = _COMPILE_TIME * (effort**0.55 + starts)
+    options: dict[str, Any] = KERNEL_OPTIONS | {"no_cfunc_wrapper": True}
+    if effort >= _LARGE_FROM_EFFORT and not fixed and products in ("plain", "exact"):
+        options["pipeline_class"] = Compact
+    return Tiered(run, seconds, folder, **options)
