@@ -20,7 +20,7 @@ _MAX_JOBS = 1024
     type=click.Choice(SCALES),
     default="quick",
     show_default=True,
-    help="quick: a minute or two. standard: the papers' sizes where they fit in half an hour. "
+    help="quick: minutes. standard: the papers' sizes where they fit in half an hour. "
     "paper: the papers' sizes throughout.",
 )
 @click.option(

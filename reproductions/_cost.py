@@ -9,8 +9,8 @@ from reproductions._catalogue import Item
 # and this long to start and to compile what each paper needs.
 _PROBE_SECONDS = 0.012
 _START_SECONDS = 5
-_COMPILE_SECONDS = {"calvet2013": 40}
-_OTHER_COMPILE_SECONDS = 15
+_COMPILE_SECONDS = {"calvet2013": 60}
+_OTHER_COMPILE_SECONDS = 25
 
 
 def paper_cost(scales: Mapping[Item, str], cores: int) -> str:

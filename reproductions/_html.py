@@ -51,7 +51,9 @@ thead th { border-bottom: 1px solid #555 }
 .discrepant { background: #fde3b0 } .failed { background: #b3261e; color: #fff }
 .weak { background: #fff; outline: 1px dashed #777 }
 @media (max-width: 40rem) {
-  th, td { padding: .15rem .25rem } .counts { font-size: .75rem }
+  th, td { padding: .15rem .25rem } .counts { font-size: .75rem; width: 100% }
+  .counts tr { display: grid; grid-template-columns: 1.4fr repeat(4, 1fr) auto }
+  .counts :is(td, th):first-child { grid-column: 1 / -1; border: 0 } .counts th:empty { padding: 0 }
   .checks thead { display: none } .checks td { display: block; border: 0 }
   .checks td:last-child { border-bottom: 1px solid #ccc; color: #555; padding-bottom: .5rem }
 }

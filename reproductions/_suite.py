@@ -1,9 +1,12 @@
 """Run the chosen items and write their files."""
 
+import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from tqdm import tqdm
 
 from kalmanlib._workers import LocalWorkers, Workers
 from reproductions._catalogue import Item
@@ -22,6 +25,8 @@ class _WholeItem:
 
     def compute(self, workers: Workers | None = None) -> dict[str, Any]:
         """Without `workers`, this runs beside other items, and so shows no progress bar."""
+        if workers is None:
+            tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a worker would leak
         checkpoints = self.out / "checkpoints"
         run = Run(self.item, self.scale, self.seed, workers, checkpoints, progress=bool(workers))
         return write_item(run.execute(), self.out)

@@ -54,11 +54,10 @@ def findings(items: list[Entry]) -> list[tuple[str, str]]:
 
 
 def scale_note(report: Entry) -> str:
-    others = [
-        f"{item['id']} at the {item['scale']} scale"
-        for item in report["items"]
-        if item.get("scale", report["scale"]) != report["scale"]
-    ]
+    scales: dict[str, list[str]] = {}
+    for item in report["items"]:
+        scales.setdefault(item.get("scale", report["scale"]), []).append(item["id"])
+    others = [f"{s} for {', '.join(ids)}" for s, ids in scales.items() if s != report["scale"]]
     exceptions = f" ({'; '.join(others)})" if others else ""
     return f"Scale {report['scale']}{exceptions}, seed {report['seed']}"
 

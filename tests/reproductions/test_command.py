@@ -84,7 +84,7 @@ def test_an_item_can_stay_at_the_standard_scale(toy, tmp_path):
     assert [item["scale"] for item in items] == ["paper", "standard"]
     assert items[1]["sizes"][0]["used"] == 3
     page = (tmp_path / "index.html").read_text(encoding="utf-8")
-    assert "toy/figure10 at the standard scale" in page and "the quick scale" not in page
+    assert "standard for toy/figure10" in page and "the quick scale" not in page
 
 
 def test_items_side_by_side_give_the_same_report(tmp_path):
