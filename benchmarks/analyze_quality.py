@@ -14,7 +14,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.jumps import KINDS, clean_series, simulate
 
 
-def detection(count: int = 50) -> None:
+def detection(count: int = 40) -> None:
     print("clean series: no shift reported, season and trend chosen; then a planted shift found")
     for kind in KINDS:
         rows = []

@@ -33,7 +33,7 @@ def switching_growth() -> None:
     for steps in (10**5, 10**6, 10**7):
         y, figures = LEVEL.simulate(steps, 0, OUTLIERS).observations, []
         for method in (kl.Switching().filter, kl.Switching().smooth):
-            method(LEVEL, y[: 10**4])
+            method(LEVEL, y[: 10**5])
             tracemalloc.start()
             start = time.perf_counter()
             method(LEVEL, y)

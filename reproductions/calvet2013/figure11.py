@@ -23,7 +23,7 @@ from reproductions.calvet2013._volatility import (
 
 QUICK_CORE_SECONDS = 10
 STANDARD_CORE_SECONDS = 320
-PAPER_CORE_SECONDS = 9 * 7 * 20 + 80
+PAPER_CORE_SECONDS = (9 * 25 + 18 * 20) * 11
 SNAPSHOT_TOLERANCE = 1e-4
 RANGES = {"a": (-0.02, 0.01), "b": (0.975, 0.999), "sigma": (0.05, 0.2)}
 NEIGHBOURS = [{"a": a} for a in (-0.007, -0.005, -0.003)] + [
@@ -68,7 +68,7 @@ def _check_cuts(run: Run, y: Array, cuts: dict[str, Array], values: Array, parti
 def reproduce(run: Run) -> None:
     run.assume("The paper's path and ranges are unknown; we draw a path and cut around the truth.")
     particles = run.size("particles", quick=2000, standard=10**5, paper=PARTICLES)
-    points = run.size("points per cut", quick=7, standard=13, paper=7)
+    points = run.size("points per cut", quick=7, standard=13, paper=25)
     y = MODEL.simulate(STEPS, run.rng(), SCALED).observations
     cuts = {parameter: np.linspace(*ends, points) for parameter, ends in RANGES.items()}
     cases = [
@@ -101,7 +101,7 @@ def reproduce(run: Run) -> None:
     run.data(columns)
 
     paths = run.size("paths for the roughness", quick=4, standard=20, paper=20)
-    particles = run.size("particles for the roughness", quick=2000, standard=10**4, paper=10**4)
+    particles = run.size("particles for the roughness", quick=2000, standard=10**4, paper=PARTICLES)
     noise = run.replicates(roughness, paths, particles=particles)
     # The advantage grows with the particles, and varies by a factor of two between paths.
     run.claim(
