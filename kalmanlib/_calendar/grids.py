@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 Ticks: TypeAlias = NDArray[np.int64]
 
 _MONTH_DAYS = 30.44
+_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 _ROUND_SECONDS = (86400, 3600, 1800, 900, 300, 60, 30, 5)
 # Days after a Thursday, as 1 January 1970 was.
 _MONDAY_TO_FRIDAY = np.array([0, 1, 4, 5, 6])
@@ -101,14 +102,17 @@ def opening_times(ticks: Ticks, day: int, *, breaks: bool) -> Iterator[Grid]:
 
 def _day_of_month(numbers: Ticks, roll: Any, months: NDArray[Any]) -> NDArray[Any]:
     """Counted from 0 and cut off at the month's end; `roll` moves it off a weekend."""
-    days = np.minimum(months.astype("M8[D]") + numbers, (months + 1).astype("M8[D]") - 1)
+    last = (months + _MONTH).astype("M8[D]") - _DAY
+    days = np.minimum(months.astype("M8[D]") + numbers * _DAY, last)
     return np.busday_offset(days, 0, roll) if roll else days
 
 
 def _weekday_of_month(weekday: int, week: int, months: NDArray[Any]) -> NDArray[Any]:
     """Such as the first Friday; week -1 is the last."""
     mask = np.arange(7) == weekday
-    return np.busday_offset((months + (week < 0)).astype("M8[D]"), week, "forward", mask)
+    return np.busday_offset(
+        (months + int(week < 0) * _MONTH).astype("M8[D]"), week, "forward", mask
+    )
 
 
 def month_days(ticks: Ticks, day: int) -> Iterator[Grid]:
@@ -135,7 +139,7 @@ def month_days(ticks: Ticks, day: int) -> Iterator[Grid]:
             times, lambda t: at[_nearest(times(at), t)], spacing, penalty, (5 - count) * day
         )
 
-    with_ends = np.where((days + 1).astype("M8[M]") > months, 30, into)
+    with_ends = np.where((days + _DAY).astype("M8[M]") > months, 30, into)
     usual = [tuple(_commonest(numbers, count)) for numbers in (with_ends, into)]
     # In a short series, weekends can outvote the first or last business day.
     for numbers in dict.fromkeys([*usual, (30,), (0,)]):
