@@ -65,6 +65,11 @@ def finish(figure: Figure, times: Any, index: Any, title: str | None, path: Any)
     figure.legend(
         handles=[*lines.values()], loc="outside lower center", ncols=columns, frameon=False
     )
+    return saved(figure, path)
+
+
+def saved(figure: Figure, path: Any) -> Figure:
+    """The figure, once it has been written to `path`, if there is one."""
     if path is not None:
         with atomic_path(path) as scratch:
             figure.savefig(scratch, dpi=130)

@@ -9,7 +9,6 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from kalmanlib import _drawing as drawing
-from kalmanlib._atomic import atomic_path
 from kalmanlib._checks import Array
 from kalmanlib._estimation.data import Data
 from kalmanlib._linear.forecast import Forecast
@@ -91,10 +90,7 @@ def plot_diagnostics(residuals: Array, data: Data, path: Any, title: str | None)
             text.set_parse_math(False)
     if title:
         figure.suptitle(title, parse_math=False)
-    if path is not None:
-        with atomic_path(path) as scratch:
-            figure.savefig(scratch, dpi=130)
-    return figure
+    return drawing.saved(figure, path)
 
 
 def _draw_quantiles(panel: Axes, values: Array, style: dict[str, Any]) -> None:
