@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._analysis import words
 from kalmanlib._analysis.choice import Choice, as_arguments, choose
-from kalmanlib._analysis.events import Findings, OpenEnd, find_events
+from kalmanlib._analysis.events import Findings, find_events
 from kalmanlib._analysis.forecast import forecast_either
 from kalmanlib._analysis.timeline import Timeline, lay_out
 from kalmanlib._calendar import SpacingWarning
@@ -176,7 +176,7 @@ class Analysis:
         y, log = self._timeline.data.observed[:, 0], self._choice.structure.log
         expected = signal.copy()
         if end := self._findings.open_end:
-            expected[end.row :] = self._without(end).signal[end.row :]
+            expected[end.row :] = self._unshifted.signal[end.row :]
 
         def off_course(row: int, kind: str, probability: float) -> tuple[Any, ...]:
             return row, kind, probability, expected[row], y[row] - expected[row], np.nan
@@ -200,10 +200,12 @@ class Analysis:
             self._labels[self._positions[rows]]
         )
 
-    def _without(self, end: OpenEnd) -> FittedSeries:
+    @cached_property
+    def _unshifted(self) -> FittedSeries:
         """The series filtered as if its undecided rows were missing."""
         y = self._timeline.data.observed.copy()
-        y[end.row :] = np.nan
+        if end := self._findings.open_end:
+            y[end.row :] = np.nan
         series, exog, times = as_arguments(replace(self._timeline.data, observed=y))
         with silenced(SpacingWarning), silenced(RejectionWarning):
             return self.fit.filter(series, exog=exog, times=times)
@@ -233,7 +235,7 @@ class Analysis:
         future: dict[str, Any] = {"exog": exog, "times": times}
         if (end := self._findings.open_end) is None:
             return self._smoothed.forecast(steps, **future)
-        unshifted, log = self._without(end), self._choice.structure.log
+        unshifted, log = self._unshifted, self._choice.structure.log
         y, course = self._timeline.data.observed[end.row :, 0], unshifted.signal[end.row :]
         shift = float(np.nanmean(np.log(y / course) if log else y - course))
         return forecast_either(unshifted.forecast(steps, **future), shift, end.probability, log)
