@@ -14,6 +14,7 @@ from kalmanlib._checks import as_choice
 
 # Each process that would lose this many seconds to the interpreter tells the later ones.
 _WORTH_NOTING = 0.3
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(
@@ -23,7 +24,7 @@ def kernel(
     if function is None:
         return functools.partial(kernel, folder=folder, **options)
     cached = options.pop("cache", True)
-    compiled = numba.njit(**{"nogil": True, "error_model": "numpy"} | options)(function)
+    compiled = numba.njit(**_OPTIONS | options)(function)
     if cached and compiled is not function:
         compiled._cache = ForgivingCache(function, folder or folder_of(function.__module__))
     return compiled

@@ -1,6 +1,9 @@
 """Roots and ranges of covariance matrices that may be singular or badly scaled."""
 
-from typing import Any
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +15,25 @@ from kalmanlib._errors import InputError
 RANK_TOLERANCE = 1e-13
 # A variance that has decayed below this is about to lose its digits to underflow, and counts as 0.
 TINY_VARIANCE = 1e-280
+_REMEMBERED_SIZE = 1024
+
+Factors = TypeVar("Factors")
+
+
+def remembering(factorise: Callable[[Array], Factors]) -> Callable[[Array], Factors]:
+    """Recall the results for recent small matrices, which recur at every step or path."""
+
+    @functools.lru_cache(maxsize=32)
+    def recall(shape: tuple[int, ...], data: bytes) -> Factors:
+        return factorise(np.frombuffer(data).reshape(shape))
+
+    @functools.wraps(factorise)
+    def remembered(matrices: Array) -> Factors:
+        if matrices.size > _REMEMBERED_SIZE:
+            return factorise(matrices)
+        return copy.deepcopy(recall(matrices.shape, np.asarray(matrices, float).tobytes()))
+
+    return remembered
 
 
 def transposed(matrices: Array) -> Array:
@@ -24,6 +46,7 @@ def deviations(cov: Array) -> Array:
     return np.sqrt(np.maximum(np.diagonal(cov, axis1=-2, axis2=-1), 0))
 
 
+@remembering
 def covariance_root(cov: Array) -> Array:
     """A matrix L with L L' = cov, for one covariance or a stack.
 

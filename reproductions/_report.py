@@ -102,11 +102,15 @@ def _is_ours(path: Path) -> bool:
 def _write_figure(drawing: Drawing, out: Path, stem: str) -> dict[str, str]:
     files = {"png": f"{stem}.png", "pdf": f"{stem}.pdf"}
     with matplotlib.style.context(["default", STYLE]):
+        figure = drawing.figure
+        if engine := figure.get_layout_engine():
+            # While a figure has an engine, even "none", savefig draws it twice.
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         with atomic_path(out / files["png"]) as scratch:
-            drawing.figure.savefig(scratch)
-        drawing.figure.set_layout_engine("none")  # laid out once is enough
+            figure.savefig(scratch)
         with atomic_path(out / files["pdf"]) as scratch:
-            drawing.figure.savefig(scratch, metadata={"CreationDate": None})
+            figure.savefig(scratch, metadata={"CreationDate": None})
     return {"caption": drawing.caption, **files}
 
 

@@ -124,6 +124,11 @@ def new_key(rng: np.random.Generator) -> int:
     return int(rng.bit_generator.random_raw()) >> 1
 
 
+def new_keys(rng: np.random.Generator, count: int) -> Any:
+    """What `count` calls of `new_key` would return."""
+    return rng.bit_generator.random_raw(count) >> 1
+
+
 def private_generator(rng: np.random.Generator) -> np.random.Generator:
     """A 64-bit generator seeded from `rng`, which nobody else draws from."""
     return np.random.Generator(np.random.PCG64(rng.integers(2**63, size=4)))

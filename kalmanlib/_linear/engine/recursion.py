@@ -108,7 +108,7 @@ def recursion(
     # can then write without racing for a slot in a shared index.
     run.__qualname__ = f"run{rule.__name__}_{fixed_n}_{fixed_m}_{products}{gains:d}{starts:d}"
     seconds = _COMPILE_TIME * (effort**0.55 + starts)
-    options: dict[str, Any] = KERNEL_OPTIONS | {"no_cfunc_wrapper": True}
+    options: dict[str, Any] = dict(KERNEL_OPTIONS)
     if effort >= _LARGE_FROM_EFFORT and not fixed and products in ("plain", "exact"):
         options["pipeline_class"] = Compact
     return Tiered(run, seconds, folder, **options)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, as_count, as_covariance, as_finite, check_field
 from kalmanlib._errors import InputError
+from kalmanlib._matrices import remembering
 from kalmanlib._nonlinear.densities import centred
 from kalmanlib._nonlinear.densities.line_integral import robust_univariate
 from kalmanlib._nonlinear.densities.rays import robust_multivariate
@@ -231,9 +232,14 @@ def as_points(name: str, value: ArrayLike, dim: int, vectors: bool) -> Array:
 
 def _factorised(cov: Array) -> tuple[Array, Array]:
     """The inverse Cholesky factor, and the log of the Gaussian density at its mean."""
-    dim = cov.shape[-1]
-    if dim == 1 and cov.min() > 0:
+    if cov.shape[-1] == 1 and cov.min() > 0:
         return 1 / np.sqrt(cov), -(LOG_2PI + np.log(cov[..., 0, 0])) / 2
+    return _by_cholesky(cov)
+
+
+@remembering
+def _by_cholesky(cov: Array) -> tuple[Array, Array]:
+    dim = cov.shape[-1]
     try:
         root = np.linalg.cholesky(cov)
         diagonal = np.diagonal(root, axis1=-2, axis2=-1)

@@ -11,7 +11,7 @@ from kalmanlib._nonlinear.filters import chain_kernels
 from kalmanlib._nonlinear.filters.runs import Run, Steps, log_weights, mixture_moments, refuse_row
 from kalmanlib._nonlinear.models.finite import FiniteModel
 from kalmanlib._nonlinear.models.transitions import Integers, predict
-from kalmanlib._nonlinear.vector_math import new_key, resumed_generator
+from kalmanlib._nonlinear.vector_math import new_keys, resumed_generator
 
 _NUMBERS_AT_ONCE = 2**16
 
@@ -49,7 +49,7 @@ class ChainRun(Run):
         keys, scalars = np.zeros(len(y), np.int64), np.zeros((len(y), 3))
         rows = _Rows(keys, np.empty(shape), np.empty(shape), scalars)
         if self._rng is not None:
-            rows.keys[:] = [new_key(self._rng) for _ in y]
+            rows.keys[:] = new_keys(self._rng, len(y))
         mean, cov = self._model._class_moments(self.t + 1)
         transition = tuple(self._model._transition(self.t + 1))
         if self.density._uses_center and (mean != mean[0]).any():

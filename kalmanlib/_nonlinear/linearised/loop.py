@@ -69,7 +69,7 @@ def _compiled_loop(tuning: str) -> Any:
     loop = FunctionType(_loop.__code__, globals())
     # As in the engine, each type of tuning gets a cache file of its own.
     loop.__qualname__ = f"loop{tuning}"
-    return kernel(loop, no_cfunc_wrapper=True, _nrt=False)
+    return kernel(loop, _nrt=False)
 
 
 class Job:

@@ -14,7 +14,7 @@ from kalmanlib._nonlinear.models.angles import whole_turns
 # An iteration has converged once it moves the state by less than this many standard deviations.
 _CONVERGED = 1e-6
 
-stage = tiered(compile_time=1.0, no_cfunc_wrapper=True, **KERNEL_OPTIONS)
+stage = tiered(compile_time=1.0, **KERNEL_OPTIONS)
 
 
 class Running(NamedTuple):
