@@ -5,12 +5,12 @@ from collections.abc import Mapping
 
 from reproductions._catalogue import Item
 
-# The machine on which the items' costs were measured took this long for the probe,
-# and this long to start and to compile what each paper needs.
+# The machine on which the items' costs were measured, with all its cores at work, took this long
+# for the probe at best, and this long to start and to compile what each paper needs.
 _PROBE_SECONDS = 0.012
 _START_SECONDS = 5
-_COMPILE_SECONDS = {"calvet2013": 60}
-_OTHER_COMPILE_SECONDS = 25
+_COMPILE_SECONDS = {"calvet2013": 30}
+_OTHER_COMPILE_SECONDS = 12
 
 
 def paper_cost(scales: Mapping[Item, str], cores: int) -> str:
@@ -26,8 +26,8 @@ def paper_cost(scales: Mapping[Item, str], cores: int) -> str:
 
 
 def forecast(scales: Mapping[Item, str], cores: int) -> str:
-    """The time on this machine, whose speed is probed for a few hundredths of a second."""
-    slowness = min(timeit.repeat("sum(i * i for i in range(200_000))", number=1, repeat=3))
+    """The time on this machine, whose speed is probed for a fraction of a second."""
+    slowness = min(timeit.repeat("sum(i * i for i in range(200_000))", number=1, repeat=20))
     slowness /= _PROBE_SECONDS
     costs = [item.core_seconds(scale) for item, scale in scales.items()]
     # At the quick scale, little within an item is worth sharing out.
@@ -36,10 +36,9 @@ def forecast(scales: Mapping[Item, str], cores: int) -> str:
     papers = {item.paper for item in scales}
     compiling = [_COMPILE_SECONDS.get(paper, _OTHER_COMPILE_SECONDS) for paper in papers]
     cold = warm + max(sum(compiling) / cores, *compiling)
-    return (
-        f"This will take about {_duration(slowness * cold)} on {_cores(cores)}, or "
-        f"{_duration(slowness * warm)} if an earlier run has compiled the filters."
-    )
+    first, later = _duration(slowness * cold), _duration(slowness * warm)
+    cached = f", or {later} if an earlier run has compiled the filters" * (warm < 0.9 * cold)
+    return f"This will take about {first} on {_cores(cores)}{cached}."
 
 
 def _cores(count: int) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
+from reproductions._draws import check_chance, check_moments
 from reproductions._run import Run
 from reproductions._style import BLACK
 
@@ -31,6 +32,18 @@ def twin_paths(
     """One path, without and with contamination."""
     seed = seed_from(rng)
     return [model.simulate(steps, seed, contamination) for contamination in (None, outliers)]
+
+
+def long_clean_path(run: Run, model: Any, outliers: Any, steps: int) -> tuple[Array, Array]:
+    """States and observations, after checking that their twin has the paper's outliers."""
+    (x, clean, _), (_, dirty, struck) = twin_paths(model, run.rng("laws"), outliers, steps)
+    check_chance(run, "outliers strike 5% of the simulated dates", struck, 0.05)
+    if isinstance(outliers, kl.ScaledOutliers):
+        ratio = dirty[:, 0] / clean[:, 0]
+        run.agrees("they are (4.2) with eta = 4", np.where(struck, 4, 1), ratio, within=1e-12)
+    else:
+        check_moments(run, "they are (4.5) with eta = 4", (dirty - clean)[struck], 0, 16)
+    return x, clean
 
 
 def particle_filter(particles: int, density: Any, counts: bool = False) -> kl.ParticleFilter:

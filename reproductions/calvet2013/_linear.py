@@ -8,10 +8,11 @@ import kalmanlib as kl
 from kalmanlib._checks import Array
 from reproductions import _dense as dense
 from reproductions._comparisons import z_limit
+from reproductions._draws import check_moments
 from reproductions._run import Run
 from reproductions._style import BLUE, GREEN, ORANGE, RED
 from reproductions.calvet2013 import _equations as equations
-from reproductions.calvet2013._common import added, particle_filter, seed_from
+from reproductions.calvet2013._common import added, long_clean_path, particle_filter, seed_from
 
 MODEL = kl.LinearModel(
     transition=0.9 * np.eye(2),
@@ -99,6 +100,12 @@ class Experiment:
             np.mean(moves, axis=0),
             within=z_limit(4, len(moves) - 1) * error,
         )
+
+
+def check_paths(run: Run) -> None:
+    x, y = long_clean_path(run, MODEL, added(4), 100_000)
+    noise = np.c_[x[1:] - 0.9 * x[:-1], (y - x @ [[1, 1], [-1, 1]] / np.sqrt(2))[1:]]
+    check_moments(run, "the simulated noise of section 4.2 is standard", noise, 0, 1)
 
 
 def summaries(rng: np.random.Generator, eta: float, steps: int, particles: int) -> Array:

@@ -4,13 +4,22 @@ import numpy as np
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
+from reproductions._draws import check_chance, check_moments
 from reproductions._run import Run
 from reproductions._style import BLACK, BLUE, GREY, RED
 from reproductions.calvet2013 import _equations as equations
-from reproductions.calvet2013._common import SCALED, SETTINGS, STEPS, added, twin_paths
+from reproductions.calvet2013._common import (
+    SCALED,
+    SETTINGS,
+    STEPS,
+    added,
+    long_clean_path,
+    twin_paths,
+)
 
 COMPONENTS, ETA = 6, 4
 FILTERS = ("standard", "robust")
+_OUTLIERS = {1: SCALED, 2: added(ETA)}
 
 
 def _model(dim: int) -> kl.MSM | kl.BivariateMSM:
@@ -31,7 +40,7 @@ def _informed(model: kl.BivariateMSM, outliers: Array) -> kl.FiniteStateModel:
 def _experiment(rng: np.random.Generator, dim: int) -> tuple[list[kl.Simulation], Array, Array]:
     """A clean and a contaminated path; log probabilities and divergences by setting and filter."""
     model = _model(dim)
-    paths = _, dirty = twin_paths(model, rng, SCALED if dim == 1 else added(ETA))
+    paths = _, dirty = twin_paths(model, rng, _OUTLIERS[dim])
     methods = kl.FiniteStateFilter(), kl.FiniteStateFilter(kl.RobustGaussian(alpha=0.01))
     logs = np.array(
         [[m.filter(model, path.observations).log_probabilities for m in methods] for path in paths]
@@ -62,11 +71,22 @@ def _check_filters(run: Run, paths: list[kl.Simulation], logs: Array, divergence
     run.agrees("its divergence on clean data is (1.3)", expected, divergences[0, 1], within=1e-3)
 
 
+def _check_paths(run: Run, dim: int) -> None:
+    x, y = long_clean_path(run, _model(dim), _OUTLIERS[dim], 200_000)
+    gamma = 1 - (1 - 0.0005) ** (2 ** np.arange(COMPONENTS))
+    check_chance(run, "the simulated components switch as in (4.1)", x[1:] != x[:-1], gamma / 2)
+    run.agrees("between the values 0.5 and 1.5", [0.5, 1.5], np.unique(x), within=0)
+    noise = (y - np.outer((x - 1).sum(axis=1), [0, 1][:dim])) / np.sqrt(x.prod(axis=1))[:, None]
+    name = "the standardised observations have variance 1" + " and correlation 0.5" * (dim == 2)
+    check_moments(run, name, noise, 0, (1 + np.eye(dim)) / 2)
+
+
 def accuracy_figure(run: Run, dim: int, caption: str, paths: int) -> None:
     run.assume("The paper's path is lost: one new path is drawn, and the claims use others.")
     run.assume("The exact filter of (1.3) knows the dates of the outliers, as in section 4.2.")
     shown, logs, divergences = _experiment(run.rng(), dim)
     _check_filters(run, shown, logs, divergences)
+    _check_paths(run, dim)
     t = np.arange(1, STEPS + 1)
     _, axes = run.figure(caption, dim + 2, 2, height=1.35 * dim + 3.2, sharex=True, sharey="row")
     columns = {"t": t}

@@ -11,7 +11,14 @@ import pandas as pd
 import kalmanlib as kl
 from reproductions._run import Run
 from reproductions.calvet2013._common import SETTINGS, STEPS, among_paths
-from reproductions.calvet2013._linear import COLOURS, FILTERS, PARTICLES, Experiment, summaries
+from reproductions.calvet2013._linear import (
+    COLOURS,
+    FILTERS,
+    PARTICLES,
+    Experiment,
+    check_paths,
+    summaries,
+)
 
 QUICK_CORE_SECONDS = 6
 PAPER_CORE_SECONDS = 220
@@ -22,6 +29,7 @@ def reproduce(run: Run) -> None:
     run.assume("The paper's path is lost: one new path is drawn, and the checks use others.")
     shown = Experiment(run.rng(), 4, STEPS, PARTICLES)
     shown.check(run)
+    check_paths(run)
     curves, t = shown.divergences(), np.arange(1, STEPS + 1)
     caption = "Divergence from the exact filter under 5% contamination, with 10,000 particles."
     _, axes = run.figure(caption, 2, 2, height=3.8, sharex=True, sharey=True)

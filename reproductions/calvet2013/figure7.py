@@ -9,7 +9,14 @@ import numpy as np
 from kalmanlib._checks import Array
 from reproductions._run import Run
 from reproductions.calvet2013._common import STEPS, boxplots
-from reproductions.calvet2013._linear import COLOURS, FILTERS, PARTICLES, Experiment, summaries
+from reproductions.calvet2013._linear import (
+    COLOURS,
+    FILTERS,
+    PARTICLES,
+    Experiment,
+    check_paths,
+    summaries,
+)
 
 QUICK_CORE_SECONDS = 6
 PAPER_CORE_SECONDS = 700
@@ -22,6 +29,7 @@ def reproduce(run: Run) -> None:
     steps = run.size("observations", quick=500, standard=STEPS, paper=STEPS)
     particles = run.size("particles", quick=1000, standard=PARTICLES, paper=PARTICLES)
     Experiment(run.replicate_rng(summaries), 4, steps, particles).check(run)
+    check_paths(run)
     cases = [{"eta": eta} for eta in ETAS]
     averages = run.replicates(summaries, samples, cases, steps=steps, particles=particles)[:, :, 0]
 

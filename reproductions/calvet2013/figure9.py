@@ -9,6 +9,7 @@ import pandas as pd
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
+from reproductions._draws import check_moments
 from reproductions._run import Run
 from reproductions._style import BLACK, GREY
 from reproductions.calvet2013 import _equations as equations
@@ -17,6 +18,7 @@ from reproductions.calvet2013._common import (
     SETTINGS,
     STEPS,
     among_paths,
+    long_clean_path,
     particle_filter,
     twin_paths,
 )
@@ -50,6 +52,12 @@ def smallest_shares(rng: np.random.Generator) -> Array:
     return np.maximum(shares, 1 / PARTICLES)
 
 
+def _check_paths(run: Run) -> None:
+    x, y = long_clean_path(run, MODEL, SCALED, 10**6)
+    noise = np.c_[(x[1:] + 0.005 - 0.99 * x[:-1]) / 0.1, (y / np.exp(x / 2))[1:]]
+    check_moments(run, "the simulated noise of (4.14) is standard", noise, 0, 1)
+
+
 def reproduce(run: Run) -> None:
     run.assume(
         "The paper's path is lost. One new path is drawn; the minima of others come from the grid "
@@ -58,6 +66,7 @@ def reproduce(run: Run) -> None:
     particles = run.size("particles", quick=10_000, standard=PARTICLES, paper=PARTICLES)
     paths, t = twin_paths(MODEL, run.rng(), SCALED), np.arange(1, STEPS + 1)
     cases = [{"y": path.observations, "name": name} for path in paths for name in DENSITIES]
+    _check_paths(run)
     limits = np.array([dense_shares(**case) for case in cases])
     grid = [limiting_shares(**case) for case in cases]
     run.agrees(

@@ -4,9 +4,12 @@ import itertools
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import stats
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
+from reproductions._draws import check_chance
+from reproductions._run import Run
 
 COEFFICIENT, C = 0.5, 1.645
 NOISES = {
@@ -51,6 +54,18 @@ def dense_estimates(y: Array, P: float = 1.0, start: ArrayLike = (0, 0)) -> Arra
 
 def simulate(rng: np.random.Generator, noise: str, steps: int) -> Array:
     return np.r_[0, _PROCESS.simulate(steps, rng, NOISES[noise]).states[:, 0]]
+
+
+def check_innovations(run: Run) -> None:
+    """The simulated innovations against the printed distribution functions."""
+    at = np.array([-20, -5, -1, 0, 1, 5, 20])
+    for noise, printed in {
+        "cauchy": 0.9 * stats.norm.cdf(at) + 0.1 * stats.cauchy.cdf(at, scale=3),
+        "uniform": 0.95 * stats.norm.cdf(at) + 0.05 * (at + 25) / 50,
+    }.items():
+        y = simulate(run.rng("laws"), noise, 400_000)
+        name = f"The {noise} paths' innovations have the printed law: shares below seven points"
+        check_chance(run, name, (y[1:] - 0.5 * y[:-1])[:, None] < at, printed)
 
 
 def estimates(rng: np.random.Generator, noise: str, times: list[int], paths: int) -> Array:

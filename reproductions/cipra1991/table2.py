@@ -17,6 +17,7 @@ from reproductions._style import BLUE, RED
 from reproductions.cipra1991._autoregression import (
     COEFFICIENT,
     NOISES,
+    check_innovations,
     dense_estimates,
     estimates,
     simulate,
@@ -44,6 +45,7 @@ def reproduce(run: Run) -> None:
         expected = [dense_estimates(simulate(rng, noise, STEPS)) for _ in range(5)]
         name = f"Five of the {noise} paths are (1.4) and (3.25) with c = 1.645"
         run.agrees(name, expected, found[:5], within=1e-8)
+    check_innovations(run)
     columns = dict(zip(printed, paths.swapaxes(1, 2).reshape(4, count, -1), strict=True))
     _compare(run, printed, columns)
     _draw(run, printed, columns)

@@ -9,7 +9,7 @@ import numpy as np
 import kalmanlib as kl
 from kalmanlib._checks import Array
 from reproductions import _dense as dense
-from reproductions._comparisons import z_limit
+from reproductions._draws import check_mean
 from reproductions._run import Run
 from reproductions.ruckdeschel2000._examples import AO_ONLY, Example, Robust
 
@@ -83,10 +83,6 @@ def check_calibration(run: Run, robust: Robust) -> None:
     def clip(vectors: Array) -> Array:
         return vectors * np.minimum(1, b / np.linalg.norm(vectors, axis=1, keepdims=True))
 
-    def require_mean(name: str, target: Array | float, samples: Array) -> None:
-        error = samples.std(axis=0) / np.sqrt(_DRAWS)
-        run.agrees(name, target, samples.mean(axis=0), within=z_limit(error.size) * error)
-
     if robust.typ is None:
         correction = (s @ H.T + u) @ gain.T
         equation, ours, optimal = 8, s - clip(correction), s - correction
@@ -97,12 +93,9 @@ def check_calibration(run: Run, robust: Robust) -> None:
         psi = first @ A.T + clip(second @ A.T) if robust.typ == AO_ONLY else clip(score @ A.T)
         equation, ours, optimal = 16, psi, score @ filtered
         products = psi[:, :, None] * score[:, None, :]
-        require_mean("ψ is an influence curve, (18), by simulation", np.eye(len(F)), products)
-    require_mean(
-        f"b = {b:.4f} costs the loss {e} in one step, ({equation}), by simulation",
-        e,
-        np.sum(ours**2 - optimal**2, axis=1) / np.trace(filtered),
-    )
+        check_mean(run, "ψ is an influence curve, (18), by simulation", products, np.eye(len(F)))
+    name = f"b = {b:.4f} costs the loss {e} in one step, ({equation}), by simulation"
+    check_mean(run, name, np.sum(ours**2 - optimal**2, axis=1) / np.trace(filtered), e)
 
 
 def squared_errors(run: Run, robust: Robust, sample: Sampler) -> Array:

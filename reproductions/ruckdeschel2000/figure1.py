@@ -6,7 +6,7 @@ Example 1: nine in ten come from the ideal distribution, the others from a flat 
 import numpy as np
 
 import quantlets as xp
-from reproductions._comparisons import z_limit
+from reproductions._draws import check_chance, check_moments
 from reproductions._run import Run
 from reproductions._style import GREEN, RED
 
@@ -31,16 +31,6 @@ def reproduce(run: Run) -> None:
     run.data({"x1": X[:, 0], "x2": X[:, 1], "contaminated": Ind})
 
     X, Ind = xp.epscontnorm(MANY, EPS, *IDEAL, *CONTAMINATING, 0, rng=rng)
-    error = np.sqrt(EPS * (1 - EPS) / MANY)
-    run.agrees(
-        f"The contaminated share of {MANY:,} draws", EPS, Ind.mean(), within=z_limit() * error
-    )
-    for flag, (name, (mean, cov)) in enumerate([("ideal", IDEAL), ("other", CONTAMINATING)]):
-        a, b = (X[Ind == flag] - mean).T
-        moments = np.array([a, b, a * a, a * b, b * b])
-        run.agrees(
-            f"The mean and covariance of the {name} draws",
-            [0, 0, *cov[np.triu_indices(2)]],
-            moments.mean(axis=1),
-            within=z_limit(len(moments)) * moments.std(axis=1) / np.sqrt(len(a)),
-        )
+    check_chance(run, f"The contaminated share of {MANY:,} draws", Ind, EPS)
+    for flag, (name, law) in enumerate([("ideal", IDEAL), ("other", CONTAMINATING)]):
+        check_moments(run, f"The mean and covariance of the {name} draws", X[Ind == flag], *law)

@@ -8,6 +8,7 @@ import kalmanlib as kl
 from kalmanlib._checks import Array
 from kalmanlib._errors import silenced
 from reproductions import _dense as dense
+from reproductions._draws import check_chance, check_moments
 from reproductions._run import Run
 from reproductions.spangl2025._equations import corrections
 
@@ -31,12 +32,11 @@ class Example(NamedTuple):
             rows |= {f"{name}{tuning}": rule(*tuning) for tuning in TUNINGS}
         return rows
 
-    def simulate(self, rng: np.random.Generator, level: float, paths: int) -> tuple[Array, Array]:
-        """States and observations, with the paths on the first axis."""
+    def simulate(self, rng: np.random.Generator, level: float, paths: int) -> kl.Simulation:
+        """With the paths on the first axis."""
         contamination = kl.AdditiveOutliers(level, self.outliers)
         draws = [self.model.simulate(self.steps, rng, contamination) for _ in range(paths)]
-        states, ys, _ = map(np.stack, zip(*draws, strict=True))
-        return states, ys
+        return kl.Simulation(*map(np.stack, zip(*draws, strict=True)))
 
 
 _KICK = np.array([0.5, 1, 1])
@@ -88,7 +88,7 @@ def batch_errors(rng: np.random.Generator, example: str, paths: int) -> Array:
     model, filters = EXAMPLES[example].model, EXAMPLES[example].filters().values()
     errors = np.empty((paths, len(filters), len(LEVELS)))
     for column, level in enumerate(LEVELS):
-        states, ys = EXAMPLES[example].simulate(rng, level, paths)
+        states, ys, _ = EXAMPLES[example].simulate(rng, level, paths)
         for row, rule in enumerate(filters):
             # A path on which a filter loses the state counts, as it did in the paper.
             with silenced(kl.RejectionWarning):
@@ -114,13 +114,25 @@ def simulate_errors(run: Run, example: str) -> Array:
     paths = run.size(f"paths per level in Example {example}", quick=400, standard=400, paper=400)
     batches = run.replicates(batch_errors, paths // _BATCH, example=example, paths=_BATCH)
     _check_filters(run, example, batches[0, :_REDONE, :, -1])
+    _check_paths(run, example)
     return np.concatenate(batches)
+
+
+def _check_paths(run: Run, example: str) -> None:
+    model, law, steps, _ = EXAMPLES[example]
+    x, y, struck = EXAMPLES[example].simulate(run.rng("laws"), 0.2, 30_000 // steps)
+    moves = np.concatenate(x[:, 1:] - x[:, :-1] @ model.transition.T)
+    noise, name = y - x @ model.observation.T, f"Example {example}'s simulated"
+    check_moments(run, f"{name} state noise has the printed law", moves, 0, model.state_cov)
+    check_moments(run, f"{name} observation noise has it", noise[~struck], 0, model.obs_cov)
+    check_moments(run, f"{name} outliers replace that noise", noise[struck], law.mean, law.cov)
+    check_chance(run, f"{name} share of outliers, at 20%", struck.ravel(), 0.2)
 
 
 def _check_filters(run: Run, example: str, errors: Array) -> None:
     """Redo the first paths at 20% from the paper's equations."""
     rng, model = run.replicate_rng(batch_errors), EXAMPLES[example].model
-    states, ys = [EXAMPLES[example].simulate(rng, level, _BATCH) for level in LEVELS][-1]
+    states, ys, _ = [EXAMPLES[example].simulate(rng, level, _BATCH) for level in LEVELS][-1]
     expected = [
         [
             np.median([0, *np.linalg.norm(dense.recursion(model, y, correct)[0] - x, axis=1)])

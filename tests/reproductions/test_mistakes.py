@@ -12,6 +12,7 @@ import pytest
 
 import kalmanlib as kl
 import quantlets as xp
+from kalmanlib._outliers import Contamination
 from reproductions._catalogue import select
 from reproductions._run import Run
 from reproductions.calvet2013._volatility import DENSITIES
@@ -112,8 +113,8 @@ def centred_at(center):
     return plant
 
 
-def wrong_model(**factors):
-    """A filter's method that runs on a model with other constants."""
+def wrong_model(position=1, **factors):
+    """A method that runs on a model with other constants."""
 
     def change(model):
         changes = {k: f * getattr(model, k) for k, f in factors.items() if hasattr(model, k)}
@@ -123,11 +124,23 @@ def wrong_model(**factors):
             else dataclasses.replace(model, **changes)
         )
 
-    return argument(1, change)
+    return argument(position, change)
 
 
 zero_centre = centred_at(lambda mean, center: 0 * center)
 own_mean = centred_at(lambda mean, center: mean)
+
+
+def wider(real):
+    return lambda *arguments: OFF * real(*arguments)
+
+
+def more_often(real):
+    return lambda self, *given: real(
+        dataclasses.replace(self, probability=OFF * self.probability), *given
+    )
+
+
 ROBUST = "robustified Gaussian"
 MISTAKES = {
     "Kalman: covariance": (kl, "Kalman", stale_cov, "cipra1991/table1"),
@@ -234,6 +247,33 @@ MISTAKES = {
     "epscontnorm: covariance": (xp, "epscontnorm", scaled(3), "ruckdeschel2000/figure1"),
     "kemitor2: dynamics": (xp, "kemitor2", scaled(3, 0.85), "ruckdeschel2000/figure2"),
     "kemitor2: observation": (xp, "kemitor2", scaled(2), "ruckdeschel2000/figure2"),
+    **{
+        f"outliers: share, {item}": (Contamination, "_strike", more_often, item)
+        for item in ("spangl2025/table3", "cipra1991/table2", "calvet2013/figure1")
+    },
+    "outliers: normal": (kl.Normal, "draw", wider, "spangl2025/table1"),
+    "outliers: added": (kl.Normal, "draw", wider, "calvet2013/figure5"),
+    "outliers: Cauchy": (kl.Cauchy, "draw", wider, "cipra1991/table2"),
+    "outliers: uniform": (kl.Uniform, "draw", wider, "cipra1991/table2"),
+    "outliers: factor": (kl.ScaledOutliers, "_replacement", wider, "calvet2013/figure9"),
+    **{
+        f"simulation: {constant}, {item}": (
+            model,
+            "simulate",
+            wrong_model(0, **{constant: OFF}),
+            item,
+        )
+        for model, constant, item in (
+            (kl.LinearModel, "state_cov", "spangl2025/table3"),
+            (kl.LinearModel, "obs_cov", "spangl2025/table2"),
+            (kl.LinearModel, "obs_cov", "calvet2013/figure7"),
+            (kl.MSM, "gamma1", "calvet2013/figure1"),
+            (kl.MSM, "sigma", "calvet2013/figure1"),
+            (kl.BivariateMSM, "rho", "calvet2013/figure5"),
+            (kl.StochasticVolatility, "a", "calvet2013/figure9"),
+            (kl.StochasticVolatility, "sigma", "calvet2013/figure9"),
+        )
+    },
     "stointpm: b": (xp, "stointpm", scaled(1), "ruckdeschel2000/routines"),
     "iteras: b": (xp, "iteras", scaled(3, 1.001), "ruckdeschel2000/routines"),
 }
