@@ -106,6 +106,8 @@ def check_paths(run: Run) -> None:
     x, y = long_clean_path(run, MODEL, added(4), 100_000)
     noise = np.c_[x[1:] - 0.9 * x[:-1], (y - x @ [[1, 1], [-1, 1]] / np.sqrt(2))[1:]]
     check_moments(run, "the simulated noise of section 4.2 is standard", noise, 0, 1)
+    start = particle_filter(100_000, kl.Gaussian()).online(MODEL, run.rng("start")).states
+    check_moments(run, "particles start from the stationary law", start, 0, 1 / 0.19)
 
 
 def summaries(rng: np.random.Generator, eta: float, steps: int, particles: int) -> Array:

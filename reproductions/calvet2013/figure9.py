@@ -58,6 +58,16 @@ def _check_paths(run: Run) -> None:
     check_moments(run, "the simulated noise of (4.14) is standard", noise, 0, 1)
 
 
+def _check_first_step(run: Run) -> None:
+    """Nothing is resampled yet, so each particle's own move can be seen."""
+    stream = particle_filter(PARTICLES, DENSITIES["standard"]).online(MODEL, run.rng("start"))
+    start = stream.states
+    stream.update(1.0)
+    spread = 0.1 / np.sqrt(1 - 0.99**2)
+    noise = np.c_[(start + 0.5) / spread, (stream.states + 0.005 - 0.99 * start) / 0.1]
+    check_moments(run, "particles start from the stationary law, and move by (4.14)", noise, 0, 1)
+
+
 def reproduce(run: Run) -> None:
     run.assume(
         "The paper's path is lost. One new path is drawn; the minima of others come from the grid "
@@ -67,6 +77,7 @@ def reproduce(run: Run) -> None:
     paths, t = twin_paths(MODEL, run.rng(), SCALED), np.arange(1, STEPS + 1)
     cases = [{"y": path.observations, "name": name} for path in paths for name in DENSITIES]
     _check_paths(run)
+    _check_first_step(run)
     limits = np.array([dense_shares(**case) for case in cases])
     grid = [limiting_shares(**case) for case in cases]
     run.agrees(

@@ -12,6 +12,7 @@ import pandas as pd
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
+from reproductions._comparisons import z_limit
 from reproductions._run import Run
 from reproductions.calvet2013 import _equations as equations
 from reproductions.calvet2013._common import SCALED, STEPS, particle_filter, twin_paths
@@ -58,6 +59,19 @@ def _check_likelihoods(run: Run) -> None:
             run.agrees(title, expected, list(found.values()), within=limit)
 
 
+def _check_counts(run: Run) -> None:
+    """Where nothing is observed, the counts are a multinomial draw from the prediction."""
+    stream = _method(False, PARTICLES).online(kl.MSM(6), run.rng("counts"))
+    _, transition = equations.multifractal(6)
+    steps, df, pearson = 150, len(transition) - 1, 0.0
+    for _ in range(steps):
+        predicted = stream.probabilities @ transition
+        stream.update(np.nan)
+        pearson += 100_000 * np.sum((stream.probabilities - predicted) ** 2 / predicted)
+    name = "the counts vary as those of 100,000 particles: Pearson's statistic over its mean"
+    run.agrees(name, 1, pearson / (steps * df), within=z_limit() * np.sqrt(2 / (steps * df)))
+
+
 def reproduce(run: Run) -> None:
     run.assume(
         "The paper gives no length for these samples. We use 10,000 observations: with the 1,000 "
@@ -67,6 +81,7 @@ def reproduce(run: Run) -> None:
         "The other parameters keep their true values. Particles are held as counts per state."
     )
     _check_likelihoods(run)
+    _check_counts(run)
     samples = run.size("samples", quick=12, standard=100, paper=PAPER_SAMPLES)
     # Nearly all of the particle filters' time goes to the largest models.
     largest = run.size("components tried by particle filters", quick=5, standard=10, paper=10)

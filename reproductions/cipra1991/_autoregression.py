@@ -68,6 +68,24 @@ def check_innovations(run: Run) -> None:
         check_chance(run, name, (y[1:] - 0.5 * y[:-1])[:, None] < at, printed)
 
 
+def check_general_forms(run: Run) -> None:
+    """What Example 2 leaves out: a second lag, a sigma other than 1, and the previous P."""
+    y, sigma = 2 * simulate(run.rng("forms"), "uniform", 200), 2.0
+    for covariance, order, equations in (
+        ("previous", 2, "(3.20) and (3.21) for an AR(2)"),
+        ("updated", 1, "(3.25) and (3.26)"),
+    ):
+        rows, P = [np.zeros(order)] * order, np.eye(order)
+        for t in range(order, len(y)):
+            h, before = y[t - order : t][::-1], P
+            P = P - np.outer(P @ h, h @ P) / (h @ P @ h + sigma**2)
+            used = P if covariance == "updated" else before
+            residual = sigma * (y[t] - h @ rows[-1]) / (h @ used @ h + sigma**2)
+            rows.append(rows[-1] + used @ h / sigma * np.clip(residual, -1.645, 1.645))
+        ours = kl.recursive_ar(y, order, sigma=sigma, covariance=covariance).mean
+        run.agrees(f"With sigma = 2, kl.recursive_ar is {equations}", rows, ours, within=1e-8)
+
+
 def estimates(rng: np.random.Generator, noise: str, times: list[int], paths: int) -> Array:
     """Both estimates on new paths at these times: (paths, 2, times)."""
     steps = max(times)

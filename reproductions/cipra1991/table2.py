@@ -17,6 +17,7 @@ from reproductions._style import BLUE, RED
 from reproductions.cipra1991._autoregression import (
     COEFFICIENT,
     NOISES,
+    check_general_forms,
     check_innovations,
     dense_estimates,
     estimates,
@@ -46,6 +47,7 @@ def reproduce(run: Run) -> None:
         name = f"Five of the {noise} paths are (1.4) and (3.25) with c = 1.645"
         run.agrees(name, expected, found[:5], within=1e-8)
     check_innovations(run)
+    check_general_forms(run)
     columns = dict(zip(printed, paths.swapaxes(1, 2).reshape(4, count, -1), strict=True))
     _compare(run, printed, columns)
     _draw(run, printed, columns)

@@ -12,6 +12,7 @@ import pytest
 
 import kalmanlib as kl
 import quantlets as xp
+from kalmanlib._nonlinear.models.gaussian import LinearAdapter
 from kalmanlib._outliers import Contamination
 from reproductions._catalogue import select
 from reproductions._run import Run
@@ -181,6 +182,8 @@ MISTAKES = {
     "Mixture: covariance": (kl, "Mixture", weighted_cov, "spangl2025/figure2"),
     "AR: sigma": (kl, "recursive_ar", keywords(sigma=OFF), "cipra1991/quoted"),
     "AR: c": (kl, "recursive_ar", keywords(c=OFF * 1.645), "cipra1991/quoted"),
+    "AR: updated P": (kl, "recursive_ar", keywords(covariance="updated"), "cipra1991/table2"),
+    "AR: sigma ignored": (kl, "recursive_ar", keywords(sigma=1), "cipra1991/table2"),
     "AR: previous P": (kl, "recursive_ar", keywords(covariance="previous"), "cipra1991/table2"),
     **{
         f"robust density: c, {item}": (kl, "RobustGaussian", tuned("c"), f"calvet2013/{item}")
@@ -228,6 +231,21 @@ MISTAKES = {
         wrong_model(sigma=OFF),
         "calvet2013/figure9",
     ),
+    "particles: drift": (
+        kl.ParticleFilter,
+        "online",
+        wrong_model(a=OFF),
+        "calvet2013/figure9",
+    ),
+    "particles: start": (LinearAdapter, "_start", wider, "calvet2013/figure7"),
+    "particles: first variance": (kl.StochasticVolatility, "_start", wider, "calvet2013/figure9"),
+    "counts: number": (
+        kl,
+        "ParticleFilter",
+        argument(0, lambda n: int(OFF * n)),
+        "calvet2013/table2",
+    ),
+    "counts: model": (kl.ParticleFilter, "loglik", wrong_model(sigma=OFF), "calvet2013/table2"),
     "grid: sigma": (kl.GridFilter, "filter", wrong_model(sigma=OFF), "calvet2013/figure9"),
     "grid: a": (kl.GridFilter, "filter", wrong_model(a=OFF), "calvet2013/figure9"),
     "Student: nu": (DENSITIES, "Student t", swapped(kl.StudentT(OFF * 4.9)), "calvet2013/figure9"),
