@@ -23,7 +23,7 @@ from reproductions.calvet2013._volatility import (
 
 QUICK_CORE_SECONDS = 10
 STANDARD_CORE_SECONDS = 320
-PAPER_CORE_SECONDS = (9 * 25 + 18 * 20) * 11
+PAPER_CORE_SECONDS = (9 * 25 + 18 * 20) * 19
 SNAPSHOT_TOLERANCE = 1e-4
 RANGES = {"a": (-0.02, 0.01), "b": (0.975, 0.999), "sigma": (0.05, 0.2)}
 NEIGHBOURS = [{"a": a} for a in (-0.007, -0.005, -0.003)] + [
