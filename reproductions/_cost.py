@@ -9,8 +9,8 @@ from reproductions._catalogue import Item
 # for the probe at best, and this long to start and to compile what each paper needs.
 _PROBE_SECONDS = 0.012
 _START_SECONDS = 5
-_COMPILE_SECONDS = {"calvet2013": 30}
-_OTHER_COMPILE_SECONDS = 12
+_COMPILE_SECONDS = {"calvet2013": 20}
+_OTHER_COMPILE_SECONDS = 10
 
 
 def paper_cost(scales: Mapping[Item, str], cores: int) -> str:

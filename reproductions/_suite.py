@@ -14,6 +14,8 @@ from reproductions._report import write_item
 from reproductions._run import Run
 
 _FEW_ITEMS = 3
+# It compiles the linear filters for all, while the longest items, which need none, run beside it.
+_FIRST = "spangl2025/table3"
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,8 @@ def entries(
     jobs = [_WholeItem(item, scale, seed, out) for item, scale in scales.items()]
     quick = set(scales.values()) == {"quick"}
     if quick and isinstance(workers, LocalWorkers) and len(jobs) > _FEW_ITEMS:
-        # Compiling and drawing outweigh the replicates here, so workers take whole items. Taking
-        # them from both ends of the list keeps two workers from compiling the same filters at once.
-        order = [jobs[i // 2 if i % 2 == 0 else -1 - i // 2] for i in range(len(jobs))]
-        yield from (entry for _, entry in workers.run(order))
+        # Compiling and drawing outweigh the replicates here, so workers take whole items.
+        jobs.sort(key=lambda job: (job.item.id != _FIRST, -job.item.core_seconds("quick")))
+        yield from (entry for _, entry in workers.run(jobs))
     else:
         yield from (job.compute(workers) for job in jobs)

@@ -23,7 +23,7 @@ from reproductions.calvet2013._volatility import (
 )
 
 QUICK_CORE_SECONDS = 16
-STANDARD_CORE_SECONDS = 850
+STANDARD_CORE_SECONDS = 500
 # 1200 fits of about 180 trials, each of 10^9 particle steps.
 PAPER_CORE_SECONDS = 1200 * 180 * 20
 SNAPSHOT_TOLERANCE = 1e-3

@@ -21,7 +21,7 @@ from reproductions.calvet2013._linear import (
 )
 
 QUICK_CORE_SECONDS = 6
-PAPER_CORE_SECONDS = 220
+PAPER_CORE_SECONDS = 140
 SNAPSHOT_TOLERANCE = 1e-4
 
 

@@ -19,7 +19,7 @@ from reproductions.calvet2013._linear import (
 )
 
 QUICK_CORE_SECONDS = 6
-PAPER_CORE_SECONDS = 700
+PAPER_CORE_SECONDS = 350
 SNAPSHOT_TOLERANCE = 1e-4
 ETAS = (0, 2, 4)
 

@@ -18,7 +18,7 @@ from reproductions.calvet2013._common import STEPS, seed_from
 from reproductions.calvet2013._volatility import MODEL
 
 QUICK_CORE_SECONDS = 6
-PAPER_CORE_SECONDS = 90
+PAPER_CORE_SECONDS = 45
 SNAPSHOT_TOLERANCE = 1e-4
 CONSTANTS = np.array([1.5, 2, 2.8, 3.5, 4.2, 5.9, 8, 10.5, 13.7, 16])
 # Beyond this, the robustified Gaussian's cost is too small to draw.

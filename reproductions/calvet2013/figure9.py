@@ -25,7 +25,7 @@ from reproductions.calvet2013._common import (
 from reproductions.calvet2013._volatility import COLOURS, DENSITIES, MODEL, PARTICLES
 
 QUICK_CORE_SECONDS = 5
-PAPER_CORE_SECONDS = 160
+PAPER_CORE_SECONDS = 110
 SNAPSHOT_TOLERANCE = 1e-4
 
 

@@ -18,7 +18,7 @@ from reproductions.calvet2013 import _equations as equations
 from reproductions.calvet2013._common import SCALED, STEPS, particle_filter, twin_paths
 
 QUICK_CORE_SECONDS = 12
-PAPER_CORE_SECONDS = 600
+PAPER_CORE_SECONDS = 700
 MODEL, CANDIDATES = kl.MSM(3), range(1, 11)
 PAPER_SAMPLES, PARTICLES = 100, 10**5
 
