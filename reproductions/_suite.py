@@ -1,5 +1,6 @@
 """Run the chosen items and write their files."""
 
+import gc
 import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -29,6 +30,7 @@ class _WholeItem:
         """Without `workers`, this runs beside other items, and so shows no progress bar."""
         if workers is None:
             tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a worker would leak
+            gc.set_threshold(50_000)  # compiling and drawing make many objects that stay
         checkpoints = self.out / "checkpoints"
         run = Run(self.item, self.scale, self.seed, workers, checkpoints, progress=bool(workers))
         return write_item(run.execute(), self.out)
