@@ -70,5 +70,6 @@ def size_note(size: Entry) -> str:
     """One of an item's sizes, in words."""
     used, paper = (f"{size[key]:,.12g}" for key in ("used", "paper"))
     if size["used"] < size["paper"]:
-        return f"Reduced size: {size['name']} {used}, for {paper} at paper scale."
-    return f"Size: {size['name']} {used}" + ("." if used == paper else f" (paper scale: {paper}).")
+        return f"Reduced size: {size['name']} = {used}, for {paper} at paper scale."
+    aside = "" if used == paper else f" (paper scale: {paper})"
+    return f"Size: {size['name']} = {used}{aside}."

@@ -50,7 +50,7 @@ def test_the_report(toy, tmp_path):
 
     page = (tmp_path / "index.html").read_text(encoding="utf-8")
     assert "<script>" not in page and "<i>" not in page and "&lt;script&gt;" in page
-    assert "Reduced size: paths 2, for 4 at paper scale" in page
+    assert "Reduced size: paths = 2, for 4 at paper scale" in page
     assert '1.00 <span class="printed">[1.00]</span>' in page
     assert all(to.startswith(("data:", "#")) for to in re.findall('(?:src|href)="(.*?)"', page))
 
