@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.core.compiler import Compiler
@@ -43,8 +43,20 @@ class Compact(Compiler):
                     function.add_function_attribute("optsize")
             optimise()
 
-        library._optimize_final_module = optimise_for_size
+        if _can_mark_for_size():
+            library._optimize_final_module = optimise_for_size
         return super().define_pipelines()
+
+
+def _can_mark_for_size() -> bool:
+    """Older llvmlite marks the return value in place of the function, which LLVM refuses."""
+    module = binding.parse_assembly("define i32 @probe() { ret i32 0 }")
+    module.get_function("probe").add_function_attribute("optsize")
+    try:
+        module.verify()
+    except RuntimeError:
+        return False
+    return True
 
 
 def _own_library(compiler: Compiler, name: str) -> Any:
