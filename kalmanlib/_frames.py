@@ -1,11 +1,23 @@
-"""Results as pandas tables."""
+"""The labels of a series on the way in, and results as pandas tables on the way out."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from kalmanlib._checks import Array
+from kalmanlib._checks import Array, is_pandas
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class Labels(NamedTuple):
+    """What a table says of its rows and columns. Both are None for a plain array."""
+
+    rows: Any = None
+    names: list[str] | None = None
+
+
+def labels_of(y: Any) -> Labels:
+    """The one place where a caller's index and column names are read."""
+    return Labels(y.index, column_names(y)) if is_pandas(y) else Labels()
 
 
 def column_names(labels: Any) -> list[str]:
