@@ -12,6 +12,7 @@ from kalmanlib._errors import (
     InputError,
     KalmanlibWarning,
     RejectionWarning,
+    SpacingWarning,
 )
 from kalmanlib._estimation.autoregression import RobustAR, robust_ar
 from kalmanlib._estimation.fit import fit
@@ -209,6 +210,7 @@ __all__ = [
     "CalibrationError",
     "KalmanlibWarning",
     "RejectionWarning",
+    "SpacingWarning",
     "ConvergenceWarning",
     "__version__",
 ]

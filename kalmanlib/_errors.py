@@ -27,6 +27,10 @@ class RejectionWarning(KalmanlibWarning):
     """A filter ignored a long run of observations and may have lost the state."""
 
 
+class SpacingWarning(KalmanlibWarning):
+    """The times of an index are not one step apart."""
+
+
 class ConvergenceWarning(KalmanlibWarning):
     """An iteration stopped short of its target."""
 

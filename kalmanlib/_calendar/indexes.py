@@ -6,14 +6,10 @@ import numpy as np
 import pandas as pd
 
 from kalmanlib._calendar.find import Calendar, find_calendar, is_time
-from kalmanlib._errors import InputError, KalmanlibWarning, warn
+from kalmanlib._errors import InputError, SpacingWarning, warn
 
 # An index cannot change, so a loop of calls on one series pays for one check.
 _FOUND_EVEN: weakref.WeakValueDictionary[int, pd.Index] = weakref.WeakValueDictionary()
-
-
-class SpacingWarning(KalmanlibWarning):
-    """The times of a pandas index are not one step apart."""
 
 
 def labels(index: pd.Index) -> list[str]:

@@ -20,7 +20,7 @@ from kalmanlib._nonlinear.filters.series import checked
 from kalmanlib._nonlinear.filters.swarm import Swarm
 from kalmanlib._nonlinear.models.general import Model
 from kalmanlib._nonlinear.vector_math import private_generator
-from kalmanlib._nonlinear.workers import progress_bar
+from kalmanlib._progress import progress_bar
 
 # Radii are sinh(u) standard deviations, up to this u; beyond it a tail is taken to be a power.
 _REACH = 9.0

@@ -14,7 +14,7 @@ from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.filters.particle import ParticleFilter
 from kalmanlib._nonlinear.models.finite import MAX_COMPONENTS, MSM, BivariateMSM
 from kalmanlib._nonlinear.models.gaussian import as_model
-from kalmanlib._nonlinear.workers import progress_bar
+from kalmanlib._progress import progress_bar
 
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 

@@ -1,9 +1,7 @@
-"""Share blocks of particles among threads, and show the progress of long runs."""
+"""Share blocks of particles among threads."""
 
 import itertools
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 from kalmanlib._threads import share
@@ -12,7 +10,6 @@ from kalmanlib._threads import share
 BLOCK = 2048
 # Waking a thread costs about as much as filtering this many blocks.
 _BLOCKS_PER_THREAD = 12
-_PROGRESS_DELAY = 2.0
 
 
 class Workers:
@@ -29,15 +26,3 @@ class Workers:
     def share(self, task: Callable[..., None], *arguments: Any) -> None:
         """Return once every range is done."""
         share(lambda span: task(*span, *arguments), self._ranges, self._threads)
-
-
-@contextmanager
-def progress_bar(total: int | None, unit: str, wanted: bool) -> Iterator[Callable[[int], Any]]:
-    """Yield a function that counts finished work. A bar appears on a terminal, after a while."""
-    if not (wanted and sys.stderr is not None and sys.stderr.isatty()):
-        yield lambda count: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(total=total, unit=unit, delay=_PROGRESS_DELAY, leave=False) as bar:
-        yield bar.update

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import kalmanlib as kl
-from kalmanlib._nonlinear import workers
 
 ROBUST = kl.RobustGaussian(2.8)
 SCHEMES = ["multinomial", "systematic", "stratified"]
@@ -200,7 +199,7 @@ def test_a_long_run_shows_progress_and_stops_on_ctrl_c(monkeypatch):
             return super().write(text)
 
     monkeypatch.setattr(sys, "stderr", Terminal())
-    monkeypatch.setattr(workers, "_PROGRESS_DELAY", 0)
+    monkeypatch.setattr("kalmanlib._progress._DELAY", 0)
     with pytest.raises(KeyboardInterrupt):
         kl.ParticleFilter(10**5, threads=2).filter(SV, np.ones(30_000), rng=0)
     assert shown.is_set()

@@ -24,7 +24,7 @@ from kalmanlib._nonlinear.filters.streams import BayesStream
 from kalmanlib._nonlinear.models.finite import as_finite_model
 from kalmanlib._nonlinear.models.gaussian import as_model
 from kalmanlib._nonlinear.models.general import Extent, Model
-from kalmanlib._nonlinear.workers import progress_bar
+from kalmanlib._progress import progress_bar
 
 _MAX_PROBABILITIES = 5 * 10**8
 _FIRST_POINTS = 200

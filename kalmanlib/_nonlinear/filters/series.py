@@ -10,7 +10,7 @@ from kalmanlib._frames import column_names
 from kalmanlib._nonlinear.filters.runs import Run, Steps
 from kalmanlib._nonlinear.models.gaussian import as_model, public_model
 from kalmanlib._nonlinear.models.general import Model
-from kalmanlib._nonlinear.workers import progress_bar
+from kalmanlib._progress import progress_bar
 
 
 def checked(model: object, y: ArrayLike) -> tuple[Model, Array]:
