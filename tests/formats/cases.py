@@ -1,4 +1,4 @@
-"""The streams in the saved examples. The files name this module's functions, so keep them."""
+"""The objects in the saved examples. The files name this module's functions, so keep them."""
 
 import numpy as np
 from scipy import stats
@@ -36,6 +36,10 @@ def transition(x, t, rng):
 
 def obs_mean(x, t):
     return 2 * x
+
+
+def bent(x, t):
+    return np.sin(x + t)
 
 
 def regime_means(t):
@@ -147,3 +151,42 @@ def streams(cases):
             for row in Y[:time, : model.obs_dim]:
                 stream.update(row)
     return made
+
+
+CURVED = kl.NonlinearGaussianModel(
+    transition=bent, observation=obs_mean, state_cov=1, obs_cov=4, initial_mean=0, initial_cov=1
+)
+LINEARISED = {
+    "extended": (kl.Extended(kl.ACM2(), iterations=2), CURVED),
+    "unscented": (kl.Unscented(kl.RLS(b=1)), CURVED),
+}
+ALL = RULES | NEWER_RULES | LINEARISED | BAYES | GRIDS
+SAVED_RESULTS = (
+    *("ric", "own rule", "switching", "diffuse, over", "diffuse, still unknown"),
+    *(*LINEARISED, "systematic", "counts", "chain", "grid, bounded"),
+)
+SALES = np.exp(np.sin(np.arange(30.0)) / 9 + np.arange(30) / 20)
+PRICES = np.cos(np.arange(33.0) ** 2)
+
+
+def results(rows):
+    """Each case's results on its first rows, keyed by its name and the verb."""
+    made = {}
+    for name in SAVED_RESULTS:
+        method, model = ALL[name]
+        for verb in {"filter", "smooth"} & set(dir(method)):
+            y = Y[:rows, : model.obs_dim]
+            made[name, verb] = getattr(method, verb)(model, y, **seeded(method))
+    return made
+
+
+def fits():
+    named = kl.fit("local-level", SALES[:24], exog=PRICES[:24], log=True, robust=False)
+    start = {"a": 0.0}
+    return {
+        "named": named,
+        "series": named.smooth(),
+        "forecast": named.forecast(exog=PRICES[24:26]),
+        "simplex": kl.maximize_likelihood(kl.GridFilter(), kl.StochasticVolatility, SALES, start),
+        "autoregression": kl.robust_ar(PRICES),
+    }
