@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from kalmanlib._checks import Array, as_count, as_number, as_observations, is_pandas
+from kalmanlib._checks import Array, as_count, as_number, as_observations
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
 from kalmanlib._estimation.start import MAD_TO_DEVIATION
 from kalmanlib._linear.model import LinearModel
@@ -80,7 +80,7 @@ class RobustAR:
         """
         result = (rule or ACM2()).filter(self.model(noise_sd), y)
         values: Any = lag_smoothed(result.mean) + self.mean
-        if is_pandas(y):
+        if result.index is not None:
             import pandas as pd
 
             values = pd.Series(values, index=result.index)

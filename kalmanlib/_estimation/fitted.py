@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ from kalmanlib._checks import Array, as_count, as_number, set_fields
 from kalmanlib._errors import InputError, RejectionWarning, silenced
 from kalmanlib._estimation.data import Data, as_data, as_exog
 from kalmanlib._linear.continuous import ContinuousModel, as_times, elapsed
-from kalmanlib._linear.forecast import Forecast, signal
+from kalmanlib._linear.forecast import Forecast
 from kalmanlib._linear.model import LinearModel, trusted_model
 from kalmanlib._linear.results import FilterResult, SmoothResult
 from kalmanlib._linear.rule import Rule
@@ -162,7 +162,7 @@ class Fit:
 
     def _run(self, method: Callable[..., Any], data: Data) -> "FittedSeries":
         model = self.model if data is self._data else self._model_for(data.exog, data.times)
-        result = _changed(method(model, data.rows), index=data.index, _names=data.names)
+        result = method(model, data.rows)._changed(index=data.index, _names=data.names)
         return FittedSeries(result, self, data)
 
 
@@ -171,13 +171,6 @@ def given_model(model: LinearModel, y: Any, log: bool) -> Fit:
     if log and model.obs_dim > 1:
         raise InputError(f"y must be a single series for the log scale, got {model.obs_dim}")
     return Fit(model, {}, math.nan, True, None, _data=as_data(y, model.obs_dim, log=log))
-
-
-def _changed(result: Any, **changes: Any) -> Any:
-    """A copy of a result, and of the forward pass within it."""
-    if hasattr(result, "filtered"):
-        return replace(result, filtered=replace(result.filtered, **changes), **changes)
-    return replace(result, **changes)
 
 
 def _require_times(uneven: bool, times: Any) -> None:
@@ -204,8 +197,7 @@ class FittedSeries:
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
-        states = self.states
-        centre, cov = signal(states.model, 0, states.mean, states.cov, states._parts)
+        centre, cov = self.states._signal()
         return centre, deviations(cov)
 
     def _in_units(self, values: Array) -> Array:
@@ -267,7 +259,7 @@ class FittedSeries:
             future, whole = _future_times(data.times, times, steps)
         columns, _ = as_exog(exog, np.zeros(steps, dtype=bool), data.regressors, future)
         model = self._fit._model_for(np.vstack([data.exog, columns]), whole)
-        ahead = _changed(self.states, model=model).forecast(steps)
+        ahead = self.states._changed(model=model).forecast(steps)
         if not data.log and future is None:
             return ahead
         centre, cov = ahead.obs_mean, ahead.obs_cov

@@ -9,14 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import (
-    as_choice,
-    as_count,
-    as_floats,
-    as_number,
-    as_observations,
-    is_pandas,
-)
+from kalmanlib._bases import kept_labels
+from kalmanlib._checks import as_choice, as_count, as_floats, as_number, as_observations
 from kalmanlib._errors import InputError
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine.algebra import clip_factor, dot, multiply, scale
@@ -101,7 +95,7 @@ def recursive_regression(
     rule = (_UpdatedHuber if updated else Huber)(as_number("c", c, above=0, infinite=True))
     rows = np.where(skipped, np.nan, response)[None]
     record, states = rule._run(model, rows, "covariances")
-    return filter_result(model, rows, record, states, labels=y if is_pandas(y) else None)
+    return filter_result(model, rows, record, states)._changed(**kept_labels(y))
 
 
 def recursive_ar(

@@ -5,27 +5,30 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array, as_observations, is_pandas
+from kalmanlib._bases import kept_labels
+from kalmanlib._checks import Array, as_observations
 from kalmanlib._errors import InputError
+from kalmanlib._frames import labels_of
 from kalmanlib._linear.engine.record import Record
 
 # A few long series among many short ones would fill the memory with padding.
 _MAX_PADDING = 10**8
 
 
-def as_batch(name: str, ys: Any, dim: int) -> tuple[Array, Array | None, Any]:
-    """The rows (B, T, dim), their lengths if those differ, and the pandas labels to keep.
+def as_batch(name: str, ys: Any, dim: int) -> tuple[Array, Array | None, dict[str, Any]]:
+    """The rows (B, T, dim), their lengths if those differ, and the `kept_labels`.
 
-    The labels are the first series if all have its index, and all of them if the lengths differ.
+    Those are the first series' if all have its index, and list every index if the lengths differ.
     """
     listed = isinstance(ys, list | tuple) and all(
         isinstance(y, Sized) and getattr(y, "ndim", 1) for y in ys
     )
-    labelled = listed and all(map(is_pandas, ys))
+    indexes: list[Any] = [labels_of(y).rows for y in ys] if listed else [None]
+    labelled = all(index is not None for index in indexes)
     if not listed or len({len(y) for y in ys}) < 2:
         rows = as_observations(name, ys, dim, batch=True)
-        shared = labelled and all(y.index.equals(ys[0].index) for y in ys)
-        return rows, None, ys[0] if shared else None
+        shared = labelled and all(map(indexes[0].equals, indexes))
+        return rows, None, kept_labels(ys[0]) if shared else {}
     lengths = np.array([len(y) for y in ys])
     if (padding := len(ys) * lengths.max() - lengths.sum()) > max(_MAX_PADDING, lengths.sum()):
         raise InputError(
@@ -35,7 +38,7 @@ def as_batch(name: str, ys: Any, dim: int) -> tuple[Array, Array | None, Any]:
     rows = np.full((len(ys), lengths.max(), dim), np.nan)
     for number, y in enumerate(ys):
         rows[number, : len(y)] = as_observations(f"{name}[{number}]", y, dim)
-    return rows, lengths, list(ys) if labelled else None
+    return rows, lengths, {"index": [own.copy(deep=True) for own in indexes]} if labelled else {}
 
 
 def blank_padding(record: Record, lengths: Array | None) -> None:

@@ -1,61 +1,63 @@
-"""Continue a result on new rows, so that it equals one run over all of them."""
+"""Take a linear, extended or unscented filter on from where its result ends."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array, as_observations, is_pandas
-from kalmanlib._errors import InputError, warn
-from kalmanlib._linear.batches import as_batch, blank_padding
-from kalmanlib._linear.model import LinearModel, require_linear
-from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
+from kalmanlib._bases import continued_index, require_rows
+from kalmanlib._checks import Array, as_observations
+from kalmanlib._errors import InputError
+from kalmanlib._linear.batches import as_batch
+from kalmanlib._linear.engine.system import System
+from kalmanlib._linear.model import LinearModel, require_linear, trusted_model
 
 
-def extended(rule: Any, old: FilterResult | SmoothResult, y: Any, model: LinearModel | None) -> Any:
+def extended(old: Any, model: Any, y: Any) -> Any:
     """See `FilterResult.extend`."""
-    done, batch = old._states.counters["time"], old.mean.ndim == 3
-    model = old.model if model is None else _continuing(old.model, model, int(done.max()))
+    rule, done, batch = old._method(), old._states.counters["time"], old.mean.ndim == 3
     if batch:
         rows, lengths, _ = as_batch("y", y, model.obs_dim)
         if len(rows) != len(done):
             raise InputError(f"y must hold new rows for all {len(done)} series, got {len(rows)}")
     else:
-        rows, lengths = as_observations("y", y, model.obs_dim)[None], None
+        rows, lengths, y = as_observations("y", y, model.obs_dim)[None], None, [y]
     added = np.full(len(rows), rows.shape[1]) if lengths is None else lengths
-    if (done + added).max() > (model.horizon or np.inf):
-        raise InputError(
-            f"y reaches time {(done + added).max()}, but the model's time-varying arrays have only "
-            f"{model.horizon} rows: pass a model= that has rows for all times, old and new"
-        )
-    index = continued_index(old, y if batch else [y], done, added)
-    every = _joined(old._y, rows, done, added)
-    labels = {"index": index, "_names": old._names}
-    if isinstance(old, SmoothResult):
-        again = rule.smooth(model, every[0])
-        filtered = dataclasses.replace(again.filtered, **labels)
-        return dataclasses.replace(again, filtered=filtered, **labels)
-
-    # While a diffuse start is pending, the parts of the covariances must stay in one piece.
-    anew = old._states.pending
-    if anew:
-        rows, lengths = every, done + added if np.ptp(done + added) else None
+    require_rows(model, (done + added).max())
+    pasts = old.index if isinstance(old.index, list) else [old.index] * len(done)
+    given = zip(pasts, y if isinstance(y, list | tuple) else rows, added.tolist(), strict=True)
+    index: Any = [continued_index(past, old._names, new, count) for past, new, count in given]
+    ragged = np.ptp(done + added)
+    if old.index is None or not ragged:
+        index = index[0] if old.index is None or all(map(index[0].equals, index)) else None
+    every = _joined(old._y, rows[..., : old._y.shape[2]], done, added)
     keep = "means" if old.cov is None else "covariances"
-    states = None if anew else old._states.copy()
-    record, states = rule._run(model, rows, keep, lengths=lengths, states=states)
-    blank_padding(record, lengths)
-    new = filter_result(model, every, record, states, batch=batch, rule=rule)
-    if anew:
-        return dataclasses.replace(new, **labels)
-    joined: dict[str, Any] = {"_parts": old._parts, "_predicted_parts": old._predicted_parts}
+    if old._states.pending:
+        # The parts of a diffuse start's covariances must stay in one piece.
+        new = rule._filtered(model, every, keep, batch, lengths=done + added if ragged else None)
+    else:
+        new = rule._filtered(model, rows, keep, batch, lengths=lengths, states=old._states.copy())
+        new = _in_one(old, new, done, added)
+    return new._changed(index=index, _names=old._names, _y=every)
+
+
+def _in_one(old: Any, new: Any, done: Array, added: Array) -> Any:
+    """The rows of both results, with the states at which `new` ends."""
+    joined = {"_parts": old._parts, "_predicted_parts": old._predicted_parts}
     for name, part in vars(new).items():
         if isinstance(part, np.ndarray) and name not in ("loglik", "_y"):
             both = getattr(old, name), part
-            joined[name] = _joined(both[0], part, done, added) if batch else np.concatenate(both)
-    return dataclasses.replace(new, **joined, **labels)
+            joined[name] = (
+                _joined(*both, done, added) if old.mean.ndim == 3 else np.concatenate(both)
+            )
+    if old._linearised and old.cov is not None:
+        first, then = (result._linearised.model.__getstate__() for result in (old, new))
+        lines = {name: np.concatenate([first[name], then[name]]) for name in System._fields}
+        linear = _in_one(old._linearised, new._linearised, done, added)
+        joined["_linearised"] = linear._changed(model=trusted_model(first | lines))
+    return new._changed(**joined)
 
 
-def _continuing(old: LinearModel, new: LinearModel, steps: int) -> LinearModel:
+def require_same_past(old: LinearModel, new: LinearModel, steps: int) -> None:
     """Check that `new` is the same model as `old` up to this time."""
     require_linear(new)
     new._require_steps("the result", steps)
@@ -72,7 +74,6 @@ def _continuing(old: LinearModel, new: LinearModel, steps: int) -> LinearModel:
             raise InputError(
                 f"model must agree with the result's own for its {steps} rows, but {name} differs"
             )
-    return new
 
 
 def _joined(old: Array, new: Array, done: Array, added: Array) -> Array:
@@ -85,25 +86,3 @@ def _joined(old: Array, new: Array, done: Array, added: Array) -> Array:
     series, row = np.nonzero(np.arange(new.shape[1]) < added[:, None])
     whole[series, done[series] + row] = new[series, row]
     return whole
-
-
-def continued_index(old: FilterResult | SmoothResult, ys: Any, done: Array, added: Array) -> Any:
-    """The old labels followed by the new ones, or by their natural sequel if there are none."""
-    if old.index is None:
-        return None
-    from kalmanlib._calendar import extend_index
-
-    pasts = old.index if isinstance(old.index, list) else [old.index] * len(done)
-    joined = []
-    for past, y, count in zip(pasts, ys, added.tolist(), strict=True):
-        if is_pandas(y) and y.ndim == 2 and old._names is not None:
-            names = list(map(str, y.columns))
-            if names != old._names and sorted(names) == sorted(old._names):
-                raise InputError(f"y has the columns {names}, but the result has {old._names}")
-        joined.append(past.append(y.index if is_pandas(y) else extend_index(past, count)))
-        dated = joined[-1].dtype.kind in "mM" or hasattr(joined[-1], "to_timestamp")
-        if dated and joined[-1][len(past)] <= past[-1]:
-            warn(f"y begins at {joined[-1][len(past)]}, but the result already reaches {past[-1]}")
-    if np.ptp(done + added):
-        return joined
-    return joined[0] if all(index.equals(joined[0]) for index in joined) else None

@@ -11,6 +11,7 @@ from kalmanlib._frames import numbered_frame
 from kalmanlib._linear.batches import joined_index
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import report
+from kalmanlib._linear.engine.record import Record
 from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.engine.tuning import Classical
 from kalmanlib._linear.model import LinearModel
@@ -84,23 +85,26 @@ def signal(
     return centre, spread
 
 
+def _coast(model: LinearModel, gaps: Array, states: States) -> tuple[Record, States, LinearModel]:
+    return runner.advance(Classical(), model._system, gaps, states, "covariances"), states, model
+
+
 def forecast_from(
-    model: LinearModel, states: States, steps: int, *, batch: bool, index: Any = None
+    method: Any, model: Any, states: States, steps: int, index: Any = None, batch: bool = False
 ) -> Forecast:
-    """Run the recursion on from the engine's `states` with nothing observed."""
+    """Run on from `states` with nothing observed. A `method` that linearises has its own way."""
     times = states.counters["time"]
     size = len(times) * (model.state_dim + model.obs_dim) ** 2
     steps = as_count("steps", steps, at_most=_MAX_NUMBERS // size)
     model._require_steps("the forecast", int(times.max()) + steps)
-    states = states.copy()
     gaps = np.full((len(times), steps, model.obs_dim), np.nan)
-    record = runner.advance(Classical(), model._system, gaps, states, "covariances")
+    record, states, linear = getattr(method, "_coast", _coast)(model, gaps, states.copy())
     report(states.counters, rejections=False, doubts=False)
     _, parts = complete(record)
     mean, cov = (record.mean, record.cov) if batch else (record.mean[0], record.cov[0])
-    start = times if np.ptp(times) else int(times[0])
-    obs_mean, signal_cov = signal(model, start, mean, cov, parts)
-    noise = model._system.window(start, start + steps).obs_cov
-    if index is None:
-        index = times.tolist() if np.ptp(times) else start
-    return Forecast(mean, cov, obs_mean, signal_cov + noise, index)
+    end = times if np.ptp(times) else int(times[0])
+    start = end if linear is model else 0  # A linearised model has rows for the forecast alone.
+    obs_mean, signal_cov = signal(linear, start, mean, cov, parts)
+    noise = linear._system.window(start, start + steps).obs_cov
+    past = np.asarray(end).tolist() if index is None else index
+    return Forecast(mean, cov, obs_mean, signal_cov + noise, past)

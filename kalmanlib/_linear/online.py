@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanlib._bases import Online
 from kalmanlib._checks import Array, as_row, require_stream_format
-from kalmanlib._errors import InputError
-from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import REJECTION_RUN, report
-from kalmanlib._linear.engine.record import allocate
 from kalmanlib._linear.engine.state import (
     COUNTERS,
     States,
@@ -21,7 +19,6 @@ from kalmanlib._linear.engine.state import (
 )
 from kalmanlib._linear.forecast import Forecast, forecast_from
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._linear.python_rules import PythonSteps
 from kalmanlib._linear.tuner import Tuner
 from kalmanlib._linear.unknown import Parts
 
@@ -97,8 +94,7 @@ class Estimate:
         outlier, jump, lag = self._named.memory[0, 2:5].tolist()
         return Verdict(self.time - int(lag), outlier, jump) if self.time > lag else None
 
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} at t = {self.time}: mean {self.mean}>"
+    __repr__ = Online.__repr__
 
     def __getstate__(self) -> dict[str, Any]:
         state = self._named
@@ -131,8 +127,8 @@ class Estimate:
         Estimate.__init__(self, pack(state), state.mean.size, *latest)
 
 
-class Stream(Estimate):
-    """A running filter, made by `Rule.online`. It can be pickled and resumed."""
+class Stream(Estimate, Online):
+    """A running linear, extended or unscented filter, made by `online`. It can be pickled."""
 
     def __init__(self, rule: Any, model: LinearModel) -> None:
         super().__init__(
@@ -177,32 +173,18 @@ class Stream(Estimate):
 
     def forecast(self, steps: int) -> Forecast:
         """Predict the next `steps` states and observations."""
-        return forecast_from(self._model, self._named, steps, batch=False)
+        return forecast_from(self._rule, self._model, self._named, steps)
 
     def _prepare(self) -> None:
         """Bind the engine, with the next stretch of calibration if the rule needs one."""
-        model, tuner = self._model, self._tuner
-        model._require_steps("the update", self._updates + 1)
-        valid_until = model.horizon or math.inf
-        if self._rule._compiled:
-            tuner.reach(self._updates)
-            record = allocate(model.state_dim, model.obs_dim, 1, 1, "means")
-            arrays = (model._system, self._y, self._named, record)
-            self._job = runner.bind(tuner.tuning, *arrays, tuned_at=tuner.start)
-            valid_until = min(valid_until, tuner.until)
-        else:
-            self._job = PythonSteps(self._rule, model, self._y, self._named, 1)
-            record = self._job.record
+        self._model._require_steps("the update", self._updates + 1)
+        self._job, record, until = self._rule._bound(self._model, self._y, self._state, self._tuner)
         # The quickest way to read a number.
         self._weight, self._flagged = record.weight[0].data, record.flagged[0].data
-        self._valid_until = valid_until
+        self._valid_until = min(until, self._model.horizon or math.inf)
 
     def _attend(self) -> None:
-        if np.isinf(self._y).any():
-            raise InputError(
-                f"y is infinite in row {self._updates} (counting from 0); "
-                "use NaN for a missing value"
-            )
+        self._require_finite(self._y, self._updates)
         now, before = self._named.counters.copy(), unpack(self._last, self._n).counters[0]
         now["longest_rejected"], now["longest_ends"] = now["rejected"], now["time"]
         run_is_new = now["rejected"][0] == REJECTION_RUN > before["rejected"]
@@ -213,7 +195,10 @@ class Stream(Estimate):
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         super().__setstate__(saved)
-        rule, model = saved["rule"], saved["model"]
+        # Earlier pickles of `Extended` and `Unscented` call `online` first, and leave these out.
+        rule, model = (
+            (saved["rule"], saved["model"]) if "rule" in saved else (self._rule, self._model)
+        )
         # Format 1 saved one vector of memory, whether or not the rule used it.
         size = len(pack(rule._initial_states(model)))
         self._state = np.append(self._state, np.zeros(size))[:size]

@@ -6,18 +6,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kalmanlib import _drawing as drawing
-from kalmanlib._checks import as_count
-from kalmanlib._linear.forecast import signal
+from kalmanlib._linear.forecast import Forecast
 
 
-def plot_estimates(result: Any, path: Any, title: str | None, forecast: int) -> Figure:
+def plot_estimates(result: Any, path: Any, title: str | None, ahead: Forecast | None) -> Figure:
     """See `FilterResult.plot`."""
-    forecast = as_count("forecast", forecast, at_least=0)
-    m = result.model.obs_dim
-    times, future = drawing.time_axis(result.index, len(result.mean), forecast)
-    ahead = result.forecast(forecast) if forecast else None
-    result = result._linearised or result
-    centre, cov = signal(result.model, 0, result.mean, result.cov, result._parts)
+    m, steps = result.model.obs_dim, len(ahead.mean) if ahead else 0
+    times, future = drawing.time_axis(result.index, len(result.mean), steps)
+    centre, cov = result._signal()
     margin = drawing.margins(cov)
     kind = "smoothed" if hasattr(result, "filtered") else "filtered"
     surprises = np.abs(getattr(result, "filtered", result)._surprises())

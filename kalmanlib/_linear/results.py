@@ -1,16 +1,17 @@
 """What filters and smoothers return."""
 
-import pickle
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
+from kalmanlib._bases import Result
 from kalmanlib._checks import Array, set_fields
 from kalmanlib._errors import InputError
-from kalmanlib._frames import column_names, numbered_frame
+from kalmanlib._frames import numbered_frame
 from kalmanlib._linear.batches import joined_index
+from kalmanlib._linear.continuation import extended, require_same_past
 from kalmanlib._linear.engine.record import Record
 from kalmanlib._linear.engine.state import States, from_format_1
 from kalmanlib._linear.forecast import Forecast, forecast_from, signal
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Estimates:
+class _Estimates(Result):
     mean: Array
     """(T, n), for t = 1..T."""
     cov: Array
@@ -56,44 +57,15 @@ class _Estimates:
         shape, flagged = self.mean.shape, np.count_nonzero(self.flagged)
         return f"<{type(self).__name__}: mean of shape {shape}, {flagged} flagged>"
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Only `extend` needs the rule. The result must save and open even if a user's own cannot.
-        try:
-            rule = self._rule if isinstance(self._rule, bytes) else pickle.dumps(self._rule)
-        except (pickle.PicklingError, AttributeError, TypeError):
-            rule = None
-        return vars(self) | {"_rule": rule}
-
     def __setstate__(self, saved: dict[str, Any]) -> None:
         set_fields(self, **saved)
         if isinstance(self._states, np.ndarray):
             set_fields(self, _states=from_format_1(self._states))
 
-    def extend(self, y: ArrayLike, *, model: LinearModel | None = None) -> Self:
-        """The result for the old rows followed by `y`, as one run over all of them gives it.
-
-        A filter goes on where it stopped. A smoother revises the old rows too.
-
-        Parameters
-        ----------
-        y : (k,) or (k, m)
-            For the result of `filter_many`, the new rows of each series.
-        model : LinearModel, optional
-            If the result's own varies with time and has run out of rows: the same model, with
-            rows for the old times and the new ones.
-        """
-        rule = pickle.loads(self._rule) if isinstance(self._rule, bytes) else self._rule
-        if rule is None:
-            raise InputError("this result does not know its rule, so filter all rows again")
-        return rule._extend(self, y, model)
-
     def forecast(self, steps: int) -> Forecast:
         """Predict the `steps` times after T. A time-varying model must have rows for them."""
-        if self._filter is not None:
-            return self._filter._forecast(self.model, self._states, steps, self.index)
-        return forecast_from(
-            self.model, self._states, steps, batch=self.mean.ndim == 3, index=self.index
-        )
+        batch = self.mean.ndim == 3
+        return forecast_from(self._filter, self.model, self._states, steps, self.index, batch)
 
     def to_frame(self) -> "pd.DataFrame":
         """A table of ``state_1..n``, ``sd_1..n``, ``weight`` and ``flagged``.
@@ -113,17 +85,22 @@ class _Estimates:
         frame = numbered_frame(blocks, None, **columns)[written.ravel()]
         return frame if self.index is None else frame.set_axis(joined_index(self.index))
 
-    def plot(self, path: Any = None, *, title: str | None = None, forecast: int = 0) -> "Figure":
-        """Draw each observed variable with its estimate, a 95% band and the flagged points.
+    def _require_same_past(self, model: Any) -> None:
+        if self._filter is not None:
+            return super()._require_same_past(model)
+        return require_same_past(self.model, model, int(self._states.counters["time"].max()))
 
-        With a `path` the picture is saved there. Without, it is a pyplot figure, for
-        ``plt.show()`` or a notebook. `forecast` appends that many steps.
-        """
+    def _signal(self) -> tuple[Array, Array]:
+        """The mean and covariance of each observation without its noise."""
+        linear = self._linearised or self
+        return signal(linear.model, 0, linear.mean, linear.cov, linear._parts)
+
+    def _plot(self, path: Any, title: str | None, ahead: Forecast | None) -> "Figure":
         from kalmanlib._linear.plots import plot_estimates
 
         if self.mean.ndim == 3 or self.cov is None:
             raise InputError("plot() needs the result for a single series, without means_only")
-        return plot_estimates(self, path, title, forecast)
+        return plot_estimates(self, path, title, ahead)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,13 +115,14 @@ class FilterResult(_Estimates):
     """(T, m): y[t] minus its prediction; NaN where missing."""
     _predicted_parts: Parts | None = field(default=None, kw_only=True)
 
+    def _extended(self, model: Any, y: Any) -> "FilterResult":
+        return extended(self, model, y)
+
     def _surprises(self) -> Array:
         """Each innovation in its own standard deviations; 0 at a gap, or if those are infinite."""
+        model = (self._linearised or self).model
         predicted = self.predicted_mean, self.predicted_cov, self._predicted_parts
-        cov = (
-            signal(self.model, 0, *predicted)[1]
-            + self.model._system.window(0, len(self.mean)).obs_cov
-        )
+        cov = signal(model, 0, *predicted)[1] + model._system.window(0, len(self.mean)).obs_cov
         variances = np.diagonal(cov, axis1=1, axis2=2)
         with np.errstate(all="ignore"):
             return np.nan_to_num(self.innovation / np.sqrt(variances))
@@ -168,10 +146,9 @@ def filter_result(
     states: States,
     *,
     batch: bool = False,
-    labels: Any = None,
     rule: Any = None,
 ) -> FilterResult:
-    """Wrap the engine's output; `labels` is the pandas input, if there was one."""
+    """Wrap the engine's output."""
     predicted_parts, parts = complete(record)
     kept: dict[str, Any] = {
         name: None if not part.size else part if batch else part[0]
@@ -181,19 +158,15 @@ def filter_result(
     if (judged := kept.pop("memory")) is not None:
         kept |= {"outlier_probability": judged[..., 0], "jump_probability": judged[..., 1]}
     loglik = states.counters["loglik"]
-    index = names = None
-    if isinstance(labels, list):
-        index = [series.index for series in labels]
-    elif labels is not None:
-        index, names = labels.index, column_names(labels)
     return FilterResult(
         **kept,
         loglik=loglik.copy() if batch else loglik.item(),
-        index=index,
+        index=None,
         model=model,
-        _y=y.copy() if states.pending else y,  # `extend` would filter it again
+        # With means only there is no plot, and just a pending start is filtered again.
+        _y=(y if record.cov.size or states.pending else y[..., :0]).copy(),
         _rule=rule,
-        _names=names,
+        _names=None,
         _states=states,
         _parts=parts,
         _predicted_parts=predicted_parts,

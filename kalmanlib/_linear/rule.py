@@ -1,27 +1,84 @@
 """What every linear filter can do, given its correction rule."""
 
+import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_observations, is_pandas
+from kalmanlib._bases import kept_labels
+from kalmanlib._checks import Array, as_observations
 from kalmanlib._linear.batches import as_batch, blank_padding
-from kalmanlib._linear.continuation import extended
 from kalmanlib._linear.correction import Correction, CorrectionStep, built_in_correction
 from kalmanlib._linear.covariances import CovariancePath, Covariances
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import report
-from kalmanlib._linear.engine.record import Keep, Record
-from kalmanlib._linear.engine.state import States, initial_states
+from kalmanlib._linear.engine.record import Keep, Record, allocate
+from kalmanlib._linear.engine.state import States, initial_states, unpack
 from kalmanlib._linear.model import LinearModel, require_linear
 from kalmanlib._linear.online import Stream
-from kalmanlib._linear.python_rules import Carrying, advance_in_python, python_memory
+from kalmanlib._linear.python_rules import Carrying, PythonSteps, advance_in_python, python_memory
 from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
 from kalmanlib._linear.smoother import ordinary_pass, smooth_result, warn_if_magnified
+from kalmanlib._linear.tuner import Tuner
 from kalmanlib._threads import as_threads
 
 
-class Rule:
+class GaussianFilter:
+    """The verbs of a filter that carries a mean and a covariance.
+
+    `Stream` also needs its `_judges`, `_initial_states` and `_bound`.
+    """
+
+    # Refuses the wrong kind of model.
+    _require_model: Callable[..., None]
+    # From (model, rows, keep), and optionally `states` to go on from: a `Record` and the `States`.
+    _run: Callable[..., tuple[Any, ...]]
+    # The same as a result; and from that, the smoothed one.
+    _filtered: Callable[..., FilterResult]
+    _smoothed: Callable[..., SmoothResult]
+
+    def filter(self, model: Any, y: ArrayLike, *, means_only: bool = False) -> FilterResult:
+        """Filter one series.
+
+        Parameters
+        ----------
+        model : LinearModel, or for `Extended` and `Unscented` a NonlinearGaussianModel
+        y : (T,) or (T, m)
+            A list, array, masked array, Series or DataFrame. NaN is missing, per component.
+        means_only : bool
+            Keep `mean`, `weight`, `flagged` and `loglik` only, to save memory.
+        """
+        rows, keep = self._rows(model, y), "means" if means_only else "covariances"
+        return self._filtered(model, rows, keep)._changed(**kept_labels(y))
+
+    def smooth(self, model: Any, y: ArrayLike) -> SmoothResult:
+        """Filter, then run the backward pass (Spangl's (A.4)) on this rule's own output.
+
+        `Switching` has a smoother of its own, which also revises each row's probabilities.
+        `Extended` and `Unscented` run their rule's on the model as the filter linearised it.
+        """
+        return self._smoothed(self.filter(model, y))
+
+    def loglik(self, model: Any, y: ArrayLike) -> float:
+        """The `loglik` of `filter`."""
+        return self.filter(model, y, means_only=True).loglik
+
+    def loglik_terms(self, model: Any, y: ArrayLike) -> Array:
+        """(T,): each observation's term of `loglik`; 0 at a gap."""
+        return self._run(model, self._rows(model, y), "densities")[0].log_density[0]
+
+    def online(self, model: Any) -> Stream:
+        """A filter that takes one observation at a time, in constant memory."""
+        self._require_model(model)
+        return Stream(self, model)
+
+    def _rows(self, model: Any, y: ArrayLike) -> Array:
+        self._require_model(model)
+        return as_observations("y", y, model.obs_dim)[None]
+
+
+class Rule(GaussianFilter):
     """A filter: one correction rule inside the predict/correct recursion.
 
     To add a rule in plain Python, subclass this or a built-in rule, and write `correct`.
@@ -44,6 +101,7 @@ class Rule:
     _corrects_beyond_gain: ClassVar[bool] = False
     # Does its memory begin with the probabilities of an outlier and of a jump?
     _judges: ClassVar[bool] = False
+    _require_model = staticmethod(require_linear)
 
     def correct(self, step: CorrectionStep) -> Correction:
         """The filtered mean and covariance for one observation. Not called at a complete gap.
@@ -63,22 +121,6 @@ class Rule:
         """
         return 0
 
-    def filter(self, model: LinearModel, y: ArrayLike, *, means_only: bool = False) -> FilterResult:
-        """Filter one series.
-
-        Parameters
-        ----------
-        model : LinearModel
-        y : (T,) or (T, m)
-            A list, array, masked array, Series or DataFrame. NaN is missing, per component.
-        means_only : bool
-            Keep `mean`, `weight`, `flagged` and `loglik` only, to save memory.
-        """
-        rows = _one_series(model, y)
-        record, states = self._run(model, rows, "means" if means_only else "covariances")
-        labels = y if is_pandas(y) else None
-        return filter_result(model, rows, record, states, labels=labels, rule=self)
-
     def filter_many(
         self,
         model: LinearModel,
@@ -96,16 +138,17 @@ class Rule:
         require_linear(model)
         rows, lengths, labels = as_batch("ys", ys, model.obs_dim)
         keep: Keep = "means" if means_only else "covariances"
-        record, states = self._run(model, rows, keep, threads, name="ys", lengths=lengths)
-        blank_padding(record, lengths)
-        return filter_result(model, rows, record, states, batch=True, labels=labels, rule=self)
+        result = self._filtered(
+            model, rows, keep, True, threads=threads, name="ys", lengths=lengths
+        )
+        return result._changed(**labels)
 
-    def smooth(self, model: LinearModel, y: ArrayLike) -> SmoothResult:
-        """Filter, then run the backward pass (Spangl's (A.4)) on this rule's own output.
-
-        `Switching` has a smoother of its own, which also revises each row's probabilities.
-        """
-        return self._smoothed(self.filter(model, y))
+    def _filtered(
+        self, model: LinearModel, y: Array, keep: Keep, batch: bool = False, **options: Any
+    ) -> FilterResult:
+        record, states = self._run(model, y, keep, **options)
+        blank_padding(record, options.get("lengths"))
+        return filter_result(model, y, record, states, batch=batch, rule=self)
 
     def _smoothed(self, filtered: FilterResult) -> SmoothResult:
         """The rule's smoother. `Extended` and `Unscented` bring a result of their own to it."""
@@ -114,19 +157,6 @@ class Rule:
         if self._corrects_beyond_gain:
             warn_if_magnified(result)
         return result
-
-    def loglik(self, model: LinearModel, y: ArrayLike) -> float:
-        """The `loglik` of `filter`."""
-        return self.filter(model, y, means_only=True).loglik
-
-    def loglik_terms(self, model: LinearModel, y: ArrayLike) -> Array:
-        """(T,): each observation's term of `loglik`; 0 at a gap."""
-        return self._run(model, _one_series(model, y), "densities")[0].log_density[0]
-
-    def online(self, model: LinearModel) -> Stream:
-        """A filter that takes one observation at a time, in constant memory."""
-        require_linear(model)
-        return Stream(self, model)
 
     @property
     def _compiled(self) -> bool:
@@ -154,10 +184,18 @@ class Rule:
         size = self._memory_size(n, m) if self._compiled else sum(python_memory(self, n, m))
         return initial_states(model, count, size)
 
-    def _extend(
-        self, result: FilterResult | SmoothResult, y: Any, model: LinearModel | None
-    ) -> Any:
-        return extended(self, result, y, model)
+    def _bound(
+        self, model: LinearModel, y: Array, packed: Array, tuner: Tuner
+    ) -> tuple[Any, Record, float]:
+        """A job whose `run()` takes in the row `y`, its record, and until when it holds."""
+        state = unpack(packed, model.state_dim)
+        if not self._compiled:
+            steps = PythonSteps(self, model, y, state, 1)
+            return steps, steps.record, math.inf
+        tuner.reach(state.counters["time"].item())
+        record = allocate(model.state_dim, model.obs_dim, 1, 1, "means")
+        job = runner.bind(tuner.tuning, model._system, y, state, record, tuned_at=tuner.start)
+        return job, record, tuner.until
 
     def _run(
         self,
@@ -181,8 +219,3 @@ class Rule:
             record = advance_in_python(self, model, y, states, keep, lengths)
         report(states.counters)
         return record, states
-
-
-def _one_series(model: LinearModel, y: ArrayLike) -> Array:
-    require_linear(model)
-    return as_observations("y", y, model.obs_dim)[None]

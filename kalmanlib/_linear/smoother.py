@@ -79,7 +79,6 @@ def smooth_result(result: FilterResult, mean: Array, cov: Array, **revised: Any)
     """
     shared = {field.name for field in fields(SmoothResult)} - {"mean", "cov", "filtered"}
     same = {name: getattr(result, name) for name in shared}
-    same["_y"] = result._y.copy()  # `extend` smooths it again
     same["_parts"] = smooth_start(result, mean, cov) if result.model.diffuse else None
     return SmoothResult(mean=mean, cov=cov, filtered=result, **same | revised)
 

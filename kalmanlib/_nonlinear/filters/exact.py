@@ -6,17 +6,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import (
-    Array,
-    as_count,
-    as_finite,
-    set_fields,
-)
+from kalmanlib._checks import Array, as_count, as_finite, set_fields
 from kalmanlib._errors import InputError, warn
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._nonlinear.densities.standard import Density, Gaussian, as_density
 from kalmanlib._nonlinear.filters.chain import ChainRun
-from kalmanlib._nonlinear.filters.grid import MAX_POINTS, Grid, GridRun, points_needed
+from kalmanlib._nonlinear.filters.grid import MAX_POINTS, GridRun, Mesh, points_needed
 from kalmanlib._nonlinear.filters.moving_grid import MovingGrid
 from kalmanlib._nonlinear.filters.results import FiniteStateResult
 from kalmanlib._nonlinear.filters.series import checked, collect, context, total_loglik
@@ -52,7 +47,7 @@ class FiniteStateFilter:
     def filter(self, model: Model, y: ArrayLike) -> FiniteStateResult:
         """Filter `y`, of shape (T,) or (T, p); NaN is missing."""
         model, rows = checked(model, y)
-        return _filtered(self._start(model), model, y, rows, self.progress)
+        return _filtered(self, self._start(model), model, y, rows)
 
     def smooth(self, model: Model, y: ArrayLike) -> FiniteStateResult:
         """The states given all of `y`, by a backward pass over the filter's probabilities.
@@ -60,7 +55,7 @@ class FiniteStateFilter:
         A robust density keeps the center that it had in the filter.
         """
         model, rows = checked(model, y)
-        return _smoothed(self._start(model), model, y, rows, self.progress)
+        return _smoothed(self, self._start(model), model, y, rows)
 
     def loglik(self, model: Model, y: ArrayLike) -> float:
         """The `loglik` of `filter`, without keeping the probabilities."""
@@ -117,12 +112,12 @@ class GridFilter:
     def filter(self, model: Model | LinearModel, y: ArrayLike) -> FiniteStateResult:
         """Filter `y`, of shape (T,) or (T, p); NaN is missing."""
         model, rows = checked(model, y)
-        return self._settled(model, rows, lambda run: _filtered(run, model, y, rows, self.progress))
+        return self._settled(model, rows, lambda run: _filtered(self, run, model, y, rows))
 
     def smooth(self, model: Model | LinearModel, y: ArrayLike) -> FiniteStateResult:
         """The states given all of `y`, as in `FiniteStateFilter.smooth`."""
         model, rows = checked(model, y)
-        return self._settled(model, rows, lambda run: _smoothed(run, model, y, rows, self.progress))
+        return self._settled(model, rows, lambda run: _smoothed(self, run, model, y, rows))
 
     def loglik(self, model: Model | LinearModel, y: ArrayLike) -> float:
         """The `loglik` of `filter`, without keeping the probabilities."""
@@ -141,7 +136,7 @@ class GridFilter:
     def _settled(self, model: Model, rows: Array, compute: Callable[[GridRun], Any]) -> Any:
         low, high, points, *freedom = self._first_grid(model, len(rows))
         while True:
-            run = GridRun(model, self.density, Grid(low, high, points, *freedom))
+            run = GridRun(model, self.density, Mesh(low, high, points, *freedom))
             result = compute(run)
             if run.too_narrow:
                 again = self.bounds is None and (high - low) < 1e100
@@ -155,33 +150,29 @@ class GridFilter:
             warn(doubt)
         return result
 
-    def _first_grid(self, model: Model, steps: int) -> Grid:
+    def _first_grid(self, model: Model, steps: int) -> Mesh:
         extent, freedom = model._extent(steps), (self.bounds is None, self.points is None)
         if extent is None:
             if self.bounds is None:
                 raise InputError("bounds must be given for a NonlinearModel")
-            return Grid(*self.bounds, self.points or _FIRST_POINTS, *freedom)
+            return Mesh(*self.bounds, self.points or _FIRST_POINTS, *freedom)
         if self.bounds is not None:
             extent = Extent(*self.bounds, extent.detail)
-        return Grid(extent.low, extent.high, self.points or points_needed(extent), *freedom)
+        return Mesh(extent.low, extent.high, self.points or points_needed(extent), *freedom)
 
 
-def _filtered(
-    run: ChainRun, model: Model, y: Any, rows: Array, progress: bool
-) -> FiniteStateResult:
+def _filtered(method: Any, run: ChainRun, model: Model, y: Any, rows: Array) -> FiniteStateResult:
     if len(rows) * len(run.states) > _MAX_PROBABILITIES:
         raise InputError(
             f"y has {len(rows)} rows and the model {len(run.states)} states, more than "
             f"{_MAX_PROBABILITIES:.0e} probabilities; use loglik() or online()"
         )
-    steps = collect(run, rows, _KEPT, progress)
-    return FiniteStateResult(**steps, **context(run, model, y, rows), states=run.states)
+    steps = collect(run, rows, _KEPT, method.progress)
+    return FiniteStateResult(**steps, **context(method, run, model, y, rows), states=run.states)
 
 
-def _smoothed(
-    run: ChainRun, model: Model, y: Any, rows: Array, progress: bool
-) -> FiniteStateResult:
-    filtered = _filtered(run, model, y, rows, progress)
-    with progress_bar(len(rows) - 1, "step", progress) as count:
+def _smoothed(method: Any, run: ChainRun, model: Model, y: Any, rows: Array) -> FiniteStateResult:
+    filtered = _filtered(method, run, model, y, rows)
+    with progress_bar(len(rows) - 1, "step", method.progress) as count:
         steps = run.smooth({name: getattr(filtered, name) for name in _KEPT}, count)
     return replace(filtered, **steps, filtered=filtered)

@@ -31,7 +31,7 @@ _EDGE_PROBABILITY, _CONFINED_PROBABILITY = 1e-7, 1e-5
 _PEAK_PROBABILITY = 0.45
 
 
-class Grid(NamedTuple):
+class Mesh(NamedTuple):
     """Evenly spaced points, and what a filter may change about them."""
 
     low: float
@@ -94,7 +94,7 @@ class GridRun(ChainRun):
     _model: _GridModel
 
     def __init__(
-        self, model: Model, density: Density, grid: Grid, t: int = 0, start: Array | None = None
+        self, model: Model, density: Density, grid: Mesh, t: int = 0, start: Array | None = None
     ) -> None:
         """From the model's prior, or from the probabilities `start` at a later time `t`."""
         self.grid, self._grid = grid, np.linspace(grid.low, grid.high, grid.points)

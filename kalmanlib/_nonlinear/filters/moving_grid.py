@@ -12,7 +12,7 @@ import numpy as np
 from kalmanlib._checks import Array
 from kalmanlib._errors import warn
 from kalmanlib._nonlinear.densities.standard import Density
-from kalmanlib._nonlinear.filters.grid import MAX_POINTS, VIA_EDGE_PROBABILITY, Grid, GridRun
+from kalmanlib._nonlinear.filters.grid import MAX_POINTS, VIA_EDGE_PROBABILITY, GridRun, Mesh
 from kalmanlib._nonlinear.filters.runs import Run, Steps
 from kalmanlib._nonlinear.models.gaussian import LinearAdapter
 from kalmanlib._nonlinear.models.general import Model
@@ -50,7 +50,7 @@ class MovingGrid(Run):
     stride = 1
 
     def __init__(
-        self, model: Model, density: Density, grid: Grid, t: int = 0, start: Array | None = None
+        self, model: Model, density: Density, grid: Mesh, t: int = 0, start: Array | None = None
     ) -> None:
         self._model, self.density, self.t = model, density, t
         self._run = _Step(model, density, grid, t, start)
@@ -114,7 +114,7 @@ class MovingGrid(Run):
     @classmethod
     def resumed(cls, model: Model, density: Density, saved: dict[str, Any]) -> Self:
         start = np.array(saved["probabilities"])
-        moving = cls(model, density, Grid(**saved["grid"]), saved["time"], start)
+        moving = cls(model, density, Mesh(**saved["grid"]), saved["time"], start)
         # A forecast may start from a whole series, which has none.
         moving._run.via_edge[:] = saved.get("via_edge", 0.0)
         return moving

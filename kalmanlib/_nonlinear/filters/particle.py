@@ -1,17 +1,12 @@
 """The filter that carries random particles."""
 
 from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import (
-    Seed,
-    as_choice,
-    as_count,
-    as_generator,
-    set_fields,
-)
+from kalmanlib._checks import Seed, as_choice, as_count, as_generator, set_fields
 from kalmanlib._errors import InputError, warn
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._nonlinear.densities.standard import Density, Gaussian, as_density
@@ -80,7 +75,10 @@ class ParticleFilter:
 
     def filter(self, model: Model | LinearModel, y: ArrayLike, rng: Seed = None) -> ParticleResult:
         """Filter `y`, of shape (T,) or (T, p); NaN is missing."""
-        model, rows = checked(model, y)
+        return self._filtered(model, y, _own(rng))
+
+    def _filtered(self, model: Any, y: ArrayLike, rng: np.random.Generator) -> ParticleResult:
+        (model, rows), seed = checked(model, y), rng.bit_generator.state
         names = ("mean", "cov", "loglik_terms", "ess")
         run = self._start(model, rng)
         steps = collect(run, rows, names, self.progress)
@@ -90,23 +88,26 @@ class ParticleFilter:
                 f"one particle carried nearly all the weight at {len(collapsed)} of {len(rows)} "
                 f"times, from t = {collapsed[0] + 1} on: the particles have lost the state"
             )
-        return ParticleResult(**steps, **context(run, model, y, rows))
+        return ParticleResult(**steps, **context(self, run, model, y, rows), _seed=seed)
 
     def loglik(self, model: Model | LinearModel, y: ArrayLike, rng: Seed = None) -> float:
         """The `loglik` of `filter`, without keeping anything else."""
         model, rows = checked(model, y)
-        return total_loglik(self._start(model, rng), rows, self.progress)
+        return total_loglik(self._start(model, _own(rng)), rows, self.progress)
 
     def online(self, model: Model | LinearModel, rng: Seed = None) -> BayesStream:
         """A stream that takes one observation at a time, with the same results as `filter`."""
         model = as_model(model)
-        return BayesStream(self._start(model, rng), model)
+        return BayesStream(self._start(model, _own(rng)), model)
 
-    def _start(self, model: Model, rng: Seed) -> Run:
-        generator = private_generator(as_generator(rng))
+    def _start(self, model: Model, generator: np.random.Generator) -> Run:
         if self.counts:
             return ChainRun(
                 as_finite_model(model, "counts"), self.density, self.particles, generator
             )
         particles, threads = model._start(self.particles, generator), as_threads(self.threads)
         return Swarm(model, self.density, particles, self.resampling, threads, generator)
+
+
+def _own(rng: Seed) -> np.random.Generator:
+    return private_generator(as_generator(rng))

@@ -6,19 +6,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kalmanlib import _drawing as drawing
-from kalmanlib._checks import Array, as_count
-from kalmanlib._linear.forecast import signal
+from kalmanlib._checks import Array
+from kalmanlib._linear.forecast import Forecast, signal
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._nonlinear.models.finite import FiniteModel
 
 
-def plot_moments(result: Any, path: Any, title: str | None, forecast: int) -> Figure:
+def plot_moments(result: Any, path: Any, title: str | None, ahead: Forecast | None) -> Figure:
     """See `ParticleResult.plot`."""
-    forecast = as_count("forecast", forecast, at_least=0)
     model, (length, n) = result.model, result.mean.shape
     y = np.empty((length, 0)) if result._y is None else result._y
-    times, future = drawing.time_axis(result.index, length, forecast)
-    ahead = result.forecast(forecast) if forecast else None
+    times, future = drawing.time_axis(result.index, length, len(ahead.mean) if ahead else 0)
     kind = "filtered" if getattr(result, "filtered", None) is None else "smoothed"
     # Observed variables and states each get at least half of the panels, if they need them.
     observed = min(y.shape[1], max(drawing.MAX_PANELS // 2, drawing.MAX_PANELS - n))

@@ -1,17 +1,16 @@
 """What the particle, finite-state and grid filters return."""
 
-import copy
-import pickle
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
+from kalmanlib._bases import Result, pickled
 from kalmanlib._checks import Array
-from kalmanlib._errors import InputError
 from kalmanlib._frames import numbered_frame
 from kalmanlib._linear.forecast import Forecast
 from kalmanlib._matrices import deviations
 from kalmanlib._nonlinear.filters.onward import forecast_from
 from kalmanlib._nonlinear.models.gaussian import as_model
+from kalmanlib._nonlinear.vector_math import resumed_generator
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Moments:
+class _Moments(Result):
     mean: Array
     """(T, n): the mean of the state for t = 1..T, given y up to t; from `smooth`, all of y."""
     cov: Array
@@ -32,6 +31,7 @@ class _Moments:
     """The model that was filtered. A pickled result leaves out one that cannot be pickled."""
     _y: Any = field(default=None, kw_only=True)
     _names: list[str] | None = field(default=None, kw_only=True)
+    _rule: Any = field(default=None, kw_only=True)
     _origin: Any = field(default=None, kw_only=True)
 
     @property
@@ -53,35 +53,16 @@ class _Moments:
         The moments are those of the whole predictive distribution; `Forecast.interval` takes it
         to be normal. A particle filter simulates them, with at most 100,000 of its particles.
         """
-        if self.model is None:
-            raise InputError("forecast() needs the model, which was not pickled with this result")
-        return forecast_from(as_model(self.model), self._origin, steps, self.index)
+        return forecast_from(as_model(self._model()), self._origin, steps, self.index)
 
-    def plot(self, path: Any = None, *, title: str | None = None, forecast: int = 0) -> "Figure":
-        """Draw the observed variables, and below them each state with a normal 95% band.
-
-        With a `path` the picture is saved there. Without, it is a pyplot figure, for
-        ``plt.show()`` or a notebook. `forecast` appends that many steps.
-        """
+    def _plot(self, path: Any, title: str | None, ahead: Forecast | None) -> "Figure":
         from kalmanlib._nonlinear.filters.plots import plot_moments
 
-        return plot_moments(self, path, title, forecast)
+        return plot_moments(self, path, title, ahead)
 
     def __getstate__(self) -> dict[str, Any]:
         # A result must be able to leave a worker process even if its model is made of lambdas.
-        try:
-            pickle.dumps(self.model)
-        except Exception:
-            return vars(self) | {"model": None}
-        return vars(self)
-
-    # Copies would otherwise go through `__getstate__`.
-    def __copy__(self) -> Self:
-        return type(self)(**vars(self))
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        fields: Any = copy.deepcopy(vars(self) | {"model": None}, memo)
-        return type(self)(**fields | {"model": self.model})
+        return super().__getstate__() | ({} if pickled(self.model) else {"model": None})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,6 +71,10 @@ class ParticleResult(_Moments):
 
     ess: Array
     """(T,): the effective sample size (4.16)."""
+    _seed: Any = field(default=None, kw_only=True)
+
+    def _again(self, model: Any, rows: Array) -> "ParticleResult":
+        return self._method()._filtered(model, rows, resumed_generator(self._seed))
 
     def to_frame(self) -> "pd.DataFrame":
         """A table of ``state_1..n``, ``sd_1..n``, ``loglik`` and ``ess``."""

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_observations, is_pandas
-from kalmanlib._frames import column_names
+from kalmanlib._bases import kept_labels
+from kalmanlib._checks import Array, as_observations
 from kalmanlib._nonlinear.filters.runs import Run, Steps
 from kalmanlib._nonlinear.models.gaussian import as_model, public_model
 from kalmanlib._nonlinear.models.general import Model
@@ -40,12 +40,12 @@ def total_loglik(run: Run, y: Array, progress: bool) -> float:
     return float(collect(run, y, ("loglik_terms",), progress)["loglik_terms"].sum())
 
 
-def context(run: Run, model: Model, y: Any, rows: Array) -> dict[str, Any]:
-    """What a result needs for its tables, plots and forecasts; `rows` is `y` after checking."""
+def context(method: Any, run: Run, model: Model, y: Any, rows: Array) -> dict[str, Any]:
+    """What a result needs for its other verbs; `rows` is `y` after checking."""
     return {
         "model": public_model(model),
-        "index": y.index if is_pandas(y) else None,
-        "_names": column_names(y) if is_pandas(y) else None,
+        **kept_labels(y),
+        "_rule": method,
         "_y": rows.copy(),
         "_origin": run.forecast_origin(),
     }

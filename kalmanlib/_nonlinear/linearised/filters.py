@@ -5,100 +5,77 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_count, as_observations, check_field, is_pandas, set_fields
+from kalmanlib._checks import Array, as_count, check_field, set_fields
 from kalmanlib._errors import InputError
-from kalmanlib._linear.continuation import continued_index
 from kalmanlib._linear.engine.diagnostics import report
-from kalmanlib._linear.engine.record import Keep
+from kalmanlib._linear.engine.record import Keep, Record
 from kalmanlib._linear.engine.state import States, pack, unpack
-from kalmanlib._linear.forecast import Forecast
-from kalmanlib._linear.online import Stream
+from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
-from kalmanlib._linear.rule import Rule
+from kalmanlib._linear.rule import GaussianFilter, Rule
 from kalmanlib._linear.rules.kalman import Kalman
 from kalmanlib._nonlinear.linearised.corrector import first_states
-from kalmanlib._nonlinear.linearised.loop import Job, Scheme
-from kalmanlib._nonlinear.linearised.onward import LinearisedStream, forecast_from, linear_model
+from kalmanlib._nonlinear.linearised.loop import Scheme, Traversal, linear_model
 from kalmanlib._nonlinear.models.angles import wrapped
 from kalmanlib._nonlinear.models.curved import NonlinearGaussianModel
 
 _MAX_ITERATIONS = 1000
+# The last is the model as it was linearised, if covariances are kept.
+_Outcome = tuple[Record, States, LinearModel]
 
 
 @dataclass(frozen=True)
-class _Linearising:
+class _Linearising(GaussianFilter):
     rule: Rule = field(default_factory=Kalman)
 
     def __post_init__(self) -> None:
         if not isinstance(self.rule, Rule):
             raise InputError(f"rule must be a Rule, such as Kalman() or ACM2(), got {self.rule!r}")
 
-    def filter(
-        self, model: NonlinearGaussianModel, y: ArrayLike, *, means_only: bool = False
-    ) -> FilterResult:
-        """Filter one series. The arguments and the result are those of `Rule.filter`."""
-        return self._shown(model, self._linear_result(model, y, means_only))
-
-    def smooth(self, model: NonlinearGaussianModel, y: ArrayLike) -> SmoothResult:
-        """Filter, then run the rule's own smoother on the model as the filter linearised it."""
-        return self._smooth(model, self._linear_result(model, y, False))
-
-    def loglik(self, model: NonlinearGaussianModel, y: ArrayLike) -> float:
-        """The `loglik` of `filter`."""
-        return self.filter(model, y, means_only=True).loglik
-
-    def loglik_terms(self, model: NonlinearGaussianModel, y: ArrayLike) -> Array:
-        """(T,): each observation's term of `loglik`; 0 at a gap."""
-        rows = _checked(model, y)
-        terms = self._run(model, rows, "densities")[0].history["log_density"]
-        return np.where(np.isnan(rows).all(axis=1), 0.0, terms)
-
-    def online(self, model: NonlinearGaussianModel) -> Stream:
-        """A filter that takes one observation at a time, in constant memory."""
-        _require_curved(model)
-        return LinearisedStream(self, model)
+    @property
+    def _judges(self) -> bool:
+        return self.rule._judges
 
     def _scheme(self, n: int) -> Scheme:
         raise NotImplementedError
 
-    def _forecast(self, model: Any, states: States, steps: int, index: Any = None) -> Forecast:
-        return forecast_from(self._scheme(model.state_dim), model, states, steps, index)
+    def _require_model(self, model: object) -> None:
+        if not isinstance(model, NonlinearGaussianModel):
+            raise InputError(f"model must be a NonlinearGaussianModel, got {type(model).__name__}")
+        self._scheme(model.state_dim)
 
-    def _extend(self, old: Any, y: ArrayLike, model: Any) -> Any:
-        """See `FilterResult.extend`. It filters the old rows again."""
-        model, done = model or old.model, len(old.mean)
-        rows = np.concatenate([old._y[0], as_observations("y", y, old.model.obs_dim)])
-        index = continued_index(old, [y], np.array([done]), np.array([len(rows) - done]))
-        labels = {"index": index, "_names": old._names}
-        result = replace(self._linear_result(model, rows, old.cov is None), **labels)
-        return (
-            self._smooth(model, result) if hasattr(old, "filtered") else self._shown(model, result)
-        )
+    def _initial_states(self, model: NonlinearGaussianModel) -> States:
+        return first_states(self.rule, model)
 
-    def _smooth(self, model: NonlinearGaussianModel, filtered: FilterResult) -> SmoothResult:
-        smoothed = self._shown(model, self.rule._smoothed(filtered))
-        return replace(smoothed, filtered=self._shown(model, filtered))
+    def _bound(
+        self, model: Any, y: Array, packed: Array, _: Any
+    ) -> tuple[Traversal, Record, float]:
+        job = Traversal(self.rule, self._scheme(model.state_dim), model, y[None], packed, "means")
+        return job, job.record, math.inf
 
-    def _run(self, model: NonlinearGaussianModel, y: Array, keep: Keep) -> tuple[Job, States]:
-        state = pack(first_states(self.rule, model))
-        job = Job(self.rule, self._scheme(model.state_dim), model, y, state, keep)
-        job.run()
-        states = unpack(state, model.state_dim)
-        report(states.counters)
-        return job, states
+    def _run(self, model: Any, y: Array, keep: Keep, states: States | None = None) -> _Outcome:
+        states = states or self._initial_states(model)
+        model._require_steps("y", states.counters["time"].item() + y.shape[1])
+        outcome = _passed(self.rule, self._scheme(model.state_dim), model, y[0], states, keep)
+        report(outcome[1].counters)
+        return outcome
 
-    def _linear_result(self, model: Any, y: ArrayLike, means_only: bool) -> FilterResult:
-        """The result as one of the linearised model, whose angles are not wrapped."""
-        rows = _checked(model, y)
-        job, states = self._run(model, rows, "means" if means_only else "covariances")
-        parts = [name for name, part in job.record._asdict().items() if part.size]
-        record = job.record._replace(**{name: job.history[name][None].copy() for name in parts})
-        linear = model._frame if means_only else linear_model(model, job.history)
-        return filter_result(linear, rows[None], record, states, labels=y if is_pandas(y) else None)
+    def _coast(self, model: Any, gaps: Array, states: States) -> _Outcome:
+        scheme = self._scheme(model.state_dim)._replace(iterations=1)
+        return _passed(Kalman(), scheme, model, gaps[0], states, "covariances")
 
-    def _shown(self, model: NonlinearGaussianModel, result: Any) -> Any:
+    def _filtered(self, model: Any, y: Array, keep: Keep, *_: Any, **options: Any) -> FilterResult:
+        record, states, linear = self._run(model, y, keep, options.get("states"))
+        # Even with means only, `extend` needs the rows to check a new model.
+        return self._shown(model, filter_result(linear, y, record, states))._changed(_y=y.copy())
+
+    def _smoothed(self, filtered: FilterResult) -> SmoothResult:
+        shown = self._shown(filtered.model, self.rule._smoothed(filtered._linearised))
+        return replace(shown, filtered=filtered, index=filtered.index, _names=filtered._names)
+
+    def _shown(self, model: Any, result: Any) -> Any:
+        """The user's view of a result for the linearised model, whose angles are not wrapped."""
         mean = wrapped(result.mean, model._equations[0].turns)
         # A forecast needs no rule, and a user's own might keep the result from being pickled.
         hidden = {"_rule": self, "_filter": replace(self, rule=Kalman()), "_linearised": result}
@@ -192,13 +169,15 @@ class Unscented(_Linearising):
         return Scheme(self.alpha * math.sqrt(n + self.kappa), self.beta - self.alpha**2)
 
 
-def _require_curved(model: object) -> None:
-    if not isinstance(model, NonlinearGaussianModel):
-        raise InputError(f"model must be a NonlinearGaussianModel, got {type(model).__name__}")
-
-
-def _checked(model: NonlinearGaussianModel, y: ArrayLike) -> Array:
-    _require_curved(model)
-    rows = as_observations("y", y, model.obs_dim)
-    model._require_steps("y", len(rows))
-    return rows
+def _passed(
+    rule: Rule, scheme: Scheme, model: Any, y: Array, states: States, keep: Keep
+) -> _Outcome:
+    packed = pack(states)
+    job = Traversal(rule, scheme, model, y, packed, keep)
+    job.run()
+    parts = [name for name, part in job.record._asdict().items() if part.size]
+    record = job.record._replace(**{name: job.history[name][None].copy() for name in parts})
+    if record.log_density.size:
+        record.log_density[0, np.isnan(y).all(axis=1)] = 0
+    linear = linear_model(model, job.history) if record.cov.size else model._frame
+    return record, unpack(packed, model.state_dim), linear

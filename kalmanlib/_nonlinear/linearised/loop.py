@@ -12,15 +12,18 @@ from kalmanlib._errors import InputError
 from kalmanlib._jit import Repeated, kernel
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import needs_attention, report
+from kalmanlib._linear.engine.paths import emit
 from kalmanlib._linear.engine.record import Keep, Record, allocate
 from kalmanlib._linear.engine.shapes import needs_python
 from kalmanlib._linear.engine.state import unpack
 from kalmanlib._linear.engine.system import System
+from kalmanlib._linear.model import LinearModel, trusted_model
 from kalmanlib._linear.rule import Rule
 from kalmanlib._nonlinear.linearised import stages
 from kalmanlib._nonlinear.linearised.calls import address, call
 from kalmanlib._nonlinear.linearised.corrector import Corrector, needs_corrector
 from kalmanlib._nonlinear.linearised.points import Cloud, Line
+from kalmanlib._nonlinear.models.angles import wrapped
 from kalmanlib._nonlinear.models.curved import Equation, NonlinearGaussianModel
 from kalmanlib._nonlinear.models.functions import StateFunction
 
@@ -72,7 +75,7 @@ def _compiled_loop(tuning: str) -> Any:
     return kernel(loop, _nrt=False)
 
 
-class Job:
+class Traversal:
     """`run()` filters whatever the (T, m) array `y` holds by then, onward from the packed `state`.
 
     `history` then has a row for each time. Its fields are those of the engine's `Record` and,
@@ -165,6 +168,18 @@ class Job:
             function.at(points, t)  # Raises if the function is at fault too.
             jacobian.at(points, t)
         function.complain(points, t)
+
+
+def linear_model(model: NonlinearGaussianModel, history: Array) -> LinearModel:
+    """The time-varying model on which the rule alone takes the steps of this `Traversal.history`."""
+    arrays = {name: history["system"][name] for name in System._fields}
+    if model.state_angles:
+        # Each step began from the wrapped estimate, which a linear model does not know of.
+        mean = history["mean"][:-1]
+        unwound = wrapped(mean, model._equations[0].turns) - mean
+        arrays["state_offset"] = arrays["state_offset"].copy()
+        arrays["state_offset"][1:] += emit(arrays["transition"][1:], unwound)
+    return trusted_model(model._frame.__getstate__() | arrays)
 
 
 def _all_compile(functions: list[StateFunction]) -> bool:
