@@ -174,6 +174,17 @@ class Checks:
         else:
             self._add(name, "supporting", holds, detail, found, expected)
 
+    def equation(self, name: str, reference: Any, ours: Any, *, within: float = 1e-9) -> None:
+        """The library computes a paper's equation. This tests us, so it is not counted.
+
+        Both sides are arrays, or nested lists of them. `within` is a share of 1 + |reference|.
+        """
+        expected, found = _pair(_numbers(reference), _numbers(ours))
+        with np.errstate(invalid="ignore"):
+            gap = np.where(found == expected, 0, np.abs(found - expected) / (1 + np.abs(expected)))
+        detail = f"{_count(gap <= within)} within {within:.3g}; largest difference {gap.max():.2g}"
+        self._add(name, "exact", gap <= within, detail, found, expected)
+
     def discrepancy(
         self,
         name: str,
@@ -236,6 +247,12 @@ def _pair(expected: ArrayLike, ours: ArrayLike) -> tuple[Array, Array]:
     if not second.size or (first.ndim and first.shape != second.shape):
         raise ValueError(f"cannot compare shape {first.shape} with shape {second.shape}")
     return np.broadcast_to(first, second.shape), second
+
+
+def _numbers(nested: Any) -> Array:
+    if isinstance(nested, list | tuple):
+        return np.concatenate([_numbers(part) for part in nested])
+    return np.ravel(nested)
 
 
 def _count(holds: NDArray[np.bool_]) -> str:

@@ -1,6 +1,5 @@
 """`Run` is all that an item's script sees: sizes, draws, figures, tables and checks."""
 
-import sys
 import time
 import traceback
 from collections.abc import Callable, Mapping, Sequence
@@ -13,9 +12,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
-from tqdm import tqdm
 
 from kalmanlib._checks import Array
+from kalmanlib._progress import progress_bar
 from reproductions._catalogue import Item
 from reproductions._comparisons import Checks
 from reproductions._style import STYLE, WIDTH
@@ -183,24 +182,15 @@ class Run(Checks):
         missing = [i for i in range(len(tasks)) if i not in results]
         self.resumed += len(results)
         if missing:
-            live = sys.stderr.isatty()  # a log gets the bar for slow batches only, and seldom
-            bar = tqdm(
-                desc=self.item.id,
-                total=len(tasks),
-                initial=len(results),
-                unit="task",
-                disable=not self._progress,
-                leave=not live,
-                delay=0 if live else 5,
-                mininterval=0.1 if live else 10,
-            )
+            style: Any = {"desc": self.item.id, "initial": len(results), "delay": 0}
+            bar = progress_bar(len(tasks), "task", self._progress, logged=True, **style)
             finished: Any = self._workers.run([tasks[i] for i in missing])
-            with bar, closing(finished):
+            with bar as advance, closing(finished):
                 for position, result in finished:
                     results[missing[position]] = result
                     self._save(tasks[missing[position]], result)
                     self.computed += 1
-                    bar.update()
+                    advance()
         return [results[i] for i in range(len(tasks))]
 
     def _save(self, task: Task, result: Array) -> None:

@@ -1,13 +1,10 @@
 """Run the chosen items and write their files."""
 
 import gc
-import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-
-from tqdm import tqdm
 
 from kalmanlib._workers import LocalWorkers, Workers
 from reproductions._catalogue import Item
@@ -29,7 +26,6 @@ class _WholeItem:
     def compute(self, workers: Workers | None = None) -> dict[str, Any]:
         """Without `workers`, this runs beside other items, and so shows no progress bar."""
         if workers is None:
-            tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a worker would leak
             gc.set_threshold(50_000)  # compiling and drawing make many objects that stay
         checkpoints = self.out / "checkpoints"
         run = Run(self.item, self.scale, self.seed, workers, checkpoints, progress=bool(workers))

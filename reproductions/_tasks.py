@@ -40,15 +40,16 @@ class Task:
 
     def compute(self) -> Array:
         rng = generator(self.seed, self.stream, self.index)
-        with _compiled_at_once():
+        # Replicates always end up compiling their filters, so interpreting them first is a waste.
+        with compiling("always"):
             return np.asarray(self.function(rng, **self.settings), dtype=float)
 
 
 @contextlib.contextmanager
-def _compiled_at_once() -> Iterator[None]:
-    """Replicates always end up compiling their filters, so interpreting them first is a waste."""
+def compiling(mode: str) -> Iterator[None]:
+    """Set KALMANLIB_COMPILE for a while, unless the user has."""
     unset = "KALMANLIB_COMPILE" not in os.environ
-    os.environ.setdefault("KALMANLIB_COMPILE", "always")
+    os.environ.setdefault("KALMANLIB_COMPILE", mode)
     try:
         yield
     finally:

@@ -38,6 +38,8 @@ def test_item(item, dataframe_regression):
     assert item.title and item.description and item.citation
     assert run.drawings or not item.name.startswith("figure")
     assert run.tables or not item.name.startswith("table")
+    if item.name == "equations":  # each of its numbers has a reference of its own
+        return
     tolerance = getattr(item.load(), "SNAPSHOT_TOLERANCE", 1e-6)
     dataframe_regression.check(
         snapshot(run),

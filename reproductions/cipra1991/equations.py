@@ -1,0 +1,169 @@
+"""Equations: Huber, Reweighted, Mixture and the recursive regressions at generic points.
+
+Each method is written out from the paper, and compared with the library on models with vectors,
+offsets, gaps, singular and time-varying matrices, and unequal constants. This tests the library.
+"""
+
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+import kalmanlib as kl
+from kalmanlib._checks import Array
+from reproductions import _generic as generic
+from reproductions._generic import SCALAR, VARYING, Corrected, Step
+from reproductions._run import Run
+from reproductions.spangl2025.equations import PSI, Weight, huber
+
+MANY_SENSORS = generic.case(3, 4, 40, F=0.3 * np.eye(3), Q=9 * np.eye(3))
+
+
+def root(R: Array) -> Array:
+    values, vectors = np.linalg.eigh(R)
+    return vectors * np.sqrt(values) @ vectors.T
+
+
+def m_estimate(c: float) -> generic.Correct:
+    """(2.8) times P. It is linear once we know which residuals are clipped, so try every choice."""
+
+    def correct(step: Step) -> Corrected:
+        b, s = (np.linalg.solve(root(step.R), part) for part in (step.H, step.e))
+        signs = np.array(list(itertools.product([0, 1, -1], repeat=len(s))))
+        psi = np.where(signs == 0, s, c * signs)
+        left = np.eye(len(step.P)) + step.P @ b.T @ ((signs == 0)[..., None] * b)
+        shifts = np.linalg.solve(left, (psi @ b @ step.P)[..., None])[..., 0]
+        errors = np.clip(s - shifts @ b.T, -c, c) @ b @ step.P - shifts
+        best = np.abs(errors).sum(axis=1).argmin()
+        return Corrected(shifts[best], step.C, step.kept(shifts[best]), signs[best].any())
+
+    return correct
+
+
+def reweighted(weight: Weight, corner: float) -> generic.Correct:
+    """(2.10) to (2.12), rearranged so that a weight may be 0."""
+
+    def correct(step: Step) -> Corrected:
+        b, s = (np.linalg.solve(root(step.R), part) for part in (step.H, step.e))
+        W = np.diag([float(weight(abs(z))) for z in s])
+        cov = np.linalg.solve(np.eye(len(step.P)) + step.P @ b.T @ W @ b, step.P)
+        shift = cov @ b.T @ W @ s
+        return Corrected(shift, cov, step.kept(shift), abs(s).max() > corner)
+
+    return correct
+
+
+def mixture(probability: float, ratio: float) -> generic.Correct:
+    """The mean and covariance of the posterior under two-normal noise."""
+
+    def correct(step: Step) -> Corrected:
+        parts = step, step._replace(R=ratio * step.R)
+        logs = np.log([1 - probability, probability]) + [part.log_density() for part in parts]
+        total = np.logaddexp(*logs)
+        shares, shifts = np.exp(logs - total), np.array([part.K @ part.e for part in parts])
+        shift = shares @ shifts
+        covs = [p.C + np.outer(d, d) for p, d in zip(parts, shifts - shift, strict=True)]
+        return Corrected(
+            shift, np.tensordot(shares, covs, 1), step.kept(shift), shares[1] > 0.5, total
+        )
+
+    return correct
+
+
+def huber_filter(run: Run) -> None:
+    generic.check_filter(run, "Huber solves (2.8), with (1.5)", kl.Huber(1.2), m_estimate(1.2))
+    generic.check_verbs(run, "Huber", kl.Huber(1.2), m_estimate(1.2))
+    generic.check_filter(run, "Huber by default", kl.Huber(), m_estimate(1.645), [VARYING])
+
+
+def huber_with_many_sensors(run: Run) -> None:
+    name = "Huber solves (2.8) when most of four sensors are clipped"
+    generic.check_filter(run, name, kl.Huber(0.3), m_estimate(0.3), [MANY_SENSORS])
+
+
+def reweighted_filter(run: Run) -> None:
+    name, correct = "Reweighted is (2.10) to (2.12)", reweighted(huber(1.645), 1.645)
+    generic.check_filter(run, f"{name} by default", kl.Reweighted(), correct)
+    generic.check_verbs(run, "Reweighted", kl.Reweighted(), correct)
+    named = {f"{word.title()}'s by default": word for word in ("huber", "hampel", "tukey")}
+    for key, (make, weight, corner) in PSI.items():
+        rule, correct = kl.Reweighted(named.get(key) or make()), reweighted(weight, corner)
+        generic.check_filter(run, f"{name} with psi {key}", rule, correct, [VARYING, SCALAR])
+
+
+def mixture_filter(run: Run) -> None:
+    name, correct = "Mixture is the collapse of two normals", mixture(0.17, 7.3)
+    generic.check_filter(run, name, kl.Mixture(0.17, 7.3), correct)
+    generic.check_verbs(run, "Mixture", kl.Mixture(0.17, 7.3), correct)
+    wild = replace(SCALAR, y=30 * SCALAR.y)
+    generic.check_filter(
+        run, "Mixture by default", kl.Mixture(), mixture(0.05, 25), [VARYING, wild]
+    )
+    for limit, rule in (("probability 0", kl.Mixture(0)), ("ratio inf", kl.Mixture(0.2, np.inf))):
+        generic.check_filter(
+            run, f"Mixture with {limit} is Kalman", rule, generic.kalman, [VARYING]
+        )
+
+
+def regression(
+    X: Array,
+    y: Array,
+    sigma: float = 1,
+    c: float = 1.645,
+    initial_mean: Any = 0,
+    initial_cov: Any = 1,
+    covariance: str = "previous",
+) -> list[list[Any]]:
+    """(3.20) and (3.21); or (3.25) and (3.26), for any order."""
+    x, P = initial_mean + np.zeros(X.shape[1]), np.dot(initial_cov, np.eye(X.shape[1]))
+    means, covs, flags = [], [], []
+    for h, response in zip(X, y, strict=True):
+        z = 0
+        if not np.isnan(response + h.sum()):
+            previous, P = P, P - np.outer(P @ h, P @ h) / (h @ P @ h + sigma**2)
+            used = P if covariance == "updated" else previous
+            z = sigma * (response - h @ x) / (h @ used @ h + sigma**2)
+            x = x + used @ h / sigma * np.clip(z, -c, c)
+        means.append(x)
+        covs.append(P)
+        flags.append(abs(z) > c)
+    return [means, covs, flags]
+
+
+def recursive_regressions(run: Run) -> None:
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(0.4, size=(14, 2)), 3 * rng.standard_t(2, 14)
+    X[4, 1] = y[9] = np.nan
+    prior = {"initial_mean": np.array([0.4, -0.2]), "initial_cov": generic.covariance(rng, 2)}
+    lags = np.c_[np.r_[np.nan, y[:-1]], np.r_[np.nan, np.nan, y[:-2]]]
+
+    def check(name: str, expected: Any, result: Any, within: float = 1e-9) -> None:
+        run.equation(name, expected, [result.mean, result.cov, result.flagged], within=within)
+
+    for which, name in (("previous", "(3.20) and (3.21)"), ("updated", "(3.25) and (3.26)")):
+        given: Any = {"sigma": 1.7, "c": 1.2, "covariance": which, **prior}
+        result = kl.recursive_regression(X, y, **given)
+        check(f"recursive_regression is {name}", regression(X, y, **given), result)
+        result = kl.recursive_ar(y, 2, **given)
+        check(f"recursive_ar of order 2 is {name}", regression(lags, y, **given), result)
+    check("recursive_ar by default is (3.22)", regression(lags[:, :1], y), kl.recursive_ar(y))
+    expected = regression(X, y, initial_cov=1e6)
+    check("recursive_regression by default", expected, kl.recursive_regression(X, y), 1e-7)
+
+
+GROUPS = (
+    huber_filter,
+    huber_with_many_sensors,
+    reweighted_filter,
+    mixture_filter,
+    recursive_regressions,
+)
+
+
+def reproduce(run: Run) -> None:
+    run.assume(
+        "The models and data are ours. The root of R is the symmetric one. The paper does not "
+        "print Peña and Guttman's filter, so its reference is Bayes' rule."
+    )
+    generic.run_groups(run, GROUPS)
