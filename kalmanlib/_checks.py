@@ -24,11 +24,43 @@ def is_pandas(value: object) -> bool:
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
+def with_index(value: Any) -> Any:
+    """A polars table with one column of times as a pandas table indexed by it. Others stay."""
+    polars = sys.modules.get("polars")
+    if polars is None or not isinstance(value, polars.DataFrame):
+        return value
+    times = [column for column in value if column.dtype.is_temporal()]
+    if not times:
+        return value
+    import pandas as pd
+
+    # Further times stay among the columns, where they are refused.
+    rest = {column.name: column.to_numpy() for column in value.drop(times[0].name)}
+    return pd.DataFrame(rest, as_index(times[0]))
+
+
+def as_index(values: Any) -> Any:
+    """A sequence as a pandas index. NumPy would drop the zone of polars' or Arrow's times."""
+    import pandas as pd
+
+    if hasattr(values, "to_pylist"):
+        values = values.to_pandas()
+    if not hasattr(getattr(values, "dtype", None), "is_temporal"):
+        return pd.Index(values)
+    index, zone = (
+        pd.Index(values.to_numpy(), name=values.name or None),
+        getattr(values.dtype, "time_zone", None),
+    )
+    return index.tz_localize("UTC").tz_convert(zone) if zone else index
+
+
 def _has_own_gaps(item: object) -> bool:
     """Would `numpy.asarray` drop its mask or choke on its missing values?"""
     if isinstance(item, list | tuple):
         return any(map(_has_own_gaps, item))
-    return not isinstance(item, float | int) and (np.ma.isMaskedArray(item) or is_pandas(item))
+    return not isinstance(item, float | int) and (
+        np.ma.isMaskedArray(item) or is_pandas(with_index(item))
+    )
 
 
 def as_floats(name: str, value: Any) -> Array:
@@ -36,7 +68,8 @@ def as_floats(name: str, value: Any) -> Array:
     if value is None:
         raise InputError(f"{name} must hold real numbers, got None")
     try:
-        if is_pandas(value):
+        if is_pandas(table := with_index(value)):
+            value = table
             types = value.dtypes if value.ndim == 2 else [value.dtype]
             if any(dtype.kind in "cmM" for dtype in types):
                 raise TypeError("it holds dates, durations or complex numbers")
@@ -177,12 +210,13 @@ def as_observations(name: str, value: Any, dim: int, *, batch: bool = False) -> 
 
     NaN marks a gap. The last axis may be left out when `dim` is 1.
     """
+    value = with_index(value)
     if batch and is_pandas(value):
         raise InputError(
             f"{name} must be a list of series or an array (B, T, m), got one table; for a series "
             "in each column, pass [table[column] for column in table]"
         )
-    for series in value if batch and isinstance(value, list | tuple) else [value]:
+    for series in map(with_index, value) if batch and isinstance(value, list | tuple) else [value]:
         if is_pandas(series) and _warned_of_index(name, series.index):
             break
     array = as_floats(name, value)

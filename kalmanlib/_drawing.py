@@ -147,11 +147,9 @@ def thinned(y: Array) -> Any:
 def time_axis(index: Any, length: int, forecast: int) -> tuple[Any, Any]:
     """The times of the series and of the forecast, as numbers or dates."""
     if index is not None:
-        from kalmanlib._calendar import extend_index
+        from kalmanlib._calendar import canonical, extend_index
 
-        whole = index.append(extend_index(index, forecast)) if forecast else index
-        if hasattr(whole, "to_timestamp"):
-            whole = whole.to_timestamp()
+        whole = canonical(index.append(extend_index(index, forecast)) if forecast else index)
         if getattr(whole, "tz", None) is not None:
             whole = whole.tz_localize(None)
         times = np.asarray(whole)

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from kalmanlib._checks import Array, is_pandas
+from kalmanlib._checks import Array, is_pandas, with_index
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -12,11 +12,22 @@ class Labels(NamedTuple):
     """What a table says of its rows and columns. Both are None for a plain array."""
 
     rows: Any = None
+    """The index as the caller spelled it, so that results align with the caller's table."""
     names: list[str] | None = None
+
+    @property
+    def times(self) -> Any:
+        """The index in canonical form, to reckon with."""
+        if self.rows is None:
+            return None
+        from kalmanlib._calendar import canonical
+
+        return canonical(self.rows)
 
 
 def labels_of(y: Any) -> Labels:
     """The one place where a caller's index and column names are read."""
+    y = with_index(y)
     return Labels(y.index, column_names(y)) if is_pandas(y) else Labels()
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanlib._analysis.seasons import Season, Spectrum, suggested, with_harmonics
+from kalmanlib._analysis.seasons import Cycle, Spectrum, suggested, with_harmonics
 from kalmanlib._analysis.timeline import Timeline
 from kalmanlib._checks import as_floats, as_number
 from kalmanlib._errors import InputError, KalmanlibWarning, silenced
@@ -24,18 +24,18 @@ _LEAST_ROWS, _LEAST_PERIODS = 250, 4
 _LOG_FROM_RATIO = 1.5
 
 
-class Structure(NamedTuple):
+class Features(NamedTuple):
     """What is chosen."""
 
     trend: bool
-    seasons: tuple[Season, ...]
+    seasons: tuple[Cycle, ...]
     log: bool
 
 
 class Choice(NamedTuple):
     """The model, and for each of its features how it was decided."""
 
-    structure: Structure
+    features: Features
     fit: Fit
     reasons: dict[str, str]
 
@@ -62,16 +62,16 @@ def choose(
     rows = _affordable(timeline, seasons, _CHOOSING_WORK)
 
     @functools.cache
-    def fitted(structure: Structure, rows: int) -> Fit:
+    def fitted(features: Features, rows: int) -> Fit:
         announce("fitting")
         with silenced(KalmanlibWarning):
-            return _fit(data, rows, structure)
+            return _fit(data, rows, features)
 
-    def criterion(structure: Structure) -> float:
+    def criterion(features: Features) -> float:
         # Each state's start is estimated too.
-        return fitted(structure, rows).aic + 2 * fitted(structure, rows).model.state_dim
+        return fitted(features, rows).aic + 2 * fitted(features, rows).model.state_dim
 
-    def decide(name: str, plain: Structure, elaborate: Structure) -> Structure:
+    def decide(name: str, plain: Features, elaborate: Features) -> Features:
         simple = criterion(plain)
         try:
             gain = simple - criterion(elaborate)
@@ -83,7 +83,7 @@ def choose(
             reasons[name] = f"it lowers AIC by {gain:.1f}"
         return elaborate if gain > MARGIN else plain
 
-    best = Structure(bool(trend), seasons if period is not None else (), bool(log))
+    best = Features(bool(trend), seasons if period is not None else (), bool(log))
     if period is None and seasons:
         best = decide("season", best, best._replace(seasons=seasons))
     if log is None:
@@ -104,7 +104,7 @@ def choose(
     return Choice(best, fitted(best, rows), reasons)
 
 
-def _seasons(timeline: Timeline, period: Any, log: bool) -> tuple[Season, ...]:
+def _seasons(timeline: Timeline, period: Any, log: bool) -> tuple[Cycle, ...]:
     """The seasons that were asked for, or else those that are worth a try."""
     given = [] if period is None else as_floats("period", period).ravel().tolist()
     if period is not None and not any(given):
@@ -113,18 +113,18 @@ def _seasons(timeline: Timeline, period: Any, log: bool) -> tuple[Season, ...]:
     y = np.log(data.observed[:, 0]) if log else data.observed[:, 0]
     spectrum = Spectrum(timeline.clock, y, data.times is not None)
     if period is None:
-        return tuple(suggested(spectrum, timeline.periods))
-    seasons: list[Season] = []
+        return tuple(suggested(spectrum, [*timeline.periods.values()]))
+    seasons: list[Cycle] = []
     for length in sorted(as_number("period", value, above=0) for value in given):
         seasons.append(with_harmonics(spectrum, length, seasons, ""))
     return tuple(seasons)
 
 
-def _harmonics(season: Season) -> int:
+def _harmonics(season: Cycle) -> int:
     return season.harmonics or int(season.period / 2)
 
 
-def _affordable(timeline: Timeline, seasons: tuple[Season, ...], work: int) -> int:
+def _affordable(timeline: Timeline, seasons: tuple[Cycle, ...], work: int) -> int:
     """How many of the first rows hold the values that `work` pays for, and a few periods."""
     states = 2 + sum(2 * _harmonics(season) for season in seasons)
     seen, clock = np.flatnonzero(timeline.data.seen), timeline.clock
@@ -137,18 +137,18 @@ def _affordable(timeline: Timeline, seasons: tuple[Season, ...], work: int) -> i
     return int(seen[wanted])
 
 
-def _fit(data: Data, rows: int, structure: Structure) -> Fit:
+def _fit(data: Data, rows: int, features: Features) -> Fit:
     y, exog, times = as_arguments(data, rows)
-    seasons = structure.seasons
+    seasons = features.seasons
     plain = len(seasons) == 1 and seasons[0].harmonics is None
     return fit(
-        "local-linear-trend" if structure.trend else "local-level",
+        "local-linear-trend" if features.trend else "local-level",
         y,
         period=[season.period for season in seasons] or None,
         harmonics=None if plain or not seasons else [*map(_harmonics, seasons)],
         exog=exog,
         times=times,
-        log=structure.log,
+        log=features.log,
         jumps=True,
     )
 

@@ -95,7 +95,7 @@ def analyze_timeline(
         announce("smoothing")
         series, regressors, uneven = as_arguments(timeline.data)
         smoothed = choice.fit.smooth(series, exog=regressors, times=uneven)
-    return Analysis(choice.fit, timeline, choice, smoothed)
+    return Analysis(timeline, choice, smoothed)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,8 +105,6 @@ class Analysis:
     Positions count the rows of y from 0, and arrays have one value for each of those rows.
     """
 
-    fit: Fit
-    """The chosen model, with its estimates and its `rule`. A long series is fitted on its start."""
     _timeline: Timeline
     _choice: Choice
     _smoothed: FittedSeries
@@ -117,6 +115,11 @@ class Analysis:
 
     def __str__(self) -> str:
         return "\n".join(words.account(self._timeline, self._choice, self.events()))
+
+    @property
+    def fit(self) -> Fit:
+        """The chosen model, with its estimates and `rule`. A long series is fitted on its start."""
+        return self._choice.fit
 
     @property
     def signal(self) -> Array:
@@ -159,7 +162,7 @@ class Analysis:
     def _findings(self) -> Findings:
         rule: Any = self.fit.rule
         states: Any = self._smoothed.states
-        return find_events(states, rule.jump_rate, self._choice.structure.trend)
+        return find_events(states, rule.jump_rate, self._choice.features.trend)
 
     def events(self) -> pd.DataFrame:
         """A row for each shift and outlier, under its label in y, in the order of time.
@@ -173,7 +176,7 @@ class Analysis:
         first of them, with the probability of a shift.
         """
         states, signal = self._smoothed.states, self._smoothed.signal
-        y, log = self._timeline.data.observed[:, 0], self._choice.structure.log
+        y, log = self._timeline.data.observed[:, 0], self._choice.features.log
         expected = signal.copy()
         if end := self._findings.open_end:
             expected[end.row :] = self._unshifted.signal[end.row :]
@@ -235,7 +238,7 @@ class Analysis:
         future: dict[str, Any] = {"exog": exog, "times": times}
         if (end := self._findings.open_end) is None:
             return self._smoothed.forecast(steps, **future)
-        unshifted, log = self._unshifted, self._choice.structure.log
+        unshifted, log = self._unshifted, self._choice.features.log
         y, course = self._timeline.data.observed[end.row :, 0], unshifted.signal[end.row :]
         shift = float(np.nanmean(np.log(y / course) if log else y - course))
         return forecast_either(unshifted.forecast(steps, **future), shift, end.probability, log)

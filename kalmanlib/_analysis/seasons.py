@@ -21,7 +21,7 @@ _MAX_SEARCHED_PERIOD, _MAX_ROWS, _PADDING = 400, 2**16, 8
 _WORTHWHILE = 3.0
 
 
-class Season(NamedTuple):
+class Cycle(NamedTuple):
     """A period, and the number of harmonics unless every row has an effect of its own."""
 
     period: float
@@ -75,9 +75,9 @@ def _evidence(ratios: Any) -> Array:
     return np.log(np.maximum(ratios / _WORTHWHILE, 0.5))
 
 
-def suggested(spectrum: Spectrum, calendar: list[float]) -> list[Season]:
+def suggested(spectrum: Spectrum, calendar: list[float]) -> list[Cycle]:
     """The calendar's seasons that show in the series or, failing those, the data's own."""
-    seasons: list[Season] = []
+    seasons: list[Cycle] = []
     for period in calendar:
         if spectrum.covers(period, 2.4) and _shows(spectrum, period, seasons):
             seasons.append(with_harmonics(spectrum, period, seasons, "the calendar"))
@@ -96,7 +96,7 @@ def suggested(spectrum: Spectrum, calendar: list[float]) -> list[Season]:
     return seasons
 
 
-def _own_ratios(spectrum: Spectrum, period: float, earlier: list[Season]) -> Array:
+def _own_ratios(spectrum: Spectrum, period: float, earlier: list[Cycle]) -> Array:
     """NaN at the harmonics that belong to a shorter season, as a day's do to a week."""
     ratios = spectrum.ratios(period, _LATER_HARMONICS if earlier else _MAX_HARMONICS)
     for season in earlier:
@@ -105,7 +105,7 @@ def _own_ratios(spectrum: Spectrum, period: float, earlier: list[Season]) -> Arr
     return ratios
 
 
-def _shows(spectrum: Spectrum, period: float, earlier: list[Season]) -> bool:
+def _shows(spectrum: Spectrum, period: float, earlier: list[Cycle]) -> bool:
     ratios = _own_ratios(spectrum, period, earlier)
     ratios = ratios[~np.isnan(ratios)]
     if not len(ratios):
@@ -121,9 +121,9 @@ def _shows(spectrum: Spectrum, period: float, earlier: list[Season]) -> bool:
     return bool(chance < (1e-4 if earlier else 5e-3))
 
 
-def with_harmonics(spectrum: Spectrum, period: float, earlier: list[Season], source: str) -> Season:
+def with_harmonics(spectrum: Spectrum, period: float, earlier: list[Cycle], source: str) -> Cycle:
     """The season with as many harmonics as pay."""
     if period <= _MAX_PLAIN_PERIOD and period.is_integer() and not spectrum.uneven and not earlier:
-        return Season(period, None, source)
+        return Cycle(period, None, source)
     gains = np.nan_to_num(_own_ratios(spectrum, period, earlier) - _WORTHWHILE)
-    return Season(period, int(np.argmax(np.cumsum(gains))) + 1 if len(gains) else 1, source)
+    return Cycle(period, int(np.argmax(np.cumsum(gains))) + 1 if len(gains) else 1, source)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from kalmanlib._analysis.choice import MARGIN, Choice
 from kalmanlib._analysis.timeline import Timeline
-from kalmanlib._calendar import labels
+from kalmanlib._calendar import canonical, labels, unix_scale
 
 _SHOWN = 20
 
@@ -18,13 +18,15 @@ def account(timeline: Timeline, choice: Choice, events: pd.DataFrame) -> Iterato
     """The lines that describe the series, the model, and what happened."""
     data, length = timeline.data, len(timeline.data.observed)
     name = f" of {data.names[0]}" if data.names else ""
-    span = "" if timeline.index is None else ", {} to {}".format(*labels(data.index[[0, -1]]))
+    is_unix = unix_scale(data.index)
+    times = canonical(data.index) if is_unix else data.index
+    span = "" if timeline.index is None else ", {} to {}".format(*labels(times[[0, -1]]))
     gaps = length - np.count_nonzero(data.seen)
     spacing = ", at uneven times" if data.times is not None else ""
     yield f"{length:,} rows{name}{span}{spacing}" + (f", {gaps:,} missing" if gaps else "")
     yield ""
     yield from _model(timeline, choice)
-    places = labels(events.index)
+    places = labels(times[timeline.rows[events["position"]]] if is_unix else events.index)
     if timeline.index is None:
         places = [f"row {place}" for place in places]
     events = events.assign(place=places)
@@ -49,17 +51,17 @@ def account(timeline: Timeline, choice: Choice, events: pd.DataFrame) -> Iterato
 
 
 def _model(timeline: Timeline, choice: Choice) -> Iterator[str]:
-    (trend, seasons, log), fit = choice.structure, choice.fit
-    unit = "rows" if timeline.data.times is None else "days" if timeline.periods else "time units"
+    (trend, seasons, log), fit, times = choice.features, choice.fit, timeline.data.times
+    unit = "rows" if times is None else "days" if times.dtype.kind in "mM" else "time units"
     periods = " and ".join(f"{season.period:g}" for season in seasons)
     source = f", suggested by {seasons[0].source}" if seasons and seasons[0].source else ""
-    features = {
+    told = {
         "trend": ("Trend", "yes" if trend else "no, a wandering level"),
         "season": ("Season", f"period {periods} {unit}{source}" if seasons else "none"),
         "log": ("Log scale", "yes" if log else "no"),
     }
     yield f"Model (a feature must lower AIC by more than {MARGIN:g}):"
-    for key, (title, value) in features.items():
+    for key, (title, value) in told.items():
         yield f"  {title}: {value} ({choice.reasons[key]})"
     estimates = fit.parameters | fit.coefficients
     yield "  Estimates: " + ", ".join(
@@ -83,7 +85,7 @@ def _shift(event: Any, choice: Choice) -> str:
     if not np.isnan(change := event.slope_change):
         direction = "up" if change > 0 else "down"
         return f"the trend turns {direction}; its slope changes by {number(change, 3, '+')}"
-    share = f" or {abs(event.size / event.expected):.0%}" if choice.structure.log else ""
+    share = f" or {abs(event.size / event.expected):.0%}" if choice.features.log else ""
     verb = "rises" if event.size > 0 else "falls"
     before, after = (_beside(event.size, event.expected + step) for step in (0, event.size))
     return f"the level {verb} by {number(abs(event.size), 3)}{share}, from {before} to {after}"

@@ -1,5 +1,6 @@
 """Local times around the days on which the clocks change."""
 
+import datetime
 import re
 import zoneinfo
 
@@ -45,6 +46,12 @@ def in_zone(times: pd.DatetimeIndex, zone: zoneinfo.ZoneInfo | str) -> pd.Dateti
     # Where the clocks change at midnight, the day still exists.
     skipped = "shift_forward" if times.is_normalized else "NaT"
     return times.tz_localize(zone, ambiguous=summer, nonexistent=skipped)
+
+
+def on_clocks_of(zone: datetime.tzinfo, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Appointments as instants: the first of two, or the next time that the clocks show."""
+    summer = np.ones(len(times), dtype=bool)
+    return times.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
 
 
 def zone_of_change(times: pd.Index, *, repeated: bool) -> str | None:

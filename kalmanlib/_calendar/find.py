@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from kalmanlib._calendar import grids
-from kalmanlib._calendar.grids import Grid, Ticks
+from kalmanlib._calendar import timetables
+from kalmanlib._calendar.clocks import on_clocks_of
+from kalmanlib._calendar.spellings import canonical, spelled_like, unix_scale
+from kalmanlib._calendar.timetables import YEAR, Ticks, Timetable
 
 # A stray row counts against a calendar as much as two runs of missing rows.
 _STRAY_COST = 2
 _DRIFT_PENALTY = 3
+_DAYS = {"day": 1.0, "week": 7.0, "year": YEAR}
 
 
 class Calendar(NamedTuple):
@@ -21,14 +24,18 @@ class Calendar(NamedTuple):
     slots: Ticks
     """The slot of each row. A row between two slots shares one with a neighbour."""
     labels: Callable[[Ticks], pd.Index]
-    """The time of any slot."""
+    """The time of any slot, spelled as in the index."""
     errors: NDArray[np.float64]
     """How far each row is from its slot, in steps."""
     strays: NDArray[np.bool_]
     """The rows that are too far from a slot, or in a slot that is taken."""
     penalty: float
+    per_day: float = 0
+    """The slots in an average day, days off included; 0 if the times are plain numbers."""
     jitters: bool = False
     """Whether the rows are stamps of a clock that should have shown their slots' times."""
+    day: int = 0
+    """The slots in a working day, if the series has opening hours."""
     week: int = 0
     """The slots in a week, if the series has a working week of its own."""
 
@@ -43,9 +50,15 @@ class Calendar(NamedTuple):
         return np.count_nonzero(self.skipped) + _STRAY_COST * self.strays.sum() + self.penalty
 
     @property
-    def is_even(self) -> bool:
-        """Whether the rows fill the slots one by one."""
-        return not (self.skipped.any() or self.strays.any())
+    def periods(self) -> dict[str, float]:
+        """The slots in a "day", a "week" and a "year", for those that hold two or more."""
+
+        def tidy(slots: float) -> float:
+            return float(round(slots)) if abs(slots - round(slots)) < 2e-4 * slots else slots
+
+        periods = {name: tidy(days * self.per_day) for name, days in _DAYS.items()}
+        periods["day"] = float(self.day or periods["day"])
+        return {name: slots for name, slots in periods.items() if slots >= 2}
 
     def gaps(self) -> pd.Index:
         """The times of the empty slots."""
@@ -64,13 +77,34 @@ def find_calendar(index: pd.Index, *, breaks: bool = True) -> Calendar | None:
     >>> find_calendar(days).gaps().strftime("%a %d").tolist()
     ['Tue 09']
     """
-    if len(index) < 2 or not (is_time(index) and index.is_monotonic_increasing and index.is_unique):
+    times = canonical(index)
+    if len(times) < 2 or times.dtype.kind not in "iufmM":
         return None
+    found = _best(times, breaks) if times.is_monotonic_increasing and times.is_unique else None
+    return found and found._replace(labels=lambda at: spelled_like(index, found.labels(at)))
+
+
+def is_even(index: pd.Index, slack: float = 1) -> bool:
+    """Whether the times fill a calendar's slots one by one, at most `slack` steps off."""
+    calendar = find_calendar(index)
+    if calendar is None or calendar.skipped.any() or calendar.strays.any():
+        return False
+    return bool(calendar.errors.max() <= slack)
+
+
+def periods_in_time(index: pd.Index) -> dict[str, float]:
+    """A day, a week and a year for uneven times: in days, or in the unit of Unix times."""
+    times = canonical(index, unix=False)
+    day = 1 if times.dtype.kind in "mM" else 86_400 * unix_scale(times)
+    return {name: day * days for name, days in _DAYS.items() if day}
+
+
+def _best(index: pd.Index, breaks: bool) -> Calendar | None:
     if index.dtype.kind == "f":
         return _drifting(index.to_numpy(dtype=float), pd.Index)
-    ticks, _, as_index = _as_ticks(index)
+    ticks, day, as_index = _as_ticks(index)
     if max(-int(ticks[0]), int(ticks[-1])) > 2**62 - 2**60:
-        return _drifting(ticks.astype(float), lambda times: as_index(times.astype(np.int64)))
+        return _drifting(ticks.astype(float), lambda times: as_index(times.astype(np.int64)), day)
     best, least = None, np.inf
     for calendar in _candidates(index, breaks):
         if calendar and (cost := calendar.misfit + 4 * calendar.errors.sum()) < least:
@@ -78,15 +112,10 @@ def find_calendar(index: pd.Index, *, breaks: bool = True) -> Calendar | None:
             if cost < 0.003:
                 break
     if len(index) >= 8 and (best is None or best.strays.sum() > 2):
-        drifting = _drifting(ticks, as_index)
+        drifting = _drifting(ticks, as_index, day)
         if drifting and (best is None or drifting.misfit < best.misfit):
             return drifting
     return best
-
-
-def is_time(index: pd.Index) -> bool:
-    """Whether the labels are numbers, dates, periods or durations."""
-    return index.dtype.kind in "iufmM" or isinstance(index, pd.PeriodIndex)
 
 
 def _as_ticks(index: pd.Index, zone: Any = None) -> tuple[Ticks, int | None, Callable[..., Any]]:
@@ -94,21 +123,15 @@ def _as_ticks(index: pd.Index, zone: Any = None) -> tuple[Ticks, int | None, Cal
 
     `zone` is the one whose wall clock a naive index shows.
     """
-    if isinstance(index, pd.PeriodIndex):
-        freq = index.freq
-        return index.asi8, None, lambda ticks: pd.PeriodIndex.from_ordinals(ticks, freq=freq)
     if index.dtype.kind in "iu":
         return index.to_numpy(dtype=np.int64), None, pd.Index
-    if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):  # backed by Arrow
-        index = pd.Index(index.to_list())
     # Nanoseconds overflow in a span of 292 years.
     unit: Any = "us" if index.unit == "ns" and not (index.asi8 % 1000).any() else index.unit
 
     def as_index(ticks: Ticks) -> pd.Index:
         times = pd.Index(ticks.astype(f"{index.dtype.kind}8[{unit}]")).as_unit(index.unit)
         if zone:
-            summer = np.ones(len(times), dtype=bool)
-            return times.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
+            return on_clocks_of(zone, times)
         return times.tz_localize("UTC").tz_convert(own) if own else times
 
     own, day = getattr(index, "tz", None), np.timedelta64(1, "D") // np.timedelta64(1, unit)
@@ -116,67 +139,81 @@ def _as_ticks(index: pd.Index, zone: Any = None) -> tuple[Ticks, int | None, Cal
 
 
 def _candidates(index: pd.Index, breaks: bool) -> Iterator[Calendar | None]:
-    """Each grid tried on the index, those first that win a tie."""
+    """Each timetable tried on the index, those first that win a tie."""
     ticks, day, as_index = _as_ticks(index)
     is_dated = day is not None and index.dtype.kind == "M"
 
     def versions() -> Iterator[Ticks]:
         yield ticks
-        moved = grids.without_jitter(ticks, day)
+        moved = timetables.without_jitter(ticks, day)
         if moved is not None and (moved != ticks).any():
             yield moved
 
-    def place(grid: Grid) -> Calendar | None:
-        return _place(ticks, grid, as_index, is_clock=day is not None and grid.step < day)
+    def place(timetable: Timetable) -> Calendar | None:
+        return _place(ticks, timetable, as_index, day or 0)
 
     if day and (zone := getattr(index, "tz", None)):
         # Hours go on through a change of the clocks, whereas days and habits follow it.
-        is_hourly = grids.usual_steps(ticks)[0] < 0.9 * day
-        elapsed = (place(grid) for times in versions() for grid in grids.fixed_steps(times))
+        is_hourly = timetables.usual_steps(ticks)[0] < 0.9 * day
+        elapsed = (
+            place(timetable) for times in versions() for timetable in timetables.fixed_steps(times)
+        )
         yield from (c and c._replace(penalty=0 if is_hourly else 0.01) for c in list(elapsed))
         ticks, day, as_index = _as_ticks(index.tz_localize(None), zone)
         if np.diff(ticks).min() <= 0:
             return
     if day and is_dated:
-        yield from map(place, grids.month_days(ticks, day))
+        yield from map(place, timetables.month_days(ticks, day))
     for times in versions():
-        yield from map(place, grids.fixed_steps(times))
+        yield from map(place, timetables.fixed_steps(times))
         if day and is_dated:
-            yield from map(place, grids.opening_times(times, day, breaks=breaks))
+            yield from map(place, timetables.opening_times(times, day, breaks=breaks))
 
 
 def _place(
-    ticks: Ticks, grid: Grid, as_index: Callable[[Ticks], pd.Index], *, is_clock: bool
+    ticks: Ticks, timetable: Timetable, as_index: Callable[[Ticks], pd.Index], day: int
 ) -> Calendar | None:
-    """The rows in the grid's slots, unless a fifth are strays or few are neighbours."""
-    slots = grid.nearest(ticks)
-    late = ticks - grid.times(slots)
-    errors = np.abs(late) / grid.step
-    strays = errors > max(grids.tolerance(len(ticks)), grid.leeway / grid.step)
+    """The rows in the timetable's slots, unless a fifth are strays or few are neighbours."""
+    slots = timetable.nearest(ticks)
+    late = ticks - timetable.times(slots)
+    errors = np.abs(late) / timetable.step
+    strays = errors > max(timetables.tolerance(len(ticks)), timetable.leeway / timetable.step)
     # A Sunday among business days must not take Monday's place.
-    slots = slots - (-late > 0.6 * grid.step)
+    slots = slots - (-late > 0.6 * timetable.step)
     shared = np.flatnonzero(np.diff(slots) == 0)
     strays[shared + (errors[shared] <= errors[shared + 1])] = True
     # Beside an empty slot, a stray is that slot's row, misdated.
-    slots[1:] -= (strays & (late < 0))[1:] & (late[1:] >= -0.6 * grid.step) & (np.diff(slots) > 1)
+    slots[1:] -= (
+        (strays & (late < 0))[1:] & (late[1:] >= -0.6 * timetable.step) & (np.diff(slots) > 1)
+    )
     slots[1:-1] += strays[1:-1] & (np.diff(slots)[:-1] == 0) & (np.diff(slots)[1:] > 1)
     if strays.mean() >= 0.2 or np.mean(np.diff(slots) == 1) < 0.25:
         return None
     errors[strays] = 0
-    jitters = is_clock and bool(np.mean(errors > 0) >= 0.2)
+    jitters = timetable.step < day and bool(np.mean(errors > 0) >= 0.2)
     return Calendar(
-        slots, lambda at: as_index(grid.times(at)), errors, strays, grid.penalty, jitters, grid.week
+        slots,
+        lambda at: as_index(timetable.times(at)),
+        errors,
+        strays,
+        timetable.penalty,
+        timetable.rate * day,
+        jitters,
+        timetable.day,
+        timetable.week,
     )
 
 
-def _drifting(times: NDArray[Any], as_index: Callable[..., pd.Index]) -> Calendar | None:
+def _drifting(
+    times: NDArray[Any], as_index: Callable[..., pd.Index], day: int | None = None
+) -> Calendar | None:
     """Count steps from row to row: for rounded fractions, and clocks that drift or restart."""
     with np.errstate(all="ignore"):
         differences = np.diff(times)
         if not np.isfinite(differences.sum()):
             return None
-        step = grids.mean_step(times)
-        if np.mean(differences == (usual := grids.usual_steps(times)[1])) > 0.9:
+        step = timetables.mean_step(times)
+        if np.mean(differences == (usual := timetables.usual_steps(times)[1])) > 0.9:
             step = usual
         ratios = differences / step
         counts = np.rint(ratios)
@@ -195,4 +232,4 @@ def _drifting(times: NDArray[Any], as_index: Callable[..., pd.Index]) -> Calenda
         values = times[row] + since
         return as_index(np.round(values, digits) if abs(digits) < 20 else values)
 
-    return Calendar(slots, labels, errors, strays, _DRIFT_PENALTY)
+    return Calendar(slots, labels, errors, strays, _DRIFT_PENALTY, (day or 0) / step)

@@ -4,8 +4,11 @@ import weakref
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.frequencies import to_offset
 
-from kalmanlib._calendar.find import Calendar, find_calendar, is_time
+from kalmanlib._calendar.clocks import on_clocks_of
+from kalmanlib._calendar.find import Calendar, find_calendar
+from kalmanlib._calendar.spellings import canonical, spelled_like
 from kalmanlib._errors import InputError, SpacingWarning, warn
 
 # An index cannot change, so a loop of calls on one series pays for one check.
@@ -17,10 +20,14 @@ def labels(index: pd.Index) -> list[str]:
     return list(map(str, index.astype(str)))
 
 
+def _steps(times: pd.Index) -> np.ndarray:
+    return np.diff(times.asi8 if times.dtype.kind in "mM" else times.to_numpy())
+
+
 def unevenness(index: pd.Index, calendar: Calendar | None) -> tuple[int, str] | None:
     """A row that breaks the step of increasing times, and words for it. Gaps do not count."""
     if calendar is None:
-        steps = np.diff(index.asi8 if hasattr(index, "asi8") else index.to_numpy(dtype=float))
+        steps = _steps(canonical(index))
         with np.errstate(all="ignore"):
             odd = int(np.argmax(np.abs(steps - np.median(steps)))) + 1
         return odd, "is unevenly spaced, for example from {} to {}".format(
@@ -37,13 +44,15 @@ def check_index(name: str, index: pd.Index) -> bool:
     """Warn if one step a row is not what the index says; return whether it did."""
     if isinstance(index, pd.MultiIndex) and index.levels[-1].dtype.kind not in "iuf":
         index = index.get_level_values(-1)  # a long table, whose series must not be joined
-    if not is_time(index) or _has_frequency(index) or _FOUND_EVEN.get(id(index)) is index:
+    if _FOUND_EVEN.get(id(index)) is index or _has_frequency(index):
         return False
-    problem = None
-    if not (index.is_monotonic_increasing and index.is_unique):
-        if index.dtype.kind not in "iuf":  # numbers in disorder are mere row names
+    problem, times = None, canonical(index)
+    if times.dtype.kind not in "iufmM":
+        return False
+    if not (times.is_monotonic_increasing and times.is_unique):
+        if times.dtype.kind in "mM":  # numbers in disorder are mere row names
             problem = f"the dates of {name} are not in increasing order, and are left so"
-    elif len(index) > 2 and np.ptp(np.diff(getattr(index, "asi8", index))) != 0:
+    elif len(times) > 2 and np.ptp(_steps(times)) != 0:
         problem = _spacing_problem(name, index)
     if problem:
         warn(problem, SpacingWarning)
@@ -66,7 +75,7 @@ def _spacing_problem(name: str, index: pd.Index) -> str | None:
     count, start = calendar.skipped.sum(), calendar.slots[np.argmax(calendar.skipped > 0)]
     (first,) = labels(calendar.labels(start + np.arange(1, 2)))
     remedy = "reindex"
-    if index.dtype.kind == "M":
+    if isinstance(index, pd.DatetimeIndex):
         frequency = _frequency(calendar)
         remedy = f"asfreq({frequency!r})" if frequency else "reindex or asfreq"
     elif isinstance(index, pd.PeriodIndex):
@@ -84,12 +93,21 @@ def _frequency(calendar: Calendar) -> str | None:
     frequency = pd.DatetimeIndex(times, freq="infer").freqstr
     if not frequency or calendar.errors.any() or calendar.strays.any():
         return None
-    is_same = pd.date_range(times[0], times[-1], freq=frequency).equals(times)
+    is_same = _following(times[0], to_offset(frequency), len(times) - 1).equals(times[1:])
     return frequency if is_same else None
 
 
+def _following(last: pd.Timestamp, freq: pd.DateOffset, steps: int) -> pd.DatetimeIndex:
+    """pandas refuses days and longer steps at a time that the clocks skip or repeat."""
+    if last.tz and (isinstance(freq, pd.offsets.Day) or not isinstance(freq, pd.offsets.Tick)):
+        wall = pd.date_range(last.tz_localize(None), periods=steps + 1, freq=freq)
+        if wall.tz_localize(last.tz, ambiguous="NaT", nonexistent="NaT").hasnans:
+            return on_clocks_of(last.tz, wall[1:])
+    return pd.date_range(last, periods=steps + 1, freq=freq)[1:]
+
+
 def extend_index(index: pd.Index, steps: int) -> pd.Index:
-    """The labels of the `steps` rows after the last.
+    """The labels of the `steps` rows after the last, spelled as in the index.
 
     Unevenly spaced times go on by their median step. Labels that show no step, such as words
     or a single date, are followed by "+1", "+2" and so on.
@@ -100,25 +118,27 @@ def extend_index(index: pd.Index, steps: int) -> pd.Index:
     >>> extend_index(month_ends, 2).strftime("%Y-%m-%d").tolist()
     ['2024-02-29', '2024-03-31']
     """
-    ahead = np.arange(1, steps + 1)
+    ahead, times = np.arange(1, steps + 1), canonical(index)
     try:
         if isinstance(index, pd.RangeIndex):
             start = index.start + len(index) * index.step
             future = pd.RangeIndex(start, start + steps * index.step, index.step)
         elif isinstance(index, pd.DatetimeIndex) and index.freq is not None and len(index):
-            future = pd.date_range(index[-1], periods=steps + 1, freq=index.freq)[1:]
-        elif calendar := find_calendar(index):
+            future = _following(index[-1], index.freq, steps)
+        elif calendar := find_calendar(times):
             future = calendar.labels(calendar.slots[-1] + ahead)
-            if not future.is_monotonic_increasing or (steps and future[0] < index[-1]):
+            if not future.is_monotonic_increasing or (steps and future[0] < times[-1]):
                 raise OverflowError
+            future = spelled_like(index, future)
         elif isinstance(index, pd.PeriodIndex) and len(index):
             future = pd.period_range(index[-1], periods=steps + 1)[1:]
         elif len(index) == 1 and index.dtype.kind in "iuf":
             future = pd.Index(index[-1] + ahead)
-        elif is_time(index) and index.is_monotonic_increasing and index.nunique() > 1:
-            times = index.unique()
-            differences = (times[1:] - times[:-1]).sort_values()
-            future = index[-1] + differences[[(len(differences) - 1) // 2] * steps] * ahead
+        elif times.dtype.kind in "iufmM" and times.is_monotonic_increasing and times.nunique() > 1:
+            distinct = times.unique()
+            differences = (distinct[1:] - distinct[:-1]).sort_values()
+            usual = differences[[(len(differences) - 1) // 2] * steps]
+            future = spelled_like(index, times[-1] + usual * ahead)
         else:
             future = pd.Index([f"+{count}" for count in ahead])
     except (OverflowError, pd.errors.OutOfBoundsDatetime):

@@ -11,8 +11,7 @@ import pandas as pd
 
 from kalmanlib._analysis.result import Analysis, analyze_timeline
 from kalmanlib._analysis.timeline import calendar_of, lay_out
-from kalmanlib._calendar import labels
-from kalmanlib._calendar.find import is_time
+from kalmanlib._calendar import is_time, labels
 from kalmanlib._cli import inputs
 from kalmanlib._cli.families import read_sample
 from kalmanlib._cli.groups import Report, own_file
@@ -133,7 +132,7 @@ def _record(series: Series, analysis: Analysis, ahead: pd.DataFrame | None) -> d
         plain.insert(0, "time", labels(table.index))
         return plain.to_dict("records")
 
-    structure, fit, events = analysis._choice.structure, analysis.fit, analysis.events()
+    features, fit, events = analysis._choice.features, analysis.fit, analysis.events()
     rule: Any = fit.rule
 
     def of_kind(kind: str) -> list[dict[str, Any]]:
@@ -143,9 +142,9 @@ def _record(series: Series, analysis: Analysis, ahead: pd.DataFrame | None) -> d
         "group": series.group,
         "rows": len(analysis.signal),
         "model": {
-            "trend": structure.trend,
-            "periods": [season.period for season in structure.seasons],
-            "log": structure.log,
+            "trend": features.trend,
+            "periods": [season.period for season in features.seasons],
+            "log": features.log,
             "parameters": fit.parameters,
             "coefficients": fit.coefficients,
             "outlier_rate": rule.outlier_rate,

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array, as_floats, as_observations, is_pandas
+from kalmanlib._checks import Array, as_floats, as_observations, is_pandas, with_index
 from kalmanlib._errors import InputError
-from kalmanlib._frames import column_names
+from kalmanlib._frames import labels_of
 from kalmanlib._linear.continuous import as_times, elapsed
 
 
@@ -52,9 +52,7 @@ def as_data(
     """Check a series. `regressors` names the columns that `exog` must have, if that is known."""
     # Given the times, the spacing of a pandas index is no cause for a warning.
     observed = as_observations("y", y if times is None else as_floats("y", y), dim).copy()
-    index = names = None
-    if is_pandas(y):
-        index, names = y.index, column_names(y)
+    index, names = labels_of(y)
     if log and (observed <= 0).any():
         row = int((observed <= 0).any(axis=1).argmax())
         raise InputError(
@@ -62,8 +60,13 @@ def as_data(
             f"{_place(index, row)}"
         )
     columns, regressors = as_exog(exog, np.isnan(observed[:, 0]), regressors, index)
-    if index is not None and is_pandas(exog) and not index.equals(exog.index):
-        raise InputError("y and exog have different indexes; align them, or pass exog as an array")
+    if index is not None and (theirs := labels_of(exog).rows) is not None:
+        from kalmanlib._calendar import same_times
+
+        if not same_times(index, theirs):
+            raise InputError(
+                "y and exog have different indexes; align them, or pass exog as an array"
+            )
     if times is not None:
         index = times = as_times("times", times)
         if len(elapsed("times", times)) != len(observed):
@@ -81,6 +84,7 @@ def as_exog(
         return np.empty((len(unused), 0)), ()
     if expected == ():
         raise InputError("exog does not apply: the fit has no regressors")
+    exog = with_index(exog)
     columns = np.array(as_floats("exog", exog))
     if columns.ndim < 2:
         # One regressor or, for a single step, one row.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from kalmanlib._calendar import find_calendar
+from kalmanlib._calendar import find_calendar, is_even
 from kalmanlib._errors import warn
 from kalmanlib._files.cells import MONTH_NUMBER, Column
 
@@ -125,11 +125,6 @@ def _misfit(dates: pd.DatetimeIndex) -> float:
     return calendar.misfit if calendar else np.inf
 
 
-def _is_even(dates: pd.DatetimeIndex) -> bool:
-    calendar = find_calendar(dates.unique().sort_values())
-    return calendar is not None and calendar.is_even
-
-
 def _read_in_order(column: Column, split: list[tuple[str, str]], order: str) -> pd.DatetimeIndex:
     fields = {day: _day_fields(day, order) for day in dict.fromkeys(day for day, _ in split)}
     years = _with_century([year for year, _, _ in fields.values()])
@@ -158,7 +153,7 @@ def _read_spelled(column: Column, cells: list[str], date_order: str | None) -> p
         return first
     position = int(np.argmax(first != rival))
     choice = f"give --date-order {' or '.join(readings)}"
-    even = [o for o, dates in readings.items() if _is_even(dates)]
+    even = [o for o, dates in readings.items() if is_even(dates.unique().sort_values())]
     if len(even) != 1:
         column.refuse(position, f"is ambiguous: {choice}")
     warn(

@@ -6,7 +6,7 @@ from itertools import takewhile
 import numpy as np
 import pandas as pd
 
-from kalmanlib._calendar import find_calendar
+from kalmanlib._calendar import is_even
 from kalmanlib._errors import InputError, warn
 from kalmanlib._files.cells import GAP, Column, listed, names_time, shown
 from kalmanlib._files.dates import read_dates
@@ -57,12 +57,6 @@ def _spread_time(columns: list[Column]) -> list[Column]:
     return [named[name] for name in names] if len(names) > 1 else []
 
 
-def _is_even(times: pd.Index) -> bool:
-    """Even but for rounding; data that climb steadily could pass for times with jitter."""
-    calendar = find_calendar(times)
-    return calendar is not None and calendar.is_even and calendar.errors.max() <= 0.03
-
-
 def _starts_with_year_and_month(columns: list[Column]) -> bool:
     if len(columns) < 3 or len(first := _head(columns[0])) < 6:
         return False
@@ -78,7 +72,8 @@ def _unnamed_time(first: Column, has_header: bool, numbers: NumberReader) -> boo
     hinted = not has_header or any(map(names_time, re.split(r"[\W_]+", first.name)))
     if hinted and len(first.rows) >= 3:
         times = pd.Index(numbers(first))
-        is_time = _is_packed_date(first) or _is_even(times)
+        # Data that climb steadily could pass for times with jitter.
+        is_time = _is_packed_date(first) or is_even(times, slack=0.03)
         if not is_time and len(times) >= 10 and times.is_monotonic_increasing and times.is_unique:
             warn(f"{name} only increases but was read as data; if it holds times, give --index 1")
     else:

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from kalmanlib._calendar import Calendar, find_calendar, labels, unevenness
+from kalmanlib._calendar import Calendar, find_calendar, is_time, labels, unevenness
 from kalmanlib._calendar.clocks import in_zone, zone_of_change
-from kalmanlib._calendar.find import is_time
 from kalmanlib._errors import InputError, warn
 from kalmanlib._files.cells import MAX_ROWS, shown
 from kalmanlib._files.options import Reading
@@ -147,7 +146,7 @@ class Series:
                 f"{self._name}: a week was taken to have {calendar.week} days; "
                 "--spacing fill inserts the others as gaps"
             )
-        if calendar.jitters:
+        if calendar.jitters and index.dtype.kind in "mM":
             snapped = calendar.labels(calendar.slots).where(~calendar.strays, index)
             at = int(calendar.errors.argmax())
             warn(

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_finite, set_fields
+from kalmanlib._checks import Array, as_finite, as_index, set_fields
 from kalmanlib._errors import InputError
 from kalmanlib._linear.model import LinearModel, spelled_model, trusted_model
 from kalmanlib._matrices import transposed
@@ -112,15 +112,11 @@ def elapsed(name: str, times: Any, start: Any = None) -> Array:
 
 def as_times(name: str, times: Any) -> Any:
     """A pandas index of numbers, dates or durations."""
-    import pandas as pd
+    from kalmanlib._calendar import canonical
 
     if np.ndim(times) != 1:
         raise InputError(f"{name} must be a sequence of times, got shape {np.shape(times)}")
-    index = pd.Index(times).infer_objects()
-    if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
-    if index.inferred_type in ("date", "datetime"):
-        return pd.to_datetime(index, utc=getattr(index[0], "tzinfo", None) is not None)
+    index = canonical(as_index(times), unix=False)
     if len(index) and index.dtype.kind not in "iufmM":
         raise InputError(
             f"{name} must hold numbers, dates or durations, got {index[0]!r}; "

@@ -1,4 +1,4 @@
-"""The regular grids that increasing times might follow.
+"""The regular timetables that increasing times might follow.
 
 Times are whole numbers of ticks since 1970, and `day` is the number of ticks in a day. The
 arithmetic is NumPy's because pandas' offsets step through business days and hours one at a time.
@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 
 Ticks: TypeAlias = NDArray[np.int64]
 
-_MONTH_DAYS = 30.44
+YEAR, _MONTH_DAYS = 365.25, 30.44
 _DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 _ROUND_SECONDS = (86400, 3600, 1800, 900, 300, 60, 30, 5)
 # Days after a Thursday, as 1 January 1970 was.
 _MONDAY_TO_FRIDAY = np.array([0, 1, 4, 5, 6])
 
 
-class Grid(NamedTuple):
+class Timetable(NamedTuple):
     """Numbered slots in time."""
 
     times: Callable[[Ticks], Ticks]
@@ -31,14 +31,18 @@ class Grid(NamedTuple):
     """The distance between neighbouring slots."""
     penalty: float
     """How many runs of missing rows it must explain to be preferred; tiny values break ties."""
+    rate: float
+    """The slots in a tick, in the long run."""
     leeway: int = 0
     """So many ticks off its slot, a row is on time however short the series."""
+    day: int = 0
+    """The slots in a working day, if it has opening hours."""
     week: int = 0
     """The slots in a week, if they were learned from the data."""
 
 
 def tolerance(count: int) -> float:
-    """The share of a step that times may be off by. A few rows fit a loose grid by chance."""
+    """The share of a step that times may be off by. A few rows fit a loose timetable by chance."""
     return min(0.25, 0.02 + 0.01 * count)
 
 
@@ -57,18 +61,19 @@ def _nearest(table: Ticks, ticks: Ticks) -> Ticks:
     return np.searchsorted(table[:-1] + np.diff(table) // 2, ticks)
 
 
-def _cycle(length: int, slots: Ticks, penalty: float) -> Grid:
+def _cycle(length: int, slots: Ticks, penalty: float) -> Timetable:
     """The same slots in every stretch of `length` ticks."""
     around = np.concatenate([slots[-1:] - length, slots, slots[:1] + length])
-    return Grid(
+    return Timetable(
         lambda at: at // len(slots) * length + slots[at % len(slots)],
         lambda ticks: ticks // length * len(slots) + _nearest(around, ticks % length) - 1,
         int(np.diff(around).min()),
         penalty,
+        len(slots) / length,
     )
 
 
-def fixed_steps(ticks: Ticks) -> Iterator[Grid]:
+def fixed_steps(ticks: Ticks) -> Iterator[Timetable]:
     """Equal steps that two thirds of the times keep exactly."""
     for step in dict.fromkeys(usual_steps(ticks)):
         phase = _commonest(ticks % step) if step else None
@@ -84,7 +89,7 @@ def _habits(ticks: Ticks, length: int) -> tuple[Ticks, int]:
     return slots, int(np.sum(distances > 1.5 * distances.min(initial=length)))
 
 
-def opening_times(ticks: Ticks, day: int, *, breaks: bool) -> Iterator[Grid]:
+def opening_times(ticks: Ticks, day: int, *, breaks: bool) -> Iterator[Timetable]:
     """Business days; with `breaks` also office hours, and whatever else recurs every week."""
     step, week = usual_steps(ticks)[0], 7 * day
     if step == day or (step < day and breaks):
@@ -92,12 +97,15 @@ def opening_times(ticks: Ticks, day: int, *, breaks: bool) -> Iterator[Grid]:
         if len(hours):
             # Who closes at night is more likely than not to close at the weekend.
             weekdays = np.add.outer(_MONDAY_TO_FRIDAY * day, hours).ravel()
-            yield _cycle(week, weekdays, 1.5 * pauses if pauses else 0.5)
+            yield _cycle(week, weekdays, 1.5 * pauses if pauses else 0.5)._replace(day=len(hours))
             yield _cycle(day, hours, 1.5 * pauses + 0.1)
     if breaks and step < week < (ticks[-1] - ticks[0]) / 2:
         slots, pauses = _habits(ticks, week)
         if len(slots):
-            yield _cycle(week, slots, 1.5 * pauses + 1)._replace(week=len(slots))
+            # Days of different lengths make no season of their own.
+            lengths = set(np.unique(slots // day, return_counts=True)[1].tolist())
+            own = {"day": lengths.pop() if len(lengths) == 1 else 1, "week": len(slots)}
+            yield _cycle(week, slots, 1.5 * pauses + 1)._replace(**own)
 
 
 def _day_of_month(numbers: Ticks, roll: Any, months: NDArray[Any]) -> NDArray[Any]:
@@ -115,7 +123,7 @@ def _weekday_of_month(weekday: int, week: int, months: NDArray[Any]) -> NDArray[
     )
 
 
-def month_days(ticks: Ticks, day: int) -> Iterator[Grid]:
+def month_days(ticks: Ticks, day: int) -> Iterator[Timetable]:
     """One day in every month, quarter or year, or two or three days in every month."""
     step = usual_steps(ticks)[0] / day
     if step < 8 or ticks[-1] - ticks[0] > 10**4 * 366 * day:
@@ -127,7 +135,7 @@ def month_days(ticks: Ticks, day: int) -> Iterator[Grid]:
     first = int(_commonest(months.astype(np.int64) % stride)[0])
     clock = _commonest(ticks % day)[0]
 
-    def grid(rule: Callable[..., NDArray[Any]], penalty: float) -> Grid:
+    def timetable(rule: Callable[..., NDArray[Any]], penalty: float) -> Timetable:
         def times(at: Ticks) -> Ticks:
             table = rule((at // count * stride + first).astype("M8[M]")[:, None])
             return table[np.arange(len(at)), at % count].astype(np.int64) * day + clock
@@ -135,8 +143,9 @@ def month_days(ticks: Ticks, day: int) -> Iterator[Grid]:
         low, high = months[[0, -1]].astype(np.int64) // stride * count
         at = np.arange(low - 2 * count, high + 2 * count)
         spacing = int(_MONTH_DAYS * stride / count) * day
-        return Grid(
-            times, lambda t: at[_nearest(times(at), t)], spacing, penalty, (5 - count) * day
+        rate = 12 * count / (stride * YEAR * day)
+        return Timetable(
+            times, lambda t: at[_nearest(times(at), t)], spacing, penalty, rate, (5 - count) * day
         )
 
     with_ends = np.where((days + _DAY).astype("M8[M]") > months, 30, into)
@@ -145,11 +154,11 @@ def month_days(ticks: Ticks, day: int) -> Iterator[Grid]:
     for numbers in dict.fromkeys([*usual, (30,), (0,)]):
         if len(numbers) == count:
             for roll, penalty in ((None, 0), ("forward", 0.004), ("backward", 0.004)):
-                yield grid(partial(_day_of_month, np.array(numbers), roll), penalty)
+                yield timetable(partial(_day_of_month, np.array(numbers), roll), penalty)
     if count == 1:
         weekday = _commonest((ticks // day + 3) % 7)[0]
         for week in (_commonest(into // 7)[0], -1):
-            yield grid(partial(_weekday_of_month, weekday, week), 0.005)
+            yield timetable(partial(_weekday_of_month, weekday, week), 0.005)
 
 
 def mean_step(ticks: NDArray[Any]) -> float:
