@@ -76,8 +76,9 @@ def case(n: int, m: int, rows: int, *, varying: bool = False, **fixed: Any) -> C
         d=rng.normal(size=(*time, m)),
         x0=rng.normal(size=n),
         P0=covariance(rng, n),
-        y=rng.normal(size=(rows, m)) * np.resize(_SIZES, rows)[:, None],
+        y=rng.uniform(0.5, 2, (rows, m)) * np.resize(_SIZES, rows)[:, None],
     )
+    drawn.y[:] *= rng.choice([-1, 1], (rows, m))
     drawn = replace(drawn, **{name: np.array(value, float) for name, value in fixed.items()})
     x = drawn.x0
     for t in range(rows):
