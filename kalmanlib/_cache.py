@@ -8,24 +8,26 @@ import contextlib
 import functools
 import hashlib
 import os
+import pickle
 import re
 import shutil
 import sys
 import tempfile
-import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache, NullCache
+
+from kalmanlib import _numba
+from kalmanlib._atomic import atomic_path
 
 _PACKAGE = Path(__file__).parent
-_SHARED_SOURCES = ("_jit.py", "_matrices.py", "_linear/engine")
+_SHARED_SOURCES = ("_cache.py", "_jit.py", "_numba.py", "_matrices.py", "_linear/engine")
 _FOLDER_NAME = re.compile(r"([a-z]+)-[0-9a-f]{16}")
 _VERSIONS_KEPT, _DAYS_KEPT = 4, 30
-_SETTING = threading.Lock()
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 class Folder:
@@ -48,20 +50,11 @@ class Folder:
 
     @functools.cached_property
     def path(self) -> Path | None:
-        """In the first place that we can write to."""
-        for root in _roots():
-            with contextlib.suppress(OSError):
-                root.mkdir(mode=0o700, parents=True, exist_ok=True)
-                # The cache holds code that will run, so nobody else may own it.
-                if hasattr(os, "getuid") and root.stat().st_uid not in (0, os.getuid()):
-                    continue
-                folder = root / self._name
-                folder.mkdir(exist_ok=True)
-                tempfile.TemporaryFile(dir=folder).close()
-                os.utime(folder)
-                _prune(root)
-                return folder
-        return None
+        """None if nothing can be cached."""
+        folder = writable_folder(self._name) if _numba.has("disk cache") else None
+        if folder:
+            _prune(folder.parent)
+        return folder
 
     def read_note(self, name: str) -> float:
         """A number that an earlier process left, or 0."""
@@ -87,40 +80,78 @@ def folder_of(module: str) -> Folder:
     return _folder(module.split(".")[1])
 
 
-class ForgivingCache(NullCache):
-    """Numba's cache for one function, in which a bad entry is a miss and a save may fail."""
+class CheckedCache:
+    """Takes the place of Numba's cache for one function, which would run damaged machine code.
 
-    def __init__(self, function: Callable[..., Any], folder: Folder) -> None:
-        self._function, self._folder = function, folder
+    Each signature has one file, which begins with a checksum, and there is no index for processes
+    to race for. A bad entry is a miss, and a save may fail.
+    """
 
-    @functools.cached_property
-    def _files(self) -> Any:
-        if self._folder.path is None:
-            return NullCache()
-        # Numba reads this setting once, here; other libraries keep their own.
-        with _SETTING:
-            theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(self._folder.path)
-            try:
-                return FunctionCache(self._function)
-            finally:
-                numba.config.CACHE_DIR = theirs
+    def __init__(self, function: Callable[..., Any], folder: Folder, replaced: Any) -> None:
+        self._function, self._folder, self._replaced = function, folder, replaced
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._replaced, name)
+
+    def _path(self, signature: Any) -> Path:
+        function, processor = self._function, _numba.find("codegen:magic_tuple")()
+        name = (function.__module__, function.__qualname__, function.__code__.co_firstlineno)
+        key = repr((name, signature, processor, sys.version)).encode()
+        key += _dumps([cell.cell_contents for cell in function.__closure__ or ()])
+        assert self._folder.path
+        return self._folder.path / f"{function.__name__}-{hashlib.sha256(key).hexdigest()[:32]}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return self._files.load_overload(signature, context)
-        except Exception:
-            # A damaged index would also block the save that replaces the entry.
-            with contextlib.suppress(Exception):
-                self._files.flush()
-            return None
+        with contextlib.suppress(Exception):
+            path = self._path(signature)
+            content = path.read_bytes()
+            checksum, body = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+            if checksum == _checksum(path, body):
+                context.refresh()
+                stored, parts = pickle.loads(body)
+                # Different types may print alike.
+                if stored == signature:
+                    return _numba.find("numba.core.compiler:CompileResult._rebuild")(
+                        context, *parts
+                    )
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(Exception):
-            if self._folder.is_current():
-                self._files.save_overload(signature, compiled)
+            # Dynamic globals are addresses, which hold in this process only.
+            if self._folder.is_current() and not compiled.library.has_dynamic_globals:
+                path, body = self._path(signature), _dumps((signature, compiled._reduce()))
+                with atomic_path(path) as scratch:
+                    scratch.write_bytes(_checksum(path, body) + body)
 
 
-def _roots() -> Iterator[Path]:
+def _dumps(value: Any) -> bytes:
+    return _numba.find("numba.core.serialize:dumps")(value)
+
+
+def _checksum(path: Path, body: bytes) -> bytes:
+    """It covers the name too, so that one entry cannot pass for another."""
+    return hashlib.sha256(path.name.encode() + body).digest()
+
+
+def writable_folder(name: str) -> Path | None:
+    """A subfolder of the first of the `roots` that we can write to."""
+    for root in roots():
+        with contextlib.suppress(OSError):
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # The cache holds code that will run, so nobody else may own it.
+            if hasattr(os, "getuid") and root.stat().st_uid not in (0, os.getuid()):
+                continue
+            folder = root / name
+            folder.mkdir(exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            os.utime(folder)
+            return folder
+    return None
+
+
+def roots() -> Iterator[Path]:
+    """Where the cache may be, best first."""
     if chosen := os.environ.get("KALMANLIB_CACHE_DIR"):
         yield Path(chosen)
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):

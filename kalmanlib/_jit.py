@@ -9,8 +9,10 @@ from typing import Any
 import numba
 import numpy as np
 
-from kalmanlib._cache import Folder, ForgivingCache, folder_of
+from kalmanlib import _numba
+from kalmanlib._cache import CheckedCache, Folder, folder_of
 from kalmanlib._checks import as_choice
+from kalmanlib._errors import warn
 
 # Each process that would lose this many seconds to the interpreter tells the later ones.
 _WORTH_NOTING = 0.3
@@ -24,9 +26,10 @@ def kernel(
     if function is None:
         return functools.partial(kernel, folder=folder, **options)
     cached = options.pop("cache", True)
-    compiled = numba.njit(**_OPTIONS | options)(function)
-    if cached and compiled is not function:
-        compiled._cache = ForgivingCache(function, folder or folder_of(function.__module__))
+    compiled = numba.njit(**_numba.usable(**_OPTIONS | options))(function)
+    if cached and compiled is not function and _numba.has("disk cache"):
+        folder = folder or folder_of(function.__module__)
+        compiled._cache = CheckedCache(function, folder, compiled._cache)
     return compiled
 
 
@@ -61,6 +64,10 @@ class Tiered:
         mode = os.environ.get("KALMANLIB_COMPILE") or "auto"
         as_choice("KALMANLIB_COMPILE", mode, ("auto", "always", "never"))
         if mode == "never" or self.compiled is self._function:
+            return False
+        if not _numba.has("primitives"):
+            if seconds > self._compile_time:
+                warn(f"this will be slow: kalmanlib cannot compile it on Numba {numba.__version__}")
             return False
         if self._noted == math.inf:
             return True
@@ -100,8 +107,7 @@ class Repeated:
         self.run = self._interpret
         if due := self._kernel.should_compile(calls * self._seconds):
             # Finding the machine code for the arguments anew would cost more than a filter step.
-            code = self._kernel.compiled
-            entry = code.compile(tuple(map(code.typeof_pyval, self._arguments)))
+            entry = self._kernel.compiled.compile(tuple(map(numba.typeof, self._arguments)))
             self.run = functools.partial(entry, *self._arguments)
         return due
 

@@ -2,8 +2,9 @@
 
 import os
 import time
+from pathlib import Path
+from types import SimpleNamespace
 
-import numba.core.caching
 import pytest
 
 from kalmanlib import _cache, _jit
@@ -51,21 +52,54 @@ def test_an_unknown_mode_is_refused(root, monkeypatch):
         new_process().should_compile(1)
 
 
-@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
-@pytest.mark.parametrize("share", [0, 0.5])
-def test_a_damaged_entry_is_a_miss_and_is_replaced(root, pattern, share):
+def zeroed(content, start, size):
+    return content[:start] + bytes(len(content[start : start + size])) + content[start + size :]
+
+
+def test_a_damaged_entry_is_a_miss_and_is_replaced(root):
     assert not loads_from_disk()
-    (path,) = root.rglob(pattern)
-    os.truncate(path, int(share * path.stat().st_size))
+    (path,) = root.rglob("*.nbc")
+    path.write_bytes(zeroed(path.read_bytes(), 4096, 4096))
     assert [loads_from_disk(), loads_from_disk()] == [False, True]
 
 
+def test_no_kind_of_damage_gets_past_the_checksum(root, monkeypatch):
+    compiled = new_process().compiled
+    compiled(4)
+    (path,) = root.rglob("*.nbc")
+    compiled(4.0)
+    (other,) = set(root.rglob("*.nbc")) - {path}
+    good = path.read_bytes()
+    damaged = [other.read_bytes(), good + b"\0", good[1:]]
+    for at in [*range(0, len(good), 61), len(good) - 1]:
+        flipped = good[:at] + bytes([good[at] ^ 1]) + good[at + 1 :]
+        damaged += [good[:at], flipped, zeroed(good, at, 4096)]
+    # Damaged bytes must not even reach pickle, which would run whatever they spell.
+    unpickled = []
+    monkeypatch.setattr(_cache, "pickle", SimpleNamespace(loads=unpickled.append))
+    for content in [*damaged, good]:
+        path.write_bytes(content)
+        compiled._cache.load_overload(compiled.signatures[0], compiled.targetctx)
+        assert len(unpickled) == (content == good)
+
+
+def test_closures_of_one_function_do_not_share_code(root):
+    def times(factor):
+        return _jit.kernel(lambda x: factor * x, folder=_cache.Folder("_linear"))
+
+    kernels = [times(2), times(3), times(2)]
+    assert [each(5) for each in kernels] == [10, 15, 10]
+    assert [len(each.stats.cache_hits) for each in kernels] == [0, 0, 1]
+
+
 def test_a_full_disk_only_costs_time(root, monkeypatch):
-    def full(*arguments):
+    def full(path, content):
+        path.touch()
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "_open_for_write", full)
+    monkeypatch.setattr(Path, "write_bytes", full)
     assert [loads_from_disk(), loads_from_disk()] == [False, False]
+    assert not list(root.rglob("*.nbc"))
 
 
 def test_code_is_not_stored_after_an_upgrade(root, tmp_path, monkeypatch):

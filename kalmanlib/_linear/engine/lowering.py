@@ -5,12 +5,10 @@ from typing import Any, TypeVar
 
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
-from numba.core.compiler import Compiler
 from numba.extending import intrinsic, overload, register_jitable
-from numba.np.arrayobj import populate_array
 
 from kalmanlib._checks import Array
+from kalmanlib._numba import Compiler, cgutils, new_library, usable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -60,19 +58,19 @@ def _can_mark_for_size() -> bool:
 
 
 def _own_library(compiler: Compiler, name: str) -> Any:
-    library = compiler.state.library = compiler.state.targetctx.codegen().create_library(name)
+    library = compiler.state.library = new_library(name)
     library.enable_object_caching()
     return library
 
 
 # No fused multiply-add and no reordering: machine code must round exactly as Python does.
-KERNEL_OPTIONS = {"_nrt": False, "error_model": "numpy"}
-_INLINE_OPTIONS = KERNEL_OPTIONS | {
-    "forceinline": True,
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-    "pipeline_class": _OptimisedByCaller,
-}
+KERNEL_OPTIONS = usable(_nrt=False, error_model="numpy")
+_INLINE_OPTIONS = KERNEL_OPTIONS | usable(
+    forceinline=True,
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    pipeline_class=_OptimisedByCaller,
+)
 
 
 def compiled_by_type(choose: Callable[..., Any]) -> Callable[[Function], Function]:
@@ -97,7 +95,7 @@ def inline(function: Function) -> Function:
 
 def allocating(function: Function) -> Function:
     """Like `inline`, for a function that needs Numba's runtime, as calls of BLAS do."""
-    return register_jitable(_nrt=True, error_model="numpy")(function)
+    return register_jitable(**usable(_nrt=True, error_model="numpy"))(function)
 
 
 @intrinsic
@@ -119,7 +117,9 @@ def _window(context: Any, address: Any, shape: Any) -> Any:
         item = target.get_constant(types.intp, 8)
         strides = [builder.mul(size, item) for size in sizes[1:]] + [item]
         array = target.make_array(window)(target, builder)
-        populate_array(array, arguments[0], sizes, strides, item, meminfo=None)
+        target.populate_array(
+            array, data=arguments[0], shape=sizes, strides=strides, itemsize=item, meminfo=None
+        )
         return array._getvalue()
 
     return window(address, types.UniTuple(types.intp, len(shape))), emit

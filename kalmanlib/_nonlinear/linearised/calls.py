@@ -6,21 +6,21 @@ model, in every process. A loop that holds only addresses is quick to compile an
 
 from typing import Any
 
-from numba import types
-from numba._dispatcher import compute_fingerprint
-from numba.core import cgutils
+from numba import typeof, types
 from numba.extending import intrinsic
 
 from kalmanlib._linear.engine.lowering import compiled_as
+from kalmanlib._numba import cgutils, find
 
-_SIGNATURES: dict[bytes, tuple[Any, ...]] = {}
+_SIGNATURES: dict[Any, tuple[Any, ...]] = {}
+_fingerprint = find("numba._dispatcher:compute_fingerprint") or typeof
 
 
 def address(function: Any, arguments: tuple[Any, ...]) -> int:
     """Where a Numba function that returns a bool has its code for arguments of these types."""
     # Working out the types in Python would take as long as a thousand steps.
-    if (key := compute_fingerprint(arguments)) not in _SIGNATURES:
-        _SIGNATURES[key] = tuple(map(function.typeof_pyval, arguments))
+    if (key := _fingerprint(arguments)) not in _SIGNATURES:
+        _SIGNATURES[key] = tuple(map(typeof, arguments))
     signature = _SIGNATURES[key]
     if signature not in function.overloads:
         function.compile(signature)

@@ -26,6 +26,7 @@ from kalmanlib._nonlinear.linearised.points import Cloud, Line
 from kalmanlib._nonlinear.models.angles import wrapped
 from kalmanlib._nonlinear.models.curved import Equation, NonlinearGaussianModel
 from kalmanlib._nonlinear.models.functions import StateFunction
+from kalmanlib._numba import has
 
 # Machine code does not see Ctrl-C, so it takes a long series in pieces.
 _STEPS_AT_ONCE = 10**5
@@ -185,7 +186,7 @@ def linear_model(model: NonlinearGaussianModel, history: Array) -> LinearModel:
 def _all_compile(functions: list[StateFunction]) -> bool:
     """Are they all Numba's, and is compiling allowed?"""
     wanted = all(g.jitted for g in functions) and stages.begin.should_compile(math.inf)
-    return wanted and all(g.compiled_fill for g in functions)
+    return wanted and has("addresses") and all(g.compiled_fill for g in functions)
 
 
 def _line(equation: Equation, slope: Array, offset: Array, cov: Array) -> Line:

@@ -12,6 +12,7 @@ from numba.extending import is_jitted
 
 from kalmanlib._checks import Array, as_finite, as_floats
 from kalmanlib._errors import InputError
+from kalmanlib._numba import usable
 
 _FLOAT = np.dtype(float)
 _FILL = "boolean(float64[:, ::1], int64, float64[:, ::1])"
@@ -94,7 +95,7 @@ def _compiled_fill(function: Any, shapes: tuple[tuple[int, ...], ...]) -> Any:
         return True
 
     try:
-        return numba.njit(_FILL, nogil=True, no_cfunc_wrapper=True)(fill)
+        return numba.njit(_FILL, **usable(nogil=True, no_cfunc_wrapper=True))(fill)
     except NumbaError:
         # Python can still call it, and says more clearly if something is wrong.
         return None
