@@ -3,11 +3,38 @@
 import os
 import secrets
 import shutil
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from kalmanlib._errors import InputError
+
+_ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+@contextmanager
+def _unwinding_first() -> Iterator[None]:
+    """A signal that would end the process on the spot ends it once the block has cleaned up."""
+    is_main = threading.current_thread() is threading.main_thread()
+    unhandled = [s for s in _ENDINGS if is_main and signal.getsignal(s) == signal.SIG_DFL]
+    received = []
+
+    def unwind(number: int, _: object) -> None:
+        received.append(number)
+        if len(received) == 1:
+            raise SystemExit(128 + number)
+
+    try:
+        for number in unhandled:
+            signal.signal(number, unwind)
+        yield
+    finally:
+        for number in unhandled:
+            signal.signal(number, signal.SIG_DFL)
+        if received:
+            signal.raise_signal(received[0])
 
 
 @contextmanager
@@ -17,18 +44,19 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise InputError(f"cannot write {path}: it is not a regular file")
     target = Path(os.path.realpath(path))
     scratch = target.with_name(f".{secrets.token_hex(6)}.partial{Path(path).suffix}")
-    try:
-        if not target.parent.is_dir():
-            raise InputError(f"cannot write {path}: its folder does not exist")
-        yield scratch
-        if target.exists():
-            shutil.copymode(target, scratch)
-        os.replace(scratch, target)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        if os.path.lexists(scratch):
-            scratch.unlink()
+    with _unwinding_first():
+        try:
+            if not target.parent.is_dir():
+                raise InputError(f"cannot write {path}: its folder does not exist")
+            yield scratch
+            if target.exists():
+                shutil.copymode(target, scratch)
+            os.replace(scratch, target)
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+        finally:
+            if os.path.lexists(scratch):
+                scratch.unlink()
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

@@ -1,5 +1,7 @@
 """Values as the text of cells."""
 
+from datetime import datetime
+
 import numpy as np
 import pandas as pd
 
@@ -20,8 +22,11 @@ def as_plain(values: pd.Index) -> np.ndarray | list[str]:
     if values.dtype.kind in "biuf":
         return values.to_numpy(float, na_value=np.nan) if values.hasnans else values.to_numpy()
     texts = ["" if pd.isna(value) else str(value) for value in values]
-    if values.dtype == object and all(x.endswith(" 00:00:00") for x in texts if ":" in x):
-        return [text.removesuffix(" 00:00:00") for text in texts]  # days, among labels such as +1
+    # Days, also among labels such as +1, go without a time of day.
+    dates = [at for at, value in enumerate(values) if isinstance(value, datetime)]
+    if all(texts[at].endswith(" 00:00:00") or not texts[at] for at in dates):
+        for at in dates:
+            texts[at] = texts[at].removesuffix(" 00:00:00")
     return texts
 
 

@@ -1,12 +1,16 @@
 """Writing tables."""
 
 import os
+import signal
+import subprocess
+import sys
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
+from python_calamine import CalamineWorkbook
 
 from kalmanlib._errors import InputError
 from kalmanlib._files.output import refuse_overwrite, write_table
@@ -47,6 +51,34 @@ def test_formulas_stay_text(tmp_path):
     write_table(frame, tmp_path / "out.xlsx")
     header = next(openpyxl.load_workbook(tmp_path / "out.xlsx").active.rows)
     assert [(c.value, c.data_type) for c in header] == [("-x", "s"), ("=1+1", "s"), ("<b>&", "s")]
+
+
+def test_text_in_a_workbook_stays_as_it_is(tmp_path):
+    texts = ["Batch 00:00:00", "_x0041_", "{=A1}", "mailto:a", "<r><t>b</t></r>", "007", " a\x01"]
+    frame = pd.DataFrame({"ns": 2**60 + 1, "x": np.inf}, index=pd.Index(texts, dtype=object))
+    write_table(frame, tmp_path / "out.xlsx")
+    rows = CalamineWorkbook.from_path(tmp_path / "out.xlsx").get_sheet_by_index(0).to_python()
+    assert rows[1:] == [[text, str(2**60 + 1), "inf"] for text in texts]
+    cells = [row[0] for row in openpyxl.load_workbook(tmp_path / "out.xlsx").active.rows]
+    assert {(cell.data_type, cell.hyperlink) for cell in cells} == {("s", None)}
+    write_table(frame, tmp_path / "out.csv")
+    assert "Batch 00:00:00," in (tmp_path / "out.csv").read_text()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there, SIGTERM cannot be caught")
+def test_termination_leaves_the_old_file_and_no_other(tmp_path):
+    program = """
+import signal, sys
+from kalmanlib._atomic import atomic_path, write_text
+write_text(sys.argv[1], "old")
+assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+with atomic_path(sys.argv[1]) as scratch:
+    scratch.write_text("half")
+    signal.raise_signal(signal.SIGTERM)
+"""
+    done = subprocess.run([sys.executable, "-c", program, tmp_path / "out.csv"])
+    assert done.returncode == -signal.SIGTERM
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"out.csv": "old"}
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):
