@@ -49,6 +49,7 @@ _PLAIN_NUMBERS = re.compile(r"(?:-?[0-9]{1,99}(?:[.,][0-9]{1,99})?\n|(?<=\n)\Z){
 GAP = re.compile(rf"^{MISSING}?\n", re.MULTILINE)
 _TIME_NAME = re.compile(
     r"t|times?|years?|yr|dates?|date[-_ ]?time|time[-_ ]?stamp|months?|quarter|days?|weeks?|hour"
+    r"|(?:unix|epoch)(?:[-_ ]?(?:time(?:stamp)?|[mun]?s|seconds))?|time(?:stamp)?_[mun]?s"
     r"|period|step|ds|jahr|datum|zeit|monat|quartal|ann[ée]e|temps|año|fecha|anno|jaar|år",
     re.IGNORECASE,
 )

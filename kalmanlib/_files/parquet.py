@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanlib._errors import InputError
-from kalmanlib._files.cells import MAX_ROWS, Column, limit_columns
+from kalmanlib._files.cells import MAX_ROWS, Column, limit_columns, names_time
 from kalmanlib._files.decoding import damage_reported, import_extra
 from kalmanlib._files.formatting import as_plain, typed_columns
 
@@ -16,6 +16,15 @@ def require_parquet(purpose: str) -> tuple[Any, Any]:
     """pyarrow and its Parquet module."""
     parquet = import_extra("pyarrow.parquet", "parquet", purpose)
     return import_extra("pyarrow", "parquet", purpose), parquet
+
+
+def _numbers_rows(index: pd.Index, others: list[Column]) -> bool:
+    """Whether an index is pandas' own count, or what a selection left of it."""
+    if index.names != [None] or index.dtype.kind != "i":
+        return False
+    is_timed = any(names_time(column.name) or column.kind == "date" for column in others)
+    is_ordered = index.is_unique and (index.is_monotonic_increasing or index.min() > len(index))
+    return is_timed or not is_ordered or index.equals(pd.RangeIndex(len(index)))
 
 
 def parquet_columns(data: bytes, source: str) -> list[Column]:
@@ -29,10 +38,9 @@ def parquet_columns(data: bytes, source: str) -> list[Column]:
         frame = file.read(use_threads=False).to_pandas(date_as_object=False, use_threads=False)
         index = frame.index
         table = [(name or "", index.get_level_values(k)) for k, name in enumerate(index.names)]
-        if index.names == [None] and index.dtype.kind == "i":  # mere row numbers
-            table = []
         table += [(name, pd.Index(values, tupleize_cols=False)) for name, values in frame.items()]
-        return typed_columns([(str(name), values) for name, values in table], source)
+        columns = typed_columns([(str(name), values) for name, values in table], source)
+    return columns[1:] if _numbers_rows(index, columns[1:]) else columns
 
 
 def write_parquet(names: list[str], columns: list[pd.Index], path: Path) -> None:

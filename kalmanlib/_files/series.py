@@ -5,7 +5,15 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from kalmanlib._calendar import Calendar, find_calendar, is_time, labels, unevenness
+from kalmanlib._calendar import (
+    Calendar,
+    canonical,
+    find_calendar,
+    is_time,
+    labels,
+    unevenness,
+    unix_scale,
+)
 from kalmanlib._calendar.clocks import in_zone, zone_of_change
 from kalmanlib._errors import InputError, warn
 from kalmanlib._files.cells import MAX_ROWS, shown
@@ -84,6 +92,8 @@ class Series:
 
     def _zoned(self) -> pd.DatetimeIndex:
         local, zone = self.frame.index, self.options.timezone
+        if unix_scale(local):
+            local = canonical(local).tz_localize("UTC")
         if not isinstance(local, pd.DatetimeIndex):
             raise InputError(f"--timezone is for days and times of day, and {self._name} has none")
         try:

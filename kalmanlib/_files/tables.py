@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from kalmanlib._errors import InputError
+from kalmanlib._calendar import canonical, unix_scale
+from kalmanlib._errors import InputError, warn
 from kalmanlib._files.cells import Column
 from kalmanlib._files.index_column import read_index
 from kalmanlib._files.markers import point_out_sentinels, without_markers
@@ -99,9 +100,19 @@ def read_table(
     options = Reading(**{key: value for key, value in locals().items() if key != "source"})
     every = read_series(source, options)
     if not every[0].group:
-        return every[0].table()
+        return _with_dates(every[0].table(), every[0])
     tables = {tuple(series.group.values()): series.table() for series in every}
-    return pd.concat(tables, names=list(every[0].group))
+    return _with_dates(pd.concat(tables, names=list(every[0].group)), every[0])
+
+
+def _with_dates(table: pd.DataFrame, series: Series) -> pd.DataFrame:
+    """Unix times become dates, unless the numbers are the unit of a fit or were to stand."""
+    times = table.index.levels[-1] if series.group else table.index
+    if series.options.spacing in ("uneven", "ignore") or not unix_scale(times):
+        return table
+    dates = canonical(times)
+    warn(f"{series.source}: {times.name} {times[0]} was read as a Unix time, {dates[0]} UTC")
+    return table.set_axis(table.index.set_levels(dates, level=-1) if series.group else dates)
 
 
 def read_series(source: str | os.PathLike[str], options: Reading) -> list[Series]:

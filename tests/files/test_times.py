@@ -217,3 +217,31 @@ def test_a_zone_that_does_not_fit(read, times, zone, message):
 @pytest.mark.filterwarnings("ignore:.*sorted by")
 def test_duplicates(read, keep, value):
     assert read(table([1, 2, 1, 3]), duplicates=keep)["y"].to_dict() == {1: value, 2: 1.5, 3: 3.5}
+
+
+@pytest.mark.parametrize("name", ["timestamp", "epoch_ms", "time"])
+@pytest.mark.parametrize("zeros", ["", ".0", "000", "000000", "000000000"])
+def test_unix_times_are_dates(read, name, zeros):
+    rows = "".join(f"{1704067200 + 3600 * hour}{zeros},{hour}\n" for hour in range(5))
+    hours = pd.date_range("2024-01-01", periods=5, freq="h")
+    with pytest.warns(KalmanlibWarning, match="Unix time, 2024-01-01 00:00:00 UTC"):
+        assert list(read(f"{name},y\n{rows}").index) == list(hours)
+    assert list(read(f"{name},y\n{rows}", timezone="Asia/Tokyo").index) == list(
+        hours.tz_localize("UTC")
+    )
+    assert read(f"{name},y\n{rows}", spacing="uneven").index.dtype.kind == "i"
+
+
+@pytest.mark.parametrize(
+    ("index", "columns", "times"),
+    [
+        (pd.RangeIndex(1990, 1993), {}, [1990, 1991, 1992]),
+        (pd.Index([1990, 1995, 2000]), {}, [1990, 1995, 2000]),
+        (pd.RangeIndex(3), {}, [1, 2, 3]),
+        (pd.Index([2, 0, 1]), {}, [1, 2, 3]),
+        (pd.Index([4, 7, 8]), {"year": [2001, 2002, 2003]}, [2001, 2002, 2003]),
+    ],
+)
+def test_parquet_keeps_an_unnamed_index_unless_it_numbers_the_rows(read, index, columns, times):
+    frame = read(pd.DataFrame({"y": [0.5, 0.2, 0.7], **columns}, index).to_parquet())
+    assert frame.to_dict() == {"y": dict(zip(times, [0.5, 0.2, 0.7], strict=True))}
