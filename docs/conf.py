@@ -9,10 +9,6 @@ from docutils.parsers.rst import Directive
 import kalmanlib
 from kalmanlib._cli.main import cli
 
-# autodoc looks for the attributes' docstrings in the source of a class's `__module__`.
-for public, module in kalmanlib._DEFINED_IN.items():
-    public.__module__ = module
-
 project = "kalmanlib"
 author = "The kalmanlib developers"
 copyright = f"2026, {author}"

@@ -3,9 +3,10 @@
 Everything public is listed in ``__all__``; R's robKalman is in `kalmanlib.robkalman`.
 """
 
+from pkgutil import resolve_name as _resolve_name
 from typing import TYPE_CHECKING, Any
 
-from kalmanlib import _format1
+from kalmanlib import _format1, _pickles
 from kalmanlib._errors import (
     CalibrationError,
     ConvergenceWarning,
@@ -18,6 +19,12 @@ from kalmanlib._estimation.autoregression import RobustAR, robust_ar
 from kalmanlib._estimation.fit import fit
 from kalmanlib._estimation.fitted import Fit, FittedSeries
 from kalmanlib._estimation.regression import recursive_ar, recursive_regression
+from kalmanlib._estimation.simplex import (
+    ComponentSelection,
+    LikelihoodFit,
+    maximize_likelihood,
+    select_components,
+)
 from kalmanlib._files.datasets import load_dataset
 from kalmanlib._files.models import load_model, save_model
 from kalmanlib._linear.continuous import ContinuousModel
@@ -61,12 +68,6 @@ from kalmanlib._nonlinear.filters.particle import ParticleFilter
 from kalmanlib._nonlinear.filters.resampling import resample
 from kalmanlib._nonlinear.filters.results import FiniteStateResult, ParticleResult
 from kalmanlib._nonlinear.filters.streams import BayesStream
-from kalmanlib._nonlinear.likelihood import (
-    ComponentSelection,
-    LikelihoodFit,
-    maximize_likelihood,
-    select_components,
-)
 from kalmanlib._nonlinear.linearised.filters import Extended, Unscented
 from kalmanlib._nonlinear.models.curved import NonlinearGaussianModel
 from kalmanlib._nonlinear.models.finite import MSM, BivariateMSM, FiniteStateModel
@@ -85,26 +86,39 @@ from kalmanlib._outliers import (
 )
 from kalmanlib._version import __version__
 
+# These need pandas and SciPy, which a plain import should not pay for.
+_LAZY = {
+    "Analysis": "_analysis.result:Analysis",
+    "analyze": "_analysis.result:analyze",
+    "read_table": "_files.tables:read_table",
+    "robkalman": "robkalman:",
+}
+
 if TYPE_CHECKING:
     from kalmanlib._analysis.result import Analysis, analyze
     from kalmanlib._files.tables import read_table
 else:
 
     def __getattr__(name: str) -> Any:
-        # These need pandas and SciPy, which a plain import should not pay for.
-        if name == "read_table":
-            from kalmanlib._files.tables import read_table
+        if name not in _LAZY:
+            raise AttributeError(f"module 'kalmanlib' has no attribute {name!r}")
+        globals()[name] = value = _resolve_name(f"kalmanlib.{_LAZY[name]}")
+        _pickles.register_analysis()
+        return value
 
-            return read_table
-        if name in ("analyze", "Analysis"):
-            from kalmanlib._analysis import result
 
-            return getattr(result, name)
-        if name == "robkalman":
-            import importlib
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})
 
-            return importlib.import_module("kalmanlib.robkalman")
-        raise AttributeError(f"module 'kalmanlib' has no attribute {name!r}")
+
+def _new(name: str, *arguments: Any) -> Any:
+    """Stored pickles call this in place of a class, so it must keep its name and its place."""
+    if name.startswith("analysis."):
+        _resolve_name("kalmanlib:Analysis")
+    kind: Any = _pickles.KINDS.get(name)
+    if kind is None:
+        raise InputError(f"this pickle holds a {name}, which is unknown here; upgrade kalmanlib")
+    return kind.__new__(kind, *arguments)
 
 
 __all__ = [
@@ -215,9 +229,6 @@ __all__ = [
     "__version__",
 ]
 
-# Pickles name a class by its module. With the public one, they outlast changes of layout.
 _PUBLIC = {name: value for name, value in globals().items() if name in __all__}
-_DEFINED_IN = {value: value.__module__ for value in _PUBLIC.values() if isinstance(value, type)}
-for _class in _DEFINED_IN:
-    _class.__module__ = __name__
+_pickles.register([*_PUBLIC.values(), *_pickles.INNER])
 _format1.register(_PUBLIC)

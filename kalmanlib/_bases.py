@@ -19,7 +19,8 @@ class Result:
     """Has `mean`, `cov`, `loglik`, `index` and `model`, and `to_frame()` and `forecast(steps)`.
 
     It is immutable, and shares no memory with its input. It keeps the rows as `_y`, their
-    columns' `_names`, and as `_rule` the filter that made it.
+    columns' `_names`, and as `_rule` the filter that made it. A `FittedSeries` has the verbs
+    alone, and these fields in its `states`.
     """
 
     def extend(self: Any, y: ArrayLike, *, model: Any = None) -> Any:
@@ -161,11 +162,11 @@ def continued_index(past: Any, names: list[str] | None, y: Any, count: int) -> A
         raise InputError(f"y has the columns {new.names}, but the result has {names}")
     if past is None:
         return None
-    from kalmanlib._calendar import check_index, extend_index
+    from kalmanlib._calendar import canonical, check_index, extend_index
 
     joined = past.append(extend_index(past, count) if new.rows is None else new.rows)
-    dated = joined.dtype.kind in "mM" or hasattr(joined, "to_timestamp")
-    if dated and joined[len(past)] <= past[-1]:
+    times = canonical(joined)
+    if times.dtype.kind in "mM" and times[len(past)] <= times[len(past) - 1]:
         warn(f"y begins at {joined[len(past)]}, but the result already reaches {past[-1]}")
     elif new.rows is not None:
         check_index("the result followed by y", joined)

@@ -50,6 +50,9 @@ _MODULES = {
     "_nonlinear.filters": "FiniteStateFilter GridFilter ParticleFilter",
     "_nonlinear.finite_models": "BivariateMSM FiniteStateModel MSM",
     "_nonlinear.gaussian_models": "LinearAdapter StochasticVolatility",
+    "_nonlinear.likelihood": (
+        "ComponentSelection LikelihoodFit maximize_likelihood select_components"
+    ),
     "_nonlinear.models": "NonlinearModel",
     "_nonlinear.resampling": "resample",
     "_nonlinear.results": "FiniteStateResult ParticleResult",

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from kalmanlib._bases import kept_labels
 from kalmanlib._checks import Array, as_floats, as_observations, is_pandas, with_index
 from kalmanlib._errors import InputError
 from kalmanlib._frames import labels_of
@@ -52,7 +53,7 @@ def as_data(
     """Check a series. `regressors` names the columns that `exog` must have, if that is known."""
     # Given the times, the spacing of a pandas index is no cause for a warning.
     observed = as_observations("y", y if times is None else as_floats("y", y), dim).copy()
-    index, names = labels_of(y)
+    index, names = kept_labels(y).values()
     if log and (observed <= 0).any():
         row = int((observed <= 0).any(axis=1).argmax())
         raise InputError(
@@ -68,7 +69,7 @@ def as_data(
                 "y and exog have different indexes; align them, or pass exog as an array"
             )
     if times is not None:
-        index = times = as_times("times", times)
+        index = times = as_times("times", times).copy(deep=True)
         if len(elapsed("times", times)) != len(observed):
             raise InputError(f"times must have y's {len(observed)} rows, got {len(times)}")
     return Data(observed, bool(log), columns, regressors, times, index, names)

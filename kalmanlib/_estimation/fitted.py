@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanlib._bases import Result, continued_index, pickled
 from kalmanlib._checks import Array, as_count, as_number, set_fields
 from kalmanlib._errors import InputError, RejectionWarning, silenced
 from kalmanlib._estimation.data import Data, as_data, as_exog
+from kalmanlib._frames import labels_of
 from kalmanlib._linear.continuous import ContinuousModel, as_times, elapsed
 from kalmanlib._linear.forecast import Forecast
 from kalmanlib._linear.model import LinearModel, trusted_model
@@ -40,7 +42,7 @@ def model_for(
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A fitted model. It keeps its series, so that it can filter, smooth and forecast it."""
+    """From `fit` or `maximize_likelihood`. It can filter, smooth and forecast its series."""
 
     model: LinearModel
     """With regressors or uneven times, it varies over the rows; with `log`, it describes log y."""
@@ -57,7 +59,11 @@ class Fit:
     """Of the regressors, by the names of their columns, or as x1, x2 and so on."""
     aic: float = math.nan
     """Twice the number of estimated values, minus twice `loglik`."""
+    evaluations: int | None = field(default=None, kw_only=True)
+    """The number of trials that `maximize_likelihood` made; None from `fit`."""
 
+    # A particle filter's `rng`.
+    _seeded: dict[str, int] | None = field(default=None, repr=False, kw_only=True)
     _base: Any = field(default=None, repr=False, kw_only=True)
     _data: Data | None = field(default=None, repr=False, kw_only=True)
     # Each row's part of `loglik`; NaN at a gap, and where a vague start leaves it out.
@@ -67,14 +73,16 @@ class Fit:
     )
 
     def __post_init__(self) -> None:
-        if self.rule is None:
+        if self.rule is None and self.evaluations is None:
             set_fields(self, rule=Kalman() if self.outlier_share is None else ACM2())
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_errors": self.standard_errors}
+        errors = {"_errors": self.standard_errors}
+        # The estimates must be able to leave a worker process even if the filter cannot.
+        return vars(self) | errors | ({} if pickled(self.rule) else {"rule": None, "_data": None})
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        set_fields(self, **{"coefficients": {}} | saved)
+        set_fields(self, **{"coefficients": {}, "outlier_share": None} | saved)
         self.__post_init__()
 
     @cached_property
@@ -92,9 +100,11 @@ class Fit:
         """
         with silenced(RejectionWarning):
             result = self.filter().states
-        assert isinstance(result, FilterResult)
-        assert self._terms is not None
-        unknown = np.isnan(result.innovation) | np.isnan(self._terms)[:, None]
+        if not isinstance(result, FilterResult):
+            raise InputError(f"residuals need innovations, which {type(self.rule).__name__} lacks")
+        unknown = np.isnan(result.innovation)
+        if self._terms is not None:
+            unknown |= np.isnan(self._terms)[:, None]
         surprises = result._surprises()
         unknown |= (surprises == 0) & (result.innovation != 0)  # a diffuse prediction
         residuals = np.where(unknown, math.nan, surprises)
@@ -121,7 +131,7 @@ class Fit:
 
         Another `y`, with its `exog` and `times`, must begin where the fitted one does.
         """
-        return self._run((rule or self.rule).filter, self._series(y, exog, times))
+        return self._run(rule or self.rule, "filter", self._series(y, exog, times))
 
     def smooth(
         self,
@@ -132,7 +142,7 @@ class Fit:
         rule: Rule | None = None,
     ) -> "FittedSeries":
         """Like `filter`, but each estimate uses the whole series."""
-        return self._run((rule or self.rule).smooth, self._series(y, exog, times))
+        return self._run(rule or self.rule, "smooth", self._series(y, exog, times))
 
     def forecast(
         self,
@@ -160,10 +170,16 @@ class Fit:
         varies = self.coefficients or times is not None
         return model_for(self._base, self.coefficients, exog, times) if varies else self.model
 
-    def _run(self, method: Callable[..., Any], data: Data) -> "FittedSeries":
+    def _run(self, rule: Any, verb: str, data: Data) -> "FittedSeries":
+        if not hasattr(rule, verb):
+            raise InputError(f"rule must be a filter that can {verb}, got {rule!r}")
+        seeded = self._seeded if self._seeded and type(rule) is type(self.rule) else {}
         model = self.model if data is self._data else self._model_for(data.exog, data.times)
-        result = method(model, data.rows)._changed(index=data.index, _names=data.names)
-        return FittedSeries(result, self, data)
+        return _in_data_units(getattr(rule, verb)(model, data.rows, **seeded), self, data)
+
+
+def _in_data_units(result: Any, fit: Fit, data: Data) -> "FittedSeries":
+    return FittedSeries(result._changed(index=data.index, _names=data.names), fit, data)
 
 
 def given_model(model: LinearModel, y: Any, log: bool) -> Fit:
@@ -181,7 +197,7 @@ def _require_times(uneven: bool, times: Any) -> None:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FittedSeries:
+class FittedSeries(Result):
     """A series that a `Fit` has filtered or smoothed, in the units of the data.
 
     Arrays have shape (T,), or (T, m) for several variables.
@@ -197,6 +213,8 @@ class FittedSeries:
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
+        if not hasattr(self.states, "flagged"):
+            raise InputError(f"a {type(self.states).__name__} has no signal; use states")
         centre, cov = self.states._signal()
         return centre, deviations(cov)
 
@@ -220,16 +238,48 @@ class FittedSeries:
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """A table of ``observed``, ``signal``, ``lower``, ``upper``, ``weight`` and ``flagged``.
 
-        With several variables, the first four are numbered.
+        With several variables, the first four are numbered. A particle, finite-state or grid
+        filter has no signal, and gives the table of `states`.
         """
         from kalmanlib._frames import numbered_frame
 
+        if not hasattr(self.states, "flagged"):
+            return self.states.to_frame()
         parts = self._data.observed, self.signal, *self.interval(level)
         names = "observed", "signal", "lower", "upper"
         blocks = {k: part.reshape(len(part), -1) for k, part in zip(names, parts, strict=True)}
         flags = {"weight": self.states.weight, "flagged": self.states.flagged}
         frame = numbered_frame(blocks, self._data.index, **flags)
         return frame.set_axis([*names, *flags], axis=1) if self.signal.ndim == 1 else frame
+
+    def extend(
+        self,
+        y: ArrayLike,
+        *,
+        exog: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        model: Any = None,
+    ) -> "FittedSeries":
+        """The result for the old rows followed by `y`, with the same estimated parameters.
+
+        `y` is in the units of the data, and `exog` and `times` belong to its rows. `model` is as
+        in `FilterResult.extend`, for a model of your own that varies with time.
+        """
+        old, fit = self._data, self._fit
+        new, whole = fit._series(() if y is None else y, exog, times), None
+        if times is None:
+            index = continued_index(old.index, old.names, y, len(new.observed))
+        else:
+            index = whole = _future_times(old.times, times, len(new.observed))[1]
+        _require_labels(exog, index, len(new.observed))
+        rows, columns = np.vstack([old.observed, new.observed]), np.vstack([old.exog, new.exog])
+        data = replace(old, observed=rows, exog=columns, times=whole, index=index)
+        if model is not None:
+            fit = replace(fit, model=model, _base=model)
+        longer, states = fit._model_for(columns, whole), self.states._changed(index=None)
+        if model is not None:
+            states._require_same_past(longer)
+        return _in_data_units(states._extended(longer, new.rows), fit, data)
 
     def forecast(
         self,
@@ -245,7 +295,8 @@ class FittedSeries:
         steps : int, optional
             By default, as many as `exog` or `times` has.
         exog : (steps,) or (steps, k)
-            The regressors' future values, if the fit has regressors.
+            The regressors' future values, if the fit has regressors. Dates that a Series or
+            DataFrame has must be those of the forecast.
         times : (steps,), optional
             After a fit on uneven times, the future ones. By default they go on by the usual step.
         """
@@ -258,6 +309,9 @@ class FittedSeries:
         if times is not None or data.times is not None:
             future, whole = _future_times(data.times, times, steps)
         columns, _ = as_exog(exog, np.zeros(steps, dtype=bool), data.regressors, future)
+        if data.index is not None and labels_of(exog).rows is not None:
+            index = continued_index(data.index, None, None, steps) if whole is None else whole
+            _require_labels(exog, index, steps)
         model = self._fit._model_for(np.vstack([data.exog, columns]), whole)
         ahead = self.states._changed(model=model).forecast(steps)
         if not data.log and future is None:
@@ -270,19 +324,32 @@ class FittedSeries:
             ahead.mean, ahead.cov, centre, cov, ahead._past, ahead, data.log, future
         )
 
-    def plot(
-        self, path: Any = None, *, title: str | None = None, forecast: int | Forecast = 0
-    ) -> "Figure":
-        """Draw the series, its signal with a 95% band, and the flagged points.
-
-        `forecast` is a number of steps to append, or what the method `forecast` returned.
-        """
+    def _plot(self, path: Any, title: str | None, ahead: Forecast | None) -> "Figure":
         from kalmanlib._estimation.plots import plot_series
 
-        if isinstance(forecast, Forecast):
-            return plot_series(self, path, title, forecast)
-        steps = as_count("forecast", forecast, at_least=0)
-        return plot_series(self, path, title, self.forecast(steps) if steps else None)
+        return plot_series(self, path, title, ahead)
+
+
+def _require_labels(exog: Any, index: Any, count: int) -> None:
+    """Refuse regressors that are labelled for other times than the last `count` of `index`."""
+    given = labels_of(exog).rows
+    if given is None or index is None:
+        return
+    from kalmanlib._calendar import canonical, labels, same_times
+
+    def kind(rows: Any) -> str | None:
+        # Rows that are merely counted from 0, or named by words, say nothing about time.
+        if (times := canonical(rows)).dtype.kind in "iuf":
+            return None if (times == np.arange(len(times))).all() else "numbers"
+        return "dates" if times.dtype.kind in "mM" else None
+
+    wanted = index[-count:]
+    if kind(index) and kind(index) == kind(given) and not same_times(wanted, given):
+        row = next((k for k in range(count) if not same_times(wanted[[k]], given[[k]])), 0)
+        (has,), (needs,) = labels(given[[row]]), labels(wanted[[row]])
+        raise InputError(
+            f"exog has a row for {has} where {needs} is needed; align it, or pass exog as an array"
+        )
 
 
 def _future_times(past: Any, times: Any, steps: int) -> tuple[Any, Any]:
@@ -301,7 +368,7 @@ def _future_times(past: Any, times: Any, steps: int) -> tuple[Any, Any]:
         raise
     if getattr(past, "tz", None) is not None:
         future = future.tz_convert(past.tz)
-    return future.rename(past.name), past.append(future)
+    return future.copy(deep=True).rename(past.name), past.append(future)
 
 
 def _exp(values: Array) -> Array:

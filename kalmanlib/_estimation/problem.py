@@ -2,6 +2,8 @@
 
 import itertools
 import math
+from collections.abc import Callable
+from operator import or_
 
 import numpy as np
 
@@ -117,38 +119,46 @@ class Problem:
             search.climb(point)
 
     def standard_errors(self, point: Array) -> dict[str, float]:
-        """From the observed information, by the delta method. Parameters at a bound are held."""
+        """Of the parameters and coefficients."""
         low, high = np.transpose(self.bounds)
-        room = np.minimum(point - low, high - point)
-        free = np.flatnonzero(room > 1e-6) if not self.family.exact else np.empty(0, dtype=int)
-        axes = np.eye(len(point))[free] * np.minimum(1e-3, room[free] / 2)[:, None]
-        top = self.loglik(point)
+        room = 0 * point if self.family.exact else np.minimum(point - low, high - point)
+        return standard_errors(self.loglik, lambda at: or_(*self.describe(at)), point, room)
 
-        def fall(step: Array) -> float:
-            return 2 * top - self.loglik(point + step) - self.loglik(point - step)
 
-        def values(at: Array) -> Array:
-            return np.array([value for part in self.describe(at) for value in part.values()])
+def standard_errors(
+    loglik: Callable[[Array], float],
+    describe: Callable[[Array], dict[str, float]],
+    point: Array,
+    room: Array,
+) -> dict[str, float]:
+    """From the observed information, by the delta method. Coordinates with no `room` are held."""
+    free = np.flatnonzero(room > 1e-6)
+    axes = np.eye(len(point))[free] * np.minimum(1e-3, room[free] / 2)[:, None]
+    top = loglik(point)
 
-        # Steps of a fiftieth of a standard error are clear of both rounding and skewness.
-        for axis, position in zip(axes, free, strict=True):
-            wanted = 0.02 / math.sqrt(max(fall(axis), 1e-8))
-            axis *= min(wanted, min(room[position] / 2, 0.1) / axis[position])
-        information = np.diag([fall(axis) for axis in axes])
-        for i, j in itertools.combinations(range(len(axes)), 2):
-            mixed = (fall(axes[i] + axes[j]) - information[i, i] - information[j, j]) / 2
-            information[i, j] = information[j, i] = mixed
-        names = [name for part in self.describe(point) for name in part]
-        errors = np.full(len(names), math.nan)
-        if len(free) and np.isfinite(information).all():
-            slopes = np.array([(values(point + a) - values(point - a)) / 2 for a in axes])
-            sizes, directions = np.linalg.eigh(information)
-            # Along a flat direction the data say nothing, which spoils only what moves along it.
-            sizes = np.where(sizes > 1e-10, sizes, math.nan)
-            parts = directions.T @ slopes
-            matters = np.abs(parts) > 1e-4 * np.abs(parts).max(axis=0)
-            spreads = np.where(
-                matters | np.isfinite(sizes)[:, None], parts / sizes[:, None] ** 0.5, 0
-            )
-            errors = np.where(slopes.any(axis=0), np.hypot.reduce(spreads, axis=0), math.nan)
-        return dict(zip(names, errors.tolist(), strict=True))
+    def fall(step: Array) -> float:
+        return 2 * top - loglik(point + step) - loglik(point - step)
+
+    def values(at: Array) -> Array:
+        return np.array(list(describe(at).values()))
+
+    # Steps of a fiftieth of a standard error are clear of both rounding and skewness.
+    for axis, position in zip(axes, free, strict=True):
+        wanted = 0.02 / math.sqrt(max(fall(axis), 1e-8))
+        axis *= min(wanted, min(room[position] / 2, 0.1) / axis[position])
+    information = np.diag([fall(axis) for axis in axes])
+    for i, j in itertools.combinations(range(len(axes)), 2):
+        mixed = (fall(axes[i] + axes[j]) - information[i, i] - information[j, j]) / 2
+        information[i, j] = information[j, i] = mixed
+    names = list(describe(point))
+    errors = np.full(len(names), math.nan)
+    if len(free) and np.isfinite(information).all():
+        slopes = np.array([(values(point + a) - values(point - a)) / 2 for a in axes])
+        sizes, directions = np.linalg.eigh(information)
+        # Along a flat direction the data say nothing, which spoils only what moves along it.
+        sizes = np.where(sizes > 1e-10, sizes, math.nan)
+        parts = directions.T @ slopes
+        matters = np.abs(parts) > 1e-4 * np.abs(parts).max(axis=0)
+        spreads = np.where(matters | np.isfinite(sizes)[:, None], parts / sizes[:, None] ** 0.5, 0)
+        errors = np.where(slopes.any(axis=0), np.hypot.reduce(spreads, axis=0), math.nan)
+    return dict(zip(names, errors.tolist(), strict=True))

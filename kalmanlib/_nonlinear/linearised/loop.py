@@ -172,7 +172,7 @@ class Traversal:
 
 
 def linear_model(model: NonlinearGaussianModel, history: Array) -> LinearModel:
-    """The time-varying model on which the rule alone takes the steps of this `Traversal.history`."""
+    """The time-varying model on which the rule alone takes the steps of this `history`."""
     arrays = {name: history["system"][name] for name in System._fields}
     if model.state_angles:
         # Each step began from the wrapped estimate, which a linear model does not know of.

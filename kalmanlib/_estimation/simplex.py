@@ -1,4 +1,4 @@
-"""Maximum likelihood and model selection with any filter."""
+"""Maximum likelihood by a simplex search, and model selection, with any filter."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, Seed, as_count, as_floats, as_generator, as_number
 from kalmanlib._errors import ConvergenceWarning, InputError, KalmanlibWarning, silenced, warn
+from kalmanlib._estimation.data import as_data
+from kalmanlib._estimation.fitted import Fit
+from kalmanlib._estimation.problem import standard_errors
 from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.filters.particle import ParticleFilter
 from kalmanlib._nonlinear.models.finite import MAX_COMPONENTS, MSM, BivariateMSM
@@ -31,15 +34,20 @@ class Filter(Protocol):
         """The log-likelihood of `y`."""
 
 
-@dataclass(frozen=True, eq=False)
-class LikelihoodFit:
-    """The result of `maximize_likelihood`."""
+class LikelihoodFit(Fit):
+    """The `Fit` that `maximize_likelihood` returns. Its `rule` is the filter that was given."""
 
-    parameters: dict[str, float]
-    model: Any
-    loglik: float
-    evaluations: int
-    converged: bool
+    def __init__(
+        self,
+        parameters: dict[str, float],
+        model: Any,
+        loglik: float,
+        evaluations: int,
+        converged: bool,
+        **more: Any,
+    ) -> None:
+        more = {"outlier_share": None, "evaluations": evaluations} | more
+        super().__init__(model, parameters, loglik, converged, **more)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +105,7 @@ def maximize_likelihood(
     >>> round(fit.model.m0, 1), round(fit.model.sigma)
     (1.5, 3)
     """
-    loglik = _likelihood(filter, y, rng)
+    loglik, seeded = _likelihood(filter, y, rng)
     tolerance = as_number("tolerance", tolerance, above=0)
     limit = as_count("max_evaluations", max_evaluations)
     intervals = _intervals(build, start, bounds or {})
@@ -107,6 +115,12 @@ def maximize_likelihood(
         pairs = zip(intervals.items(), point.tolist(), strict=True)
         return {name: interval.value(free) for (name, interval), free in pairs}
 
+    def tried(point: Array) -> float:
+        try:
+            return loglik(build(**parameters(point)))
+        except InputError:
+            return -math.inf
+
     _warn_if_unbounded(filter, build(**parameters(origin)))
     progress = getattr(filter, "progress", True)
     # Doubts about trial points don't matter; those about the estimate are raised below.
@@ -115,10 +129,7 @@ def maximize_likelihood(
 
         def cost(point: Array) -> float:
             count(1)
-            try:
-                return -loglik(build(**parameters(point)))
-            except InputError:
-                return math.inf
+            return -tried(point)
 
         rough = isinstance(filter, ParticleFilter)
         point, lowest, used, converged = origin, -first, 0, False
@@ -135,7 +146,25 @@ def maximize_likelihood(
     if not converged:
         warn(f"the likelihood had not settled after {used} trials", ConvergenceWarning)
     model = build(**parameters(point))
-    return LikelihoodFit(parameters(point), model, loglik(model), used, bool(converged))
+    top = loglik(model)
+
+    def errors() -> dict[str, float]:
+        # They cost further trials, so they wait until asked for. `build` may have changed by then.
+        with silenced(KalmanlibWarning):
+            room = np.full(len(point), math.inf if tried(point) == top else 0.0)
+            return standard_errors(
+                lambda x: tried(point + x * edges),
+                lambda x: parameters(point + x * edges),
+                np.zeros(len(point)),
+                room,
+            )
+
+    held: dict[str, Any] = {"rule": filter, "aic": 2 * len(point) - 2 * top, "_seeded": seeded}
+    if hasattr(filter, "filter") and hasattr(model, "obs_dim"):
+        held["_data"] = as_data(y, model.obs_dim)
+    if not rough:
+        held["_errors"] = errors
+    return LikelihoodFit(parameters(point), model, top, used, bool(converged), **held)
 
 
 def _warn_if_unbounded(filter: Filter, built: object) -> None:
@@ -208,25 +237,27 @@ def select_components(
     sizes = [as_count("candidates", k, at_most=MAX_COMPONENTS) for k in given]
     if not sizes:
         raise InputError(f"candidates must list numbers of components, got {candidates!r}")
-    loglik = _likelihood(filter, y, rng)
+    loglik, _ = _likelihood(filter, y, rng)
     logliks = {k: loglik(replace(model, components=k)) for k in sizes}
     best = max(logliks, key=logliks.__getitem__)
     return ComponentSelection(best, replace(model, components=best), logliks)
 
 
-def _likelihood(filter: Filter, y: ArrayLike, rng: Seed) -> Callable[[Any], float]:
-    rows = as_floats("y", y)
+def _likelihood(
+    filter: Filter, y: ArrayLike, rng: Seed
+) -> tuple[Callable[[Any], float], dict[str, int]]:
+    """As a function of the model, and the argument that fixes the filter's random numbers."""
+    rows = as_floats("y", y).copy()
     if np.isnan(rows).all():
         raise InputError("y must hold at least one observation that is not missing")
-    if isinstance(filter, ParticleFilter):
-        seed = int(as_generator(rng).integers(2**63))
-        return lambda model: filter.loglik(model, rows, rng=seed)
     if isinstance(filter, type) or not callable(getattr(filter, "loglik", None)):
         raise InputError(
             "filter must be a rule such as Kalman(), a ParticleFilter, a FiniteStateFilter or a "
             f"GridFilter, got {filter!r}"
         )
-    return lambda model: filter.loglik(model, rows)
+    random = isinstance(filter, ParticleFilter)
+    seeded = {"rng": int(as_generator(rng).integers(2**63))} if random else {}
+    return lambda model: filter.loglik(model, rows, **seeded), seeded
 
 
 @dataclass(frozen=True)

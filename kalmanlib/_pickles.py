@@ -1,0 +1,44 @@
+"""Pickle our objects by the names of their classes, so that a class may move to another module.
+
+A pickle would name the class's private module. It calls ``kalmanlib._new(name)`` instead.
+A class that is renamed must stay in `KINDS` under its old name.
+"""
+
+import copyreg
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+from kalmanlib._estimation.autoregression import Cleaned, Weights
+from kalmanlib._estimation.data import Data
+from kalmanlib._estimation.fitted import _InDataUnits
+from kalmanlib._linear.engine.state import States
+from kalmanlib._linear.unknown import Parts
+from kalmanlib._nonlinear.filters.streams import BayesEstimate
+
+# What public objects hold or return, without being exported.
+INNER = (BayesEstimate, Cleaned, Data, Parts, States, Weights, _InDataUnits)
+KINDS: dict[str, type] = {}
+
+
+def register(values: Iterable[Any], prefix: str = "") -> None:
+    """Give the classes among `values` their stored names. A user's subclass keeps its own."""
+    for kind in values:
+        if isinstance(kind, type):
+            KINDS[name := prefix + kind.__name__] = kind
+            copyreg.pickle(kind, lambda value, name=name: _reduced(value, name))  # type: ignore[misc]
+
+
+def register_analysis() -> None:
+    """The classes of `analyze`, once that has been imported."""
+    for path, module in list(sys.modules.items()):
+        if path.startswith("kalmanlib._analysis."):
+            own = (v for v in vars(module).values() if getattr(v, "__module__", None) == path)
+            register(own, "analysis.")
+
+
+def _reduced(value: Any, name: str) -> tuple[Any, ...]:
+    make, arguments, *state = value.__reduce_ex__(2)
+    # An exception is made by its class; anything else by a function that takes the class first.
+    arguments = arguments if make is type(value) else arguments[1:]
+    return sys.modules["kalmanlib"]._new, (name, *arguments), *state
