@@ -114,10 +114,11 @@ def draw_densities() -> None:
 
 
 def draw_analysis() -> None:
-    figure = kl.analyze(kl.load_dataset("well_log")).plot(
-        title="kalmanlib analyze --example well_log"
-    )
-    figure.savefig(FOLDER / "analyze.png", dpi=110)
+    y = np.repeat([50.0, 57, 52, 61, 55], [110, 70, 30, 100, 90])
+    y[[45, 140, 141, 142, 260, 345, 346]] += [9, -11, -14, -9, -10, 12, 9]
+    y += np.random.default_rng(0).normal(size=len(y))
+    figure = kl.analyze(y).plot(title="kl.analyze on a simulated series")
+    figure.savefig(FOLDER / "shifts.png", dpi=110)
 
 
 def tabulate() -> None:

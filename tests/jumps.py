@@ -61,3 +61,11 @@ def clean_series(kind, seed):
     if "season" in kind:
         y += np.resize(rng.normal(0, rng.choice([1.5, 5]), rng.choice([4, 7, 12])), length)
     return y, (1 + level + level**2) ** 0.5
+
+
+def stepped_series():
+    """Levels of unequal length, with lone outliers and bursts. Returns y, shifts and outliers."""
+    shifts, outliers = [90, 170, 200, 310, 325, 420], [40, 130, 131, 132, 250, 370, 371, 460]
+    y = np.repeat([20.0, 26, 31, 23, 29, 22, 18], np.diff([0, *shifts, 500]))
+    y[outliers] += [9, -10, -14, -8, 8, -12, -9, 10]
+    return y + np.random.default_rng(0).normal(size=500), shifts, outliers

@@ -10,7 +10,7 @@ from numba.core import event
 from kalmanlib._cli.groups import Job, Report, jobs_option, run_groups
 from kalmanlib._cli.reading import READING_KEYWORDS, reading_options
 from kalmanlib._errors import InputError
-from kalmanlib._files.datasets import dataset_folder
+from kalmanlib._files.datasets import dataset_path
 from kalmanlib._files.options import Reading
 from kalmanlib._files.output import check_table_path, refuse_overwrite, write_table
 from kalmanlib._files.reshaping import part_of_year
@@ -21,7 +21,9 @@ from kalmanlib._files.tables import read_series
 def data_options(command: Any) -> Any:
     """The data file or the example, and how to read it."""
     example = click.option(
-        "--example", type=click.Choice(["nile", "well_log"]), help="Use bundled data."
+        "--example",
+        type=click.Choice(["nile", "well_log"]),
+        help="Use example data; well_log is downloaded on first use.",
     )
     return click.argument("data", required=False)(example(reading_options(jobs_option(command))))
 
@@ -75,7 +77,7 @@ def data_path(data: str | None, example: str | None) -> str:
     """The one source that was given."""
     if (data is None) == (example is None):
         raise click.UsageError("give a data file (or - for standard input), or --example nile")
-    return data if data is not None else str(dataset_folder() / f"{example}.csv")
+    return data if data is not None else str(dataset_path(str(example)))
 
 
 def read_data(path: str, options: dict[str, Any]) -> list[Series]:

@@ -1,9 +1,10 @@
-"""The data files that ship with kalmanlib."""
+"""The data sets that can be loaded by name."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from kalmanlib._checks import as_choice
+from kalmanlib._files.downloads import SOURCES, fetched_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,8 +18,18 @@ def dataset_folder() -> Path:
     return installed if installed.is_dir() else _PACKAGE.parent / "datasets"
 
 
+def dataset_path(name: str) -> Path:
+    """The file of a data set, which is fetched first if it is not bundled."""
+    files = {p.stem: p for p in dataset_folder().iterdir() if p.suffix in (".csv", ".dat")}
+    as_choice("name", name, sorted({*files, *SOURCES}))
+    return fetched_table(name) if name in SOURCES else files[name]
+
+
 def load_dataset(name: str) -> "pd.DataFrame":
-    """Load a bundled data set, indexed by its first column.
+    """Load a data set, indexed by its first column.
+
+    All are bundled except ``"well_log"``, which is downloaded on first use, checked against its
+    hash, and cached. Offline, the error says what to download and where to put it.
 
     Parameters
     ----------
@@ -37,8 +48,7 @@ def load_dataset(name: str) -> "pd.DataFrame":
     """
     import pandas as pd
 
-    files = {p.stem: p for p in sorted(dataset_folder().iterdir()) if p.suffix in (".csv", ".dat")}
-    path = files[as_choice("name", name, files)]
+    path = dataset_path(name)
     if path.suffix == ".dat":
         table = pd.read_csv(path, sep=r"\s+", names=["t", "y"], index_col=0)
         notes = path.with_suffix(".txt").read_text(encoding="utf-8").splitlines()

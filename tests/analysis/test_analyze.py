@@ -9,16 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalmanlib as kl
-from tests.jumps import KINDS, SETTINGS, bayes, clean_series, simulate
-
-# The rows that each of the five annotators of the Turing Change Point Dataset marked.
-WELL_LOG = [
-    [179, 255, 281, 311, 343, 402, 413, 422, 432, 462, 464],
-    [179, 255, 281, 312, 343, 402, 412, 422, 432],
-    [179, 255, 282, 312, 343, 402, 413, 422, 432],
-    [177, 467],
-    [4, 179, 255, 281, 311, 344, 402, 412, 422, 432, 462, 464, 521, 526, 620, 643, 661],
-]
+from tests.jumps import KINDS, SETTINGS, bayes, clean_series, simulate, stepped_series
 
 
 def noise(length, seed=0):
@@ -61,20 +52,12 @@ def test_the_nile_has_one_shift():
     assert pickle.loads(pickle.dumps(found)).to_frame().equals(found.to_frame())
 
 
-def test_the_well_log_agrees_with_its_annotators():
-    found = {0, *kl.analyze(kl.load_dataset("well_log")).shifts}
-
-    def matches(marked):
-        left = set(found)
-        for row in sorted(marked):
-            near = [at for at in left if abs(at - row) <= 5]
-            left.discard(min(near, key=lambda at: abs(at - row), default=None))
-        return len(found) - len(left)
-
-    marks = [{0, *rows} for rows in WELL_LOG]
-    precision = matches(set().union(*marks)) / len(found)
-    recall = np.mean([matches(rows) / len(rows) for rows in marks])
-    assert 2 * precision * recall / (precision + recall) >= 0.88
+def test_many_shifts_are_told_from_bursts_of_outliers():
+    y, shifts, outliers = stepped_series()
+    found = kl.analyze(y)
+    assert len(found.shifts) == len(shifts)
+    assert_allclose(found.shifts, shifts, atol=2)
+    assert set(outliers) <= set(found.outliers) and len(found.outliers) <= len(outliers) + 2
 
 
 def test_clean_series_have_no_shifts():
