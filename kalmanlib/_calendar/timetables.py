@@ -104,8 +104,8 @@ def opening_times(ticks: Ticks, day: int, *, breaks: bool) -> Iterator[Timetable
         if len(slots):
             # Days of different lengths make no season of their own.
             lengths = set(np.unique(slots // day, return_counts=True)[1].tolist())
-            own = {"day": lengths.pop() if len(lengths) == 1 else 1, "week": len(slots)}
-            yield _cycle(week, slots, 1.5 * pauses + 1)._replace(**own)
+            daily = lengths.pop() if len(lengths) == 1 else 1
+            yield _cycle(week, slots, 1.5 * pauses + 1)._replace(day=daily, week=len(slots))
 
 
 def _day_of_month(numbers: Ticks, roll: Any, months: NDArray[Any]) -> NDArray[Any]:

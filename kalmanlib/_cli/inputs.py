@@ -13,7 +13,7 @@ from kalmanlib._errors import InputError
 from kalmanlib._files.datasets import dataset_path
 from kalmanlib._files.options import Reading
 from kalmanlib._files.output import check_table_path, refuse_overwrite, write_table
-from kalmanlib._files.reshaping import part_of_year
+from kalmanlib._files.periods import part_of_year
 from kalmanlib._files.series import Series
 from kalmanlib._files.tables import read_series
 

@@ -62,7 +62,7 @@ _OPTIONS = (
     ),
 )
 
-READING_KEYWORDS = tuple(field.name for field in fields(Reading))
+READING_KEYWORDS = tuple(field.name for field in fields(Reading) if not field.metadata)
 
 
 def reading_options(command: Command) -> Command:

@@ -12,16 +12,35 @@ from numpy.typing import NDArray
 
 from kalmanlib._errors import InputError
 
-MISSING = r"(?i:na|[-+]?nan|n/a|n\.a\.|#n/a|#nv|<na>|nat|null|none|\.{1,3}|--?|[\u2013\u2014?])"
+MISSING = (
+    r"(?i:na|[-+]?nan|n/a|n\.a\.|#n/a|#nv|<na>|nat|null|none|\.{1,3}|--?|[\u2013\u2014\u2026?:])"
+)
 CURRENCY = "$€£¥₹₩₽"
 GROUPING = " '\u2019\u00a0\u202f\u2009"
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 )
+# German, French, Spanish, Italian, Portuguese and Dutch.
+_FOREIGN_MONTHS = (
+    "januar jänner janvier janv enero gennaio janeiro januari",
+    "februar février févr febrero febbraio fevereiro februari",
+    "märz maerz mär mrz mars marzo março maart",
+    "avril abril aprile",
+    "mai mayo maggio maio mei",
+    "juni juin junio giugno junho",
+    "juli juillet juil julio luglio julho",
+    "août agosto augustus",
+    "sept septembre septiembre settembre setembro",
+    "oktober okt octobre octubre ottobre outubro",
+    "novembre noviembre novembro",
+    "dezember dez décembre déc diciembre dicembre dezembro",
+)
 MONTH_NUMBER = {
-    name[:length]: number for number, name in enumerate(_MONTHS, 1) for length in (3, None)
-} | {"sept": 9}
+    name: number
+    for number, (english, others) in enumerate(zip(_MONTHS, _FOREIGN_MONTHS, strict=True), 1)
+    for name in (english, english[:3], *others.split())
+}
 MAX_ROWS, MAX_COLUMNS = 10**8, 20_000
 
 _SIGN = "[-+\u2212\u2013]?"
@@ -30,7 +49,10 @@ _NUMBER = (
     rf"(?:(?:\d+(?:[{GROUPING}]\d{{3}}(?!\d))*(?:[.,]\d+)*\.?|[.,]\d+)(?:[ed][-+]?\d+)?|inf|infinity)"
     rf"(?:\s?[%{CURRENCY}])?[-)]?"
 )
-_MONTH = rf"(?:{'|'.join(name[:3] for name in _MONTHS)})[a-z]*\.?"
+_MONTH = (
+    rf"(?:(?:{'|'.join(name[:3] for name in _MONTHS)})[a-z]*"
+    rf"|{'|'.join(' '.join(_FOREIGN_MONTHS).split())})\.?"
+)
 _DATE = (
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
     r"(?:\d{1,4}(?:[-/年]|\. ?)\d\d?(?:[-/月]|\. ?)\d{1,4}日?\.?(?:(?:T|,? +)\d.*)?"
@@ -152,3 +174,10 @@ class Column:
 
     def refuse(self, position: int, problem: str) -> NoReturn:
         raise InputError(f"{self.describe(position)} {problem}")
+
+
+def keep_rows(columns: list[Column], kept: NDArray[np.bool_]) -> None:
+    """Drop the other rows in place."""
+    for column in columns:
+        (part,) = column.split([np.flatnonzero(kept)])
+        vars(column).update(vars(part))

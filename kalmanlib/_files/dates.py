@@ -25,8 +25,8 @@ _PERIODS = (
     ("Q", r"q(?P<part>[1-4])[-/ ]?(?P<year>\d{4})"),
     ("M", r"(?P<year>\d{4})(?:[-/]|[- ]?m|(?=\d\d$))(?P<part>\d\d?)"),
     ("M", r"(?P<part>\d\d?)[-/](?P<year>\d{4})"),
-    ("M", r"(?P<year>\d{4})[-/ ]?(?P<part>[a-z]{3,9})\.?"),
-    ("M", r"(?P<part>[a-z]{3,9})\.?,?[-/ ]?(?P<year>\d{4}|\d\d)"),
+    ("M", r"(?P<year>\d{4})[-/ ]?(?P<part>[^\W\d]{3,10})\.?"),
+    ("M", r"(?P<part>[^\W\d]{3,10})\.?,?[-/ ]?(?P<year>\d{4}|\d\d)"),
     ("W", r"(?P<year>\d{4})[- ]?w(?P<part>\d\d?)"),
 )
 _NOT_A_DATE = "is not a date like the others; mend it, or choose another --index"

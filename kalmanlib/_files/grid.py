@@ -44,7 +44,8 @@ def _header_rank(cells: list[str], asked: set[str]) -> tuple[int, ...]:
     """Highest for the row of names among rows of group titles, units and field formats."""
     units = sum(bool(_UNIT.search(cell)) for cell in cells) if len(cells) > 1 else 0
     has_asked = any(cell.lower() in asked for cell in cells)
-    return _filled(cells), has_asked, any(map(names_time, cells)), 2 * units <= len(cells)
+    has_time = any(map(names_time, cells)) or cells[0].lower() == "title"
+    return _filled(cells), has_asked, has_time, 2 * units <= len(cells)
 
 
 def _find_start(
@@ -69,6 +70,11 @@ def _find_start(
         )
         return bool(values[i] & numeric) and not words[i] & numeric and not is_title
 
+    def is_remark(i: int) -> bool:
+        """Such as the units, or "Release date" and its date."""
+        is_dated = 0 in words[i] & numeric and "number" not in kinds[i]
+        return len(sample[i]) > 1 and bool(words[i]) and (is_dated or not values[i])
+
     first = next((i for i in range(len(sample)) if is_data(i)), len(sample))
     wide = [i for i in range(first) if _filled(sample[i]) >= max(len(numeric) - 1, 1)]
     if len(numeric) > 1:
@@ -87,7 +93,7 @@ def _find_start(
         if follows and len(sample[header]) == 1 and _is_one_word(sample[header - 1]):
             header -= 1
         start = header + 1
-        while start < first and words[start] and not values[start] and len(sample[start]) > 1:
+        while start < first and is_remark(start):
             start += 1
         return header, start
     if first < len(sample) and sample[first] == ["", *map(str, range(len(sample[first]) - 1))]:
@@ -109,6 +115,11 @@ def _join(cells: list[str]) -> str:
     return text + "\n"
 
 
+def trimmed(cells: list[str]) -> list[str]:
+    """Without blanks around them, line breaks, and invisible characters."""
+    return _join(cells).split("\n")[: len(cells)]
+
+
 def _gather(
     rows: Iterable[Row], names: list[str], source: str, separator: str | None
 ) -> list[Column]:
@@ -122,21 +133,21 @@ def _gather(
         number = None
         for number, cells in islice(rows, max(_CHUNK_CELLS // width, 16)):
             if len(cells) != width:
-                trimmed = [_trim(cell) for cell in cells] or [""]
-                if separator and width > 1 and trimmed == [""]:
+                bare = [_trim(cell) for cell in cells] or [""]
+                if separator and width > 1 and bare == [""]:
                     continue
-                is_note = kind_of(trimmed[0]) == "word" and not any(map(is_value, trimmed))
+                is_note = kind_of(bare[0]) == "word" and not any(map(is_value, bare))
                 if is_note and width > 1:
-                    trimmed = [" ".join(trimmed).strip()]
-                elif any(trimmed[width:]) or (separator == " " and width > 1):
+                    bare = [" ".join(bare).strip()]
+                elif any(bare[width:]) or (separator == " " and width > 1):
                     raise InputError(
                         f"{source}, row {number}: {len(cells)} cells where the table has {width} "
                         "columns; mend the row, or give --separator, --decimal or --skip"
                     )
-                elif separator and any(names[len(trimmed) :]):
+                elif separator and any(names[len(bare) :]):
                     short.append(number)
-                cells = (trimmed + [""] * width)[:width]
-                if (padding := padding + width - len(trimmed)) > _MAX_PADDING + 20 * len(numbers):
+                cells = (bare + [""] * width)[:width]
+                if (padding := padding + width - len(bare)) > _MAX_PADDING + 20 * len(numbers):
                     raise InputError(f"{source}, row {number}: most rows lack most of the columns")
             flat += cells
             numbers.append(number)
@@ -195,8 +206,8 @@ def collect_columns(
     for number, cells in rows:
         limit_columns(len(cells), f"{source}, row {number},")
         head.append((number, cells))
-        if any(cells) and any(trimmed := _join(cells).split("\n")[: len(cells)]):
-            sample.append((number, trimmed))
+        if any(cells) and any(bare := trimmed(cells)):
+            sample.append((number, bare))
             places.append(len(head) - 1)
             if len(sample) == SAMPLE_ROWS or len(sample) * len(cells) > 10 * _CHUNK_CELLS:
                 break

@@ -38,6 +38,8 @@ class Reading:
     duplicates: str | None
     exog: list[str | int] = field(default_factory=list)
     """Regressors, which follow the data's own columns in the table."""
+    is_turned: bool = field(default=False, metadata={"found": True})
+    """Whether the periods run along the header; the reader finds that out."""
 
     def __post_init__(self) -> None:
         for name in ("columns", "index", "by", "missing", "exog"):

@@ -7,8 +7,9 @@ from itertools import chain, pairwise
 import numpy as np
 
 from kalmanlib._errors import InputError, warn
-from kalmanlib._files.cells import MONTH_NUMBER, Column, is_value, kind_of, listed, names_time
+from kalmanlib._files.cells import Column, is_value, kind_of, listed, names_time
 from kalmanlib._files.grid import Row
+from kalmanlib._files.periods import part_of_year
 
 _TITLE_ROWS = 10
 
@@ -61,16 +62,6 @@ def _are_times(cells: list[str]) -> bool:
     counts = [int(cell) for cell in cells[:200] if re.fullmatch(r"\d{1,18}", cell)]
     is_whole = len(counts) == len(cells[:200]) >= 10
     return is_whole and all(b == a + 1 for a, b in pairwise(counts))
-
-
-def part_of_year(name: str) -> str | None:
-    """A month as "-01", or a quarter as "Q1": what follows the year in a date."""
-    name = name.lower().removesuffix(".")
-    if match := re.fullmatch(r"(?:q|qtr|quarter) ?([1-4])", name):
-        return f"Q{match[1]}"
-    match = re.fullmatch(r"m?(0?[1-9]|1[0-2])", name)
-    month = int(match[1]) if match else MONTH_NUMBER.get(name)
-    return f"-{month:02}" if month else None
 
 
 def stacked(

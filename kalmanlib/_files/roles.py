@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanlib._errors import InputError, KalmanlibWarning, silenced, warn
-from kalmanlib._files.cells import Column, kind_of, listed, shown
+from kalmanlib._files.cells import Column, keep_rows, kind_of, listed, shown
 from kalmanlib._files.index_column import find_time
 from kalmanlib._files.markers import mark_missing
 from kalmanlib._files.numbers import NumberReader
 from kalmanlib._files.options import Reading
+from kalmanlib._files.periods import with_plain_periods
 from kalmanlib._files.reshaping import stacked
 
 
@@ -51,7 +52,16 @@ def assign_roles(table: list[Column], options: Reading, numbers: NumberReader) -
         *by, when, values = stacked(table, by, index, wanted)
         mark_missing(values, options.missing)
         return Roles(by, [when], [values], ["y"], True)
-    time, ignored = _time(table, options.index, by + exog, wanted, has_header, numbers)
+    index = [] if options.index == ["none"] else _pick("--index", options.index, table)
+    free = index or _without(table, by + exog + wanted)
+    if free and len(table) > 1 and options.index != ["none"] and len(index) < 3:
+        with_plain_periods(table, free)
+    index = [column for column in index if column in table]
+    time, ignored = (
+        (index, [])
+        if options.index
+        else find_time(_without(table, by + exog), wanted, has_header, numbers)
+    )
     if both := set(exog) & {*by, *wanted}:
         raise InputError(f"--exog {shown(both.pop().name)} is also in --by or --columns")
     if both := set(by) & {*time, *wanted}:
@@ -77,19 +87,6 @@ def _without(columns: list[Column], others: list[Column]) -> list[Column]:
     return [column for column in columns if column not in taken]
 
 
-def _time(
-    table: list[Column],
-    index: list[str | int],
-    by: list[Column],
-    wanted: list[Column],
-    has_header: bool,
-    numbers: NumberReader,
-) -> tuple[list[Column], list[Column]]:
-    if not index:
-        return find_time(_without(table, by), wanted, has_header, numbers)
-    return [] if index == ["none"] else _pick("--index", index, table), []
-
-
 def _y_names(count: int) -> list[str]:
     return ["y"] if count == 1 else [f"y{j + 1}" for j in range(count)]
 
@@ -102,8 +99,9 @@ def _name_as_messages_do(table: list[Column], options: Reading, numbers: NumberR
     """Call unnamed columns y1, y2 and so on, as a run without such names would have."""
     by = [] if _says_y(options.by) else _pick("--by", options.by, table)
     index = [] if _says_y(options.index) else options.index
+    given = [] if index == ["none"] else _pick("--index", index, table)
     with silenced(KalmanlibWarning):
-        time, ignored = _time(table, index, by, [], False, numbers)
+        time, ignored = (given, []) if index else find_time(_without(table, by), [], False, numbers)
     data = [column for column in _without(table, time + ignored + by) if column.kind == "number"]
     for column, name in zip(data, _y_names(len(data)), strict=True):
         column.name = name
@@ -158,9 +156,7 @@ def _drop_blank_rows(columns: list[Column], keys: list[Column], blank_rows: str 
     if blank.all():
         raise InputError(f"{columns[0].source} holds no data")
     if keys or blank_rows == "skip" or (blank_rows is None and double_spaced):
-        for column in columns:
-            (kept,) = column.split([np.flatnonzero(~blank)])
-            vars(column).update(vars(kept))
+        keep_rows(columns, ~blank)
     elif blank_rows is None:
         warn(
             f"{columns[0].source}: read {blank.sum()} blank row(s) as gaps, first row "

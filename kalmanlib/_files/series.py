@@ -82,8 +82,11 @@ class Series:
         elif options.spacing != "ignore":
             self._refuse_repeats(frame.index, rows)
             frame = self._spaced(*self._sorted(frame, rows))
-        if options.stack and len(seen := np.flatnonzero(frame.notna())):
-            return frame.iloc[seen[0] : seen[-1] + 1]  # the first and last years may be partial
+        # The rows and columns of such layouts reach beyond their series.
+        if (options.stack or options.is_turned) and len(
+            seen := np.flatnonzero(frame.notna().any(axis=1))
+        ):
+            return frame.iloc[seen[0] : seen[-1] + 1]
         return frame
 
     @property

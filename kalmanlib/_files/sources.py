@@ -3,6 +3,7 @@
 import os
 
 from kalmanlib._errors import InputError
+from kalmanlib._files.across import find_header, turned
 from kalmanlib._files.cells import Column
 from kalmanlib._files.decoding import decode, read_bytes
 from kalmanlib._files.delimited import split_text
@@ -17,9 +18,9 @@ _R_SUFFIXES = (".rds", ".rdata", ".rda")
 
 
 def read_columns(
-    source: str | os.PathLike[str], options: Reading
-) -> tuple[list[Column], NumberReader]:
-    """The columns as text, and what converts them."""
+    source: str | os.PathLike[str], options: Reading, as_groups: bool
+) -> tuple[list[Column], NumberReader, Reading]:
+    """The columns as text, what converts them, and the options as they apply to those columns."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"source must be a path or '-', got {type(source).__name__}")
     name = "standard input" if source == "-" else os.fspath(source)
@@ -28,7 +29,7 @@ def read_columns(
         from kalmanlib._files.r_data import r_columns
 
         table = r_columns(data, name, options.sheet)
-        return table, NumberReader(table, ".", None)
+        return table, NumberReader(table, ".", None), options
     if data.startswith(WORKBOOK_MARKS):
         rows = sheet_rows(data, name, options.sheet, options.skip)
     elif data.startswith(b"\x1f\x8b"):
@@ -37,7 +38,7 @@ def read_columns(
         raise InputError(f"--sheet is for workbooks and .RData files, and {name} is neither")
     elif data.startswith(b"PAR1") and b"\0" in data:
         table = parquet_columns(data, name)
-        return table, NumberReader(table, ".", None)
+        return table, NumberReader(table, ".", None), options
     else:
         rows, separator = split_text(
             decode(data, name, options.encoding),
@@ -50,6 +51,10 @@ def read_columns(
     keys = [*options.columns, *options.by, *(key for key in options.index if key != "none")]
     if not (keys or options.stack):
         rows = upright(rows, name)
-    asked = {part.strip().lower() for key in keys for part in [str(key), *str(key).split(",")]}
-    table = collect_columns(rows, name, header=options.header, separator=separator, asked=asked)
-    return table, NumberReader(table, options.decimal, separator)
+    header, rows = find_header(rows, options)
+    if header:
+        table, options = turned(header, rows, name, options, as_groups)
+    else:
+        asked = {part.strip().lower() for key in keys for part in [str(key), *str(key).split(",")]}
+        table = collect_columns(rows, name, header=options.header, separator=separator, asked=asked)
+    return table, NumberReader(table, options.decimal, separator), options

@@ -51,7 +51,8 @@ def read_table(
     source : str or path
         The file, or ``"-"`` for standard input.
     columns : str, int or a list of them, optional
-        Names, or positions from 1. By default, every column of numbers but the time.
+        Names, or positions from 1. By default, every column of numbers but the time. If the
+        periods run along the header, each row becomes a column, and its labels name it.
     index : str, int or a list of them, optional
         The time column, its parts (year, month, day, hour and so on), or ``"none"``.
     header : bool, optional
@@ -98,7 +99,7 @@ def read_table(
     456.0
     """
     options = Reading(**{key: value for key, value in locals().items() if key != "source"})
-    every = read_series(source, options)
+    every = read_series(source, options, as_groups=False)
     if not every[0].group:
         return _with_dates(every[0].table(), every[0])
     tables = {tuple(series.group.values()): series.table() for series in every}
@@ -115,9 +116,14 @@ def _with_dates(table: pd.DataFrame, series: Series) -> pd.DataFrame:
     return table.set_axis(table.index.set_levels(dates, level=-1) if series.group else dates)
 
 
-def read_series(source: str | os.PathLike[str], options: Reading) -> list[Series]:
-    """The table's series in order of appearance: one, or one for each group of `options.by`."""
-    table, numbers = read_columns(source, options)
+def read_series(
+    source: str | os.PathLike[str], options: Reading, *, as_groups: bool = True
+) -> list[Series]:
+    """The table's series in order of appearance: one, or one for each group of `options.by`.
+
+    With `as_groups`, rows that hold a series each are groups without being asked.
+    """
+    table, numbers, options = read_columns(source, options, as_groups)
     roles = assign_roles(table, options, numbers)
     groups, parts = _groups(roles.by)
     try:

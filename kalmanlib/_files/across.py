@@ -1,0 +1,239 @@
+"""Tables with periods along the header, and a series in each row."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from difflib import get_close_matches
+from itertools import chain, compress, islice, zip_longest
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanlib._errors import InputError, warn
+from kalmanlib._files.cells import Column, is_value, kind_of, listed, names_time, shown
+from kalmanlib._files.grid import Row, trimmed
+from kalmanlib._files.options import Reading
+from kalmanlib._files.periods import YEAR, as_period, finest, part_of_year
+
+_TITLE_ROWS = 100
+# Eurostat's and others' letters for provisional, estimated and so on.
+_FLAG = re.compile(r"(?<=[\d:])(?: [bcdefinprsuvz]{1,3}| ?[(\[][a-z]{1,2}[)\]])$", re.M | re.I)
+
+
+class Header(NamedTuple):
+    """The names of the columns that label a row, and the period at each later position."""
+
+    number: int
+    labels: list[str]
+    periods: dict[int, str]
+    others: list[str]
+
+
+def find_header(rows: Iterator[Row], options: Reading) -> tuple[Header | None, Iterator[Row]]:
+    """The header of periods and the rows below it; or None, and all the rows."""
+    if options.index or options.header is False:
+        return None, rows
+    head: list[Row] = []
+    above: list[list[str]] = []
+    for number, cells in islice(rows, _TITLE_ROWS):
+        head.append((number, cells))
+        if not any(cells := trimmed(cells)):
+            continue
+        # Below a row with numbers only the parts of those years can be a header.
+        is_late = bool(above) and sum(kind_of(cell) == "number" for cell in above[-1][:50]) > 1
+        periods = _parts_under_years(cells, above[-1] if above else [])
+        header = _as_header(number, cells, periods or ({} if is_late else _periods(cells, above)))
+        if header:
+            below = list(islice(rows, _TITLE_ROWS))
+            if _has_series(header, [trimmed(row) for _, row in below], options):
+                return header, chain(below, rows)
+            head += below
+        if header or is_late:
+            break
+        above.append(cells)
+    return None, chain(head, rows)
+
+
+def _periods(cells: list[str], above: list[list[str]]) -> dict[int, str]:
+    """Numbers near 2000 are data if their columns already have names."""
+    periods = {at: period for at, cell in enumerate(cells) if (period := as_period(cell))}
+    dates = {at: cell for at, cell in enumerate(cells) if kind_of(cell) == "date"}
+    for row in above if periods and not dates else ():
+        names = {row[at] for at in periods if at < len(row) and kind_of(row[at]) == "word"}
+        if len(names) == len(periods):
+            return {}
+    return dates if len(dates) > len(periods) else periods
+
+
+def _parts_under_years(cells: list[str], above: list[str]) -> dict[int, str]:
+    """Each year stands over its months, or over the first of them."""
+    periods, year = {}, ""
+    for at, (top, cell) in enumerate(zip_longest(above, cells, fillvalue="")):
+        if top and not re.fullmatch(YEAR, top):
+            if year:
+                return {}
+        elif (year := top or year) and cell and (period := as_period(f"{year} {cell}")):
+            periods[at] = period
+    return periods if len({period[:4] for period in periods.values()}) < len(periods) else {}
+
+
+def _as_header(number: int, cells: list[str], periods: dict[int, str]) -> Header | None:
+    start, count = min(periods, default=0), len(periods)
+    if not start:
+        return None
+    if all(map(as_period, periods.values())):
+        periods = dict(compress(periods.items(), finest([*periods.values()])))
+        times = [*periods.values()]
+        if sorted(times) not in (times, times[::-1]) or len(set(times)) < len(times):
+            return None
+    others = [cell for at, cell in enumerate(cells) if at >= start and cell and at not in periods]
+    if len(periods) < 3 or 3 * count < 2 * (len(periods) + len(others)):
+        return None
+    return Header(number, cells[:start], periods, others)
+
+
+def _has_series(header: Header, below: list[list[str]], options: Reading) -> bool:
+    """Whether names, not times, run down beside the numbers, and no period is asked for."""
+    count = len(header.labels)
+    for cells in below:
+        kinds = [kind_of(_FLAG.sub("", cells[at])) for at in header.periods if at < len(cells)]
+        if "date" in kinds:
+            return False
+        if "number" in kinds:
+            labels = list(zip(header.labels, cells, strict=False))
+            break
+    else:
+        return False
+    if options.stack:
+        return bool(part_of_year(cells[count - 1]))
+    is_timed = any(
+        kind_of(cell) == "date" or (is_value(cell) and names_time(name)) for name, cell in labels
+    )
+    is_named = any(
+        (kind_of(cell) == "word" and not part_of_year(cell))
+        or kind_of(name) == "word" != kind_of(cell)
+        for name, cell in labels
+    )
+    asked = [key.strip() for keys in options.columns for key in str(keys).split(",")]
+    is_down = bool(asked) and all(re.fullmatch(r"y?\d{1,3}", k) or as_period(k) for k in asked)
+    return is_named and not is_timed and not is_down
+
+
+def turned(
+    header: Header, rows: Iterator[Row], source: str, options: Reading, as_groups: bool
+) -> tuple[list[Column], Reading]:
+    """The table with its times running down, and the options that read it.
+
+    Each row becomes a column; or a group, with `--by`, or if `as_groups` and none is chosen.
+    """
+    titles, labels, lines = _series_rows(header, rows, source)
+    times = "".join(f"{period}\n" for period in header.periods.values())
+    length, is_yearly = len(header.periods), times.replace("\n", "").isdecimal()
+    time = Column("year" if is_yearly else "date", times, np.full(length, header.number), source)
+    keys = _named(options.by, titles, source) or _telling(labels)
+    names = [" / ".join(label[k] for k in keys) for label in labels]
+    for line, name in zip(lines, names, strict=True):
+        line.name = name
+    if options.stack:
+        return [time, *lines], replace(options, index=[1])
+    warn(
+        f"{source}: read row {header.number} as the times, and each row below it as a series; "
+        "--columns chooses by name, and --index none reads down the columns"
+    )
+    chosen, exog = (_chosen(keys, lines, labels) for keys in (options.columns, options.exog))
+    if not (options.by or (as_groups and not chosen and not exog and len(lines) > 1)):
+        chosen = chosen or [at for at in range(len(lines)) if at not in exog]
+        table = [time, *(lines[at] for at in chosen + exog)]
+        places: list[str | int] = list(range(2, len(table) + 1))
+        data, regressors = places[: len(chosen)], places[len(chosen) :]
+        return table, replace(options, is_turned=True, index=[1], columns=data, exog=regressors)
+    if exog:
+        raise InputError("--exog does not apply with --by when each row is a series")
+    chosen = chosen or list(range(len(lines)))
+    numbers = np.concatenate([lines[at].rows for at in chosen])
+    texts = [(titles[k], "".join(f"{labels[at][k]}\n" * length for at in chosen)) for k in keys]
+    texts += [(time.name, times * len(chosen)), ("y", "".join(lines[at].text for at in chosen))]
+    table = [Column(name, text, numbers, source) for name, text in texts]
+    *by, when, values = range(1, len(table) + 1)
+    return table, replace(options, is_turned=True, by=[*by], index=[when], columns=[values])
+
+
+def _series_rows(
+    header: Header, rows: Iterator[Row], source: str
+) -> tuple[list[str], list[list[str]], list[Column]]:
+    """The names of the labels, each row's labels, and its values."""
+    count, labels, lines, left, flags = len(header.labels), [], [], [], 0
+    # Eurostat packs its labels into one cell, under a name such as unit,geo\TIME_PERIOD.
+    is_packed = count == 1 and "\\" in header.labels[0]
+    titles = header.labels[0].partition("\\")[0].split(",") if is_packed else header.labels
+    last = [""] * len(titles)
+    for number, cells in rows:
+        cells = trimmed(cells) + [""] * (max(header.periods) + 1 - len(cells))
+        text, flagged = _FLAG.subn("", "".join(f"{cells[at]}\n" for at in header.periods))
+        line = Column("", text, np.full(len(header.periods), number), source)
+        if not re.search(r"(?m)^\W{0,3}\d", text):
+            left += [number] * any(cells)
+            continue
+        own = cells[0].split(",", len(titles) - 1) if is_packed else cells[:count]
+        own += [""] * (len(titles) - len(own))
+        # Blank leading labels repeat those above, as merged cells do.
+        blank = next((k for k, label in enumerate(own) if label), 0)
+        last = last[:blank] + own[blank:]
+        labels.append(last)
+        lines.append(line)
+        flags += flagged
+    if header.others:
+        warn(f"{source}: left out {listed(header.others)}: not a period like the other columns")
+    if left:
+        warn(f"{source}: left out {len(left)} row(s) without numbers, first row {left[0]}")
+    if flags:
+        warn(f"{source}: dropped the flags, such as p for provisional, beside {flags} value(s)")
+    titles = ["series" if not title or names_time(title) else title for title in titles]
+    if len(set(map(tuple, labels))) < len(labels) or not all(map(any, labels)):
+        titles = [*titles, "row"]
+        labels = [[*label, str(line.rows[0])] for label, line in zip(labels, lines, strict=True)]
+    return (
+        [t if titles.count(t) == 1 else f"{t} {k}" for k, t in enumerate(titles, 1)],
+        labels,
+        lines,
+    )
+
+
+def _telling(labels: list[list[str]]) -> list[int]:
+    """The first labels that together tell the rows apart."""
+    keys: list[int] = []
+    distinct = 1
+    for k in range(len(labels[0])):
+        if (more := len({tuple(label[j] for j in [*keys, k]) for label in labels})) > distinct:
+            keys, distinct = [*keys, k], more
+    return keys or [0]
+
+
+def _named(keys: list[str | int], titles: list[str], source: str) -> list[int]:
+    """The positions of the labels that --by names."""
+    known = {str(k + 1): k for k in range(len(titles))} | {
+        t.lower(): k for k, t in enumerate(titles)
+    }
+    wanted = [name.strip() for key in keys for name in str(key).split(",")]
+    if unknown := [name for name in wanted if name.lower() not in known]:
+        raise InputError(
+            f"--by: {source} has no label {shown(unknown[0])}; it has {listed(titles)}"
+        )
+    return list(dict.fromkeys(known[name.lower()] for name in wanted))
+
+
+def _chosen(keys: list[str | int], lines: list[Column], labels: list[list[str]]) -> list[int]:
+    """The rows with these names, or with any such label."""
+
+    def find(key: str) -> list[int]:
+        parts = set(key.lower().split(" / "))
+        found = [at for at, line in enumerate(lines) if line.name == key]
+        found = found or [at for at, own in enumerate(labels) if parts <= set(map(str.lower, own))]
+        if found or "," in key:
+            return found or [at for part in key.split(",") for at in find(part.strip())]
+        names = [line.name for line in lines]
+        near = get_close_matches(key, names, n=1)
+        hint = f"did you mean {near[0]!r}?" if near else f"it has {listed(names)}"
+        raise InputError(f"{lines[0].source} has no row {key!r} with numbers; {hint}")
+
+    return list(dict.fromkeys(at for key in keys for at in find(str(key).strip())))

@@ -1,0 +1,110 @@
+"""Years, quarters and months as statistics offices write them."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from kalmanlib._errors import warn
+from kalmanlib._files.cells import MONTH_NUMBER, Column, keep_rows, names_time, shown
+
+YEAR = r"(?:1[5-9]|2[0-2])\d\d"
+_QUARTER = re.compile(
+    r"(?:q|qtr|quarter|quartal|t) ?0?([1-4])"
+    r"|([1-4])(?:\.|st|nd|rd|th)? ?(?:q|qtr|quarter|quartal|vj|vierteljahr)"
+)
+_WHOLE_YEAR = re.compile(r"m13|q05|(annual|year|jahr|total|insgesamt|average).*", re.IGNORECASE)
+_PART_NAMES = {"monat", "mois", "mes", "mese", "maand", "month", "quartal", "trimestre", "quarter"}
+_AROUND_YEAR = re.compile(rf"({YEAR})[-/ ]*(.*)|(.*?)[-/, ]*({YEAR})")
+_MAX_PERIODS = 20_000
+
+
+def part_of_year(name: str) -> str | None:
+    """A month as "-01", or a quarter as "Q1": what follows the year in a date."""
+    name = name.lower().removesuffix(".")
+    if match := _QUARTER.fullmatch(name):
+        return f"Q{match[1] or match[2]}"
+    match = re.fullmatch(r"m?(0?[1-9]|1[0-2])", name)
+    month = int(match[1]) if match else MONTH_NUMBER.get(name)
+    return f"-{month:02}" if month else None
+
+
+def as_period(cell: str) -> str | None:
+    """Such as "2020", "2020Q1" or "2020-01", from "2020 [YR2020]" or "1. Quartal 2020"."""
+    match = _AROUND_YEAR.fullmatch(re.sub(r"(?i) ?\[YR.*\]$|^(?:YR?|X)(?=\d{4})", "", cell))
+    if match is None:
+        return None
+    year, rest = match[1] or match[4], match[2] or match[3]
+    if not rest or _WHOLE_YEAR.fullmatch(rest):
+        return year
+    # Without a mark between them, digits are one number.
+    part = None if cell.isdecimal() and len(cell) != 6 else part_of_year(rest)
+    return part and year + part
+
+
+def finest(periods: list[str]) -> np.ndarray:
+    """Which are months, or else quarters. Offices list them together with their totals."""
+    lengths = np.array(list(map(len, periods)))
+    return lengths == lengths.max()
+
+
+def with_plain_periods(table: list[Column], free: list[Column]) -> None:
+    """Make one time column of a year with its parts' names, or of years among months.
+
+    `free` are the columns that may hold the time. The table is changed in place.
+    """
+    year, part = _year_and_part(free)
+    time = year or free[0]
+    if year and part:
+        cells, last = [], ""
+        for own, name in zip(year.cells(), part.cells(), strict=True):
+            last = own or last  # the year may stand only beside its first month
+            cells.append(f"{last} {name}".strip() if own or name else "")
+    elif len(time.rows) <= _MAX_PERIODS and as_period(time.text.partition("\n")[0]):
+        cells = time.cells()
+    else:
+        return
+    known = {cell: cell and as_period(cell) for cell in set(cells)}
+    periods = [known[cell] for cell in cells]
+    if part and None in periods:
+        part.refuse(
+            periods.index(None), "is no month or quarter of a year; mend it, or give --index"
+        )
+    counts = Counter(len(period or "") for period in periods if period != "")
+    # A lone year among months is more likely a slip, which the reader will name.
+    is_mixed = len(counts) > 1 and min(counts.values()) > 1 and time.kind != "clock"
+    if not part and (
+        0 in counts or not (is_mixed or time.kind == "word") or "".join(cells).isdecimal()
+    ):
+        return
+    time.text, time.kind = "".join(f"{period}\n" for period in periods), "date"
+    if max(counts) == 4:
+        time.kind = "number"
+    if part:
+        time.name = "date"
+        table.remove(part)
+    kept = finest([period or "" for period in periods]) | time.empty()
+    if not kept.all():
+        first = int(kept.argmin())
+        warn(
+            f"{time.source}: left out {np.sum(~kept)} row(s) for longer periods than the others, "
+            f"first row {time.rows[first]}, {shown(cells[first])}"
+        )
+        keep_rows(table, kept)
+
+
+def _year_and_part(columns: list[Column]) -> tuple[Column | None, Column | None]:
+    """A column of years that recur or are left blank, and one that names their parts."""
+    if any(column.kind == "date" or column.name.lower() in ("day", "tag") for column in columns):
+        return None, None
+    heads = {c: c.text[:2000].split("\n")[:-1] for c in columns[:20]}
+    for at, (part, names) in enumerate(heads.items()):
+        is_named = part.kind == "word" or part.name.lower() in _PART_NAMES
+        if not is_named or sum(bool(part_of_year(name)) for name in names) <= 0.6 * len(names):
+            continue
+        for place, (year, cells) in enumerate(heads.items()):
+            is_year = cells and all(re.fullmatch(f"({YEAR})?", cell) for cell in cells) and cells[0]
+            is_placed = names_time(year.name) or place == at - 1
+            if is_year and is_placed and len(set(cells) - {""}) < len(cells):
+                return year, part
+    return None, None
