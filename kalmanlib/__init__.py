@@ -102,8 +102,9 @@ else:
     def __getattr__(name: str) -> Any:
         if name not in _LAZY:
             raise AttributeError(f"module 'kalmanlib' has no attribute {name!r}")
-        globals()[name] = value = _resolve_name(f"kalmanlib.{_LAZY[name]}")
+        value = _resolve_name(f"kalmanlib.{_LAZY[name]}")
         _pickles.register_analysis()
+        globals()[name] = value
         return value
 
 

@@ -32,6 +32,9 @@ class Features(NamedTuple):
     log: bool
 
 
+Structure = Features  # its name in older pickles
+
+
 class Choice(NamedTuple):
     """The model, and for each of its features how it was decided."""
 

@@ -29,6 +29,9 @@ class Cycle(NamedTuple):
     source: str
 
 
+Season = Cycle  # its name in older pickles
+
+
 class Spectrum:
     """The ratios at any frequency. Uneven times are first interpolated to their usual step."""
 

@@ -86,6 +86,13 @@ def test_an_analysis_loads_in_a_process_that_has_imported_nothing():
     assert done.stdout.decode().split() == str(found.signal).split(), done.stderr
 
 
+def test_a_saved_analysis_opens():
+    found = pickle.loads((HERE / "analysis_2.pickle").read_bytes())
+    assert_allclose(found.signal, found.fit.smooth().signal)
+    assert "Season" in str(found)
+    assert_allclose(found.forecast(3).obs_mean.ravel(), [9, 0, -9], atol=1)
+
+
 def test_a_class_of_a_newer_version_is_refused():
     with pytest.raises(kl.InputError, match=r"holds a Kalmax.*upgrade"):
         pickle.loads(pickle.dumps(kl.Kalman()).replace(b"Kalman", b"Kalmax"))
