@@ -1,7 +1,6 @@
 """Where tasks run: in this process, on local processes, or on a Dask cluster."""
 
 import functools
-import hashlib
 import multiprocessing
 import os
 import signal
@@ -12,10 +11,10 @@ from concurrent.futures import CancelledError, ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from importlib import metadata
 from multiprocessing.connection import Connection
-from pathlib import Path
 from typing import Any, Protocol
 
 from kalmanlib._errors import InputError, warn
+from kalmanlib._provenance import source_hash
 from kalmanlib._version import __version__
 
 _RESTARTS = 3
@@ -28,15 +27,10 @@ _AGAIN = "run the command again"
 @functools.cache
 def code_version() -> str:
     """The versions that decide the numbers, with a digest of the source to catch local edits."""
-    root = Path(__file__).parent.parent
-    digest = hashlib.sha256()
-    for package in ("kalmanlib", "quantlets", "reproductions"):
-        for path in sorted((root / package).rglob("*.py"), key=Path.as_posix):
-            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     libraries = ", ".join(
         f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "numba")
     )
-    return f"kalmanlib {__version__} (source {digest.hexdigest()[:12]}), {libraries}"
+    return f"kalmanlib {__version__} (source {source_hash()}), {libraries}"
 
 
 class Task(Protocol):

@@ -8,7 +8,8 @@ An item's script has
   at that scale, and ``STANDARD_CORE_SECONDS`` if that is less than the paper's;
 - ``SNAPSHOT_TOLERANCE``, if another CPU's rounding can move its numbers by more than 1e-6.
 
-The docstring of the paper's ``__init__.py`` is its citation.
+A paper's folder is named by its key in ``kalmanlib/_references.toml``. Without one, the docstring
+of its ``__init__.py`` is the citation.
 """
 
 import ast
@@ -20,6 +21,7 @@ from pathlib import Path
 from types import ModuleType
 
 from kalmanlib._errors import InputError
+from kalmanlib._references import text, versions, works
 
 SCALES = ("quick", "standard", "paper")
 _ROOT = Path(__file__).parent
@@ -46,6 +48,8 @@ class Item:
 
     @property
     def citation(self) -> str:
+        if self.paper in works():
+            return " ".join(text(works()[key]) for key in versions(self.paper))
         return " ".join(_docstring(_ROOT / self.paper / "__init__.py").split())
 
     def load(self) -> ModuleType:

@@ -1,3 +1,1 @@
-"""T. Cipra and R. Romera (1991). Robust Kalman filter and its application in time series analysis.
-Kybernetika 27, 481-494.
-"""
+"""The items of Cipra and Romera (1991)."""

@@ -1,3 +1,1 @@
-"""P. Ruckdeschel (2000). Robust Kalman filtering. SFB 373 Discussion Paper 2000,59,
-Humboldt University of Berlin.
-"""
+"""The items of Ruckdeschel (2000)."""
