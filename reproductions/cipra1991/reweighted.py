@@ -1,14 +1,16 @@
 """Section 2: the reweighted filter (2.11), (2.12), and the normal equations (2.8).
 
 The paper prints no numbers for these. The formulas are written out here, and compared with the
-library on two correlated sensors with outliers.
+library on two correlated sensors with outliers. A second model shows what the standardisation (2.2)
+does to one bad reading among correlated ones.
 """
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
+from kalmanlib._errors import silenced
 from reproductions import _dense as dense
 from reproductions._run import Run
 
@@ -27,8 +29,40 @@ def reweighted(P: Array, H: Array, R: Array, innovation: Array) -> tuple[Array, 
     """(2.11) and (2.12), in which the state's weights are 1."""
     root = linalg.sqrtm(R)
     z = np.linalg.solve(root, innovation)
-    weights = np.clip(z, -C, C) / z  # (2.10)
+    weights = C / np.maximum(np.abs(z), C)  # (2.10)
     return dense.classical(P, H, root @ np.diag(1 / weights) @ root, innovation)
+
+
+def m_estimate(P: Array, H: Array, R: Array, innovation: Array) -> tuple[Array, Array]:
+    """(2.8) for one state, by bracketing its root; and (1.5)."""
+    b, s = np.linalg.solve(linalg.sqrtm(R), np.c_[H, innovation]).T
+    shift = optimize.brentq(lambda x: b @ np.clip(s - b * x, -C, C) - x / P.item(), -99, 99)
+    return np.array([shift]), dense.classical(P, H, R, innovation)[1]
+
+
+def _correlated_sensors(run: Run) -> None:
+    model = kl.LinearModel(
+        transition=1,
+        observation=np.ones((3, 1)),
+        state_cov=0.05,
+        obs_cov=0.8 + 0.2 * np.eye(3),
+        initial_mean=0,
+        initial_cov=1,
+    )
+    y, ends = np.outer(np.arange(60) >= 10, [15.0, 0, 0]), []
+    for name, rule, correct in (
+        ("kl.Huber solves (2.8)", kl.Huber(C), m_estimate),
+        ("kl.Reweighted is (2.11)", kl.Reweighted(kl.HuberPsi(C)), reweighted),
+    ):
+        means, _ = dense.recursion(model, y, correct)
+        found = rule.filter(model, y).mean
+        run.agrees(f"Three sensors with correlation 0.8: {name}", means, found, within=1e-9)
+        ends.append(means[-1, 0])
+    run.claim("After 50 readings of (15, 0, 0), both formulas lie below them all", ends, below=-5)
+    run.finding(
+        "With correlated sensors the method can leave the range of the readings: at correlation "
+        f"0.8, readings of (15, 0, 0) lead (2.8) to {ends[0]:.1f} and (2.11) to {ends[1]:.1f}."
+    )
 
 
 def reproduce(run: Run) -> None:
@@ -51,3 +85,5 @@ def reproduce(run: Run) -> None:
         within=1e-7,
         formula=True,
     )
+    with silenced(kl.KalmanlibWarning):
+        _correlated_sensors(run)
