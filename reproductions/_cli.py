@@ -90,12 +90,12 @@ def _run(
     scales: dict[Item, str], scale: str, seed: int, out: Path, jobs: int, scheduler: str | None
 ) -> Counter[str]:
     # Imported here, so that --help and --list don't wait for matplotlib and pandas.
-    from reproductions._report import prepare, write_report
+    from reproductions._report import prepare, provenance, write_report
     from reproductions._suite import entries
-    from reproductions._summary import count_table
+    from reproductions._summary import count_table, slip_notes
     from reproductions._workers import start_workers
 
-    done = {}
+    done, origin = {}, provenance()
     with closing(start_workers(jobs, scheduler)) as workers:
         prepare(out)
         if scale == "paper":
@@ -110,13 +110,17 @@ def _run(
             if entry["error"]:
                 click.echo(f"  {entry['error']}", err=True)
     ordered = [done[item.id] for item in scales]
-    write_report(ordered, out, scale, seed)
-    header, rows = count_table(ordered)
+    report = write_report(ordered, out, scale, seed, origin)
+    header, rows = count_table(report, ordered)
+    if rows:
+        click.echo(f"{header[0]}:")
     for label, *counts in rows:
         parts = (
             f"{n} {word.lower()}" for word, n in zip(header[1:], counts, strict=True) if n != "0"
         )
-        click.echo(f"{label}: {', '.join(parts) or 'none'}.")
+        click.echo(f"  {label}: {', '.join(parts) or 'none'}.")
+    for note in slip_notes(ordered):
+        click.echo(f"  {note}")
     verdicts = Counter(entry["verdict"] for entry in ordered)
     summary = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common())
     click.echo(f"Items: {summary}. Open {click.format_filename(out / 'index.html')}")

@@ -194,10 +194,12 @@ class Checks:
         beyond: ArrayLike,
         why: str,
         basis: str = "stated",
+        slip: str | None = None,
     ) -> None:
         """A printed value is further from ours than `beyond`, its rounding or Monte Carlo error.
 
-        A broken filter would differ too, so pin ours down with another check.
+        A broken filter would differ too, so pin ours down with another check. If one `slip` causes
+        all the differences, name it, and the counts set them apart.
         """
         expected, found = _pair(printed, ours)
         differ = np.abs(found - expected) > np.asarray(beyond)
@@ -210,7 +212,8 @@ class Checks:
         elif differ.size > 1:
             detail = f"{_count(differ)} differ; {detail}"
         counts = _counts(differ=differ, within_error=~differ) if holds else {"failed": differ.size}
-        self._add(name, "discrepant", holds, detail, found, expected, basis=basis, counts=counts)
+        counted = {"basis": basis, "counts": counts, "slip": slip}
+        self._add(name, "discrepant", holds, detail, found, expected, **counted)
 
     def _add_random(
         self,

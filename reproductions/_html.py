@@ -52,8 +52,8 @@ thead th { border-bottom: 1px solid #555 }
 .weak { background: #fff; outline: 1px dashed #777 }
 @media (max-width: 40rem) {
   th, td { padding: .15rem .25rem } .counts { font-size: .75rem; width: 100% }
-  .counts tr { display: grid; grid-template-columns: 1.4fr repeat(4, 1fr) auto }
-  .counts :is(td, th):first-child { grid-column: 1 / -1; border: 0 } .counts th:empty { padding: 0 }
+  .counts tr { display: grid; grid-template-columns: 1.4fr repeat(5, 1fr) auto }
+  .counts :is(td, th):first-child { grid-column: 1 / -1; border: 0 }
   .checks thead { display: none } .checks td { display: block; border: 0 }
   .checks td:last-child { border-bottom: 1px solid #ccc; color: #555; padding-bottom: .5rem }
 }
@@ -88,17 +88,18 @@ def _page(report: dict[str, Any], folder: Path) -> Iterator[str]:
         for item in items:
             yield from _item(item, folder)
         yield "</section>"
-    versions = ", ".join(f"{name} {number}" for name, number in report["versions"].items())
-    yield _tag("p", f"Made with {versions}.", "note") + "</body></html>"
+    versions = [" ".join(pair) for pair in report["versions"].items() if pair[0] != "kalmanlib"]
+    yield _tag("p", f"It ran on {', '.join(versions)}.", "note") + "</body></html>"
 
 
 def _first_screen(report: dict[str, Any]) -> Iterator[str]:
     yield "<header><h1>Which published numbers hold?</h1>"
     if failed := [_link(i["id"], i["id"]) for i in report["items"] if i["verdict"] == "failed"]:
         yield f'<p class="caution broken">Checks of ours failed in {", ".join(failed)}.</p>'
-    header, rows = summary.count_table(report["items"])
+    header, rows = summary.count_table(report, report["items"])
     if rows:
         yield _grid(header, [list(map(escape, row)) for row in rows], "counts")
+    yield from (_tag("p", note, "note") for note in summary.slip_notes(report["items"]))
     yield '<div class="findings">'
     for paper, items in summary.by_paper(report).items():
         lines = [
@@ -110,7 +111,8 @@ def _first_screen(report: dict[str, Any]) -> Iterator[str]:
     yield "</div>"
     if report["scale"] == "quick":
         yield _tag("p", summary.QUICK, "caution")
-    yield _tag("p", f"{summary.scale_note(report)}. {summary.limits(report)}", "note") + "</header>"
+    notes = summary.scale_note(report), summary.origin_note(report), summary.limits(report)
+    yield _tag("p", ". ".join(notes), "note") + "</header>"
 
 
 def _card(item: dict[str, Any], folder: Path) -> str:
@@ -122,9 +124,10 @@ def _card(item: dict[str, Any], folder: Path) -> str:
         image.quantize(64, Image.Quantize.FASTOCTREE).save(png, "png")
         picture = _image(png.getvalue(), "")
     else:
-        passed = sum(check["passed"] for check in item["checks"])
-        picture = f'<div class="blank">{passed} of {len(item["checks"])} checks passed</div>'
+        picture = _tag("div", summary.checks_note(item), "blank")
     text = f"{_tag('b', label)} {_badge(item['verdict'])}{_tag('p', subject)}"
+    if item["figures"] and item["verdict"] in ("discrepant", "failed"):
+        text += _tag("p", f"{summary.checks_note(item)}.")
     return f'<a href="#{escape(item["id"])}">{picture}{text}</a>'
 
 

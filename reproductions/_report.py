@@ -2,6 +2,7 @@
 
 import json
 import platform
+from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from kalmanlib._atomic import atomic_path, write_text
 from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
+from kalmanlib._provenance import commit, source_hash
 from kalmanlib._version import __version__
 from reproductions._html import SIGNATURE, render
 from reproductions._run import Drawing, Run
@@ -78,12 +80,21 @@ def write_item(run: Run, out: Path) -> dict[str, Any]:
     }
 
 
-def write_report(entries: list[dict[str, Any]], out: Path, scale: str, seed: int) -> None:
-    """Write report.json and index.html."""
+def provenance() -> dict[str, str | None]:
+    """When a run starts, and with which code."""
+    date = datetime.now(UTC).isoformat(timespec="seconds")
+    return {"date": date, "source_hash": source_hash(), "commit": commit()}
+
+
+def write_report(
+    entries: list[dict[str, Any]], out: Path, scale: str, seed: int, origin: dict[str, str | None]
+) -> dict[str, Any]:
+    """Write report.json and index.html, and return the former's contents."""
     versions = {"kalmanlib": __version__, "python": platform.python_version()}
     report = {
         "format": FORMAT,
         "generator": SIGNATURE,
+        **origin,
         "versions": versions | {name: version(name) for name in _LIBRARIES},
         "seed": seed,
         "scale": scale,
@@ -92,6 +103,7 @@ def write_report(entries: list[dict[str, Any]], out: Path, scale: str, seed: int
     }
     write_text(out / "report.json", json.dumps(report, indent=1, allow_nan=False) + "\n")
     write_text(out / "index.html", render(report, out))
+    return report
 
 
 def _is_ours(path: Path) -> bool:

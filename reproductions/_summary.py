@@ -3,10 +3,11 @@
 Keys that the earliest reports of format 1 lack are read with a default.
 """
 
+from collections import Counter
 from itertools import groupby
 from typing import Any
 
-from reproductions._verdicts import BASES, OUTCOMES, tally
+from reproductions._verdicts import BASES, OUTCOMES, outcome, tally
 
 Entry = dict[str, Any]
 
@@ -35,16 +36,57 @@ def paper_name(paper: str) -> str:
     return PAPERS.get(paper, paper)
 
 
-def count_table(items: list[Entry]) -> tuple[list[str], list[list[str]]]:
-    """The header and rows; no rows if nothing was counted."""
+def count_table(report: Entry, items: list[Entry]) -> tuple[list[str], list[list[str]]]:
+    """The header, which names the scale, and the rows; no rows if nothing was counted."""
     counts = tally(items)
-    keys = [key for key in OUTCOMES if key != "failed" or any(c[key] for c in counts.values())]
+    for basis, row in counts.items():
+        row["slip"] = sum(c["counts"]["differ"] for c in _slips(items) if c["basis"] == basis)
+        row["differ"] -= row["slip"]
+    slips = "From one slip" if len(_slips(items)) == 1 else "From slips"
+    columns = {"compared": "Compared", **OUTCOMES, "slip": slips}
+    for key in ("failed", "slip"):
+        if not any(row[key] for row in counts.values()):
+            del columns[key]
     rows = [
-        [label, *(str(counts[basis][key]) for key in ("compared", *keys))]
-        for basis, label in BASES.items()
+        [label, *(str(counts[basis][key]) for key in columns)] for basis, label in BASES.items()
     ]
-    counted = any(row["compared"] for row in counts.values())
-    return ["", "Compared", *(OUTCOMES[key] for key in keys)], rows if counted else []
+    scales = {item.get("scale", report["scale"]) for item in items if tally([item]) != tally([])}
+    header = f"At the {' and '.join(sorted(scales))} scale{'s' * (len(scales) > 1)}"
+    return [header, *columns.values()], rows if scales else []
+
+
+def _slips(items: list[Entry]) -> list[Entry]:
+    return [c for item in items for c in item["checks"] if c.get("slip") and c["passed"]]
+
+
+def slip_notes(items: list[Entry]) -> list[str]:
+    """What stands behind the last column of the counts."""
+    return [
+        f"One slip explains {c['counts']['differ']} numbers: {c['slip']}." for c in _slips(items)
+    ]
+
+
+def checks_note(item: Entry) -> str:
+    """How an item's checks lead to its verdict. One that confirms a discrepancy has passed."""
+    outcomes = Counter(outcome(check) for check in item["checks"])
+    total = f"of {outcomes.total()} checks"
+    if item["verdict"] == "failed":
+        return (
+            f"{outcomes['failed']} {total} failed" if outcomes["failed"] else "It raised an error"
+        )
+    if count := outcomes["discrepant"]:
+        return f"{count} {total} show{'s' * (count == 1)} where the paper does not hold"
+    return f"{outcomes.total()} {total} passed"
+
+
+def origin_note(report: Entry) -> str:
+    """When the report was made and with which code, as far as it records that."""
+    parts = [f"kalmanlib {report['versions']['kalmanlib']}"]
+    parts += [
+        f"{k.replace('_', ' ')} {report[k]}" for k in ("source_hash", "commit") if report.get(k)
+    ]
+    date = f" on {report['date'][:10]}" if "date" in report else ""
+    return f"Made{date} with {', '.join(parts)}"
 
 
 def findings(items: list[Entry]) -> list[tuple[str, str]]:

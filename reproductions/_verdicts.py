@@ -45,6 +45,8 @@ class Check:
     """A key of `BASES`, if the check is counted."""
     counts: dict[str, int] = field(default_factory=dict)
     """By the keys of `OUTCOMES`."""
+    slip: str | None = None
+    """The name of a single cause of all the numbers that differ."""
 
 
 def verdict(checks: Sequence[Check]) -> str:

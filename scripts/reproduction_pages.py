@@ -1,5 +1,7 @@
 """Turn a report of ``kalmanlib reproduce`` into the manual's summary and a page per paper.
 
+The `equations` items get a page of their own, and a report of them alone renews just that.
+
 Usage: python scripts/reproduction_pages.py REPORT_DIR [--out docs/reproductions]
 """
 
@@ -40,10 +42,13 @@ def write_pages(folder: Path, out: Path) -> None:
     report = json.loads((folder / "report.json").read_text(encoding="utf-8"))
     if not isinstance(report, dict) or report.get("format") != FORMAT:
         raise ValueError(f"{folder / 'report.json'} is not a report of format {FORMAT}")
-    papers = summary.by_paper(report)
+    equations = [item for item in report["items"] if is_equations(item["id"])]
+    report["items"] = [item for item in report["items"] if item not in equations]
+    papers, published = summary.by_paper(report), [i for i in select([]) if not is_equations(i.id)]
     for paper, items in papers.items():
         # Reports without counts are older than the items that are neither figures nor tables.
-        needed = {i.id for i in select([paper]) if "counts" in report or NUMBERED.match(i.name)}
+        own = [i for i in published if i.paper == paper]
+        needed = {i.id for i in own if "counts" in report or NUMBERED.match(i.name)}
         if missing := needed - {item["id"] for item in items}:
             raise ValueError(f"the report lacks {', '.join(sorted(missing))}")
     for paper, items in papers.items():
@@ -55,9 +60,36 @@ def write_pages(folder: Path, out: Path) -> None:
             stale.unlink()
         write_text(out / f"{paper}.md", "\n\n".join(page(report, items)) + "\n")
         print(out / f"{paper}.md")
-    if "counts" in report and len(report["items"]) == len(select([])):
+    if "counts" in report and len(report["items"]) == len(published):
         write_text(out / "summary.md", "\n\n".join(summary_page(report)) + "\n")
         print(out / "summary.md")
+    if equations and len(equations) + len(published) == len(select([])):
+        out.mkdir(parents=True, exist_ok=True)
+        write_text(out / "equations.md", "\n\n".join(equations_page(report, equations)) + "\n")
+        print(out / "equations.md")
+
+
+def is_equations(item_id: str) -> bool:
+    return item_id.endswith("/equations")
+
+
+def equations_page(report: dict[str, Any], items: list[dict[str, Any]]) -> Iterator[str]:
+    yield GENERATED
+    yield "# The library against the papers' equations"
+    yield (
+        f"From `kalmanlib reproduce {' '.join(item['id'] for item in items)}`. These items are the "
+        f"same at every scale and seed. {summary.origin_note(report)}. See "
+        "[what they cover](index.md#would-a-mistake-be-noticed)."
+    )
+    for item in items:
+        yield from section(item)
+
+
+def count_lines(report: dict[str, Any], items: list[dict[str, Any]]) -> Iterator[str]:
+    header, rows = summary.count_table(report, items)
+    if rows:
+        yield grid(header, rows, align="--:")
+    yield from map(text, summary.slip_notes(items))
 
 
 def shrink(source: Path, target: Path) -> None:
@@ -71,8 +103,11 @@ def shrink(source: Path, target: Path) -> None:
 def summary_page(report: dict[str, Any]) -> Iterator[str]:
     yield GENERATED
     yield "# What holds"
-    yield f"From `{command(report, report['items'])}`. See [how we count](index.md#counts)."
-    yield grid(*summary.count_table(report["items"]), align="--:")
+    yield (
+        f"From `{command(report, report['items'])}`. {summary.origin_note(report)}. "
+        "See [how we count](index.md#counts)."
+    )
+    yield from count_lines(report, report["items"])
     yield text(summary.limits(report))
     yield "## Findings"
     for paper, items in summary.by_paper(report).items():
@@ -98,13 +133,11 @@ def page(report: dict[str, Any], items: list[dict[str, Any]]) -> Iterator[str]:
     yield f"# {text(summary.paper_name(paper))}"
     yield text(items[0]["citation"])
     yield (
-        f"From `{command(report, items, paper)}`, version {report['versions']['kalmanlib']}. See "
+        f"From `{command(report, items, paper)}`. {summary.origin_note(report)}. See "
         f"[what the verdicts mean](index.md) and the [errata](../errata/{paper}.md)."
     )
     yield summary.LIMITS
-    header, counts = summary.count_table(items)
-    if counts:
-        yield grid(header, counts, align="--:")
+    yield from count_lines(report, items)
     rows = [[i["id"], i["verdict"], scale(report, i), i["title"]] for i in items]
     yield grid(["Item", "Verdict", "Scale", "Title"], rows)
     for item in items:

@@ -35,7 +35,9 @@ def library_filter(rule: Any) -> Filter:
     return apply
 
 
-def mixture_filter(exponent: float) -> Filter:
+def mixture_filter(
+    exponent: float, probability: float = PROBABILITY, ratio: float = VARIANCE_RATIO
+) -> Filter:
     """The two-normal collapse with densities exp(-exponent z^2), which is right for 1/2 alone.
 
     The printed column needs 1, a fault that the library has no reason to offer.
@@ -46,9 +48,9 @@ def mixture_filter(exponent: float) -> Filter:
         rows = []
         for y in inputs[2:]:
             variance += STATE_VAR
-            spreads = variance + OBS_VAR * np.array([1, VARIANCE_RATIO])
+            spreads = variance + OBS_VAR * np.array([1, ratio])
             densities = np.exp(-exponent * (y - mean) ** 2 / spreads) / np.sqrt(spreads)
-            weights = densities * [1 - PROBABILITY, PROBABILITY]
+            weights = densities * [1 - probability, probability]
             weights /= weights.sum()
             means = mean + variance / spreads * (y - mean)
             mean = weights @ means

@@ -7,6 +7,7 @@ miscomputed: it is given as Peña and Guttman's result, so the slip may be their
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
@@ -56,6 +57,21 @@ def _mixture_column(run: Run, table: pd.DataFrame, right: steady.Filter) -> None
         slipped(inputs),
         within=half_unit(DECIMALS) + steady.rounding_effect(slipped, inputs),
     )
+
+    def misfit(exponent: float, *constants: float) -> Array:
+        found = steady.mixture_filter(exponent, *constants)(inputs)
+        return np.ravel((found - printed) / half_unit(DECIMALS))
+
+    free = optimize.least_squares(lambda p: misfit(*p), [0.5, 0.1, 10], bounds=(0, [9, 1, 1e4]))
+    run.agrees(
+        "Peña-Guttman: refitted freely, the exponent's factor, the probability and the ratio",
+        [1, steady.PROBABILITY, steady.VARIANCE_RATIO],
+        free.x,
+        within=[0.01, 0.002, 1],
+    )
+    normal = optimize.least_squares(lambda p: misfit(0.5, *p), [0.1, 10], bounds=(0, [1, 1e4]))
+    name = "Peña-Guttman: the best fit with the 1/2 misses the column: in rounding errors"
+    run.claim(name, np.abs(normal.fun).max(), above=10)
     run.discrepancy(
         "Peña-Guttman: means and variances with normal densities",
         printed,
@@ -63,11 +79,12 @@ def _mixture_column(run: Run, table: pd.DataFrame, right: steady.Filter) -> None
         beyond=half_unit(DECIMALS) + steady.rounding_effect(right, inputs),
         why="One slip explains them all. We have not seen Peña and Guttman's paper.",
         basis="inferred",
+        slip="the missing 1/2 in Cipra and Romera's comparison column",
     )
     run.finding(
-        "Table 1's comparison column, which may be Peña and Guttman's work, follows only without a "
-        f"factor 1/2: {run.checks[-1].counts.get('differ', 0)} of its {ours.size} later entries "
-        f"differ, the means by up to {np.abs(printed - ours)[:, 0].max():.2f}."
+        "Table 1's comparison column, which may be Peña and Guttman's work, has one slip: its "
+        f"normal densities lack the 1/2 in the exponent. A free refit gives {free.x[0]:.2f} for "
+        f"that factor. The means are off by up to {np.abs(printed - ours)[:, 0].max():.2f}."
     )
 
 

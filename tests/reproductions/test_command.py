@@ -66,7 +66,7 @@ def test_the_page_opens_with_counts_findings_and_a_caution(toy, tmp_path, capsys
         "ours failed in",
         "Compared",
         "1.00 &lt;b&gt;.",
-        "the quick scale",
+        "This is the quick scale",
         "<nav",
         "<img",
         "<h3",

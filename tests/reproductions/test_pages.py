@@ -61,3 +61,12 @@ def test_a_partial_or_foreign_report_replaces_no_page(toy, tmp_path):
     with pytest.raises(SystemExit, match="not a report of format 1"):
         write_pages(tmp_path, tmp_path / "docs")
     assert not (tmp_path / "docs").exists()
+
+
+def test_one_slip_is_named_and_a_discrepant_card_explains_itself(tmp_path, capsys):
+    assert main(["reproduce", "cipra1991/table1", "--jobs", "1", "--out", str(tmp_path)]) == 0
+    out, page = capsys.readouterr().out, (tmp_path / "index.html").read_text(encoding="utf-8")
+    assert "15 within error, 45 from one slip." in out and "45 differ" not in out
+    for text in (out, page):
+        assert "At the quick scale" in text and text.count("the missing 1/2 in Cipra") == 1
+    assert "checks show where the paper does not hold" in page and "checks passed" not in page
