@@ -1,7 +1,8 @@
 """XploRe's `kalman` quantlib and the Kalman quantlets of `times`, with their original signatures.
 
-In XploRe's notation **Q is the observation noise and R the state noise**. The docstrings mark as
-"ours" whatever we had to decide because no source records it.
+In XploRe's notation **Q is the observation noise and R the state noise**; the `gkal` quantlets
+call the observation noise H. The docstrings mark as "ours" whatever we had to decide because no
+source records it.
 """
 
 from quantlets.abinfonewton import abinfonewton
@@ -14,6 +15,11 @@ from quantlets.calibrLS import calibrLS
 from quantlets.epscontnorm import epscontnorm
 from quantlets.ew2inn import ew2inn
 from quantlets.ewinn import ewinn
+from quantlets.gkalarray import gkalarray
+from quantlets.gkalfilter import gkalfilter
+from quantlets.gkallag import gkallag
+from quantlets.gkalresiduals import gkalresiduals
+from quantlets.gkalsmoother import gkalsmoother
 from quantlets.ICerz import ICerz
 from quantlets.ICerzsep import ICerzsep
 from quantlets.itera import itera
@@ -53,6 +59,11 @@ __all__ = [
     "kfilter2",
     "ksmoother",
     "kem",
+    "gkalarray",
+    "gkalfilter",
+    "gkalsmoother",
+    "gkalresiduals",
+    "gkallag",
     "rlsfil",
     "calibrLS",
     "rlsbnorm",

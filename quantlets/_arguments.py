@@ -45,6 +45,12 @@ def square(name: str, value: ArrayLike, dim: int | None = None) -> Array:
     return as_covariance(name, array, dim or (len(array) if array.ndim else 1))
 
 
+def refuse_layers(name: str, value: Array) -> None:
+    """Only the `gkal` quantlets take a model that varies with time."""
+    if value.ndim > 2:
+        raise InputError(f"{name} must be a matrix, got shape {value.shape}")
+
+
 def model_from(mu: Any, Sig: Any, H: Any, F: Any, Q: Any, R: Any, **names: str) -> LinearModel:
     """The time-invariant model. `names` overrides the letter that an error uses."""
     letters = _LETTERS | names
@@ -52,8 +58,7 @@ def model_from(mu: Any, Sig: Any, H: Any, F: Any, Q: Any, R: Any, **names: str) 
     values = {key: matrix(letters[key], value) for key, value in given}
     values["initial_mean"] = values["initial_mean"].squeeze()
     for key, value in values.items():
-        if value.ndim > 2:
-            raise InputError(f"{letters[key]} must be a matrix, got shape {value.shape}")
+        refuse_layers(letters[key], value)
     if values["observation"].ndim == 1:
         # H is m x n, so a flat list is a row if there are several states, else a column.
         several = any(values[key].ndim for key in _LETTERS if key not in ("observation", "obs_cov"))

@@ -39,6 +39,20 @@ class Clipped(NamedTuple):
     clipInd: NDArray[np.int_]
 
 
+class FilteredStack(NamedTuple):
+    """Means beside covariances (K x (K+1) x (TIME+1)), and the log-likelihood."""
+
+    gkalfilOut: Array
+    loglike: float
+
+
+class Residuals(NamedTuple):
+    """Innovations and standardised innovations, both N x TIME."""
+
+    V: Array
+    Vs: Array
+
+
 class Estimates(NamedTuple):
     """The prior mean, the transition, and the observation and state noise covariances."""
 
