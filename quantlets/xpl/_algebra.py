@@ -7,6 +7,7 @@ import numpy as np
 
 from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
+from quantlets.xpl._layers import by_layer
 from quantlets.xpl._operators import layers_first, layers_last
 from quantlets.xpl._values import Value, check_size, describe, from_python, matrix, numbers
 
@@ -113,11 +114,11 @@ def _chold(x: Value) -> Triangular:
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "inv": _inv,
     "ginv": lambda x: layers_last(np.linalg.pinv(layers_first(_finite(x)))),
-    "diag": _diag,
+    "diag": by_layer(_diag),
     "xdiag": _xdiag,
-    "kron": _kron,
+    "kron": by_layer(_kron, 0, 1),
     "det": _det,
-    "svd": _svd,
-    "eigsm": _eigsm,
-    "chold": _chold,
+    "svd": by_layer(_svd),
+    "eigsm": by_layer(_eigsm),
+    "chold": by_layer(_chold),
 }

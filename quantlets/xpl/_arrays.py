@@ -9,6 +9,7 @@ from scipy import special
 
 from kalmanlib._checks import Array, as_count
 from kalmanlib._errors import InputError, warn
+from quantlets.xpl._layers import by_layer
 from quantlets.xpl._operators import concatenate, transpose
 from quantlets.xpl._values import (
     Value,
@@ -110,5 +111,5 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "vec": _vec,
     "reshape": _reshape,
     "paf": _paf,
-    "sort": _sort,
+    "sort": by_layer(_sort),
 }

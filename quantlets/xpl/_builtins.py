@@ -9,6 +9,7 @@ from typing import Any
 
 import quantlets
 from kalmanlib._errors import InputError
+from quantlets.gkallag import WHY_MISSING
 from quantlets.xpl import _algebra, _arrays, _draws, _effects, _graphics, _series, _statistics
 from quantlets.xpl._masks import IN_PLACE, setmask
 from quantlets.xpl._python import call_quantlet, call_supplied
@@ -18,6 +19,12 @@ from quantlets.xpl._texts import string
 
 CONSTANTS = {"pi": math.pi, "Inf": math.inf, "NaN": math.nan}
 _HOW_TO_SUPPLY = 'to supply it, use func("file") in the script or run(..., functions={...})'
+_MOMENTS = ("ewinn", "ew2inn", "nmomnorm", "betnormF", "betnormE", "betnormV")
+# What XploRe's help pages call the output of a quantlet that has only one.
+_SINGLE_OUTPUTS = {
+    **dict.fromkeys(("kfilter", "ksmoother"), ("fy",)),
+    **dict.fromkeys(("kemitor", *_MOMENTS), ("y",)),
+}
 
 
 def _positional(signature: inspect.Signature) -> list[inspect.Parameter]:
@@ -40,10 +47,14 @@ def _described(function: Callable[..., Any], *, is_safe: bool = False) -> Builti
 def builtins() -> dict[str, Builtin]:
     """Every name that any script can call."""
     table = {}
-    for name in quantlets.__all__:
-        entry = _described(getattr(quantlets, name))
+    for name in (name for name in quantlets.__all__ if name != "gkallag"):
+        quantlet = getattr(quantlets, name)
+        entry = _described(quantlet, is_safe=quantlet.__name__ in ("gkalarray", *_MOMENTS))
         names = [parameter.name for parameter in entry.parameters]
-        table[name] = entry._replace(function=partial(call_quantlet, entry.function, names))
+        table[name] = entry._replace(
+            function=partial(call_quantlet, quantlet, names),
+            headings=entry.outputs or _SINGLE_OUTPUTS.get(quantlet.__name__, ()),
+        )
     table |= {name: _described(function) for name, function in _draws.FUNCTIONS.items()}
     safe: dict[str, Callable[..., Any]] = {"string": string, "setmask": setmask, **IN_PLACE}
     for module in (_arrays, _algebra, _statistics, _series, _graphics, _effects):
@@ -95,6 +106,8 @@ def find(runtime: Runtime, call: Node) -> Builtin | Procedure:
         if name in runtime.scope.variables:
             raise InputError(f"{name!r} is a variable; index it as {name}[...]")
         message = unknown("function", name, [*builtins(), *runtime.supplied, *runtime.procedures])
+        if name == "gkallag":
+            message = f"unknown function {name!r}: {WHY_MISSING}"
         raise InputError(f"{message} ({_HOW_TO_SUPPLY})")
     if isinstance(function, Builtin) and given == len(function.parameters):
         return function

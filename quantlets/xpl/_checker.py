@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+import quantlets
 from kalmanlib._errors import InputError, warn
 from quantlets.xpl import _limits as limits
 from quantlets.xpl._builtins import find
@@ -22,7 +23,7 @@ from quantlets.xpl._parser import root_of
 from quantlets.xpl._python import check_model
 from quantlets.xpl._runtime import Builtin, Procedure, Runtime
 from quantlets.xpl._source import Node, Source, XplError, walk_all
-from quantlets.xpl._values import UNKNOWN, Record, Value, from_python, shape_from, text
+from quantlets.xpl._values import UNKNOWN, Record, Value, from_python, matrix, shape_from, text
 
 # These keep a check quick: larger arrays count as unknown, and further calls are not followed.
 _KNOWN_ELEMENTS = 100_000
@@ -214,7 +215,7 @@ class Checker(Evaluator):
         is_spent = self.steps > _FOLLOWED_STEPS and node in self.visited
         if is_spent or node in self.active or len(self.active) == _FOLLOWED_DEPTH:
             self._forget_exports()
-            return _blank([name.text for name in node.parts[0].parts])
+            return _blank(called.headings)
         self.visited.add(node)
         self.active.append(node)
         carried, self.carried = self.carried, set()
@@ -257,9 +258,12 @@ class Checker(Evaluator):
                         is_option(key)
                 if _known(display, row, column):
                     panel_of(display, row, column)
-            case _ if name:
+            case "gennorm" | "randbin", _:
+                for argument in filter(_known, arguments):
+                    matrix(argument)
+            case _ if name in quantlets.__all__:
                 pairs = zip(builtin.parameters, arguments, strict=False)
-                check_model({parameter.name: v for parameter, v in pairs if _known(v)})
+                check_model({parameter.name: value for parameter, value in pairs})
         return UNKNOWN
 
     def _may_be_written(self, file: Value) -> bool:

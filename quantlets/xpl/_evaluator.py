@@ -16,7 +16,7 @@ from quantlets.xpl._builtins import CONSTANTS, find
 from quantlets.xpl._effects import TAKE_A_NAME
 from quantlets.xpl._masks import IN_PLACE
 from quantlets.xpl._parser import root_of
-from quantlets.xpl._printing import format_value, label, printed_size
+from quantlets.xpl._printing import format_outputs, label, printed_size
 from quantlets.xpl._runtime import Builtin, Procedure, Runtime, Scope
 from quantlets.xpl._source import Node, XplError, unknown
 from quantlets.xpl._values import UNKNOWN, Display, Record, Unset, Value, from_python
@@ -112,7 +112,10 @@ class Evaluator:
         self.printed += printed_size(value)
         if self.printed > limits.PRINTED_ELEMENTS:
             self._fail(node, f"a script may print {limits.PRINTED_ELEMENTS:,} elements")
-        self.emit(format_value(label(node), value))
+        while node.kind == "group":
+            node = node.parts[0]
+        names = find(self.runtime, node).headings if node.kind == "call" else ()
+        self.emit(format_outputs(names or [label(node)], value))
 
     def _assign(self, at: Node, target: Node, value: Value) -> None:
         scope = self.runtime.scope
@@ -146,6 +149,8 @@ class Evaluator:
         if name in CONSTANTS:
             return from_python(CONSTANTS[name])
         message = unknown("variable", name, chain(CONSTANTS, variables))
+        if name == "return":
+            message += "; it is no keyword, and a procedure ends only at endp"
         if name in self.runtime.globals.variables:
             message = f'unknown variable {name!r}; a procedure needs getglobal("{name}") to see it'
         return self._fail(node, message)
@@ -239,7 +244,7 @@ class Evaluator:
         return result
 
     def _call_procedure(self, at: Node, called: Procedure, arguments: list[Value]) -> Value | None:
-        runtime, (outputs, inputs, body) = self.runtime, called.node.parts
+        runtime, (_, inputs, body) = self.runtime, called.node.parts
         if self.calls == limits.CALL_DEPTH:
             return self._fail(at, f"procedure calls are nested more than {limits.CALL_DEPTH} deep")
         scope = Scope({name.text: v for name, v in zip(inputs.parts, arguments, strict=False)})
@@ -249,7 +254,7 @@ class Evaluator:
             self.run(body.parts)
         finally:
             runtime.scope, self.source, self.calls = outer
-        names = [name.text for name in outputs.parts]
+        names = called.headings
         results = [scope.variables.get(name, Unset(called.node.text, name)) for name in names]
         if len(results) > 1:
             return self._apply(at, values.make_record, zip(names, results, strict=True))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from kalmanlib._errors import InputError, warn
 from quantlets.xpl import _limits as limits
@@ -31,7 +32,6 @@ TEXT_OPTIONS = ("title", "xlabel", "ylabel")
 _OPTIONS = (*TEXT_OPTIONS, "xlim", "ylim", "xmajor", "ymajor")
 # Matplotlib overflows when it scales axes much longer than this.
 _LARGEST_COORDINATE = 1e150
-_PLOTTED_LAGS = 30
 _TEXT_LINES = 60
 
 
@@ -159,7 +159,9 @@ def _timeplot(runtime: Runtime, y: Value, *options: Value) -> Display:
 def _correlogram(function: Callable[..., Any], first_lag: int, title: str) -> Callable[..., Any]:
     def plot(runtime: Runtime, y: Value, lags: Value | None = None, *options: Value) -> Display:
         _ignore(options)
-        heights = function(y, from_python(_PLOTTED_LAGS) if lags is None else lags)[:, 0]
+        # XploRe counts the bars, and so lag 0 where there is one.
+        shown = series.USUAL_LAGS if lags is None else count(lags, "lags")
+        heights = function(y, from_python(shown))[:shown, 0]
         at = first_lag + np.arange(len(heights))
         bars = _curve(at.repeat(3), np.outer(heights, [0, 1, np.nan]).ravel(), thickness=2)
         ends, band = [0, at[-1] + 1], 1.96 / math.sqrt(array(y).size)
@@ -167,6 +169,16 @@ def _correlogram(function: Callable[..., Any], first_lag: int, title: str) -> Ca
         return _open(runtime, bars, _curve(ends, [0, 0]), *bands, xlabel="lag", ylabel=title)
 
     return plot
+
+
+def _grqqn(x: Value) -> np.ndarray:
+    """The sorted values against the normal quantiles of (i - 1/2) / n."""
+    data = series.vector(x, "x")
+    if np.isnan(data).any():
+        warn("grqqn meets NaN, and leaves it out")
+    ordered = np.sort(data[~np.isnan(data)])
+    quantiles = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
+    return np.column_stack([quantiles, ordered])
 
 
 def _spec(runtime: Runtime, y: Value, *options: Value) -> Display:
@@ -191,4 +203,5 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "acfplot": _correlogram(series.acf, 0, "autocorrelation"),
     "pacfplot": _correlogram(series.pacf, 1, "partial autocorrelation"),
     "spec": _spec,
+    "grqqn": _grqqn,
 }

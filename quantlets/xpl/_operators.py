@@ -54,7 +54,8 @@ def _misfit(operator: str, *operands: np.ndarray) -> InputError:
     return InputError(f"sizes {sizes} do not fit {operator!r}")
 
 
-def _expanded(first: Sequence[int], second: Sequence[int]) -> tuple[int, ...] | None:
+def expanded(first: Sequence[int], second: Sequence[int]) -> tuple[int, ...] | None:
+    """The sizes once axes of length 1 are expanded; None if they do not fit."""
     pairs = list(zip(first, second, strict=True))
     if any(a != b and 1 not in (a, b) for a, b in pairs):
         return None
@@ -64,7 +65,7 @@ def _expanded(first: Sequence[int], second: Sequence[int]) -> tuple[int, ...] | 
 def _elementwise(operator: str, left: np.ndarray, right: np.ndarray) -> Array:
     if left.shape != right.shape:
         left, right = with_axes(left, right.ndim), with_axes(right, left.ndim)
-        shape = _expanded(left.shape, right.shape)
+        shape = expanded(left.shape, right.shape)
         if shape is None:
             raise _misfit(operator, left, right)
         check_size(shape, left)
@@ -86,7 +87,7 @@ def _product(left: Array, right: Array) -> Array:
     if (1, 1) in (left.shape[:2], right.shape[:2]):
         return _elementwise("*", left, right)
     left, right = with_axes(left, right.ndim), with_axes(right, left.ndim)
-    layers = _expanded(left.shape[2:], right.shape[2:])
+    layers = expanded(left.shape[2:], right.shape[2:])
     if layers is None or left.shape[1] != right.shape[0]:
         error = _misfit("*", left, right)
         if layers is not None and left.shape[1] == right.shape[1]:
@@ -199,7 +200,7 @@ def store(target: Value, value: Value, *subscripts: Value | None) -> None:
     data, key, shape = _selection(array(target), subscripts)
     new = with_axes(trimmed(array(value)), len(shape))
     check_alike(data, new)
-    if new.ndim > len(shape) or _expanded(new.shape, shape) != shape:
+    if new.ndim > len(shape) or expanded(new.shape, shape) != shape:
         raise InputError(f"size {size_text(new.shape)} does not fit into {size_text(shape)}")
     data[key] = new
 

@@ -19,10 +19,7 @@ from quantlets.xpl._source import Node, Source, XplError
 _OPENING, _CLOSING = ("LPAR", "LSQB", "LBRACE"), ("_RPAR", "_RSQB", "_RBRACE")
 _END_OF = {"if": "endif", "while": "endo", "do": "until", "proc": "endp"}
 _START_OF = {end: start for start, end in _END_OF.items()} | {"else": "if"}
-_UNSUPPORTED = (
-    *("switch", "case", "default", "endsw", "for", "elseif"),
-    *("break", "continue", "goto", "return"),
-)
+_UNSUPPORTED = ("switch", "case", "default", "endsw", "for", "elseif", "break", "continue", "goto")
 _TOO_DEEP = f"this is nested more than {limits.NESTING} deep"
 _UNCLOSED = {"/*": "this comment is never closed", '"': "this text has no closing quote"}
 

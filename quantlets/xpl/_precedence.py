@@ -13,7 +13,7 @@ _FAMILIES = {
 # (outer, inner) as we group them. Any other pair was either seen in real programs, or is grouped
 # alike by C, R and MATLAB.
 _GUESSED = {
-    *(("|", inner) for inner in ("~", ":", "sum", "product")),
+    *(("|", inner) for inner in (":", "sum", "product")),
     *(("~", inner) for inner in (":", "sum")),
     *(("comparison", inner) for inner in ("|", "~", "comparison")),
     *((outer, inner) for outer in ("&&", "||") for inner in ("|", "~")),

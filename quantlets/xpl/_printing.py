@@ -1,6 +1,6 @@
 """Values in XploRe's output format."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -20,7 +20,7 @@ def label(node: Node) -> str:
 
 
 def spelled(numbers: str) -> str:
-    """Formatted numbers, with XploRe's spelling of NaN and Inf."""
+    """Formatted numbers, with NaN and Inf as a script spells them."""
     return numbers.replace("nan", "NaN").replace("inf", "Inf")
 
 
@@ -38,7 +38,14 @@ def _rows(layer: np.ndarray) -> Iterator[str]:
     cell = '"%s"' if is_text(layer) else "% 8.5g"
     for number, row in enumerate(layer.tolist(), 1):
         line = " ".join(cell % (0.0 if entry == 0 else entry) for entry in row)
-        yield f"[{number},] {line if is_text(layer) else spelled(line)}\n"
+        line = line if is_text(layer) else spelled(line).replace(" NaN", "+NAN")
+        yield f"[{number},] {line}\n"
+
+
+def format_outputs(names: Sequence[str], value: Value) -> str:
+    """What the bare call of a quantlet or procedure prints: each output under its own name."""
+    outputs = value.values() if isinstance(value, Record) and len(names) > 1 else [value]
+    return "".join(map(format_value, names, outputs))
 
 
 def format_value(name: str, value: Value) -> str:

@@ -24,6 +24,8 @@ class Builtin(NamedTuple):
     takes_runtime: bool = False
     # Whether checking a script may call it: it is cheap, repeatable and leaves nothing behind.
     is_safe: bool = False
+    # A quantlet's names for its outputs, as far as they are known.
+    headings: tuple[str, ...] = ()
 
 
 class Procedure(NamedTuple):
@@ -31,6 +33,11 @@ class Procedure(NamedTuple):
 
     node: Node
     source: Source
+
+    @property
+    def headings(self) -> tuple[str, ...]:
+        """The names of its outputs."""
+        return tuple(name.text for name in self.node.parts[0].parts)
 
 
 @dataclass

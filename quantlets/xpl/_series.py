@@ -8,7 +8,10 @@ import numpy as np
 from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
 from quantlets.xpl import _limits as limits
-from quantlets.xpl._values import Value, count, describe, matrix, numbers
+from quantlets.xpl._layers import by_layer
+from quantlets.xpl._values import Value, count, describe, from_python, matrix, numbers
+
+USUAL_LAGS = 30
 
 
 def vector(value: Value, role: str) -> Array:
@@ -48,6 +51,17 @@ def _genarma(a: Value, b: Value, eps: Value) -> Array:
     return _arma(eps, _coefficients(a, "a"), _coefficients(b, "b"), np.zeros(1))
 
 
+def _tdiff(x: Value, d: Value | None = None, k: Value | None = None) -> Array:
+    """x[t] - x[t-d], k times over."""
+    data = numbers(x)
+    lag, order = 1 if d is None else count(d, "d"), 1 if k is None else count(k, "k", limits.LAGS)
+    if lag * order >= len(data):
+        raise InputError(f"d * k = {lag * order} rows would be lost, of {len(data)}")
+    for _ in range(order):
+        data = data[lag:] - data[:-lag]
+    return data
+
+
 def _centred(y: Value) -> Array:
     data = vector(y, "the series")
     if len(data) < 2:
@@ -56,9 +70,9 @@ def _centred(y: Value) -> Array:
 
 
 def acf(y: Value, lags: Value | None = None) -> Array:
-    """The autocorrelations from lag 0 on."""
+    """The autocorrelations from lag 0 on; XploRe gives one fewer than the series has values."""
     data = _centred(y)
-    last = len(data) - 1 if lags is None else min(count(lags, "lags"), len(data) - 1)
+    last = len(data) - 2 if lags is None else min(count(lags, "lags"), len(data) - 1)
     # Padding keeps the end of the series from wrapping round to its start.
     products = np.fft.irfft(np.abs(np.fft.rfft(data, 2 * len(data))) ** 2)
     return (products[: last + 1] / products[0])[:, None]
@@ -66,8 +80,8 @@ def acf(y: Value, lags: Value | None = None) -> Array:
 
 def pacf(y: Value, lags: Value | None = None) -> Array:
     """The partial autocorrelations from lag 1 on, by the Durbin-Levinson recursion."""
-    most = limits.LAGS if lags is None else count(lags, "lags", limits.LAGS)
-    rho = acf(y)[1 : most + 1, 0]
+    most = USUAL_LAGS if lags is None else count(lags, "lags", limits.LAGS)
+    rho = acf(y, from_python(most))[1:, 0]
     partial, ar = np.empty_like(rho), np.empty(0)
     for k in range(len(rho)):
         partial[k] = (rho[k] - ar @ rho[:k][::-1]) / (1 - ar @ rho[:k])
@@ -84,9 +98,10 @@ def pgram(y: Value) -> Array:
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "diff": lambda x: np.diff(numbers(x), axis=0),
-    "genar": _genar,
-    "genarma": _genarma,
-    "acf": acf,
-    "pacf": pacf,
-    "pgram": pgram,
+    "tdiff": _tdiff,
+    "genar": by_layer(_genar),
+    "genarma": by_layer(_genarma, 2),
+    "acf": by_layer(acf),
+    "pacf": by_layer(pacf),
+    "pgram": by_layer(pgram),
 }

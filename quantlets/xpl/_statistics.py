@@ -5,10 +5,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from kalmanlib._checks import Array
 from kalmanlib._errors import InputError, warn
 from quantlets.xpl import _limits as limits
+from quantlets.xpl._layers import by_layer
 from quantlets.xpl._printing import spelled
 from quantlets.xpl._values import (
     Value,
@@ -56,6 +58,12 @@ def _standardised_moment(order: int, data: Array, axis: int) -> Array:
     return _central_moment(order, data, axis) / _central_moment(2, data, axis) ** (order / 2)
 
 
+def _mad(data: Array, axis: int) -> Array:
+    """The median absolute deviation, scaled to estimate a normal's standard deviation."""
+    distances = np.abs(data - np.median(data, axis, keepdims=True))
+    return np.median(distances, axis) / special.ndtri(0.75)
+
+
 def _position(find: Callable[..., Any], data: Array, axis: int) -> Array:
     return np.where(np.isnan(data).any(axis), np.nan, find(data, axis) + 1)
 
@@ -73,13 +81,13 @@ def _quantile(x: Value, alpha: Value) -> Array:
     return np.where(np.isnan(data).any(axis=0), np.nan, between)
 
 
-def _rank(x: Value) -> Array:
+def _rank(name: str, ties: str, x: Value) -> Array:
     from scipy.stats import rankdata  # slow to load
 
     data = numbers(x)
     if np.isnan(data).any():
-        warn("rank meets NaN, and ranks the other values without it")
-    return rankdata(data, axis=0, nan_policy="omit").astype(float) if data.size else data
+        warn(f"{name} meets NaN, and ranks the other values without it")
+    return rankdata(data, ties, axis=0, nan_policy="omit").astype(float) if data.size else data
 
 
 def _between_columns(function: Callable[..., Any]) -> Callable[[Value], Array]:
@@ -122,13 +130,15 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     },
     **{name: _along_axis(getattr(np, name)) for name in ("max", "min", "mean", "median")},
     "var": _along_axis(_variance),
+    "mad": _along_axis(_mad),
     "skewness": _along_axis(partial(_standardised_moment, 3)),
     "kurtosis": _along_axis(partial(_standardised_moment, 4)),
     "maxind": _along_axis(partial(_position, np.argmax)),
     "minind": _along_axis(partial(_position, np.argmin)),
-    "quantile": _quantile,
-    "rank": _rank,
-    "cov": _between_columns(np.cov),
-    "corr": _between_columns(np.corrcoef),
+    "quantile": by_layer(_quantile),
+    "rank": partial(_rank, "rank", "average"),
+    "maxrank": partial(_rank, "maxrank", "max"),
+    "cov": by_layer(_between_columns(np.cov)),
+    "corr": by_layer(_between_columns(np.corrcoef)),
     "summarize": _summarize,
 }

@@ -32,6 +32,13 @@ def value(expression):
         ("sort(#(3, 1, 2)~#(5, 6, 4), 0)", [[1, 4], [2, 5], [3, 6]]),
         ("maxind(#(1, 9, 9)~#(1, NaN, 0))~minind(#(2, 1, 3))", [[2, np.nan, 2]]),
         ("diff((1:4)^2)'", [[3, 5, 7]]),
+        ("tdiff(#(3, 5, 10, 12, 20, 21))'", [[2, 5, 2, 8, 1]]),
+        ("tdiff(#(3, 5, 10, 12, 20, 21), 2)'", [[7, 7, 10, 9]]),
+        ("tdiff(#(3, 5, 10, 12, 20, 21), 1, 2)'", [[3, -3, 6, -7]]),
+        ("mad(x)", [stats.median_abs_deviation(X, scale="normal")]),
+        ("maxrank(#(30, 10, 20, 20))'", [[4, 1, 3, 3]]),
+        ("sort(#(1, 2, 1)~#(5, 6, 7), #(1, -2))", [[1, 7], [1, 5], [2, 6]]),
+        ("grqqn(#(7, 5))", [[stats.norm.ppf(0.25), 5], [stats.norm.ppf(0.75), 7]]),
         ("round(#(0.5, 2.5, -1.5, 0.49999999999999994, Inf))'", [[1, 3, -2, 0, np.inf]]),
         ("round(pi, 2)~round(1250, -2)", [[3.14, 1300]]),
         ("sign(-3)~tan(pi/4)~atan(1)~log10(1000)", [[-1, 1, np.pi / 4, 3]]),
@@ -70,11 +77,18 @@ def test_autocorrelations_and_periodogram():
     from statsmodels.tsa import stattools
 
     y = X[:, 0]
-    assert_allclose(value("acf(x[,1])")[:, 0], stattools.acf(y, nlags=40, fft=False))
+    assert_allclose(value("acf(x[,1])")[:, 0], stattools.acf(y, nlags=39, fft=False))
     assert_allclose(value("pacf(x[,1], 15)")[:, 0], stattools.pacf(y, 15, method="ywm")[1:])
+    assert_allclose(value("pacf(x[,1])"), value("pacf(x[,1], 40)")[:30])
     frequency, power = value("pgram(x[,1])").T
     assert_allclose(frequency, np.arange(1, 21) / 41)
     assert_allclose(power, abs(np.exp(-2j * np.pi * np.outer(frequency, range(41))) @ y) ** 2 / 41)
+
+
+@pytest.mark.parametrize(("plot", "first"), [("acfplot", 0), ("pacfplot", 1)])
+def test_a_correlogram_has_as_many_bars_as_asked(plot, first):
+    bars = run(f"{plot}(sin(1:50), 12)").figures[0].axes[0].lines[0]
+    assert bars.get_xdata()[::3].tolist() == list(range(first, first + 12))
 
 
 def test_draws():

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kalmanlib._errors import KalmanlibWarning
-from quantlets.xpl import check, run
+from quantlets.xpl import XplError, check, run
 
 SETUP = "A = #(1,3)~#(2,4)\nv = #(5,6,7)\nL = reshape(1:8, #(2,2,2))\n"
 
@@ -84,6 +84,7 @@ def test_expressions(expression, expected):
         ("inv(A)", [[-2, 1], [1.5, -0.5]]),
         ("inv(L)[,,2]*L[,,2]", np.eye(2)),
         ("inv(diag(#(1e-20, 1e20)))[1,1]", [[1e20]]),
+        ("1~2|3~4", [[1, 2], [3, 4]]),
         ("ginv(matrix(2,2))", np.full((2, 2), 0.25)),
         ("qfn(0.975)~cdfn(0)~cos(pi)", [[1.959963984540054, 0.5, -1]]),
         ("corr(v~#(1,3,2))", [[1, 0.5], [0.5, 1]]),
@@ -98,7 +99,6 @@ def test_rounded_expressions(expression, expected):
     ("expression", "reading", "expected"),
     [
         ("2^3^2", r"a \^ \(b \^ c\)", [[512]]),
-        ("1~2|3~4", r"\(a ~ b\) \| c", [[1, 2], [3, 4]]),
         ("1~2+3", r"a ~ \(b \+ c\)", [[1, 5]]),
         ("0|1:2", r"a \| \(b : c\)", [[0], [1], [2]]),
         ("A*A.*A", r"\(a \* b\) \.\* c", [[7, 20], [45, 88]]),
@@ -172,7 +172,7 @@ def test_procedures_loops_and_globals():
 def test_printing():
     script = 'x = #(1.23456789, -2)~#(1e6, 0/0)\nx\n-0*1\nr = list(x)\nr.x[1,1]\n"hi"'
     assert run(script).output == (
-        "Contents of x\n\n[1,]   1.2346    1e+06\n[2,]       -2      NaN\n"
+        "Contents of x\n\n[1,]   1.2346    1e+06\n[2,]       -2     +NAN\n"
         "Contents of _tmp\n\n[1,]        0\n"
         "Contents of _tmp\n\n[1,]   1.2346\n"
         'Contents of _tmp\n\n[1,] "hi"\n'
@@ -184,6 +184,28 @@ def test_printing():
 
 def test_prod_prints_as_mul():
     assert run("prod(1:4)").output == "Contents of mul\n\n[1,]       24\n"
+
+
+@pytest.mark.parametrize(
+    ("script", "headings"),
+    [
+        ("kfilter(1:2, 0, 1, 1, 1, 1, 1)", ["fy"]),
+        ("(betrnormF(1, 2))", ["y"]),
+        ("kfilter2(1:2, 0, 1, 1, 1, 1, 1)", ["filtX", "KG", "PreviousPs"]),
+        ("proc(twice) = f(x)\ntwice = 2*x\nendp\nf(1)\nf(1) + 1", ["twice", "_tmp"]),
+        ("proc(a, b) = f()\na = 1\nb = list(a)\nendp\nf()", ["a", "b.a"]),
+        ("eigsm(1)", ["eigsm.values", "eigsm.vectors"]),
+    ],
+)
+def test_a_quantlet_prints_under_the_names_of_its_outputs(script, headings):
+    lines = run(script).output.splitlines()
+    assert [line.split()[-1] for line in lines if line.startswith("Contents")] == headings
+
+
+def test_return_is_an_ordinary_name():
+    assert run("return = 1:2\nreturn\nreturn'*return").output.endswith("[1,]        5\n")
+    with pytest.raises(XplError, match=r"line 2.*'return'; it is no keyword"):
+        run("proc() = f()\nreturn\nendp\nf()")
 
 
 def test_an_unset_output_is_harmless_until_it_is_read():

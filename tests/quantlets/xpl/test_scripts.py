@@ -58,7 +58,8 @@ def test_a_script_gives_the_same_numbers_as_python():
 
 
 def test_every_quantlet_is_a_builtin():
-    assert {name for name in q.__all__ if inspect.isfunction(getattr(q, name))} <= set(builtins())
+    functions = {name for name in q.__all__ if inspect.isfunction(getattr(q, name))}
+    assert functions - set(builtins()) == {"gkallag"}
     assert {"kem", "absepnwton", "betrnormF", "stointpm"} <= set(builtins())
 
 
