@@ -162,9 +162,9 @@ def continued_index(past: Any, names: list[str] | None, y: Any, count: int) -> A
         raise InputError(f"y has the columns {new.names}, but the result has {names}")
     if past is None:
         return None
-    from kalmanlib._calendar import canonical, check_index, extend_index
+    from kalmanlib._calendar import appended, canonical, check_index, extend_index
 
-    joined = past.append(extend_index(past, count) if new.rows is None else new.rows)
+    joined = appended(past, extend_index(past, count) if new.rows is None else new.rows)
     times = canonical(joined)
     if times.dtype.kind in "mM" and times[len(past)] <= times[len(past) - 1]:
         warn(f"y begins at {joined[len(past)]}, but the result already reaches {past[-1]}")

@@ -185,3 +185,28 @@ def test_other_labels_are_not_taken_for_dates(index):
     assert canonical(index).equals(index)
     with warnings.catch_warnings(action="ignore", category=kl.SpacingWarning):
         assert len(kl.Kalman().filter(MODEL, pd.Series(1.0, index)).forecast(2).to_frame()) == 2
+
+
+@pytest.mark.parametrize("last", [0, 9], ids=["settled", "undecided"])
+def test_the_regressors_of_a_forecast_must_have_its_dates(last):
+    rng, times = np.random.default_rng(0), pd.date_range("2024-01-01", periods=44)
+    x = pd.Series(rng.normal(size=44), times, name="x")
+    y = (2 * x + rng.normal(size=44)).iloc[:40].set_axis(times[:40].date)
+    y.iloc[-1] += last
+    found = kl.analyze(y, exog=x.iloc[:40], period=0, trend=False)
+    ahead = found.forecast(exog=x.iloc[40:43])
+    assert_array_equal(ahead.obs_mean, found.forecast(exog=x.to_numpy()[40:43]).obs_mean)
+    with pytest.raises(ValueError, match="2024-02-10"):
+        found.forecast(exog=x.iloc[41:])
+
+
+def test_a_result_is_extended_in_any_spelling():
+    times = pd.date_range("2024-01-01", periods=8)
+    every = spellings(times, "D")
+    for first in ("s", "periods", "dates", "arrow dates", "text", "unix", "zone"):
+        result = kl.Kalman().filter(MODEL, pd.Series(1.0, every[first][:4]))
+        for name, index in every.items():
+            if name != "arrow in UTC":
+                longer = result.extend(pd.Series(1.0, index[4:7]))
+                assert list(longer.index) == list(every[first][:7]), (first, name)
+                assert longer.forecast(1).to_frame().index[0] == every[first][7]

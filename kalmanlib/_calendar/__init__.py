@@ -8,12 +8,13 @@ filters import it only once they hold an index.
 
 from kalmanlib._calendar.find import Calendar, find_calendar, is_even, periods_in_time
 from kalmanlib._calendar.indexes import check_index, extend_index, labels, unevenness
-from kalmanlib._calendar.spellings import canonical, is_time, same_times, spelled_like, unix_scale
+from kalmanlib._calendar.spellings import appended, canonical, is_time, same_times, unix_scale
 from kalmanlib._errors import SpacingWarning
 
 __all__ = [
     "Calendar",
     "SpacingWarning",
+    "appended",
     "canonical",
     "check_index",
     "extend_index",
@@ -23,7 +24,6 @@ __all__ = [
     "labels",
     "periods_in_time",
     "same_times",
-    "spelled_like",
     "unevenness",
     "unix_scale",
 ]

@@ -116,6 +116,20 @@ def spelled_like(index: pd.Index, times: Any) -> pd.Index:
     return times.rename(index.name)
 
 
+def appended(past: pd.Index, new: pd.Index) -> pd.Index:
+    """Both in one index, and in the spelling of `past` if that can express the new times."""
+    if past.dtype != new.dtype or past.dtype == object:
+        old, times = canonical(past), canonical(new)
+        if old.dtype.kind == times.dtype.kind == "M":
+            if times.tz is None or old.tz is None:
+                times = times.tz_localize(None).tz_localize(old.tz, "NaT", "NaT")
+            respelled = spelled_like(past, times.tz_convert(old.tz) if old.tz else times)
+            whole = past.append(respelled)
+            if same_times(canonical(whole)[len(past) :], new):
+                return whole
+    return past.append(new)
+
+
 def is_time(index: pd.Index) -> bool:
     """Whether the labels are numbers, dates, periods or durations."""
     return canonical(index, unix=False).dtype.kind in "iufmM"

@@ -21,10 +21,10 @@ _FLAG = re.compile(r"(?<=[\d:])(?: [bcdefinprsuvz]{1,3}| ?[(\[][a-z]{1,2}[)\]])$
 
 
 class Header(NamedTuple):
-    """The names of the columns that label a row, and the period at each later position."""
+    """By position, the names of the columns that label a row, and the periods."""
 
     number: int
-    labels: list[str]
+    labels: dict[int, str]
     periods: dict[int, str]
     others: list[str]
 
@@ -72,40 +72,44 @@ def _parts_under_years(cells: list[str], above: list[str]) -> dict[int, str]:
         if top and not re.fullmatch(YEAR, top):
             if year:
                 return {}
-        elif (year := top or year) and cell and (period := as_period(f"{year} {cell}")):
-            periods[at] = period
-    return periods if len({period[:4] for period in periods.values()}) < len(periods) else {}
+        elif (year := top or year) and cell:
+            periods[at] = as_period(f"{year} {cell}") or year
+    parts = [period for period in periods.values() if len(period) > 4]
+    return periods if len({part[:4] for part in parts}) < len(parts) > len(periods) / 2 else {}
 
 
 def _as_header(number: int, cells: list[str], periods: dict[int, str]) -> Header | None:
-    start, count = min(periods, default=0), len(periods)
-    if not start:
+    if not periods:
         return None
+    start, end, count = min(periods), max(periods), len(periods)
+    # The labels stand before the periods, or else after them.
+    are_last = start == 0
+    labels = {at: cell for at, cell in enumerate(cells) if (at > end if are_last else at < start)}
     if all(map(as_period, periods.values())):
         periods = dict(compress(periods.items(), finest([*periods.values()])))
         times = [*periods.values()]
         if sorted(times) not in (times, times[::-1]) or len(set(times)) < len(times):
             return None
-    others = [cell for at, cell in enumerate(cells) if at >= start and cell and at not in periods]
-    if len(periods) < 3 or 3 * count < 2 * (len(periods) + len(others)):
+    taken = periods | labels
+    others = [cell for at, cell in enumerate(cells) if cell and at not in taken]
+    if not labels or len(periods) < 3 or 3 * count < 2 * (len(periods) + len(others)):
         return None
-    return Header(number, cells[:start], periods, others)
+    return Header(number, labels, periods, others)
 
 
 def _has_series(header: Header, below: list[list[str]], options: Reading) -> bool:
     """Whether names, not times, run down beside the numbers, and no period is asked for."""
-    count = len(header.labels)
     for cells in below:
         kinds = [kind_of(_FLAG.sub("", cells[at])) for at in header.periods if at < len(cells)]
         if "date" in kinds:
             return False
         if "number" in kinds:
-            labels = list(zip(header.labels, cells, strict=False))
+            labels = [(name, cells[at]) for at, name in header.labels.items() if at < len(cells)]
             break
     else:
         return False
     if options.stack:
-        return bool(part_of_year(cells[count - 1]))
+        return any(part_of_year(cell) for _, cell in labels[-1:])
     is_timed = any(
         kind_of(cell) == "date" or (is_value(cell) and names_time(name)) for name, cell in labels
     )
@@ -162,19 +166,21 @@ def _series_rows(
     header: Header, rows: Iterator[Row], source: str
 ) -> tuple[list[str], list[list[str]], list[Column]]:
     """The names of the labels, each row's labels, and its values."""
-    count, labels, lines, left, flags = len(header.labels), [], [], [], 0
+    titles, labels, lines, left, flags = [*header.labels.values()], [], [], [], 0
     # Eurostat packs its labels into one cell, under a name such as unit,geo\TIME_PERIOD.
-    is_packed = count == 1 and "\\" in header.labels[0]
-    titles = header.labels[0].partition("\\")[0].split(",") if is_packed else header.labels
+    if is_packed := len(titles) == 1 and "\\" in titles[0]:
+        titles = titles[0].partition("\\")[0].split(",")
+    width = max(header.periods | header.labels) + 1
     last = [""] * len(titles)
     for number, cells in rows:
-        cells = trimmed(cells) + [""] * (max(header.periods) + 1 - len(cells))
+        cells = trimmed(cells) + [""] * (width - len(cells))
         text, flagged = _FLAG.subn("", "".join(f"{cells[at]}\n" for at in header.periods))
         line = Column("", text, np.full(len(header.periods), number), source)
         if not re.search(r"(?m)^\W{0,3}\d", text):
             left += [number] * any(cells)
             continue
-        own = cells[0].split(",", len(titles) - 1) if is_packed else cells[:count]
+        own = [cells[at] for at in header.labels]
+        own = own[0].split(",", len(titles) - 1) if is_packed else own
         own += [""] * (len(titles) - len(own))
         # Blank leading labels repeat those above, as merged cells do.
         blank = next((k for k, label in enumerate(own) if label), 0)

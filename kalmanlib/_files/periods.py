@@ -1,6 +1,7 @@
 """Years, quarters and months as statistics offices write them."""
 
 import re
+import unicodedata
 from collections import Counter
 
 import numpy as np
@@ -14,14 +15,17 @@ _QUARTER = re.compile(
     r"|([1-4])(?:\.|st|nd|rd|th)? ?(?:q|qtr|quarter|quartal|vj|vierteljahr)"
 )
 _WHOLE_YEAR = re.compile(r"m13|q05|(annual|year|jahr|total|insgesamt|average).*", re.IGNORECASE)
-_PART_NAMES = {"monat", "mois", "mes", "mese", "maand", "month", "quartal", "trimestre", "quarter"}
+_MONTH_NAMES = ("month", "monat", "mois", "mes", "mese", "maand")
+_QUARTER_NAMES = ("quarter", "quartal", "trimestre")
 _AROUND_YEAR = re.compile(rf"({YEAR})[-/ ]*(.*)|(.*?)[-/, ]*({YEAR})")
+_DECORATION = re.compile(r" ?\[YR.*\]$|^(?:YR?|X)(?=\d{4})|(?<=^\d{4})[.,]0(?= |$)", re.I)
+_CODE = re.compile(r"^[mt]\d$", re.IGNORECASE | re.MULTILINE)
 _MAX_PERIODS = 20_000
 
 
 def part_of_year(name: str) -> str | None:
     """A month as "-01", or a quarter as "Q1": what follows the year in a date."""
-    name = name.lower().removesuffix(".")
+    name = unicodedata.normalize("NFKC", name).lower().removesuffix(".")
     if match := _QUARTER.fullmatch(name):
         return f"Q{match[1] or match[2]}"
     match = re.fullmatch(r"m?(0?[1-9]|1[0-2])", name)
@@ -31,7 +35,8 @@ def part_of_year(name: str) -> str | None:
 
 def as_period(cell: str) -> str | None:
     """Such as "2020", "2020Q1" or "2020-01", from "2020 [YR2020]" or "1. Quartal 2020"."""
-    match = _AROUND_YEAR.fullmatch(re.sub(r"(?i) ?\[YR.*\]$|^(?:YR?|X)(?=\d{4})", "", cell))
+    cell = _DECORATION.sub("", " ".join(cell.split()))
+    match = _AROUND_YEAR.fullmatch(cell)
     if match is None:
         return None
     year, rest = match[1] or match[4], match[2] or match[3]
@@ -48,22 +53,24 @@ def finest(periods: list[str]) -> np.ndarray:
     return lengths == lengths.max()
 
 
-def with_plain_periods(table: list[Column], free: list[Column]) -> None:
+def with_plain_periods(table: list[Column], free: list[Column]) -> list[Column]:
     """Make one time column of a year with its parts' names, or of years among months.
 
-    `free` are the columns that may hold the time. The table is changed in place.
+    `free` are the columns that may hold the time. The table is changed in place. Returns the
+    column that went into the time, if any.
     """
     year, part = _year_and_part(free)
     time = year or free[0]
     if year and part:
-        cells, last = [], ""
+        cells, last, is_quarter = [], "", part.name.lower() in _QUARTER_NAMES
         for own, name in zip(year.cells(), part.cells(), strict=True):
             last = own or last  # the year may stand only beside its first month
+            name = f"Q{name}" if is_quarter and name.isdecimal() else name
             cells.append(f"{last} {name}".strip() if own or name else "")
     elif len(time.rows) <= _MAX_PERIODS and as_period(time.text.partition("\n")[0]):
         cells = time.cells()
     else:
-        return
+        return []
     known = {cell: cell and as_period(cell) for cell in set(cells)}
     periods = [known[cell] for cell in cells]
     if part and None in periods:
@@ -76,13 +83,12 @@ def with_plain_periods(table: list[Column], free: list[Column]) -> None:
     if not part and (
         0 in counts or not (is_mixed or time.kind == "word") or "".join(cells).isdecimal()
     ):
-        return
+        return []
     time.text, time.kind = "".join(f"{period}\n" for period in periods), "date"
     if max(counts) == 4:
         time.kind = "number"
     if part:
         time.name = "date"
-        table.remove(part)
     kept = finest([period or "" for period in periods]) | time.empty()
     if not kept.all():
         first = int(kept.argmin())
@@ -91,6 +97,7 @@ def with_plain_periods(table: list[Column], free: list[Column]) -> None:
             f"first row {time.rows[first]}, {shown(cells[first])}"
         )
         keep_rows(table, kept)
+    return [part] if part else []
 
 
 def _year_and_part(columns: list[Column]) -> tuple[Column | None, Column | None]:
@@ -99,12 +106,20 @@ def _year_and_part(columns: list[Column]) -> tuple[Column | None, Column | None]
         return None, None
     heads = {c: c.text[:2000].split("\n")[:-1] for c in columns[:20]}
     for at, (part, names) in enumerate(heads.items()):
-        is_named = part.kind == "word" or part.name.lower() in _PART_NAMES
+        # M1 or T2 may as well be a machine or a treatment.
+        is_named = part.kind == "word" and (
+            names_time(part.name) or not _CODE.search(part.text[:2000])
+        )
+        is_named |= part.name.lower() in _MONTH_NAMES + _QUARTER_NAMES
         if not is_named or sum(bool(part_of_year(name)) for name in names) <= 0.6 * len(names):
             continue
         for place, (year, cells) in enumerate(heads.items()):
-            is_year = cells and all(re.fullmatch(f"({YEAR})?", cell) for cell in cells) and cells[0]
-            is_placed = names_time(year.name) or place == at - 1
+            is_year = (
+                cells
+                and all(re.fullmatch(f"({YEAR}([.,]0)?)?", cell) for cell in cells)
+                and cells[0]
+            )
+            is_placed = names_time(year.name) or abs(place - at) == 1
             if is_year and is_placed and len(set(cells) - {""}) < len(cells):
                 return year, part
     return None, None

@@ -54,14 +54,12 @@ def assign_roles(table: list[Column], options: Reading, numbers: NumberReader) -
         return Roles(by, [when], [values], ["y"], True)
     index = [] if options.index == ["none"] else _pick("--index", options.index, table)
     free = index or _without(table, by + exog + wanted)
-    if free and len(table) > 1 and options.index != ["none"] and len(index) < 3:
-        with_plain_periods(table, free)
-    index = [column for column in index if column in table]
-    time, ignored = (
-        (index, [])
-        if options.index
-        else find_time(_without(table, by + exog), wanted, has_header, numbers)
-    )
+    may_be_periods = free and len(table) > 1 and options.index != ["none"] and len(index) < 3
+    merged = with_plain_periods(table, free) if may_be_periods else []
+    time, ignored = _without(index, merged), merged
+    if not options.index:
+        time, others = find_time(_without(table, by + exog + merged), wanted, has_header, numbers)
+        ignored = merged + others
     if both := set(exog) & {*by, *wanted}:
         raise InputError(f"--exog {shown(both.pop().name)} is also in --by or --columns")
     if both := set(by) & {*time, *wanted}:

@@ -64,6 +64,7 @@ ACROSS = {
         "north;1,5;2,5;-;4,5\nsouth;5;6;7;8\n",
         QUARTERS,
     ),
+    "labels last": ("2019,2020,2021,2022,name\n1.5,2.5,,4.5,north\n5,6,7,8,south\n", YEARS),
     "days": (
         "Region,Lat,1/30/20,1/31/20,2/1/20,2/2/20\nnorth,33.9,1.5,2.5,,4.5\nsouth,41.2,5,6,7,8\n",
         list(pd.date_range("2020-01-30", periods=4)),
@@ -73,6 +74,7 @@ DOWN = {
     "names": "Year,Month,y\n2019,November,1.5\n2019,December,2.5\n2020,January,\n2020,Feb.,4.5\n",
     "blank years": "Index\n;;y\n2019;November;1,5\n;Dezember;2,5\n2020;Januar;...\n;Februar;4,5\n"
     "______\nStand: 05.01.2024\n",
+    "decomposed": "y;m;j\n1,5;nov;2019.0\n2,5;de\u0301c.;2019.0\n;janv.;2020.0\n4,5;feb;2020.0\n",
     "no header": "2019,Nov,1.5\n2019,Dec,2.5\n2020,Jan,NA\n2020,Feb,4.5\n",
     "month first": "mois;année;y\nnovembre;2019;1,5\ndécembre;2019;2,5\n"
     "janvier;2020;\nfévrier;2020;4,5\n",
@@ -101,6 +103,18 @@ def test_a_year_with_the_name_of_a_month(read, content):
     frame = read(content)
     assert (list(frame.index), list(frame)) == (MONTHS, ["y"])
     assert_array_equal(frame["y"], NORTH)
+
+
+@pytest.mark.parametrize("name", ["quarter", "Quartal"])
+@pytest.mark.parametrize("form", ["{}", "Q{}", "{}. Quartal"])
+def test_a_year_with_a_quarter(read, name, form):
+    rows = "".join(f"{q.year};{form.format(q.quarter)};1\n" for q in QUARTERS)
+    assert list(read(f"year;{name};y\n{rows}").index) == QUARTERS
+
+
+def test_machines_are_no_months(read):
+    with pytest.raises(InputError, match="--by machine"):
+        read("year,machine,y\n2019,M1,1\n2019,M2,2\n2020,M1,3\n2020,M2,4\n")
 
 
 def test_a_workbook_with_merged_labels(tmp_path):
