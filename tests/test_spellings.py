@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kalmanlib as kl
 from kalmanlib._calendar import canonical, extend_index, find_calendar, same_times
+from kalmanlib._cli.main import main
 
 MODEL = kl.LinearModel(
     transition=1, observation=1, state_cov=1, obs_cov=1, initial_mean=0, initial_cov=1
@@ -210,3 +211,13 @@ def test_a_result_is_extended_in_any_spelling():
                 longer = result.extend(pd.Series(1.0, index[4:7]))
                 assert list(longer.index) == list(every[first][:7]), (first, name)
                 assert longer.forecast(1).to_frame().index[0] == every[first][7]
+
+
+def test_the_commands_find_the_day_in_unix_times_and_keep_the_numbers(tmp_path, capsys):
+    seconds = 1704110400 + 3600 * np.arange(74)  # from noon
+    y = 5 * np.sin(np.arange(72) * np.pi / 12) + np.random.default_rng(0).normal(0, 0.3, 72)
+    source, output = str(tmp_path / "in.csv"), str(tmp_path / "out.csv")
+    pd.DataFrame({"timestamp": seconds[:72], "y": y}).to_csv(source, index=False)
+    assert main(["analyze", source, "--forecast", "2", "-o", output]) == 0
+    assert "period 24 rows, suggested by the calendar" in capsys.readouterr().out
+    assert_array_equal(pd.read_csv(output)["timestamp"], seconds)

@@ -18,11 +18,13 @@ from kalmanlib._checks import Array
 from kalmanlib._errors import ConvergenceWarning, InputError, RejectionWarning, silenced, warn
 from kalmanlib._estimation.fitted import Fit, FittedSeries
 from kalmanlib._linear.forecast import Forecast
+from kalmanlib._progress import progress_bar
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEAST_VALUES = 8
+_STAGES = 11  # at most nine fits, and the smoothing
 
 
 def analyze(
@@ -75,24 +77,16 @@ def analyze_timeline(
     timeline: Timeline, trend: bool | None, period: Any, log: bool | None, progress: bool
 ) -> "Analysis":
     """`analyze`, once the series has been laid out."""
-    from tqdm import tqdm
-
     if (count := np.count_nonzero(timeline.data.seen)) < _LEAST_VALUES:
         raise InputError(f"y must have at least {_LEAST_VALUES} values to analyze, got {count}")
-    shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
-    bar = tqdm(total=100, delay=2, leave=False, disable=not progress, bar_format=shape)
-
-    def announce(stage: str) -> None:
-        bar.set_description_str(stage, refresh=False)
-        bar.update((70 if stage == "smoothing" else min(bar.n + 8, 64)) - bar.n)
-
-    with bar, silenced(SpacingWarning), silenced(RejectionWarning):
-        choice = choose(timeline, trend, period, log, announce)
+    bar = progress_bar(_STAGES, None, progress, logged=True)
+    with bar as advance, silenced(SpacingWarning), silenced(RejectionWarning):
+        choice = choose(timeline, trend, period, log, lambda stage: advance(1, stage))
         if not choice.fit.converged:
             warn(
                 "the fit did not converge; the findings rest on rough estimates", ConvergenceWarning
             )
-        announce("smoothing")
+        advance(1, "smoothing")
         series, regressors, uneven = as_arguments(timeline.data)
         smoothed = choice.fit.smooth(series, exog=regressors, times=uneven)
     return Analysis(timeline, choice, smoothed)

@@ -130,7 +130,7 @@ def extend_index(index: pd.Index, steps: int) -> pd.Index:
             if not future.is_monotonic_increasing or (steps and future[0] < times[-1]):
                 raise OverflowError
             future = spelled_like(index, future)
-        elif isinstance(index, pd.PeriodIndex) and len(index):
+        elif isinstance(index, pd.PeriodIndex) and index[-1:].notna().any():
             future = pd.period_range(index[-1], periods=steps + 1)[1:]
         elif len(index) == 1 and index.dtype.kind in "iuf":
             future = pd.Index(index[-1] + ahead)

@@ -16,6 +16,7 @@ from kalmanlib._cli.streams import say
 from kalmanlib._cli.summary import NOTE, SHOWN
 from kalmanlib._errors import InputError
 from kalmanlib._files.series import Series
+from kalmanlib._progress import progress_bar
 from kalmanlib._threads import as_threads
 
 # Starting processes takes about this long, so less work than that is done without them.
@@ -100,11 +101,12 @@ def run_groups(
 
     `job` must be picklable, since it may run in other processes or on a Dask cluster.
     """
-    from tqdm import tqdm
-
     work: Any = _outcomes(job, groups, jobs, scheduler)
-    with closing(work):
-        finished = dict(tqdm(work, total=len(groups), unit="group", delay=2, disable=None))
+    finished = {}
+    with closing(work), progress_bar(len(groups), "group") as advance:
+        for position, outcome in work:
+            finished[position] = outcome
+            advance()
     outcomes = [(series, finished[i]) for i, series in enumerate(groups)]
     warned = [(series, outcome) for series, outcome in outcomes if outcome.warnings]
     for message in (message for _, outcome in warned[:SHOWN] for message in outcome.warnings):

@@ -60,7 +60,7 @@ def with_plain_periods(table: list[Column], free: list[Column]) -> list[Column]:
     column that went into the time, if any.
     """
     year, part = _year_and_part(free)
-    time = year or free[0]
+    time = year or next((column for column in free if column.kind == "date"), free[0])
     if year and part:
         cells, last, is_quarter = [], "", part.name.lower() in _QUARTER_NAMES
         for own, name in zip(year.cells(), part.cells(), strict=True):
@@ -79,14 +79,11 @@ def with_plain_periods(table: list[Column], free: list[Column]) -> list[Column]:
         )
     counts = Counter(len(period or "") for period in periods if period != "")
     # A lone year among months is more likely a slip, which the reader will name.
-    is_mixed = len(counts) > 1 and min(counts.values()) > 1 and time.kind != "clock"
-    if not part and (
-        0 in counts or not (is_mixed or time.kind == "word") or "".join(cells).isdecimal()
-    ):
+    is_mixed = len(counts) > 1 and min(counts.values()) > 1 and not "".join(cells).isdecimal()
+    if 0 in counts or not (part or is_mixed or time.kind == "word"):
         return []
-    time.text, time.kind = "".join(f"{period}\n" for period in periods), "date"
-    if max(counts) == 4:
-        time.kind = "number"
+    time.text = "".join(f"{period}\n" for period in periods)
+    time.kind = "number" if max(counts) == 4 else "date"
     if part:
         time.name = "date"
     kept = finest([period or "" for period in periods]) | time.empty()
