@@ -27,7 +27,7 @@ _SIZES = (0.8, 6.0, 0.3, 2.5, 1.0, 14.0, 1.7, 4.0, 0.5, 3.2)
 
 def run_groups(run: Run, groups: Iterable[Group]) -> None:
     """The series are short and wild: compiling would not pay, and warnings are expected."""
-    with compiling("never"), silenced(kl.KalmanlibWarning):
+    with compiling("never"), silenced(kl.KalmanlibWarning), np.errstate(all="ignore"):
         for group in groups:
             group(run)
 
@@ -50,6 +50,12 @@ class Case:
         """F, H, Q, R, c and d for row t."""
         matrices = [M[t] if M.ndim == 3 else M for M in (self.F, self.H, self.Q, self.R)]
         return matrices + [v[t] if v.ndim == 2 else v for v in (self.c, self.d)]
+
+    def scaled(self, size: float) -> "Case":
+        """The same in other units."""
+        covs = {name: size**2 * getattr(self, name) for name in ("P0", "Q", "R")}
+        vectors = {name: size * getattr(self, name) for name in ("x0", "c", "d", "y")}
+        return replace(self, **covs, **vectors)
 
     def model(self, **changes: Any) -> kl.LinearModel:
         given: Any = {"transition": self.F, "observation": self.H, "state_cov": self.Q}
@@ -95,7 +101,8 @@ VARYING = case(3, 2, 10, varying=True)
 SETTLING = case(2, 3, 26)  # long enough for the library to reuse a settled gain
 SCALAR = case(1, 1, 12)
 SINGULAR = case(2, 2, 8, P0=np.zeros((2, 2)), Q=[[0.64, -0.96], [-0.96, 1.44]])
-CASES = (VARYING, SETTLING, SCALAR, SINGULAR)
+SMALL = VARYING.scaled(0.07)
+CASES = (VARYING, SETTLING, SCALAR, SINGULAR, SMALL)
 
 
 class Step(NamedTuple):

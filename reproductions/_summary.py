@@ -50,7 +50,9 @@ def count_table(report: Entry, items: list[Entry]) -> tuple[list[str], list[list
     rows = [
         [label, *(str(counts[basis][key]) for key in columns)] for basis, label in BASES.items()
     ]
-    scales = {item.get("scale", report["scale"]) for item in items if tally([item]) != tally([])}
+    scales = {
+        str(item.get("scale", report["scale"])) for item in items if tally([item]) != tally([])
+    }
     header = f"At the {' and '.join(sorted(scales))} scale{'s' * (len(scales) > 1)}"
     return [header, *columns.values()], rows if scales else []
 

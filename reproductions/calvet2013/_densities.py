@@ -14,6 +14,13 @@ from reproductions._generic import Group, covariance
 from reproductions._run import Run
 
 C, NU = 3.7, 4.6
+# Along, across and length, where a slightly wrong Newton's method would accept a false root.
+_FLAT = (
+    (1.803684, 0.573243, 3.97755),
+    (1.738398, 0.614016, 2.329917),
+    (1.747486, 0.613612, 3.515053),
+    (2.869594, 1.191321, 5.420716),
+)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 
 
@@ -52,13 +59,19 @@ def robust_values(*arguments: Array) -> Array:
 
 
 @functools.cache
-def points(dim: int) -> tuple[Array, Array, Array, Array]:
+def points(dim: int, cusp: bool = False) -> tuple[Array, Array, Array, Array]:
     """Rows of y, mean, cov and center. Along the ray, (3.11) has one root or three."""
     rng = np.random.default_rng(dim)
     alongs = (-4.1, -0.6, 0.3, 1.1, 1.7, 1.9, 2.05, 2.6, 5.2)
     acrosses = {1: [0.0], 2: [0.004, 0.12, 0.45, 0.62, 1.6], 3: [0.3]}[dim]
     lengths = (0.11, 0.45, 0.8, 1.2, 1.85, 2.2, 2.7, 5.1, 5.3, 40)
     along, across, length = np.array(list(itertools.product(alongs, acrosses, lengths))).T
+    if cusp:  # where the three roots merge; and where two of them lie close to a far center
+        along, across, length = rng.uniform([1.72, 0.4, 0.8], [2.2, 0.64, 2.5], (200, 3)).T
+        along[:40] = np.geomspace(2, 60, 40)
+        across[:40] = rng.uniform(0.7, 1.05, 40) / along[:40]
+        length[:40] = along[:40] + rng.normal(size=40) / along[:40]
+        along[-4:], across[-4:], length[-4:] = np.transpose(_FLAT)
     mean, u, v = rng.normal(size=(3, len(along), dim))
     cov = covariance(rng, len(along), dim)
     u /= np.linalg.norm(u, axis=1, keepdims=True)
@@ -70,8 +83,8 @@ def points(dim: int) -> tuple[Array, Array, Array, Array]:
 
 
 @functools.cache
-def _robust_table(dim: int) -> Array:
-    return robust_values(*points(dim))
+def _robust_table(dim: int, cusp: bool = False) -> Array:
+    return robust_values(*points(dim, cusp))
 
 
 def _some(dim: int, count: int) -> list[Array]:
@@ -108,8 +121,18 @@ def _robust(run: Run, dim: int) -> None:
     run.equation(f"RobustGaussian is (3.2): {name}", _robust_table(dim), found)
 
 
+def robust_near_the_cusp(run: Run) -> None:
+    found = _logpdf(kl.RobustGaussian(C), *points(2, True))
+    run.equation("So it is where roots of (3.11) nearly meet", _robust_table(2, True), found)
+
+
 def robust_extremes(run: Run) -> None:
-    density = kl.RobustGaussian(C)
+    density, y = kl.RobustGaussian(C), np.geomspace(1e99, 1e101, 12)
+    run.equation(
+        "RobustGaussian stays a power around 1e100, where the library changes its formula",
+        density.logpdf(1e50, 0.4, 0.1, -1) - C * np.log(y / 1e50),
+        density.logpdf(y, 0.4, 0.1, -1),
+    )
     for dim in (1, 3):
         y, mean, cov, center = _some(dim, 5)
         sizes = np.array([0, 1e12, 1e99, 1e101, 1e250])[:, None]
@@ -143,8 +166,17 @@ def ways_to_call(run: Run) -> None:
     )
 
 
+def stacks_of_matrices(run: Run) -> None:
+    y, mean, cov, center = _some(2, 4)
+    for density, reference in ((kl.RobustGaussian(C), log_robust), (kl.StudentT(NU), log_student)):
+        expected = [reference(y[0], mean[0], matrix, center[0]) for matrix in cov[:3]]
+        stacks = cov[:3, None], cov[None, :3]
+        found = [density.logpdf(y[0], mean[0], stack, center[0]) for stack in stacks]
+        run.equation(f"{type(density).__name__} with a cov of four axes", [expected] * 2, found)
+
+
 @functools.cache
-def _mass(c: float, dim: int) -> float:
+def mass(c: float, dim: int) -> float:
     """The integral of (3.12) over the whole space."""
 
     def shell(r: float) -> float:
@@ -157,11 +189,11 @@ def constants(run: Run) -> None:
     cases = ((2.8, 1), (4.3, 3), (11.5, 6))
     run.equation(
         "normalizing_constant is Proposition 5's B",
-        [[1 / _mass(*case) for case in cases], 1 / _mass(2.8, 1), 1],
+        [[1 / mass(*case) for case in cases], 1 / mass(2.8, 1), 1],
         [kl.normalizing_constant(*case) for case in (*cases, [2.8], [np.inf, 2])],
         within=1e-7,
     )
-    alphas = [(np.log(_mass(c, dim)), dim) for c, dim in (*cases, (3.4, 3))]
+    alphas = [(np.log(mass(c, dim)), dim) for c, dim in (*cases, (3.4, 3))]
     run.equation(
         "tuning_constant solves -log B = alpha",
         [2.8, 4.3, 11.5, 3.4, 2.8],
@@ -170,7 +202,7 @@ def constants(run: Run) -> None:
     )
     for dim in (1, 3):
         given = _some(dim, 5)
-        found = _logpdf(kl.RobustGaussian(alpha=np.log(_mass(C, dim))), *given)
+        found = _logpdf(kl.RobustGaussian(alpha=np.log(mass(C, dim))), *given)
         name = f"RobustGaussian by alpha takes that c, p = {dim}"
         run.equation(name, robust_values(*given), found, within=1e-6)
 
@@ -187,7 +219,7 @@ def custom_density(run: Run) -> None:
 
     for dim in (1, 2):
         given, constant = _some(dim, 13), dim * np.log(2 * np.pi) / 2
-        given[0] = np.r_[given[1][:1], given[0][1:]]  # the first is at the mean
+        given[0] = np.r_[given[0][:-2], given[1][-2:] * [[1], [-1]]]  # at the mean, and opposite
         run.equation(
             f"CustomDensity is (3.2), and without c the density itself, p = {dim}",
             [robust_values(*given), [log_normal(*row) for row in zip(*given, strict=True)]],
@@ -209,10 +241,10 @@ def _optimum(law: Any, center: float) -> tuple[Array, Array, Array]:
         return optimize.brentq(surplus, center, center + 7 * side)
 
     ends = np.array([threshold(-1, law.cdf), threshold(1, law.sf)])
-    mass = np.diff(law.cdf(ends)) + abs(ends - center) @ law.pdf(ends) / (C - 1)  # (3.21)
+    total = np.diff(law.cdf(ends)) + abs(ends - center) @ law.pdf(ends) / (C - 1)  # (3.21)
     y = np.linspace(-9, 11, 12)
     kept = np.clip(y, *ends)
-    return ends, y, law.logpdf(kept) - C * np.log((y - center) / (kept - center)) - np.log(mass)
+    return ends, y, law.logpdf(kept) - C * np.log((y - center) / (kept - center)) - np.log(total)
 
 
 _NORMAL, _SKEWED, _STANDARD = stats.norm(0.4, 1.3), stats.gumbel_l(0.4, 1.3), stats.norm()
@@ -237,8 +269,10 @@ def piecewise_optimal(run: Run) -> None:
 GROUPS: tuple[Group, ...] = (
     gaussian_and_student,
     *(functools.partial(_robust, dim=dim) for dim in (1, 2, 3)),
+    robust_near_the_cusp,
     robust_extremes,
     ways_to_call,
+    stacks_of_matrices,
     constants,
     custom_density,
     piecewise_optimal,

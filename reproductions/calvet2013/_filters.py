@@ -14,7 +14,7 @@ from reproductions import _generic as generic
 from reproductions._generic import Group
 from reproductions._run import Run
 from reproductions.calvet2013 import _equations as paper
-from reproductions.calvet2013._densities import NU, C, log_normal, log_robust, log_student
+from reproductions.calvet2013._densities import NU, C, log_normal, log_robust, log_student, mass
 
 LogDensity = Callable[[Array, Array, Array, Array], float]
 DENSITIES: dict[str, tuple[Callable[[], Any], LogDensity]] = {
@@ -103,10 +103,12 @@ def volatility_on_a_grid(run: Run) -> None:
     transition = stats.norm.pdf(x, A + B * x[:, None], SIGMA)
     transition /= transition.sum(axis=1, keepdims=True)
     start = stats.norm.pdf(x, A / (1 - B), SIGMA / np.sqrt(1 - B**2))
+    by_alpha = kl.RobustGaussian(alpha=np.log(mass(C, 1)))
     for name, density, reference in (
         ("Gaussian", kl.Gaussian(), paper.centred),
         ("an infinite c", kl.RobustGaussian(np.inf), paper.centred),
         ("(3.12)", kl.RobustGaussian(C), functools.partial(paper.centred, c=C)),
+        ("(3.12) by alpha", by_alpha, functools.partial(paper.centred, c=C)),
         ("(3.13)", kl.StudentT(NU), functools.partial(paper.student, nu=NU)),
     ):
         table = np.nan_to_num(reference(RETURNS, np.exp(x)), nan=1)  # type: ignore[operator]

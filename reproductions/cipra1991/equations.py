@@ -15,9 +15,22 @@ from kalmanlib._checks import Array
 from reproductions import _generic as generic
 from reproductions._generic import SCALAR, VARYING, Corrected, Step
 from reproductions._run import Run
-from reproductions.spangl2025.equations import PSI, Weight, huber
+from reproductions.spangl2025._filters import PSI, Weight, huber
 
-MANY_SENSORS = generic.case(3, 4, 40, F=0.3 * np.eye(3), Q=9 * np.eye(3))
+
+def unequal_sensors(n: int, m: int, rows: int, noise: float, seed: int) -> generic.Case:
+    gains = np.random.default_rng(seed).standard_t(2, (rows, m, n))
+    return generic.case(n, m, rows, H=gains, F=0.3 * np.eye(n), Q=noise * np.eye(n))
+
+
+# Each c with cases in which the library's search must release sensors that it has clipped.
+MANY_SENSORS = {
+    0.3: [unequal_sensors(2, 4, 40, 9, seed=0)],
+    1.0: [
+        unequal_sensors(2, 4, 40, 9, seed=0),
+        *(unequal_sensors(3, 5, 30, 99, s) for s in (8, 21)),
+    ],
+}
 
 
 def root(R: Array) -> Array:
@@ -78,8 +91,9 @@ def huber_filter(run: Run) -> None:
 
 
 def huber_with_many_sensors(run: Run) -> None:
-    name = "Huber solves (2.8) when most of four sensors are clipped"
-    generic.check_filter(run, name, kl.Huber(0.3), m_estimate(0.3), [MANY_SENSORS])
+    name = "Huber solves (2.8) when most sensors are clipped"
+    for c, cases in MANY_SENSORS.items():
+        generic.check_filter(run, f"{name}, c = {c}", kl.Huber(c), m_estimate(c), cases)
 
 
 def reweighted_filter(run: Run) -> None:
@@ -104,6 +118,21 @@ def mixture_filter(run: Run) -> None:
         generic.check_filter(
             run, f"Mixture with {limit} is Kalman", rule, generic.kalman, [VARYING]
         )
+
+
+def mixture_extremes(run: Run) -> None:
+    # The second sensor is exact and reads a known state. The first has an innovation variance of 1.
+    half = np.diag([0.5, 0])
+    both = generic.case(2, 2, 5, F=0 * half, H=np.eye(2), Q=half, R=half, c=[0, 2], d=[0, 0])
+    y = np.array([[3.1, 2], [0.4, 2], [1e200, 2]])
+    steps = [Step(0, np.zeros(1), half[:1, :1], np.eye(1), half[:1, :1], e) for e in y[:2, :1]]
+    new = [mixture(0.17, 7.3)(step) for step in steps]
+    rule = kl.Mixture(0.17, 7.3)
+    run.equation(
+        "Mixture beside an exact sensor, and the wide normal's gain for an outlier of 1e200",
+        [[each.shift for each in new], 1e200 / 8.3, sum(each.log_density or 0 for each in new)],
+        [rule.filter(both.model(), y).mean[:, 0], rule.loglik(both.model(), y[:2])],
+    )
 
 
 def regression(
@@ -157,6 +186,7 @@ GROUPS = (
     huber_with_many_sensors,
     reweighted_filter,
     mixture_filter,
+    mixture_extremes,
     recursive_regressions,
 )
 

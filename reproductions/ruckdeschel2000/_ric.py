@@ -115,7 +115,6 @@ def ric_by_default(run: Run) -> None:
         check_constants(run, name, case, found, 0.95, "both", "euclidean")
         correct = ric(case, "both", *found)
         generic.check_filter(run, f"{name}: the filter uses them", kl.RIC(), correct, [case])
-    # Over 6 rows, a stream of constant matrices with longer sequences of constants.
     A, stream = found.A[:4], kl.RIC(A=found.A[:4], b=HEIGHTS).online(SINGULAR.model())
     expected = generic.recursion(SINGULAR, ric(SINGULAR, "both", A, HEIGHTS))[1]["mean"]
     run.equation("RIC online", expected, [stream.update(y).mean.copy() for y in SINGULAR.y])
@@ -139,6 +138,13 @@ def ric_limits(run: Run) -> None:
         [A[0], b[0], b[1] / size, conditions(step, A[1], b[1], "ao", "euclidean")[0]],
         within=1e-7,
     )
+
+
+def ric_singular(run: Run) -> None:
+    found = kl.calibrate_ric(SINGULAR.model(), norm="information")
+    norms = [whitener(step.C) for step in generic.classical_steps(SINGULAR, gaps=False)]
+    rule, correct = kl.RIC(norm="information"), ric(SINGULAR, "both", *found, norms)
+    generic.check_filter(run, "RIC in the information norm, singular", rule, correct, [SINGULAR])
 
 
 def ric_quantlets(run: Run) -> None:
@@ -176,11 +182,37 @@ def influence_curves(run: Run) -> None:
         )
 
 
+def fixed_points(run: Run) -> None:
+    """With XploRe's 15 iterations. For one score, (20) has a solution only if b exceeds 1.2533."""
+    search, S = (100, 0.01, 15, 2), generic.covariance(np.random.default_rng(0), 2)
+    for name, information, b in (("1 score", np.eye(1), 1.28), ("2 scores", S, 2.5)):
+        A, _, ctrl = xp.itera(0, information, b, *search)
+        found = moments(A, b, information, 0 * information, np.eye(len(A)))[0]
+        name = f"itera solves (20) near the smallest b, {name}"
+        run.equation(name, [np.eye(len(A)), 0], [found, ctrl], within=1e-4)
+    lossless = xp.abinfonewton(0, 2, 0, -1, 0.01, 15)[:2]
+    run.equation(
+        "It fails below that b. With nothing clipped, or no loss, A is the classical one",
+        [1, np.linalg.inv(S), 1, np.inf],
+        [xp.itera(0, 1, 1.2, *search).ctrl, xp.iteras(0, 0 * S, S, 1.5, *search).A, *lossless],
+    )
+
+
+def random_directions(run: Run) -> None:
+    """On a line, every direction gives the same value."""
+    found = [xp.stointp([0.8], 1.5, count, rng=0) for count in (7, 100_007)]
+    expected = [polar.radial(np.array(1.5 / 0.8), 1)[:2]] * 2
+    run.equation("stointp is a mean over the directions, for few and many", expected, found)
+
+
 GROUPS: tuple[Group, ...] = (
     ric_filter,
     *(functools.partial(_calibration, clip=c, norm=norm) for c in CLIPS for norm in NORMS),
     ric_by_default,
     ric_limits,
+    ric_singular,
     ric_quantlets,
     influence_curves,
+    fixed_points,
+    random_directions,
 )

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 import kalmanlib as kl
 import quantlets as xp
@@ -82,6 +83,7 @@ def rls_filter(run: Run) -> None:
     generic.check_filter(
         run, "RLS with one b, and outliers of 1e150", kl.RLS(1.4), rls([1.4]), [wild]
     )
+    generic.check_filter(run, "RLS with two b", kl.RLS([2.7, 0.6]), rls([2.7, 0.6]), [SCALAR])
     steps, fields = generic.recursion(replace(PLAIN, y=np.nan_to_num(PLAIN.y)), rls(HEIGHTS))
     run.equation(
         "rlsfil returns (7), the gains, the covariances and the clipped times",
@@ -155,6 +157,27 @@ def rls_limits(run: Run) -> None:
     )
 
 
+def rls_edges(run: Run) -> None:
+    case = generic.case(1, 1, 5, F=[[0.9]], P0=[[0]]).scaled(1e3)
+    model, step = case.model(), generic.classical_steps(case)[0]
+    size, most = np.sqrt(step.P - step.C).item(), (step.P / step.C).item() - 1
+    z = kl.calibrate_rls(model, radius=1e-30, steps=1).b / size
+    odds = 2 * (stats.norm.pdf(z) / z - stats.norm.sf(z))
+    run.equation("b meets a radius of 1e-30", 1, odds / 1e-30, within=1e-6)
+    near, far = (
+        kl.calibrate_rls(model, efficiency=1 / (1 + share * most), steps=3).b[0]
+        for share in (0.97, 1.03)
+    )
+    name = "b meets a loss just within reach, and falls back just beyond"
+    run.equation(name, [1 / (1 + 0.97 * most), 1.345], [price(step, near)[0], far / size])
+    found = kl.calibrate_rls(SLOW_START.model(), b=1.4)
+    run.equation(
+        "Where nothing is corrected, any b is free", [1, 0], [found.efficiency[0], found.radius[0]]
+    )
+    heights = np.linspace(1, 2, 60)
+    run.equation("A long b is kept whole", heights, kl.calibrate_rls(SCALAR.model(), b=heights).b)
+
+
 def rls_quantlets(run: Run) -> None:
     heights = xp.calibrLS(6, *XPLORE, 0.21, 100, 0.01, 15, 0).b
     run.equation(
@@ -198,6 +221,18 @@ def rls_bundle(run: Run) -> None:
     )
 
 
+def rls_bundle_in_other_units(run: Run) -> None:
+    given: Any = {"efficiency": 0.8, "paths": 200, "rng": 1}
+    usual, small = (kl.calibrate_rls(c.model(), **given).b for c in (SCALAR, SCALAR.scaled(1e-4)))
+    blind = generic.case(1, 1, 5, H=np.reshape([0, 1, 1, 1, 1], (5, 1, 1)), R=[[0.3]])
+    run.equation(
+        "A bundle gives 50 heights in the state's units, and none where nothing is observed",
+        [50, usual, np.inf],
+        [len(usual), small / 1e-4, kl.calibrate_rls(blind.model(), **given).b[0]],
+        within=1e-7,
+    )
+
+
 def rls_sample(run: Run) -> None:
     """robKalman's calibration, whose expectations are means over a sample."""
     rng, step = np.random.default_rng(0), generic.classical_steps(PLAIN)[0]
@@ -233,7 +268,9 @@ GROUPS = (
     rls_calibration,
     rlsio_calibration,
     rls_limits,
+    rls_edges,
     rls_quantlets,
     rls_bundle,
+    rls_bundle_in_other_units,
     rls_sample,
 )

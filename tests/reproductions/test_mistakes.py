@@ -12,6 +12,8 @@ import pytest
 
 import kalmanlib as kl
 import quantlets as xp
+from kalmanlib._linear.calibration.rls import ClippingProblem
+from kalmanlib._linear.engine import shapes
 from kalmanlib._nonlinear.models.gaussian import LinearAdapter
 from kalmanlib._outliers import Contamination
 from reproductions._catalogue import select
@@ -142,6 +144,31 @@ def more_often(real):
     )
 
 
+def backwards(real):
+    """The smoother moves the mean away from the later observations."""
+
+    def wrong(*arguments):
+        right = real(*arguments)
+        return dataclasses.replace(right, mean=2 * right.filtered.mean - right.mean)
+
+    return wrong
+
+
+def slope_from_b(real):
+    def wrong(shape, r):
+        return np.multiply(real(shape, r), shape.b / shape.a if shape.b < r <= shape.c else 1)
+
+    return wrong
+
+
+def scalar_exponent(real):
+    def wrong(self, y, mean, cov, center):
+        peak, dim = real(self, mean, mean, cov, center), cov.shape[-1]
+        return peak + (real(self, y, mean, cov, center) - peak) * (self.df + 1) / (self.df + dim)
+
+    return wrong
+
+
 ROBUST = "robustified Gaussian"
 MISTAKES = {
     "Kalman: covariance": (kl, "Kalman", stale_cov, "cipra1991/table1"),
@@ -150,6 +177,15 @@ MISTAKES = {
     "kfilter2: start": (xp, "kfilter2", scaled(1), "ruckdeschel2000/figure3"),
     "smoother: noise": (kl.Rule, "smooth", wrong_model(obs_cov=OFF), "spangl2025/smoother"),
     "smoother: dynamics": (kl.Rule, "smooth", wrong_model(transition=OFF), "spangl2025/smoother"),
+    "smoother: sign of the mean": (kl.Rule, "smooth", backwards, "spangl2025/equations"),
+    "Hampel's psi: slope for a < b": (shapes, "_built_in", slope_from_b, "spangl2025/equations"),
+    "Student: exponent for vectors": (kl.StudentT, "_log", scalar_exponent, "calvet2013/equations"),
+    "rLS: r for r / (1 - r)": (
+        ClippingProblem,
+        "heights_for_radius",
+        argument(1, lambda r: r / (1 + r)),
+        "ruckdeschel2000/equations",
+    ),
     "rLS: b": (kl, "RLS", tuned("b"), "spangl2025/table1"),
     "rLS: kappa": (kl, "RLS", tuned("b"), "calvet2013/figure7"),
     "rLS: covariance": (kl, "RLS", weighted_cov, "spangl2025/table2"),
@@ -320,7 +356,8 @@ def test_a_planted_mistake_fails_the_item(monkeypatch, name):
     owner, key, plant, item = MISTAKES[name]
     run = ShortRun(*select([item]))
     run.item.load()
-    monkeypatch.setenv("KALMANLIB_COMPILE", "auto")  # these replicates are small
+    # These replicates are small, and machine code would not see a patched kernel.
+    monkeypatch.setenv("KALMANLIB_COMPILE", "never" if owner is shapes else "auto")
     monkeypatch.setattr(_examples, "_BATCH", _examples._REDONE)
     if isinstance(owner, dict):
         monkeypatch.setitem(owner, key, plant(owner[key]))

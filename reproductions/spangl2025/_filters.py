@@ -1,0 +1,119 @@
+"""Checks of the Kalman filter, the psi functions, ACM and ACM2."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+import kalmanlib as kl
+from kalmanlib._checks import Array
+from reproductions import _generic as generic
+from reproductions._generic import CASES, SCALAR, SMALL, VARYING, Corrected, Step
+from reproductions._run import Run
+from reproductions.spangl2025 import _equations as paper
+
+Weight = Callable[[Any], Any]
+
+# The library has other code for many states, for a sparse transition, and for exact sensors.
+LARGE = generic.case(12, 2, 6)
+SPARSE = generic.case(9, 2, 6, F=0.7 * np.eye(9, k=1) - 0.4 * np.eye(9))
+EXACT = generic.case(2, 2, 8, R=[[0.36, 0.48], [0.48, 0.64]])
+
+
+def hampel(a: float, b: float, c: float) -> Weight:
+    return functools.partial(paper.weight, a=a, b=b, c=c)
+
+
+def huber(c: float) -> Weight:
+    return lambda r: 1 if r.real <= c else c / r
+
+
+def tukey(c: float) -> Weight:
+    return lambda r: (1 - (r / c) ** 2) ** 2 if r.real < c else 0
+
+
+# Each with psi(r) / r, and the r from which an observation is flagged.
+PSI: dict[str, tuple[Callable[[], Any], Weight, float]] = {
+    "Hampel's (1.2, 2.1, 4.4)": (lambda: kl.HampelPsi(1.2, 2.1, 4.4), hampel(1.2, 2.1, 4.4), 1.2),
+    "Hampel's without descent": (lambda: kl.HampelPsi(0.7, 2.1, np.inf), huber(0.7), 0.7),
+    "Hampel's by default": (kl.HampelPsi, hampel(2.5, 2.5, 5), 2.5),
+    "Huber's by default": (kl.HuberPsi, huber(1.345), 1.345),
+    "Tukey's (3.7)": (lambda: kl.TukeyPsi(3.7), tukey(3.7), 3.7 / np.sqrt(5)),
+    "Tukey's by default": (kl.TukeyPsi, tukey(4.685), 4.685 / np.sqrt(5)),
+}
+
+
+def vector_psi(weight: Weight, s: Array) -> tuple[Array, Array]:
+    """(9) and its Jacobian. A step of 1e-30 i differentiates to full precision."""
+    moved = s + 1e-30j * np.eye(len(s))
+    jacobian = np.array([(weight(np.sqrt(z @ z)) * z).imag for z in moved]).T / 1e-30
+    return weight(np.hypot.reduce(abs(s))) * s, jacobian
+
+
+def acm(weight: Weight, corner: float, second: bool = False) -> generic.Correct:
+    """(8); or for ACM2, with the weight in place of the Jacobian."""
+
+    def correct(step: Step) -> Corrected:
+        values, vectors = np.linalg.eigh(step.S)
+        S = vectors / np.sqrt(values) @ vectors.T
+        s, G = S @ step.e, step.P @ step.H.T @ S
+        r = np.hypot.reduce(abs(s))
+        psi, jacobian = vector_psi(weight, s)
+        slope = weight(r) * np.eye(len(s)) if second else jacobian
+        return Corrected(G @ psi, step.P - G @ slope @ G.T, weight(r), r > corner)
+
+    return correct
+
+
+def kalman_filter(run: Run) -> None:
+    name, cases = "Kalman is (A.1) to (A.3)", (*CASES, LARGE, SPARSE, EXACT)
+    generic.check_filter(run, name, kl.Kalman(), generic.kalman, cases)
+    generic.check_verbs(run, "Kalman", kl.Kalman(), generic.kalman)
+    for size in (1e-40, 1e40):
+        scaled = VARYING.scaled(size)
+        expected = generic.recursion(scaled, generic.kalman)[1]["loglik"]
+        found = kl.Kalman().loglik(scaled.model(), scaled.y)
+        run.equation(f"Kalman: the likelihood in units of {size:g}", expected, found)
+
+
+def psi_functions(run: Run) -> None:
+    r, s = np.linspace(-6.03, 5.9, 37), np.outer([0, 0.3, 0.9, 1.8, 2.9, 6], [0.5, -0.9, 0.7])
+    # Exact for rho: psi is a polynomial between these points.
+    ends = np.unique(np.r_[0, abs(r), 0.7, 1.2, 1.345, 2.1, 2.5, 3.7, 4.4, 4.685, 5])
+    nodes, shares = np.polynomial.legendre.leggauss(3)
+    points = ends[:-1, None] + np.diff(ends)[:, None] * (nodes + 1) / 2
+    for name, (make, weight, _) in PSI.items():
+        psi = make()
+        values, slopes = zip(*(vector_psi(weight, z) for z in r[:, None]), strict=True)
+        areas = np.vectorize(weight, [float])(points) * points @ shares * np.diff(ends) / 2
+        rho = np.interp(abs(r), ends, np.r_[0, areas.cumsum()])
+        vectors = list(zip(psi.vector(s), psi.jacobian(s), strict=True))
+        run.equation(
+            f"psi, {name}: values, (10), derivative, integral, (9) and Jacobian",
+            [values, np.ravel(values) / r, slopes, rho, [vector_psi(weight, z) for z in s]],
+            [psi(r), psi.weight(r), psi.derivative(r), psi.rho(r), vectors],
+        )
+
+
+def acm_filters(run: Run) -> None:
+    for rule, second, name in ((kl.ACM, False, "ACM is (8)"), (kl.ACM2, True, "ACM2 is 2.4's")):
+        correct = acm(hampel(1.2, 2.1, 4.4), 1.2, second)
+        generic.check_filter(run, f"{name} with a < b < c", rule(1.2, 2.1, 4.4), correct)
+        generic.check_verbs(run, name, rule(1.2, 2.1, 4.4), correct)
+        correct = acm(hampel(2.5, 2.5, 5), 2.5, second)
+        generic.check_filter(run, f"{name} by default", rule(), correct, [VARYING, SCALAR])
+
+
+def acm_with_other_psi(run: Run) -> None:
+    for psi, key in (("huber", "Huber's by default"), (kl.TukeyPsi(3.7), "Tukey's (3.7)")):
+        for rule in (kl.ACM, kl.ACM2):
+            name, correct = f"{rule.__name__} with psi {key}", acm(*PSI[key][1:], rule is kl.ACM2)
+            generic.check_filter(run, name, rule(psi=psi), correct, [VARYING, SCALAR])
+    wild = replace(SMALL, y=SMALL.y * np.resize([1, 1e200, 1], (10, 1)))
+    correct = acm(huber(1.345), 1.345, second=True)
+    generic.check_filter(run, "ACM2 with outliers of 1e200", kl.ACM2(psi="huber"), correct, [wild])
+
+
+GROUPS = (kalman_filter, psi_functions, acm_filters, acm_with_other_psi)

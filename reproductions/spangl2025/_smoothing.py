@@ -1,0 +1,111 @@
+"""Checks of the smoother (A.4)."""
+
+import functools
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from scipy import linalg
+
+import kalmanlib as kl
+from kalmanlib._checks import Array
+from kalmanlib._linear import information
+from kalmanlib._linear.smoother import backward_pass
+from reproductions import _generic as generic
+from reproductions._generic import CASES, SMALL, VARYING, Case, Step
+from reproductions._run import Run
+from reproductions.spangl2025._filters import EXACT, LARGE
+
+STILL = generic.case(3, 2, 6, Q=np.zeros((3, 3)), P0=np.diag([0, 1.3, 0.6]))
+# An ARMA(1, 1) process: its prediction covariance soon becomes singular but for rounding.
+_ARMA: Any = {"F": [[0.6, 1.1], [0, 0]], "H": [[1.2, 0]], "Q": [[1.69, 0.39], [0.39, 0.09]]}
+ARMA = generic.case(2, 1, 20, R=[[0]], **_ARMA)
+
+
+class OwnRule(kl.Rule):
+    """Its covariance has no Bryson-Frazier form."""
+
+    def correct(self, step: kl.CorrectionStep) -> kl.Correction:
+        return kl.Correction(step.classical_mean, 0.9 * step.classical_cov)
+
+
+@functools.cache
+def conditional(case: Case, diffuse: bool = False) -> tuple[Array, Array]:
+    """The states given all of y, from their joint normal distribution."""
+    n, rows = len(case.x0), len(case.y)
+    _, Hs, Qs, Rs, _, ds = zip(*map(case.at, range(rows)), strict=True)
+    x, effect, means, effects = case.x0, np.eye(n, n * (rows + 1)), [], []
+    for t in range(rows):
+        F, *_, c, _ = case.at(t)
+        x, effect = F @ x + c, F @ effect + np.eye(n, n * (rows + 1), k=n * (t + 1))
+        means.append(x)
+        effects.append(effect)
+    mean, seen = np.concatenate(means), ~np.isnan(case.y.ravel())
+    cov = np.vstack(effects) @ linalg.block_diag(case.P0, *Qs) @ np.vstack(effects).T
+    H, R = linalg.block_diag(*Hs)[seen], linalg.block_diag(*Rs)[seen][:, seen]
+    joint = Step(0, mean, cov, H, R, (case.y - np.array(ds)).ravel()[seen] - H @ mean)
+    mean, cov = mean + joint.K @ joint.e, joint.C
+    if diffuse:  # the start is estimated by generalised least squares
+        start = np.vstack(effects)[:, :n]
+        left, weighted = start - joint.K @ H @ start, np.linalg.solve(joint.S, H @ start).T
+        spread = left @ np.linalg.inv(weighted @ H @ start)
+        mean, cov = mean + spread @ weighted @ joint.e, cov + spread @ left.T
+    return mean, np.einsum("titj->tij", cov.reshape(rows, n, rows, n))
+
+
+def backward(case: Case, result: kl.FilterResult) -> list[Array]:
+    """(A.4), with a plus before J, from time 0 on. Also P F', which is J times the prediction's."""
+    means, covs, crosses = [case.x0, *result.mean], [case.P0, *result.cov], []
+    for t in range(len(case.y) - 1, -1, -1):
+        x, P = result.predicted_mean[t], result.predicted_cov[t]
+        crosses.append(covs[t] @ case.at(t)[0].T)
+        J = crosses[-1] @ np.linalg.pinv(P, rcond=1e-14)
+        means[t] = means[t] + J @ (means[t + 1] - x)
+        covs[t] = covs[t] + J @ (covs[t + 1] - P) @ J.T
+    return [np.array(part) for part in (means, covs, crosses[::-1])]
+
+
+def smoother(run: Run) -> None:
+    for name, cases in (("", CASES), (" in other models", (LARGE, EXACT, STILL))):
+        results = [kl.Kalman().smooth(case.model(), case.y) for case in cases]
+        run.equation(
+            f"The smoother gives the conditional moments{name}",
+            [conditional(case) for case in cases],
+            [[result.mean, result.cov] for result in results],
+        )
+    result = kl.Kalman().smooth(VARYING.model(initial_cov="diffuse"), VARYING.y)
+    name = "The smoother gives the conditional moments after a diffuse start"
+    whole = backward_pass(result.filtered)
+    found = [result.mean, result.cov, whole.mean[1:], whole.cov[1:]]
+    run.equation(name, [conditional(VARYING, diffuse=True)] * 2, found)
+
+
+def backward_gains(run: Run) -> None:
+    """The gains and time 0, which the EM algorithm uses."""
+    for name, case in (("regular", VARYING), ("small", SMALL), ("singular", STILL)):
+        result = kl.ACM(1.2, 2.1, 4.4).filter(case.model(), case.y)
+        mean, cov, J = backward_pass(result, gains=True)
+        name = f"After ACM it is (A.4) with a plus sign, back to time 0: {name} covariances"
+        run.equation(name, backward(case, result), [mean, cov, J @ result.predicted_cov])
+
+
+def smoother_far_from_zero(run: Run) -> None:
+    """There the library takes Bryson and Frazier's form, as it does for a nearly singular P."""
+    far = generic.case(3, 2, 10, varying=True, c=[3e6, -1e6, 2e6])
+    rules = kl.Kalman(), kl.ACM(), kl.ACM2(), kl.Huber(), kl.Reweighted(), kl.RIC(A=0.4, b=1)
+    for rule in (*rules, OwnRule()):
+        result = rule.filter(far.model(), far.y)
+        with mock.patch.object(information, "_CHUNK_NUMBERS", 100):  # as if the series were long
+            mean, cov, _ = backward_pass(result)
+        means, covs, _ = backward(far, result)
+        name = f"After {type(rule).__name__} it is (A.4) for states in the millions: the errors"
+        run.equation(name, [0 * mean, covs], [mean - means, cov], within=1e-6)
+
+
+def smoother_without_noise(run: Run) -> None:
+    result = kl.Kalman().smooth(ARMA.model(), ARMA.y)
+    name = "The smoother gives the conditional moments of an ARMA process"
+    run.equation(name, conditional(ARMA), [result.mean, result.cov], within=1e-11)
+
+
+GROUPS = (smoother, backward_gains, smoother_far_from_zero, smoother_without_noise)
