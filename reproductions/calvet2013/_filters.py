@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import special, stats
 import kalmanlib as kl
 from kalmanlib._checks import Array
 from reproductions import _generic as generic
+from reproductions._comparisons import z_limit
 from reproductions._generic import Group
 from reproductions._run import Run
 from reproductions.calvet2013 import _equations as paper
@@ -205,6 +207,35 @@ def efficiency_cost(run: Run) -> None:
         expected = special.rel_entr(normal, student).sum() * (axis[1] - axis[0]) ** dim
         found = kl.efficiency_cost(kl.StudentT(NU), mean=means, cov=covs, probabilities=PRIOR)
         run.equation(f"efficiency_cost is (3.5), p = {dim}", expected, found, within=1e-5)
+
+
+def sampling(run: Run) -> None:
+    """The random steps. Too long to interpret, so this is none of the `GROUPS`."""
+    weights, size = np.random.default_rng(0).dirichlet(np.ones(9)), 100_003
+    # By the Dvoretzky-Kiefer-Wolfowitz bound, the first limit is passed once in 20,000 seeds.
+    for scheme, limit in (("multinomial", 2.3 * size**0.5), ("systematic", 1), ("stratified", 1)):
+        counts = np.bincount(kl.resample(weights, size, scheme=scheme, rng=0), minlength=9)
+        name = f"Resampling, {scheme}: cumulative counts follow the weights"
+        run.agrees(name, size * weights.cumsum(), counts.cumsum(), within=limit)
+
+    finite = kl.FiniteStateModel(transition=TRANSITION, obs_mean=MEANS, obs_cov=COVS, initial=PRIOR)
+    mild = replace(generic.VARYING, R=30 * generic.VARYING.R)
+    volatility, density = kl.StochasticVolatility(A, B, SIGMA), kl.RobustGaussian(C)
+    chain = bayes(TRANSITION, PRIOR, log_robust, PAIRS, MEANS, COVS)[1] @ np.arange(3)
+    grid = kl.GridFilter(density).filter(volatility, RETURNS).mean
+    kalman = generic.recursion(mild, generic.kalman)[1]["mean"]
+    cases: Any = (
+        ("a finite model", finite, PAIRS, chain, {"density": density}),
+        ("its counts", finite, PAIRS, chain, {"density": density, "counts": True}),
+        ("(4.14)", volatility, RETURNS, grid, {"density": density, "resampling": "stratified"}),
+        ("a linear model", mild.model(), mild.y, kalman, {"resampling": "systematic"}),
+    )
+    for name, model, y, limit, options in cases:
+        particles = kl.ParticleFilter(5000, threads=1, **options)
+        means = np.array([particles.filter(model, y, rng=i).mean.ravel() for i in range(20)])
+        error = z_limit(limit.size, df=19) * means.std(axis=0, ddof=1) / np.sqrt(20)
+        name = f"ParticleFilter on {name}: the means are its limit's, within Monte Carlo error"
+        run.agrees(name, limit.ravel(), means.mean(axis=0), within=error)
 
 
 GROUPS: tuple[Group, ...] = (
