@@ -128,7 +128,8 @@ class Step(NamedTuple):
         return self.P - self.K @ self.H @ self.P
 
     def log_density(self) -> float:
-        square = self.e @ np.linalg.solve(self.S, self.e)
+        # A sum of squares overflows to inf. Terms of both signs give inf or NaN, by processor.
+        square = np.sum(np.linalg.solve(np.linalg.cholesky(self.S), self.e) ** 2)
         return -(square + np.linalg.slogdet(2 * np.pi * self.S)[1]) / 2
 
     def kept(self, shift: Array) -> float:
