@@ -90,6 +90,10 @@ def ric_filter(run: Run) -> None:
         A = 0.4 * generic.covariance(rng, 3, 3) + 0.1 * rng.normal(size=(3, 3, 3))
         rule, correct = kl.RIC(clip=clip, A=A, b=HEIGHTS), ric(VARYING, clip, A, HEIGHTS)
         generic.check_filter(run, f"RIC is (14), clipping {clip}", rule, correct, [VARYING])
+    batch = rule.filter_many(VARYING.model(), [VARYING.y, VARYING.y[:4]], threads=1)
+    means = generic.recursion(VARYING, correct)[1]["mean"]
+    found = [batch.mean[0], batch.mean[1][:4]]
+    run.equation("So it is for series of unequal lengths", [means, means[:4]], found)
     for case, given, matrices in (
         (SCALAR, [0.5, 0.7, 0.6], np.reshape([0.5, 0.7, 0.6], (3, 1, 1))),
         (generic.SETTLING, 0.3, [0.3 * np.eye(2)]),

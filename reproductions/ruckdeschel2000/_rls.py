@@ -187,11 +187,17 @@ def rls_quantlets(run: Run) -> None:
         step = generic.classical_steps(case)[0]
         b = routine(0.21, step.P, step.H, step.R, 100, 0.01, 15).b
         run.equation(f"{routine.__name__} solves (8)", 1 / 1.21, price(step, b)[0], within=1e-7)
-    # With P = 2 I and R = 3 I, K dy is N(0, 0.8 I) and P[t|t] is 1.2 I.
-    b = xp.rlsbnorm(0.07, 2 * np.eye(20), np.eye(20), 3, 100, 0.01, 15).b
-    first, second, _ = polar.radial(b / np.sqrt(0.8), 20)
-    loss = 0.8 * (20 - 2 * first + second) / (20 * 1.2)
-    run.equation("So it does for 20 states", 0.07, loss, within=1e-7)
+
+
+def rls_many_states(run: Run) -> None:
+    """With P = 2 I and R = 3 I, K dy is N(0, 0.8 I) and P[t|t] is 1.2 I."""
+    nodes, weights = np.polynomial.legendre.leggauss(60)
+    for n, loss in ((20, 0.07), (60, 0.07), (60, 0.0004)):
+        b = xp.rlsbnorm(loss, 2 * np.eye(n), np.eye(n), 3, 100, 0.01, 15).b
+        excess = 5 * (nodes + 1)
+        added = 0.8 * 5 * weights @ (excess**2 * stats.chi.pdf(b / np.sqrt(0.8) + excess, n))
+        name = f"rlsbnorm solves (8) for {n} states and a loss of {loss}"
+        run.equation(name, 1, added / (1.2 * n * loss), within=1e-7)
 
 
 def rls_bundle(run: Run) -> None:
@@ -270,6 +276,7 @@ GROUPS = (
     rls_limits,
     rls_edges,
     rls_quantlets,
+    rls_many_states,
     rls_bundle,
     rls_bundle_in_other_units,
     rls_sample,

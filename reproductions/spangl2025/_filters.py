@@ -95,6 +95,8 @@ def psi_functions(run: Run) -> None:
             [values, np.ravel(values) / r, slopes, rho, [vector_psi(weight, z) for z in s]],
             [psi(r), psi.weight(r), psi.derivative(r), psi.rho(r), vectors],
         )
+    psi, expected = kl.TukeyPsi(3.7), vector_psi(tukey(3.7), s[3])
+    run.equation("psi of a single vector", expected, [psi.vector(s[3]), psi.jacobian(s[3])])
 
 
 def acm_filters(run: Run) -> None:
