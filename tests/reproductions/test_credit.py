@@ -46,10 +46,21 @@ def test_every_method_and_front_has_a_source(cite):
     ]
     names += [name for name in public if name.endswith("Filter")]
     names += ["Extended", "Unscented", "analyze", "fit", "robust_ar", "recursive_ar"]
+    names += ["calibrate_rls", "calibrate_ric", "maximize_likelihood", "select_components", "R"]
     for name in {*names, *METHODS, "robKalman", "XploRe", "xpl"} - {"Rule", "Gaussian"}:
         assert cite(name).count("\n@") >= 2, name
     assert all(author in cite("switching") for author in ("Harrison", "Runnalls", "Kim"))
+    assert "robKalman" in cite("RLS"), "its default tuning, the radius, is that package's"
     assert "Austrian Journal of Statistics" in cite("acm2")
+
+
+def test_the_page_of_methods_names_the_authors_that_cite_gives():
+    page = (ROOT / "docs" / "methods.md").read_text(encoding="utf-8")
+    sections = {part.partition("\n")[0]: part for part in re.split("^##+ ", page, flags=re.M)}
+    for method, (rule, _) in METHODS.items():
+        own = "".join(text for head, text in sections.items() if rule.__name__ in head)
+        for key in methods()[method]:
+            assert works()[key]["author"].partition(",")[0] in own, (method, key)
 
 
 def test_the_bibtex_is_well_formed(cite):
