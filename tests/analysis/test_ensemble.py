@@ -1,0 +1,164 @@
+"""The averaged forecast, against the joint Gaussian and against series whose future is known."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import kalmanlib as kl
+from kalmanlib._analysis.ensemble import Outlook, _Member, _Scale, averaged_forecast
+from kalmanlib._estimation.candidates import Candidate, Candidates, Memory, Trend, Waves
+from kalmanlib._estimation.structure import as_seasons
+
+
+def noise(seed, T):
+    return np.random.default_rng(seed).normal(size=T)
+
+
+def limits(outlook):
+    return outlook.quantile(0.025), outlook.quantile(0.975)
+
+
+def joint_covariance(model, T, spread, turn):
+    """Of the values, from each part's own formula, without the vague ones. The period is 2."""
+    (share, damping, first, change), waves, memory, jump = model
+    t = np.arange(1, T + 1)
+    lag, earlier = t[:, None] - t, np.minimum.outer(t, t)
+    # A change of the slope moves the level by a geometric sum.
+    moves = np.where(lag > 0, damping * (1 - damping ** lag.clip(0)) / (1 - damping), 0)
+    start = damping * (1 - damping**t) / (1 - damping)
+    response = [1, memory.lag1]
+    for _ in range(T + 500):
+        response.append(memory.lag1 * response[-1] + memory.lag2 * response[-2])
+    ages = t[:, None] - np.arange(-499, T + 1)
+    echoes = np.where(ages >= 0, np.array(response)[ages.clip(0)], 0)
+    return (
+        np.diag((1 - share) * spread)
+        + share * np.cumsum(spread)[earlier - 1]
+        + first * np.outer(start, start)
+        + moves * (change * spread + jump * (t - 1 == turn)) @ moves.T
+        + (-1.0) ** lag * (waves.first + waves.change / 2 * earlier)
+        + echoes * memory.shocks * np.r_[np.ones(500), spread] @ echoes.T
+    )
+
+
+def test_ratings_and_forecasts_are_those_of_the_joint_gaussian():
+    T, rows = 24, np.arange(28)
+    y, exog, spread = noise(0, T).cumsum(), noise(1, 28)[:, None], np.where(rows < 15, 1.0, 3)
+    y[[5, 23]] = np.nan
+    seen, (season,) = ~np.isnan(y), as_seasons(2, 1, None)
+    models = Candidates(seen, season, exog, rows[:T] == 9, rows[:T] == 12)
+    design = np.c_[np.ones(28), rows >= 9, exog]
+    past, known, offsets = rows[:T][seen], design[:T][seen], []
+    assert len(models.rated) == len(past) - 3
+    for model in (
+        Candidate(Trend(0.3, 0.9, 2, 0.1), Waves(4, 0.5), Memory(0.7, 1.2, -0.6), 5),
+        Candidate(Trend(0.99, 0.5, 0, 0), Waves(), Memory(), 0),
+    ):
+        cov = joint_covariance(model, 28, spread, 12)
+        inverse = np.linalg.inv(cov[np.ix_(past, past)])
+        information = known.T @ inverse @ known
+        coefficients = np.linalg.solve(information, known.T @ inverse @ y[past])
+        rest = y[past] - known @ coefficients
+        variance = rest @ inverse @ rest / len(models.rated)
+        logs = np.linalg.slogdet(inverse)[1] - np.linalg.slogdet(information)[1]
+        rating = models.rate(model, y, spread[:T])
+        assert_allclose(rating.scale**2, variance, 1e-5)
+        offsets.append(rating.evidence - (logs - len(models.rated) * np.log(variance)) / 2)
+
+        gain = cov[T:, past] @ inverse
+        unknown = design[T:] - gain @ known
+        errors = cov[T:, T:] - gain @ cov[past, T:]
+        errors += unknown @ np.linalg.solve(information, unknown.T)
+        means, deviations = models.forecast(model, y, spread[:T])
+        assert_allclose(means, design[T:] @ coefficients + gain @ rest, atol=1e-5)
+        assert_allclose(deviations**2, errors.diagonal(), 1e-5)
+    assert offsets[0] == pytest.approx(offsets[1], abs=1e-5)
+
+
+@pytest.mark.parametrize("p", [1e-6, 0.025, 0.5, 0.9])
+def test_quantiles_are_those_of_the_mixture(p):
+    plain = _Member(_Scale(10, 2), np.array([0.5, 0.2]), np.c_[[0.0, 30]], np.c_[[1, 0.01]])
+    logged = _Member(_Scale(2, 1, 99), np.array([0.3]), np.c_[[0.5]], np.c_[[0.2]])
+    (x,) = Outlook((plain, logged), 5).quantile(p)
+    t = [(x - 10) / 2, (x - 70) / 0.02, (np.log(max(x, 1e-300)) - 2.5) / 0.2]
+    assert stats.t.cdf(t, 5) @ [0.5, 0.2, 0.3] == pytest.approx(p, rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["noise", "walk", "line"])
+def test_intervals_cover(kind):
+    inside = []
+    for seed in range(60):
+        y = noise(seed, 46)
+        y = {"noise": y, "walk": y.cumsum(), "line": y + np.arange(46)}[kind]
+        lower, upper = limits(averaged_forecast(y[:40], 6))
+        inside.append((lower < y[40:]) & (y[40:] < upper))
+    assert 0.9 < np.mean(inside) < 0.995
+
+
+ROWS = np.arange(60)
+EXACT = {
+    "constant": (np.full(60, 7.0), {}),
+    "line": (3 + 2.0 * ROWS, {}),
+    "season": (np.resize([1.0, 5, -2, 9], 60) + ROWS, {"period": 4}),
+    "step": (4.0 * (ROWS >= 20), {"shifts": [20]}),
+    "growth": (1.02**ROWS, {"log": True}),
+    "kink": (np.abs(ROWS - 21.0), {"turns": [21]}),
+}
+
+
+@pytest.mark.parametrize("kind", EXACT)
+def test_a_series_without_noise_is_continued(kind):
+    y, options = EXACT[kind]
+    outlook = averaged_forecast(y[:50], 10, **options)
+    assert_allclose([outlook.mean, *limits(outlook)], [y[50:]] * 3, atol=0.01)
+
+
+@pytest.mark.parametrize(("factor", "offset"), [(1e200, 0), (1e-200, 0), (-1, 1e9)])
+def test_units_do_not_matter(factor, offset):
+    y = 20 + noise(2, 40).cumsum()
+    plain, other = (averaged_forecast(x, 5, log=not offset) for x in (y, factor * y + offset))
+    assert_allclose((other.mean - offset) / factor, plain.mean, 1e-5)
+    assert_allclose(other.sd / abs(factor), plain.sd, 1e-4)
+
+
+@pytest.mark.parametrize("after", [1, 2, 3])
+def test_a_late_turn_is_not_certain(after):
+    y = 100 + noise(3, 40) + 10 * (np.arange(40) - 39 + after).clip(0)
+    outlook = averaged_forecast(y, 12, turns=[39 - after, 40 - after])
+    assert outlook.quantile(0.025)[-1] < y[-1]
+    assert outlook.mean[-1] < y[-1] + 10 * 12 * 0.6
+
+
+def test_growth_does_not_compound_for_ever():
+    y = np.exp(0.3 * np.arange(20) + 0.05 * noise(4, 20))
+    outlook = averaged_forecast(y, 5000, log=True)
+    assert_allclose(outlook.mean[:3], np.exp(0.3 * np.arange(20, 23)), 0.1)
+    assert np.isfinite([outlook.sd, *limits(outlook)]).all()
+    assert outlook.mean[-1] < 5000 * 10 * y.max()
+
+
+def test_a_long_series_with_regressors_and_a_late_rise_of_the_noise():
+    rows = np.arange(100_004)
+    exog = np.c_[noise(5, len(rows)), (rows < 50_000) & (rows % 2 == 0) | (rows == 100_002)]
+    spread = np.where(rows < 99_800, 1.0, 3)
+    y = exog @ [2, 30] + spread * noise(6, len(rows))
+    outlook = averaged_forecast(
+        y[:-4], 4, exog=exog[:-4], future_exog=exog[-4:], noise_scale=spread[:-4]
+    )
+    assert_allclose(outlook.mean, exog[-4:] @ [2, 30], atol=0.5)
+    assert_allclose(outlook.sd, 3, 0.1)
+
+
+@pytest.mark.parametrize("y", [[1, 2], [np.nan, 1, 3, np.nan, 2, np.nan], [0, 0, 0, 0, 1]])
+def test_very_short_series(y):
+    outlook = averaged_forecast(y, 3, period=4, log=True)
+    lower, upper = limits(outlook)
+    assert ((lower < outlook.mean) & (outlook.mean < upper) & (np.abs(outlook.mean) < 8)).all()
+
+
+def test_nothing_to_forecast_from():
+    with pytest.raises(kl.InputError, match="y must have a value"):
+        averaged_forecast([np.nan], 1)
+    with pytest.raises(kl.InputError, match="more values than shifts"):
+        averaged_forecast([1, 2], 1, shifts=[1])
