@@ -129,7 +129,9 @@ def fit_family(
     if result.outlier_share is not None:
         estimates += f", outlier share {result.outlier_share:.1%}"
     if isinstance(result.rule, Switching):
-        estimates += f", jump rate {result.rule.jump_rate:.2%}"
+        estimates += (
+            f", jump rate {result.rule.jump_rate:.2%}, burst rate {result.rule.burst_rate:.2%}"
+        )
     state = "" if result.converged else " (NOT converged)"
     lines = [f"Fitted {what} {how}{state}:", f"  {estimates}"]
     for name, value in result.coefficients.items():

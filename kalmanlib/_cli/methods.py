@@ -29,7 +29,7 @@ METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "reweighted": (Reweighted, ("a", "b", "c", "psi")),
     "mixture": (Mixture, ("probability", "variance_ratio")),
     "wolf": (WoLF, ("c", "weight")),
-    "switching": (Switching, ("outlier_rate", "jump_rate")),
+    "switching": (Switching, ("outlier_rate", "jump_rate", "burst_rate")),
 }
 
 _OPTIONS: dict[str, tuple[Any, str]] = {
@@ -46,6 +46,7 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "weight": (click.Choice(WEIGHTS), "Weight of wolf.  [default: imq]"),
     "outlier_rate": (float, "Share of outliers for switching.  [default: fitted, or 0.05]"),
     "jump_rate": (float, "Probability of a jump for switching.  [default: fitted, or 0.01]"),
+    "burst_rate": (float, "Probability of a burst for switching.  [default: fitted, or 0.005]"),
 }
 
 

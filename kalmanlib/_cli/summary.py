@@ -34,6 +34,7 @@ def summary(
     return [
         f"{done}: {rows}" + (f", {gaps:,} missing" if gaps else ""),
         _flagged(forward, surprises),
+        *_wild_sensors(result.sensor_outlier_probability, table),
         f"Last state: {state}{', ...' if len(pairs) > 3 else ''}",
         f"{'Gaussian' if result.jump_probability is None else 'Mixture'} log-likelihood: "
         f"{result.loglik:.8g}",
@@ -57,10 +58,25 @@ def _flagged(result: FilterResult, surprises: Array) -> str:
     )
 
 
+def _wild_sensors(probabilities: Array | None, table: pd.DataFrame) -> Iterator[str]:
+    if probabilities is None or table.shape[1] == 1:
+        return
+    for column, name in enumerate(table.columns):
+        wild, seen = probabilities[:, column] > 0.5, table.iloc[:, column].notna()
+        if not wild.any():
+            continue
+        rows = np.flatnonzero(seen)
+        last = int(np.cumprod(wild[rows][::-1]).sum())
+        since = f", and in all since {labels(table.index[[rows[-last]]])[0]}" * (last > 1)
+        yield f"  {name} is wild in {wild.sum():,} of {len(rows):,} rows{since}"
+
+
 def _hints(result: FilterResult, surprises: Array, model: str) -> Iterator[str]:
     seen = np.flatnonzero(~np.isnan(result.innovation).all(axis=1))
     remedy = "--method switching" if surprises.shape[1] > 1 else "kalmanlib analyze"
     remedy += " tells outliers from shifts"
+    if result.jump_probability is not None and surprises.shape[1] > 1 and result.weight[-1] > 0.1:
+        return  # the wild sensors have been named, and the others carry on
     if len(seen) >= 20 and (share := result.flagged[seen].mean()) > 0.4:
         doubt = "the model or its prior may not suit them"
         yield f"{share:.0%} of the rows are flagged; {doubt}, and {remedy}."

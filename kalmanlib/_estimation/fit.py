@@ -83,7 +83,7 @@ def fit(
         still in the data's units.
     jumps : bool
         Also allow for jumps of the level and the slope (in another family, of any state), by
-        maximising the likelihood of `Switching`. The result's `rule` has the two rates.
+        maximising the likelihood of `Switching`. The result's `rule` has their rates.
     order : int, default 1
         The order of "ar" (at most 30).
     start, bounds

@@ -10,13 +10,13 @@ from kalmanlib._estimation.likelihood import MAX_OUTLIER_SHARE, Objective
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.rules.switching import Switching
 
-_MAX_JUMP_RATE = 0.1
+_MAX_JUMP_RATE, _MAX_BURST_RATE = 0.1, 0.05
 # A small shift takes many rows to show, and its hypothesis needs a place until then.
 _HYPOTHESES = 4
 
 
 class Jumps(Objective):
-    """Its parameters are the logs of the rates of outliers and of jumps in these states."""
+    """Its parameters are the log rates of outliers, of jumps in these states, and of bursts."""
 
     robust = shifts = True
     # Merging hypotheses leaves small steps in the likelihood.
@@ -27,15 +27,16 @@ class Jumps(Objective):
 
     def is_brief(self, parameters: int) -> bool:
         # A level has two rival readings, as a drift and as a staircase. More states cost more.
-        return parameters > 4
+        return parameters > 5
 
     def bounds(self, count: int) -> list[tuple[float, float]]:
         # What a series has not shown yet may still come.
-        least = math.log(0.5 / max(count, 50))
-        return [(least, math.log(MAX_OUTLIER_SHARE)), (least, math.log(_MAX_JUMP_RATE))]
+        least = 0.5 / max(count, 50)
+        ranges = (least, MAX_OUTLIER_SHARE), (least, _MAX_JUMP_RATE), (least / 10, _MAX_BURST_RATE)
+        return [(math.log(low), math.log(high)) for low, high in ranges]
 
     def starts(self) -> list[list[float]]:
-        return [[math.log(0.03), math.log(0.01)]]
+        return [[math.log(0.03), math.log(0.01), math.log(0.002)]]
 
     def tuning(self, model: LinearModel) -> Any:
         return self._rule._tuning(None)
@@ -44,10 +45,11 @@ class Jumps(Objective):
         return self._rule._memory_size(n, m)
 
     def tune(self, tuning: Any, own: Array, arrays: Mapping[str, Array]) -> None:
-        tuning.rates[0], tuning.rates[2] = math.exp(own[0]), math.exp(own[1])
+        tuning.rates[0], tuning.rates[2], tuning.rates[3] = map(math.exp, own)
 
     def outlier_share(self, own: Array) -> float:
         return math.exp(own[0])
 
     def rule(self, own: Array) -> Switching:
-        return replace(self._rule, outlier_rate=math.exp(own[0]), jump_rate=math.exp(own[1]))
+        outliers, jumps, bursts = map(math.exp, own)
+        return replace(self._rule, outlier_rate=outliers, jump_rate=jumps, burst_rate=bursts)

@@ -15,6 +15,8 @@ from kalmanlib._linear.model import LinearModel, require_linear, trusted_model
 def extended(old: Any, model: Any, y: Any) -> Any:
     """See `FilterResult.extend`."""
     rule, done, batch = old._method(), old._states.counters["time"], old.mean.ndim == 3
+    if old.jump_probability is not None and old.sensor_outlier_probability is None:
+        old = _from_format_2(old, rule)
     if batch:
         rows, lengths, _ = as_batch("y", y, model.obs_dim)
         if len(rows) != len(done):
@@ -40,11 +42,23 @@ def extended(old: Any, model: Any, y: Any) -> Any:
     return new._changed(index=index, _names=old._names, _y=every)
 
 
+def _from_format_2(old: Any, rule: Any) -> Any:
+    """A result of `Switching` from before it judged each sensor; for its rows that is unknown."""
+    n, m = old.model.state_dim, old.model.obs_dim
+    memory = np.array([rule._migrated(row, n, m) for row in old._states.memory])
+    unknown = np.full((*old.jump_probability.shape, m), np.nan)
+    return old._changed(
+        _states=old._states._replace(memory=memory), sensor_outlier_probability=unknown
+    )
+
+
 def _in_one(old: Any, new: Any, done: Array, added: Array) -> Any:
     """The rows of both results, with the states at which `new` ends."""
     joined = {"_parts": old._parts, "_predicted_parts": old._predicted_parts}
     for name, part in vars(new).items():
-        if isinstance(part, np.ndarray) and name not in ("loglik", "_y"):
+        if getattr(old, name) is None:  # as in a result that an earlier version saved
+            joined.setdefault(name, None if isinstance(part, np.ndarray) else part)
+        elif isinstance(part, np.ndarray) and name not in ("loglik", "_y"):
             both = getattr(old, name), part
             joined[name] = (
                 _joined(*both, done, added) if old.mean.ndim == 3 else np.concatenate(both)

@@ -22,7 +22,7 @@ from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.tuner import Tuner
 from kalmanlib._linear.unknown import Parts
 
-_FORMAT = 2
+_FORMAT = 3
 _FLOAT = np.dtype(float)
 
 
@@ -45,9 +45,7 @@ class Estimate:
     flagged: bool
     """Was the last observation down-weighted?"""
 
-    def __init__(
-        self, state: Array, n: int, weight: float, flagged: bool, judged: bool = False
-    ) -> None:
+    def __init__(self, state: Array, n: int, weight: float, flagged: bool, judged: int = 0) -> None:
         self._state, self._n, self._judged = state, n, judged
         self.weight, self.flagged = weight, flagged
 
@@ -87,6 +85,11 @@ class Estimate:
         return self._named.memory[0, 1].item() if self._judged else None
 
     @property
+    def sensor_outlier_probability(self) -> Array | None:
+        """From `Switching`, (m,): that each sensor's last reading was wild."""
+        return self._named.memory[0, 5 : self._judged].copy() if self._judged > 5 else None
+
+    @property
     def verdict(self) -> Verdict | None:
         """From `Switching`: on the row that is `lag` steps back; None until there is one."""
         if not self._judged:
@@ -107,7 +110,7 @@ class Estimate:
             "diffuse": state.start[0].tolist(),
             "weight": self.weight,
             "flagged": self.flagged,
-            "has_probabilities": self._judged,
+            "probabilities": self._judged,
         }
 
     def __setstate__(self, saved: Any) -> None:
@@ -117,13 +120,15 @@ class Estimate:
         if saved.get("format") == 1:
             state = from_format_1(np.array([saved["state"]]))
         else:
-            require_stream_format(saved.get("format"), _FORMAT)
+            if saved.get("format") != 2:
+                require_stream_format(saved.get("format"), _FORMAT)
             arrays = (np.array([saved[name]]) for name in ("mean", "cov", "memory"))
             start = np.array([saved.get("diffuse", [])], dtype=float)
             state = States._make([np.zeros(1, COUNTERS), *arrays, start])
             for name, value in saved["counters"].items():
                 state.counters[name] = value
-        latest = saved["weight"], saved["flagged"], saved.get("has_probabilities", False)
+        judged = saved.get("probabilities", 5 * saved.get("has_probabilities", False))
+        latest = saved["weight"], saved["flagged"], judged
         Estimate.__init__(self, pack(state), state.mean.size, *latest)
 
 
@@ -132,7 +137,11 @@ class Stream(Estimate, Online):
 
     def __init__(self, rule: Any, model: LinearModel) -> None:
         super().__init__(
-            pack(rule._initial_states(model)), model.state_dim, 1.0, False, rule._judges
+            pack(rule._initial_states(model)),
+            model.state_dim,
+            1.0,
+            False,
+            rule._judged(model.obs_dim),
         )
         self._attach(rule, model)
 
@@ -199,6 +208,10 @@ class Stream(Estimate, Online):
         rule, model = (
             (saved["rule"], saved["model"]) if "rule" in saved else (self._rule, self._model)
         )
+        if saved["format"] == 2:
+            state, n, m = self._named, model.state_dim, model.obs_dim
+            self._state = pack(state._replace(memory=rule._migrated(state.memory[0], n, m)))
+            self._judged = rule._judged(m)
         # Format 1 saved one vector of memory, whether or not the rule used it.
         size = len(pack(rule._initial_states(model)))
         self._state = np.append(self._state, np.zeros(size))[:size]

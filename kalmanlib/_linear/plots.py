@@ -21,6 +21,8 @@ def plot_estimates(result: Any, path: Any, title: str | None, ahead: Forecast | 
     blamed = result.flagged[:, None] & (
         surprises >= np.minimum(surprises.max(1, keepdims=True), 2.5)
     )
+    if result.sensor_outlier_probability is not None:
+        blamed = result.sensor_outlier_probability > 0.5
     names = drawing.variable_names(result._names, m)[: drawing.MAX_PANELS]
     figure, panels = drawing.new_panels(names, path)
     for k, panel in enumerate(panels):

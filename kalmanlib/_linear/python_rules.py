@@ -1,6 +1,6 @@
 """Rules written in plain Python: the engine takes each classical step, and the rule amends it."""
 
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -22,13 +22,13 @@ _MAX_MEMORY = 10**8
 class PythonRule(Protocol):
     """What this module needs of a `Rule`."""
 
-    _judges: ClassVar[bool]
-
     def correct(self, step: CorrectionStep) -> Correction: ...
 
     def memory_size(self, state_dim: int, obs_dim: int) -> int: ...
 
     def _memory_size(self, n: int, m: int) -> int: ...
+
+    def _judged(self, m: int) -> int: ...
 
     def _before_python(self) -> Any: ...
 
@@ -121,7 +121,7 @@ def advance_in_python(
     """Like `runner.advance`, for a rule in Python."""
     count, length, m = y.shape
     record = allocate(
-        *model._system.dims, count, length, keep, 2 * rule._judges, states.start.shape[1]
+        *model._system.dims, count, length, keep, rule._judged(m), states.start.shape[1]
     )
     row, state = np.empty(m), states.of(slice(1)).copy()
     walker = PythonSteps(rule, model, row, state, count * length)

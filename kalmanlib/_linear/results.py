@@ -43,6 +43,8 @@ class _Estimates(Result):
     """(T,), from `Switching`: that some sensor was wild in this row. Otherwise None."""
     jump_probability: Any = field(default=None, kw_only=True)
     """(T,), from `Switching`: that this is the first row after a jump. Otherwise None."""
+    sensor_outlier_probability: Any = field(default=None, kw_only=True)
+    """(T, m), from `Switching`: that this sensor's reading was wild; 0 at a gap. Otherwise None."""
     _y: Array = field(kw_only=True)
     _names: list[str] | None = field(kw_only=True)
     _states: States = field(kw_only=True)
@@ -71,13 +73,21 @@ class _Estimates(Result):
         """A table of ``state_1..n``, ``sd_1..n``, ``weight`` and ``flagged``.
 
         It has the input's index, or t = 1..T; for many series, (series, t). `Switching` adds
-        its two probabilities.
+        its two probabilities, and with several sensors ``outlier_probability_<name>`` for each.
         """
         blocks = {"state": self.mean} | ({} if self.cov is None else {"sd": deviations(self.cov)})
         columns = {"weight": self.weight, "flagged": self.flagged}
         if self.jump_probability is not None:
             columns["outlier_probability"] = self.outlier_probability
             columns["jump_probability"] = self.jump_probability
+        if self.sensor_outlier_probability is not None and self.model.obs_dim > 1:
+            names = self._names or range(1, self.model.obs_dim + 1)
+            if len(set(names)) < len(names):
+                names = range(1, len(names) + 1)
+            each = np.moveaxis(self.sensor_outlier_probability, -1, 0)
+            columns |= {
+                f"outlier_probability_{name}": p for name, p in zip(names, each, strict=True)
+            }
         lengths = self._states.counters["time"]
         if not np.ptp(lengths):
             return numbered_frame(blocks, self.index, **columns)
@@ -157,6 +167,7 @@ def filter_result(
     }
     if (judged := kept.pop("memory")) is not None:
         kept |= {"outlier_probability": judged[..., 0], "jump_probability": judged[..., 1]}
+        kept["sensor_outlier_probability"] = judged[..., 5:]
     loglik = states.counters["loglik"]
     return FilterResult(
         **kept,

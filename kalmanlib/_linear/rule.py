@@ -27,7 +27,7 @@ from kalmanlib._threads import as_threads
 class GaussianFilter:
     """The verbs of a filter that carries a mean and a covariance.
 
-    `Stream` also needs its `_judges`, `_initial_states` and `_bound`.
+    `Stream` also needs its `_judged`, `_initial_states` and `_bound`.
     """
 
     # Refuses the wrong kind of model.
@@ -99,8 +99,6 @@ class Rule(GaussianFilter):
 
     # Can the rule move a state that, by its own covariance, it already knows?
     _corrects_beyond_gain: ClassVar[bool] = False
-    # Does its memory begin with the probabilities of an outlier and of a jump?
-    _judges: ClassVar[bool] = False
     _require_model = staticmethod(require_linear)
 
     def correct(self, step: CorrectionStep) -> Correction:
@@ -175,6 +173,14 @@ class Rule(GaussianFilter):
         """The size of the tuning's `step.memory`."""
         return 0
 
+    def _judged(self, m: int) -> int:
+        """How many numbers at the start of its memory are the probabilities of `Switching`."""
+        return 0
+
+    def _migrated(self, memory: Array, n: int, m: int) -> Array:
+        """The memory of one series, given that of stream format 2."""
+        return memory
+
     def _before_python(self) -> Any:
         """The tuning that prepares each step for a `correct` in Python."""
         return Carrying()
@@ -214,7 +220,7 @@ class Rule(GaussianFilter):
         if self._compiled:
             covariances = CovariancePath(model).take(end) if self._calibrated else None
             job = (self._tuning(covariances), model._system, y, states, keep, threads)
-            record = runner.advance(*job, lengths=lengths, remembered=2 * self._judges)
+            record = runner.advance(*job, lengths=lengths, remembered=self._judged(model.obs_dim))
         else:
             record = advance_in_python(self, model, y, states, keep, lengths)
         report(states.counters)

@@ -75,11 +75,12 @@ def _pass_over(result: FilterResult, smoothed: Smoothed) -> None:
 def smooth_result(result: FilterResult, mean: Array, cov: Array, **revised: Any) -> SmoothResult:
     """The smoothed states for t = 1..T. All else is the filter's, unless it is `revised`.
 
-    Those at which a diffuse start is pending are filled in here.
+    Those at which a diffuse start is pending are filled in here, unless their `_parts` are given.
     """
     shared = {field.name for field in fields(SmoothResult)} - {"mean", "cov", "filtered"}
     same = {name: getattr(result, name) for name in shared}
-    same["_parts"] = smooth_start(result, mean, cov) if result.model.diffuse else None
+    if "_parts" not in revised:
+        same["_parts"] = smooth_start(result, mean, cov) if result.model.diffuse else None
     return SmoothResult(mean=mean, cov=cov, filtered=result, **same | revised)
 
 

@@ -17,9 +17,16 @@ from tests.formats import cases
 
 HERE = Path(__file__).parent
 CASES = cases.RULES | cases.NEWER_RULES | cases.BAYES | cases.GRIDS
+FILES = (
+    "every_stream_1",
+    "bayes_streams_2",
+    "grid_streams_2",
+    "linear_streams_2",
+    "linear_streams_3",
+)
 SAVED = {
     (file, *key): data
-    for file in ("every_stream_1", "bayes_streams_2", "grid_streams_2", "linear_streams_2")
+    for file in FILES
     for key, data in pickle.loads((HERE / f"{file}.pickle").read_bytes()).items()
 }
 
@@ -39,14 +46,28 @@ def assert_resumes(stream, name, time):
     assert_allclose(stream.loglik, whole.loglik, rtol=1e-9)
 
 
+def assert_migrates(stream, name, time):
+    """Its hypotheses were made without bursts, so they are near today's, and not the same."""
+    method, model = CASES[name]
+    whole = method.filter(model, cases.Y)
+    assert stream.time == time
+    for t in range(time, len(cases.Y)):
+        estimate = stream.update(cases.Y[t])
+        assert (abs(estimate.mean - whole.mean[t]) < 0.5 * np.diag(whole.cov[t]) ** 0.5).all()
+    assert estimate.sensor_outlier_probability.shape == (2,)
+
+
 @pytest.mark.parametrize(("file", "name", "time"), SAVED)
 def test_a_saved_stream_resumes_and_is_saved_again_under_public_names(file, name, time):
     stream = pickle.loads(SAVED[file, name, time])
     again = pickle.dumps(stream)
     assert b"kalmanlib._" not in again
     assert b"threads" not in again
-    assert_resumes(stream, name, time)
-    assert_resumes(pickle.loads(again), name, time)
+    resumes = (
+        assert_migrates if (file, name) == ("linear_streams_2", "switching") else assert_resumes
+    )
+    resumes(stream, name, time)
+    resumes(pickle.loads(again), name, time)
 
 
 def test_format_1_loads_in_a_process_that_has_imported_nothing():

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -27,6 +28,14 @@ def test_saved_results_forecast_and_go_on(saved):
     whole = cases.results(len(cases.Y))
     for key, fresh in cases.results(cases.SAVED_AFTER).items():
         old = saved[key]
+        if key[0] == "switching":  # saved before it knew bursts
+            after = old.extend(cases.Y[cases.SAVED_AFTER :])
+            deviations = np.sqrt(np.diag(whole[key].cov[-1]))
+            assert (abs(after.mean[-1] - whole[key].mean[-1]) < 0.5 * deviations).all()
+            ahead = old.model.transition @ old.mean[-1] + old.model.state_offset
+            assert_allclose(old.forecast(1).mean[0], ahead)
+            assert len(after.to_frame()) == len(cases.Y)
+            continue
         assert type(old) is type(fresh)
         assert_allclose(old.forecast(2).obs_mean, fresh.forecast(2).obs_mean, 1e-9, 1e-12)
         rest = cases.Y[cases.SAVED_AFTER :, : old.model.obs_dim]
@@ -88,7 +97,8 @@ def test_an_analysis_loads_in_a_process_that_has_imported_nothing():
 
 def test_a_saved_analysis_opens():
     found = pickle.loads((HERE / "analysis_2.pickle").read_bytes())
-    assert_allclose(found.signal, found.fit.smooth().signal)
+    # It was smoothed before `Switching` knew bursts; the season's amplitude is 9.
+    assert_allclose(found.signal, found.fit.smooth().signal, atol=0.01)
     assert "Season" in str(found)
     assert_allclose(found.forecast(3).obs_mean.ravel(), [9, 0, -9], atol=1)
 

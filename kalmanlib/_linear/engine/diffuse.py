@@ -135,7 +135,6 @@ def hand_over(step: Step, start: Array) -> bool:
     for j in range(len(start)):
         if start[j, KIND] == FINITE:
             add_square(step.update.cov, step.earlier_cov[j])
-            scale(step.memory, 0.0)
             start[j, KIND] = SPENT
     return True
 
@@ -176,7 +175,6 @@ def _absorb(step: Step, start: Array) -> None:
     step.log_density[0] = 0.0
     for k in range(len(step.y)):
         if update.noise[k] != math.inf:
-            scale(step.memory, 0.0)
             step.log_density[0] += _condition(update, k, start)
     for i in range(len(base)):
         mean = base[i] = base[i] + update.shift[i]
@@ -219,6 +217,8 @@ def _condition(update: Sweep, k: int, start: Array) -> float:
     update.residuals[k] = residual
     if reach + deviation > 0 and update.variances[k] == 0:
         update.variances[k] = math.inf  # not redundant after all
+    for i in range(len(cross) if reach + deviation > 0 else 0):
+        update.gains[k, i] = absorbing[i] / reach if reach > 0 else cross[i] / deviation
     if reach > 0:
         # The new row of B is the difference of the gains, times the finite deviation.
         row = start[absorbed]

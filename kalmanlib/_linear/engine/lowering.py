@@ -115,7 +115,9 @@ def _window(context: Any, address: Any, shape: Any) -> Any:
     def emit(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sizes = cgutils.unpack_tuple(builder, arguments[1])
         item = target.get_constant(types.intp, 8)
-        strides = [builder.mul(size, item) for size in sizes[1:]] + [item]
+        strides = [item]
+        for size in sizes[:0:-1]:
+            strides.insert(0, builder.mul(size, strides[0]))
         array = target.make_array(window)(target, builder)
         target.populate_array(
             array, data=arguments[0], shape=sizes, strides=strides, itemsize=item, meminfo=None
@@ -131,6 +133,10 @@ def vector(buffer: Array, at: int, size: int) -> tuple[Array, int]:
 
 def matrix(buffer: Array, at: int, rows: int, columns: int) -> tuple[Array, int]:
     return _window(_address(buffer, at), (rows, columns)), at + rows * columns
+
+
+def squares(buffer: Array, at: int, count: int, size: int) -> tuple[Array, int]:
+    return _window(_address(buffer, at), (count, size, size)), at + count * size * size
 
 
 def copy(source: Array, start: int, target: Array, at: int, count: int) -> None:

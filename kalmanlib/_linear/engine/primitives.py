@@ -24,6 +24,13 @@ def matrix(buffer: Array, at: int, rows: int, columns: int) -> tuple[Array, int]
     return buffer[at : at + rows * columns].reshape(rows, columns), at + rows * columns
 
 
+@compiled_as(lowering.squares)
+def squares(buffer: Array, at: int, count: int, size: int) -> tuple[Array, int]:
+    """A stack of square matrices at position `at` of a flat buffer, and the position after it."""
+    end = at + count * size * size
+    return buffer[at:end].reshape(count, size, size), end
+
+
 @compiled_as(lowering.copy)
 def copy(source: Array, start: int, target: Array, at: int, count: int) -> None:
     """Copy `count` numbers between contiguous arrays of any shape."""

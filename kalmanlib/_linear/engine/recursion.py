@@ -29,7 +29,7 @@ from kalmanlib._linear.engine.variants import Products
 from kalmanlib._linear.engine.workspace import lay_out_step
 
 _COMPILE_TIME = 3.0
-_LARGE_FROM_EFFORT = 10
+LARGE_FROM_EFFORT = 10
 
 
 @functools.cache
@@ -45,7 +45,7 @@ def recursion(
     keeps_cov, own_density, folder, effort = rule.traits
     predict_mean, predict_cov, classical = variants.arithmetic(products)
     find_pattern, write_gain, drop_residue = variants.extras(products, keeps_cov, gains)
-    predict_start, correct_start = variants.start(starts)
+    predict_start, correct_start, tell_rule = variants.start(starts)
 
     def run(
         tuning: Any,
@@ -94,6 +94,8 @@ def recursion(
                 if seen and ordinary:
                     weight, flagged = apply_rule(tuning, step, time - tuned_at, fresh)
                     drop_residue(step)
+                elif seen:
+                    tell_rule(tuning, step)
                 steps.correct_mean(step)  # x[t|t] = x[t|t-1] + shift
 
                 # Record.
@@ -109,6 +111,6 @@ def recursion(
     run.__qualname__ = f"run{rule.__name__}_{fixed_n}_{fixed_m}_{products}{gains:d}{starts:d}"
     seconds = _COMPILE_TIME * (effort**0.55 + starts)
     options: dict[str, Any] = dict(KERNEL_OPTIONS)
-    if effort >= _LARGE_FROM_EFFORT and not fixed and products in ("plain", "exact"):
+    if effort >= LARGE_FROM_EFFORT and not fixed:
         options["pipeline_class"] = Compact
     return Tiered(run, seconds, folder, **options)

@@ -10,7 +10,7 @@ from kalmanlib._checks import Array, read_only
 from kalmanlib._jit import Repeated, Tiered
 from kalmanlib._linear.engine import exact, sparse
 from kalmanlib._linear.engine.record import Keep, Record, allocate
-from kalmanlib._linear.engine.recursion import recursion
+from kalmanlib._linear.engine.recursion import LARGE_FROM_EFFORT, recursion
 from kalmanlib._linear.engine.shapes import needs_python
 from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.engine.system import System
@@ -31,10 +31,12 @@ def _variant(
 ) -> tuple[Tiered, float]:
     """The recursion that suits a job of `work` steps, and the interpreter's seconds for a step."""
     (n, m), effort = system.dims, tuning.traits.effort
-    fixed = (n, m) if work * effort >= _FIXED_FROM_STEPS and max(n, m) <= _FIXED_UP_TO_DIM else None
+    fixed = (n, m) if work >= _FIXED_FROM_STEPS and max(n, m) <= _FIXED_UP_TO_DIM else None
     products: Products = "blas" if n >= BLAS_FROM_DIM else "plain"
     if exact.suits(system):
         products = "exact"
+    elif effort >= LARGE_FROM_EFFORT and not fixed:
+        products = "sparse"  # right for any transition, so that one long wait serves all models
     elif n >= _SPARSE_FROM_DIM and sparse.suits(system.transition):
         products = "sparse"
     kernel = recursion(tuning.__class__, fixed, products, record.gain.size > 0, diffuse)
@@ -92,19 +94,21 @@ def advance(
     tuned_at: int = 0,
     lengths: Array | None = None,
     remembered: int = 0,
+    part_of: int = 0,
 ) -> Record:
     """Filter (series, time, m) observations onward from `states`, which are updated.
 
     With `lengths`, each series stops there, and the rest of its record is left unwritten. The
-    record also gets the first `remembered` numbers of the rule's memory after each step.
+    record also gets the first `remembered` numbers of the rule's memory after each step. If these
+    rows are `part_of` a job of more steps, that decides how they are run.
     """
     count, length, _ = y.shape
     diffuse, work = states.pending, count * length
     record = allocate(
         *system.dims, count, length, keep, remembered, diffuse * states.start.shape[1]
     )
-    kernel, seconds = _variant(tuning, system, record, work, diffuse)
-    compiled = not needs_python(tuning) and kernel.should_compile(seconds * work)
+    kernel, seconds = _variant(tuning, system, record, max(work, part_of), diffuse)
+    compiled = not needs_python(tuning) and kernel.should_compile(seconds * max(work, part_of))
     run = kernel.compiled if compiled else kernel.interpreted
     threads = threads if compiled else 1
 

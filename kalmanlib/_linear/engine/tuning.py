@@ -12,6 +12,11 @@ and, if it keeps something in `step.memory` that moves with the state,
 ``predict(self, step)``
     It is called after every prediction, at gaps too.
 
+A row that a diffuse start absorbs is not given to `correct`. It clears the memory, unless there is
+
+``absorbed(self, step)``
+    It finds the gains of that row in `step.update`.
+
 If the usual `step.spare` is too small, a method ``scratch_size(self, n, m)`` asks for more.
 """
 
@@ -19,6 +24,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from kalmanlib._cache import Folder, folder_of
+from kalmanlib._linear.engine.algebra import scale
 from kalmanlib._linear.engine.lowering import compiled_by_type
 from kalmanlib._linear.engine.workspace import Step
 
@@ -53,6 +59,8 @@ def tuning(
         constants.traits = Traits(keeps_cov, own_density, folder_of(constants.__module__), effort)
         if not hasattr(constants, "predict"):
             constants.predict = lambda self, step: None
+        if not hasattr(constants, "absorbed"):
+            constants.absorbed = lambda self, step: scale(step.memory, 0.0)
         if not hasattr(constants, "scratch_size"):
             constants.scratch_size = lambda self, n, m: 0
         return constants
@@ -67,6 +75,12 @@ def tuning(
 def predict_memory(constants: Any, step: Step) -> None:
     """The rule's own `predict`."""
     constants.predict(step)
+
+
+@compiled_by_type(lambda constants, *rest: constants.instance_class.absorbed)
+def note_absorbed(constants: Any, step: Step) -> None:
+    """The rule's own `absorbed`."""
+    constants.absorbed(step)
 
 
 @compiled_by_type(lambda constants, *rest: constants.instance_class.correct)

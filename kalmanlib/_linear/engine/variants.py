@@ -6,6 +6,7 @@ from kalmanlib._linear.engine import diffuse, exact, record, sparse, steps
 from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.record import Record
 from kalmanlib._linear.engine.state import States
+from kalmanlib._linear.engine.tuning import note_absorbed
 from kalmanlib._linear.engine.workspace import Step
 
 Products: TypeAlias = Literal["plain", "blas", "sparse", "exact"]
@@ -30,9 +31,11 @@ def extras(products: Products, keeps_cov: bool, gains: bool) -> tuple[Any, Any, 
     )
 
 
-def start(is_diffuse: bool) -> tuple[Any, Any]:
-    """The prediction and the correction of a diffuse start."""
-    return (_predict_start, _correct_start) if is_diffuse else (_no_start, _nothing)
+def start(is_diffuse: bool) -> tuple[Any, Any, Any]:
+    """The prediction and the correction of a diffuse start, and what the rule is told of it."""
+    if is_diffuse:
+        return _predict_start, _correct_start, note_absorbed
+    return _no_start, _nothing, _nothing
 
 
 @inline

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import numpy as np
 
-from kalmanlib._checks import as_count, as_floats, check_field, set_fields
+from kalmanlib._checks import Array, as_count, as_floats, check_field, set_fields
 from kalmanlib._errors import InputError, warn
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine import exact
@@ -14,11 +13,12 @@ from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.results import FilterResult, SmoothResult
 from kalmanlib._linear.rule import Rule
+from kalmanlib._linear.switching.format2 import from_format_2
 from kalmanlib._linear.switching.forward import Hypotheses
-from kalmanlib._linear.switching.layout import memory_size
 from kalmanlib._linear.switching.smoother import smooth_hypotheses
 
 _MAX_HYPOTHESES, _MAX_LAG, _MAX_MEMORY = 100, 50, 10**8
+_BURST_RATE = 0.005
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,8 @@ class Switching(Rule):
 
     The filter carries a few Gaussian hypotheses on which rows were which, and reports their
     mean and covariance. It cannot know what a surprise is until the next row, so prefer `smooth`
-    where the whole series is at hand. Results have `outlier_probability` and `jump_probability`.
+    where the whole series is at hand. Results have `outlier_probability`, `jump_probability` and
+    `sensor_outlier_probability`. The order of the sensors does not matter.
     A row is flagged when it is more likely an outlier than not, `weight` is the probability
     that it is none (averaged over the sensors), and `loglik` is that of the mixture.
 
@@ -36,16 +37,20 @@ class Switching(Rule):
     outlier_rate : float
         The share of wild readings of each sensor. Their size need not be known.
     jump_rate : float
-        The probability of a jump at each step. With both rates 0, this is the Kalman filter.
+        The probability of a jump at each step. With all rates 0, this is the Kalman filter.
     jump_states : int or sequence of int, optional
         The states that can jump, counting from 0; by default all that affect the observations.
         A jump is dated at the first row that it changes.
     burst : float
-        The probability that a wild reading is followed by another, if above `outlier_rate`.
-        Without it, a burst of outliers is soon read as a jump there and back.
+        The probability that a wild reading is followed by an unrelated one, if above
+        `outlier_rate`.
+    burst_rate : float, optional
+        The probability that a sensor begins a burst of wild readings that agree with each other:
+        it gets an offset, or sticks. By default `outlier_rate` / 10, and at most 0.005. A burst
+        that a jump would explain as well is reported as that jump until it ends.
     hypotheses : int
-        How many the filter carries. The smoother takes four times as many, or twice with
-        more than 8 states.
+        How many the filter carries, and again as many with a burst. The smoother takes four
+        times as many, or twice with more than 8 states.
     lag : int
         A stream's `verdict` is on the row this many steps back.
 
@@ -63,14 +68,16 @@ class Switching(Rule):
     jump_rate: float = 0.01
     jump_states: int | Sequence[int] | None = field(default=None, kw_only=True)
     burst: float = field(default=0.25, kw_only=True)
+    burst_rate: float | None = field(default=None, kw_only=True)
     hypotheses: int = field(default=3, kw_only=True)
     lag: int = field(default=3, kw_only=True)
-    _judges: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name in ("outlier_rate", "jump_rate"):
             check_field(self, name, at_least=0, at_most=0.5)
         check_field(self, "burst", at_least=0, below=1)
+        if self.burst_rate is not None:
+            check_field(self, "burst_rate", at_least=0, at_most=0.5)
         set_fields(
             self,
             hypotheses=as_count("hypotheses", self.hypotheses, at_most=_MAX_HYPOTHESES),
@@ -87,15 +94,25 @@ class Switching(Rule):
 
     def _smoothed(self, filtered: FilterResult) -> SmoothResult:
         """The states, and each row's probabilities, given the whole series."""
-        if not self._compiled or self.outlier_rate == self.jump_rate == 0:
+        tuning = self._tuning(None)
+        if not self._compiled or not tuning.rates.any():
             return super()._smoothed(filtered)
-        return smooth_hypotheses(self._tuning(None), filtered)
+        return smooth_hypotheses(tuning, filtered)
 
     def _tuning(self, covariances: Covariances | None) -> Hypotheses:
+        usual = min(self.outlier_rate / 10, _BURST_RATE)
         rates = [self.outlier_rate, self.burst if self.outlier_rate else 0, self.jump_rate]
+        rates.append(usual if self.burst_rate is None else self.burst_rate)
         states = np.array(self.jump_states or (), dtype=float)
-        ages = tuple(range(self.lag + 1))
-        return Hypotheses(np.array(rates), states, self.hypotheses, ages)
+        return Hypotheses(
+            np.array(rates, dtype=float), states, self.hypotheses, self.lag, np.zeros(0)
+        )
+
+    def _judged(self, m: int) -> int:
+        return 5 + m
+
+    def _migrated(self, memory: Array, n: int, m: int) -> Array:
+        return from_format_2(self._tuning(None), memory, n, m)
 
     def _initial_states(self, model: LinearModel, count: int = 1) -> States:
         if exact.suits(model._system):
@@ -116,7 +133,7 @@ class Switching(Rule):
                 f"with {n} states, Switching would work on {needed:.0e} numbers at every step: "
                 "name a few jump_states"
             )
-        return memory_size(tuning, n, m)
+        return tuning.memory_size(n, m)
 
     def _before_python(self) -> Hypotheses:
         return self._tuning(None)._replace(corrects=False)

@@ -2,155 +2,196 @@
 
 A smoothed hypothesis hands its weight to the branches that were merged into it, in their
 filtered proportions, and its Gaussian through the classical backward step. That is exact if
-only equal Gaussians were merged, so the forward pass is given more room than a filter's.
+only equal Gaussians were merged, so for the smoother the filter merges none that are far apart.
 """
 
-import math
-from typing import Any
+from typing import NamedTuple
 
 from kalmanlib._checks import Array
 from kalmanlib._jit import tiered
 from kalmanlib._linear.engine.backward import step_back
-from kalmanlib._linear.engine.lowering import KERNEL_OPTIONS, inline
-from kalmanlib._linear.engine.primitives import assign, matrix, vector
-from kalmanlib._linear.switching.hypotheses import absorb, add_spread, collapse, parts
-from kalmanlib._linear.switching.layout import (
-    JUMP,
-    JUMP_SHARE,
-    OUTLIER,
-    OUTLIER_ROW,
-    VARIANCE,
-    Memory,
-    Trace,
-    lay_out_memory,
-    traced,
+from kalmanlib._linear.engine.lowering import KERNEL_OPTIONS, Compact, inline
+from kalmanlib._linear.engine.primitives import (
+    blend,
+    combine,
+    copy,
+    matrix,
+    squares,
+    transpose,
+    vector,
 )
+from kalmanlib._linear.engine.system import System
+from kalmanlib._linear.switching.bank import (
+    GOOD,
+    Bank,
+    absorb,
+    add_spread,
+    clear,
+    drift,
+    lay_out_bank,
+    put,
+    worst_fault,
+)
+from kalmanlib._linear.switching.branching import ALL_END
+from kalmanlib._linear.switching.tape import Row, lay_out_row
 
-# Below this smoothed weight, a jump's branch is not worth a backward step of its own.
-_UNLIKELY = 1e-4
+# Below this smoothed weight, a branch is dropped.
+_UNLIKELY = 1e-8
 
 
-@tiered(compile_time=4.0, **KERNEL_OPTIONS)
+class Smoothed(NamedTuple):
+    """The results for all rows. The probabilities start at 0."""
+
+    mean: Array
+    cov: Array
+    outlier: Array
+    jump: Array
+    wild: Array  # (T, m)
+    blamed: Array  # (T,): that a reading which nothing could check at the time was wild
+
+
+@inline
+def lay_out_banks(buffer: Array, count: int, n: int, m: int) -> tuple[tuple[Bank, Bank, Bank], int]:
+    """The smoothed hypotheses after a row and before it, and a single one to work on."""
+    later, at = lay_out_bank(buffer, 0, count, n, m, 0)
+    earlier, at = lay_out_bank(buffer, at, count, n, m, 0)
+    draft, at = lay_out_bank(buffer, at, 1, n, m, 0)
+    return (later, earlier, draft), at
+
+
+@tiered(compile_time=4.0, **KERNEL_OPTIONS, pipeline_class=Compact)
 def walk_back(
-    tuning: Any,
-    m: int,
-    memories: Array,
-    transitions: Array,
-    state_covs: Array,
-    later: Array,
-    predicted: Array,
-    out: Array,
-    work: Any,
+    tape: Array,
+    system: System,
+    stop: int,
+    banks: Array,
+    totals: Array,
+    out: Smoothed,
+    work: Array,
+    order: Array,
 ) -> None:
-    """Smooth a stretch of rows from their memories, the last first.
+    """Smooth the rows on the tape, which end before row `stop`.
 
-    `later` and `predicted` are the hypotheses before the following row's observation, smoothed
-    and not, and become those of the first row. Each row of `out` is all hypotheses collapsed,
-    as a deviation from the prediction, with two marks: an outlier, and a jump.
+    The first of the `banks` holds the smoothed hypotheses after the last row, and is left with
+    those before the first.
     """
-    n = transitions.shape[1]
-    for t in range(len(memories) - 1, -1, -1):
-        memory = lay_out_memory(tuning, memories[t], n, m)
-        filtered = traced(tuning, memory, m, n, m).parents
-        transition = transitions[min(t, len(transitions) - 1)]
-        state_cov = state_covs[min(t, len(state_covs) - 1)]
-        is_last = predicted[0, 0] == 0
-        for k in range(len(later)):
-            if is_last:
-                later[k, 0] = filtered[k, 0]
-            if later[k, 0] > 0:
-                _take_moments(work.row, later[k], n)
-                _take_moments(later[k], filtered[k], n)
-                if not is_last:
-                    _smooth(later[k], predicted[k], work.row, transition, state_cov, work)
-                parts(later[k], n).marks[0] = parts(later[k], n).marks[1] = 0.0
-        collapse(later, out[t], work.spare)
-        for sensor in range(m - 1, -1, -1):
-            trace = traced(tuning, memory, sensor, n, m)
-            if not math.isnan(trace.child[0]):
-                _to_parents(later, trace, memory, sensor, work)
-        collapse(later, work.row, work.spare)
-        assign(parts(out[t], n).marks, parts(work.row, n).marks)
-        for k in range(len(later)):
-            predicted[k, 0] = 1.0
-            _take_moments(predicted[k], traced(tuning, memory, 0, n, m).parents[k], n)
+    m, n = system.observation.shape[1:]
+    (later, earlier, draft), _ = lay_out_banks(banks, len(totals), n, m)
+    apart, end, t = vector(work, 0, n + m)[0], int(tape[0]), stop
+    while end > 1:
+        parents, count, end, t = int(tape[end - 3]), int(tape[end - 2]), int(tape[end - 1]), t - 1
+        row, _ = lay_out_row(tape, end, parents, count, n, m)
+        branches = row.branches
+        draft.weights[0] = 0.0
+        for k in range(len(totals)):
+            totals[k] = earlier.weights[k] = 0.0
+            _gather(draft, 0, later, k, apart)
+        copy(draft.means, 0, out.mean, t * n, n)
+        for i in range(n):
+            for j in range(n):
+                out.cov[t, i, j] = draft.covs[0, max(i, j), min(i, j)]
+
+        for c in range(count):
+            if branches.children[c] >= 0:
+                totals[int(branches.children[c])] += branches.weights[c]
+        for c in range(count):
+            child, parent = int(branches.children[c]), int(branches.parents[c])
+            if child < 0 or later.weights[child] == 0:
+                continue
+            weight = later.weights[child] * (branches.weights[c] / totals[child])
+            out.outlier[t] += weight * branches.outliers[c]
+            blend(out.wild[t], 1.0, branches.wild[c], weight)
+            # After a wild row, the branch stands for two equal histories: a jump there, or here.
+            hidden = branches.hidden[c] if t else 0.0
+            out.jump[t] += weight * branches.jumps[c] * (1 - hidden)
+            out.jump[max(t - 1, 0)] += weight * branches.jumps[c] * hidden
+            if branches.blames[c] > 0:
+                out.blamed[max(t - int(branches.blames[c]), 0)] += weight
+            if weight > _UNLIKELY and t > 0:
+                put(draft, 0, row.parents, parent)
+                draft.weights[0] = weight
+                _step_back(system, t, row, c, later, draft, work, order)
+                _gather(earlier, parent, draft, 0, apart)
+        for k in range(len(totals)):
+            later.weights[k] = 0.0
+            if earlier.weights[k] > 0:
+                put(later, k, earlier, k)
 
 
 @inline
-def _take_moments(target: Array, source: Array, n: int) -> None:
-    assign(vector(target, 1, n + n * n)[0], vector(source, 1, n + n * n)[0])
+def _gather(target: Bank, i: int, source: Bank, k: int, apart: Array) -> None:
+    if source.weights[k] > 0:
+        if target.weights[i] > 0:
+            absorb(target, i, source, k, apart)
+        else:
+            put(target, i, source, k)
 
 
 @inline
-def _smooth(
-    row: Array, predicted: Array, later: Array, transition: Array, state_cov: Array, work: Any
+def _step_back(
+    system: System,
+    t: int,
+    row: Row,
+    c: int,
+    later: Bank,
+    draft: Bank,
+    work: Array,
+    order: Array,
 ) -> None:
-    """The classical backward step, on the filtered Gaussian in `row`."""
-    n = len(work.spare)
-    mean, cov, _ = parts(row, n)
-    predicted_mean, predicted_cov, _ = parts(predicted, n)
-    later_mean, later_cov, _ = parts(later, n)
+    """The classical backward step along branch c, on its parent in `draft`."""
+    (m, n), child, ending = (
+        system.observation.shape[1:],
+        row.branches.children[c],
+        row.branches.endings[c],
+    )
+    size = n if worst_fault(draft, 0) == GOOD else n + m
+    transition, at = matrix(work, 0, size, size)
+    noise, at = matrix(work, at, size, size)
+    cov, at = matrix(work, at, size, size)
+    later_cov, at = matrix(work, at, size, size)
+    predicted_cov, at = matrix(work, at, size, size)
+    gain, at = matrix(work, at, size, size)
+    predicted, at = vector(work, at, size)
+    mean = vector(draft.means[0], 0, size)[0]
+    given = system.transition[min(t, len(system.transition) - 1)]
+    state_cov = system.state_cov[min(t, len(system.state_cov) - 1)]
+    offset = system.state_offset[min(t, len(system.state_offset) - 1)]
+    for i in range(size):
+        copy(draft.covs[0, i], 0, cov[i], 0, size)
+        copy(later.covs[int(child), i], 0, later_cov[i], 0, size)
+        clear(transition[i])
+        clear(noise[i])
+        predicted[i] = row.branches.shifts[c, i]
+        if i < n:
+            copy(given[i], 0, transition[i], 0, n)
+            copy(state_cov[i], 0, noise[i], 0, n)
+            predicted[i] += offset[i]
+        elif ending != ALL_END and ending != i - n:
+            transition[i, i] = 1.0
+            noise[i, i] = drift(draft.faults[0, i - n]) * row.noise[i - n]
+    for j in range(m):
+        add_spread(noise, 1.0, vector(row.branches.roots[c], j * (n + m), size)[0])
+    for i in range(size):
+        for j in range(size):
+            predicted[i] += transition[i, j] * mean[j]
+        combine(predicted_cov[i], None, 1.0, transition[i], cov)
+    transpose(predicted_cov, gain)
+    for i in range(size):
+        combine(predicted_cov[i], noise[i], 1.0, transition[i], gain)  # F P F' + Q
+    room, _ = squares(work, at, 4, size)
+    later_mean = later.means[int(child)]
     step_back(
         transition,
-        state_cov,
-        predicted_mean,
+        noise,
+        predicted,
         predicted_cov,
         later_mean,
         later_cov,
         mean,
         cov,
-        work.gain,
-        work.scratch,
-        work.order,
+        gain,
+        room,
+        order,
     )
-
-
-@inline
-def _to_parents(later: Array, trace: Trace, memory: Memory, sensor: int, work: Any) -> None:
-    """Replace the smoothed hypotheses after a sensor with those before it."""
-    n, room = len(work.spare), len(later)
-    for k in range(room):
-        work.totals[k] = work.parents[k, 0] = 0.0
-    # First the weight that went into each child, then each branch's share of it.
-    for shares in range(2):
-        for k in range(room):
-            for kind in range(2 + len(memory.sensors) if trace.parents[k, 0] > 0 else 0):
-                if kind >= JUMP and memory.sensors[kind - JUMP] != sensor:
-                    continue
-                notes = trace.branches[k]
-                row = kind - JUMP if kind >= JUMP else len(memory.sensors) + k
-                child = int(trace.child[int(notes[OUTLIER_ROW]) if kind == OUTLIER else row])
-                weight = notes[min(kind, JUMP)]
-                if child < 0 or weight == 0:
-                    continue
-                if not shares:
-                    work.totals[child] += weight
-                    continue
-                assign(work.row, later[child])
-                work.row[0] *= weight / work.totals[child]
-                if work.row[0] == 0:
-                    continue
-                if kind >= OUTLIER:
-                    parts(work.row, n).marks[int(kind >= JUMP)] = 1.0
-                if kind >= JUMP and work.row[0] < _UNLIKELY:
-                    _take_moments(work.row, trace.parents[k], n)
-                elif kind >= JUMP:
-                    variance = notes[VARIANCE] * (1 / notes[JUMP_SHARE] - 1)
-                    direction = memory.directions[kind - JUMP]
-                    _undo_jump(trace.parents[k], later[child], variance, direction, work)
-                absorb(work.parents[k], work.row, work.spare)
-    assign(later, work.parents)
-
-
-@inline
-def _undo_jump(parent: Array, child: Array, variance: float, direction: Array, work: Any) -> None:
-    """A jump is a step with the identity for its transition, and noise in one direction."""
-    n = len(direction)
-    noise, _ = matrix(work.noise, 0, n, n)
-    for i in range(n * n):
-        work.noise[i] = 0.0
-    add_spread(noise, variance, direction)
-    _take_moments(work.row, parent, n)
-    _take_moments(work.jumped, parent, n)
-    add_spread(parts(work.jumped, n).cov, variance, direction)
-    _smooth(work.row, work.jumped, child, work.identity, noise, work)
+    for i in range(size):
+        copy(cov[i], 0, draft.covs[0, i], 0, size)

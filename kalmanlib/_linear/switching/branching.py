@@ -1,9 +1,8 @@
-"""At each sensor every hypothesis branches, and the branches are merged again.
+"""Each hypothesis branches: into the classical correction, and into events that explain it better.
 
-With the gain K and innovation e of a hypothesis, a disturbance z of the observation leaves the
-classical correction of e - z. An outlier does no more; a jump in the direction v also moves the
-state by v z. So each branch is the classical result, shifted and widened along g = v - K, with
-v = 0 for an outlier.
+An event of size z adds z p to (x, b) and z u to the innovation e. With the classical gain K, its
+branch is the classical result moved and widened along g = p - K u. All sensors are taken at once,
+so their order cannot matter.
 """
 
 import math
@@ -11,231 +10,205 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._linear.engine import steps
 from kalmanlib._linear.engine.algebra import dot
 from kalmanlib._linear.engine.lowering import inline
-from kalmanlib._linear.engine.primitives import assign, blend, exp, log
-from kalmanlib._linear.engine.workspace import Step, lay_out_step
-from kalmanlib._linear.switching import sizes
-from kalmanlib._linear.switching.hypotheses import NEGLIGIBLE, add_spread, parts, reduce
-from kalmanlib._linear.switching.layout import (
-    INNOVATION,
-    JUMP,
-    JUMP_SHARE,
-    JUMP_UNSURE,
-    OUTLIER,
-    OUTLIER_ROW,
-    OUTLIER_SHARE,
-    OUTLIER_UNSURE,
-    REGULAR,
-    VARIANCE,
-    Memory,
-    Scratch,
-)
+from kalmanlib._linear.engine.measures import LOG_TWO_PI
+from kalmanlib._linear.engine.primitives import assign, blend, copy, exp, log
+from kalmanlib._linear.engine.workspace import Step
+from kalmanlib._linear.switching import sizes, suspects
+from kalmanlib._linear.switching.bank import GOOD, PARKED, STEADY, STUCK, clear, put
+from kalmanlib._linear.switching.candidates import offer
+from kalmanlib._linear.switching.chains import SURPRISING, follow
+from kalmanlib._linear.switching.events import BURST, JUMP, OUTLIER
+from kalmanlib._linear.switching.layout import Memory, Scratch
 
-# Innovations are clipped at this many deviations, and an outlier is never quite ruled out, so
-# that some branch always has a weight.
-_FAR, _LEAST_RATE = 1e50, 1e-60
+# An ending is one of these, or the sensor whose burst ends while the others go on.
+ALL_GO_ON, ALL_END = -2, -1
+# The chance that a burst goes on. For one that may be a jump, all lengths up to USUAL_LENGTH are
+# equally likely, and each further row halves the chance.
+GO_ON, USUAL_LENGTH = 0.9, 11
+# An outlier is never quite ruled out, so that some branch always has a weight.
+_LEAST_RATE = 1e-60
+_SMALL_BURST = 25.0**2
 
 
 @inline
-def observe(tuning: Any, step: Step, memory: Memory, scratch: Scratch, sensor: int) -> float:
-    """Condition the hypotheses on one sensor. Returns its log density."""
-    bank, rows, notes = memory.bank, scratch.candidates, scratch.trace.branches
-    possible = here = 0
-    for seen_by in memory.sensors:
-        possible, here = possible + (seen_by >= 0), here + (seen_by == sensor)
-    # A jump may have happened at any step of a gap.
-    rate, unseen = tuning.rates[2], memory.unseen[0]
-    chance = (rate if unseen == 1 else 1 - exp(unseen * log(1 - rate))) / max(possible, 1)
-
-    parents, total, clipped = 0, 0.0, math.inf
-    while parents < len(bank) and bank[parents, 0] > 0:
-        clipped = min(clipped, _condition(step, memory, scratch, sensor, parents))
-        total += _weigh(tuning, memory, notes[parents], bank[parents], sensor, chance, here)
-        parents += 1
-    for k in range(parents):
-        for kind in range(3):
-            notes[k, kind] = notes[k, kind] / total if notes[k, kind] > NEGLIGIBLE * total else 0.0
-
-    _add_jumps(memory, scratch, sensor, parents)
-    count = len(memory.sensors) + parents
-    for k in range(parents):
-        count = _add_others(tuning, memory, scratch, sensor, k, count)
-    reduce(rows[:count], len(bank), scratch.merged_into, scratch.losses, scratch.spare)
-
-    kept, child = 0, scratch.trace.child
-    for row in range(count):
-        child[row] = child[int(scratch.merged_into[row])] if scratch.merged_into[row] < row else -1
-        if rows[row, 0] > 0:
-            assign(bank[kept], rows[row])
-            child[row], kept = kept, kept + 1
-    for k in range(kept, len(bank)):
-        bank[k, 0] = 0.0
-    density = log(total / np.sqrt(memory.noise[sensor]))
-    return density - 2 * log(clipped) if clipped > 1 else density
-
-
-@inline
-def _condition(step: Step, memory: Memory, scratch: Scratch, sensor: int, k: int) -> float:
-    """Start the regular candidate of hypothesis k. Returns its innovation over the limit."""
-    n, sweep, parent = len(step.mean), scratch.sweep, memory.bank[k]
-    e = _scalar_equation(step, scratch, parent, sensor) - dot(sweep.rows[0], parts(parent, n).mean)
-    limit = _FAR * np.sqrt(memory.noise[sensor])
-    sweep.values[0] = scratch.trace.branches[k, INNOVATION] = max(-limit, min(e, limit))
-    steps.condition(sweep, parts(parent, n).cov)
-    scratch.trace.branches[k, VARIANCE] = sweep.variances[0]
-    for i in range(n):
-        scratch.gains[k, i] = sweep.gains[0, i] if sweep.variances[0] > 0 else 0.0
-    row = scratch.candidates[len(memory.sensors) + k]
-    assign(row, parent)
-    assign(parts(row, n).cov, sweep.cov)
-    return abs(e) / limit
-
-
-@inline
-def _weigh(
-    tuning: Any, memory: Memory, notes: Array, parent: Array, sensor: int, chance: float, here: int
-) -> float:
-    """Prior times density, for each branch of a hypothesis. Returns their sum."""
-    if notes[VARIANCE] == 0:
-        # The sensor repeats what is known exactly.
-        notes[REGULAR], notes[OUTLIER], notes[JUMP] = parent[0], 0.0, 0.0
-        return parent[0]
-    rate, burst = tuning.rates[0], max(tuning.rates[0], tuning.rates[1])
-    was_wild = parts(parent, memory.directions.shape[1]).marks[sensor]
-    wild = max(was_wild * burst + (1 - was_wild) * rate * (1 - burst) / (1 - rate), _LEAST_RATE)
-    # A wild reading hides a jump as a gap does.
-    chance = min(chance * (1 + was_wild), 0.9 / max(here, 1))
-    unit = memory.noise[sensor]
-    variance, square = notes[VARIANCE] / unit, notes[INNOVATION] / unit * notes[INNOVATION]
-    outlier, jump = sizes.explain(square, variance)
-    notes[REGULAR] = parent[0] * (1 - wild) * (1 - chance * here) * sizes.normal(square, variance)
-    notes[OUTLIER] = parent[0] * wild * outlier[0]
-    notes[JUMP] = parent[0] * (1 - wild) * chance * jump[0] if here else 0.0
-    notes[OUTLIER_SHARE], notes[OUTLIER_UNSURE] = outlier[1], unit * outlier[2]
-    notes[JUMP_SHARE], notes[JUMP_UNSURE] = jump[1], unit * jump[2]
-    return notes[REGULAR] + notes[OUTLIER] + here * notes[JUMP]
-
-
-@inline
-def _add_jumps(memory: Memory, scratch: Scratch, sensor: int, parents: int) -> None:
-    """One candidate for each direction: a jump leaves little of what told the parents apart."""
-    (count, n), m = memory.directions.shape, len(memory.noise)
-    rows, notes, gains, common = (
-        scratch.candidates,
-        scratch.trace.branches,
-        scratch.gains,
-        scratch.row,
-    )
-    total = 0.0
-    for k in range(parents):
-        total += notes[k, JUMP]
-    for d in range(count):
-        rows[d, 0] = 0.0
-    if total == 0:
-        return
-    for i in range(len(common)):
-        common[i] = 0.0
-    size = 0.0  # the mean of z
-    for k in range(parents):
-        if notes[k, JUMP] > 0:
-            share, e, ordinary = notes[k, JUMP] / total, notes[k, INNOVATION], notes[k, JUMP_SHARE]
-            blend(common, 1.0, rows[count + k], share)
-            for i in range(n):
-                common[1 + i] += share * gains[k, i] * (ordinary * e)
-            size += share * (1 - ordinary) * e
-    common[0], parts(common, n).marks[sensor], parts(common, n).marks[m + 1] = total, 0.0, 1.0
-    for d in range(count):
-        if memory.sensors[d] != sensor:
-            continue
-        assign(rows[d], common)
-        v, (mean, cov, _) = memory.directions[d], parts(rows[d], n)
-        for k in range(parents):
-            if notes[k, JUMP] > 0:
-                share, e = notes[k, JUMP] / total, notes[k, INNOVATION]
-                ordinary = notes[k, JUMP_SHARE] * e
-                for i in range(n):
-                    scratch.direction[i] = v[i] - gains[k, i]
-                    own = memory.bank[k, 1 + i] + gains[k, i] * ordinary
-                    scratch.spare[i] = own - mean[i] + v[i] * (e - ordinary - size)
-                add_spread(cov, share * notes[k, JUMP_UNSURE], scratch.direction)
-                add_spread(cov, share, scratch.spare)
-        for i in range(n):
-            mean[i] += v[i] * size
-
-
-@inline
-def _add_others(
-    tuning: Any, memory: Memory, scratch: Scratch, sensor: int, k: int, count: int
-) -> int:
-    """Finish the regular candidate of hypothesis k, and add its outlier. Returns the new count."""
-    n, notes, gain = memory.directions.shape[1], scratch.trace.branches[k], scratch.gains[k]
-    regular, outlier, e = notes[REGULAR], notes[OUTLIER], notes[INNOVATION]
-    own = notes[OUTLIER_ROW] = len(memory.sensors) + k
-    row, wild, ordinary, unsure = scratch.candidates[own], 0.0, 1.0, 0.0
-    if outlier > 0:
-        wild, ordinary, unsure = 1.0, notes[OUTLIER_SHARE], notes[OUTLIER_UNSURE]
-    if outlier > 0 and regular > 0:
-        apart, reach = (1 - ordinary) * e, 0.0
-        for i in range(n):
-            if gain[i] != 0:
-                reach += gain[i] / parts(row, n).cov[i, i] * gain[i]
-        wild = outlier / (regular + outlier)
-        if regular * wild * (apart * apart + unsure) * reach < tuning.tolerance:
-            unsure = wild * (unsure + (1 - wild) * apart * apart)
-            ordinary = 1 - wild + wild * ordinary
-        else:
-            assign(scratch.candidates[count], row)
-            _finish(
-                scratch.candidates[count], outlier, 1.0, ordinary * e, unsure, gain, memory, sensor
-            )
-            notes[OUTLIER_ROW], count = count, count + 1
-            outlier, wild, ordinary, unsure = 0.0, 0.0, 1.0, 0.0
-    _finish(row, regular + outlier, wild, ordinary * e, unsure, gain, memory, sensor)
-    return count
-
-
-@inline
-def _finish(
-    row: Array,
-    weight: float,
-    wild: float,
-    ordinary: float,
-    unsure: float,
-    gain: Array,
-    memory: Memory,
-    sensor: int,
-) -> None:
-    """Correct by the `ordinary` part of the innovation, which has the variance `unsure`."""
-    (mean, cov, marks), m = parts(row, len(gain)), len(memory.noise)
-    for i in range(len(gain)):
-        mean[i] += gain[i] * ordinary
-    add_spread(cov, unsure, gain)
-    row[0], marks[sensor], marks[m] = weight, wild, marks[m] + wild * (1 - marks[m])
-
-
-@inline
-def _scalar_equation(step: Step, scratch: Scratch, parent: Array, sensor: int) -> float:
-    """Put the sensor's row and noise, given the earlier sensors, in the sweep. Returns its value.
-
-    A wild sensor says nothing about the noise of those that are correlated with it.
-    """
-    m, n = step.observation.shape
-    wild, source = parts(parent, n).marks, step.update
-    tainted = False
-    for earlier in range(sensor):
-        tainted |= wild[earlier] > 0.5 and step.lower[sensor, earlier] != 0
-    if tainted:
-        side = lay_out_step(scratch.rest, n, m, step.memory)
-        assign(side.observation, step.observation)
-        assign(side.obs_cov, step.obs_cov)
+def branch_all(tuning: Any, step: Step, memory: Memory, scratch: Scratch) -> None:
+    """Fill `scratch.candidates`."""
+    bank, m = memory.bank, len(step.y)
+    scratch.tally[0], scratch.tally[1] = 0, -math.inf
+    for parent in range(int(memory.carried[0])):
+        ailing = apart = 0
         for j in range(m):
-            side.innovation[j] = math.nan if j < sensor and wild[j] > 0.5 else step.innovation[j]
-        steps.decorrelate(side)
-        steps.substitute(side, side.innovation, side.update.values)
-        source = side.update
-    assign(scratch.sweep.rows[0], source.rows[sensor])
-    scratch.sweep.noise[0] = source.noise[sensor]
-    return source.values[sensor]
+            ailing += bank.faults[parent, j] != GOOD
+            apart += GOOD < bank.faults[parent, j] < STEADY
+        go_on = GO_ON if ailing else 1.0
+        if ailing > apart:
+            go_on = 1 - 1 / max(USUAL_LENGTH + 2 - bank.lengths[parent], 2.0)
+        some_go_on = go_on
+        for _ in range(apart - 1):
+            go_on *= GO_ON
+        for ending in range(ALL_GO_ON, m if apart > 1 else 0 if ailing else ALL_END):
+            if ending == ALL_GO_ON:
+                chance = go_on
+            elif ending == ALL_END:
+                chance = 1 - some_go_on
+            elif GOOD < bank.faults[parent, ending] < STEADY:
+                chance = (some_go_on - go_on) / apart
+            else:
+                continue
+            _branch(tuning, step, memory, scratch, parent, ending, chance)
+
+
+@inline
+def _branch(
+    tuning: Any, step: Step, memory: Memory, scratch: Scratch, parent: int, ending: int, p: float
+) -> None:
+    drafts, events, evidence = scratch.candidates, scratch.events, scratch.evidence
+    regular, m = len(drafts.weights) - 2, len(step.y)
+    put(drafts, regular, memory.bank, parent)
+    scratch.branches.parents[regular], scratch.branches.endings[regular] = parent, ending
+    calm, jump = _priors(tuning, memory, scratch, ending)
+    # The log of the weight without its exponent: prior / sqrt(det 2 pi S).
+    base = log(drafts.weights[regular] * p * calm) + _correct(step, memory, scratch)
+    misfit = dot(evidence.innovation, evidence.innovation)
+    drafts.weights[regular] = base - 0.5 * misfit
+    scratch.tally[1] = max(scratch.tally[1], drafts.weights[regular])
+
+    count = int(events.counts[1 if misfit > SURPRISING and tuning.rates[3] > 0 else 0])
+    for i in range(count):
+        if events.twins[i] == i:
+            _whiten(step, scratch, i)
+    if parent == 0 and ending == ALL_GO_ON:
+        suspects.check(memory, scratch)
+
+    # Events that would hardly change the regular branch only add to its weight and its marks.
+    share, slight = exp(drafts.weights[regular] - scratch.tally[1]), scratch.whitened
+    clear(slight)
+    total, slight_jump, known = 1.0, 0.0, -1
+    a = factor = size = 0.0
+    for i in range(count):
+        kind, twin = events.kinds[i], int(events.twins[i])
+        odds = events.odds[i] * (jump if kind == JUMP else tuning.rates[3] if kind > BURST else 1)
+        if twin != known:
+            a, known = dot(evidence.signatures[twin], evidence.signatures[twin]), twin
+            factor, size = sizes.bayes_factor(evidence.scores[twin], 1 / a) if a > 0 else (0.0, 0.0)
+        if not (a > 0 and odds > 0) or (kind > BURST and evidence.scores[twin] < SURPRISING):
+            continue
+        if kind <= JUMP and misfit < SURPRISING:
+            harm = share * odds * factor * size * _reach(scratch, i, len(step.mean))
+            if harm < tuning.tolerance:
+                total += odds * factor
+                if kind == OUTLIER:
+                    slight[i] = odds * factor
+                else:
+                    slight_jump += odds * factor
+                continue
+        if kind >= BURST + STEADY:
+            # Two small jumps often cancel by chance, so a burst that may be a jump is seldom small.
+            odds *= size / (size + _SMALL_BURST)
+        follow(tuning, step, memory, scratch, i, base + log(odds), misfit)
+    for j in range(m):
+        if slight[j] > 0:
+            drafts.wild[regular, j] += (1 - drafts.wild[regular, j]) * slight[j] / total
+            drafts.outliers[regular, 0] = min(drafts.outliers[regular, 0] + slight[j] / total, 1.0)
+    drafts.jumps[regular, 0] = slight_jump / total
+    drafts.weights[regular] += log(total)
+    offer(tuning, scratch, regular, 0.0)
+
+
+@inline
+def _priors(tuning: Any, memory: Memory, scratch: Scratch, ending: int) -> tuple[float, float]:
+    """End bursts in the regular draft, and set the odds of outliers.
+
+    Returns the chance of no event, and the odds of a jump.
+    """
+    drafts, regular, m = scratch.candidates, len(scratch.reaches) - 2, len(memory.noise)
+    cov, n = drafts.covs[regular], drafts.means.shape[1] - m
+    rate, again = tuning.rates[0], max(tuning.rates[0], tuning.rates[1])
+    calm = masked = 1.0
+    drafts.lengths[regular] = 0 if ending == ALL_END else drafts.lengths[regular]
+    for j in range(m):
+        was_wild = drafts.wild[regular, j] if drafts.faults[regular, j] == GOOD else 0.0
+        if ending in (ALL_END, j):
+            drafts.faults[regular, j] = GOOD
+            drafts.means[regular, n + j] = 0.0
+            for i in range(n + m):
+                cov[i, n + j] = cov[n + j, i] = 0.0
+        scratch.events.odds[j] = 0.0
+        if memory.noise[j] > 0:
+            # A two-state chain whose long-run share of outliers is `rate`.
+            wild = was_wild * again + (1 - was_wild) * rate * (1 - again) / (1 - rate)
+            scratch.events.odds[j] = max(wild, _LEAST_RATE) / (1 - wild)
+            calm, masked = calm * (1 - wild), masked * was_wild
+            drafts.wild[regular, j] = drafts.faults[regular, j] != GOOD
+            drafts.outliers[regular, 0] = max(drafts.outliers[regular, 0], drafts.wild[regular, j])
+    # A jump may have come at any step of a gap, or with a row whose readings were all wild.
+    rate, unseen = tuning.rates[2], memory.unseen[0]
+    jump = min((rate if unseen == 1 else 1 - exp(unseen * log(1 - rate))) * (1 + masked), 0.9)
+    scratch.branches.hidden[regular] = masked / (1 + masked)
+    bursts = 1 + tuning.rates[3] * scratch.events.counts[2]
+    return calm * (1 - jump) / bursts, jump / (1 - jump)
+
+
+@inline
+def _correct(step: Step, memory: Memory, scratch: Scratch) -> float:
+    """The classical correction of the regular draft. Returns -log(det 2 pi S) / 2."""
+    drafts, sweep, evidence = scratch.candidates, scratch.sweep, scratch.evidence
+    regular, (m, n) = len(scratch.reaches) - 2, step.observation.shape
+    mean, unit, column = drafts.means[regular], scratch.values, scratch.whitened
+    # The engine has made the noise white, by L^-1. The rows are those of L^-1 (H, I).
+    for k in range(m):
+        clear(sweep.rows[k])
+        copy(step.update.rows, k * n, sweep.rows[k], 0, n)
+    assign(sweep.noise, step.update.noise)
+    assign(sweep.values, step.update.values)
+    for j in range(m):
+        fault = drafts.faults[regular, j]
+        if fault != GOOD and memory.noise[j] > 0:
+            clear(unit)
+            unit[j] = 1.0
+            steps.substitute(step, unit, column)
+            for k in range(m):
+                sweep.rows[k, n + j] = column[k]
+                if fault in (STUCK, PARKED):  # y = b + v
+                    sweep.values[k] += column[k] * memory.expected[j]
+                    for i in range(n):
+                        sweep.rows[k, i] -= column[k] * step.observation[j, i]
+    for k in range(m):
+        sweep.values[k] -= dot(sweep.rows[k], mean)
+    steps.condition(sweep, drafts.covs[regular])
+    blend(mean, 1.0, sweep.shift, 1.0)  # + K e
+    assign(drafts.covs[regular], sweep.cov)  # (I - K H) P
+    total = 0.0
+    for k in range(m):
+        evidence.scales[k] = evidence.innovation[k] = 0.0
+        if sweep.variances[k] > 0:
+            evidence.scales[k] = 1 / np.sqrt(sweep.variances[k])
+            evidence.innovation[k] = sweep.residuals[k] * evidence.scales[k]
+            total += log(evidence.scales[k]) - 0.5 * LOG_TWO_PI
+    return total
+
+
+@inline
+def _whiten(step: Step, scratch: Scratch, i: int) -> None:
+    """Treat the signature of event i as the innovation was treated."""
+    evidence, signature = scratch.evidence, scratch.evidence.signatures[i]
+    steps.substitute(step, scratch.events.signatures[i], scratch.values)
+    steps.replay(scratch.sweep, scratch.values, signature, evidence.leaks[i])
+    for k in range(len(signature)):
+        signature[k] = signature[k] * evidence.scales[k] if evidence.scales[k] > 0 else 0.0
+    a, along = dot(signature, signature), dot(signature, evidence.innovation)
+    evidence.scores[i] = along / a * along if a > 0 else 0.0
+
+
+@inline
+def _reach(scratch: Scratch, i: int, n: int) -> float:
+    """The squared length of g, in the deviations of the regular branch."""
+    leak, total = scratch.evidence.leaks[int(scratch.events.twins[i])], 0.0
+    for k in range(n):
+        g = scratch.events.pushes[i, k] - leak[k]
+        if g != 0:
+            total += g / scratch.sweep.cov[k, k] * g
+    return total

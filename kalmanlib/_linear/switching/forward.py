@@ -3,104 +3,220 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from kalmanlib._checks import Array
+from kalmanlib._linear.engine import sparse, steps
+from kalmanlib._linear.engine.algebra import dot
 from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.measures import log_density
-from kalmanlib._linear.engine.primitives import assign
+from kalmanlib._linear.engine.primitives import combine, copy, log, mirror
 from kalmanlib._linear.engine.tuning import tuning
 from kalmanlib._linear.engine.workspace import Step
-from kalmanlib._linear.switching import layout
-from kalmanlib._linear.switching.branching import observe
-from kalmanlib._linear.switching.hypotheses import (
-    collapse,
-    parts,
-)
-from kalmanlib._linear.switching.layout import (
-    Memory,
-    lay_out_memory,
-    lay_out_scratch,
-    traced,
-)
-from kalmanlib._linear.switching.prediction import (
-    find_directions,
-    measure_noise,
-    predict_hypotheses,
-)
+from kalmanlib._linear.switching import sizes, suspects, tape
+from kalmanlib._linear.switching.bank import GOOD, STEADY, Bank, clear, drift, worst_fault
+from kalmanlib._linear.switching.branching import branch_all
+from kalmanlib._linear.switching.candidates import normalise, reduce
+from kalmanlib._linear.switching.events import describe, list_events, model_has_changed
+from kalmanlib._linear.switching.layout import Memory, lay_out_memory, lay_out_scratch, size_of
+
+# A burst that may be a jump is reported as that jump until it ends.
+_UNTIL_IT_ENDS = 1e-12
 
 
 @tuning(own_density=True, effort=15)
 class Hypotheses(NamedTuple):
     """The constants of `Switching`."""
 
-    rates: Array  # of an outlier, of one after another, and of a jump
+    rates: Array  # of an outlier, of one after another, of a jump, and of a burst
     states: Array  # those that can jump; empty for all
-    room: int  # for hypotheses
-    ages: tuple[int, ...]  # 0 to the lag; as a tuple, its length is known to the compiler
-    tolerance: float = 0.02  # an outlier's branch joins the regular one if that loses less
-    traces: bool = False  # keep what the smoother needs
+    room: int  # for hypotheses without a burst, and again for those with one
+    lag: int
+    tape: Array  # for the smoother; empty otherwise
+    tolerance: float = 0.02  # hypotheses are merged if that loses less, even if there is room
     corrects: bool = True  # or else only predict, for a `correct` in Python
 
+    def memory_size(self, n: int, m: int) -> int:
+        return size_of(lambda buffer: lay_out_memory(self, buffer, n, m))
+
     def scratch_size(self, n: int, m: int) -> int:
-        return layout.scratch_size(self, n, m)
+        return size_of(lambda buffer: lay_out_scratch(self, buffer, n, m))
 
     def predict(self, step: Step) -> None:
         m, n = step.observation.shape
-        memory = lay_out_memory(self, step.memory, n, m)
+        memory, _ = lay_out_memory(self, step.memory, n, m)
         if self.corrects and memory.prepared[0]:
             return
-        scratch = lay_out_scratch(self, step.spare, n, m)
-        predict_hypotheses(self, step, memory, scratch)
-        measure_noise(step, memory, scratch)
-        find_directions(self, step, memory)
-        memory.prepared[0] = not self.corrects
-        _summarise(self, memory, n, m)
-        for sensor in range(m + 1 if self.traces else 0):
-            trace = traced(self, memory, sensor, n, m)
-            assign(trace.parents, memory.bank)
-            trace.child[0] = math.nan  # no branching, unless `correct` says otherwise
+        scratch, _ = lay_out_scratch(self, step.spare, n, m)
+        is_plain, seen = memory.carried[0] == 0, False
+        if is_plain:
+            _start(self, step, memory)
+        if len(self.tape):
+            tape.write_parents(self.tape, step, memory)
+        copy(step.update.cov, 0, scratch.sweep.cov, 0, n * n)  # the engine has yet to predict it
+        for k in range(int(memory.carried[0])):
+            _predict(step, memory, k)
+        copy(scratch.sweep.cov, 0, step.update.cov, 0, n * n)
+        for j in range(m):
+            memory.expected[j] = step.obs_offset[j] + dot(step.observation[j], step.predicted_mean)
+            seen |= not math.isnan(step.innovation[j])
+        memory.lag[0], memory.prepared[0] = self.lag, not self.corrects
+        memory.unseen[0] += 1
+        if suspects.carry(step, memory) | model_has_changed(step, scratch.events):
+            scratch.events.is_current[0] = False
+        if seen and not self.corrects:
+            describe(self, step, memory)
+        if not seen or not self.corrects:
+            clear(memory.sensor_probabilities)
+            _report_rows(memory)
+        if not seen and len(self.tape):
+            tape.pass_on(memory, scratch, False)
+            tape.write_branches(self.tape, memory, scratch, int(memory.carried[0]))
+        if is_plain and not seen:  # a diffuse start may yet add to the engine's covariance
+            memory.carried[0] = 0
+
+    def absorbed(self, step: Step) -> None:
+        m, n = step.observation.shape
+        memory, _ = lay_out_memory(self, step.memory, n, m)
+        scratch, _ = lay_out_scratch(self, step.spare, n, m)
+        describe(self, step, memory)
+        suspects.absorb_row(step, memory, scratch)
+        if len(self.tape):
+            tape.pass_on(memory, scratch, True)
+            tape.write_branches(self.tape, memory, scratch, int(memory.carried[0]))
+        clear(memory.probabilities)
+        clear(memory.sensor_probabilities)
+        memory.carried[0] = memory.unseen[0] = memory.prepared[0] = 0.0
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         m, n = step.observation.shape
-        memory = lay_out_memory(self, step.memory, n, m)
-        scratch = lay_out_scratch(self, step.spare, n, m)
-        step.log_density[0] = 0.0
+        memory, _ = lay_out_memory(self, step.memory, n, m)
+        scratch, _ = lay_out_scratch(self, step.spare, n, m)
+        step.log_density[0], parents = 0.0, int(memory.carried[0])
         if not self.corrects:
             return 1.0, False
-        if self.rates[0] == self.rates[2] == 0:
-            step.log_density[0], memory.bank[0, 0] = log_density(step.update), 0.0
+        if self.rates[0] == self.rates[2] == self.rates[3] == 0:
+            step.log_density[0], memory.carried[0] = log_density(step.update), 0.0
+            memory.prepared[0] = 0.0
             return 1.0, False
-        seen, wild = 0, 0.0
-        for sensor in range(m):
-            if self.traces:
-                assign(traced(self, memory, sensor, n, m).parents, memory.bank)
-            if not math.isnan(step.innovation[sensor]) and memory.noise[sensor] > 0:
-                step.log_density[0] += observe(self, step, memory, scratch, sensor)
-                seen += 1
-                for k in range(self.room):
-                    wild += memory.bank[k, 0] * parts(memory.bank[k], n).marks[sensor]
-                if self.traces:
-                    assign(traced(self, memory, sensor, n, m).branches, scratch.trace.branches)
-                    assign(traced(self, memory, sensor, n, m).child, scratch.trace.child)
-        if self.traces:
-            assign(traced(self, memory, m, n, m).parents, memory.bank)
+        if fresh or not scratch.events.is_current[0]:
+            if not memory.prepared[0]:
+                describe(self, step, memory)
+            list_events(self, step, memory, scratch)
+        beyond = _clip(step, memory, scratch.values)
+        branch_all(self, step, memory, scratch)
+        step.log_density[0] = normalise(scratch) + beyond
+        reduce(self, memory, scratch)
+        if len(self.tape):
+            tape.write_branches(self.tape, memory, scratch, parents)
         memory.unseen[0] = memory.prepared[0] = 0.0
-        _summarise(self, memory, n, m)
-
-        collapse(memory.bank, scratch.row, scratch.spare)
-        mean, cov, _ = parts(scratch.row, n)
-        assign(step.update.shift, mean)
-        assign(step.update.cov, cov)
-        for k in range(self.room):
-            for i in range(n):
-                memory.bank[k, 1 + i] -= mean[i]
-        return max(1 - wild / max(seen, 1), 0.0), memory.probabilities[0] > 0.5
+        return _report(step, memory, scratch.costs, scratch.apart), memory.probabilities[0] > 0.5
 
 
 @inline
-def _summarise(tuning: Any, memory: Memory, n: int, m: int) -> None:
-    """Average the marks of this row and of the oldest over the hypotheses."""
-    for place in range(4):
-        total, mark = 0.0, m + place % 2 + place // 2 * 2 * (len(tuning.ages) - 1)
-        for k in range(tuning.room):
-            total += memory.bank[k, 0] * parts(memory.bank[k], n).marks[mark]
-        memory.probabilities[place] = min(total, 1.0)
+def _start(tuning: Any, step: Step, memory: Memory) -> None:
+    """One hypothesis, which is the engine's own Gaussian."""
+    bank, n = memory.bank, len(step.mean)
+    memory.carried[0] = bank.weights[0] = 1.0
+    cov = bank.covs[0]
+    for i in range(len(cov)):
+        clear(cov[i])
+        copy(step.update.cov, i * n, cov[i], 0, n if i < n else 0)
+    for part in (bank.means[0], bank.outliers[0], bank.jumps[0]):
+        clear(part)
+    for j in range(len(step.y)):
+        bank.faults[0, j], bank.wild[0, j] = GOOD, tuning.rates[0]
+
+
+@inline
+def _predict(step: Step, memory: Memory, k: int) -> None:
+    """The engine's own prediction for x, while b stays."""
+    bank, (m, n) = memory.bank, step.observation.shape
+    cov = bank.covs[k]
+    steps.carry(step, bank.means[k])  # F x
+    for i in range(n):
+        copy(cov[i], 0, step.update.cov[i], 0, n)
+    if n > 2 and step.pattern[0, n]:
+        sparse.predict_cov(step)
+    else:
+        steps.predict_cov(step)  # F P F' + Q
+    for i in range(n):
+        copy(step.predicted_cov[i], 0, cov[i], 0, n)
+    for j in range(m):
+        if bank.faults[k, j] != GOOD:
+            steps.carry(step, cov[n + j])  # F Cov(x, b)
+            for i in range(n):
+                cov[i, n + j] = cov[n + j, i]
+            cov[n + j, n + j] += drift(bank.faults[k, j]) * memory.noise[j]
+    bank.lengths[k] = bank.lengths[k] + 1 if worst_fault(bank, k) != GOOD else 0
+    for age in range(bank.jumps.shape[1] - 1, -1, -1):
+        bank.outliers[k, age] = bank.outliers[k, age - 1] if age else 0.0
+        bank.jumps[k, age] = bank.jumps[k, age - 1] if age else 0.0
+
+
+@inline
+def _clip(step: Step, memory: Memory, clipped: Array) -> float:
+    """Bring absurd innovations within reach. Returns what their tails take off the log density."""
+    beyond = 0.0
+    for j in range(len(clipped)):
+        e = clipped[j] = step.innovation[j]
+        if memory.noise[j] > 0 and e / memory.noise[j] * e > sizes.ABSURD:
+            combine(step.update.cross, None, 1.0, step.observation[j], step.predicted_cov)
+            variance = memory.noise[j] + dot(step.observation[j], step.update.cross)
+            limit = min(sizes.FAR * np.sqrt(variance), abs(e))
+            clipped[j], beyond = math.copysign(limit, e), beyond - 2 * (log(abs(e)) - log(limit))
+    if beyond != 0:
+        steps.substitute(step, clipped, step.update.values)
+    return beyond
+
+
+@inline
+def believed(bank: Bank, k: int) -> float:
+    """The weight with which a hypothesis enters the results, before normalising."""
+    return bank.weights[k] * (_UNTIL_IT_ENDS if worst_fault(bank, k) >= STEADY else 1.0)
+
+
+@inline
+def _report_rows(memory: Memory) -> float:
+    """The probabilities of this row and of the oldest. Returns the sum of the believed weights."""
+    bank, total = memory.bank, 0.0
+    clear(memory.probabilities)
+    for k in range(int(memory.carried[0])):
+        weight = believed(bank, k)
+        total += weight
+        memory.probabilities[0] += weight * bank.outliers[k, 0]
+        memory.probabilities[1] += weight * bank.jumps[k, 0]
+        memory.probabilities[2] += weight * bank.outliers[k, -1]
+        memory.probabilities[3] += weight * bank.jumps[k, -1]
+    for i in range(4):
+        memory.probabilities[i] = min(memory.probabilities[i] / total, 1.0)
+    return total
+
+
+@inline
+def _report(step: Step, memory: Memory, weights: Array, apart: Array) -> float:
+    """Hand the engine the mixture's moments. Returns the share of the sensors that are good."""
+    bank, count, (m, n) = memory.bank, int(memory.carried[0]), step.observation.shape
+    mean, cov, total, kept = step.update.shift, step.update.cov, _report_rows(memory), 0.0
+    clear(mean)
+    for k in range(count):
+        weights[k], kept = believed(bank, k) / total, kept + bank.weights[k]
+        for i in range(n):
+            mean[i] += weights[k] * bank.means[k, i]  # sum of w m
+    for k in range(count):
+        own = bank.covs[k]
+        bank.weights[k] /= kept
+        for i in range(n):
+            apart[i] = bank.means[k, i] = bank.means[k, i] - mean[i]
+            for j in range(i + 1):  # sum of w (P + (m - mean)(m - mean)')
+                term = weights[k] * (own[i, j] + apart[i] * apart[j])
+                cov[i, j] = cov[i, j] + term if k else term
+    mirror(cov)
+    seen, wild = 0, 0.0
+    for j in range(m):
+        chance = 0.0
+        for k in range(count if memory.noise[j] > 0 else 0):
+            chance += weights[k] * bank.wild[k, j]
+        memory.sensor_probabilities[j] = min(chance, 1.0)
+        seen, wild = seen + (memory.noise[j] > 0), wild + chance
+    return max(1 - wild / max(seen, 1), 0.0)

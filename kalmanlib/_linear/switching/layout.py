@@ -1,133 +1,190 @@
-"""Where `Switching` keeps things, in the series' memory and in scratch space."""
+"""Where `Switching` keeps things: in the series' memory, in scratch space, and on a tape."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from kalmanlib._checks import Array
 from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.primitives import matrix, vector
 from kalmanlib._linear.engine.workspace import Sweep, lay_out_sweep
-
-# What is noted of a hypothesis at a sensor: the weights of its branches, the candidate that its
-# outlier went into, its innovation e, and after an outlier and after a jump the ordinary share of
-# e and the variance of the rest.
-REGULAR, OUTLIER, JUMP, OUTLIER_ROW, INNOVATION, VARIANCE = range(6)
-OUTLIER_SHARE, OUTLIER_UNSURE, JUMP_SHARE, JUMP_UNSURE = range(6, 10)
-_NOTES = 10
+from kalmanlib._linear.switching.bank import Bank, lay_out_bank
 
 
 class Memory(NamedTuple):
-    """K hypotheses, and D directions in which the state can jump."""
+    """What a series carries along, with D directions for a jump, and Z suspects."""
 
     probabilities: Array  # (4,): of an outlier and of a jump, at this row and `lag` rows back
     lag: Array  # (1,)
+    sensor_probabilities: Array  # (m,)
+    carried: Array  # (1,): how many hypotheses; 0 stands for the engine's own Gaussian
     unseen: Array  # (1,): steps since the last observation
     prepared: Array  # (1,): nonzero if this step's prediction has been made already
+    expected: Array  # (m,): the engine's prediction of y
     noise: Array  # (m,): each sensor's ordinary variance, the unit of the sizes
-    sensors: Array  # (D,): the sensor that first sees each direction, or -1
-    directions: Array  # (D, n): scaled to move that sensor by 1
-    bank: Array  # (K, width): the hypotheses; unused rows have weight 0
-    trace: Array  # for the smoother; empty otherwise
+    delays: Array  # (D,): the steps until a jump in each direction shows, or -1
+    directions: Array  # (D, n): what has become of it by then
+    suspect_ages: Array  # (Z,): 1 for a reading of the latest row; 0 for none
+    suspects: Array  # (Z, n): what an error in a reading that nothing has checked did to x
+    bank: Bank
 
 
-class Trace(NamedTuple):
-    """How the hypotheses branched at one sensor."""
+class Events(NamedTuple):
+    """What may happen in this row. An event of size z adds z `pushes` to (x, b)."""
 
-    parents: Array  # (K, width)
-    branches: Array  # (K, _NOTES)
-    child: Array  # (2 K + D,): the hypothesis that each candidate ended in, or -1
+    is_current: Array  # (1,): nonzero if they hold for the next row too, under the same model
+    counts: Array  # (3,): of the ordinary ones, with bursts, and of the bursts that can begin
+    kinds: Array  # (A,)
+    groups: Array  # (A,): those of one kind and group may come together
+    twins: Array  # (A,): the first event that has the same signature
+    odds: Array  # (A,): before this row is seen
+    signatures: Array  # (A, m): what a size of 1 adds to y
+    pushes: Array  # (A, n + m)
+    model: Array  # the transition and the state noise for which these were listed
+
+
+class Evidence(NamedTuple):
+    """The events as one hypothesis sees them, in units that make its innovation white."""
+
+    innovation: Array  # (m,)
+    scales: Array  # (m,): 1 / sd of each residual
+    signatures: Array  # (A, m)
+    leaks: Array  # (A, n + m): K signature, which the classical correction takes for the state
+    scores: Array  # (A,): the square of the innovation along the signature
+    rest: Array  # (m,): the innovation, after the events of a branch so far
+    remaining: Array  # (A, m): and the signatures
+    effects: Array  # (A, n + m): push - leak, likewise
+    is_open: Array  # (A,): may it still join the branch?
+
+
+class Branches(NamedTuple):
+    """How each candidate came about: what the backward pass needs of it."""
+
+    parents: Array
+    endings: Array  # of its parent's bursts
+    children: Array  # the hypothesis that it went into, or -1
+    weights: Array
+    outliers: Array  # probabilities, as in a bank
+    jumps: Array
+    hidden: Array  # the share of `jumps` that belongs to the row before
+    blames: Array  # the age of the suspect that it takes for an outlier, or 0
+    wild: Array  # (C, m)
+    shifts: Array  # (C, n + m): the mean of what its events added to (x, b)
+    roots: Array  # (C, m (n + m)): a square root of the covariance of that
 
 
 class Scratch(NamedTuple):
-    """The candidates are a jump in each direction, K regular rows, and up to K outliers."""
+    """The last two candidates are drafts: the regular branch, and one that has events."""
 
     sweep: Sweep
-    candidates: Array
-    gains: Array  # (K, n)
-    row: Array  # (width,)
-    losses: Array
-    merged_into: Array
-    direction: Array  # (n,)
-    spare: Array  # (n,)
-    trace: Trace
-    rest: Array
+    events: Events
+    evidence: Evidence
+    candidates: Bank  # until they are all there, with the logs of their weights
+    branches: Branches
+    reaches: Array  # (C,): the log of the squared surprise that each explains
+    tally: Array  # (2,): the number of candidates, and the greatest log weight
+    costs: Array  # (K,): of doing without each hypothesis
+    values: Array  # (m,)
+    whitened: Array  # (m,)
+    apart: Array  # (n + m,)
 
 
 @inline
-def direction_count(tuning: Any, n: int) -> int:
-    """D."""
-    return len(tuning.states) or n
+def lay_out_memory(tuning: Any, buffer: Array, n: int, m: int) -> tuple[Memory, int]:
+    """Hypotheses with a burst have as much room as the others."""
+    probabilities, at = vector(buffer, 0, 4)
+    lag, at = vector(buffer, at, 1)
+    sensor_probabilities, at = vector(buffer, at, m)
+    carried, at = vector(buffer, at, 1)
+    unseen, at = vector(buffer, at, 1)
+    prepared, at = vector(buffer, at, 1)
+    expected, at = vector(buffer, at, m)
+    noise, at = vector(buffer, at, m)
+    suspect_ages, at = vector(buffer, at, n + m)
+    suspects, at = matrix(buffer, at, n + m, n)
+    delays, at = vector(buffer, at, len(tuning.states) or n)
+    directions, at = matrix(buffer, at, len(delays), n)
+    bank, at = lay_out_bank(buffer, at, 2 * tuning.room, n, m, tuning.lag + 1)
+    return Memory(
+        probabilities, lag, sensor_probabilities, carried, unseen, prepared, expected, noise,
+        delays, directions, suspect_ages, suspects, bank,
+    ), at  # fmt: skip
 
 
 @inline
-def width(tuning: Any, n: int, m: int) -> int:
-    """The marks: was each sensor wild, and was each of the last rows an outlier, or a jump."""
-    return 1 + n + n * n + m + 2 * len(tuning.ages)
+def _lay_out_events(buffer: Array, at: int, count: int, n: int, m: int) -> tuple[Events, int]:
+    is_current, at = vector(buffer, at, 1)
+    counts, at = vector(buffer, at, 3)
+    model, at = vector(buffer, at, 2 * n * n)
+    kinds, at = vector(buffer, at, count)
+    groups, at = vector(buffer, at, count)
+    twins, at = vector(buffer, at, count)
+    odds, at = vector(buffer, at, count)
+    signatures, at = matrix(buffer, at, count, m)
+    pushes, at = matrix(buffer, at, count, n + m)
+    return Events(is_current, counts, kinds, groups, twins, odds, signatures, pushes, model), at
 
 
 @inline
-def lay_out_memory(tuning: Any, memory: Array, n: int, m: int) -> Memory:
-    """Divide `memory_size` numbers."""
-    probabilities, at = vector(memory, 0, 4)
-    lag, at = vector(memory, at, 1)
-    unseen, at = vector(memory, at, 1)
-    prepared, at = vector(memory, at, 1)
-    noise, at = vector(memory, at, m)
-    sensors, at = vector(memory, at, direction_count(tuning, n))
-    directions, at = matrix(memory, at, direction_count(tuning, n), n)
-    bank, at = matrix(memory, at, tuning.room, width(tuning, n, m))
-    trace, at = vector(memory, at, (m + 1) * trace_size(tuning, n, m) if tuning.traces else 0)
-    return Memory(probabilities, lag, unseen, prepared, noise, sensors, directions, bank, trace)
-
-
-def memory_size(tuning: Any, n: int, m: int) -> int:
-    """Of all that `lay_out_memory` divides."""
-    own = 7 + m + direction_count(tuning, n) * (n + 1) + tuning.room * width(tuning, n, m)
-    return own + tuning.traces * (m + 1) * trace_size(tuning, n, m)
+def _lay_out_evidence(buffer: Array, at: int, count: int, n: int, m: int) -> tuple[Evidence, int]:
+    innovation, at = vector(buffer, at, m)
+    scales, at = vector(buffer, at, m)
+    rest, at = vector(buffer, at, m)
+    signatures, at = matrix(buffer, at, count, m)
+    leaks, at = matrix(buffer, at, count, n + m)
+    scores, at = vector(buffer, at, count)
+    remaining, at = matrix(buffer, at, count, m)
+    effects, at = matrix(buffer, at, count, n + m)
+    is_open, at = vector(buffer, at, count)
+    parts = innovation, scales, signatures, leaks, scores, rest, remaining, effects, is_open
+    return Evidence(*parts), at
 
 
 @inline
-def trace_size(tuning: Any, n: int, m: int) -> int:
-    """Of one sensor's entry."""
-    return tuning.room * (width(tuning, n, m) + _NOTES + 2) + direction_count(tuning, n)
+def lay_out_branches(buffer: Array, at: int, count: int, n: int, m: int) -> tuple[Branches, int]:
+    """Room for `count` branches."""
+    parents, at = vector(buffer, at, count)
+    endings, at = vector(buffer, at, count)
+    children, at = vector(buffer, at, count)
+    weights, at = vector(buffer, at, count)
+    outliers, at = vector(buffer, at, count)
+    jumps, at = vector(buffer, at, count)
+    hidden, at = vector(buffer, at, count)
+    blames, at = vector(buffer, at, count)
+    wild, at = matrix(buffer, at, count, m)
+    shifts, at = matrix(buffer, at, count, n + m)
+    roots, at = matrix(buffer, at, count, m * (n + m))
+    parts = parents, endings, children, weights, outliers, jumps, hidden, blames
+    return Branches(*parts, wild, shifts, roots), at
 
 
 @inline
-def lay_out_trace(tuning: Any, buffer: Array, at: int, n: int, m: int) -> Trace:
-    """Divide `trace_size` numbers."""
-    parents, at = matrix(buffer, at, tuning.room, width(tuning, n, m))
-    branches, at = matrix(buffer, at, tuning.room, _NOTES)
-    return Trace(
-        parents, branches, vector(buffer, at, 2 * tuning.room + direction_count(tuning, n))[0]
-    )
+def most_candidates(tuning: Any) -> int:
+    """C."""
+    return 6 * tuning.room + 6
 
 
 @inline
-def traced(tuning: Any, memory: Memory, sensor: int, n: int, m: int) -> Trace:
-    """The entry of a sensor, or for m, that of the hypotheses which came of them all."""
-    return lay_out_trace(tuning, memory.trace, sensor * trace_size(tuning, n, m), n, m)
+def lay_out_scratch(tuning: Any, buffer: Array, n: int, m: int) -> tuple[Scratch, int]:
+    """Divide the rule's scratch space."""
+    events = 2 * (len(tuning.states) or n) + 4 * m + n
+    count = most_candidates(tuning) + 2
+    sweep, at = lay_out_sweep(buffer, 0, m, n + m)
+    tally, at = vector(buffer, at, 2)
+    values, at = vector(buffer, at, m)
+    whitened, at = vector(buffer, at, m)
+    apart, at = vector(buffer, at, n + m)
+    listed, at = _lay_out_events(buffer, at, events, n, m)
+    evidence, at = _lay_out_evidence(buffer, at, events, n, m)
+    candidates, at = lay_out_bank(buffer, at, count, n, m, tuning.lag + 1)
+    branches, at = lay_out_branches(buffer, at, count, n, m)
+    reaches, at = vector(buffer, at, count)
+    costs, at = vector(buffer, at, 2 * tuning.room)
+    parts = sweep, listed, evidence, candidates, branches, reaches, tally, costs
+    return Scratch(*parts, values, whitened, apart), at
 
 
-@inline
-def lay_out_scratch(tuning: Any, spare: Array, n: int, m: int) -> Scratch:
-    """Divide `scratch_size` numbers."""
-    count = 2 * tuning.room + direction_count(tuning, n)
-    sweep, at = lay_out_sweep(spare, 0, 1, n)
-    direction, at = vector(spare, at, n)
-    other, at = vector(spare, at, n)
-    row, at = vector(spare, at, width(tuning, n, m))
-    gains, at = matrix(spare, at, tuning.room, n)
-    candidates, at = matrix(spare, at, count, width(tuning, n, m))
-    losses, at = matrix(spare, at, count, count)
-    merged_into, at = vector(spare, at, count)
-    trace, at = lay_out_trace(tuning, spare, at, n, m), at + trace_size(tuning, n, m)
-    rest, at = vector(spare, at, len(spare) - at)
-    return Scratch(
-        sweep, candidates, gains, row, losses, merged_into, direction, other, trace, rest
-    )
-
-
-def scratch_size(tuning: Any, n: int, m: int) -> int:
-    """Beyond the engine's usual allowance, which the sweep and `rest` come out of."""
-    count = 2 * tuning.room + direction_count(tuning, n)
-    own = (count + 1) * (width(tuning, n, m) + count + n) + trace_size(tuning, n, m)
-    return own + 8 * (n + m + 2) ** 2
+def size_of(lay_out: Callable[[Array], tuple[Any, int]]) -> int:
+    """How many numbers a layout takes."""
+    return lay_out(np.broadcast_to(0.0, 2**56))[1]

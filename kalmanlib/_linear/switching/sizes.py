@@ -1,8 +1,8 @@
-"""What is assumed of the size of an outlier or a jump, which is next to nothing.
+"""What is assumed of the size z of an event, which is next to nothing.
 
 In units of the ordinary noise, it is an even mixture of three normal variances with a heavy
-tail beyond them. That tail falls like 1/z^2 for an outlier and like 1/z^4 for a jump, so an absurd
-value moves nothing, while a jump of any size is believed once a few rows agree on it.
+tail beyond them. That tail falls like 1/z^2 for an outlier and like 1/z^4 for a jump or a burst, so
+one absurd value moves nothing, while a jump is believed once a few rows agree on it.
 """
 
 import math
@@ -14,51 +14,42 @@ from kalmanlib._linear.engine.primitives import exp
 
 VARIANCES = (9.0, 100.0, 1e4)
 TAIL_SHARE = 0.04
+# Innovations are clipped at FAR deviations, beyond which rounding would show in the state. Only an
+# outlier has a squared size above ABSURD.
+FAR, ABSURD = 1e12, 1e22
 _EACH = (1 - TAIL_SHARE) / len(VARIANCES)
 _ROOT = math.sqrt(2 * math.pi)
 
 
 @inline
-def normal(square: float, variance: float) -> float:
-    """The normal density, given the square of its argument."""
-    precision = 1 / variance
-    exponent = -0.5 * square * precision
-    return exp(exponent) * np.sqrt(precision) / _ROOT if exponent > -700 else 0.0
+def explain(square: float, variance: float, is_outlier: bool) -> tuple[float, float, float]:
+    """Take an estimate of z, given as its square, for z plus ordinary noise of this `variance`.
 
-
-@inline
-def explain(
-    square: float, variance: float
-) -> tuple[tuple[float, float, float], tuple[float, float, float]]:
-    """Take an innovation e for an ordinary one of this `variance` plus a disturbance z.
-
-    Returns for an outlier, and then for a jump: the density of e, the expected share of e that
-    is ordinary, and the variance of z given e.
+    Returns its density, the expected share of it that is ordinary, and the variance of z.
     """
-    mass = first = second = 0.0
-    for size in VARIANCES:
-        density, ordinary = _EACH * normal(square, variance + size), variance / (variance + size)
-        mass, first = mass + density, first + density * ordinary
-        second += density * ordinary * ordinary
     width = variance + VARIANCES[-1]
     ordinary, fall = variance / (width + square), width / (width + square)
-    cauchy = TAIL_SHARE / math.pi * fall / np.sqrt(width)
-    return (
-        _with_tail(mass, first, second, cauchy, ordinary, square, variance),
-        _with_tail(mass, first, second, 2 * cauchy * fall, ordinary, square, variance),
-    )
+    mass = TAIL_SHARE / math.pi * fall / np.sqrt(width) * (1.0 if is_outlier else 2 * fall)
+    first, second = mass * ordinary, mass * ordinary * ordinary
+    for size in VARIANCES:
+        precision = 1 / (variance + size)
+        if square * precision < 1400:
+            density = _EACH / _ROOT * np.sqrt(precision) * exp(-0.5 * square * precision)
+            ordinary = variance * precision
+            mass, first = mass + density, first + density * ordinary
+            second += density * ordinary * ordinary
+    share = first / mass
+    return mass, share, variance * (1 - share) + square * max(second / mass - share * share, 0.0)
 
 
 @inline
-def _with_tail(
-    mass: float,
-    first: float,
-    second: float,
-    tail: float,
-    ordinary: float,
-    square: float,
-    variance: float,
-) -> tuple[float, float, float]:
-    share = (first + tail * ordinary) / (mass + tail)
-    unsure = max((second + tail * ordinary * ordinary) / (mass + tail) - share * share, 0.0)
-    return mass + tail, share, variance * (1 - share) + square * unsure
+def bayes_factor(score: float, variance: float) -> tuple[float, float]:
+    """For an estimate of z whose square is `score` times its `variance`: the evidence, and E z^2.
+
+    The evidence goes on rising with the score where it would overflow.
+    """
+    density, ordinary, unsure = explain(score * variance, variance, True)
+    size = (1 - ordinary) * (1 - ordinary) * score * variance + unsure
+    if score > 400:
+        return 1e100 * score, size
+    return density * _ROOT * np.sqrt(variance) * exp(0.5 * score), size

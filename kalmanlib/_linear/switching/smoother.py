@@ -1,98 +1,140 @@
-"""Drive the smoother of `Switching`, in memory that does not grow with the hypotheses.
-
-The forward pass is run twice: once to leave a checkpoint every so often, and then again for each
-stretch, the last first, keeping the trace that the backward pass reads.
-"""
-
-from typing import NamedTuple
+"""The smoother of `Switching`, with what the first rows need, and a check of its result."""
 
 import numpy as np
 
-from kalmanlib._checks import Array, read_only
-from kalmanlib._errors import warn
-from kalmanlib._linear.diffuse_smoother import pending_rows
+from kalmanlib._checks import Array
+from kalmanlib._errors import RejectionWarning, warn
+from kalmanlib._linear.diffuse_smoother import pending_rows, smooth_start, start_ends
 from kalmanlib._linear.engine import runner
-from kalmanlib._linear.engine.diagnostics import report
 from kalmanlib._linear.engine.state import initial_states
-from kalmanlib._linear.results import FilterResult, SmoothResult
+from kalmanlib._linear.engine.tuning import Classical
+from kalmanlib._linear.forecast import signal
+from kalmanlib._linear.model import LinearModel, trusted_model
+from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
 from kalmanlib._linear.smoother import smooth_result
-from kalmanlib._linear.switching.backward import walk_back
+from kalmanlib._linear.switching import sizes
+from kalmanlib._linear.switching.backward import Smoothed
 from kalmanlib._linear.switching.forward import Hypotheses
-from kalmanlib._linear.switching.layout import memory_size
+from kalmanlib._linear.switching.passes import both_passes
+from kalmanlib._linear.unknown import Parts
 
-_MORE_ROOM, _FEW_STATES = 4, 8
-_TRACED_NUMBERS = 4 * 10**6
-
-
-class _Work(NamedTuple):
-    """Scratch space for `walk_back`."""
-
-    row: Array
-    jumped: Array
-    parents: Array
-    totals: Array
-    spare: Array
-    noise: Array
-    identity: Array
-    gain: Array
-    scratch: Array
-    order: Array
+_ROUNDS = 4
+# Bursts are expected to be shorter than this, and a good reading to be within that many deviations.
+_LONG_RUN, _FAR = 25, 10
 
 
-def smooth_hypotheses(constants: Hypotheses, filtered: FilterResult) -> SmoothResult:
+def smooth_hypotheses(tuning: Hypotheses, filtered: FilterResult) -> SmoothResult:
     """Smooth the series that `filtered` came from."""
-    model, y = filtered.model, filtered._y
-    system, length, n, m = model._system, y.shape[1], model.state_dim, model.obs_dim
-    # Each hypothesis costs a backward step of n^3.
-    room = (_MORE_ROOM if n <= _FEW_STATES else _MORE_ROOM // 2) * constants.room
-    constants = constants._replace(room=room, tolerance=constants.tolerance / 10, traces=True)
-    size = memory_size(constants, n, m)
-    stretch = max(_TRACED_NUMBERS // size, int(length**0.5))
-    first = pending_rows(filtered)
-    starts, checkpoints = range(first, length, stretch), [initial_states(model, 1, size)]
-    if first:
-        runner.advance(constants, system, y[:, :first], checkpoints[0], "means")
-    for start in starts[1:]:
-        checkpoints.append(checkpoints[-1].copy())
-        runner.advance(constants, system, y[:, start - stretch : start], checkpoints[-1], "means")
+    model, y = filtered.model, filtered._y[0]
+    out, parts = _smoothed(tuning, model, y)
+    # The backward pass can tell that an unchecked row was wild, but cannot take it back.
+    aside = np.zeros(len(y), dtype=bool)
+    for _ in range(_ROUNDS):
+        if out.blamed.max() <= 0.5:
+            break
+        aside |= out.blamed > 0.5
+        out, parts = _smoothed(tuning, model, np.where(aside[:, None], np.nan, y))
+    if aside.any():
+        chances = np.zeros(y.shape)
+        squares, variances = _misses(model, y, out, parts)
+        chances[aside] = _judge(squares[aside], variances[aside], tuning)
+        if (chances[aside] < 0.5).any():
+            out, parts = _smoothed(tuning, model, np.where(chances > 0.5, np.nan, y))
+        out.wild[aside] = np.maximum(out.wild, chances)[aside]
+        out.outlier[aside] = out.wild[aside].max(axis=1)
 
-    width = 3 + n + n * n
-    later, predicted, parents = np.zeros((3, room, width))
-    vectors = (np.zeros(count) for count in (room, n, n * n))
-    squares = (np.eye(n), np.zeros((n, n)), np.zeros((4, n, n)))
-    work = _Work._make([*np.zeros((2, width)), parents, *vectors, *squares, np.zeros(n, np.intp)])
-    # While a diffuse start is pending, the filter's verdicts stand.
-    mean, cov = filtered.mean.copy(), filtered.cov.copy()
-    chances = np.array([filtered.outlier_probability, filtered.jump_probability])
-    if (chances[:, :first] > 0.5).any():
-        warn(
-            f"the diffuse start lasts until t = {first}, and up to there the rows are judged "
-            "without hindsight and a jump is smoothed over; a finite initial_cov avoids that"
-        )
-    walk = walk_back.choose(5e-6 * room * (n + 2) ** 3 * length)
-    for start in reversed(starts):
-        rows, state = slice(start, min(start + stretch, length)), checkpoints.pop()
-        record = runner.advance(
-            constants, system, y[:, rows], state, "covariances", remembered=size
-        )
-        report(state.counters, rejections=False, doubts=False)
-        following = system.window(start + 1, rows.stop + 1)
-        moves = [read_only(part if len(part) else work.identity[None]) for part in following[:3:2]]
-        out = np.empty((rows.stop - start, width))
-        walk(constants, m, record.memory[0], *moves, later, predicted, out, work)
-        mean[rows] = record.predicted_mean[0] + out[:, 1 : 1 + n]
-        cov[rows], chances[:, rows] = out[:, 1 + n : -2].reshape(-1, n, n), out[:, -2:].T
-    outlier, jump = np.clip(chances, 0, 1)
-    # A jump that shows right after a wild reading is as likely to have come with it.
-    hidden = np.minimum(jump[1:], outlier[:-1]) / 2 if m == 1 else 0
-    jump[1:] -= hidden
-    jump[:-1] = np.minimum(jump[:-1] + hidden, 1)
+    wild, outlier = np.clip(out.wild, 0, 1), np.clip(out.outlier, 0, 1)
+    _warn_if_lost(wild, *_misses(model, y, out, parts))
     return smooth_result(
         filtered,
-        mean,
-        cov,
-        weight=1 - outlier,
+        out.mean,
+        out.cov,
+        _parts=parts,
+        weight=1 - wild.sum(axis=1) / np.maximum(np.isfinite(y).sum(axis=1), 1),
         flagged=outlier > 0.5,
         outlier_probability=outlier,
-        jump_probability=jump,
+        jump_probability=np.clip(out.jump, 0, 1),
+        sensor_outlier_probability=wild,
     )
+
+
+def _smoothed(tuning: Hypotheses, model: LinearModel, y: Array) -> tuple[Smoothed, Parts | None]:
+    """Both passes. The rows of a diffuse start get the classical smoother, given their verdicts."""
+    out = both_passes(tuning, model, y)
+    if not model.diffuse:
+        return out, None
+    good = np.where(out.wild > 0.5, np.nan, y)
+    start = _classical(model, good)
+    end = start_ends(start)
+    if (jumps := np.flatnonzero(out.jump[:end] > 0.3)).size:
+        start = _classical(_loosened(tuning, start, jumps), good)
+    if pending_rows(start) == end:
+        out.mean[-1] = start.mean[-1]
+    return out, smooth_start(start, out.mean, out.cov)
+
+
+def _classical(model: LinearModel, y: Array) -> FilterResult:
+    """The Kalman filter, a little beyond the end of the diffuse start."""
+    rows = 4 * model.state_dim
+    while True:
+        states = initial_states(model)
+        record = runner.advance(Classical(), model._system, y[None, :rows], states, "covariances")
+        result = filter_result(model, y[None, :rows], record, states)
+        if rows >= len(y) or pending_rows(result) + 2 < rows:
+            return result
+        rows *= 4
+
+
+def _loosened(tuning: Hypotheses, start: FilterResult, rows: Array) -> LinearModel:
+    """The model in which the states that can jump are all but free at these rows."""
+    model, (length, n) = start.model, start.mean.shape
+    system = model._system.window(0, length)
+    free = np.isin(np.arange(n), tuning.states) | (len(tuning.states) == 0)
+    variances = np.diagonal(start.predicted_cov[rows], axis1=1, axis2=2)
+    noise = np.array(np.broadcast_to(system.state_cov, (length, n, n)))
+    noise[rows] += 1e6 * np.eye(n) * np.nan_to_num(variances * free, posinf=0)[:, None]
+    arrays = {key: part[0] if len(part) == 1 else part for key, part in system._asdict().items()}
+    return trusted_model(model.__getstate__() | arrays | {"state_cov": noise})
+
+
+def _misses(
+    model: LinearModel, y: Array, out: Smoothed, parts: Parts | None
+) -> tuple[Array, Array]:
+    """Each reading's squared distance from the signal, and its variance, over the noise's."""
+    centre, cov = signal(model, 0, out.mean, out.cov, parts)
+    noise = np.diagonal(model._system.window(0, len(y)).obs_cov, axis1=1, axis2=2)
+    with np.errstate(all="ignore"):
+        return (y - centre) ** 2 / noise, 1 + np.diagonal(cov, axis1=1, axis2=2) / noise
+
+
+def _judge(squares: Array, variances: Array, tuning: Hypotheses) -> Array:
+    """The probability of an outlier, for readings that the signal was found without."""
+    chances, odds = np.zeros(squares.shape), tuning.rates[0] / (1 - tuning.rates[0])
+    for cell in zip(*np.nonzero(~np.isnan(squares)), strict=True):
+        factor = 1e100
+        if np.isfinite(variances[cell]) and squares[cell] < sizes.ABSURD:
+            factor = sizes.bayes_factor(squares[cell] / variances[cell], variances[cell])[0]
+        chances[cell] = 1 - 1 / (1 + odds * factor)
+    return chances
+
+
+def _warn_if_lost(wild: Array, squares: Array, variances: Array) -> None:
+    """The signal must be near the readings that it believes, and believe some."""
+    with np.errstate(all="ignore"):
+        far = (squares > _FAR**2 * variances) & (wild < 0.5) & np.isfinite(variances)
+    rows = np.flatnonzero(~np.isnan(squares).all(axis=1))
+    rejected = ((wild > 0.5) | np.isnan(squares))[rows].all(axis=1)
+    edges = np.flatnonzero(np.diff(rejected, prepend=False, append=False)).reshape(-1, 2)
+    long = edges[edges[:, 1] - edges[:, 0] >= _LONG_RUN]
+    if len(long):
+        first, last = rows[long[0] - [0, 1]] + 1
+        warn(
+            f"the smoother rejected every reading from t = {first} to {last}, so there its signal "
+            "is a guess. If those readings are good, let more states jump, or widen the prior",
+            RejectionWarning,
+        )
+    elif far.any():
+        warn(
+            f"at t = {far.any(axis=1).argmax() + 1} the smoothed signal is over {_FAR} deviations "
+            "from a reading that it takes for good, and is unreliable: try more hypotheses"
+        )

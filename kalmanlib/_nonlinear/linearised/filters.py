@@ -33,9 +33,11 @@ class _Linearising(GaussianFilter):
         if not isinstance(self.rule, Rule):
             raise InputError(f"rule must be a Rule, such as Kalman() or ACM2(), got {self.rule!r}")
 
-    @property
-    def _judges(self) -> bool:
-        return self.rule._judges
+    def _judged(self, m: int) -> int:
+        return self.rule._judged(m)
+
+    def _migrated(self, memory: Array, n: int, m: int) -> Array:
+        return self.rule._migrated(memory, n, m)
 
     def _scheme(self, n: int) -> Scheme:
         raise NotImplementedError

@@ -199,7 +199,7 @@ def _lay_out(
     rule: Rule, model: NonlinearGaussianModel, length: int, keep: Keep
 ) -> tuple[Array, Record, System, Array]:
     """One block for the record and the system of a step, so that a single copy keeps them."""
-    record = allocate(model.state_dim, model.obs_dim, 1, 1, keep, 2 * rule._judges)
+    record = allocate(model.state_dim, model.obs_dim, 1, 1, keep, rule._judged(model.obs_dim))
     kept = [(name, a.dtype, a.shape[2:]) for name, a in record._asdict().items() if a.size]
     arrays = [(name, float, a.shape[1:]) for name, a in model._frame._system._asdict().items()]
     now = np.zeros(1, np.dtype([*kept, ("system", arrays)], align=True))

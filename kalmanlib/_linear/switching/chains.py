@@ -1,0 +1,146 @@
+"""A branch that begins with one event, and takes in others for as long as they help.
+
+Every stage of it is a candidate. Each event is a scalar Kalman step on its own size z, in the
+units in which the innovation e is white: with a = u'u, the estimate u'e / a has the variance 1 / a.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from kalmanlib._linear.engine.algebra import dot
+from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._linear.engine.measures import LOG_TWO_PI
+from kalmanlib._linear.engine.primitives import assign, blend, log
+from kalmanlib._linear.engine.workspace import Step
+from kalmanlib._linear.switching import sizes
+from kalmanlib._linear.switching.bank import GOOD, PARKED, STUCK, add_spread, put
+from kalmanlib._linear.switching.candidates import offer, put_branch
+from kalmanlib._linear.switching.events import BURST, EARLIER, JUMP, OUTLIER
+from kalmanlib._linear.switching.layout import Memory, Scratch
+
+# Below this squared innovation, no burst begins and events come singly.
+SURPRISING = 9.0
+# The odds that a jump, a burst or a bad start takes in one more state or sensor.
+TOGETHER = 0.5
+_WORTH_JOINING = 0.02
+# A wider prior than this, beside the innovation's variance, would cost the smoother its digits.
+_WIDEST = 1e4
+
+
+@inline
+def follow(
+    tuning: Any,
+    step: Step,
+    memory: Memory,
+    scratch: Scratch,
+    seed: int,
+    weight: float,
+    misfit: float,
+) -> None:
+    """Offer the branches that begin with the event `seed`, given the log of its prior weight."""
+    drafts, events, evidence = scratch.candidates, scratch.events, scratch.evidence
+    regular, draft, m = len(scratch.reaches) - 2, len(scratch.reaches) - 1, len(step.y)
+    if not _is_possible(scratch, seed):
+        return
+    put(drafts, draft, drafts, regular)
+    if len(tuning.tape):
+        put_branch(scratch.branches, draft, scratch.branches, regular)
+    assign(evidence.rest, evidence.innovation)
+    joins = m > 1 and misfit > SURPRISING
+    first, stop = (0, int(events.counts[1])) if joins else (seed, seed + 1)
+    for i in range(first, stop):
+        evidence.is_open[i] = i == seed or _may_join(scratch, i, seed)
+        if evidence.is_open[i]:
+            assign(evidence.remaining[i], evidence.signatures[int(events.twins[i])])
+            assign(evidence.effects[i], events.pushes[i])
+            blend(evidence.effects[i], 1.0, evidence.leaks[int(events.twins[i])], -1.0)  # p - K u
+
+    event = seed
+    for depth in range(m):
+        u, g, evidence.is_open[event] = evidence.remaining[event], evidence.effects[event], False
+        a = dot(u, u)
+        z = dot(u, evidence.rest) / a
+        is_outlier = events.kinds[event] == OUTLIER or events.kinds[event] == EARLIER
+        density, ordinary, unsure = sizes.explain(z * z, 1 / a, is_outlier)
+        blend(drafts.means[draft], 1.0, g, (1 - ordinary) * z)  # + E(z) g
+        add_spread(drafts.covs[draft], unsure, g)  # + Var(z) g g'
+        # Along u, the event's density replaces the normal one, and e is made white again.
+        weight += log(density / np.sqrt(a)) + 0.5 * (LOG_TWO_PI + z * a * z * ordinary)
+        blend(evidence.rest, 1.0, u, (np.sqrt(ordinary) - 1) * z)
+        drafts.weights[draft] = weight - 0.5 * dot(evidence.rest, evidence.rest)
+        _mark(step, memory, scratch, event)
+        if len(tuning.tape):
+            _note(scratch, event, depth, z, (1 / ordinary - 1) / a, _WIDEST * max(1, 1 / a))
+        offer(tuning, scratch, draft, (depth + 1) * log(1 + misfit))
+
+        event, best, odds = -1, _WORTH_JOINING, 0.0
+        for i in range(first, stop if depth + 1 < m else first):
+            if evidence.is_open[i]:
+                other = evidence.remaining[i]
+                overlap = dot(u, other) / a
+                blend(evidence.effects[i], 1.0, g, (ordinary - 1) * overlap)
+                blend(other, 1.0, u, (np.sqrt(ordinary) - 1) * overlap)
+                length, along = dot(other, other), dot(other, evidence.rest)
+                if length > 0:
+                    prior = events.odds[i] if events.kinds[i] == OUTLIER else TOGETHER
+                    gain = prior * sizes.bayes_factor(along / length * along, 1 / length)[0]
+                    if gain > best:
+                        event, best, odds = i, gain, prior
+        if event < 0:
+            return
+        weight += log(odds)
+
+
+@inline
+def _is_possible(scratch: Scratch, i: int) -> bool:
+    """An absurd value is an outlier, and a sensor has one burst at a time."""
+    events, regular = scratch.events, len(scratch.reaches) - 2
+    if events.kinds[i] != OUTLIER and scratch.evidence.scores[int(events.twins[i])] > sizes.ABSURD:
+        return False
+    for j in range(events.signatures.shape[1] if events.kinds[i] > BURST else 0):
+        if events.signatures[i, j] != 0 and scratch.candidates.faults[regular, j] != GOOD:
+            return False
+    return True
+
+
+@inline
+def _may_join(scratch: Scratch, i: int, seed: int) -> bool:
+    """Events of a kind join in the order of their evidence, so that no set is found twice."""
+    events, scores = scratch.events, scratch.evidence.scores
+    if events.kinds[i] != events.kinds[seed] or events.groups[i] != events.groups[seed]:
+        return events.kinds[i] == OUTLIER
+    ours, theirs = int(events.twins[seed]), int(events.twins[i])
+    later = scores[theirs] < scores[ours] or (scores[theirs] == scores[ours] and theirs > ours)
+    return later and _is_possible(scratch, i)
+
+
+@inline
+def _mark(step: Step, memory: Memory, scratch: Scratch, event: int) -> None:
+    """Write into the draft what has happened."""
+    drafts, events, draft = scratch.candidates, scratch.events, len(scratch.reaches) - 1
+    kind, age, n = events.kinds[event], int(events.groups[event]), len(step.mean)
+    if kind == JUMP:
+        drafts.jumps[draft, 0] = 1.0
+    elif age < drafts.outliers.shape[1]:
+        drafts.outliers[draft, age] = 1.0
+    for j in range(len(step.y) if kind == OUTLIER or kind > BURST else 0):
+        if events.signatures[event, j] != 0:
+            drafts.wild[draft, j] = 1.0
+            if kind > BURST:
+                drafts.faults[draft, j] = kind - BURST
+            if kind == BURST + STUCK or kind == BURST + PARKED:
+                drafts.means[draft, n + j] = memory.expected[j] + step.innovation[j]
+                drafts.covs[draft, n + j, n + j] = memory.noise[j]
+
+
+@inline
+def _note(scratch: Scratch, event: int, depth: int, z: float, variance: float, most: float) -> None:
+    """For the smoother, the event is normal noise of the variance that gives the same mean."""
+    branches, push, draft = scratch.branches, scratch.events.pushes[event], len(scratch.reaches) - 1
+    if variance > most:
+        blend(branches.shifts[draft], 1.0, push, z)
+    for i in range(len(push)):
+        branches.roots[draft, depth * len(push) + i] = np.sqrt(min(variance, most)) * push[i]
+    if scratch.events.kinds[event] == EARLIER:
+        branches.blames[draft] = scratch.events.groups[event]
