@@ -26,6 +26,7 @@ def speaking_of(table: pd.DataFrame) -> Iterator[list[warnings.WarningMessage]]:
     def reworded(message: object) -> str:
         text = re.sub(r"\bt = (\d+)", time, str(message))
         text = text.replace("Switching and RLSIO", "kalmanlib analyze and --method rlsio")
+        text = text.replace("use Switching", "use --method switching")
         text = re.sub(r"^(exog|period|harmonics)\b", r"--\1", text)
         return re.sub("^y ", lambda _: f"column {', '.join(map(str, table.columns))} ", text)
 

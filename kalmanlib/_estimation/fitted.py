@@ -22,6 +22,7 @@ from kalmanlib._linear.results import FilterResult, SmoothResult
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.acm import ACM2
 from kalmanlib._linear.rules.kalman import Kalman
+from kalmanlib._linear.sensors import sensors_named
 from kalmanlib._matrices import deviations
 
 if TYPE_CHECKING:
@@ -175,7 +176,8 @@ class Fit:
             raise InputError(f"rule must be a filter that can {verb}, got {rule!r}")
         seeded = self._seeded if self._seeded and type(rule) is type(self.rule) else {}
         model = self.model if data is self._data else self._model_for(data.exog, data.times)
-        return _in_data_units(getattr(rule, verb)(model, data.rows, **seeded), self, data)
+        with sensors_named(data.names):
+            return _in_data_units(getattr(rule, verb)(model, data.rows, **seeded), self, data)
 
 
 def _in_data_units(result: Any, fit: Fit, data: Data) -> "FittedSeries":

@@ -41,6 +41,12 @@ def as_batch(name: str, ys: Any, dim: int) -> tuple[Array, Array | None, dict[st
     return rows, lengths, {"index": [own.copy(deep=True) for own in indexes]} if labelled else {}
 
 
+def shared_names(ys: Any) -> list[str] | None:
+    """The column names, if every series has the same."""
+    names = labels_of(ys[0]).names if isinstance(ys, list | tuple) else None
+    return names if names and all(labels_of(y).names == names for y in ys) else None
+
+
 def blank_padding(record: Record, lengths: Array | None) -> None:
     """After a series' end there is no estimate, and nothing is flagged."""
     if lengths is not None:

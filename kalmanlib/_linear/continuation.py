@@ -10,6 +10,7 @@ from kalmanlib._errors import InputError
 from kalmanlib._linear.batches import as_batch
 from kalmanlib._linear.engine.system import System
 from kalmanlib._linear.model import LinearModel, require_linear, trusted_model
+from kalmanlib._linear.sensors import sensors_named
 
 
 def extended(old: Any, model: Any, y: Any) -> Any:
@@ -33,12 +34,15 @@ def extended(old: Any, model: Any, y: Any) -> Any:
         index = index[0] if old.index is None or all(map(index[0].equals, index)) else None
     every = _joined(old._y, rows[..., : old._y.shape[2]], done, added)
     keep = "means" if old.cov is None else "covariances"
-    if old._states.pending:
-        # The parts of a diffuse start's covariances must stay in one piece.
-        new = rule._filtered(model, every, keep, batch, lengths=done + added if ragged else None)
-    else:
-        new = rule._filtered(model, rows, keep, batch, lengths=lengths, states=old._states.copy())
-        new = _in_one(old, new, done, added)
+    with sensors_named(old._names):
+        if old._states.pending:
+            # The parts of a diffuse start's covariances must stay in one piece.
+            ends = done + added if ragged else None
+            new = rule._filtered(model, every, keep, batch, lengths=ends)
+        else:
+            states = old._states.copy()
+            new = rule._filtered(model, rows, keep, batch, lengths=lengths, states=states)
+            new = _in_one(old, new, done, added)
     return new._changed(index=index, _names=old._names, _y=every)
 
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._bases import Online
 from kalmanlib._checks import Array, as_row, require_stream_format
+from kalmanlib._frames import is_pandas
 from kalmanlib._linear.engine.diagnostics import REJECTION_RUN, report
 from kalmanlib._linear.engine.state import (
     COUNTERS,
@@ -17,8 +18,10 @@ from kalmanlib._linear.engine.state import (
     packed_mean,
     unpack,
 )
+from kalmanlib._linear.engine.system import System
 from kalmanlib._linear.forecast import Forecast, forecast_from
 from kalmanlib._linear.model import LinearModel
+from kalmanlib._linear.sensors import Rows, Watch, sensors_named
 from kalmanlib._linear.tuner import Tuner
 from kalmanlib._linear.unknown import Parts
 
@@ -149,6 +152,7 @@ class Stream(Estimate, Online):
         self._rule, self._model, self._tuner = rule, model, Tuner(rule, model)
         self._y = np.empty(model.obs_dim)
         self._job: Any = None
+        self._watch = Watch(getattr(model, "_system", None), rule._blends_sensors)
         self._last, self._updates = self._state.copy(), self.time
         self._valid_until: float = 0
 
@@ -169,7 +173,9 @@ class Stream(Estimate, Online):
             self._prepare()
         try:
             if self._job.run():
-                self._attend()
+                self._attend(y)
+            if self._watch.wants_flagged and self._flagged[0]:
+                self._watch.note_flagged(self._latest(), self._updates + 1)
             self._last = self._state.copy()
             self._updates += 1
         except BaseException:
@@ -192,12 +198,26 @@ class Stream(Estimate, Online):
         self._weight, self._flagged = record.weight[0].data, record.flagged[0].data
         self._valid_until = min(until, self._model.horizon or math.inf)
 
-    def _attend(self) -> None:
+    def _attend(self, given: Any) -> None:
         self._require_finite(self._y, self._updates)
         now, before = self._named.counters.copy(), unpack(self._last, self._n).counters[0]
         now["longest_rejected"], now["longest_ends"] = now["rejected"], now["time"]
         run_is_new = now["rejected"][0] == REJECTION_RUN > before["rejected"]
-        report(now, rejections=run_is_new, doubts=not before["first_doubt"])
+        if len(self._y) > 1 and before["rejected"] < now["rejected"][0] <= REJECTION_RUN:
+            self._watch.note_rejected(self._latest(), now["rejected"].item())
+        labelled = run_is_new and is_pandas(given) and given.ndim == 1
+        with sensors_named(list(map(str, given.index)) if labelled else None):
+            doubts = not before["first_doubt"]
+            report(now, rejections=run_is_new, doubts=doubts, blame=self._watch.blame)
+
+    def _latest(self) -> Rows:
+        """A copy of the row that is being taken in, with the model as the step saw it."""
+        if isinstance(self._model, LinearModel):
+            system = self._model._system.window(self._updates, self._updates + 1)
+        else:
+            system = System._make(part.copy() for part in self._job.system)
+        earlier = packed_mean(self._last, self._n)
+        return Rows(system, self._y[None].copy(), earlier[None], self.mean[None])
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"rule": self._rule, "model": self._model}

@@ -8,17 +8,17 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._bases import kept_labels
 from kalmanlib._checks import Array, as_observations
-from kalmanlib._linear.batches import as_batch, blank_padding
+from kalmanlib._linear.batches import as_batch, blank_padding, shared_names
 from kalmanlib._linear.correction import Correction, CorrectionStep, built_in_correction
 from kalmanlib._linear.covariances import CovariancePath, Covariances
 from kalmanlib._linear.engine import runner
-from kalmanlib._linear.engine.diagnostics import report
 from kalmanlib._linear.engine.record import Keep, Record, allocate
 from kalmanlib._linear.engine.state import States, initial_states, unpack
 from kalmanlib._linear.model import LinearModel, require_linear
 from kalmanlib._linear.online import Stream
 from kalmanlib._linear.python_rules import Carrying, PythonSteps, advance_in_python, python_memory
 from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
+from kalmanlib._linear.sensors import report_run, sensors_named
 from kalmanlib._linear.smoother import ordinary_pass, smooth_result, warn_if_magnified
 from kalmanlib._linear.tuner import Tuner
 from kalmanlib._threads import as_threads
@@ -30,6 +30,8 @@ class GaussianFilter:
     `Stream` also needs its `_judged`, `_initial_states` and `_bound`.
     """
 
+    # Does it standardise by a root of obs_cov, which blends correlated sensors?
+    _blends_sensors: ClassVar[Any] = False
     # Refuses the wrong kind of model.
     _require_model: Callable[..., None]
     # From (model, rows, keep), and optionally `states` to go on from: a `Record` and the `States`.
@@ -50,7 +52,9 @@ class GaussianFilter:
             Keep `mean`, `weight`, `flagged` and `loglik` only, to save memory.
         """
         rows, keep = self._rows(model, y), "means" if means_only else "covariances"
-        return self._filtered(model, rows, keep)._changed(**kept_labels(y))
+        labels = kept_labels(y)
+        with sensors_named(labels["_names"]):
+            return self._filtered(model, rows, keep)._changed(**labels)
 
     def smooth(self, model: Any, y: ArrayLike) -> SmoothResult:
         """Filter, then run the backward pass (Spangl's (A.4)) on this rule's own output.
@@ -136,9 +140,10 @@ class Rule(GaussianFilter):
         require_linear(model)
         rows, lengths, labels = as_batch("ys", ys, model.obs_dim)
         keep: Keep = "means" if means_only else "covariances"
-        result = self._filtered(
-            model, rows, keep, True, threads=threads, name="ys", lengths=lengths
-        )
+        with sensors_named(shared_names(ys)):
+            result = self._filtered(
+                model, rows, keep, True, threads=threads, name="ys", lengths=lengths
+            )
         return result._changed(**labels)
 
     def _filtered(
@@ -217,11 +222,12 @@ class Rule(GaussianFilter):
         states, threads = states or self._initial_states(model, len(y)), as_threads(threads)
         end = int((states.counters["time"] + (y.shape[1] if lengths is None else lengths)).max())
         model._require_steps(name, end)
+        before = states.counters["time"].copy(), states.mean.copy()
         if self._compiled:
             covariances = CovariancePath(model).take(end) if self._calibrated else None
             job = (self._tuning(covariances), model._system, y, states, keep, threads)
             record = runner.advance(*job, lengths=lengths, remembered=self._judged(model.obs_dim))
         else:
             record = advance_in_python(self, model, y, states, keep, lengths)
-        report(states.counters)
+        report_run(model._system, y, *before, record, states.counters, self._blends_sensors)
         return record, states

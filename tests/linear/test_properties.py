@@ -107,6 +107,7 @@ def test_each_variable_may_have_its_own_unit(rule, seed, singular):
 
 @pytest.mark.parametrize("rule", [*RULES, kl.RLS([3, 2, 1]), PythonACM2()], ids=name)
 @pytest.mark.parametrize("varying", [False, True])
+@pytest.mark.filterwarnings("ignore:.*outside all the readings")
 def test_online_whole_series_and_batch_agree(rule, varying):
     model, y = random_case(5, T=150, varying=varying, gaps=0.1, outliers=0.1)
     whole, batch = rule.filter(model, y), rule.filter_many(model, [y[::-1], y])

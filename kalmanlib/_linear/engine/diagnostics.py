@@ -1,6 +1,7 @@
 """What the recursion notes in a series' counters, and what the user is told about it."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -73,8 +74,18 @@ def needs_attention(counters: Any) -> bool:
     return counters["rejected"] + counters["first_doubt"] + counters["overflowed"] > 0
 
 
-def report(counters: Any, *, rejections: bool = True, doubts: bool = True) -> None:
-    """Raise or warn about what the recursion met in these series."""
+def report(
+    counters: Any,
+    *,
+    rejections: bool = True,
+    doubts: bool = True,
+    blame: Callable[[int, int, int], tuple[str, bool]] | None = None,
+) -> None:
+    """Raise or warn about what the recursion met in these series.
+
+    Given the series, length and last time of a rejected run, `blame` says which sensor is off, and
+    whether the others contradict it.
+    """
 
     def place(series: np.integer[Any], name: str) -> str:
         where = f" of series {series}" if len(counters) > 1 else ""
@@ -103,13 +114,16 @@ def report(counters: Any, *, rejections: bool = True, doubts: bool = True) -> No
     longest, last = counters["longest_rejected"][series], counters["rejected"][series]
     if rejections and longest >= REJECTION_RUN:
         run = f"{longest} observations in a row, up to {place(series, 'longest_ends')}"
-        ends = counters["longest_ends"][series]
+        length, ends = longest, counters["longest_ends"][series]
     elif rejections and len(counters) == 1 and last >= _FINAL_RUN:
         run = f"the last {last} observations"
-        ends = counters["time"][series]
+        length, ends = last, counters["time"][series]
     else:
         return
-    if 0 < counters["first_kept"][series] <= ends:
+    sensor, contradicted = blame(series, length, ends) if blame else ("", False)
+    if contradicted:
+        cause = f"{sensor}, and this rule drops whole rows; use Switching, which judges each sensor"
+    elif 0 < counters["first_kept"][series] <= ends:
         cause = (
             "after a level shift a redescending rule loses the state, whereas Switching and "
             "RLSIO follow it"
@@ -120,4 +134,6 @@ def report(counters: Any, *, rejections: bool = True, doubts: bool = True) -> No
             "If it is that of earlier rows, filter those and go on with result.extend(new rows); "
             'if the start is unknown, use initial_cov="diffuse"'
         )
+    if sensor and not contradicted:
+        cause += f". But {sensor}: if that is faulty, use Switching, which judges each sensor"
     warn(f"the filter rejected {run}; {cause}", RejectionWarning)

@@ -7,7 +7,7 @@ these forces ends after finitely many steps. For one observation the result is (
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from kalmanlib._checks import Array, check_field
 from kalmanlib._linear.covariances import Covariances
@@ -93,7 +93,9 @@ class Huber(Rule):
     """Cipra and Romera's filter (3.6), and for vector observations the solution of their (2.8).
 
     Each component of obs_cov^(-1/2) (y - H x) is clipped on its own, so one bad sensor doesn't
-    cost the others. The covariances are the classical ones, as the paper recommends.
+    cost the others, if their noise is independent. If it is correlated, one bad reading can drive
+    the estimate outside them all, which gives a warning. The covariances are the classical ones,
+    as the paper recommends.
 
     Parameters
     ----------
@@ -102,6 +104,7 @@ class Huber(Rule):
     """
 
     c: float = 1.645
+    _blends_sensors: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_field(self, "c", above=0, infinite=True)

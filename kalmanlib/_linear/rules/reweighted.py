@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine import steps
@@ -44,7 +44,8 @@ class Reweighted(Rule):
 
     The weights (2.10) are psi(z) / z for z = obs_cov^(-1/2) times the innovation. They ignore
     the uncertainty of the prediction, so a redescending psi needs a good prior. The state
-    weights are 1, their limit at the prediction.
+    weights are 1, their limit at the prediction. Like `Huber`, it fails on correlated sensors, and
+    warns when it does.
 
     Parameters
     ----------
@@ -52,6 +53,7 @@ class Reweighted(Rule):
     """
 
     psi: Psi | str = field(default_factory=lambda: HuberPsi(1.645))
+    _blends_sensors: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         as_psi("psi", self.psi)

@@ -15,6 +15,7 @@ from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
 from kalmanlib._linear.rule import GaussianFilter, Rule
 from kalmanlib._linear.rules.kalman import Kalman
+from kalmanlib._linear.sensors import report_run
 from kalmanlib._nonlinear.linearised.corrector import first_states
 from kalmanlib._nonlinear.linearised.loop import Scheme, Traversal, linear_model
 from kalmanlib._nonlinear.models.angles import wrapped
@@ -39,6 +40,10 @@ class _Linearising(GaussianFilter):
     def _migrated(self, memory: Array, n: int, m: int) -> Array:
         return self.rule._migrated(memory, n, m)
 
+    @property
+    def _blends_sensors(self) -> bool:  # type: ignore[override]
+        return self.rule._blends_sensors
+
     def _scheme(self, n: int) -> Scheme:
         raise NotImplementedError
 
@@ -60,7 +65,12 @@ class _Linearising(GaussianFilter):
         states = states or self._initial_states(model)
         model._require_steps("y", states.counters["time"].item() + y.shape[1])
         outcome = _passed(self.rule, self._scheme(model.state_dim), model, y[0], states, keep)
-        report(outcome[1].counters)
+        record, after, linear = outcome
+        if record.cov.size:
+            before = states.counters["time"], states.mean
+            report_run(linear._system, y, *before, record, after.counters, self._blends_sensors)
+        else:
+            report(after.counters)
         return outcome
 
     def _coast(self, model: Any, gaps: Array, states: States) -> _Outcome:

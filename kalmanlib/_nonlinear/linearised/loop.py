@@ -95,6 +95,7 @@ class Traversal:
         n, length, states = model.state_dim, len(y), unpack(state, model.state_dim)
         self._counters, self._time = states.counters, states.counters["time"]
         now, self.record, system, self.history = _lay_out(rule, model, length, keep)
+        self.system = system  # of the latest step
         f, h = (e._replace(jacobian=None) if scheme.reach else e for e in model._equations)
         self._functions = (f.function, f.jacobian, h.function, h.jacobian)
 
