@@ -52,9 +52,10 @@ def test_the_script_reports_what_no_check_notices(tmp_path):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))
     new = tmp_path / "kalmanlib/_linear/rules/new.py"
     new.write_text("def unused():\n    return 7\n")
-    chosen = new, "rules/huber.Huber:", "engine/shapes._built_in"
-    command = [sys.executable, tmp_path / "scripts" / "mutate.py", *chosen]
-    done = subprocess.run(command, capture_output=True, text=True)
+    chosen = new, "rules/acm.ACM:", "engine/shapes._built_in"
+    one_item = "import mutate; mutate.ITEMS = ['spangl2025/equations']; mutate.main()"
+    command = [sys.executable, "-c", one_item, *chosen]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path / "scripts")
     survivors = [line for line in done.stdout.splitlines() if line.startswith("survives")]
     assert survivors == ["survives: rules/new.unused: return {7 => 8}"], done.stderr
     assert done.returncode == 1 and "caught, 1 unexplained" in done.stdout
