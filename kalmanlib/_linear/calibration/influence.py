@@ -17,11 +17,12 @@ import numpy as np
 from kalmanlib._checks import Array
 from kalmanlib._errors import CalibrationError
 from kalmanlib._linear.calibration.reach import FALLBACK_HEIGHT, Reach
-from kalmanlib._linear.calibration.tails import Tails
+from kalmanlib._linear.calibration.tails import Contour, Tails
 from kalmanlib._matrices import covariance_root, range_root, transposed
 
 # Heights relative to the root mean square of the clipped part.
 _LOWEST, _HIGHEST = 1e-4, 12.0
+_SAME_SLOPE = 0.003
 
 
 class Scores(NamedTuple):
@@ -44,10 +45,14 @@ class Curves(NamedTuple):
 class Clipping:
     """The distribution of the clipped part, seen through a given multiplier and norm."""
 
-    def __init__(self, scores: Scores, measured: Array) -> None:
-        """`measured` takes the clipped part to the vector whose length is bounded."""
+    def __init__(self, scores: Scores, measured: Array, root: Array | None = None) -> None:
+        """`measured` takes the clipped part to the vector whose length is bounded.
+
+        `root` is that of the clipped part's covariance, if it is at hand.
+        """
         self._free = scores.free
-        root = covariance_root(scores.clipped)
+        self.contour: Contour | None = None
+        root = covariance_root(scores.clipped) if root is None else root
         _, deviations, axes = np.linalg.svd(measured @ root, full_matrices=False)
         self._variances, self._basis = deviations**2, root @ transposed(axes)
         self.size = np.sqrt(self._variances.sum(axis=1))
@@ -57,7 +62,8 @@ class Clipping:
         first, second = np.zeros((2, *self._variances.shape))
         rows = (self.size > 0) & np.isfinite(heights)
         if rows.any():
-            first[rows], second[rows] = Tails(self._variances[rows], heights[rows]).removed()
+            tails = Tails(self._variances[rows], heights[rows], self.contour)
+            (first[rows], second[rows]), self.contour = tails.removed(), tails.contour
         multiplier = np.linalg.inv(self._moment(first))
         multiplier = (multiplier + transposed(multiplier)) / 2
         return multiplier, multiplier @ self._moment(second) @ multiplier
@@ -121,13 +127,15 @@ def solve_curves(
     multiplier = cov.copy() if multiplier is None else multiplier.copy()
     scored = measure("information" if norm == "self" else norm, scores.root, cov)
     scored = scored / np.linalg.norm(scored, axis=(1, 2), keepdims=True)
-    size = Clipping(scores, measure(norm, scores.root, cov) @ multiplier).size
+    roots, contour = covariance_root(scores.clipped), None
+    size = Clipping(scores, measure(norm, scores.root, cov) @ multiplier, roots).size
     active = (size > 0) & (loss > 1e-14)
     heights, largest = np.full((2, count), np.inf)
     missed = np.zeros(count, dtype=bool)
     multiplier[~active] = cov[~active]
     proportion = np.full(count, 1.6) if height is None else height / np.where(active, size, 1)
     proportion = np.clip(proportion, 0.05, 4.0)
+    slopes, sloped_at = np.zeros((2, count))
 
     def loss_of(rows: Array, covs: Array) -> Array:
         return np.maximum(np.einsum("kij,kjl,kil->k", scored[rows], covs, scored[rows]) - 1, 1e-16)
@@ -137,17 +145,24 @@ def solve_curves(
         if not len(rows):
             break
         part = Scores._make(array[rows] for array in scores)
-        clipping = Clipping(part, measure(norm, part.root, cov[rows]) @ multiplier[rows])
-        now = proportion[rows]
+        clipping = Clipping(
+            part, measure(norm, part.root, cov[rows]) @ multiplier[rows], roots[rows]
+        )
+        clipping.contour, now = contour, proportion[rows]
         heights[rows] = now * clipping.size
         following, cov[rows] = clipping.step(heights[rows])
         change = np.abs(following - multiplier[rows]).max(axis=(1, 2)) / following.max(axis=(1, 2))
         multiplier[rows] = following
 
         reached = loss_of(rows, cov[rows])
-        higher = loss_of(rows, clipping.step(1.02 * heights[rows])[1])
-        slope = np.minimum(np.log(higher / reached) / np.log(1.02), -1e-30)
-        limit = np.log(step_factor)
+        contour = clipping.contour
+        # Near the solution the slope hardly changes, and an error in it only slows the search.
+        stale = (change > _SAME_SLOPE) | (np.abs(sloped_at[rows] / now - 1) > _SAME_SLOPE)
+        if stale.any():
+            higher = loss_of(rows, clipping.step(1.02 * heights[rows])[1])
+            slopes[rows[stale]] = np.log(higher / reached)[stale] / np.log(1.02)
+            sloped_at[rows[stale]] = now[stale]
+        slope, limit = np.minimum(slopes[rows], -1e-30), np.log(step_factor)
         step = np.where(missed[rows], 0, np.clip(np.log(loss / reached) / slope, -limit, limit))
         proportion[rows] = np.clip(now * np.exp(step), _LOWEST, _HIGHEST)
 
@@ -159,6 +174,7 @@ def solve_curves(
         stuck = (change < 1e-4) & (now == _LOWEST) & (step < 0) & ~on_target
         largest[rows[stuck]] = (reached * (1 - slope))[stuck]
         missed[rows[stuck]], proportion[rows[stuck]] = True, FALLBACK_HEIGHT
+        contour = contour and contour.of(active[rows])
     if active.any():
         raise CalibrationError(f"the search for A and b did not converge in {iterations} rounds")
     return Curves(multiplier, heights, cov, Reach(missed, largest))

@@ -18,6 +18,7 @@ from kalmanlib._linear.covariances import Covariances
 from kalmanlib._matrices import covariance_root, generalised_inverse, transposed
 
 _CHUNK = 2048
+Rows = NDArray[np.intp]
 
 
 def observation_inverse(predicted_cov: Array, observation: Array) -> Array:
@@ -75,28 +76,27 @@ class ClippingProblem:
         """The efficiency and the radius that belong to these heights."""
         added, odds = np.zeros((2, len(heights)))
         for rows in _chunks(np.isfinite(heights) & (self._size > 0)):
-            added[rows] = self._added_error(rows, heights[rows])[0]
-            odds[rows] = self._odds(rows, heights[rows])[0]
+            tails = Tails(self._variances[rows], heights[rows])
+            added[rows] = self._added_error(tails, rows, heights[rows])[0]
+            odds[rows] = self._odds(tails, rows, heights[rows])[0]
         total = self._classical_error + added
         lost = np.divide(added, total, out=np.zeros_like(added), where=total > 0)
         return 1 - lost, odds / (1 + odds)
 
-    def _added_error(self, rows: NDArray[np.intp], heights: Array) -> tuple[Array, Array]:
+    def _added_error(self, tails: Tails, rows: Rows, heights: Array) -> tuple[Array, Array]:
         """The value and its derivative in log b, like `_odds`."""
-        tails = Tails(self._variances[rows], heights)
         if self._costs is None:
             return tails.squared_excess(), -2 * heights**2 * tails.relative_excess()
         first, second = ((self._costs[rows] * part).sum(axis=1) for part in tails.removed())
         return 2 * first - second, 2 * (first - second)
 
-    def _odds(self, rows: NDArray[np.intp], heights: Array) -> tuple[Array, Array]:
-        tails = Tails(self._variances[rows], heights)
+    def _odds(self, tails: Tails, rows: Rows, heights: Array) -> tuple[Array, Array]:
         excess = tails.relative_excess()
         return excess, -excess - tails.probability()
 
     def _solve(
         self,
-        function: Callable[[NDArray[np.intp], Array], tuple[Array, Array]],
+        function: Callable[[Tails, Rows, Array], tuple[Array, Array]],
         target: Array,
         wanted: NDArray[np.bool_],
         tolerance: float,
@@ -106,13 +106,16 @@ class ClippingProblem:
         heights = np.where(wanted, 1.3 * self._size, np.inf)
         ceiling = MAX_HEIGHT * np.sqrt(self._variances.max(axis=1))
         for rows in _chunks(wanted):
+            contour = None
             for _ in range(iterations):
-                value, slope = function(rows, heights[rows])
+                tails = Tails(self._variances[rows], heights[rows], contour)
+                value, slope = function(tails, rows, heights[rows])
                 step = np.clip(np.log(target[rows] / value) * value / slope, -2, 0.7)
                 heights[rows] = np.minimum(heights[rows] * np.exp(step), ceiling[rows])
                 pinned = (heights[rows] == ceiling[rows]) & (step > 0) & (value < 1e-180)
                 met = np.abs(value / target[rows] - 1) < 1e-13
-                rows = rows[~((np.abs(step) < tolerance) | pinned | met)]
+                going = ~((np.abs(step) < tolerance) | pinned | met)
+                rows, contour = rows[going], tails.contour.of(going)
                 if not len(rows):
                     break
             else:
@@ -123,6 +126,6 @@ class ClippingProblem:
         return heights
 
 
-def _chunks(wanted: NDArray[np.bool_]) -> list[NDArray[np.intp]]:
+def _chunks(wanted: NDArray[np.bool_]) -> list[Rows]:
     rows = np.flatnonzero(wanted)
     return [rows[start : start + _CHUNK] for start in range(0, len(rows), _CHUNK)]
