@@ -9,7 +9,7 @@ from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
 from kalmanlib._estimation import start
 from kalmanlib._estimation.data import Data
-from kalmanlib._estimation.differenced import MAX_ROWS, DifferencedLikelihood
+from kalmanlib._estimation.differenced import MAX_ROWS, DifferencedLikelihood, Differences
 from kalmanlib._estimation.families import NOISE_TRACE, Family, Variances
 from kalmanlib._estimation.likelihood import Likelihood, Objective
 from kalmanlib._estimation.regressors import regressors
@@ -163,9 +163,10 @@ class Structural(Family):
 
     def likelihood(self, y: Array, objective: Objective, calls: int) -> Likelihood:
         structure, is_gaussian = self._structure, type(objective) is Objective
-        is_plain = len(y) <= MAX_ROWS and not np.isnan(y).any() and not self.exact
-        if is_gaussian and is_plain and structure.dummies:
-            return DifferencedLikelihood(self.model, y, structure.trend, structure.dummies + 1)
+        if is_gaussian and structure.dummies and len(y) <= MAX_ROWS and not self.exact:
+            differences = Differences(~np.isnan(y[:, 0]), structure.trend, structure.dummies + 1)
+            if differences.are_narrow:
+                return DifferencedLikelihood(self.model, y, differences)
         return super().likelihood(y, objective, calls)
 
     def changes(self, parameters: Array, moved: Array) -> dict[str, Array]:

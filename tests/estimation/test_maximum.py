@@ -29,9 +29,16 @@ def test_a_growing_season_is_taken_for_a_wandering_slope():
 
 
 @pytest.mark.parametrize("family", ["local-level", "local-linear-trend"])
-@pytest.mark.parametrize(("period", "gaps"), [(2, []), (7, []), (4, [1, 5]), (4, [2, 40])])
+@pytest.mark.parametrize(
+    ("period", "gaps"),
+    [
+        *[(2, []), (7, []), (4, [1, 5]), (4, [2, 40]), (7, [30, 31, 37, 38, 44, 78, 79])],
+        *[(4, [*range(20, 45)]), (4, [*range(2, 80, 4)]), (2, [*range(11, 70, 2)])],
+        *[(5, np.random.default_rng(k).integers(1, 80, 15)) for k in range(4)],
+    ],
+)
 def test_loglik_is_that_of_an_exact_diffuse_start(family, period, gaps):
-    """Without gaps it comes from differences, and with them from the filter."""
+    """It comes from differences, or from the filter where gaps chain many of those together."""
     rng = np.random.default_rng(period)
     y = rng.normal(size=80).cumsum() + rng.normal(size=80) + np.resize(rng.normal(size=period), 80)
     y[gaps] = np.nan
