@@ -35,7 +35,12 @@ class ConvergenceWarning(KalmanlibWarning):
     """An iteration stopped short of its target."""
 
 
+class ContradictionWarning(KalmanlibWarning):
+    """Observations that the model rules out were ignored, also by the log-likelihood."""
+
+
 _SILENCED: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
+_REFUSED: ContextVar[tuple[type[Warning], ...]] = ContextVar("refused", default=())
 
 
 @contextmanager
@@ -48,8 +53,20 @@ def silenced(category: type[Warning]) -> Iterator[None]:
         _SILENCED.reset(token)
 
 
+@contextmanager
+def refused(*categories: type[Warning]) -> Iterator[None]:
+    """Raise our own warnings in this thread as an `InputError`, even if they are silenced."""
+    token = _REFUSED.set((*_REFUSED.get(), *categories))
+    try:
+        yield
+    finally:
+        _REFUSED.reset(token)
+
+
 def warn(message: str, category: type[Warning] = KalmanlibWarning) -> None:
     """Warn, pointing at the first line that is the user's own."""
+    if issubclass(category, _REFUSED.get()):
+        raise InputError(message)
     if issubclass(category, _SILENCED.get()):
         return
     frame, level = sys._getframe(), 1

@@ -9,7 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanlib._checks import Array, Seed, as_count, as_floats, as_generator, as_number
-from kalmanlib._errors import ConvergenceWarning, InputError, KalmanlibWarning, silenced, warn
+from kalmanlib._errors import (
+    ContradictionWarning,
+    ConvergenceWarning,
+    InputError,
+    KalmanlibWarning,
+    refused,
+    silenced,
+    warn,
+)
 from kalmanlib._estimation.data import as_data
 from kalmanlib._estimation.fitted import Fit
 from kalmanlib._estimation.problem import standard_errors
@@ -83,7 +91,8 @@ def maximize_likelihood(
     build : callable
         Takes the parameters as keywords and returns a model: a class such as
         `StochasticVolatility`, a `functools.partial` of one, or your own function. Trials that it
-        or the filter refuses with an `InputError` count as impossible.
+        or the filter refuses with an `InputError` count as impossible, and so do those that rule
+        out an observation, as a variance of 0 may.
     y : (T,) or (T, p)
     start : dict
         The parameters to estimate, with their starting values.
@@ -115,30 +124,43 @@ def maximize_likelihood(
         pairs = zip(intervals.items(), point.tolist(), strict=True)
         return {name: interval.value(free) for (name, interval), free in pairs}
 
+    # A filter skips what its model rules out, which would raise that model's likelihood.
+    impossible = [ContradictionWarning]
+
     def tried(point: Array) -> float:
         try:
-            return loglik(build(**parameters(point)))
+            with refused(*impossible):
+                value = loglik(build(**parameters(point)))
         except InputError:
             return -math.inf
+        return -math.inf if math.isnan(value) else value
+
+    def edges_at(point: Array) -> Array:
+        values = parameters(point)
+        return np.array(
+            [max(span.step(start[k]), span.step(values[k])) for k, span in intervals.items()]
+        )
 
     _warn_if_unbounded(filter, build(**parameters(origin)))
     progress = getattr(filter, "progress", True)
     # Doubts about trial points don't matter; those about the estimate are raised below.
     with progress_bar(None, "trial", progress) as count, silenced(KalmanlibWarning):
-        first = loglik(build(**parameters(origin)))
+        loglik(build(**parameters(origin)))  # an error at the start is the user's to see
+        corners = [origin, *origin + np.diag(edges_at(origin))]
+        if all(tried(corner) == -math.inf for corner in corners):
+            impossible.clear()  # no parameter causes it, as when exact sensors disagree
+            if all(tried(corner) == -math.inf for corner in corners):
+                raise InputError("y has likelihood 0 around start, so the search cannot begin")
 
         def cost(point: Array) -> float:
             count(1)
             return -tried(point)
 
         rough = isinstance(filter, ParticleFilter)
-        point, lowest, used, converged = origin, -first, 0, False
+        point, lowest, used, converged = origin, -tried(origin), 0, False
         # A simplex can collapse on a ridge, so start afresh until that gains nothing.
         while used < limit and not converged:
-            values = parameters(point)
-            edges = np.array(
-                [max(span.step(start[k]), span.step(values[k])) for k, span in intervals.items()]
-            )
+            edges = edges_at(point)
             found = _simplex_search(cost, point, edges, rough, tolerance, limit - used)
             gain = lowest - found.fun
             converged = found.success and gain <= (_PARTICLE_NOISE if rough else 10 * tolerance)

@@ -160,3 +160,44 @@ def test_a_linear_rule_finds_the_least_squares_autoregression(rule):
     assert fit.converged
     assert fit.parameters == pytest.approx({"slope": slope, "variance": variance}, rel=1e-3)
     assert fit.loglik == pytest.approx(-100 * (np.log(2 * np.pi * variance) + 1))
+
+
+def white(variance, part, rule=None):
+    noise = {"obs_cov": 0, "state_cov": 0, "initial_mean": 0, "initial_cov": 0, part: variance}
+    if isinstance(rule, kl.Extended):
+        return kl.NonlinearGaussianModel(
+            transition=lambda x, t: 0 * x, observation=lambda x, t: x, **noise
+        )
+    return kl.LinearModel(transition=0, observation=1, **noise)
+
+
+@pytest.mark.parametrize("rule", [kl.Kalman(), kl.Huber(np.inf), kl.Extended()])
+@pytest.mark.parametrize("part", ["obs_cov", "state_cov"])
+@pytest.mark.parametrize("factor", [0, 2, 1000])
+def test_a_trial_that_rules_out_the_data_does_not_win(rule, part, factor):
+    """These simplexes step on a variance of exactly 0, at which a filter skips every row."""
+    y = np.random.default_rng(0).normal(size=24)
+    start = {"variance": factor * np.mean(y**2)}
+    fit = kl.maximize_likelihood(rule, lambda variance: white(variance, part, rule), y, start)
+    assert fit.evaluations < 150
+    assert fit.parameters["variance"] == pytest.approx(np.mean(y**2), rel=0.02)
+
+
+def test_sensors_that_disagree_at_any_parameters_only_warn():
+    def build(variance):
+        return white(variance, "state_cov").replace(observation=[[1], [1]], obs_cov=0, obs_offset=0)
+
+    with pytest.warns(kl.KalmanlibWarning, match="impossible"):
+        fit = kl.maximize_likelihood(kl.Kalman(), build, [[2, 0], [-2, 0]], {"variance": 3})
+    assert fit.parameters["variance"] == pytest.approx(4, rel=0.05)
+
+
+def test_a_likelihood_that_is_not_a_number_counts_as_zero():
+    class Own:
+        def loglik(self, variance, y):
+            return -50 * (np.log(variance) + 1 / variance) if variance > 0 else np.nan
+
+    fit = kl.maximize_likelihood(Own(), lambda v: v, [1], {"v": 2})
+    assert fit.parameters["v"] == pytest.approx(1, abs=0.01)
+    with pytest.raises(kl.InputError, match="likelihood 0 around start"):
+        kl.maximize_likelihood(Own(), lambda v: v, [1], {"v": -1})

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._errors import InputError, RejectionWarning, warn
+from kalmanlib._errors import ContradictionWarning, InputError, RejectionWarning, warn
 from kalmanlib._linear.engine import steps
 from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.workspace import Step
@@ -108,7 +108,8 @@ def report(
         if met & steps.CONTRADICTED:
             warn(
                 f"from {when} on, some observations are impossible under the model, which fixes "
-                "them exactly (no observation noise); those components were ignored"
+                "them exactly (no observation noise); those components were ignored",
+                ContradictionWarning,
             )
     series = counters["longest_rejected"].argmax()
     longest, last = counters["longest_rejected"][series], counters["rejected"][series]
