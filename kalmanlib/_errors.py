@@ -41,6 +41,7 @@ class ContradictionWarning(KalmanlibWarning):
 
 _SILENCED: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
 _REFUSED: ContextVar[tuple[type[Warning], ...]] = ContextVar("refused", default=())
+_HELD: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 @contextmanager
@@ -63,11 +64,25 @@ def refused(*categories: type[Warning]) -> Iterator[None]:
         _REFUSED.reset(token)
 
 
+@contextmanager
+def held_back() -> Iterator[list[str]]:
+    """Collect our own warnings of this thread in a list, for a caller who reports them itself."""
+    messages: list[str] = []
+    token = _HELD.set(messages)
+    try:
+        yield messages
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str, category: type[Warning] = KalmanlibWarning) -> None:
     """Warn, pointing at the first line that is the user's own."""
     if issubclass(category, _REFUSED.get()):
         raise InputError(message)
     if issubclass(category, _SILENCED.get()):
+        return
+    if (held := _HELD.get()) is not None:
+        held.append(message)
         return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_OUR_FOLDERS):

@@ -1,27 +1,33 @@
-"""Choose the trend, the season and the scale by an information criterion, and fit that model."""
+"""Choose the scale, the seasons and the calendar peaks, by a quick Gaussian likelihood."""
 
-import functools
-from collections.abc import Callable
+import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from kalmanlib._analysis.seasons import Cycle, Spectrum, suggested, with_harmonics
+from kalmanlib._analysis import seasons
+from kalmanlib._analysis.noise import least_noise, resolution
+from kalmanlib._analysis.patterns import fixed_patterns
+from kalmanlib._analysis.peaks import Days, Peak, dates_of, find_peaks
+from kalmanlib._analysis.regression import Sample, Solution
+from kalmanlib._analysis.screening import screened, with_marked_rows, without_period
+from kalmanlib._analysis.seasons import Cycle, Trial
 from kalmanlib._analysis.timeline import Timeline
-from kalmanlib._checks import as_floats, as_number
-from kalmanlib._errors import InputError, KalmanlibWarning, silenced
-from kalmanlib._estimation.data import Data
-from kalmanlib._estimation.fit import fit
+from kalmanlib._checks import Array, as_floats, as_number
+from kalmanlib._errors import InputError
 from kalmanlib._estimation.fitted import Fit
+from kalmanlib._estimation.structural import usual_step
 
-# A more elaborate model must lower the criterion by this much.
+# A more elaborate model must lower AIC by this much.
 MARGIN = 4.0
-# The choices are made on the first rows, and the estimates on more: this many over (n + 2)^2.
-_CHOOSING_WORK, _FITTING_WORK = 40_000, 1_000_000
-_LEAST_ROWS, _LEAST_PERIODS = 250, 4
+# A season must pass an F test at this level, shared among all periods if the data suggested it.
+_LEVEL, _SEARCHES = 0.005, 4
 # Within this ratio of its high to its low values, a series looks alike on both scales.
 _LOG_FROM_RATIO = 1.5
+# The gain in AIC for each row that a further season from the data must bring.
+_FURTHER = 0.1
+_FAR = 1e9
 
 
 class Features(NamedTuple):
@@ -43,124 +49,209 @@ class Choice(NamedTuple):
     reasons: dict[str, str]
 
 
-def choose(
-    timeline: Timeline,
-    trend: bool | None,
-    period: Any,
-    log: bool | None,
-    announce: Callable[[str], None],
-) -> Choice:
-    """Try each feature that was left open in turn, and keep it if the criterion gains enough."""
-    data = timeline.data
-    y, reasons = data.observed[:, 0], dict.fromkeys(("trend", "season", "log"), "as asked")
-    low, high = np.nanquantile(y, [0.02, 0.98])
-    if log is None and not (np.nanmin(y) > 0 and high > _LOG_FROM_RATIO * low):
-        log = False
-        reasons["log"] = (
-            "the values span too little" if np.nanmin(y) > 0 else "not all are positive"
+def verdict(gain: float) -> str:
+    """Why a feature was taken or left."""
+    if gain > MARGIN:
+        return f"it lowers AIC by {gain:.1f}"
+    return f"it would {'lower AIC by only' if gain > 0 else 'raise AIC by'} {abs(gain):.1f}"
+
+
+class Outline:
+    """The scale, the seasons and the peaks of a series, and its sample on that scale."""
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        trend: bool | None,
+        period: Any,
+        log: bool | None,
+    ) -> None:
+        self._timeline, self._trend = timeline, trend is not False
+        self.reasons = dict.fromkeys(("trend", "season", "log"), "as asked")
+        self.cycles: list[Cycle] = []
+        self.peaks: list[Peak] = []
+        self.days: Days | None = None
+        self.brief = timeline.periods.get("year", 0) / 20
+        is_open = log is None and self._may_log()
+        self._rescale(bool(log))
+        given = _given_periods(period, self.sample)
+        if is_open:
+            self._choose_scale()
+        if period is None:
+            self.reasons["season"] = "none stands out"
+        calendar = sorted(timeline.periods.values()) if period is None else given
+        source = "the calendar" if period is None else ""
+        for length in (each for each in calendar if each <= self.brief):
+            self._consider(length, source)
+        if period is None or given:
+            self._find_peaks()
+        for length in (each for each in calendar if each > self.brief):
+            self._consider(length, source)
+        for _ in range(_SEARCHES if period is None else 0):
+            if not self._search():
+                break
+        if is_open and self.cycles:
+            self._choose_scale()
+
+    def solved(self, sample: Sample, cycles: list[Cycle]) -> tuple[Solution, Array]:
+        """The estimates, and every row without its seasons and regressors."""
+        waves = seasons.as_waves(sample, cycles)
+        solution = sample.solve(waves)
+        rest = sample.values - sample.columns @ solution.coefficients
+        for pattern in fixed_patterns(sample, waves, solution):
+            rest = rest - pattern.at(sample.clock)
+        return solution, rest
+
+    def _may_log(self) -> bool:
+        y = self._timeline.data.observed[self._timeline.data.seen, 0]
+        low, high = np.quantile(y, [0.02, 0.98])
+        for holds, reason in (
+            (y.min() <= 0, "not all are positive"),
+            (high <= _LOG_FROM_RATIO * low, "the values span too little"),
+            (np.mean(np.diff(y) == 0) > 0.2, "many values repeat"),
+        ):
+            if holds:
+                self.reasons["log"] = reason
+                return False
+        return True
+
+    def _rescale(self, log: bool) -> None:
+        self.log, self.sample = log, self._on_scale(log)
+
+    def _on_scale(self, log: bool) -> Sample:
+        data = replace(self._timeline.data, log=log)
+        values = data.rows[:, 0]
+        seen, clock = values[data.seen], self._timeline.clock
+        least = least_noise(seen)
+        # Only the filter can bear a value like 1e200.
+        values = np.clip(values, *(np.median(seen) + side * _FAR * least for side in (-1, 1)))
+        floor, wild = max(least, resolution(seen) / 2), np.zeros(len(values), bool)
+        sample = Sample(
+            values, clock, usual_step(data) or 1.0, data.exog, floor, wild, trend=self._trend
         )
-    seasons = _seasons(timeline, period, log is not False and np.nanmin(y) > 0)
-    if period is None and not seasons:
-        reasons["season"] = "the periodogram shows none"
-    rows = _affordable(timeline, seasons, _CHOOSING_WORK)
+        if hasattr(self, "sample"):
+            return replace(self.sample, values=values, floor=floor)
+        return self._screened(sample, [])
 
-    @functools.cache
-    def fitted(features: Features, rows: int) -> Fit:
-        announce("fitting")
-        with silenced(KalmanlibWarning):
-            return _fit(data, rows, features)
+    def _screened(self, sample: Sample, cycles: list[Cycle]) -> Sample:
+        """Look for wild rows and steps in what a first, rough fit leaves."""
+        periods = [cycle.period for cycle in cycles]
+        if not cycles and not sample.columns.size:
+            return screened(sample, sample.values)
+        rough = screened(sample, without_period(sample, max(periods, default=0)), periods)
+        return screened(sample, self.solved(with_marked_rows(rough), cycles)[1], periods)
 
-    def criterion(features: Features) -> float:
-        # Each state's start is estimated too.
-        return fitted(features, rows).aic + 2 * fitted(features, rows).model.state_dim
+    def _choose_scale(self) -> None:
+        """Both are rated on the same rows."""
+        other = self._on_scale(not self.log)
+        theirs = self._screened(other, self.cycles)
+        shared: Any = {"wild": self.sample.wild | theirs.wild}
+        shared["steps"] = tuple({*self.sample.steps, *theirs.steps})
+        plain, logged = [replace(each, **shared) for each in (self.sample, other)][
+            :: 1 - 2 * self.log
+        ]
+        waves = seasons.as_waves(plain, self.cycles)
+        jacobian = logged.values[logged.kept].mean() * (len(logged.kept) - 1)
+        gain = 2 * (logged.solve(waves).score - jacobian - plain.solve(waves).score)
+        self.reasons["log"] = verdict(gain)
+        if bool(gain > MARGIN) != self.log:
+            self.log, self.sample = not self.log, theirs
 
-    def decide(name: str, plain: Features, elaborate: Features) -> Features:
-        simple = criterion(plain)
-        try:
-            gain = simple - criterion(elaborate)
-        except InputError as error:
-            reasons[name] = f"it cannot be fitted: {error}"
-            return plain
-        reasons[name] = f"it would {'lower' if gain > 0 else 'raise'} AIC by {abs(gain):.1f}"
-        if gain > MARGIN:
-            reasons[name] = f"it lowers AIC by {gain:.1f}"
-        return elaborate if gain > MARGIN else plain
+    def _trial(self, period: float, source: str) -> tuple[Trial, Sample]:
+        most = seasons.most_harmonics(self.sample, self.cycles, period)
+        sample = self._screened(self.sample, [*self.cycles, Cycle(period, most, source)])
+        return seasons.tried(sample, self.cycles, period, source), sample
 
-    best = Features(bool(trend), seasons if period is not None else (), bool(log))
-    if period is None and seasons:
-        best = decide("season", best, best._replace(seasons=seasons))
-    if log is None:
-        best = decide("log", best, best._replace(log=True))
-    if trend is None:
-        best = decide("trend", best, best._replace(trend=True))
-    # What was rejected may only have lacked a feature that came later.
-    if period is None and seasons and not best.seasons and (best.trend or best.log):
-        best = decide("season", best, best._replace(seasons=seasons))
-    if log is None and best.trend:
-        best = decide("log", best._replace(log=False), best._replace(log=True))
+    def _adopt(self, trial: Trial, sample: Sample) -> None:
+        self.cycles = sorted([*self.cycles, trial.cycle])
+        self.sample = self._screened(sample, self.cycles)
+        if trial.cycle.source and len(self.cycles) == 1:
+            self.reasons["season"] = f"it lowers AIC by {trial.gain:.1f}"
 
-    if rows < (more := _affordable(timeline, best.seasons, _FITTING_WORK)):
-        # A slight trend shows only in a long stretch.
-        rows, is_longer = more, more > 4 * rows
-        if trend is None and not best.trend and is_longer:
-            best = decide("trend", best, best._replace(trend=True))
-    return Choice(best, fitted(best, rows), reasons)
+    def _consider(self, period: float, source: str) -> None:
+        """Take a season that was asked for, or one of the calendar's that pays."""
+        sample = self.sample
+        span = np.ptp(sample.clock[sample.kept]) + sample.step
+        if source and not 2 * sample.step <= period <= span / 1.9:
+            return
+        trial, sample = self._trial(period, source)
+        if not source or (trial.gain > 0 and trial.chance < _LEVEL):
+            self._adopt(trial, sample)
+        elif not self.cycles and math.isfinite(trial.gain):
+            self.reasons["season"] = f"a period of {period:g} fits no better than chance"
+
+    def _search(self) -> bool:
+        """Add the best period that the data suggest, if it pays."""
+        solution, rest = self.solved(self.sample, self.cycles)
+        count = len(self.sample.kept)
+        # A season that changes has echoes at nearby periods, so a further one must matter.
+        needed = max(MARGIN, _FURTHER * count * bool(self.cycles))
+        periods = seasons.proposed(self.sample, solution, rest, self.cycles, needed / 4)
+        found = [self._trial(period, "the data") for period in periods]
+        found = [pair for pair in found if pair[0].chance < _LEVEL / count]
+        # A period that is not whole was picked from many more.
+        found.sort(key=lambda pair: pair[0].gain + 2 * MARGIN * pair[0].cycle.period.is_integer())
+        if not found or found[-1][0].gain < needed:
+            return False
+        trial, sample = found[-1]
+        if not seasons.is_whole(sample, trial.cycle.period):
+            trial = trial._replace(cycle=seasons.refined(sample, self.cycles, trial.cycle))
+        inner = seasons.inner_period(sample, self.cycles, trial.cycle)
+        # A period takes the place of one that it holds only a few times.
+        self.cycles = [
+            cycle
+            for cycle in self.cycles
+            if cycle.source != "the data"
+            or trial.cycle.period not in cycle.period * np.arange(2, seasons.NESTED)
+        ]
+        if inner and inner not in (cycle.period for cycle in self.cycles):
+            self.cycles.append(Cycle(inner, int(inner / 2), "the data"))
+        self._adopt(trial, sample)
+        # An earlier period may only have been an echo of this one.
+        for cycle in [each for each in self.cycles if each.source == "the data"]:
+            others = [each for each in self.cycles if each != cycle]
+            is_own = (
+                cycle.period in (inner, trial.cycle.period)
+                or trial.cycle.period % cycle.period == 0
+            )
+            if not is_own and seasons.tried(self.sample, others, cycle.period, "").gain < needed:
+                self.cycles = others
+        return True
+
+    def _find_peaks(self) -> None:
+        """Each becomes a regressor, and where there are shorter seasons, two."""
+        if not self.brief or (dates := dates_of(self._timeline.data.index)) is None:
+            return
+        sample = self.sample
+        solution, rest = self.solved(sample, self.cycles)
+        self.peaks = find_peaks(dates, rest, sample.floor)
+        if not self.peaks:
+            return
+        self.days = Days(dates)
+        marks = np.column_stack([peak.falls_on(self.days) for peak in self.peaks])
+        brief = sample.values - rest - sample.columns @ solution.coefficients
+        columns = [sample.columns, marks]
+        if self.cycles:
+            # Only a peak that falls on different parts of a season can be seen to damp it.
+            brief = np.nan_to_num(brief)[:, None] * marks
+            count = marks.sum(axis=0)
+            spread = np.sqrt(np.maximum((brief**2).sum(0) / count - (brief.sum(0) / count) ** 2, 0))
+            usual = np.median(np.abs(np.diff(solution.residual)))
+            columns.append(brief * ((spread > 2 * usual) & (count >= 5)))
+        marked = replace(sample, columns=np.hstack(columns), wild=sample.wild & ~marks.any(axis=1))
+        self.sample = screened(marked, self.solved(replace(marked, steps=()), self.cycles)[1])
 
 
-def _seasons(timeline: Timeline, period: Any, log: bool) -> tuple[Cycle, ...]:
-    """The seasons that were asked for, or else those that are worth a try."""
+def _given_periods(period: Any, sample: Sample) -> list[float]:
     given = [] if period is None else as_floats("period", period).ravel().tolist()
-    if period is not None and not any(given):
-        return ()
-    data = timeline.data
-    y = np.log(data.observed[:, 0]) if log else data.observed[:, 0]
-    spectrum = Spectrum(timeline.clock, y, data.times is not None)
-    if period is None:
-        return tuple(suggested(spectrum, [*timeline.periods.values()]))
-    seasons: list[Cycle] = []
-    for length in sorted(as_number("period", value, above=0) for value in given):
-        seasons.append(with_harmonics(spectrum, length, seasons, ""))
-    return tuple(seasons)
-
-
-def _harmonics(season: Cycle) -> int:
-    return season.harmonics or int(season.period / 2)
-
-
-def _affordable(timeline: Timeline, seasons: tuple[Cycle, ...], work: int) -> int:
-    """How many of the first rows hold the values that `work` pays for, and a few periods."""
-    states = 2 + sum(2 * _harmonics(season) for season in seasons)
-    seen, clock = np.flatnonzero(timeline.data.seen), timeline.clock
-    wanted = max(work // (states + 2) ** 2, _LEAST_ROWS)
-    span = _LEAST_PERIODS * max((season.period for season in seasons), default=0)
-    wanted = max(wanted, int(np.searchsorted(clock[seen], clock[seen[0]] + span)))
-    # A regressor may not stir until the last rows.
-    if 1.5 * wanted >= len(seen) or timeline.data.regressors:
-        return len(clock)
-    return int(seen[wanted])
-
-
-def _fit(data: Data, rows: int, features: Features) -> Fit:
-    y, exog, times = as_arguments(data, rows)
-    seasons = features.seasons
-    plain = len(seasons) == 1 and seasons[0].harmonics is None
-    return fit(
-        "local-linear-trend" if features.trend else "local-level",
-        y,
-        period=[season.period for season in seasons] or None,
-        harmonics=None if plain or not seasons else [*map(_harmonics, seasons)],
-        exog=exog,
-        times=times,
-        log=features.log,
-        jumps=True,
-    )
-
-
-def as_arguments(data: Data, rows: int | None = None) -> tuple[Any, Any, Any]:
-    """The first rows as the y, exog and times of `fit`."""
-    y = data.observed[:rows, 0]
-    exog = pd.DataFrame(data.exog[:rows], columns=list(data.regressors))
-    if data.index is not None:
-        y = pd.Series(y, data.index[:rows], name=data.names[0] if data.names else None)
-        exog.index = y.index
-    return y, exog if data.regressors else None, None if data.times is None else data.times[:rows]
+    if not any(given):
+        return []
+    periods = sorted({as_number("period", value, above=0) for value in given})
+    seen = sample.clock[~np.isnan(sample.values)]
+    if periods[0] < 2 and seasons.is_whole(sample, 2):
+        raise InputError(f"period must be at least 2, got {periods[0]:g}")
+    if (span := np.ptp(seen) + sample.step) < 2 * periods[-1] and len(seen) < 50:
+        raise InputError(f"y must have at least two periods of {periods[-1]:g}, but spans {span:g}")
+    if span < periods[-1]:
+        raise InputError(f"y must cover its period of {periods[-1]:g}, but spans only {span:g}")
+    return periods

@@ -1,37 +1,42 @@
-"""Turn the smoother's probabilities for each row into shifts, outliers and an open end."""
+"""Give each row one verdict from the smoother's probabilities, and measure what was found.
 
-from typing import NamedTuple
+The signal and the sizes both come from one Gaussian smoother that is told the verdicts. So the
+sizes of any run of shifts add up to the change of the signal.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import special
 
+from kalmanlib._analysis.screening import local_size
 from kalmanlib._checks import Array
-from kalmanlib._linear.forecast import signal
+from kalmanlib._errors import RejectionWarning, silenced
+from kalmanlib._estimation.data import Data
+from kalmanlib._linear.model import LinearModel, trusted_model
 from kalmanlib._linear.results import SmoothResult
+from kalmanlib._linear.rules.kalman import Kalman
 
-# The date of a small shift is uncertain, so this many rows on each side count towards it,
-# or more where jumps are so rare that a wide window cannot fill by chance.
-_NEAR, _FAR, _RARE = 2, 5, 0.015
-# Below this many deviations of a state's ordinary steps, a jump is part of its wandering.
-_STANDS_OUT = 5
-# The noise may be skewed or may grow, so an outlier must also be this many deviations of the
-# residuals around it away.
-_AROUND, _WILD = 101, 2.5
-# The last rows are undecided unless the shift's probability is beyond these.
+# The date of a small shift is uncertain, so this many rows on each side count towards it.
+_NEAR = 5
+# An event is this many deviations of the surprises around it away from no event.
+_STANDS_OUT = {"outlier": 3.0, "shift": 4.0}
+_AROUND = 101
+# The last rows are undecided unless the probability of a shift is beyond these.
 _OPEN_ROWS, _RULED_OUT, _CERTAIN = 3, 0.001, 0.95
 
 
-class Shift(NamedTuple):
-    """Its likeliest row, and on the model's scale the changes of the level and of the slope."""
+class Jump(NamedTuple):
+    """On the model's scale, how far the level and the slope move at a row, with their variances."""
 
     row: int
     probability: float
-    level: float
-    slope: float
-    is_turn: bool
-    """Is it mainly the slope that changes?"""
-    settled: int
-    """The row by which it has surely happened."""
+    level: float = 0.0
+    level_variance: float = 0.0
+    slope: float = 0.0
+    slope_variance: float = 0.0
+    steps: bool = True
+    turns: bool = False
 
 
 class OpenEnd(NamedTuple):
@@ -41,79 +46,219 @@ class OpenEnd(NamedTuple):
     probability: float
 
 
-class Findings(NamedTuple):
+class Verdicts(NamedTuple):
     """By the rows of the timeline."""
 
-    shifts: list[Shift]
-    outliers: Array
+    jumps: list[Jump]
+    outliers: dict[int, float]
+    """Each with its probability."""
     open_end: OpenEnd | None
+    given: SmoothResult
+    """The smoother that knows all this."""
+    loglik: float
+
+    @property
+    def aside(self) -> Array:
+        """The rows that say nothing of the signal."""
+        length = len(self.given.mean)
+        return np.array([*self.outliers, *range((self.open_end or [length])[0], length)], int)
+
+    @property
+    def steps(self) -> tuple[int, ...]:
+        """The rows at which the level jumps."""
+        return tuple(jump.row for jump in self.jumps if jump.steps)
+
+    @property
+    def turns(self) -> tuple[int, ...]:
+        """The rows at which the slope does."""
+        return tuple(jump.row for jump in self.jumps if jump.turns)
 
 
-def find_events(result: SmoothResult, jump_rate: float, trend: bool) -> Findings:
-    """What the smoother finds more likely than not, and what stands out from its surroundings."""
-    seen = np.flatnonzero(~np.isnan(result.filtered.innovation[:, 0]))
-    centre = signal(result.model, 0, result.mean, result.cov)[0][:, 0]
-    sizes, local = np.abs(result._y[0, :, 0] - centre), np.zeros(len(centre))
-    local[seen] = ndimage.percentile_filter(sizes[seen], 75, min(_AROUND, len(seen))) / 1.15
-    excess = local - result.model.obs_cov.item() ** 0.5
-    shifts = _shifts(result, seen, jump_rate, trend)
-    shifts = [shift for shift in shifts if shift.is_turn or abs(shift.level) > excess[shift.row]]
-    outliers = np.flatnonzero(result.flagged & (sizes > _WILD * local))
-    end = _open_end(result, seen)
-    if end and not abs(result.filtered.innovation[end.row, 0]) > _WILD * local[end.row]:
-        end = None
-    return Findings(shifts, outliers, end)
+def find_events(rule: Any, model: LinearModel, data: Data, trend: bool, doubt: Any) -> Verdicts:
+    """`doubt` is the variance that each row has besides the model's."""
+    if np.any(doubt):
+        wider = _changed(model, obs_cov=model._system.obs_cov + doubt[:, None, None])
+    with silenced(RejectionWarning):
+        filtered = rule.filter(wider if np.any(doubt) else model, data.rows)
+    return verdicts_of(rule._smoothed(filtered), model, data, trend)
 
 
-def _shifts(result: SmoothResult, seen: Array, jump_rate: float, trend: bool) -> list[Shift]:
-    """Each likely row gathers its neighbours' probabilities, up to those of one shift."""
-    left = result.jump_probability[seen]
-    reach, shifts = _FAR if jump_rate < _RARE else _NEAR, []
-    likely = np.flatnonzero(left > 0.05)[::-1]
-    # After an outlier, a shift may as well have come with it; it is dated by the row that shows it.
-    rank = left[likely] * (1 - result.outlier_probability[seen[likely]] / 2)
-    for at in likely[np.argsort(-rank, kind="stable")]:
-        window = np.arange(max(at - reach, 0), min(at + reach + 1, len(left)))
+def verdicts_of(result: SmoothResult, model: LinearModel, data: Data, trend: bool) -> Verdicts:
+    """What `Switching` finds more likely than not, and what then stands out."""
+    seen, wild = np.flatnonzero(data.seen), np.nan_to_num(result.outlier_probability)
+    smoother = _Given(result, model, data, trend)
+    likely = _gathered(result, seen)
+    # A slope takes a few rows to show, so of close jumps only the last can have changed it.
+    has_room = np.diff(np.searchsorted(seen, list(likely)), append=len(seen) + 1) > 2
+    jumps = [
+        Jump(row, likely[row], turns=bool(trend and room))
+        for row, room in zip(likely, has_room, strict=True)
+    ]
+    end = _open_end(result, seen, jumps)
+    stop = end.row if end else len(wild)
+    jumps = [jump for jump in jumps if jump.row < stop]
+    outliers = {row: float(wild[row]) for row in np.flatnonzero(wild[:stop] > 0.5).tolist()}
+    found = smoother.told(jumps, outliers, end)
+
+    centre, cov = found.given._signal()
+    off = data.rows[:, 0] - centre[:, 0]
+    surprises = found.given.filtered._surprises()[:, 0]
+    known = np.flatnonzero(~np.isnan(found.given.filtered.innovation[:, 0]))
+    local = np.interp(range(len(off)), known, local_size(surprises[known], _AROUND)).clip(1)
+    spread = np.sqrt(cov[:, 0, 0] + result.model._system.obs_cov[:, 0, 0])
+    with np.errstate(over="ignore"):
+        is_far = np.abs(off) > _STANDS_OUT["outlier"] * local * spread
+    is_far &= ~_usual_counts(data, centre[:, 0], spread)
+    if end:
+        last = seen[seen >= end.row]
+        together = abs(off[last].mean()) * len(last) ** 0.5 / (local * spread)[end.row]
+        end = (
+            end
+            if is_far[last].any() or (len(last) > 1 and together > _STANDS_OUT["outlier"])
+            else None
+        )
+    outliers = {row: chance for row, chance in outliers.items() if is_far[row]}
+    # A shift in the last rows was certain, or it would be undecided, and has had no time to show.
+    local[seen[-_OPEN_ROWS] :] *= _STANDS_OUT["outlier"] / _STANDS_OUT["shift"]
+    jumps = [kept for jump in found.jumps if (kept := smoother.sifted(jump, local[jump.row]))]
+    # A value that lies on the way to a new level is a part of the shift.
+    for jump in jumps[:]:
+        at = int(np.searchsorted(seen, jump.row)) - 1
+        while jump.steps and (row := int(seen[at])) in outliers and 0 < off[row] / jump.level < 1:
+            jumps.append(Jump(row, min(outliers.pop(row), jump.probability)))
+            at -= 1
+    return smoother.told(sorted(jumps), outliers, end)
+
+
+def _gathered(result: SmoothResult, seen: Array) -> dict[int, float]:
+    """Each likely row gathers its neighbours' probabilities, up to those of one jump."""
+    left, wild = result.jump_probability[seen], result.outlier_probability[seen]
+    likely, found = np.flatnonzero(left > 0.05), {}
+    for at in likely[np.argsort(-left[likely], kind="stable")]:
+        window = np.arange(max(at - _NEAR, 0), min(at + _NEAR + 1, len(left)))
         window = window[np.argsort(np.abs(window - at), kind="stable")]
         taken = np.diff(np.minimum(np.cumsum(left[window]), 1), prepend=0)
         if taken[0] > 0.05 and taken.sum() > 0.5:
             left[window] -= taken
-            rows = seen[window[taken >= min(0.02, taken[0])]]
-            # A jump into the first row only corrects the start.
-            if at and (shift := _measured(result, int(seen[at]), taken.sum(), rows, trend)):
-                shifts.append(shift)
-    return sorted(shifts)
+            # It is dated by the first row that shows it. One into the first only mends the start.
+            shows = at + np.argmin(wild[at : at + 100] > 0.5)
+            if (wild[:shows] <= 0.5).any():
+                found[int(seen[shows])] = float(taken.sum())
+    return dict(sorted(found.items()))
 
 
-def _measured(
-    result: SmoothResult, row: int, probability: float, rows: Array, trend: bool
-) -> Shift | None:
-    """How far the state moved over these rows, beyond what its transition explains."""
-    first, last = max(rows.min(), 1), int(rows.max())
-    system = result.model._system
-    # From the row before the first, the time up to `row` and up to `last`, in the slope's unit.
-    steps = np.broadcast_to(
-        system.window(first, last + 1).transition[:, 0, int(trend)], last + 1 - first
-    )
-    before, after = result.mean[first - 1], result.mean[last]
-    slope = after[1] - before[1] if trend else 0.0
-    drift = before[1] * steps.sum() + slope * steps[row + 1 - first :].sum() if trend else 0.0
-    level, step = after[0] - before[0] - drift, steps[row - first]
-    # A new slope has moved the level once by the row that shows it.
-    is_turn = abs(slope * step) > abs(level - slope * step)
-    variance = system.window(row, row + 1).state_cov[0].diagonal()[int(is_turn)]
-    if abs(slope if is_turn else level) <= _STANDS_OUT * variance**0.5:
-        return None
-    return Shift(row, float(probability), float(level), float(slope), bool(is_turn), last)
-
-
-def _open_end(result: SmoothResult, seen: Array) -> OpenEnd | None:
+def _open_end(result: SmoothResult, seen: Array, jumps: list[Jump]) -> OpenEnd | None:
     """The last rows, if they are surprising and could still be outliers or a shift."""
-    seen = seen[-_OPEN_ROWS:]
-    jumps = result.jump_probability[seen]
-    # A row is off course if it is wild, or if the state has jumped by then.
-    off = result.outlier_probability[seen] + np.cumsum(jumps) > 0.5
-    count = int(np.cumprod(off[::-1]).sum())
-    if not count or not _RULED_OUT < jumps[-count:].sum() < _CERTAIN:
+    last = seen[-_OPEN_ROWS:]
+    if recent := [jump for jump in jumps if jump.row >= last[0] and jump.probability < _CERTAIN]:
+        return OpenEnd(*recent[0][:2])
+    is_off = (result.outlier_probability + result.jump_probability)[last] > 0.5
+    count = int(np.cumprod(is_off[::-1]).sum())
+    if not count or any(jump.row >= last[-count] for jump in jumps):
         return None
-    return OpenEnd(int(seen[-count]), float(jumps[-count:].sum()))
+    chance = float(result.jump_probability[last[-count:]].sum())
+    return OpenEnd(int(last[-count]), min(chance, _CERTAIN)) if chance > _RULED_OUT else None
+
+
+def _usual_counts(data: Data, centre: Array, spread: Array) -> Array:
+    """The rows that a Poisson count reaches in one series of 20, if the values are such counts."""
+    y = data.observed[:, 0]
+    counts = y[data.seen]
+    mean = np.exp(centre) if data.log else np.maximum(centre, 0.05)
+    variance = (spread * (mean if data.log else 1)) ** 2
+    if counts.min() < 0 or (counts % 1).any() or np.median(variance / mean) < 0.4:
+        return np.zeros(len(y), bool)
+    tail = special.gammainc(np.nan_to_num(y).clip(1), mean + spread / 4)
+    return (y > mean) & (tail > 0.05 / len(counts))
+
+
+def _changed(model: LinearModel, **arrays: Array) -> LinearModel:
+    own = {key: part[0] if len(part) == 1 else part for key, part in arrays.items()}
+    return trusted_model(model.__getstate__() | own)
+
+
+class _Given:
+    """The Kalman smoother of a series whose events are known."""
+
+    def __init__(self, result: SmoothResult, model: LinearModel, data: Data, trend: bool) -> None:
+        self._result, self._model, self._data, self._trend = result, model, data, trend
+        length, n = result.mean.shape
+        self._transition = np.broadcast_to(model._system.transition, (length, n, n))
+        self._noise = np.broadcast_to(model._system.state_cov, (length, n, n))
+        before = np.vstack([model.initial_mean, result.mean[:-1]])
+        moves = result.mean - (self._transition @ before[..., None])[..., 0]
+        self._moves = moves[:, : 1 + trend] ** 2
+        self._misses = np.nan_to_num(data.rows - result._signal()[0]).clip(-1e150, 1e150)[:, 0] ** 2
+        self._last: tuple[Any, Verdicts] | None = None
+
+    def told(self, jumps: list[Jump], outliers: dict[int, float], end: OpenEnd | None) -> Verdicts:
+        """What `Switching` suspected besides gets a part of its freedom."""
+        key = [(jump.row, jump.steps, jump.turns) for jump in jumps], outliers, end
+        if self._last and self._last[0] == key:
+            return self._last[1]
+        result, noise, k = self._result, self._noise.copy(), 1 + self._trend
+        chances = np.nan_to_num(result.jump_probability)
+        suspected = chances > 0.2
+        for jump in jumps:
+            near = slice(max(jump.row - _NEAR, 0), jump.row + _NEAR + 1)
+            suspected[near] &= chances[near] > 0.7
+        suspected[list(outliers)] = suspected[end.row if end else len(noise) :] = False
+        noise[:, range(k), range(k)] += 4 * self._moves * suspected[:, None]
+        readings = np.broadcast_to(self._model._system.obs_cov[:, 0, 0], len(noise))
+        for row, *_, steps, turns in jumps:
+            near = slice(max(row - _NEAR, 0), row + _NEAR + 1)
+            wait = self._transition[row, 0, 1] if self._trend else 0.0
+            moves = self._moves[near].sum(axis=0)
+            vague = 1e3 * (moves[0] + moves[-1] * wait**2 + readings[row] + noise[row, 0, 0])
+            noise[row, 0, 0] += vague * steps
+            if turns and wait:
+                noise[row, :2, :2] += vague * np.outer([1, 1 / wait], [1, 1 / wait])
+        y, wild = self._data.rows.copy(), np.nan_to_num(result.outlier_probability)
+        y[list(outliers)] = y[end.row if end else len(y) :] = np.nan
+        wild[[jump.row for jump in jumps]] = 0
+        readings = readings + wild * self._misses * (wild > 0.2)
+        model = _changed(self._model, state_cov=noise, obs_cov=readings[:, None, None])
+        given = Kalman().smooth(model, y)
+        measured = [self._measured(jump, given) for jump in jumps]
+        self._last = key, Verdicts(measured, outliers, end, given, result.filtered.loglik)
+        return self._last[1]
+
+    def _measured(self, jump: Jump, given: SmoothResult) -> Jump:
+        """The state's move beyond its transition, from the smoother's covariance of two rows."""
+        row, filtered = jump.row, given.filtered
+        carry, predicted = self._transition[row], filtered.predicted_cov[row]
+        sizes = np.sqrt(predicted.diagonal()).clip(1e-150)
+        scales = np.outer(sizes, sizes)
+        inverse = np.linalg.pinv(predicted / scales, hermitian=True) / scales
+        shared = carry @ filtered.cov[row - 1] @ carry.T @ inverse @ given.cov[row]
+        cov = given.cov[row] + carry @ given.cov[row - 1] @ carry.T - shared - shared.T
+        move, k = given.mean[row] - carry @ given.mean[row - 1], int(self._trend)
+        variances = cov.diagonal().clip(0)
+        return jump._replace(
+            level=float(move[0]),
+            level_variance=float(variances[0]),
+            slope=float(move[k] * k),
+            slope_variance=float(variances[k] * k),
+        )
+
+    def sifted(self, jump: Jump, local: float) -> Jump | None:
+        """Keep the step and the turn as far as they stand out from the states' ordinary moves."""
+        ordinary, k = self._noise[jump.row].diagonal(), int(self._trend)
+        step = jump.level - jump.slope * self._transition[jump.row, 0, k]
+        scores = [
+            abs(step) / (jump.level_variance + ordinary[0] + 1e-300) ** 0.5,
+            abs(jump.slope) / (jump.slope_variance + ordinary[k] + 1e-300) ** 0.5,
+        ]
+        steps, turns = (score > _STANDS_OUT["shift"] * local for score in scores)
+        return jump._replace(steps=bool(steps), turns=bool(turns)) if steps or turns else None
+
+
+class Shift(tuple):  # type: ignore[type-arg]
+    """Older pickles hold these among their cached findings, which are now found anew."""
+
+    def __new__(cls, *values: Any) -> "Shift":
+        return super().__new__(cls, values)
+
+
+class Findings(Shift):
+    """Likewise."""

@@ -1,12 +1,137 @@
-"""A forecast from a series whose last rows may be outliers, or the start of a shift."""
+"""The forecast of an analysis: an average of damped models, with the known parts put back."""
 
 from dataclasses import dataclass, field
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._analysis.ensemble import averaged_forecast
+from kalmanlib._analysis.events import Verdicts
+from kalmanlib._analysis.model import PartedFit
+from kalmanlib._checks import Array, as_number
+from kalmanlib._estimation.data import as_exog
+from kalmanlib._estimation.fitted import FittedSeries
 from kalmanlib._linear.forecast import Forecast
+
+# The average models a lone season itself, if it is this short or seen this few times.
+_SHORT, _FEW_PERIODS = 12, 30
+_DAMPING = 0.98
+
+
+def forecast_of(
+    given: FittedSeries, verdicts: Verdicts, may_log: bool, steps: Any, exog: Any, times: Any
+) -> Forecast:
+    """See `Analysis.forecast`. `given` is the series, smoothed with the verdicts known."""
+    data, fit = given._data, given._fit
+    plain = given.forecast(steps, exog=exog, times=times)
+    least = 0.0 if np.nanmin(data.observed) >= 0 else -np.inf
+    ahead = plain
+    if isinstance(fit, PartedFit):
+        ahead = _forecast(plain, fit, verdicts, may_log, exog)
+    if end := verdicts.open_end:
+        shift = float(np.nanmean((data.rows - given._moments[0])[end.row :]))
+        ahead = _either(ahead, shift, end.probability, data.log)
+    moments = ahead.mean, ahead.cov, np.maximum(ahead.obs_mean, least), ahead.obs_cov
+    return _Bounded(*moments, plain._past, ahead, least, getattr(plain, "_times", None))
+
+
+def _forecast(plain: Any, fit: PartedFit, verdicts: Verdicts, may_log: bool, exog: Any) -> Forecast:
+    data: Any = fit._data
+    known, core, length, steps = fit._known, fit._core, len(data.observed), len(plain.mean)
+    modelled = getattr(plain, "_modelled", plain)
+    centre, variance = modelled.obs_mean[:, 0], modelled.obs_cov[:, 0, 0]
+    if data.times is not None:
+        return plain
+    clock = np.arange(float(length + steps))
+    if core.order:
+        # The average knows no autoregression. A slope that has changed before will not last.
+        if core.trend and (core.variances.slope or verdicts.turns):
+            lost = 1 - _DAMPING ** np.arange(steps)
+            centre = centre - verdicts.given.mean[-1, 1] * lost.cumsum()
+        return _with_parts(plain, None, centre, variance + known.variance(clock[length:]), data.log)
+
+    future = as_exog(exog, np.zeros(steps, bool), data.regressors)[0]
+    parts = fit._parts(np.vstack([data.exog, future]), None)
+    parts.pop("regressors", None)
+    period, unsure = None, known.variance(clock[length:])
+    if len(known.patterns) == 1 and not known.peaks:
+        own = known.patterns[0].waves.period
+        if own.is_integer() and (own <= _SHORT or own <= 2 * _SHORT < length < _FEW_PERIODS * own):
+            period, unsure = own, 0 * unsure
+            del parts[f"season_{own:g}"]
+    offset = sum(parts.values(), np.zeros(length + steps))
+    # The average can weigh the two scales only if nothing has been taken out on one of them.
+    is_open = may_log and not parts
+    y = (data.observed if is_open else data.rows)[:, 0] - offset[:length]
+    y[verdicts.aside] = np.nan
+    outlook = averaged_forecast(
+        y,
+        steps,
+        period=period,
+        shifts=verdicts.steps,
+        turns=verdicts.turns,
+        exog=data.exog if data.regressors else None,
+        future_exog=future if data.regressors else None,
+        noise_scale=known.noise._replace(by_phase=(1.0,)).size(clock[:length]).clip(1e-3, 1e3),
+        log=is_open,
+    )
+    return _with_parts(plain, outlook, offset[length:], unsure, data.log and not is_open)
+
+
+def _with_parts(
+    plain: Forecast, outlook: Any, added: Array, variance: Array, log: bool
+) -> Forecast:
+    centre, total = added, variance
+    if outlook is not None:
+        centre, total = added + outlook.mean, variance + outlook.sd**2
+    with np.errstate(over="ignore"):
+        moments = (
+            (np.exp(centre), np.exp(2 * centre + total) * np.expm1(total))
+            if log
+            else (centre, total)
+        )
+    observed = moments[0][:, None], moments[1][:, None, None]
+    return _Summed(plain.mean, plain.cov, *observed, plain._past, outlook, centre, variance, log)
+
+
+@dataclass(frozen=True, eq=False)
+class _Summed(Forecast):
+    """An `Outlook`, if there is one, plus a normal part; on the log scale, their exponential."""
+
+    _outlook: Any = field(default=None, repr=False)
+    _centre: Any = field(default=None, repr=False)
+    _variance: Any = field(default=None, repr=False)
+    _log: bool = field(default=False, repr=False)
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        tail = (1 - as_number("level", level, above=0, below=1)) / 2
+        normal, outlook = NormalDist().inv_cdf(tail) * np.sqrt(self._variance), self._outlook
+
+        def limit(side: int, p: float) -> Array:
+            own = 0.0 if outlook is None else outlook.quantile(p) - outlook.mean
+            value = self._centre + own + side * (np.hypot(own, normal) - np.abs(own))
+            with np.errstate(over="ignore"):
+                return (np.exp(value) if self._log else value)[:, None]
+
+        return limit(-1, tail), limit(1, 1 - tail)
+
+
+@dataclass(frozen=True, eq=False)
+class _Bounded(Forecast):
+    """A forecast whose limits stay above a least value."""
+
+    _free: Any = field(default=None, repr=False)
+    _least: float = field(default=0.0, repr=False)
+    _times: Any = field(default=None, repr=False)
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        lower, upper = self._free.interval(level)
+        return np.maximum(lower, self._least), np.maximum(upper, self._least)
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        frame = super().to_frame(level)
+        return frame if self._times is None else frame.set_axis(self._times)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +151,7 @@ class _Either(Forecast):
         return super().to_frame(level).set_axis(self._unshifted.to_frame().index)
 
 
-def forecast_either(ahead: Forecast, shift: float, probability: float, log: bool) -> Forecast:
+def _either(ahead: Forecast, shift: float, probability: float, log: bool) -> Forecast:
     """Mix `ahead` with the same forecast after a shift of the level, on the model's scale."""
     factor, offset = (float(np.exp(shift)), 0.0) if log else (1.0, shift)
     doubt = probability * (1 - probability)

@@ -1,132 +1,187 @@
-"""Which seasons are worth fitting, from the periodogram of the series' clipped changes.
+"""Which seasons a series has. The calendar and the spectrum propose them, and the fit decides."""
 
-A shift or an outlier spoils one or two changes, which clipping tames. Each ordinate is taken
-relative to the median of its neighbours, so that without a season it is roughly a standard
-exponential, whatever the dynamics.
-"""
-
+import itertools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import fft, special
 
+from kalmanlib._analysis.background import angles_of, best_background, cosines, from_cosines
+from kalmanlib._analysis.regression import Sample, Solution, Waves, waves_of
 from kalmanlib._checks import Array
 
-_MAX_HARMONICS, _LATER_HARMONICS = 12, 4
-# Up to this period a season gets an effect for each row.
-_MAX_PLAIN_PERIOD = 12
-_MAX_SEARCHED_PERIOD, _MAX_ROWS, _PADDING = 400, 2**16, 8
-# A harmonic pays for its two coefficients from this ratio on.
-_WORTHWHILE = 3.0
+_MAX_HARMONICS, _MAX_FINE_HARMONICS = 2000, 100
+_SEARCHED_HARMONICS, _MAX_SEARCHED_PERIOD, _PADDING = 24, 2100, 8
+# A period is a season of its own only if the next one holds it this often, as a week does a day.
+NESTED = 5
 
 
 class Cycle(NamedTuple):
-    """A period, and the number of harmonics unless every row has an effect of its own."""
+    """A period, its highest harmonic, what suggested it, and the times at which it changes."""
 
     period: float
     harmonics: int | None
     source: str
+    changes: tuple[float, ...] = ()
 
 
 Season = Cycle  # its name in older pickles
 
 
-class Spectrum:
-    """The ratios at any frequency. Uneven times are first interpolated to their usual step."""
+class Trial(NamedTuple):
+    """A season with as many harmonics as pay."""
 
-    def __init__(self, clock: Array, y: Array, uneven: bool) -> None:
-        seen = ~np.isnan(y)
-        steps = np.diff(clock[seen])
-        self.step = float(np.median(steps[steps > 0])) if uneven and steps.any() else 1.0
-        self.uneven = uneven
-        count = int(min(np.ptp(clock[seen]) / self.step + 1, _MAX_ROWS))
-        even = np.interp(clock[seen][0] + self.step * np.arange(count), clock[seen], y[seen])
-        changes = np.diff(even) - np.median(np.diff(even))
-        # A spike in one row of each period must outlast the clipping.
-        limit = max(2 * np.quantile(np.abs(changes), 0.9), 1e-9 * np.median(np.abs(even)), 1e-300)
-        changes = np.clip(changes, -limit, limit) / limit
-        self.length = len(changes)
-        power = np.abs(np.fft.rfft(changes - changes.mean(), _PADDING * self.length)) ** 2
-        plain = power[::_PADDING]
-        width = 2 * int(np.clip(self.length**0.5, 6, 50)) + 1
-        usual = ndimage.median_filter(plain, width, mode="mirror") / math.log(2)
-        usual = np.maximum(usual, 1e-6 * self.length)
-        self._ratios = power / np.interp(np.arange(len(power)) / _PADDING, range(len(plain)), usual)
-
-    def ratios(self, period: float, most: int = _MAX_HARMONICS) -> Array:
-        """At the first harmonics of a period."""
-        rows = period / self.step
-        harmonics = np.arange(1, min(int(rows / 2), most) + 1)
-        return self._ratios[np.rint(harmonics / rows * _PADDING * self.length).astype(int)]
-
-    def covers(self, period: float, times: float) -> bool:
-        """Does a period hold two rows, and fit so many times into the series?"""
-        return 2 <= period / self.step <= (self.length + 1) / times
-
-    def score(self, period: float) -> float:
-        """The evidence for a period; harmonics that are absent count against it."""
-        return float(np.cumsum(_evidence(self.ratios(period))).max(initial=0))
-
-    def strongest_peak(self) -> float:
-        """The period of the highest ratio."""
-        first = 3 * _PADDING
-        return self.step * _PADDING * self.length / (first + self._ratios[first:].argmax())
+    cycle: Cycle
+    gain: float
+    """By how much it lowers AIC, corrected for small samples."""
+    chance: float
+    """That of fitting as well by luck, from an F test."""
 
 
-def _evidence(ratios: Any) -> Array:
-    return np.log(np.maximum(ratios / _WORTHWHILE, 0.5))
+def is_whole(sample: Sample, period: float) -> bool:
+    """Does every row fall on one of `period` phases?"""
+    return float(period).is_integer() and sample.step == 1 and not (sample.clock[:99] % 1).any()
 
 
-def suggested(spectrum: Spectrum, calendar: list[float]) -> list[Cycle]:
-    """The calendar's seasons that show in the series or, failing those, the data's own."""
-    seasons: list[Cycle] = []
-    for period in calendar:
-        if spectrum.covers(period, 2.4) and _shows(spectrum, period, seasons):
-            seasons.append(with_harmonics(spectrum, period, seasons, "the calendar"))
-    if spectrum.length < 20:
-        return seasons
-    longest = min(spectrum.length // 3, _MAX_SEARCHED_PERIOD)
-    whole = [] if spectrum.uneven else range(2, longest + 1)
-    peak = spectrum.strongest_peak()
-    # A whole period is preferred to the fraction beside it, which was picked for its ratio.
-    scores = {float(period): spectrum.score(period) + 0.25 for period in whole}
-    scores |= {peak: spectrum.score(peak)} if peak not in scores else {}
-    best = max(scores, key=scores.__getitem__)
-    explained = sum(spectrum.score(season.period) for season in seasons)
-    if scores[best] > max(_evidence(math.log(spectrum.length) + 8) + 0.25, 2 * explained + 1):
-        return [with_harmonics(spectrum, float(f"{best:.5g}"), [], "the data")]
-    return seasons
+def as_waves(sample: Sample, cycles: Sequence[Cycle]) -> list[Waves]:
+    """For each season and each stretch between its changes, the harmonics that are its own.
+
+    A day's harmonics are also a week's, and belong to the day.
+    """
+    found, taken = [], np.array([-1.0, math.inf])
+    span = sample.clock[-1] - sample.clock[0]
+    for cycle in sorted(cycles):
+        orders = np.arange(1, (cycle.harmonics or 1) + 1)
+        rates = orders / cycle.period
+        above = np.searchsorted(taken, rates)
+        orders = orders[np.minimum(taken[above] - rates, rates - taken[above - 1]) * span > 0.5]
+        if len(orders):
+            taken = np.union1d(taken, orders / cycle.period)
+            waves = waves_of(cycle.period, orders, is_whole(sample, cycle.period))
+            stretches = itertools.pairwise([-math.inf, *cycle.changes, math.inf])
+            found += [waves._replace(start=start, stop=stop) for start, stop in stretches]
+    return found
 
 
-def _own_ratios(spectrum: Spectrum, period: float, earlier: list[Cycle]) -> Array:
-    """NaN at the harmonics that belong to a shorter season, as a day's do to a week."""
-    ratios = spectrum.ratios(period, _LATER_HARMONICS if earlier else _MAX_HARMONICS)
-    for season in earlier:
-        if (multiple := period / season.period).is_integer():
-            ratios[int(multiple) - 1 :: int(multiple)] = math.nan
-    return ratios
+def most_harmonics(sample: Sample, others: Sequence[Cycle], period: float) -> int:
+    """How many a season may have."""
+    limit = _MAX_HARMONICS if is_whole(sample, period) or not others else _MAX_FINE_HARMONICS
+    return max(int(min(period / sample.step / 2, limit, 0.3 * len(sample.kept))), 1)
 
 
-def _shows(spectrum: Spectrum, period: float, earlier: list[Cycle]) -> bool:
-    ratios = _own_ratios(spectrum, period, earlier)
-    ratios = ratios[~np.isnan(ratios)]
-    if not len(ratios):
-        return False
-    # In a few periods the harmonics are too close for the periodogram; the fit decides.
-    if (
-        not earlier
-        and period / spectrum.step <= _MAX_PLAIN_PERIOD
-        and not spectrum.covers(period, 8)
-    ):
-        return True
-    chance = min(special.gammaincc(len(ratios), ratios.sum()), math.exp(-ratios[0]))
-    return bool(chance < (1e-4 if earlier else 5e-3))
+def tried(sample: Sample, others: Sequence[Cycle], period: float, source: str) -> Trial:
+    """Add a season to the others, with each of a ladder of numbers of harmonics."""
+    known = as_waves(sample, others)
+    plain, used = sample.solve(known), sum(waves.size for waves in known)
+    free = len(sample.kept) - 2 - used - sample.columns.shape[1] - min(len(sample.steps), 30)
+    most = most_harmonics(sample, others, period)
+    ladder = [most, *(count for count in (243, 81, 27, 9, 3, 1) if 1.5 * count < most)]
+    best, start = Trial(Cycle(period, 1, source), -math.inf, 1.0), None
+    for count in ladder:
+        cycle = Cycle(period, count, source)
+        seasons = as_waves(sample, [*others, cycle])
+        size = sum(waves.size for waves in seasons) - used
+        if not 0 < size < free - 1:
+            continue
+        solution = sample.solve(seasons, start)
+        start, deviance = solution.background, 2 * (solution.score - plain.score)
+        gain = deviance - 2 * size * free / (free - size - 1)
+        if gain > best.gain:
+            left = math.exp(-max(deviance, 0) / len(sample.kept))
+            best = Trial(cycle, gain, float(special.betainc((free - size) / 2, size / 2, left)))
+    return best
 
 
-def with_harmonics(spectrum: Spectrum, period: float, earlier: list[Cycle], source: str) -> Cycle:
-    """The season with as many harmonics as pay."""
-    if period <= _MAX_PLAIN_PERIOD and period.is_integer() and not spectrum.uneven and not earlier:
-        return Cycle(period, None, source)
-    gains = np.nan_to_num(_own_ratios(spectrum, period, earlier) - _WORTHWHILE)
-    return Cycle(period, int(np.argmax(np.cumsum(gains))) + 1 if len(gains) else 1, source)
+def refined(sample: Sample, others: Sequence[Cycle], cycle: Cycle) -> Cycle:
+    """Move a period that is not whole to the top of its likelihood."""
+    period, span = cycle.period, sample.clock[-1] - sample.clock[0]
+    start = sample.solve(as_waves(sample, [*others, cycle])).background
+    for share in (0.1, 0.02, 0.004):
+        reach = share * period**2 / span
+        nearby = (cycle._replace(period=period + side * reach) for side in (-1, 0, 1))
+        low, middle, high = (
+            sample.solve(as_waves(sample, [*others, each]), start).score for each in nearby
+        )
+        bend = 2 * middle - low - high
+        period += reach * float(np.clip((high - low) / (2 * bend), -2, 2) if bend > 0 else 0)
+    return cycle._replace(period=float(f"{period:.6g}"))
+
+
+def proposed(
+    sample: Sample, solution: Solution, rest: Array, known: Sequence[Cycle], least: float
+) -> list[float]:
+    """The periods that stand out most in the residuals, or in the capped changes of `rest`.
+
+    The second look is for peaks so sharp that they were left out as wild. `least` is the
+    log-likelihood that a period must promise.
+    """
+    if len(sample.kept) < 16:
+        return []
+    found = _peaks(sample, solution.residual, sample.kept, known, least)
+    if np.count_nonzero(sample.wild) + len(sample.steps) >= 3:
+        seen = np.flatnonzero(~np.isnan(rest))
+        changes = np.diff(rest[seen], prepend=rest[seen[0]])
+        limit = np.sort(np.abs(changes))[-max(5, len(seen) // 500)]
+        found += _peaks(sample, changes.clip(-limit, limit).cumsum(), seen, known, least)
+    return list(dict.fromkeys(found))
+
+
+def _peaks(
+    sample: Sample, values: Array, rows: Array, known: Sequence[Cycle], least: float
+) -> list[float]:
+    """The best whole period and the highest peak, by the score test of each harmonic."""
+    slots = np.rint((sample.clock[rows] - sample.clock[rows[0]]) / sample.step).astype(np.int64)
+    if (length := int(slots[-1]) + 1) > 20 * len(rows) or length < 16:
+        return []
+    terms = cosines(values - np.linspace(values[0], values[-1], len(values)))
+    background = best_background(terms, sample.floor)[0]
+    if background.second:  # A cycle would take the peak for itself.
+        background = best_background(terms, sample.floor, memory=1)[0]
+    scores = from_cosines(terms / background.spectrum(angles_of(len(rows))))
+    size = fft.next_fast_len(_PADDING * length, real=True)
+    angles = np.arange(size // 2 + 1).clip(1) * (2 * math.pi / size)
+    spectrum = background.spectrum(angles)
+    ratios = np.abs(fft.rfft(np.bincount(slots, scores), size)) ** 2 * spectrum / len(rows)
+    # Strong peaks inflate the background. Without them, a ratio is a standard exponential.
+    ratios /= np.clip(np.median(ratios) / math.log(2), 1e-3, 1)
+    found, needed = [], max(math.log(length) + 1, least)
+    if is_whole(sample, 2):
+        periods = np.arange(2, min(length // 3, _MAX_SEARCHED_PERIOD) + 1)
+        orders = np.arange(1, _SEARCHED_HARMONICS + 1)
+        at = (
+            np.rint(np.minimum(orders / periods[:, None], 0.5) * size)
+            .astype(int)
+            .clip(0, size // 2)
+        )
+        # The log Bayes factor of a harmonic, for a mixture of prior sizes.
+        each = ratios[at]
+        evidence = np.logaddexp(each * 0.75 - math.log(4), each * 0.97 - math.log(33)) - 0.7
+        evidence = np.where(2 * orders <= periods[:, None], evidence, 0).cumsum(axis=1).max(axis=1)
+        evidence[np.isin(periods, [cycle.period for cycle in known])] = 0
+        if evidence.max() > needed - 2:
+            found.append(float(periods[evidence.argmax()]))
+    first = math.ceil(3 * size / length)
+    peak = first + int(ratios[first:].argmax())
+    # A peak at a harmonic of the whole period needs no trial of its own, unless it is off.
+    turns = [peak / size * period for period in found]
+    is_new = all(abs(k - round(k)) * length / found[0] > 0.07 or round(k) < 1 for k in turns)
+    if ratios[peak] > needed + 3 and is_new:
+        found.append(sample.step * size / peak)
+    return found
+
+
+def inner_period(sample: Sample, others: Sequence[Cycle], cycle: Cycle) -> float | None:
+    """A much shorter period whose harmonics hold most of this season, as a day's do of a week."""
+    if not is_whole(sample, cycle.period):
+        return None
+    seasons = as_waves(sample, [*others, cycle])
+    own = next(k for k, waves in enumerate(seasons) if waves.period == cycle.period)
+    power = np.abs(replace(sample, turns=()).solve(seasons).amplitudes[own]) ** 2
+    for times in range(int(cycle.period) // 4, NESTED - 1, -1):
+        share = power[seasons[own].orders % times == 0].sum() / power.sum()
+        if cycle.period % times == 0 and share > 0.5:
+            return cycle.period / times
+    return None

@@ -31,8 +31,12 @@ class Timeline(NamedTuple):
     @property
     def clock(self) -> Array:
         """The time of each row: its number or, on uneven times, the time since the first."""
-        times = self.data.times
-        return np.arange(float(len(self.data.seen))) if times is None else elapsed("times", times)
+        return clock_of(len(self.data.observed), self.data.times)
+
+
+def clock_of(count: int, times: Any) -> Array:
+    """`Timeline.clock`, for any rows."""
+    return np.arange(float(count)) if times is None else elapsed("times", times)
 
 
 def lay_out(y: Any, exog: Any, times: Any, *, reads_index: bool = True) -> Timeline:

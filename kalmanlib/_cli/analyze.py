@@ -1,6 +1,7 @@
 """`kalmanlib analyze`."""
 
 import json
+import re
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,14 +10,16 @@ from typing import Any
 import click
 import pandas as pd
 
+from kalmanlib._analysis.checks import far_forecast
 from kalmanlib._analysis.result import Analysis, analyze_timeline
 from kalmanlib._analysis.timeline import calendar_of, lay_out
+from kalmanlib._analysis.words import account
 from kalmanlib._calendar import is_time, labels
 from kalmanlib._cli import inputs
 from kalmanlib._cli.families import read_sample
 from kalmanlib._cli.groups import Report, own_file
 from kalmanlib._cli.messages import speaking_of
-from kalmanlib._cli.summary import forecast_lines
+from kalmanlib._cli.summary import NOTE, SHOWN, forecast_lines
 from kalmanlib._errors import KalmanlibWarning, silenced
 from kalmanlib._files.output import write_standard_output
 from kalmanlib._files.series import Series
@@ -36,6 +39,11 @@ _JSON_FORMAT = 1
 )
 @click.option("--log/--no-log", default=None, help="Whether to model the logarithm.")
 @inputs.result_options
+@click.option(
+    "--components",
+    metavar="FILE",
+    help="Write the trend, the seasons and the other parts to FILE. --plot then shows them too.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run the groups of --by on this Dask cluster.")
 @inputs.data_options
@@ -45,6 +53,7 @@ def command(
     forecast: int,
     output: str | None,
     plot: str | None,
+    components: str | None,
     as_json: bool,
     scheduler: str | None,
     **options: Any,
@@ -55,29 +64,32 @@ def command(
     status is 1 if any group could not be handled.
     """
     path = inputs.data_path(data, example)
-    if as_json and output == "-":
-        raise click.UsageError("--json and -o - would both write to the screen")
+    screen = {"--json": as_json, "-o -": output == "-", "--components -": components == "-"}
+    if len(both := [name for name in screen if screen[name]]) > 1:
+        raise click.UsageError(f"{both[0]} and {both[1]} would both write to the screen")
     if scheduler is not None and not options["by"]:
         raise click.UsageError("--scheduler shares out the groups of --by, so it needs --by")
     inputs.check_result_paths(output, plot, path)
+    inputs.check_result_paths(components, None, path)
     inputs.announce_compiling()
     every = inputs.read_data(path, options)
     inputs.require_one_column(every, "analyze")
     plots = [own_file(plot, series) for series in every] if plot else []
-    inputs.check_outputs([output, *plots], path)
+    inputs.check_outputs([output, components, *plots], path)
     choices = {
         "trend": options["trend"],
         "period": options["period"] or None,
         "log": options["log"],
     }
-    job = _Analyzing(choices, forecast, bool(output), plot)
+    job = _Analyzing(choices, forecast, bool(output), bool(components), plot)
     report = inputs.run_job(job, every, options["jobs"], scheduler)
     lines = inputs.write_result(report, output, plots)
+    lines = inputs.write_result(Report(lines, report.second_table), components, [])
     if as_json:
         document = {"format": _JSON_FORMAT, "series": report.records}
         write_standard_output([json.dumps(document, indent=1, allow_nan=False), "\n"])
     else:
-        click.echo("\n".join(lines), err=output == "-")
+        click.echo("\n".join(lines), err=bool(both))
     if not report.is_sound:
         click.get_current_context().exit(1)
 
@@ -89,6 +101,7 @@ class _Analyzing:
     choices: dict[str, Any]
     forecast: int
     tabulate: bool
+    components: bool
     plot: str | None
 
     def __call__(self, series: Series) -> Report:
@@ -100,20 +113,40 @@ class _Analyzing:
             progress = not series.group and sys.stderr.isatty()
             analysis = analyze_timeline(timeline, **self.choices, progress=progress)
             forecast = analysis.forecast(self.forecast, **future) if self.forecast else None
-        lines, table, ahead = str(analysis).splitlines(), None, None
+        cautions, table, ahead = analysis.cautions, None, None
+        if forecast:
+            cautions += far_forecast(analysis.cleaned, forecast.obs_mean[:, 0])
+        cautions = [*map(_with_options, dict.fromkeys(cautions))]
+        lines = [*account(timeline, analysis._choice, analysis._events, cautions)]
+        if series.group:  # only the first groups' accounts are shown, and no caution may get lost
+            lines += [NOTE + caution for caution in cautions]
         if forecast:
             ahead = forecast.to_frame()[["forecast_1", "lower_1", "upper_1"]]
             ahead = ahead.set_axis(["forecast", "lower", "upper"], axis=1)
             lines += ["", *forecast_lines(ahead)]
+            if len(ahead) > SHOWN:
+                lines.append(f"and {len(ahead) - SHOWN:,} more rows; -o and --json have them all")
         if self.plot:
             title = series.title or Path(series.source).name
-            analysis.plot(own_file(self.plot, series), title=title, forecast=forecast or 0)
+            path = own_file(self.plot, series)
+            analysis.plot(path, title=title, forecast=forecast or 0, components=self.components)
         if self.tabulate:
             table = analysis.to_frame()
         if table is not None and ahead is not None:
             added = ahead.rename(columns={"forecast": "signal"}).assign(outlier=False, shift=False)
             table = pd.concat([table, added]).rename_axis(table.index.name)
-        return Report(lines, table, records=(_record(series, analysis, ahead),))
+        parts = analysis.components() if self.components else None
+        record = _record(series, analysis, ahead) | {"cautions": cautions}
+        return Report(lines, table, records=(record,), second_table=parts)
+
+
+def _with_options(caution: str) -> str:
+    """The arguments of `analyze` as the command spells them."""
+    caution = re.sub(r"\b(trend|log)=False", r"--no-\1", caution)
+    caution = re.sub(
+        r"period=\[(.*?)\]", lambda m: f"period={m[1].replace(', ', ' period=')}", caution
+    )
+    return re.sub(r"\b(trend|log|period|exog)=(True)?", r"--\1", re.sub(r"=(?=\d)", "= ", caution))
 
 
 def _is_uneven(series: Series) -> bool:
@@ -130,10 +163,14 @@ def _record(series: Series, analysis: Analysis, ahead: pd.DataFrame | None) -> d
         known = table.notna() & ~table.isin([float("inf"), float("-inf")])
         plain = table.astype(object).where(known, None)
         plain.insert(0, "time", labels(table.index))
+        if "last" in table:  # written together, so that both have the same form
+            times = labels(table.index.append(pd.Index(table["last"])))
+            plain["time"], plain["last"] = times[: len(table)], times[len(table) :]
         return plain.to_dict("records")
 
     features, fit, events = analysis._choice.features, analysis.fit, analysis.events()
     rule: Any = fit.rule
+    peaks = fit._known.peaks  # type: ignore[attr-defined]
 
     def of_kind(kind: str) -> list[dict[str, Any]]:
         return rows(events[events["kind"] == kind].drop(columns="kind"))
@@ -145,6 +182,7 @@ def _record(series: Series, analysis: Analysis, ahead: pd.DataFrame | None) -> d
             "trend": features.trend,
             "periods": [season.period for season in features.seasons],
             "log": features.log,
+            "calendar_peaks": [{"name": peak.name, "effect": peak.effect} for peak in peaks],
             "parameters": fit.parameters,
             "coefficients": fit.coefficients,
             "outlier_rate": rule.outlier_rate,
@@ -152,7 +190,8 @@ def _record(series: Series, analysis: Analysis, ahead: pd.DataFrame | None) -> d
             "converged": fit.converged,
         },
         "shifts": of_kind("shift"),
-        "outliers": of_kind("outlier"),
+        "outliers": rows(analysis._as_table(analysis._each_outlier()).drop(columns="kind")),
+        "events": rows(events),
         "undecided": next(iter(of_kind("undecided")), None),
         "forecast": [] if ahead is None else rows(ahead),
     }

@@ -57,7 +57,7 @@ def command(
     inputs.check_outputs(files + [own_file(plot, series) for series in every if plot], path)
     fitting = {key: options[key] for key in FAMILY_KEYWORDS}
     job = _Fitting(model, fitting, output if files else None, plot)
-    lines, table, is_sound, _ = inputs.run_job(job, every, options["jobs"])
+    lines, table, is_sound, *_ = inputs.run_job(job, every, options["jobs"])
     if output and is_table and table is not None:
         write_table(table.droplevel(-1), output)
         lines.append(f"Wrote {output}")

@@ -33,6 +33,7 @@ class Report(NamedTuple):
     is_sound: bool = True
     records: tuple[dict[str, Any], ...] = ()
     """The same for programs, one for each series."""
+    second_table: pd.DataFrame | None = None
 
 
 Job: TypeAlias = Callable[[Series], Report]
@@ -122,10 +123,15 @@ def run_groups(
         f"Handled {len(reports):,} of {len(groups):,} groups"
         + (f"; the first {SHOWN} are shown" if len(reports) > SHOWN else "")
     )
-    tables = {tuple(s.group.values()): r.table for s, r in reports if r.table is not None}
+
+    def joined(name: str) -> pd.DataFrame | None:
+        tables = {tuple(s.group.values()): getattr(r, name) for s, r in reports}
+        tables = {group: table for group, table in tables.items() if table is not None}
+        return pd.concat(tables, names=list(groups[0].group)) if tables else None
+
     return Report(
         lines,
-        pd.concat(tables, names=list(groups[0].group)) if tables else None,
+        joined("table"),
         len(reports) == len(groups) and all(report.is_sound for _, report in reports),
         tuple(
             outcome.report.records[0]
@@ -134,6 +140,7 @@ def run_groups(
             for s, outcome in outcomes
             if not outcome.report or outcome.report.records
         ),
+        joined("second_table"),
     )
 
 

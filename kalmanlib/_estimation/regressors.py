@@ -44,6 +44,11 @@ def regressors(
     return Regressors(first, axes)
 
 
+def require_distinct(data: Data, path: Array) -> None:
+    """Refuse a regressor that the others and the columns of `path` explain."""
+    _distinct_parts(data.exog[data.seen], data.regressors, path)
+
+
 def _distinct_parts(exog: Array, names: tuple[str, ...], path: Array) -> Array:
     """What the columns of `path` leave of the regressors. Refuses one that adds nothing."""
     centred = rest = exog - exog[0]

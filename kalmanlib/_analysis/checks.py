@@ -1,0 +1,196 @@
+"""The second step: test the residuals and the events for what the model says cannot be there.
+
+A check speaks if its finding is both unlikely by chance and large enough to matter.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import fft, special
+
+from kalmanlib._analysis.choice import Choice
+from kalmanlib._analysis.events import Verdicts
+from kalmanlib._analysis.noise import size_changes
+from kalmanlib._analysis.story import Event
+from kalmanlib._analysis.timeline import Timeline
+from kalmanlib._analysis.words import number
+from kalmanlib._checks import Array
+
+_LEVEL = 0.002
+_FEW_VALUES, _LEAST_CORRELATION, _MOST_OUTLIERS, _MOST_SHIFTS = 20, 0.15, 0.15, 0.06
+# A forecast is far out if it leaves the data's range by so many times that range.
+_FAR_OUT = 1.5
+
+
+class Evidence(NamedTuple):
+    """What the checks look at."""
+
+    timeline: Timeline
+    choice: Choice
+    verdicts: Verdicts
+    events: list[Event]
+    place: Callable[[int], str]
+    """A row in words."""
+
+    @property
+    def size(self) -> int:
+        """The number of values."""
+        return int(np.count_nonzero(self.timeline.data.seen))
+
+
+def cautions_of(evidence: Evidence) -> list[str]:
+    """A sentence or two for each check that fails."""
+    filtered = evidence.verdicts.given.filtered
+    used = ~np.isnan(filtered.innovation[:, 0])
+    used[[jump.row for jump in evidence.verdicts.jumps]] = False
+    residuals = np.where(used, filtered._surprises()[:, 0].clip(-3, 3), np.nan)
+    found = [*_length(evidence), *_search(evidence), *_crowds(evidence), *_recurrence(evidence)]
+    # What is left of a series without noise is rounding.
+    if np.count_nonzero(used) >= _FEW_VALUES and np.nanmedian(np.abs(residuals)) > 0.1:
+        found += [*_memory(evidence, residuals), *_scale(evidence, residuals)]
+    return found
+
+
+def far_forecast(y: Array, centres: Array) -> Iterator[str]:
+    """`y` is the cleaned series."""
+    low, high = np.nanmin(y), np.nanmax(y)
+    beyond = np.maximum(centres - high, low - centres)
+    if (far := ~(beyond <= _FAR_OUT * (high - low) + 1e-9 * abs(high))).any():
+        yield (
+            f"From {far.argmax() + 1} rows ahead the forecast is far outside all the data, which "
+            f"lie between {number(low)} and {number(high)}. It rests on the trend going on: "
+            "forecast fewer rows, or try trend=False or log=False."
+        )
+
+
+def _length(evidence: Evidence) -> Iterator[str]:
+    timeline, seasons = evidence.timeline, evidence.choice.features.seasons
+    span = np.ptp(timeline.clock[timeline.data.seen]) + 1
+    shortest = min(timeline.periods.values(), default=0) if timeline.data.times is None else 0
+    is_asked = evidence.choice.reasons["season"] == "as asked"
+    if evidence.size < _FEW_VALUES:
+        yield (
+            f"With {evidence.size} values, the series is too short to tell outliers, shifts and "
+            "seasons apart with any confidence."
+        )
+    elif seasons and span < 2.5 * seasons[0].period:
+        yield (
+            f"The series is too short to judge its season: it holds {span / seasons[0].period:.1f} "
+            "periods, so an outlier may have been taken for a part of the pattern."
+        )
+    elif not seasons and not is_asked and shortest <= 24 and span < 2.5 * shortest:
+        yield (
+            f"The series is too short to tell whether it has a season of {shortest:g} rows, so "
+            f"what is listed may recur. If it has one, give period={shortest:g}."
+        )
+
+
+def _search(evidence: Evidence) -> Iterator[str]:
+    if not evidence.choice.fit.converged:
+        yield (
+            "The fit did not converge, so the findings rest on rough estimates. It may help to "
+            "give trend=, period= or log=."
+        )
+
+
+def _crowds(evidence: Evidence) -> Iterator[str]:
+    rule: Any = evidence.choice.fit.rule
+    verdicts, count = evidence.verdicts, evidence.size
+    crowds = [each for each in evidence.events if each.kind == "wandering" and not each.is_turn]
+    if crowds:
+        first, last = evidence.place(crowds[0].row), evidence.place(crowds[-1].last)
+        yield (
+            f"Between {first} and {last} the level moves in a crowd of jumps. That is wandering, "
+            "and they are not listed as shifts. A season (period=) or a regressor (exog=) may "
+            "explain them."
+        )
+    elif (
+        len(verdicts.jumps) > 4 and max(rule.jump_rate, len(verdicts.jumps) / count) > _MOST_SHIFTS
+    ):
+        yield (
+            "Shifts are about as frequent as the model allows, so the level may just be wandering. "
+            "Try trend=True or log=True."
+        )
+    share = max(rule.outlier_rate, len(verdicts.outliers) / count)
+    if share > _MOST_OUTLIERS and share * count > 5:
+        yield (
+            f"The fit takes {share:.0%} of the rows for outliers, which is near or at its limit. "
+            "They are more likely a part of the series: try log=True, period= or exog=."
+        )
+
+
+def _recurrence(evidence: Evidence) -> Iterator[str]:
+    """Do too many events follow the one before them, or the one before that, at one distance?"""
+    events = [
+        each for each in evidence.events if each.kind in ("outlier", "burst", "pulse", "shift")
+    ]
+    rows, length = np.array([each.row for each in events]), len(evidence.timeline.clock)
+    if len(rows) < 3 or evidence.timeline.data.times is not None:
+        return
+    marks = np.bincount(rows, np.sign([each.size for each in events]), length)
+    pairs = np.rint(_products(marks)[: length // 2])
+    # A year of days or weeks is no whole number of rows.
+    lags = np.arange(len(pairs))
+    pairs = np.where(lags > 50, pairs + np.r_[pairs[1:], 0], pairs).clip(0)
+    expected = len(rows) ** 2 / length * (1 - lags / length) * (1 + (lags > 50))
+    chances = np.where(lags > 3, special.gammainc(pairs.clip(1e-9), expected), 1)
+    lag = int(chances.argmin())
+    # Clusters of events make all short distances common.
+    usual = np.median(pairs[max(lag - 10, 1) : lag + 11])
+    if chances[lag] < 5 * _LEVEL / len(lags) and pairs[lag] > max(3 * usual, len(rows) / 4):
+        yield (
+            f"Events recur: {pairs[lag]:.0f} of them come about {lag} rows after a like one. They "
+            f"may be a pattern: try period={lag}, or mark those rows in exog=."
+        )
+
+
+def _products(values: Array) -> Array:
+    """The sum of the products at each lag."""
+    size = fft.next_fast_len(2 * len(values), real=True)
+    return fft.irfft(np.abs(fft.rfft(values, size)) ** 2, size)[: len(values)]
+
+
+def _memory(evidence: Evidence, residuals: Array) -> Iterator[str]:
+    """Box and Pierce's test of the first lags, and the largest correlation at a later one."""
+    count = int(np.count_nonzero(~np.isnan(residuals)))
+    centred = np.nan_to_num(residuals - np.nanmean(residuals))
+    products = _products(centred)[: len(centred) // 2]
+    correlations = products / (products[0] or 1)
+    near = correlations[1 : 1 + min(10, count // 5)]
+    lag = 2 + int(correlations[2:].argmax())
+    spread = math.sqrt((1 + 2 * near[: lag - 1] @ near[: lag - 1]) / count)
+    is_clear = special.ndtr(-correlations[lag] / spread) < _LEVEL / len(correlations)
+    if is_clear and lag > 3 and correlations[lag] > _LEAST_CORRELATION:
+        known = [season.period for season in evidence.choice.features.seasons]
+        advice = f"try period={lag}" if not known else f"try period={[*known, lag]}"
+        if any(
+            abs(lag / period - round(lag / period)) < 0.01
+            for period in known
+            if period < 1.01 * lag
+        ):
+            advice = "the pattern changes faster than the model lets it; try log=True"
+        yield (
+            f"A season is left over: the residuals repeat after {lag} rows (correlation "
+            f"{correlations[lag]:.2f}). Some events may belong to it; {advice}."
+        )
+    elif special.chdtrc(len(near), count * near @ near) < _LEVEL and (
+        abs(near[worst := np.abs(near).argmax()]) > _LEAST_CORRELATION
+    ):
+        yield (
+            f"The residuals are autocorrelated ({near[worst]:.2f} at a lag of {worst + 1}), so the "
+            "intervals and the probabilities are too confident. Try period=, trend= or exog=."
+        )
+
+
+def _scale(evidence: Evidence, residuals: Array) -> Iterator[str]:
+    rows = np.flatnonzero(~np.isnan(residuals))
+    sizes = np.abs(residuals[rows]) + 0.01
+    if cuts := size_changes(sizes):
+        means = [part.mean() for part in np.split(sizes, cuts)]
+        yield (
+            f"The scale of the residuals changes by a factor of {max(means) / min(means):.1f}, "
+            f"first near {evidence.place(rows[cuts[0]])}, in a way that the model does not follow. "
+            "Try log=True, or analyze the parts separately."
+        )

@@ -1,0 +1,229 @@
+"""What the filter follows: a level, perhaps a slope, and perhaps autoregressive noise.
+
+Seasons and regressors stay outside it, so that it has at most four states.
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kalmanlib._analysis.background import Background
+from kalmanlib._checks import Array
+from kalmanlib._estimation.jumps import Jumps
+from kalmanlib._estimation.likelihood import Likelihood
+from kalmanlib._estimation.problem import standard_errors
+from kalmanlib._estimation.search import Search
+from kalmanlib._estimation.structure import Structure
+from kalmanlib._linear.model import LinearModel, trusted_model
+
+_MAX_ITERATIONS, _MAX_PARTIAL = 60, 2.3
+# The search sees at most so many rows, in stretches that are spread over the whole series.
+_SEARCHED_ROWS, _STRETCHES = 2400, 12
+_FIRST_ROWS = 7
+
+
+class Rows(NamedTuple):
+    """What the model knows of each row beforehand."""
+
+    waits: Array | None
+    """The time since the row before, if the times are uneven."""
+    size: Array | float
+    """The relative deviation of all noise."""
+    floor: Array | float
+    """The least deviation of a reading."""
+
+
+class Core(NamedTuple):
+    """The variances, and the prior of the level and the slope."""
+
+    trend: bool
+    order: int
+    variances: Background
+    start: tuple[float, float]
+    spread: tuple[float, float]
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """By the names that `fit` gives them."""
+        own = self.variances
+        named = {"obs_variance": own.white, "level_variance": own.level}
+        named |= {"slope_variance": own.slope} if self.trend else {}
+        named |= {"ar_variance": own.ar} if self.order else {}
+        return named | {f"ar_{k + 1}": own.coefficients[k] for k in range(self.order)}
+
+    def model(self, rows: Rows, offset: Array | float = 0.0) -> LinearModel:
+        """The model of these rows. It varies with time only if they or the offset do."""
+        return trusted_model(self.arrays(rows, _equations(self.trend, rows.waits), offset))
+
+    def arrays(self, rows: Rows, equations: Any, offset: Any = 0.0) -> dict[str, Array]:
+        """Those of `model`."""
+        (moves, shapes), own, k = equations, self.variances, 1 + self.trend
+        n = k + self.order
+        transition, noise = np.zeros((2, *moves.shape[:-2], n, n))
+        transition[..., :k, :k] = moves
+        noise[..., :k, :k] = own.level * shapes[0] + own.slope * shapes[-1]
+        mean, cov, observation = np.zeros(n), np.zeros((n, n)), np.eye(1, n)
+        mean[:k], cov[range(k), range(k)] = self.start[:k], self.spread[:k]
+        squares = np.square(rows.size)[..., None, None]
+        if self.order:
+            transition[k, k:], transition[k + 1 :, k] = own.coefficients[: self.order], 1
+            noise[k, k], observation[0, k] = own.ar, 1
+            lasting = own.ar / (1 - own.first**2) / (1 - own.second**2) * squares.flat[0]
+            cov[k:, k:] = lasting * np.where(np.eye(self.order), 1, own.first)
+        return {
+            "transition": transition,
+            "observation": observation,
+            "state_cov": noise * squares,
+            "obs_cov": np.maximum(own.white * squares, np.square(rows.floor)[..., None, None]),
+            "state_offset": np.zeros(n),
+            "obs_offset": np.array(offset, float)[..., None],
+            "initial_mean": mean,
+            "initial_cov": cov,
+        }
+
+    def scaled(self, factor: float) -> "Core":
+        """With all variances so many times as large."""
+        scaled = np.multiply(self.variances, [factor] * 4 + [1, 1])
+        return self._replace(variances=Background(*scaled.tolist()))
+
+
+class Estimate(NamedTuple):
+    """A core at the top of the likelihood of `Switching`."""
+
+    core: Core
+    rates: Array
+    """The parameters of `Jumps`."""
+    loglik: float
+    converged: bool
+    errors: Any
+    """A function that gives the standard errors."""
+
+    @property
+    def rule(self) -> Any:
+        """The `Switching` with these rates."""
+        return _objective(self.core.trend).rule(self.rates)
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return len(self.core.parameters) + len(self.rates)
+
+
+def estimate(
+    values: Array, rows: Rows, trend: bool, order: int, guess: Background, rates: Any = None
+) -> Estimate:
+    """Climb from `guess`, and without earlier `rates` also from a level that only jumps."""
+    problem = _Problem(values, rows, trend, order)
+    # The likelihood has small steps, more of them in a long series, and the verdicts need no more.
+    roughness = float(np.clip(5 * len(values) ** 0.5, 70, 200))
+    search = Search(problem.terms, problem.bounds, _MAX_ITERATIONS, roughness)
+    own = problem.objective.starts()[0] if rates is None else rates
+    starts = [np.r_[problem.point(guess), own]]
+    if rates is None and (guess.level or guess.slope):
+        still = guess._replace(white=guess.white + guess.level / 2, level=0, slope=0)
+        starts.append(np.r_[problem.point(still), own])
+    for start in sorted(starts, key=problem.loglik, reverse=True):
+        search.climb(start)
+    search.probe({k: [0.0] for k in range(1, 2 + trend)})
+    point, loglik, converged = search.best
+    errors = partial(_errors, values, rows, trend, order, point)
+    return Estimate(problem.core(point), point[problem.own :], loglik, converged, errors)
+
+
+def _errors(values: Array, rows: Rows, trend: bool, order: int, point: Array) -> dict[str, float]:
+    problem = _Problem(values, rows, trend, order)
+    low, high = np.transpose(problem.bounds)
+    room = np.minimum(point - low, high - point)
+    return standard_errors(problem.loglik, lambda at: problem.core(at).parameters, point, room)
+
+
+def _objective(trend: bool) -> Jumps:
+    return Jumps((0, 1) if trend else (0,))
+
+
+def _equations(trend: bool, waits: Array | None) -> tuple[Array, Array]:
+    times: Any = None if waits is None else waits.cumsum()
+    return Structure(trend, [], waits is not None).equations(times)
+
+
+class _Problem:
+    """A point has log(1 + variance / least) for each variance, then the partials and the rates."""
+
+    def __init__(self, values: Array, rows: Rows, trend: bool, order: int) -> None:
+        seen = np.flatnonzero(~np.isnan(values))
+        clock = np.arange(1.0, len(values) + 1) if rows.waits is None else rows.waits.cumsum()
+        waits = np.diff(clock[seen])
+        self._step = step = 1.0 if rows.waits is None else float(np.median(waits[waits > 0]))
+        size, changes = np.broadcast_to(rows.size, len(values))[seen], np.diff(values[seen])
+        drift = np.median(changes[waits > 0] / waits[waits > 0]) if trend else 0.0
+        usual = np.quantile(np.abs(changes - drift * waits) / size[1:], 0.7)
+        scale = max(float(usual), float(np.min(rows.floor / np.asarray(rows.size))))
+        self._plain = Core(
+            trend, order, Background(0), *_prior(values[seen], clock[seen], trend, scale * size[0])
+        )
+        values, self._rows = _excerpt(values, rows)
+        count, self.objective = np.count_nonzero(~np.isnan(values)), _objective(trend)
+        self._used = [0, 1, *[2] * trend, *[3] * bool(order)]
+        least = np.array(
+            [1e-3, min(1e-4, count**-2.0) / step, min(1e-6, count**-4.0) / step**3, 1e-3]
+        )
+        self._least = scale**2 * least[self._used]
+        self.bounds = [(0.0, math.log(1e4 / each)) for each in least[self._used]]
+        self.bounds += [(-_MAX_PARTIAL, _MAX_PARTIAL)] * order
+        self.own = len(self.bounds)
+        self.bounds += self.objective.bounds(len(seen))
+        self._equations = _equations(trend, self._rows.waits)
+        model = self._plain._replace(variances=Background(scale**2)).model(self._rows)
+        self._likelihood = Likelihood(model, values[:, None], self.objective, 100)
+        self._varying = ["state_cov", "obs_cov", *["transition", "initial_cov"] * bool(order)]
+
+    def point(self, guess: Background) -> Array:
+        variances = np.divide(guess[:4], [1, self._step, self._step**3, 1])[self._used]
+        return np.r_[np.log1p(variances / self._least), np.arctanh(guess[4:][: self._plain.order])]
+
+    def core(self, point: Array) -> Core:
+        variances, count = np.zeros(4), len(self._used)
+        variances[self._used] = self._least * np.expm1(point[:count])
+        # Where the floor holds, a lower variance would change nothing and stall the search.
+        variances[0] += np.min(np.square(self._rows.floor / self._rows.size))
+        partials = np.tanh(point[count : self.own])
+        return self._plain._replace(variances=Background(*variances.tolist(), *partials.tolist()))
+
+    def terms(self, point: Array) -> Array:
+        arrays = self.core(point).arrays(self._rows, self._equations)
+        return self._likelihood({key: arrays[key] for key in self._varying}, point[self.own :])
+
+    def loglik(self, point: Array) -> float:
+        return float(self.terms(point).sum())
+
+
+def _prior(values: Array, clock: Array, trend: bool, scale: float) -> tuple[Any, Any]:
+    """From medians of the first values, and so narrow that a wild one among them shows."""
+    slope, span = 0.0, clock[: 2 * _FIRST_ROWS][-1] - clock[0]
+    if trend and span:
+        rises, runs = (
+            np.subtract.outer(*[each[: 2 * _FIRST_ROWS]] * 2) for each in (values, clock)
+        )
+        near = (runs > 0) & (runs <= span / 4)
+        slope = float(np.median(rises[near] / runs[near])) if near.any() else 0.0
+    level = float(np.median((values - slope * clock)[: _FIRST_ROWS - 2]))
+    unsure = (scale / (span / 4 or 1.0)) ** 2
+    return (level, slope), (scale**2 + trend * unsure * clock[0] ** 2, unsure)
+
+
+def _excerpt(values: Array, rows: Rows) -> tuple[Array, Rows]:
+    """Stretches of a long series, each moved to go on from the one before."""
+    seen = np.flatnonzero(~np.isnan(values))
+    if len(seen) <= _SEARCHED_ROWS:
+        return values, rows
+    width = _SEARCHED_ROWS // _STRETCHES
+    firsts = np.linspace(0, len(seen) - width, _STRETCHES).astype(int).tolist()
+    taken = [np.arange(seen[first] * bool(first), seen[first + width - 1] + 1) for first in firsts]
+    parts = [values[each] for each in taken]
+    for k in range(1, len(parts)):
+        parts[k] = parts[k] - np.nanmedian(parts[k][:3]) + np.nanmedian(parts[k - 1][-3:])
+    at = np.concatenate(taken)
+    own: Any = (each[at] if isinstance(each, np.ndarray) else each for each in rows)
+    return np.concatenate(parts), Rows(*own)
