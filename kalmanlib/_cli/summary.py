@@ -108,9 +108,7 @@ def _hints(result: FilterResult, surprises: Array, model: str) -> Iterator[str]:
     # A season shows in the errors at large, or only in the flags.
     for errors in (np.clip(surprises[:, 0], -2, 2), result.flagged * np.sign(surprises[:, 0])):
         if period := _period(errors, len(seen)):
-            family = (
-                "" if model.startswith("local-") and model in FAMILIES else "--model local-level "
-            )
+            family = "" if model in FAMILIES and model != "ar" else "--model local-level "
             yield f"the errors recur every {period} rows; try a fit with {family}--period {period}."
             break
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from kalmanlib._checks import Array, as_choice, as_count, as_floats
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
 from kalmanlib._estimation.custom import Custom, search_cautiously
+from kalmanlib._estimation.damped import Damped
 from kalmanlib._estimation.data import Data, as_data
 from kalmanlib._estimation.families import Autoregression, Family
 from kalmanlib._estimation.fitted import Fit, model_for
@@ -28,11 +29,11 @@ from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.results import filter_result
 from kalmanlib._linear.smoother import backward_pass
 
-FAMILIES = ("local-level", "local-linear-trend", "ar")
+FAMILIES = ("local-level", "local-linear-trend", "damped-trend", "ar")
 _TAKES = {
     "a function": ("start", "bounds"),
     "ar": ("order", "exog", "log"),
-    **dict.fromkeys(FAMILIES[:2], ("period", "harmonics", "exog", "times", "log")),
+    **dict.fromkeys(FAMILIES[:3], ("period", "harmonics", "exog", "times", "log")),
 }
 _MAX_ORDER, _MAX_REGRESSORS = 30, 100
 _PILOT_ROWS = 20_000
@@ -59,9 +60,10 @@ def fit(
 
     Parameters
     ----------
-    family : {"local-level", "local-linear-trend", "ar"} or callable
-        "ar" is a stationary autoregression plus noise. A callable takes a vector of parameters
-        and returns a `LinearModel`.
+    family : {"local-level", "local-linear-trend", "damped-trend", "ar"} or callable
+        In "damped-trend" each step keeps a share of the slope, the `damping`, which is estimated
+        between 0.5 and 1. "ar" is a stationary autoregression plus noise. A callable takes a
+        vector of parameters and returns a `LinearModel`.
     y : (T,), or (T, m) for a callable
         NaN is missing.
     robust : bool
@@ -104,7 +106,7 @@ def fit(
         raise InputError("jumps=True needs a robust fit, since it allows for outliers too")
     objective = Robust() if robust else Objective()
     if jumps:
-        objective = Jumps({FAMILIES[0]: (0,), FAMILIES[1]: (0, 1)}.get(name))
+        objective = Jumps(dict(zip(FAMILIES[:3], [(0,), (0, 1), (0, 1)], strict=True)).get(name))
     options: dict[str, Any] = {
         "period": period,
         "harmonics": harmonics,
@@ -151,7 +153,8 @@ def _named_family(
     if seasons:
         _require_values(data, 5 + 2 * Structure(False, seasons, data.times is not None).states)
     used = data.part(slice(data.seen.argmax(), None))
-    return partial(Structural, used, name == "local-linear-trend", seasons), used
+    kind = Damped if name == "damped-trend" else Structural
+    return partial(kind, used, name != "local-level", seasons), used
 
 
 def _require_values(data: Data, least: int) -> None:

@@ -64,6 +64,7 @@ class Structural(Family):
         elif not robust:
             self.vague_rows = np.flatnonzero(seen)[self._revealing(times[seen])]
 
+        self._times = times
         transition, self._noise = structure.equations(times)
         shape = self.start_shape if robust else _VAGUE * np.diag(self._units**2)
         self.model = trusted_model(
@@ -189,12 +190,9 @@ class Structural(Family):
     ) -> LinearModel | ContinuousModel:
         """The fitted model, with its prior moved back over leading gaps of this duration."""
         structure = self._structure
-        if structure.uneven:
-            back = discretise(-structure.drift(), structure.noise[0], np.array([earlier]))[0][0]
-        elif earlier:
-            back = np.linalg.matrix_power(np.linalg.inv(model.transition), int(earlier))
-        else:
+        if not structure.uneven and not earlier:
             return model
+        back = self._back(earlier)
         cov = back @ model.initial_cov @ back.T
         prior = {"initial_mean": back @ model.initial_mean, "initial_cov": (cov + cov.T) / 2}
         if not structure.uneven:
@@ -206,3 +204,10 @@ class Structural(Family):
             obs_cov=model.obs_cov,
             **prior,
         )
+
+    def _back(self, duration: float) -> Array:
+        """The matrix that takes the state back in time."""
+        structure = self._structure
+        if structure.uneven:
+            return discretise(-structure.drift(), structure.noise[0], np.array([duration]))[0][0]
+        return np.linalg.matrix_power(np.linalg.inv(structure.transition()), int(duration))

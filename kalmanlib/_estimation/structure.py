@@ -57,6 +57,9 @@ def as_seasons(period: Any, harmonics: Any, step: float | None) -> list[Season]:
 class Structure:
     """The states are the level, the slope if there is one, and then each season's."""
 
+    fading = 0.0
+    """The rate at which the slope decays, in a step or a unit of time. `path` ignores it."""
+
     def __init__(self, trend: bool, seasons: list[Season], uneven: bool) -> None:
         self.trend, self.seasons, self.uneven = trend, seasons, uneven
         self.names = ["level_variance", *["slope_variance"] * trend]
@@ -99,7 +102,7 @@ class Structure:
         """The matrix of a `ContinuousModel`."""
         drift = np.zeros((self.states, self.states))
         if self.trend:
-            drift[0, 1] = 1
+            drift[:2, 1] = 1, -self.fading
         for states, angle in self._waves:
             drift[states, states] = [[0, angle], [-angle, 0]]
         return drift
@@ -108,7 +111,7 @@ class Structure:
         """The matrix of one even step."""
         transition = np.eye(self.states)
         if self.trend:
-            transition[0, 1] = 1
+            transition[:2, 1] = 1, math.exp(-self.fading)
         if k := self.dummies:
             transition[-k:, -k:] = np.vstack([-np.ones(k), np.eye(k - 1, k)])
         for states, angle in self._waves:
