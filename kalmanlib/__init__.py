@@ -89,7 +89,9 @@ from kalmanlib._version import __version__
 # These need pandas and SciPy, which a plain import should not pay for.
 _LAZY = {
     "Analysis": "_analysis.result:Analysis",
+    "Track": "_tracks.result:Track",
     "analyze": "_analysis.result:analyze",
+    "clean_track": "_tracks.cleaning:clean_track",
     "read_table": "_files.tables:read_table",
     "robkalman": "robkalman:",
 }
@@ -97,6 +99,8 @@ _LAZY = {
 if TYPE_CHECKING:
     from kalmanlib._analysis.result import Analysis, analyze
     from kalmanlib._files.tables import read_table
+    from kalmanlib._tracks.cleaning import clean_track
+    from kalmanlib._tracks.result import Track
 else:
 
     def __getattr__(name: str) -> Any:
@@ -116,6 +120,8 @@ def _new(name: str, *arguments: Any) -> Any:
     """Stored pickles call this in place of a class, so it must keep its name and its place."""
     if name.startswith("analysis."):
         _resolve_name("kalmanlib:Analysis")
+    elif name == "Track":
+        _resolve_name("kalmanlib:Track")
     kind: Any = _pickles.KINDS.get(name)
     if kind is None:
         raise InputError(f"this pickle holds a {name}, which is unknown here; upgrade kalmanlib")
@@ -126,6 +132,9 @@ __all__ = [
     # A series from start to finish
     "analyze",
     "Analysis",
+    # A track from start to finish
+    "clean_track",
+    "Track",
     # Linear models
     "LinearModel",
     "ContinuousModel",

@@ -83,6 +83,18 @@ def _unnamed_time(first: Column, has_header: bool, numbers: NumberReader) -> boo
     return is_time
 
 
+def named_time(columns: list[Column]) -> list[Column]:
+    """The columns that make up the time, as far as their names or their dates say so."""
+    named = [c for c in columns if names_time(c.name)]
+    candidates = (
+        [c for c in columns if c.kind == "date"]
+        + [c for c in named if c.kind == "number"]
+        + [c for c in columns if c.kind == "clock"]
+        + named
+    )
+    return _spread_time(columns) or candidates[:1]
+
+
 def find_time(
     columns: list[Column], wanted: list[Column], has_header: bool, numbers: NumberReader
 ) -> tuple[list[Column], list[Column]]:
@@ -94,13 +106,7 @@ def find_time(
     first = columns[0]
     row_numbers = [first] if first is free[0] and _numbers_rows(first) else []
     named = [c for c in free if names_time(c.name)]
-    candidates = (
-        [c for c in free if c.kind == "date"]
-        + [c for c in named if c.kind == "number"]
-        + [c for c in free if c.kind == "clock"]
-        + named
-    )
-    if time := _spread_time(free) or candidates[:1]:
+    if time := named_time(free):
         others = [c for c in named if c not in time and c.kind == "number"]
         data = {c for c in free if c.kind == "number"} - {*time, *others, *row_numbers}
         if wanted or not (others and data):

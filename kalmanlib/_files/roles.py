@@ -41,18 +41,18 @@ def assign_roles(table: list[Column], options: Reading, numbers: NumberReader) -
         _name_as_messages_do(table, options, numbers)
         is_named = True
 
-    by, wanted = _pick("--by", options.by, table), _pick("--columns", options.columns, table)
+    by, wanted = pick("--by", options.by, table), pick("--columns", options.columns, table)
     by = list(dict.fromkeys(by))
-    exog = list(dict.fromkeys(_pick("--exog", options.exog, table)))
+    exog = list(dict.fromkeys(pick("--exog", options.exog, table)))
     if options.stack and exog:
         raise InputError("--exog does not apply with --stack")
     if options.stack:
-        index = _pick("--index", options.index, table)
-        _drop_blank_rows(table, table, "skip")
+        index = pick("--index", options.index, table)
+        drop_blank_rows(table, table, "skip")
         *by, when, values = stacked(table, by, index, wanted)
         mark_missing(values, options.missing)
         return Roles(by, [when], [values], ["y"], True)
-    index = [] if options.index == ["none"] else _pick("--index", options.index, table)
+    index = [] if options.index == ["none"] else pick("--index", options.index, table)
     free = index or _without(table, by + exog + wanted)
     may_be_periods = free and len(table) > 1 and options.index != ["none"] and len(index) < 3
     merged = with_plain_periods(table, free) if may_be_periods else []
@@ -64,7 +64,7 @@ def assign_roles(table: list[Column], options: Reading, numbers: NumberReader) -
         raise InputError(f"--exog {shown(both.pop().name)} is also in --by or --columns")
     if both := set(by) & {*time, *wanted}:
         raise InputError(f"--by {shown(both.pop().name)} is also in --index or --columns")
-    _drop_blank_rows(table, time or by, options.blank_rows)
+    drop_blank_rows(table, time or by, options.blank_rows)
     candidates = wanted or _without(table, time + ignored + by + exog)
     for column in candidates + exog:
         mark_missing(column, options.missing)
@@ -95,9 +95,9 @@ def _says_y(keys: list[str | int]) -> bool:
 
 def _name_as_messages_do(table: list[Column], options: Reading, numbers: NumberReader) -> None:
     """Call unnamed columns y1, y2 and so on, as a run without such names would have."""
-    by = [] if _says_y(options.by) else _pick("--by", options.by, table)
+    by = [] if _says_y(options.by) else pick("--by", options.by, table)
     index = [] if _says_y(options.index) else options.index
-    given = [] if index == ["none"] else _pick("--index", index, table)
+    given = [] if index == ["none"] else pick("--index", index, table)
     with silenced(KalmanlibWarning):
         time, ignored = (given, []) if index else find_time(_without(table, by), [], False, numbers)
     data = [column for column in _without(table, time + ignored + by) if column.kind == "number"]
@@ -105,7 +105,7 @@ def _name_as_messages_do(table: list[Column], options: Reading, numbers: NumberR
         column.name = name
 
 
-def _pick(option: str, keys: list[str | int], columns: list[Column]) -> list[Column]:
+def pick(option: str, keys: list[str | int], columns: list[Column]) -> list[Column]:
     """Find columns by name, by position from 1, or by a comma-separated list of either."""
     source = columns[0].source
     known: dict[str, list[Column]] = {}
@@ -141,7 +141,7 @@ def _loose(name: str) -> str:
     return " ".join(name.lower().split())
 
 
-def _drop_blank_rows(columns: list[Column], keys: list[Column], blank_rows: str | None) -> None:
+def drop_blank_rows(columns: list[Column], keys: list[Column], blank_rows: str | None) -> None:
     """A blank row means nothing among rows with a time or group; else it may stand for a gap."""
     blank = np.logical_and.reduce([column.empty() for column in keys or columns])
     if not blank.any():

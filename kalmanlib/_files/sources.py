@@ -1,6 +1,7 @@
 """Tell a file's format, and get its columns."""
 
 import os
+import re
 
 from kalmanlib._errors import InputError
 from kalmanlib._files.across import find_header, turned
@@ -17,14 +18,30 @@ from kalmanlib._files.workbooks import WORKBOOK_MARKS, sheet_rows
 _R_SUFFIXES = (".rds", ".rdata", ".rda")
 
 
+def name_of(source: str | os.PathLike[str]) -> str:
+    """A source as messages call it."""
+    return "standard input" if source == "-" else os.fspath(source)
+
+
+def is_gpx(data: bytes) -> bool:
+    """Whether a file is XML that opens a gpx element, in any usual encoding."""
+    head = data[:65536].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    return head.startswith(b"<") and bool(re.search(rb"<(\w+:|!DOCTYPE )?gpx\b", head))
+
+
 def read_columns(
-    source: str | os.PathLike[str], options: Reading, as_groups: bool
+    source: str | os.PathLike[str], options: Reading, as_groups: bool, data: bytes | None = None
 ) -> tuple[list[Column], NumberReader, Reading]:
-    """The columns as text, what converts them, and the options as they apply to those columns."""
+    """The columns as text, what converts them, and the options as they apply to those columns.
+
+    `data` is the file's content, if the caller has read it already.
+    """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"source must be a path or '-', got {type(source).__name__}")
-    name = "standard input" if source == "-" else os.fspath(source)
-    data, separator = read_bytes(source), None
+    name = name_of(source)
+    data, separator = read_bytes(source) if data is None else data, None
+    if is_gpx(data):
+        raise InputError(f"{name} is a GPX file: use kalmanlib track, or clean_track in Python")
     if name.lower().endswith(_R_SUFFIXES):
         from kalmanlib._files.r_data import r_columns
 

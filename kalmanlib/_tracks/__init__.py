@@ -1,0 +1,1 @@
+"""From a file of position fixes to a clean track."""
