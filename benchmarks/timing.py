@@ -49,7 +49,18 @@ def statsmodels_filter(model: kl.LinearModel, y: np.ndarray) -> Callable[[], Any
     """statsmodels' classical filter with its default settings, set up beforehand."""
     from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
-    peer = KalmanFilter(
+    return _set_up(KalmanFilter, model, y).filter
+
+
+def statsmodels_smoother(model: kl.LinearModel, y: np.ndarray) -> Callable[[], Any]:
+    """The same for its smoother, which by default also smooths the disturbances."""
+    from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
+
+    return _set_up(KalmanSmoother, model, y).smooth
+
+
+def _set_up(kind: type, model: kl.LinearModel, y: np.ndarray) -> Any:
+    peer = kind(
         model.obs_dim,
         model.state_dim,
         design=model.observation,
@@ -61,7 +72,7 @@ def statsmodels_filter(model: kl.LinearModel, y: np.ndarray) -> Callable[[], Any
     peer.bind(y.copy())
     first_cov = model.transition @ model.initial_cov @ model.transition.T + model.state_cov
     peer.initialize_known(model.transition @ model.initial_mean, first_cov)
-    return peer.filter
+    return peer
 
 
 LEVEL = kl.LinearModel(

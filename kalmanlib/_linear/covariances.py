@@ -57,9 +57,10 @@ class CovariancePath:
         """The next `steps` times (at least the start-up), until they settle or the model ends."""
         start, steps = self.time, max(steps, START_UP_STEPS)
         stop = min(start + steps, self._horizon or start + steps)
-        pieces = []
+        # Most models settle early, and the interpreter may be running these steps.
+        pieces, first = [], START_UP_STEPS if self._state.pending or not self._constant else 16
         while self.time < stop and not self.settled:
-            pieces.append(self._next(min(stop - self.time, max(START_UP_STEPS, self.time - start))))
+            pieces.append(self._next(min(stop - self.time, max(first, self.time - start))))
         stacks = [np.concatenate(stack) for stack in zip(*pieces, strict=True)]
         system = self._system.window(start, self.time)
         for part in (system.observation, system.obs_cov):

@@ -62,7 +62,7 @@ def _pass_over(result: FilterResult, smoothed: Smoothed) -> None:
         read_only(result.predicted_mean),
         read_only(result.predicted_cov),
         *smoothed,
-        np.empty((4, n, n)),
+        np.empty((5, n, n)),
         np.empty(n, dtype=np.intp),
     )
     # A state that is known to many digits has corrections that are lost in its rounding.

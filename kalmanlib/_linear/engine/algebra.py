@@ -60,6 +60,16 @@ def nonzeros(values: Array, room: Array) -> tuple[Array, int]:
 
 
 @inline
+def equal(left: Array, right: Array) -> bool:
+    """Are two matrices exactly the same?"""
+    differences = 0
+    for i in range(len(left)):
+        for j in range(left.shape[1]):
+            differences += left[i, j] != right[i, j]
+    return differences == 0
+
+
+@inline
 def unchanged(cov: Array, earlier: Array) -> bool:
     """Do two covariances differ by rounding alone?"""
     for i in range(len(cov)):

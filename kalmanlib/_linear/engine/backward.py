@@ -3,11 +3,11 @@
 import functools
 from collections.abc import Callable
 
-import numpy as np
-
 from kalmanlib._checks import Array
 from kalmanlib._jit import Tiered
-from kalmanlib._linear.engine.lowering import allocating, inline
+from kalmanlib._linear.engine.algebra import equal, unchanged
+from kalmanlib._linear.engine.large import product as _large_product
+from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.primitives import assign, combine, mirror, transpose, vector
 from kalmanlib._matrices import RANK_TOLERANCE, TINY_VARIANCE
 
@@ -16,11 +16,6 @@ from kalmanlib._matrices import RANK_TOLERANCE, TINY_VARIANCE
 def _product(left: Array, right: Array, out: Array) -> None:
     for i in range(len(out)):
         combine(out[i], None, 1.0, left[i], right)
-
-
-@allocating
-def _large_product(left: Array, right: Array, out: Array) -> None:
-    np.dot(left, right, out)
 
 
 @inline
@@ -65,6 +60,16 @@ def _divide(rows: Array, cov: Array, scratch: Array, order: Array) -> float:
     return smallest
 
 
+@inline
+def _smooth_mean(mean: Array, gain: Array, later_mean: Array, predicted_mean: Array) -> None:
+    """x[t|T] = x[t|t] + J (x[t+1|T] - x[t+1|t])."""
+    for i in range(len(mean)):
+        total = mean[i]
+        for j in range(len(mean)):
+            total += gain[i, j] * (later_mean[j] - predicted_mean[j])
+        mean[i] = total
+
+
 def _stepping_back(product: Callable[[Array, Array, Array], None]) -> Callable[..., float]:
     @inline
     def step_back(
@@ -87,10 +92,10 @@ def _stepping_back(product: Callable[[Array, Array, Array], None]) -> Callable[.
         conditioning = _divide(gain, predicted_cov, scratch, order)
         assign(turned, gain)
         transpose(turned, gain)  # J
+        _smooth_mean(mean, gain, later_mean, predicted_mean)
         product(gain, transition, rest)
         for i in range(n):
             for j in range(n):
-                mean[i] += gain[i, j] * (later_mean[j] - predicted_mean[j])
                 rest[i, j] = (1.0 if i == j else 0.0) - rest[i, j]
         product(rest, cov, first)
         transpose(rest, second)
@@ -116,7 +121,8 @@ step_back, _large_step_back = _stepping_back(_product), _stepping_back(_large_pr
 def smoother(large: bool) -> Tiered:
     """The loop that turns filtered moments into smoothed ones, through BLAS if `large`.
 
-    It returns the worst conditioning that it met. `scratch` holds four matrices.
+    It returns the worst conditioning that it met. `scratch` holds five matrices. Where the
+    filter's covariance has settled, so do the gain and in time the smoothed covariance.
     """
     back = _large_step_back if large else step_back
 
@@ -131,8 +137,18 @@ def smoother(large: bool) -> Tiered:
         scratch: Array,
         order: Array,
     ) -> float:
-        worst = 1.0
-        for t in range(len(predicted_mean) - 1, -1, -1):
+        worst, settled, filtered = 1.0, False, scratch[4]
+        constant, last = len(transitions) == len(state_covs) == 1, len(predicted_mean) - 1
+        for t in range(last, -1, -1):
+            gain = gains[min(t, len(gains) - 1)]
+            repeats = constant and t < last and equal(cov[t], filtered)
+            if repeats and settled:
+                if len(gains) > 1:
+                    assign(gain, gains[t + 1])
+                _smooth_mean(mean[t], gain, mean[t + 1], predicted_mean[t])
+                assign(cov[t], cov[t + 1])
+                continue
+            assign(filtered, cov[t])
             conditioning = back(
                 transitions[min(t, len(transitions) - 1)],
                 state_covs[min(t, len(state_covs) - 1)],
@@ -142,11 +158,11 @@ def smoother(large: bool) -> Tiered:
                 cov[t + 1],
                 mean[t],
                 cov[t],
-                gains[min(t, len(gains) - 1)],
+                gain,
                 scratch,
                 order,
             )
-            worst = min(worst, conditioning)
+            worst, settled = min(worst, conditioning), repeats and unchanged(cov[t], cov[t + 1])
         return worst
 
     smooth.__qualname__ = f"smooth_{large:d}"

@@ -46,6 +46,7 @@ def recursion(
     predict_mean, predict_cov, classical = variants.arithmetic(products)
     find_pattern, write_gain, drop_residue = variants.extras(products, keeps_cov, gains)
     predict_start, correct_start, tell_rule = variants.start(starts)
+    divide = variants.memory(products)
 
     def run(
         tuning: Any,
@@ -62,8 +63,9 @@ def recursion(
         length = len(observations) // (m * len(states.counters))
         can_settle = keeps_cov and len(system.transition) == len(system.state_cov) == n * n
         varying, news = varies(system, n, m), False
+        buffer, blocks = divide(workspace, n, m)
         for series in range(len(states.counters)):
-            step = lay_out_step(workspace, n, m, states.memory[series])
+            step = lay_out_step(buffer, n, m, states.memory[series], blocks)
             counters = begin_series(step, states, series)
             start, settled, missing, pending = int(counters["time"]), False, 0, starts
             for t in range(length):

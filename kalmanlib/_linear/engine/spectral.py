@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from kalmanlib._checks import Array
-from kalmanlib._linear.engine.algebra import dot, multiply
+from kalmanlib._linear.engine.algebra import dot, equal, multiply
 from kalmanlib._linear.engine.lowering import inline
-from kalmanlib._linear.engine.primitives import assign, matrix, vector
+from kalmanlib._linear.engine.primitives import assign, combine, matrix, vector
 from kalmanlib._linear.engine.workspace import Step, Sweep, lay_out_sweep
 from kalmanlib._matrices import RANK_TOLERANCE
 
@@ -57,18 +57,21 @@ def diagonalise(cov: Array, vectors: Array, values: Array) -> None:
 
 
 @inline
-def add_preimage(step: Step, target: Array, euclidean: bool, fresh: bool, at: int) -> None:
+def add_preimage(step: Step, target: Array, euclidean: bool, known: Array, at: int) -> None:
     """shift += W H' (H W H')^+ target, over the observed components.
 
     That is the change of the state that H maps to `target` and that is smallest in the metric
-    of W, the prediction covariance or the identity. It works in `step.spare` from `at` on.
+    of W, the prediction covariance or the identity. It works in `step.spare` from `at` on, and
+    keeps the inverse there while W stays and `known[0]` is not cleared.
     """
     m, n = step.observation.shape
     values, at = vector(step.spare, at, m)
+    solved, at = vector(step.spare, at, m)
     lifted, at = matrix(step.spare, at, m, n)
     gram, at = matrix(step.spare, at, m, m)
     vectors, at = matrix(step.spare, at, m, m)
-    if fresh or not euclidean:
+    metric, at = matrix(step.spare, at, n, n)
+    if not (known[0] and (euclidean or equal(metric, step.predicted_cov))):
         for k in range(m):
             if euclidean:
                 assign(lifted[k], step.observation[k])
@@ -78,12 +81,13 @@ def add_preimage(step: Step, target: Array, euclidean: bool, fresh: bool, at: in
                 seen = not math.isnan(step.innovation[k] + step.innovation[j])
                 gram[k, j] = gram[j, k] = dot(step.observation[j], lifted[k]) if seen else 0.0
         diagonalise(gram, vectors, values)
+        assign(metric, step.predicted_cov)
+        known[0] = 1.0
+    amounts = gram[0]
     for j in range(m):
-        if values[j] > 0:
-            amount = dot(vectors[j], target) / values[j]
-            for k in range(m):
-                for i in range(n):
-                    step.update.shift[i] += lifted[k, i] * vectors[j, k] * amount
+        amounts[j] = dot(vectors[j], target) / values[j] if values[j] > 0 else 0.0
+    combine(solved, None, 1.0, amounts, vectors)
+    combine(step.update.shift, step.update.shift, 1.0, solved, lifted)
 
 
 @inline

@@ -6,11 +6,11 @@ sensor needs no jitter.
 """
 
 import math
-
-import numpy as np
+from typing import Any
 
 from kalmanlib._checks import Array
 from kalmanlib._linear.engine.algebra import dot, nonzeros
+from kalmanlib._linear.engine.large import condition_together
 from kalmanlib._linear.engine.lowering import allocating, compiled_by_type, inline
 from kalmanlib._linear.engine.primitives import assign, combine, mirror, vector
 from kalmanlib._linear.engine.workspace import Step, Sweep
@@ -54,7 +54,7 @@ def classical(step: Step, fresh: bool, room: Array | None = None) -> int:
     if fresh:
         decorrelate(step)
     substitute(step, step.innovation, step.update.values)
-    return condition(step.update, step.predicted_cov, room)
+    return _condition(step.update, step.predicted_cov, room, step.blocks)
 
 
 @inline
@@ -80,17 +80,6 @@ def predict_cov(step: Step) -> None:
     for i in range(len(step.mean)):
         combine(step.predicted_cov[i], step.state_cov[i], 1.0, step.product[i], step.transposed)
     mirror(step.predicted_cov)
-
-
-@allocating
-def predict_large_cov(step: Step) -> None:
-    """F P F' + Q through BLAS, which wins from about a dozen states."""
-    np.dot(step.transition, step.update.cov, step.product)
-    np.dot(step.product, step.transposed, step.predicted_cov)
-    for i in range(len(step.mean)):
-        for j in range(i + 1):
-            total = step.predicted_cov[i, j] + step.state_cov[i, j]
-            step.predicted_cov[i, j] = step.predicted_cov[j, i] = total
 
 
 @inline
@@ -166,6 +155,30 @@ def condition(sweep: Sweep, prior_cov: Array, room: Array | None = None) -> int:
                 combine(cov[i], cov[i], -1.0, vector(gain, i, 1)[0], cross)
     mirror(cov)
     return met
+
+
+@inline
+def condition_again(step: Step, sweep: Sweep) -> None:
+    """For a rule: the classical correction of this step's prediction, for other observations."""
+    _condition(sweep, step.predicted_cov, None, step.blocks)
+
+
+def _in_turn(sweep: Sweep, prior_cov: Array, room: Array | None, blocks: None) -> int:
+    return condition(sweep, prior_cov, room)
+
+
+@allocating
+def _together(sweep: Sweep, prior_cov: Array, blocks: Array) -> int:
+    return 0 if condition_together(sweep, prior_cov, blocks) else condition(sweep, prior_cov)
+
+
+def _large(sweep: Sweep, prior_cov: Array, room: None, blocks: Array) -> int:
+    return _together(sweep, prior_cov, blocks)
+
+
+@compiled_by_type(lambda *given: _large if hasattr(given[3], "ndim") else _in_turn)
+def _condition(sweep: Sweep, prior_cov: Array, room: Any, blocks: Any) -> int:
+    return (_in_turn if blocks is None else _large)(sweep, prior_cov, room, blocks)
 
 
 def _all(row: Array, room: None) -> tuple[None, int]:

@@ -2,12 +2,14 @@
 
 from typing import Any, Literal, TypeAlias
 
-from kalmanlib._linear.engine import diffuse, exact, record, sparse, steps
+from kalmanlib._checks import Array
+from kalmanlib._linear.engine import diffuse, exact, large, record, sparse, steps
 from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._linear.engine.primitives import vector
 from kalmanlib._linear.engine.record import Record
 from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.engine.tuning import note_absorbed
-from kalmanlib._linear.engine.workspace import Step
+from kalmanlib._linear.engine.workspace import Step, block_room
 
 Products: TypeAlias = Literal["plain", "blas", "sparse", "exact"]
 
@@ -16,10 +18,15 @@ def arithmetic(products: Products) -> tuple[Any, Any, Any]:
     """The prediction of the mean and of the covariance, and the classical correction."""
     return {
         "plain": (steps.predict_mean, steps.predict_cov, steps.classical),
-        "blas": (steps.predict_mean, steps.predict_large_cov, steps.classical),
+        "blas": (steps.predict_mean, large.predict_cov, steps.classical),
         "sparse": (sparse.predict_mean, sparse.predict_cov, sparse.classical),
         "exact": (steps.predict_mean, exact.predict_cov, exact.classical),
     }[products]
+
+
+def memory(products: Products) -> Any:
+    """What divides the workspace into that of the step and its `blocks`."""
+    return _with_blocks if products == "blas" else _without_blocks
 
 
 def extras(products: Products, keeps_cov: bool, gains: bool) -> tuple[Any, Any, Any]:
@@ -36,6 +43,17 @@ def start(is_diffuse: bool) -> tuple[Any, Any, Any]:
     if is_diffuse:
         return _predict_start, _correct_start, note_absorbed
     return _no_start, _nothing, _nothing
+
+
+@inline
+def _with_blocks(workspace: Array, n: int, m: int) -> tuple[Array, Array]:
+    blocks, at = vector(workspace, 0, block_room(n, m))
+    return vector(workspace, at, len(workspace) - at)[0], blocks
+
+
+@inline
+def _without_blocks(workspace: Array, n: int, m: int) -> tuple[Array, None]:
+    return workspace, None
 
 
 @inline

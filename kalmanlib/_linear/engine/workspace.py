@@ -50,6 +50,7 @@ class Step(NamedTuple):
     log_density: Array  # (1,): this step's term, for a rule with its own density
     loglik: Array  # (1,): the log-likelihood so far is loglik - log(determinant) / 2
     determinant: Array  # (1,)
+    blocks: Array | None  # scratch for `large`, in its variant alone
     spare: Array  # scratch for the rule; it keeps its contents while `fresh` is false
 
 
@@ -71,7 +72,7 @@ def lay_out_sweep(buffer: Array, at: int, count: int, n: int) -> tuple[Sweep, in
 
 
 @inline
-def lay_out_step(buffer: Array, n: int, m: int, memory: Array) -> Step:
+def lay_out_step(buffer: Array, n: int, m: int, memory: Array, blocks: Array | None) -> Step:
     """Divide a buffer of `workspace_size` numbers."""
     update, at = lay_out_sweep(buffer, 0, m, n)
     y, at = vector(buffer, at, m)
@@ -116,10 +117,17 @@ def lay_out_step(buffer: Array, n: int, m: int, memory: Array) -> Step:
         log_density,
         loglik,
         determinant,
+        blocks,
         spare,
     )
 
 
+@inline
+def block_room(n: int, m: int) -> int:
+    """The size of `blocks`, for a sweep of up to 2m rows."""
+    return 2 * m * (2 * n + 2 * m + 1)
+
+
 def workspace_size(n: int, m: int) -> int:
-    """Enough for a step, and at least 8 (n + m + 2)^2 numbers of `spare`."""
-    return 16 * (n + m + 2) ** 2
+    """Enough for a step, its `blocks`, and at least 8 (n + m + 2)^2 numbers of `spare`."""
+    return 16 * (n + m + 2) ** 2 + block_room(n, m)

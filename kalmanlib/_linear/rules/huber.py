@@ -26,9 +26,9 @@ _SLACK = 1e-10
 
 
 @inline
-def _solve(sweep: Sweep, prior_cov: Array, force: Array, residual: Array, pull: Array) -> None:
+def _solve(step: Step, sweep: Sweep, force: Array, residual: Array, pull: Array) -> None:
     """The estimate and its residuals, when the rows with infinite noise are the clipped ones."""
-    steps.condition(sweep, prior_cov)
+    steps.condition_again(step, sweep)
     for i in range(len(pull)):
         pull[i] = 0.0
         for k in range(len(force)):
@@ -80,7 +80,7 @@ class _MEstimate(NamedTuple):
             if not _change_active_set(sweep.noise, force, residual, self.c):
                 break
             clipped = True
-            _solve(sweep, step.predicted_cov, force, residual, pull)
+            _solve(step, sweep, force, residual, pull)
         if not clipped:
             return 1.0, False
         weight = kept_share(step, sweep.shift)

@@ -18,14 +18,15 @@ from kalmanlib._linear.rule import Rule
 
 @tuning(own_density=True)
 class _TwoNormals(NamedTuple):
-    probability: float
+    log_ordinary: float  # the prior probabilities
+    log_outlier: float
     variance_ratio: float
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         m, n = step.observation.shape
         narrow = step.update
         step.log_density[0] = log_density(narrow)
-        if self.probability == 0:
+        if self.log_outlier == -math.inf:
             return 1.0, False
         wide, _ = lay_out_sweep(step.spare, 0, m, n)
         assign(wide.rows, narrow.rows)
@@ -33,9 +34,9 @@ class _TwoNormals(NamedTuple):
             wide.noise[k], wide.values[k] = narrow.noise[k] * self.variance_ratio, narrow.values[k]
             if narrow.variances[k] == 0:  # known in advance, whatever the noise of the others
                 wide.noise[k] = math.inf
-        steps.condition(wide, step.predicted_cov)
-        log_narrow = math.log1p(-self.probability) + step.log_density[0]
-        log_wide = log(self.probability) + log_density(wide)
+        steps.condition_again(step, wide)
+        log_narrow = self.log_ordinary + step.log_density[0]
+        log_wide = self.log_outlier + log_density(wide)
         # Far enough out both densities underflow, and the wide one wins.
         log_odds = log_narrow - log_wide if log_narrow > -math.inf else -math.inf
         ordinary, outlier = 1 / (1 + exp(-log_odds)), 1 / (1 + exp(log_odds))
@@ -46,9 +47,9 @@ class _TwoNormals(NamedTuple):
             spread[i] = np.sqrt(ordinary * outlier) * (narrow.shift[i] - wide.shift[i])
             wide.shift[i] = ordinary * narrow.shift[i] + outlier * wide.shift[i]
         for i in range(n):
-            for j in range(i + 1):
+            for j in range(n):
                 within = ordinary * narrow.cov[i, j] + outlier * wide.cov[i, j]
-                narrow.cov[i, j] = narrow.cov[j, i] = within + spread[i] * spread[j]
+                narrow.cov[i, j] = within + spread[i] * spread[j]
         weight = kept_share(step, wide.shift)
         assign(narrow.shift, wide.shift)
         return weight, outlier > 0.5
@@ -79,4 +80,5 @@ class Mixture(Rule):
     def _tuning(self, covariances: Covariances | None) -> _TwoNormals:
         # An infinitely wide component has no density anywhere.
         probability = self.probability if self.variance_ratio < math.inf else 0
-        return _TwoNormals(float(probability), float(self.variance_ratio))
+        log_outlier = math.log(probability) if probability else -math.inf
+        return _TwoNormals(math.log1p(-probability), log_outlier, float(self.variance_ratio))

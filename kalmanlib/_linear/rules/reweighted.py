@@ -31,7 +31,7 @@ class _InflatedNoise(NamedTuple):
                 flagged |= abs(sweep.values[k]) > self.psi.a
         if not changed:
             return 1.0, False
-        steps.condition(sweep, step.predicted_cov)
+        steps.condition_again(step, sweep)
         weight = kept_share(step, sweep.shift)
         assign(step.update.shift, sweep.shift)
         assign(step.update.cov, sweep.cov)

@@ -70,6 +70,9 @@ class _ClippedResidual(NamedTuple):
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         dy, shift = step.innovation, step.update.shift  # shift = K dy
         d, at = vector(step.spare, 0, len(dy))
+        inverse_known, at = vector(step.spare, at, 1)
+        if fresh:
+            inverse_known[0] = 0.0
         for k in range(len(dy)):  # d = dy - H K dy, the estimated observation noise
             d[k] = 0.0 if math.isnan(dy[k]) else dy[k] - dot(step.observation[k], shift)
         weight = _kept(self, index, d)  # H_b(d) = weight d
@@ -83,7 +86,7 @@ class _ClippedResidual(NamedTuple):
             for k in range(len(dy)):
                 d[k] += dot(step.observation[k], shift)
             scale(shift, 0.0)
-        add_preimage(step, d, self.moore_penrose, fresh, at)  # shift += H^- d
+        add_preimage(step, d, self.moore_penrose, inverse_known, at)  # shift += H^- d
         return weight, weight < 1
 
 

@@ -40,7 +40,7 @@ class _WeightedLikelihood(NamedTuple):
         assign(sweep.values, classical.values)
         for k in range(m):  # R / w^2
             sweep.noise[k] = classical.noise[k] * inflation if classical.noise[k] else 0.0
-        steps.condition(sweep, step.predicted_cov)
+        steps.condition_again(step, sweep)
         weight = kept_share(step, sweep.shift)
         assign(classical.shift, sweep.shift)
         assign(classical.cov, sweep.cov)

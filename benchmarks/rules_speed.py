@@ -1,0 +1,61 @@
+"""Every rule and the smoother against statsmodels' classical ones, on random dense models.
+
+Each call calibrates anew, and returns means and covariances.
+"""
+
+import warnings
+from functools import partial
+
+import numpy as np
+from timing import compare, statsmodels_filter, statsmodels_smoother
+
+import kalmanlib as kl
+
+SIZES = ((2, 2, 100_000), (6, 2, 100_000), (50, 20, 5_000))
+RULES = {
+    "Kalman": kl.Kalman(),
+    "ACM": kl.ACM(6, 6, 9),
+    "ACM2": kl.ACM2(6, 6, 9),
+    "Huber": kl.Huber(),
+    "Reweighted": kl.Reweighted(),
+    "Mixture": kl.Mixture(),
+    "WoLF": kl.WoLF(10),
+    "RLS": kl.RLS(),
+    "RLSIO": kl.RLSIO(),
+    "RIC": kl.RIC(),
+}
+
+
+def random_case(n: int, m: int, steps: int, seed: int) -> tuple[kl.LinearModel, np.ndarray]:
+    """A stable model with correlated noises, and a series in which 2% of the cells are wild."""
+    rng = np.random.default_rng(seed)
+
+    def covariance(size: int) -> np.ndarray:
+        root = rng.normal(size=(size, size))
+        return root @ root.T / size + 0.1 * np.eye(size)
+
+    transition = rng.normal(size=(n, n))
+    model = kl.LinearModel(
+        transition=0.9 * transition / np.abs(np.linalg.eigvals(transition)).max(),
+        observation=rng.normal(size=(m, n)),
+        state_cov=covariance(n),
+        obs_cov=covariance(m),
+        initial_mean=0,
+        initial_cov=1,
+    )
+    y = model.simulate(steps, rng).observations
+    return model, y + (rng.random(y.shape) < 0.02) * rng.normal(0, 10 * y.std(axis=0), y.shape)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", kl.KalmanlibWarning)
+    for n, m, steps in SIZES:
+        for seed in range(3):
+            model, y = random_case(n, m, steps, seed)
+            title = f"{n} states, {m} observed, {steps:,} steps, model {seed}"
+            jobs = {"statsmodels": statsmodels_filter(model, y)}
+            jobs |= {name: partial(rule.filter, model, y) for name, rule in RULES.items()}
+            compare(title, jobs, steps, rounds=5)
+            jobs = {"statsmodels": statsmodels_smoother(model, y)}
+            jobs["Kalman"] = partial(kl.Kalman().smooth, model, y)
+            compare("the same, smoothed", jobs, steps, rounds=3)

@@ -1,0 +1,84 @@
+"""The shortcuts for large or long jobs give what the plain steps give."""
+
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import kalmanlib as kl
+from kalmanlib._linear.engine import large, runner, steps
+from tests.models import joint_gaussian, over_time, random_case
+
+pytestmark = pytest.mark.filterwarnings("ignore::kalmanlib.KalmanlibWarning")
+
+
+@pytest.fixture
+def together(monkeypatch):
+    """For each interpreted correction, whether it took all components at once."""
+    answers = []
+
+    def noted(*arguments):
+        answers.append(large.condition_together(*arguments))
+        return answers[-1]
+
+    monkeypatch.setenv("KALMANLIB_COMPILE", "never")
+    monkeypatch.setattr(steps, "condition_together", noted)
+    return answers
+
+
+@pytest.mark.parametrize("mode", ["never", "always"])
+@pytest.mark.parametrize("precision", [1, 1e-2, 1e-6])
+@pytest.mark.parametrize(("n", "m", "varying"), [(12, 4, False), (13, 7, True), (14, 17, False)])
+def test_the_classical_smoother_is_the_joint_gaussian(n, m, varying, precision, mode, monkeypatch):
+    monkeypatch.setenv("KALMANLIB_COMPILE", mode)
+    model, y = random_case(m, n=n, m=m, T=6, varying=varying, gaps=0.15)
+    model = model.replace(obs_cov=precision * model.obs_cov)
+    mean, cov, loglik = joint_gaussian(model, y)
+    result = kl.Kalman().smooth(model, y)
+    assert_allclose(result.mean, mean, 1e-6, 1e-6)
+    assert_allclose(result.cov, cov, 1e-8, 1e-8)
+    assert_allclose(result.loglik, loglik, 1e-6)
+    assert_array_equal(result.filtered.cov, result.filtered.cov.swapaxes(1, 2))
+
+
+RULES = [
+    kl.RLS(2),
+    kl.RLSIO(1),
+    kl.RIC(A=0.1, b=1),
+    kl.ACM(3, 4, 9),
+    kl.ACM2(3, 4, 9),
+    kl.Huber(),
+    kl.Reweighted(),
+    kl.Reweighted("tukey"),
+    kl.Mixture(),
+    kl.WoLF(10),
+]
+
+
+@pytest.mark.parametrize("rule", RULES, ids=repr)
+def test_all_components_at_once_are_as_one_at_a_time(rule, together, monkeypatch):
+    model, y = random_case(5, n=12, m=6, T=10, gaps=0.1, outliers=0.2)
+    result = rule.filter(model, y)
+    assert any(together)
+    monkeypatch.setattr(large, "_TOGETHER_FROM", math.inf)
+    expected = rule.filter(model, y)
+    for field in ("mean", "cov", "weight", "flagged", "loglik"):
+        assert_allclose(getattr(result, field), getattr(expected, field), 1e-10, 1e-10)
+
+
+def test_a_vague_prior_is_taken_one_component_at_a_time(together):
+    model, y = random_case(1, n=runner.BLAS_FROM_DIM, m=14, T=2)
+    kl.Kalman().filter(model.replace(initial_cov=1e10), y)
+    assert together == [False, True]
+
+
+@pytest.mark.parametrize("rule", [kl.Kalman(), kl.RLSIO(0.5), kl.ACM2()], ids=repr)
+@pytest.mark.parametrize("n", [2, 12])
+def test_what_has_settled_is_taken_up_again_after_a_gap(rule, n):
+    model, y = random_case(2, n=n, m=2, T=260, outliers=0.01)
+    y[130, 0] = y[131] = np.nan
+    unsettled = model.replace(transition=over_time(model, "transition", len(y)))
+    result, expected = rule.smooth(model, y), rule.smooth(unsettled, y)
+    assert_allclose(result.mean, expected.mean, 1e-10, 1e-10)
+    assert_allclose(result.cov, expected.cov, 1e-10, 1e-10)
