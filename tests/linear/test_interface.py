@@ -129,8 +129,8 @@ def test_a_stream_survives_bad_input_and_does_not_grow():
 
 def test_a_stream_from_a_later_format_is_refused():
     stream = kl.Kalman().online(unit_model())
-    with pytest.raises(kl.InputError, match="format 3"):
-        stream.__setstate__(stream.__getstate__() | {"format": 3})
+    with pytest.raises(kl.InputError, match="format 99"):
+        stream.__setstate__(stream.__getstate__() | {"format": 99})
 
 
 def test_a_python_rule_that_returns_nonsense_is_named():

@@ -90,6 +90,7 @@ def test_acm2(case):
         close(cov, P - K @ H @ P)
 
 
+@pytest.mark.filterwarnings("ignore:.*outside all the readings")
 @given(cases, st.sampled_from([0.1, 0.8, 1.645]))
 def test_huber_solves_the_normal_equations(case, c):
     for P, H, R, dy, shift, cov in steps(kl.Huber(c), *case):
