@@ -16,8 +16,8 @@ from kalmanlib._linear.sensors import sensors_named
 def extended(old: Any, model: Any, y: Any) -> Any:
     """See `FilterResult.extend`."""
     rule, done, batch = old._method(), old._states.counters["time"], old.mean.ndim == 3
-    if old.jump_probability is not None and old.sensor_outlier_probability is None:
-        old = _from_format_2(old, rule)
+    if old.jump_probability is not None:
+        old = _migrated(old, rule)
     if batch:
         rows, lengths, _ = as_batch("y", y, model.obs_dim)
         if len(rows) != len(done):
@@ -46,14 +46,18 @@ def extended(old: Any, model: Any, y: Any) -> Any:
     return new._changed(index=index, _names=old._names, _y=every)
 
 
-def _from_format_2(old: Any, rule: Any) -> Any:
-    """A result of `Switching` from before it judged each sensor; for its rows that is unknown."""
+def _migrated(old: Any, rule: Any) -> Any:
+    """A result of `Switching`, with today's memory. Format 2 did not judge each sensor."""
     n, m = old.model.state_dim, old.model.obs_dim
-    memory = np.array([rule._migrated(row, n, m) for row in old._states.memory])
-    unknown = np.full((*old.jump_probability.shape, m), np.nan)
-    return old._changed(
-        _states=old._states._replace(memory=memory), sensor_outlier_probability=unknown
-    )
+    if old.sensor_outlier_probability is None:
+        unknown = np.full((*old.jump_probability.shape, m), np.nan)
+        old, saved_as = old._changed(sensor_outlier_probability=unknown), 2
+    elif old._states.memory.shape[1] < rule._memory_size(n, m):
+        saved_as = 3
+    else:
+        return old
+    memory = np.array([rule._migrated(row, n, m, saved_as) for row in old._states.memory])
+    return old._changed(_states=old._states._replace(memory=memory))
 
 
 def _in_one(old: Any, new: Any, done: Array, added: Array) -> Any:

@@ -25,7 +25,7 @@ from kalmanlib._linear.sensors import Rows, Watch, sensors_named
 from kalmanlib._linear.tuner import Tuner
 from kalmanlib._linear.unknown import Parts
 
-_FORMAT = 3
+_FORMAT = 4
 _FLOAT = np.dtype(float)
 
 
@@ -123,7 +123,7 @@ class Estimate:
         if saved.get("format") == 1:
             state = from_format_1(np.array([saved["state"]]))
         else:
-            if saved.get("format") != 2:
+            if saved.get("format") not in (2, 3):
                 require_stream_format(saved.get("format"), _FORMAT)
             arrays = (np.array([saved[name]]) for name in ("mean", "cov", "memory"))
             start = np.array([saved.get("diffuse", [])], dtype=float)
@@ -228,9 +228,10 @@ class Stream(Estimate, Online):
         rule, model = (
             (saved["rule"], saved["model"]) if "rule" in saved else (self._rule, self._model)
         )
-        if saved["format"] == 2:
+        if saved["format"] in (2, 3):
             state, n, m = self._named, model.state_dim, model.obs_dim
-            self._state = pack(state._replace(memory=rule._migrated(state.memory[0], n, m)))
+            memory = rule._migrated(state.memory[0], n, m, saved["format"])
+            self._state = pack(state._replace(memory=memory))
             self._judged = rule._judged(m)
         # Format 1 saved one vector of memory, whether or not the rule used it.
         size = len(pack(rule._initial_states(model)))

@@ -182,8 +182,8 @@ class Rule(GaussianFilter):
         """How many numbers at the start of its memory are the probabilities of `Switching`."""
         return 0
 
-    def _migrated(self, memory: Array, n: int, m: int) -> Array:
-        """The memory of one series, given that of stream format 2."""
+    def _migrated(self, memory: Array, n: int, m: int, saved_as: int) -> Array:
+        """The memory of one series, given that of stream format 2 or 3."""
         return memory
 
     def _before_python(self) -> Any:

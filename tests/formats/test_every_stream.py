@@ -23,6 +23,7 @@ FILES = (
     "grid_streams_2",
     "linear_streams_2",
     "linear_streams_3",
+    "linear_streams_4",
 )
 SAVED = {
     (file, *key): data
@@ -47,7 +48,7 @@ def assert_resumes(stream, name, time):
 
 
 def assert_migrates(stream, name, time):
-    """Its hypotheses were made without bursts, so they are near today's, and not the same."""
+    """Its hypotheses were made by an earlier method, so they are near today's, and not the same."""
     method, model = CASES[name]
     whole = method.filter(model, cases.Y)
     assert stream.time == time
@@ -63,9 +64,8 @@ def test_a_saved_stream_resumes_and_is_saved_again_under_public_names(file, name
     again = pickle.dumps(stream)
     assert b"kalmanlib._" not in again
     assert b"threads" not in again
-    resumes = (
-        assert_migrates if (file, name) == ("linear_streams_2", "switching") else assert_resumes
-    )
+    is_older = name == "switching" and file != "linear_streams_4"
+    resumes = assert_migrates if is_older else assert_resumes
     resumes(stream, name, time)
     resumes(pickle.loads(again), name, time)
 

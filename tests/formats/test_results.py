@@ -32,7 +32,8 @@ def test_saved_results_forecast_and_go_on(saved):
             after = old.extend(cases.Y[cases.SAVED_AFTER :])
             deviations = np.sqrt(np.diag(whole[key].cov[-1]))
             assert (abs(after.mean[-1] - whole[key].mean[-1]) < 0.5 * deviations).all()
-            ahead = old.model.transition @ old.mean[-1] + old.model.state_offset
+            last = getattr(old, "filtered", old).mean[-1]
+            ahead = old.model.transition @ last + old.model.state_offset
             assert_allclose(old.forecast(1).mean[0], ahead)
             assert len(after.to_frame()) == len(cases.Y)
             continue

@@ -13,8 +13,8 @@ from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.results import FilterResult, SmoothResult
 from kalmanlib._linear.rule import Rule
-from kalmanlib._linear.switching.format2 import from_format_2
 from kalmanlib._linear.switching.forward import Hypotheses
+from kalmanlib._linear.switching.migration import from_format_2, from_format_3
 from kalmanlib._linear.switching.smoother import smooth_hypotheses
 
 _MAX_HYPOTHESES, _MAX_LAG, _MAX_MEMORY = 100, 50, 10**8
@@ -49,8 +49,8 @@ class Switching(Rule):
         it gets an offset, or sticks. By default `outlier_rate` / 10, and at most 0.005. A burst
         that a jump would explain as well is reported as that jump until it ends.
     hypotheses : int
-        How many the filter carries, and again as many with a burst. The smoother takes four
-        times as many, or twice with more than 8 states.
+        How many the filter carries. There is as much room again for rivals after a large surprise,
+        and for bursts. The smoother takes four times as many, or twice with more than 8 states.
     lag : int
         A stream's `verdict` is on the row this many steps back.
 
@@ -111,8 +111,9 @@ class Switching(Rule):
     def _judged(self, m: int) -> int:
         return 5 + m
 
-    def _migrated(self, memory: Array, n: int, m: int) -> Array:
-        return from_format_2(self._tuning(None), memory, n, m)
+    def _migrated(self, memory: Array, n: int, m: int, saved_as: int) -> Array:
+        migrate = from_format_2 if saved_as == 2 else from_format_3
+        return migrate(self._tuning(None), memory, n, m)
 
     def _initial_states(self, model: LinearModel, count: int = 1) -> States:
         if exact.suits(model._system):

@@ -82,15 +82,9 @@ def walk_back(
         parents, count, end, t = int(tape[end - 3]), int(tape[end - 2]), int(tape[end - 1]), t - 1
         row, _ = lay_out_row(tape, end, parents, count, n, m)
         branches = row.branches
-        draft.weights[0] = 0.0
-        for k in range(len(totals)):
-            totals[k] = earlier.weights[k] = 0.0
-            _gather(draft, 0, later, k, apart)
-        copy(draft.means, 0, out.mean, t * n, n)
-        for i in range(n):
-            for j in range(n):
-                out.cov[t, i, j] = draft.covs[0, max(i, j), min(i, j)]
-
+        _report(later, draft, apart, out.mean[t], out.cov[t])
+        clear(totals)
+        clear(earlier.weights)
         for c in range(count):
             if branches.children[c] >= 0:
                 totals[int(branches.children[c])] += branches.weights[c]
@@ -119,6 +113,26 @@ def walk_back(
 
 
 @inline
+def _report(bank: Bank, draft: Bank, apart: Array, mean: Array, cov: Array) -> None:
+    """The mean given the verdict on a burst, and the mean square of all hypotheses about it.
+
+    A mean between a burst and the two jumps that it may be would suit neither.
+    """
+    lead = draft.weights[0] = 0.0
+    for k in range(len(bank.weights)):
+        lead += bank.weights[k] if worst_fault(bank, k) != GOOD else -bank.weights[k]
+    for side in range(2):
+        for k in range(len(bank.weights)):
+            if ((worst_fault(bank, k) != GOOD) != (lead > 0)) == side:
+                _gather(draft, 0, bank, k, apart)
+        copy(draft.means, 0, mean, 0, 0 if side else len(mean))
+    for i in range(len(mean)):
+        for j in range(len(mean)):
+            spread = (draft.means[0, i] - mean[i]) * (draft.means[0, j] - mean[j])
+            cov[i, j] = draft.covs[0, max(i, j), min(i, j)] + spread
+
+
+@inline
 def _gather(target: Bank, i: int, source: Bank, k: int, apart: Array) -> None:
     if source.weights[k] > 0:
         if target.weights[i] > 0:
@@ -139,11 +153,8 @@ def _step_back(
     order: Array,
 ) -> None:
     """The classical backward step along branch c, on its parent in `draft`."""
-    (m, n), child, ending = (
-        system.observation.shape[1:],
-        row.branches.children[c],
-        row.branches.endings[c],
-    )
+    m, n = system.observation.shape[1:]
+    child, ending = row.branches.children[c], row.branches.endings[c]
     size = n if worst_fault(draft, 0) == GOOD else n + m
     transition, at = matrix(work, 0, size, size)
     noise, at = matrix(work, at, size, size)

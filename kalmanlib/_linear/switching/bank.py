@@ -15,6 +15,7 @@ class Bank(NamedTuple):
     """K hypotheses, for n states and m sensors."""
 
     weights: Array  # (K,)
+    trusts: Array  # (K,): below 1 after a huge jump, until a row confirms it
     means: Array  # (K, n + m): x less the filter's own mean or prediction, and then b
     covs: Array  # (K, n + m, n + m)
     faults: Array  # (K, m)
@@ -28,6 +29,7 @@ class Bank(NamedTuple):
 def lay_out_bank(buffer: Array, at: int, count: int, n: int, m: int, ages: int) -> tuple[Bank, int]:
     """Room for `count` hypotheses."""
     weights, at = vector(buffer, at, count)
+    trusts, at = vector(buffer, at, count)
     means, at = matrix(buffer, at, count, n + m)
     covs, at = squares(buffer, at, count, n + m)
     faults, at = matrix(buffer, at, count, m)
@@ -35,7 +37,7 @@ def lay_out_bank(buffer: Array, at: int, count: int, n: int, m: int, ages: int) 
     wild, at = matrix(buffer, at, count, m)
     outliers, at = matrix(buffer, at, count, ages)
     jumps, at = matrix(buffer, at, count, ages)
-    return Bank(weights, means, covs, faults, lengths, wild, outliers, jumps), at
+    return Bank(weights, trusts, means, covs, faults, lengths, wild, outliers, jumps), at
 
 
 @inline
@@ -43,6 +45,7 @@ def put(target: Bank, i: int, source: Bank, k: int) -> None:
     """Copy hypothesis k to the place i, with as many ages as that has."""
     size, m, ages = source.means.shape[1], source.faults.shape[1], target.jumps.shape[1]
     target.weights[i], target.lengths[i] = source.weights[k], source.lengths[k]
+    target.trusts[i] = source.trusts[k]
     copy(source.means, k * size, target.means, i * size, size)
     copy(source.covs, k * size * size, target.covs, i * size * size, size * size)
     copy(source.faults, k * m, target.faults, i * m, m)
@@ -66,6 +69,7 @@ def absorb(target: Bank, i: int, source: Bank, k: int, apart: Array) -> None:
     for j in range(len(apart)):
         apart[j] = source.means[k, j] - target.means[i, j]
     target.weights[i], target.lengths[i] = total, p * target.lengths[i] + q * source.lengths[k]
+    target.trusts[i] = p * target.trusts[i] + q * source.trusts[k]
     blend(target.means[i], p, source.means[k], q)  # p m1 + q m2
     for j in range(len(apart)):
         blend(target.covs[i, j], p, source.covs[k, j], q)

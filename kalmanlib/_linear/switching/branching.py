@@ -115,7 +115,8 @@ def _branch(
             drafts.outliers[regular, 0] = min(drafts.outliers[regular, 0] + slight[j] / total, 1.0)
     drafts.jumps[regular, 0] = slight_jump / total
     drafts.weights[regular] += log(total)
-    offer(tuning, scratch, regular, 0.0)
+    drafts.trusts[regular] = 1.0
+    offer(tuning, scratch, regular)
 
 
 @inline
@@ -124,7 +125,7 @@ def _priors(tuning: Any, memory: Memory, scratch: Scratch, ending: int) -> tuple
 
     Returns the chance of no event, and the odds of a jump.
     """
-    drafts, regular, m = scratch.candidates, len(scratch.reaches) - 2, len(memory.noise)
+    drafts, regular, m = scratch.candidates, len(scratch.candidates.weights) - 2, len(memory.noise)
     cov, n = drafts.covs[regular], drafts.means.shape[1] - m
     rate, again = tuning.rates[0], max(tuning.rates[0], tuning.rates[1])
     calm = masked = 1.0
@@ -156,7 +157,7 @@ def _priors(tuning: Any, memory: Memory, scratch: Scratch, ending: int) -> tuple
 def _correct(step: Step, memory: Memory, scratch: Scratch) -> float:
     """The classical correction of the regular draft. Returns -log(det 2 pi S) / 2."""
     drafts, sweep, evidence = scratch.candidates, scratch.sweep, scratch.evidence
-    regular, (m, n) = len(scratch.reaches) - 2, step.observation.shape
+    regular, (m, n) = len(scratch.candidates.weights) - 2, step.observation.shape
     mean, unit, column = drafts.means[regular], scratch.values, scratch.whitened
     # The engine has made the noise white, by L^-1. The rows are those of L^-1 (H, I).
     for k in range(m):

@@ -13,11 +13,10 @@ from kalmanlib._linear.engine.primitives import copy, exp, log
 from kalmanlib._linear.switching.bank import GOOD, Bank, absorb, put, worst_fault
 from kalmanlib._linear.switching.layout import Branches, Memory, Scratch
 
-_LOG_NEGLIGIBLE, _LOG_UNPROMISING = -70.0, -14.0
-# A later row may repay what a surprise has cost a branch, but that counts for less than weight now.
-_LOG_DOUBT = 9.0
-# About how much the weight of a burst can gain when it ends.
-_COMEBACK = 1e4
+_LOG_NEGLIGIBLE = -40.0
+# Hypotheses further apart than this squared distance are rivals, which are never merged. They get
+# twice the room, and count for more than their weight, since a later row may prove them right.
+_RIVALS, _COMEBACK = 100.0, 1e4
 # The backward pass cannot tell merged hypotheses apart, so for it they must be this close.
 _NEAR = 9.0
 # Equal branches are common, and rounding must not decide their order.
@@ -35,24 +34,22 @@ def put_branch(target: Branches, i: int, source: Branches, k: int) -> None:
 
 
 @inline
-def offer(tuning: Any, scratch: Scratch, draft: int, reach: float) -> None:
-    """Make a draft a candidate, if need be in place of the least promising one."""
-    weights, reaches, tally = scratch.candidates.weights, scratch.reaches, scratch.tally
+def offer(tuning: Any, scratch: Scratch, draft: int) -> None:
+    """Make a draft a candidate, if need be in place of the lightest one."""
+    weights, tally = scratch.candidates.weights, scratch.tally
     tally[1], place = max(tally[1], weights[draft]), int(tally[0])
-    if not weights[draft] + reach > tally[1] + (_LOG_UNPROMISING if reach > 0 else _LOG_NEGLIGIBLE):
+    if not weights[draft] > tally[1] + _LOG_NEGLIGIBLE:
         return
-    reach = max(reach - _LOG_DOUBT, 0.0)
-    promise = weights[draft] + reach
-    if place < len(reaches) - 2:
+    if place < len(weights) - 2:
         tally[0] += 1
     else:
-        for c in range(len(reaches) - 2):
-            if weights[c] + reaches[c] + _TIE < promise:
-                place, promise = c, weights[c] + reaches[c]
-        if place == len(reaches) - 2:
+        place = draft
+        for c in range(len(weights) - 2):
+            if weights[c] + _TIE < weights[place]:
+                place = c
+        if place == draft:
             return
     put(scratch.candidates, place, scratch.candidates, draft)
-    reaches[place] = reach
     if len(tuning.tape):
         put_branch(scratch.branches, place, scratch.branches, draft)
 
@@ -63,7 +60,7 @@ def normalise(scratch: Scratch) -> float:
     weights, count, total = scratch.candidates.weights, int(scratch.tally[0]), 0.0
     for c in range(count):
         excess = weights[c] - scratch.tally[1]
-        weights[c] = 1.0 if excess == 0 else exp(excess) if excess > 2 * _LOG_NEGLIGIBLE else 0.0
+        weights[c] = 1.0 if excess == 0 else exp(excess) if excess > _LOG_NEGLIGIBLE else 0.0
         total += weights[c]
     for c in range(count):
         weights[c] /= total
@@ -109,17 +106,16 @@ def reduce(tuning: Any, memory: Memory, scratch: Scratch) -> None:
         if c < 0:
             break
         nearest, cost, distance = _nearest(bank, count, drafts, c, -1)
-        if count and distance > _COMEBACK:
-            promise = heaviest * _COMEBACK * exp(min(scratch.reaches[c], 200.0))
-            cost = promise if nearest < 0 else max(cost, promise)
-        place, peers, ails = -1, 0, worst_fault(drafts, c) != GOOD
+        place, peers, ails, room = -1, 0, worst_fault(drafts, c) != GOOD, tuning.room
+        if count and distance > _RIVALS:
+            cost, room = heaviest * _COMEBACK, room if ails else 2 * room
         for i in range(count if cost > tuning.tolerance else 0):
             if (worst_fault(bank, i) != GOOD) == ails:
                 peers += 1
                 if costs[i] * (1 + _TIE) < (cost if place < 0 else costs[place]):
                     place = i
         leaving = c
-        if cost > tuning.tolerance and peers < tuning.room:
+        if cost > tuning.tolerance and peers < room:
             put(bank, count, drafts, c)
             children[c], costs[count], count = count, cost, count + 1
             continue
@@ -129,7 +125,7 @@ def reduce(tuning: Any, memory: Memory, scratch: Scratch) -> None:
             put(bank, place, drafts, c)
             costs[place] = cost
             nearest, _, distance = _nearest(bank, count, drafts, spare, -1)
-        if len(tuning.tape) and distance > _NEAR:
+        if distance > (_NEAR if len(tuning.tape) else _RIVALS):
             nearest = -1
         if nearest >= 0:
             absorb(bank, nearest, drafts, leaving, scratch.apart)

@@ -18,12 +18,13 @@ from kalmanlib._linear.switching.bank import GOOD, PARKED, STUCK, add_spread, pu
 from kalmanlib._linear.switching.candidates import offer, put_branch
 from kalmanlib._linear.switching.events import BURST, EARLIER, JUMP, OUTLIER
 from kalmanlib._linear.switching.layout import Memory, Scratch
+from kalmanlib._linear.switching.suspects import UNCHECKED
 
 # Below this squared innovation, no burst begins and events come singly.
 SURPRISING = 9.0
 # The odds that a jump, a burst or a bad start takes in one more state or sensor.
 TOGETHER = 0.5
-_WORTH_JOINING = 0.02
+_WORTH_JOINING, _DEFIANT = 0.02, 50.0
 # A wider prior than this, beside the innovation's variance, would cost the smoother its digits.
 _WIDEST = 1e4
 
@@ -40,7 +41,8 @@ def follow(
 ) -> None:
     """Offer the branches that begin with the event `seed`, given the log of its prior weight."""
     drafts, events, evidence = scratch.candidates, scratch.events, scratch.evidence
-    regular, draft, m = len(scratch.reaches) - 2, len(scratch.reaches) - 1, len(step.y)
+    regular, m = len(drafts.weights) - 2, len(step.y)
+    draft = regular + 1
     if not _is_possible(scratch, seed):
         return
     put(drafts, draft, drafts, regular)
@@ -61,8 +63,9 @@ def follow(
         u, g, evidence.is_open[event] = evidence.remaining[event], evidence.effects[event], False
         a = dot(u, u)
         z = dot(u, evidence.rest) / a
-        is_outlier = events.kinds[event] == OUTLIER or events.kinds[event] == EARLIER
-        density, ordinary, unsure = sizes.explain(z * z, 1 / a, is_outlier)
+        density, ordinary, unsure = sizes.explain(z * z, 1 / a)
+        if events.kinds[event] == JUMP:
+            drafts.trusts[draft] = max(drafts.trusts[draft] * sizes.trust(z * z, 1 / a), 1e-100)
         blend(drafts.means[draft], 1.0, g, (1 - ordinary) * z)  # + E(z) g
         add_spread(drafts.covs[draft], unsure, g)  # + Var(z) g g'
         # Along u, the event's density replaces the normal one, and e is made white again.
@@ -72,7 +75,7 @@ def follow(
         _mark(step, memory, scratch, event)
         if len(tuning.tape):
             _note(scratch, event, depth, z, (1 / ordinary - 1) / a, _WIDEST * max(1, 1 / a))
-        offer(tuning, scratch, draft, (depth + 1) * log(1 + misfit))
+        offer(tuning, scratch, draft)
 
         event, best, odds = -1, _WORTH_JOINING, 0.0
         for i in range(first, stop if depth + 1 < m else first):
@@ -95,8 +98,13 @@ def follow(
 @inline
 def _is_possible(scratch: Scratch, i: int) -> bool:
     """An absurd value is an outlier, and a sensor has one burst at a time."""
-    events, regular = scratch.events, len(scratch.reaches) - 2
-    if events.kinds[i] != OUTLIER and scratch.evidence.scores[int(events.twins[i])] > sizes.ABSURD:
+    events, regular = scratch.events, len(scratch.candidates.weights) - 2
+    twin = int(events.twins[i])
+    signature, score = scratch.evidence.signatures[twin], scratch.evidence.scores[twin]
+    if events.kinds[i] != OUTLIER and score > sizes.ABSURD:
+        return False
+    # Under a wide prior, such a reading is a suspect instead, unless it defies even that prior.
+    if dot(signature, signature) < UNCHECKED and (events.kinds[i] > BURST or score < _DEFIANT):
         return False
     for j in range(events.signatures.shape[1] if events.kinds[i] > BURST else 0):
         if events.signatures[i, j] != 0 and scratch.candidates.faults[regular, j] != GOOD:
@@ -118,7 +126,7 @@ def _may_join(scratch: Scratch, i: int, seed: int) -> bool:
 @inline
 def _mark(step: Step, memory: Memory, scratch: Scratch, event: int) -> None:
     """Write into the draft what has happened."""
-    drafts, events, draft = scratch.candidates, scratch.events, len(scratch.reaches) - 1
+    drafts, events, draft = scratch.candidates, scratch.events, len(scratch.candidates.weights) - 1
     kind, age, n = events.kinds[event], int(events.groups[event]), len(step.mean)
     if kind == JUMP:
         drafts.jumps[draft, 0] = 1.0
@@ -137,7 +145,8 @@ def _mark(step: Step, memory: Memory, scratch: Scratch, event: int) -> None:
 @inline
 def _note(scratch: Scratch, event: int, depth: int, z: float, variance: float, most: float) -> None:
     """For the smoother, the event is normal noise of the variance that gives the same mean."""
-    branches, push, draft = scratch.branches, scratch.events.pushes[event], len(scratch.reaches) - 1
+    branches, push = scratch.branches, scratch.events.pushes[event]
+    draft = len(scratch.candidates.weights) - 1
     if variance > most:
         blend(branches.shifts[draft], 1.0, push, z)
     for i in range(len(push)):

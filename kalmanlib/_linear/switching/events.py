@@ -128,9 +128,8 @@ def _list_bursts(events: Events, ordinary: int, n: int, m: int) -> None:
     for source in range(ordinary):
         like_a_jump = False
         for i in range(m, ordinary):
-            like_a_jump |= (
-                events.twins[i] == source and events.kinds[i] == JUMP and events.groups[i] == 0
-            )
+            shows_now = events.kinds[i] == JUMP and events.groups[i] == 0
+            like_a_jump |= shows_now and events.twins[i] == source
         if not (events.signatures[source, source] > 0 if source < m else like_a_jump):
             continue
         starts += 1

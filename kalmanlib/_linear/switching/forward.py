@@ -30,7 +30,7 @@ class Hypotheses(NamedTuple):
 
     rates: Array  # of an outlier, of one after another, of a jump, and of a burst
     states: Array  # those that can jump; empty for all
-    room: int  # for hypotheses without a burst, and again for those with one
+    room: int  # for hypotheses; as much again for rivals, and for those with a burst
     lag: int
     tape: Array  # for the smoother; empty otherwise
     tolerance: float = 0.02  # hypotheses are merged if that loses less, even if there is room
@@ -117,7 +117,7 @@ class Hypotheses(NamedTuple):
 def _start(tuning: Any, step: Step, memory: Memory) -> None:
     """One hypothesis, which is the engine's own Gaussian."""
     bank, n = memory.bank, len(step.mean)
-    memory.carried[0] = bank.weights[0] = 1.0
+    memory.carried[0] = bank.weights[0] = bank.trusts[0] = 1.0
     cov = bank.covs[0]
     for i in range(len(cov)):
         clear(cov[i])
@@ -163,7 +163,8 @@ def _clip(step: Step, memory: Memory, clipped: Array) -> float:
         if memory.noise[j] > 0 and e / memory.noise[j] * e > sizes.ABSURD:
             combine(step.update.cross, None, 1.0, step.observation[j], step.predicted_cov)
             variance = memory.noise[j] + dot(step.observation[j], step.update.cross)
-            limit = min(sizes.FAR * np.sqrt(variance), abs(e))
+            limit = max(sizes.FAR * np.sqrt(memory.noise[j]), 1e4 * np.sqrt(variance))
+            limit = min(limit, abs(e))
             clipped[j], beyond = math.copysign(limit, e), beyond - 2 * (log(abs(e)) - log(limit))
     if beyond != 0:
         steps.substitute(step, clipped, step.update.values)
@@ -173,7 +174,8 @@ def _clip(step: Step, memory: Memory, clipped: Array) -> float:
 @inline
 def believed(bank: Bank, k: int) -> float:
     """The weight with which a hypothesis enters the results, before normalising."""
-    return bank.weights[k] * (_UNTIL_IT_ENDS if worst_fault(bank, k) >= STEADY else 1.0)
+    waits = worst_fault(bank, k) >= STEADY
+    return bank.weights[k] * bank.trusts[k] * (_UNTIL_IT_ENDS if waits else 1.0)
 
 
 @inline

@@ -82,7 +82,6 @@ class Scratch(NamedTuple):
     evidence: Evidence
     candidates: Bank  # until they are all there, with the logs of their weights
     branches: Branches
-    reaches: Array  # (C,): the log of the squared surprise that each explains
     tally: Array  # (2,): the number of candidates, and the greatest log weight
     costs: Array  # (K,): of doing without each hypothesis
     values: Array  # (m,)
@@ -92,7 +91,7 @@ class Scratch(NamedTuple):
 
 @inline
 def lay_out_memory(tuning: Any, buffer: Array, n: int, m: int) -> tuple[Memory, int]:
-    """Hypotheses with a burst have as much room as the others."""
+    """There is `room` for hypotheses, as much again for rivals, and for those with a burst."""
     probabilities, at = vector(buffer, 0, 4)
     lag, at = vector(buffer, at, 1)
     sensor_probabilities, at = vector(buffer, at, m)
@@ -105,7 +104,7 @@ def lay_out_memory(tuning: Any, buffer: Array, n: int, m: int) -> tuple[Memory, 
     suspects, at = matrix(buffer, at, n + m, n)
     delays, at = vector(buffer, at, len(tuning.states) or n)
     directions, at = matrix(buffer, at, len(delays), n)
-    bank, at = lay_out_bank(buffer, at, 2 * tuning.room, n, m, tuning.lag + 1)
+    bank, at = lay_out_bank(buffer, at, 3 * tuning.room, n, m, tuning.lag + 1)
     return Memory(
         probabilities, lag, sensor_probabilities, carried, unseen, prepared, expected, noise,
         delays, directions, suspect_ages, suspects, bank,
@@ -179,9 +178,8 @@ def lay_out_scratch(tuning: Any, buffer: Array, n: int, m: int) -> tuple[Scratch
     evidence, at = _lay_out_evidence(buffer, at, events, n, m)
     candidates, at = lay_out_bank(buffer, at, count, n, m, tuning.lag + 1)
     branches, at = lay_out_branches(buffer, at, count, n, m)
-    reaches, at = vector(buffer, at, count)
-    costs, at = vector(buffer, at, 2 * tuning.room)
-    parts = sweep, listed, evidence, candidates, branches, reaches, tally, costs
+    costs, at = vector(buffer, at, 3 * tuning.room)
+    parts = sweep, listed, evidence, candidates, branches, tally, costs
     return Scratch(*parts, values, whitened, apart), at
 
 

@@ -37,7 +37,7 @@ def both_passes(tuning: Hypotheses, model: LinearModel, y: Array) -> Smoothed:
     # Each hypothesis costs a backward step of n^3.
     room = (_MORE_ROOM if n <= _FEW_STATES else _MORE_ROOM // 2) * tuning.room
     tuning = tuning._replace(room=room, lag=0, tolerance=tuning.tolerance / 10)
-    longest = size_of(lambda tape: lay_out_row(tape, 0, 2 * room, most_candidates(tuning), n, m))
+    longest = size_of(lambda tape: lay_out_row(tape, 0, 3 * room, most_candidates(tuning), n, m))
     tape = np.empty(1 + min(length * longest, max(_TAPE, 8 * longest)))
     tuning = tuning._replace(tape=tape)
 
@@ -64,15 +64,15 @@ def both_passes(tuning: Hypotheses, model: LinearModel, y: Array) -> Smoothed:
         if stretch.stop < length:
             tape[0] = 1
             advance(*stretch)
-        walk(tape, system, stretch.stop, banks, np.zeros(2 * room), out, *work)
+        walk(tape, system, stretch.stop, banks, np.zeros(3 * room), out, *work)
     return out
 
 
 def _last_hypotheses(tuning: Hypotheses, states: States, n: int, m: int) -> Array:
     """The banks of `walk_back`: at the last row, smoothing is filtering."""
     memory, _ = lay_out_memory(tuning, states.memory[0], n, m)
-    banks = np.zeros(size_of(lambda buffer: lay_out_banks(buffer, 2 * tuning.room, n, m)))
-    (last, _, _), _ = lay_out_banks(banks, 2 * tuning.room, n, m)
+    banks = np.zeros(size_of(lambda buffer: lay_out_banks(buffer, 3 * tuning.room, n, m)))
+    (last, _, _), _ = lay_out_banks(banks, 3 * tuning.room, n, m)
     last.weights[0], last.covs[0, :n, :n] = 1, states.cov[0]
     for k in range(int(memory.carried[0])):
         put(last, k, memory.bank, k)

@@ -1,8 +1,8 @@
 """What is assumed of the size z of an event, which is next to nothing.
 
 In units of the ordinary noise, it is an even mixture of three normal variances with a heavy
-tail beyond them. That tail falls like 1/z^2 for an outlier and like 1/z^4 for a jump or a burst, so
-one absurd value moves nothing, while a jump is believed once a few rows agree on it.
+tail beyond them. It is the same for all events, so that rival explanations of a surprise have
+weights of one order, however large it is.
 """
 
 import math
@@ -22,14 +22,14 @@ _ROOT = math.sqrt(2 * math.pi)
 
 
 @inline
-def explain(square: float, variance: float, is_outlier: bool) -> tuple[float, float, float]:
+def explain(square: float, variance: float) -> tuple[float, float, float]:
     """Take an estimate of z, given as its square, for z plus ordinary noise of this `variance`.
 
     Returns its density, the expected share of it that is ordinary, and the variance of z.
     """
     width = variance + VARIANCES[-1]
     ordinary, fall = variance / (width + square), width / (width + square)
-    mass = TAIL_SHARE / math.pi * fall / np.sqrt(width) * (1.0 if is_outlier else 2 * fall)
+    mass = TAIL_SHARE / math.pi * fall / np.sqrt(width)
     first, second = mass * ordinary, mass * ordinary * ordinary
     for size in VARIANCES:
         precision = 1 / (variance + size)
@@ -48,8 +48,14 @@ def bayes_factor(score: float, variance: float) -> tuple[float, float]:
 
     The evidence goes on rising with the score where it would overflow.
     """
-    density, ordinary, unsure = explain(score * variance, variance, True)
+    density, ordinary, unsure = explain(score * variance, variance)
     size = (1 - ordinary) * (1 - ordinary) * score * variance + unsure
     if score > 400:
         return 1e100 * score, size
     return density * _ROOT * np.sqrt(variance) * exp(0.5 * score), size
+
+
+@inline
+def trust(square: float, variance: float) -> float:
+    """How far to believe a jump that no later row has confirmed: a wild value must move nothing."""
+    return min(1.0, 2 * (variance + VARIANCES[-1]) / square)

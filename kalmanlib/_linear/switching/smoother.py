@@ -27,6 +27,8 @@ def smooth_hypotheses(tuning: Hypotheses, filtered: FilterResult) -> SmoothResul
     """Smooth the series that `filtered` came from."""
     model, y = filtered.model, filtered._y[0]
     out, parts = _smoothed(tuning, model, y)
+    if model.diffuse and filtered.flagged[(start := pending_rows(filtered) + 1) :][:5].all():
+        out.blamed[:start] = 1  # an absurd value, which the filter could not take back
     # The backward pass can tell that an unchecked row was wild, but cannot take it back.
     aside = np.zeros(len(y), dtype=bool)
     for _ in range(_ROUNDS):

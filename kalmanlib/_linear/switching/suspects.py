@@ -15,7 +15,7 @@ from kalmanlib._linear.switching.events import EARLIER
 from kalmanlib._linear.switching.layout import Memory, Scratch
 
 # The precision with which a row measures an error, in units of the sensor's noise.
-_UNCHECKED, _CHECKED = 1e-4, 0.02
+UNCHECKED, _CHECKED = 1e-4, 0.02
 
 
 @inline
@@ -55,10 +55,8 @@ def check(memory: Memory, scratch: Scratch) -> None:
             if dot(evidence.signatures[twin], evidence.signatures[twin]) > _CHECKED:
                 ages[z] = 0.0
     for j in range(len(memory.noise)):
-        if (
-            memory.noise[j] > 0
-            and 0 < dot(evidence.signatures[j], evidence.signatures[j]) < _UNCHECKED
-        ):
+        precision = dot(evidence.signatures[j], evidence.signatures[j])
+        if memory.noise[j] > 0 and 0 < precision < UNCHECKED:
             _add(memory, evidence.leaks[j])
 
 

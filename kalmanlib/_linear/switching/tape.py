@@ -50,19 +50,14 @@ def write_parents(tape: Array, step: Step, memory: Memory) -> None:
 @inline
 def write_branches(tape: Array, memory: Memory, scratch: Scratch, parents: int) -> None:
     """End a row with the candidates, before they are merged."""
-    drafts, count, (m, start) = (
-        scratch.candidates,
-        int(scratch.tally[0]),
-        (len(memory.noise), tape[0]),
-    )
+    drafts, count = scratch.candidates, int(scratch.tally[0])
+    m, start = len(memory.noise), tape[0]
     row, tape[0] = lay_out_row(tape, int(start), parents, count, len(scratch.apart) - m, m)
     row.counts[0], row.counts[1], row.counts[2] = parents, count, start
     for c in range(count):
         put_branch(row.branches, c, scratch.branches, c)
-        row.branches.children[c], row.branches.weights[c] = (
-            scratch.branches.children[c],
-            drafts.weights[c],
-        )
+        row.branches.children[c] = scratch.branches.children[c]
+        row.branches.weights[c] = drafts.weights[c]
         row.branches.outliers[c], row.branches.jumps[c] = drafts.outliers[c, 0], drafts.jumps[c, 0]
         for j in range(m):
             row.branches.wild[c, j] = drafts.wild[c, j] if memory.noise[j] > 0 else 0.0
@@ -73,7 +68,7 @@ def pass_on(memory: Memory, scratch: Scratch, into_one: bool) -> None:
     """The branches of a row that judges nothing: each hypothesis goes on, or all become one."""
     scratch.tally[0] = memory.carried[0]
     for k in range(int(memory.carried[0])):
-        put_branch(scratch.branches, k, scratch.branches, len(scratch.reaches) - 2)
+        put_branch(scratch.branches, k, scratch.branches, len(scratch.candidates.weights) - 2)
         scratch.branches.parents[k], scratch.branches.endings[k] = k, ALL_GO_ON
         scratch.branches.children[k] = 0 if into_one else k
         scratch.candidates.weights[k] = memory.bank.weights[k]

@@ -1,4 +1,4 @@
-"""The memory of `Switching` as stream format 2 saved it."""
+"""The memory of `Switching` as earlier stream formats saved it."""
 
 import numpy as np
 
@@ -23,5 +23,17 @@ def from_format_2(tuning: Hypotheses, old: Array, n: int, m: int) -> Array:
     memory.sensor_probabilities[:] = weights[:, 0] @ wild * (old[5] == 0)
     bank.weights[:count], bank.means[:count, :n], bank.wild[:count] = weights[:, 0], means, wild
     bank.outliers[:count], bank.jumps[:count] = ages[:, 0::2], ages[:, 1::2]
+    bank.trusts[:count] = 1.0
     bank.covs[:count, :n, :n] = covs.reshape(count, n, n)
     return np.append(new, old[end:])
+
+
+def from_format_3(tuning: Hypotheses, old: Array, n: int, m: int) -> Array:
+    """The same hypotheses. They had two thirds of the room, and no `trusts`."""
+    new, room = np.zeros(tuning.memory_size(n, m)), 2 * tuning.room
+    bank = lay_out_memory(tuning, new, n, m)[0].bank
+    at = len(new) - sum(part.size for part in bank)
+    new[:at], bank.trusts[:] = old[:at], 1.0
+    for part in (bank.weights[:room], *(part[:room] for part in bank[2:])):
+        part.flat, at = old[at : at + part.size], at + part.size
+    return np.append(new, old[at:])
