@@ -109,14 +109,15 @@ def _normal_pair(key: int, position: int) -> tuple[float, float]:
 
 
 @elementwise
-def fill_normal(key: int, start: int, out: Array) -> None:
-    """Fill `out` with standard normal numbers from position `start` (even) of a stream."""
-    half = len(out) // 2
-    front, back = out[:half], out[half:]
-    for i in range(half):
+def fill_normal(key: int, start: int, front: Array, back: Array) -> None:
+    """Pairs of standard normal numbers from position `start` (even) of a stream.
+
+    `back` may be longer than `front` by one.
+    """
+    for i in range(len(front)):
         front[i], back[i] = _normal_pair(key, start + 2 * i)
-    if len(out) % 2:
-        out[-1] = _normal_pair(key, start + 2 * half)[0]
+    if len(back) > len(front):
+        back[-1] = _normal_pair(key, start + 2 * len(front))[0]
 
 
 def new_key(rng: np.random.Generator) -> int:

@@ -18,11 +18,11 @@ class Workers:
     def __init__(self, threads: int, particles: int) -> None:
         self.blocks = -(-particles // BLOCK)
         threads = max(1, min(threads, self.blocks // _BLOCKS_PER_THREAD))
-        self._threads = threads
+        self.threads = threads
         self._ranges = list(
             itertools.pairwise(self.blocks * i // threads for i in range(threads + 1))
         )
 
     def share(self, task: Callable[..., None], *arguments: Any) -> None:
         """Return once every range is done."""
-        share(lambda span: task(*span, *arguments), self._ranges, self._threads)
+        share(lambda span: task(*span, *arguments), self._ranges, self.threads)

@@ -24,7 +24,7 @@ def test_exp_and_log_are_accurate():
 
 def test_normal_numbers_are_normal_and_independent():
     z = np.empty(1_000_001)
-    vector_math.fill_normal(2024, 0, z)
+    vector_math.fill_normal(2024, 0, z[: len(z) // 2], z[len(z) // 2 :])
     assert stats.kstest(z, "norm").pvalue > 1e-3
     assert stats.binomtest(int((np.abs(z) > 4).sum()), len(z), 2 * stats.norm.sf(4)).pvalue > 1e-3
     for lag in (1, len(z) // 2):

@@ -6,7 +6,10 @@ given the past. Their log falls no faster than -c log |y - center|, so no outlie
 """
 
 import math
+import sys
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,12 +18,15 @@ from numpy.typing import ArrayLike
 from kalmanlib._checks import Array, as_count, as_covariance, as_finite, check_field
 from kalmanlib._errors import InputError
 from kalmanlib._matrices import remembering
-from kalmanlib._nonlinear.densities import centred
+from kalmanlib._nonlinear.clouds import COMPILED_FROM
+from kalmanlib._nonlinear.densities import centred, swarms
 from kalmanlib._nonlinear.densities.line_integral import robust_univariate
 from kalmanlib._nonlinear.densities.rays import robust_multivariate
 from kalmanlib._nonlinear.densities.tuning import tuning_constant
 
 LOG_2PI = math.log(2 * math.pi)
+# Fills its second argument with the log densities of the particles from the first on.
+Weigher = Callable[[int, Array], None]
 
 
 class Density:
@@ -74,6 +80,17 @@ class Density:
     def _log(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
         raise NotImplementedError
 
+    def _weigher(self, y: Array, mean: Array, cov: Array, center: Array) -> Weigher:
+        """`_evaluate` for a swarm, part by part. `mean` and `cov` have a row each, or one."""
+
+        def fill(start: int, out: Array) -> None:
+            own = (
+                part[start : start + len(out)] if len(part) > 1 else part for part in (mean, cov)
+            )
+            out[:] = self._evaluate(y, next(own), next(own), center)
+
+        return fill
+
     def _centred_form(self) -> tuple[int, float, float] | None:
         """The first arguments of `centred_log_density`, if that kernel knows this density."""
         return None
@@ -91,6 +108,15 @@ class Gaussian(Density):
     def _log(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
         whitener, log_peak = _factorised(cov)
         return log_peak - _squares(_times(whitener, y - mean)) / 2
+
+    def _weigher(self, y: Array, mean: Array, cov: Array, center: Array) -> Weigher:
+        columns = np.require(mean.T, requirements=["C", "W"])
+        if len(cov) == 1 and len(mean) >= COMPILED_FROM:
+            whitener, log_peak = _factorised(cov)
+            return partial(swarms.shared_cov, y.copy(), columns, whitener[0], log_peak.item())
+        if len(cov) > 1 and _suits_scalar_kernels(mean, cov):
+            return partial(swarms.own_variances, y.item(), columns[0], cov.ravel())
+        return super()._weigher(y, mean, cov, center)
 
     def _centred_form(self) -> tuple[int, float, float]:
         return centred.GAUSSIAN, math.inf, -LOG_2PI / 2
@@ -152,6 +178,15 @@ class RobustGaussian(Density):
             y, mean, center = (_columns(part, shape) for part in (y, mean, center))
             robust_multivariate(c, y, mean, precision, center, fall)
         return log_peak + fall.reshape(shape)
+
+    def _weigher(self, y: Array, mean: Array, cov: Array, center: Array) -> Weigher:
+        c = self._bound(len(y))
+        if math.isinf(c):
+            return Gaussian()._weigher(y, mean, cov, center)
+        if not _suits_scalar_kernels(mean, cov):
+            return super()._weigher(y, mean, cov, center)
+        means, variances = (np.require(part.ravel(), requirements="W") for part in (mean, cov))
+        return partial(swarms.robust_scalar, c, y.item(), means, variances, center.item())
 
     def _centred_form(self) -> tuple[int, float, float]:
         if math.isinf(self._bound()):
@@ -228,6 +263,11 @@ def as_points(name: str, value: ArrayLike, dim: int, vectors: bool) -> Array:
     if array.shape[-1] != dim:
         raise InputError(f"{name} must have shape (..., {dim}) to match cov, got {array.shape}")
     return array
+
+
+def _suits_scalar_kernels(mean: Array, cov: Array) -> bool:
+    many = max(len(mean), len(cov)) >= COMPILED_FROM
+    return many and cov.shape[-1] == 1 and cov.min() >= sys.float_info.min
 
 
 def _factorised(cov: Array) -> tuple[Array, Array]:

@@ -4,6 +4,8 @@ Particles come in blocks of a fixed size. The offspring are first shared out amo
 each block then finds its own, in the processor's cache and independently of the others.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -81,9 +83,9 @@ def draw_ancestors(
 
 
 @inlined
-def _points_below(position: float, offset: float, key: int) -> int:
+def _points_below(position: float, offset: float, key: int) -> Any:
     """How many of the points j + offset[j], j = 0, 1, ..., lie below `position`."""
-    whole = int(position)
+    whole = np.int32(position)  # unlike 64 bits, this conversion vectorises
     return whole + ((uniform(key, whole) if offset < 0 else offset) < position - whole)
 
 

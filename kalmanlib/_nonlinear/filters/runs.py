@@ -51,12 +51,15 @@ class Run:
 
 def log_weights(density: Density, y: Array, mean: Array, cov: Array, center: Array) -> Array:
     """The log density of one row's observed components, for each row of `mean` and `cov`."""
+    return np.zeros(1) if np.isnan(y).all() else density._evaluate(*observed(y, mean, cov, center))
+
+
+def observed(y: Array, mean: Array, cov: Array, center: Array) -> tuple[Array, Array, Array, Array]:
+    """The same arrays without the components that are missing from y."""
     seen = ~np.isnan(y)
-    if not seen.any():
-        return np.zeros(1)
-    if not seen.all():
-        y, mean, cov, center = y[seen], mean[:, seen], cov[:, seen][:, :, seen], center[seen]
-    return density._evaluate(y, mean, cov, center)
+    if seen.all():
+        return y, mean, cov, center
+    return y[seen], mean[:, seen], cov[:, seen][:, :, seen], center[seen]
 
 
 def mixture_moments(weights: Array, mean: Array, cov: Array) -> tuple[Array, Array]:

@@ -8,10 +8,11 @@ import numpy as np
 
 from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
+from kalmanlib._nonlinear.clouds import descendants
 from kalmanlib._nonlinear.densities.centred import centred_log_density
 from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.filters.resampling import Indices, draw_ancestors
-from kalmanlib._nonlinear.filters.runs import Run, Steps, log_weights, mixture_moments, refuse_row
+from kalmanlib._nonlinear.filters.runs import Run, Steps, mixture_moments, observed, refuse_row
 from kalmanlib._nonlinear.filters.weights import combine_blocks, empty_sums, weigh_blocks
 from kalmanlib._nonlinear.models.gaussian import StochasticVolatility
 from kalmanlib._nonlinear.models.general import Model
@@ -115,8 +116,9 @@ class Swarm(Run):
             arrays = (self.particles, self._ancestors, moved, weights, *self._sums)
             workers.share(_volatility_step, *law, *arrays)
         else:
-            moved = model._move(self.particles.take(self._ancestors, axis=1), self.t + 1, rng)
-            self._weigh(moved, y, weights)
+            moved = descendants(self.particles, self._ancestors, workers.threads)
+            moved = model._move(moved, self.t + 1, rng, workers.threads)
+            self._weigh(moved, y, gap, weights)
         masses = np.empty(workers.blocks)
         log_total, ess = combine_blocks(*self._sums, masses, mean, cov)
         if not math.isfinite(log_total):
@@ -127,22 +129,25 @@ class Swarm(Run):
         self._masses, self.t = None if gap else masses, self.t + 1
         return 0.0 if gap else log_total - math.log(len(weights)), ess
 
-    def _weigh(self, particles: Array, y: Array, weights: Array) -> None:
-        mean, cov = self._model._moments(particles, self.t + 1)
-        mean = self._model._nearest(mean, y)
-        center = np.ascontiguousarray(mean.T).mean(axis=1)
+    def _weigh(self, particles: Array, y: Array, gap: bool, weights: Array) -> None:
+        mean, cov = self._model._moments(particles, self.t + 1, self._workers.threads)
+        columns = np.ascontiguousarray(self._model._nearest(mean, y).T)
+        center = columns.mean(axis=1) if self.density._uses_center else y
         states = self._model._states(particles)
+        fill = _no_weight if gap else self.density._weigher(*observed(y, columns.T, cov, center))
 
         def weigh_slabs(first: int, last: int) -> None:
             # Slabs start at fixed places, whichever thread they fall to.
             for start in range(first + -first % _SLAB, last, _SLAB):
-                rows = slice(start * BLOCK, (start + _SLAB) * BLOCK)
-                own_mean, own_cov = (part if len(part) == 1 else part[rows] for part in (mean, cov))
-                weights[rows] = log_weights(self.density, y, own_mean, own_cov, center)
                 stop = min(start + _SLAB, self._workers.blocks)
+                fill(start * BLOCK, weights[start * BLOCK : stop * BLOCK])
                 weigh_blocks(start, stop, states, weights, *self._sums)
 
         self._workers.share(weigh_slabs)
+
+
+def _no_weight(start: int, out: Array) -> None:
+    out[:] = 0.0
 
 
 @elementwise
@@ -168,7 +173,7 @@ def _volatility_step(
     for block in range(first, last):
         low, high = block * BLOCK, (block + 1) * BLOCK
         states, parents = new[0][low:high], ancestors[low:high]
-        fill_normal(key, low, states)
+        fill_normal(key, low, states[: len(states) // 2], states[len(states) // 2 :])
         for i in range(len(states)):
             states[i] = a + b * old[0, parents[i]] + sigma * states[i]
         if math.isnan(y):

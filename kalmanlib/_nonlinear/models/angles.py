@@ -39,4 +39,4 @@ def gathered(cloud: Array, turns: Array) -> Array:
     for k in np.flatnonzero(turns):
         radians = 2 * np.pi / turns[k]
         centre[k] = np.angle(np.exp(1j * radians * cloud[:, k]).sum()) / radians
-    return wrapped(cloud, turns, centre)
+    return wrapped(cloud, turns, centre) if turns.any() else cloud

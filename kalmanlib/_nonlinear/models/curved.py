@@ -21,9 +21,10 @@ from kalmanlib._errors import InputError
 from kalmanlib._linear.engine.paths import emit
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._matrices import covariance_root
+from kalmanlib._nonlinear.clouds import affine, standard_normal
 from kalmanlib._nonlinear.models.angles import as_turns, gathered, wrapped
 from kalmanlib._nonlinear.models.functions import StateFunction
-from kalmanlib._nonlinear.models.general import Model, standard_normal
+from kalmanlib._nonlinear.models.general import Model
 from kalmanlib._outliers import Contaminations, Contaminator, Simulation
 
 _ARRAYS = ("state_cov", "obs_cov", "initial_mean", "initial_cov")
@@ -188,18 +189,21 @@ class NonlinearGaussianModel(Model):
         noise = standard_normal(rng, self.state_dim, count)
         return self.initial_mean[:, None] + covariance_root(self.initial_cov) @ noise
 
-    def _move(self, particles: Array, t: int, rng: np.random.Generator) -> Array:
+    def _move(self, particles: Array, t: int, rng: np.random.Generator, threads: int = 1) -> Array:
         f = self._equations[0]
-        noise = covariance_root(f.noise_at(t)) @ standard_normal(rng, *particles.shape)
-        moved = f.function.at(particles.T, t, many=True) + noise.T
-        return np.ascontiguousarray(gathered(moved, f.turns).T)
+        noise = standard_normal(rng, len(particles), particles.shape[1], threads)
+        moved = f.function.of_cloud(particles, t, threads)
+        moved = affine(moved, covariance_root(f.noise_at(t)), noise, threads)
+        return np.ascontiguousarray(gathered(moved.T, f.turns).T)
 
-    def _moments(self, particles: Array, t: int) -> tuple[Array, Array]:
+    def _moments(self, particles: Array, t: int, threads: int = 1) -> tuple[Array, Array]:
         h = self._equations[1]
-        return gathered(h.function.at(particles.T, t, many=True), h.turns), h.noise_at(t)[None]
+        mean = h.function.of_cloud(particles, t, threads).T
+        return gathered(mean, h.turns), h.noise_at(t)[None]
 
     def _nearest(self, mean: Array, y: Array) -> Array:
-        return wrapped(mean, self._equations[1].turns, np.nan_to_num(y))
+        turns = self._equations[1].turns
+        return wrapped(mean, turns, np.nan_to_num(y)) if turns.any() else mean
 
     def _require_steps(self, name: str, steps: int) -> None:
         self._frame._require_steps(name, steps)

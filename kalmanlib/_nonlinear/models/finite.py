@@ -54,7 +54,7 @@ class FiniteModel(Model):
     def _start(self, count: int, rng: np.random.Generator) -> Array:
         return rng.choice(len(self.initial), (1, count), p=self.initial).astype(float)
 
-    def _moments(self, particles: Array, t: int) -> tuple[Array, Array]:
+    def _moments(self, particles: Array, t: int, threads: int = 1) -> tuple[Array, Array]:
         classes = self._classes[particles[0].astype(np.intp)]
         mean, cov = (part if len(part) == 1 else part[classes] for part in self._class_moments(t))
         return mean, cov
@@ -167,7 +167,7 @@ class FiniteStateModel(FiniteModel):
         found = self._ladder.searchsorted(indices + uniforms, "right") - indices * len(self.initial)
         return np.minimum(found, self._matrix.spans[indices, 1] - 1)
 
-    def _move(self, particles: Array, t: int, rng: np.random.Generator) -> Array:
+    def _move(self, particles: Array, t: int, rng: np.random.Generator, threads: int = 1) -> Array:
         return self._successors(particles.astype(np.intp), rng.random(particles.shape)) * 1.0
 
     def _index_path(self, steps: int, rng: np.random.Generator) -> Integers:
@@ -234,7 +234,7 @@ class _Multifractal(FiniteModel):
             masks[rng.random(count) < flip] += 1 << bit
         return masks
 
-    def _move(self, particles: Array, t: int, rng: np.random.Generator) -> Array:
+    def _move(self, particles: Array, t: int, rng: np.random.Generator, threads: int = 1) -> Array:
         return (particles.astype(np.int64) ^ self._flipped_bits(particles.size, rng)) * 1.0
 
     def _index_path(self, steps: int, rng: np.random.Generator) -> Integers:

@@ -8,10 +8,11 @@ from typing import Any, NoReturn
 import numba
 import numpy as np
 from numba.core.errors import NumbaError
-from numba.extending import is_jitted
+from numba.extending import is_jitted, overload
 
 from kalmanlib._checks import Array, as_finite, as_floats
 from kalmanlib._errors import InputError
+from kalmanlib._nonlinear.workers import BLOCK, Workers
 from kalmanlib._numba import usable
 
 _FLOAT = np.dtype(float)
@@ -47,13 +48,28 @@ class StateFunction:
         """`fill` as machine code, which returns False for a wrong shape; None if there is none."""
         return _compiled_fill(self._function, self._shapes) if self.jitted else None
 
-    def at(self, states: Array, t: int, *, many: bool = False) -> Array:
-        """The checked results, a row for each state. Only `many` are worth compiling for."""
+    def at(self, states: Array, t: int) -> Array:
+        """The checked results, a row for each state."""
         out = np.empty((len(states), math.prod(self._shapes[0])))
-        fill = (many and self.compiled_fill) or self.fill
-        if not (fill(np.array(states, order="C"), t, out) and np.isfinite(out).all()):
+        if not (self.fill(np.array(states, order="C"), t, out) and np.isfinite(out).all()):
             self.complain(states, t)
         return out
+
+    def of_cloud(self, particles: Array, t: int, threads: int) -> Array:
+        """The same for columns, as machine code and in threads if the function is Numba's."""
+        count, compiled = particles.shape[1], self.compiled_fill
+        out, failed = np.empty((count, math.prod(self._shapes[0]))), []
+
+        def fill_blocks(first: int, last: int) -> None:
+            part = slice(first * BLOCK, last * BLOCK)
+            states = np.require(particles.T[part], requirements=["C", "W"])
+            if not ((compiled or self.fill)(states, t, out[part]) and np.isfinite(out[part]).all()):
+                failed.append(first)
+
+        Workers(threads if compiled else 1, count).share(fill_blocks)
+        if failed:
+            self.complain(particles.T, t)
+        return np.ascontiguousarray(out.T)
 
     def complain(self, states: Array, t: int) -> NoReturn:
         """Say what is wrong with the results for these states."""
@@ -77,21 +93,43 @@ def _are_floats(value: object) -> bool:
     return isinstance(value, list | tuple) and set(map(type, value)) <= {float, np.float64}
 
 
+def _entries(value: Any) -> tuple[Any, tuple[int, ...]]:
+    """A result's numbers and its shape, in machine code alone."""
+    raise NotImplementedError
+
+
+@overload(_entries, strict=False)
+def _entries_by_type(value: Any) -> Any:
+    """Making an array would take ten times as long as a simple function does."""
+    real = (numba.types.Float, numba.types.Integer)
+    if isinstance(value, real):
+        return lambda value: ((value,), ())
+    flat = isinstance(value, numba.types.UniTuple) or getattr(value, "ndim", 0) == 1
+    if flat and isinstance(value.dtype, real):
+        return lambda value: (value, (len(value),))
+
+    def of_array(value: Any) -> Any:
+        array = np.asarray(value)
+        return array.ravel(), array.shape
+
+    return of_array
+
+
 @functools.lru_cache(64)
 def _compiled_fill(function: Any, shapes: tuple[tuple[int, ...], ...]) -> Any:
     """Never cached on disk, where a change to the user's function would go unnoticed."""
     full, shorter, shortest = shapes[0], shapes[min(1, len(shapes) - 1)], shapes[-1]
 
     def fill(states: Array, t: int, out: Array) -> bool:
+        x = np.empty(states.shape[1])
         for i in range(len(states)):
-            x = np.empty(states.shape[1])
             for j in range(len(x)):
                 x[j] = states[i, j]
-            value = np.asarray(function(x, t))
-            if not (value.shape == full or value.shape == shorter or value.shape == shortest):
+            numbers, shape = _entries(function(x, t))
+            if shape != full and shape != shorter and shape != shortest:
                 return False
-            for k, number in enumerate(value.flat):
-                out[i, k] = number
+            for k in range(len(numbers)):
+                out[i, k] = numbers[k]
         return True
 
     try:

@@ -10,7 +10,8 @@ from kalmanlib._checks import Array, check_field
 from kalmanlib._errors import InputError
 from kalmanlib._linear.model import LinearModel, System
 from kalmanlib._matrices import covariance_root
-from kalmanlib._nonlinear.models.general import Extent, Model, standard_normal
+from kalmanlib._nonlinear.clouds import affine, standard_normal
+from kalmanlib._nonlinear.models.general import Extent, Model
 from kalmanlib._outliers import Contaminator
 
 # Half the width of an automatic grid, in standard deviations of the unobserved state.
@@ -65,10 +66,11 @@ class StochasticVolatility(Model):
     def _start(self, count: int, rng: np.random.Generator) -> Array:
         return self.stationary_mean + self.stationary_std * standard_normal(rng, 1, count)
 
-    def _move(self, particles: Array, t: int, rng: np.random.Generator) -> Array:
-        return self.a + self.b * particles + self.sigma * standard_normal(rng, *particles.shape)
+    def _move(self, particles: Array, t: int, rng: np.random.Generator, threads: int = 1) -> Array:
+        noise = standard_normal(rng, 1, particles.size, threads)
+        return self.a + self.b * particles + self.sigma * noise
 
-    def _moments(self, particles: Array, t: int) -> tuple[Array, Array]:
+    def _moments(self, particles: Array, t: int, threads: int = 1) -> tuple[Array, Array]:
         return np.zeros((1, 1)), np.exp(particles).reshape(-1, 1, 1)
 
     def _extent(self, steps: int) -> Extent:
@@ -103,16 +105,16 @@ class LinearAdapter(Model):
         noise = standard_normal(rng, self._model.state_dim, count)
         return self._model.initial_mean[:, None] + covariance_root(self._model.initial_cov) @ noise
 
-    def _move(self, particles: Array, t: int, rng: np.random.Generator) -> Array:
+    def _move(self, particles: Array, t: int, rng: np.random.Generator, threads: int = 1) -> Array:
         system, root = self._at(t), self._noise_roots[min(t, len(self._noise_roots)) - 1]
-        moved = root @ standard_normal(rng, *particles.shape)
-        moved += system.transition @ particles
-        moved += system.state_offset[:, None]
-        return moved
+        noise = standard_normal(rng, len(root), particles.shape[1], threads)
+        moved = affine(system.state_offset[:, None], system.transition, particles, threads)
+        return affine(moved, root, noise, threads)
 
-    def _moments(self, particles: Array, t: int) -> tuple[Array, Array]:
+    def _moments(self, particles: Array, t: int, threads: int = 1) -> tuple[Array, Array]:
         system = self._at(t)
-        return (system.observation @ particles + system.obs_offset[:, None]).T, system.obs_cov[None]
+        mean = affine(system.obs_offset[:, None], system.observation, particles, threads)
+        return mean.T, system.obs_cov[None]
 
     def _require_steps(self, name: str, steps: int) -> None:
         self._model._require_steps(name, steps)

@@ -20,7 +20,7 @@ from kalmanlib._checks import (
 from kalmanlib._errors import InputError
 from kalmanlib._linear.model import MAX_STEPS
 from kalmanlib._matrices import covariance_root
-from kalmanlib._nonlinear.vector_math import fill_normal, new_key, private_generator
+from kalmanlib._nonlinear.vector_math import private_generator
 from kalmanlib._outliers import Contaminations, Contaminator, InnovationOutliers, Simulation
 
 
@@ -84,11 +84,11 @@ class Model:
         """Particles for time 0."""
         raise NotImplementedError
 
-    def _move(self, particles: Array, t: int, rng: np.random.Generator) -> Array:
+    def _move(self, particles: Array, t: int, rng: np.random.Generator, threads: int = 1) -> Array:
         """Particles for time t from those for t - 1, which may be overwritten."""
         raise NotImplementedError
 
-    def _moments(self, particles: Array, t: int) -> tuple[Array, Array]:
+    def _moments(self, particles: Array, t: int, threads: int = 1) -> tuple[Array, Array]:
         """The observation's mean (N or 1, p) and covariance (N or 1, p, p)."""
         raise NotImplementedError
 
@@ -191,7 +191,7 @@ class NonlinearModel(Model):
         self._flat = states.ndim == 1
         return np.array(states.reshape(count, -1).T, order="C")
 
-    def _move(self, particles: Array, t: int, rng: np.random.Generator) -> Array:
+    def _move(self, particles: Array, t: int, rng: np.random.Generator, threads: int = 1) -> Array:
         old = self._shown(particles)
         name = f"the result of transition at time {t}"
         new = as_finite(name, self._functions["transition"](old, t, rng))
@@ -199,7 +199,7 @@ class NonlinearModel(Model):
             raise InputError(f"{name} must have shape {old.shape}, got {new.shape}")
         return np.array(new.reshape(len(new), -1).T, order="C")
 
-    def _moments(self, particles: Array, t: int) -> tuple[Array, Array]:
+    def _moments(self, particles: Array, t: int, threads: int = 1) -> tuple[Array, Array]:
         x = self._shown(particles).view()
         x.flags.writeable = False
         mean, cov = (f(x, t) if callable(f) else f for f in (self._obs_mean, self._obs_cov))
@@ -242,7 +242,7 @@ def as_moments(mean: Any, cov: Any, count: int, dim: int, when: str = "") -> tup
     if cov.shape in ((), (count,)) or (dim == 1 and cov.shape == (count, 1)):
         if cov.min() < 0:
             raise InputError(f"obs_cov{when} must not be negative, got {cov.min()}")
-        cov = cov.reshape(-1, 1, 1) * np.eye(dim)
+        cov = cov.reshape(-1, 1, 1) * np.eye(dim) if dim > 1 else cov.copy()
     elif cov.shape in ((dim, dim), (count, dim, dim)):
         cov = as_covariance(f"obs_cov{when}", cov, dim, stacked=True)
     else:
@@ -251,10 +251,3 @@ def as_moments(mean: Any, cov: Any, count: int, dim: int, when: str = "") -> tup
             f"({count}, {dim}, {dim}), got {cov.shape}"
         )
     return mean.reshape(-1, dim).copy(), cov.reshape(-1, dim, dim)
-
-
-def standard_normal(rng: np.random.Generator, *shape: int) -> Array:
-    """Normal numbers from the vectorised generator."""
-    values = np.empty(shape)
-    fill_normal(new_key(rng), 0, values.reshape(-1))
-    return values
