@@ -2,6 +2,10 @@
 
 A model is a choice on each of a few axes. The full grid is too large to rate, so each axis is
 scanned with the others at their best, and then the combinations that those scans favour.
+
+The likelihood rates predictions one row ahead. That settles the variances, but says less about
+the far future, where the scale and the kind of slope decide. So models of one kind are weighted
+by their marginal likelihood, and the kinds only by a small power of theirs.
 """
 
 import functools
@@ -20,10 +24,18 @@ from kalmanlib._estimation.structure import Season, as_seasons
 
 Axis = dict[Any, float]
 """Each choice with the log of its prior weight. The search starts at the first."""
+Cell = tuple[Any, ...]
+"""A choice on each axis."""
 
 _MOST_ROWS, _LEAST_ROWS, _WORK = 2000, 300, 200_000
 _MOST_HARMONICS = 26
-_COMBINATIONS, _MEMBERS, _SWEEPS = 60, 40, 2
+_COMBINATIONS, _MEMBERS = 30, 12
+_POWER, _NEGLIGIBLE = 0.2, 0.005
+# The prior weights of the kinds, by the log scale and the slope. Growth seldom compounds for long.
+_KINDS = {
+    (False, "none"): 1, (False, "damped"): 4, (False, "steady"): 8,
+    (True, "none"): 1, (True, "damped"): 0.5, (True, "steady"): 1,
+}  # fmt: skip
 # A turn with fewer values after it than this is left to the slope's ordinary changes.
 _SETTLED = 4
 _MOST_GROWTH = 10.0
@@ -37,7 +49,7 @@ def _trends() -> Axis:
         for damping in (0.9, 0.8, 0.97)
         for size in (0.3, 0.03, 3)
     }
-    slopes |= {(0.0, 0.0, 0.0): 1.0, (0.9, 100.0, 19.0): 0.0}
+    slopes |= {(0.0, 0.0, 0.0): 0.0, (0.9, 100.0, 19.0): 0.0}
     slopes |= {(1.0, size, 0.0): 0.0 for size in (0.003, 0.3, 30, 1e8)}
     return {Trend(share, *slope): prior for share in _SHARES for slope, prior in slopes.items()}
 
@@ -154,7 +166,6 @@ class _View(NamedTuple):
     scale: _Scale
     z: Array
     later: Array
-    spread: Array
     log_slopes: Array  # log dz/dy
 
 
@@ -169,12 +180,13 @@ def averaged_forecast(
     future_exog: Array | None = None,
     noise_scale: Array | None = None,
     log: bool = False,
+    lags: tuple[float, float] | None = None,
 ) -> Outlook:
     """Forecast `steps` rows of an evenly spaced series that has no outliers left; NaN is a gap.
 
     The level may jump at the rows `shifts`, and the slope at the rows `turns`. `noise_scale` is
     each row's relative deviation, of which the last goes on. With `log`, models of the logarithm
-    take part if all values are positive.
+    take part if all values are positive. `lags` are the coefficients of autoregressive noise.
     """
     y, steps = np.asarray(y, float), as_count("steps", steps)
     seen = ~np.isnan(y)
@@ -205,42 +217,70 @@ def averaged_forecast(
     spreads = [np.ones(len(y) - first)]
     if noise_scale is not None and np.ptp(noise_scale[first:]) > 0:
         spreads.insert(0, (noise_scale[first:] / np.median(noise_scale[first:])) ** 2)
-    views = [
-        _view(y, regressors, first, logged, spread)
-        for logged in [False, True][: 1 + (log and y[seen].min() > 0)]
-        for spread in spreads
+    axes = [
+        _WAVES if season else {Waves(): 0.0},
+        _memories(lags),
+        dict.fromkeys(range(len(spreads)), 0.0),
+        _TURNS if marks[1, first:].any() else {0.0: 0.0},
+        _TRENDS,
     ]
-    ways = {
-        (k, waves): prior
-        for waves, prior in (_WAVES if season else {Waves(): 0.0}).items()
-        for k in range(len(views))
-    }
-    axes = [ways, _TRENDS, _TURNS if marks[1, first:].any() else {0.0: 0.0}, _memories(views[0].z)]
-
-    def candidate(cell: tuple[Any, ...]) -> tuple[Candidate, _View]:
-        (k, waves), trend, turn, memory = cell
-        return Candidate(trend, waves, memory, turn), views[k]
-
-    @functools.cache
-    def rating(cell: tuple[Any, ...]) -> Rating:
-        model, view = candidate(cell)
-        evidence, scale = models.rate(model, view.z, view.spread)
-        return Rating(evidence + view.log_slopes[models.rated].sum(), scale)
-
-    rows: dict[_Scale, list[tuple[float, Array, Array]]] = {}
-    for cell, weight in _weighted(axes, lambda cell: rating(cell).evidence).items():
-        model, view = candidate(cell)
-        centres, deviations = models.forecast(model, view.z, view.spread)
-        row = weight, centres + view.later, rating(cell).scale * deviations
-        rows.setdefault(view.scale, []).append(row)
+    kinds: list[_Kind] = []
+    for logged in [False, True][: 1 + (log and y[seen].min() > 0)]:
+        kinds += _kinds(models, _view(y, regressors, first, logged), spreads, axes)
+    best = max(kind.score for kind in kinds)
+    shares = np.exp([kind.score - best for kind in kinds])
+    shares[shares < _NEGLIGIBLE] = 0
     members = (
-        _Member(scale, *map(np.array, zip(*own, strict=True))) for scale, own in rows.items()
+        kind.member(share)
+        for kind, share in zip(kinds, shares / shares.sum(), strict=True)
+        if share
     )
     return Outlook(tuple(members), len(models.rated))
 
 
-def _memories(z: Array) -> Axis:
-    return {Memory(): 0.0}
+class _Kind(NamedTuple):
+    """The log of its weight, and a function that forecasts with its models, given their share."""
+
+    score: float
+    member: Callable[[float], _Member]
+
+
+def _kinds(models: Candidates, view: _View, spreads: list[Array], axes: list[Axis]) -> list[_Kind]:
+    """Those on one scale."""
+
+    def arguments(cell: Cell) -> tuple[Candidate, Array, Array]:
+        waves, memory, spread, turn, trend = cell
+        return Candidate(trend, waves, memory, turn), view.z, spreads[spread]
+
+    @functools.cache
+    def rating(cell: Cell) -> Rating:
+        return models.rate(*arguments(cell))
+
+    def member(cells: list[Cell], share: float) -> _Member:
+        cells = sorted(cells, key=scores.__getitem__, reverse=True)[:_MEMBERS]
+        weights = np.exp([scores[cell] - scores[cells[0]] for cell in cells])
+        cells = cells[: max(np.count_nonzero(share * weights > _NEGLIGIBLE), 1)]
+        weights = share * weights[: len(cells)] / weights[: len(cells)].sum()
+        centres, deviations = np.stack([models.forecast(*arguments(cell)) for cell in cells], 1)
+        sizes = np.array([[rating(cell).scale] for cell in cells])
+        return _Member(view.scale, weights, centres + view.later, sizes * deviations)
+
+    scores, kinds = _searched(axes, lambda cell: rating(cell).evidence), []
+    for (logged, slope), prior in _KINDS.items():
+        if logged == (view.scale.ceiling is not None):
+            cells = [cell for cell in scores if cell[-1].kind == slope]
+            evidence = np.logaddexp.reduce([scores[cell] for cell in cells])
+            evidence -= math.log(sum(trend.kind == slope for trend in _TRENDS))
+            evidence += view.log_slopes[models.rated].sum()
+            kinds.append(
+                _Kind(math.log(prior) + _POWER * evidence, functools.partial(member, cells))
+            )
+    return kinds
+
+
+def _memories(lags: tuple[float, float] | None) -> Axis:
+    shocks = () if lags is None else (10, 0.3, 2, 50, 1000)
+    return {Memory(size, *lags or ()): 0.0 for size in shocks} | {Memory(): 0.0}
 
 
 def _season(period: float | None) -> Season | None:
@@ -264,7 +304,7 @@ def _design(regressors: Array, seen: Array) -> Array:
     return np.nan_to_num((regressors - known[0])[:, sizes > 0] / sizes[sizes > 0])
 
 
-def _view(y: Array, regressors: Array, first: int, log: bool, spread: Array) -> _View:
+def _view(y: Array, regressors: Array, first: int, log: bool) -> _View:
     """Take off the regressors as the whole series' changes estimate them, and scale the rest."""
     x, seen = np.log(y) if log else y, ~np.isnan(y)
     unit = float(np.ptp(x[seen])) or 1.0
@@ -275,32 +315,27 @@ def _view(y: Array, regressors: Array, first: int, log: bool, spread: Array) -> 
     ceiling = np.nanmax(x) + math.log(_MOST_GROWTH) if log else None
     log_slopes = -math.log(unit) - log * x[first:]
     rest = (z - effects[: len(y)])[first:]
-    return _View(_Scale(x[first], unit, ceiling), rest, effects[len(y) :], spread, log_slopes)
+    return _View(_Scale(x[first], unit, ceiling), rest, effects[len(y) :], log_slopes)
 
 
-def _weighted(axes: list[Axis], evidence: Callable[[Any], float]) -> dict[Any, float]:
-    """The most probable cells of the grid, with weights that sum to 1."""
-    scores: dict[Any, float] = {}
+def _searched(axes: list[Axis], evidence: Callable[[Cell], float]) -> dict[Cell, float]:
+    """Log posteriors of the likely cells, and of a whole line along the last and longest axis."""
+    scores: dict[Cell, float] = {}
 
-    def score(cell: tuple[Any, ...]) -> float:
+    def score(cell: Cell) -> float:
         if cell not in scores:
             scores[cell] = evidence(cell) + sum(map(dict.__getitem__, axes, cell))
         return scores[cell]
 
     best = tuple(next(iter(axis)) for axis in axes)
     losses = [np.zeros(0)] * len(axes)
-    for _ in range(_SWEEPS):
-        for k, axis in enumerate(axes):
-            line = [(*best[:k], choice, *best[k + 1 :]) for choice in axis]
-            found = np.array([*map(score, line)])
-            best, losses[k] = line[found.argmax()], found.max() - found
+    for k in [*range(len(axes))] * 2:
+        line = [(*best[:k], choice, *best[k + 1 :]) for choice in axes[k]]
+        found = np.array([*map(score, line)])
+        best, losses[k] = line[found.argmax()], found.max() - found
     # If the axes were independent, a cell's loss would be the sum of those of its choices.
     expected = functools.reduce(np.add.outer, losses)
     choices = [list(axis) for axis in axes]
     for at in np.argsort(expected, axis=None, kind="stable")[:_COMBINATIONS]:
         score(tuple(map(list.__getitem__, choices, np.unravel_index(at, expected.shape))))
-
-    cells = sorted(scores, key=scores.__getitem__, reverse=True)[:_MEMBERS]
-    weights = np.exp([scores[cell] - scores[cells[0]] for cell in cells])
-    weights = weights[weights > 1e-3]
-    return dict(zip(cells, weights / weights.sum(), strict=False))
+    return scores

@@ -16,7 +16,6 @@ from kalmanlib._linear.forecast import Forecast
 
 # The average models a lone season itself, if it is this short or seen this few times.
 _SHORT, _FEW_PERIODS = 12, 30
-_DAMPING = 0.98
 
 
 def forecast_of(
@@ -39,17 +38,9 @@ def forecast_of(
 def _forecast(plain: Any, fit: PartedFit, verdicts: Verdicts, may_log: bool, exog: Any) -> Forecast:
     data: Any = fit._data
     known, core, length, steps = fit._known, fit._core, len(data.observed), len(plain.mean)
-    modelled = getattr(plain, "_modelled", plain)
-    centre, variance = modelled.obs_mean[:, 0], modelled.obs_cov[:, 0, 0]
     if data.times is not None:
         return plain
     clock = np.arange(float(length + steps))
-    if core.order:
-        # The average knows no autoregression. A slope that has changed before will not last.
-        if core.trend and (core.variances.slope or verdicts.turns):
-            lost = 1 - _DAMPING ** np.arange(steps)
-            centre = centre - verdicts.given.mean[-1, 1] * lost.cumsum()
-        return _with_parts(plain, None, centre, variance + known.variance(clock[length:]), data.log)
 
     future = as_exog(exog, np.zeros(steps, bool), data.regressors)[0]
     parts = fit._parts(np.vstack([data.exog, future]), None)
@@ -75,6 +66,7 @@ def _forecast(plain: Any, fit: PartedFit, verdicts: Verdicts, may_log: bool, exo
         future_exog=future if data.regressors else None,
         noise_scale=known.noise._replace(by_phase=(1.0,)).size(clock[:length]).clip(1e-3, 1e3),
         log=is_open,
+        lags=core.variances.coefficients if core.order else None,
     )
     return _with_parts(plain, outlook, offset[length:], unsure, data.log and not is_open)
 

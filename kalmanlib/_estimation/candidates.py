@@ -32,6 +32,11 @@ class Trend(NamedTuple):
     first: float = 0.0  # the slope's variance at the start,
     change: float = 0.0  # and what each step adds
 
+    @property
+    def kind(self) -> str:
+        """Of the slope."""
+        return {0: "none", 1: "steady"}.get(self.damping, "damped")  # type: ignore[call-overload]
+
 
 class Waves(NamedTuple):
     """The variance of the season at the start, and what each period adds."""
