@@ -41,20 +41,14 @@ _SETTLED = 4
 _MOST_GROWTH = 10.0
 
 _SHARES = (0.4, 1e-5, 0.003, 0.03, 0.15, 0.75, 0.99)
-
-
-def _trends() -> Axis:
-    slopes = {
-        (damping, size, size * (1 - damping**2)): 0.0
-        for damping in (0.9, 0.8, 0.97)
-        for size in (0.3, 0.03, 3)
-    }
-    slopes |= {(0.0, 0.0, 0.0): 0.0, (0.9, 100.0, 19.0): 0.0}
-    slopes |= {(1.0, size, 0.0): 0.0 for size in (0.003, 0.3, 30, 1e8)}
-    return {Trend(share, *slope): prior for share in _SHARES for slope, prior in slopes.items()}
-
-
-_TRENDS = _trends()
+# Each is the damping, the variance at the start, and what a step adds: damped ones are stationary.
+_SLOPES = [
+    *((d, size, size * (1 - d**2)) for d in (0.9, 0.8, 0.97) for size in (0.3, 0.03, 3)),
+    (0.9, 100.0, 19.0),
+    (0.0, 0.0, 0.0),
+    *((1.0, size, 0.0) for size in (0.003, 0.3, 30, 1e8)),
+]
+_TRENDS = [Trend(share, *slope) for share in _SHARES for slope in _SLOPES]
 _WAVES: Axis = {Waves(10, 0.1): 0.0, Waves(): 1.0} | {
     Waves(first, change): 0.0
     for first, change in [
@@ -180,13 +174,16 @@ def averaged_forecast(
     future_exog: Array | None = None,
     noise_scale: Array | None = None,
     log: bool = False,
-    lags: tuple[float, float] | None = None,
+    lags: Sequence[float] = (),
+    slope: bool = True,
+    waits: Array | None = None,
 ) -> Outlook:
-    """Forecast `steps` rows of an evenly spaced series that has no outliers left; NaN is a gap.
+    """Forecast `steps` rows of a series that has no outliers left; NaN is a gap.
 
     The level may jump at the rows `shifts`, and the slope at the rows `turns`. `noise_scale` is
     each row's relative deviation, of which the last goes on. With `log`, models of the logarithm
     take part if all values are positive. `lags` are the coefficients of autoregressive noise.
+    `slope` lets models have one. Uneven rows, past and future, have `waits`; see `Candidates`.
     """
     y, steps = np.asarray(y, float), as_count("steps", steps)
     seen = ~np.isnan(y)
@@ -210,7 +207,8 @@ def averaged_forecast(
     marks[1] &= np.cumsum(seen[::-1])[::-1] > _SETTLED
     marks[:, np.flatnonzero(seen)[-1] + 1 :] = False
     design = _design(regressors[first:], seen[first:])
-    models = Candidates(seen[first:], season, design, *marks[:, first:])
+    waits = None if waits is None else np.r_[1, waits[first + 1 :]]
+    models = Candidates(seen[first:], season, design, marks[0, first:], marks[1, first:], waits)
     if not len(models.rated):
         raise InputError("y must have more values than shifts and regressors to forecast from")
 
@@ -222,7 +220,7 @@ def averaged_forecast(
         _memories(lags),
         dict.fromkeys(range(len(spreads)), 0.0),
         _TURNS if marks[1, first:].any() else {0.0: 0.0},
-        _TRENDS,
+        {trend: 0.0 for trend in _TRENDS if slope or trend.kind == "none"},
     ]
     kinds: list[_Kind] = []
     for logged in [False, True][: 1 + (log and y[seen].min() > 0)]:
@@ -267,8 +265,8 @@ def _kinds(models: Candidates, view: _View, spreads: list[Array], axes: list[Axi
 
     scores, kinds = _searched(axes, lambda cell: rating(cell).evidence), []
     for (logged, slope), prior in _KINDS.items():
-        if logged == (view.scale.ceiling is not None):
-            cells = [cell for cell in scores if cell[-1].kind == slope]
+        cells = [cell for cell in scores if cell[-1].kind == slope]
+        if cells and logged == (view.scale.ceiling is not None):
             evidence = np.logaddexp.reduce([scores[cell] for cell in cells])
             evidence -= math.log(sum(trend.kind == slope for trend in _TRENDS))
             evidence += view.log_slopes[models.rated].sum()
@@ -278,9 +276,9 @@ def _kinds(models: Candidates, view: _View, spreads: list[Array], axes: list[Axi
     return kinds
 
 
-def _memories(lags: tuple[float, float] | None) -> Axis:
-    shocks = () if lags is None else (10, 0.3, 2, 50, 1000)
-    return {Memory(size, *lags or ()): 0.0 for size in shocks} | {Memory(): 0.0}
+def _memories(lags: Sequence[float]) -> Axis:
+    shocks = (10, 0.3, 2, 50, 1000) if lags else ()
+    return {Memory(size, *lags): 0.0 for size in shocks} | {Memory(): 0.0}
 
 
 def _season(period: float | None) -> Season | None:

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from kalmanlib._analysis.choice import Choice
 from kalmanlib._analysis.ensemble import averaged_forecast
 from kalmanlib._analysis.events import Verdicts
 from kalmanlib._analysis.model import PartedFit
+from kalmanlib._analysis.timeline import clock_of
 from kalmanlib._checks import Array, as_number
 from kalmanlib._estimation.data import as_exog
 from kalmanlib._estimation.fitted import FittedSeries
+from kalmanlib._estimation.structural import usual_step
 from kalmanlib._linear.forecast import Forecast
 
 # The average models a lone season itself, if it is this short or seen this few times.
@@ -19,7 +22,13 @@ _SHORT, _FEW_PERIODS = 12, 30
 
 
 def forecast_of(
-    given: FittedSeries, verdicts: Verdicts, may_log: bool, steps: Any, exog: Any, times: Any
+    given: FittedSeries,
+    verdicts: Verdicts,
+    choice: Choice,
+    periods: dict[str, float],
+    steps: Any,
+    exog: Any,
+    times: Any,
 ) -> Forecast:
     """See `Analysis.forecast`. `given` is the series, smoothed with the verdicts known."""
     data, fit = given._data, given._fit
@@ -27,7 +36,7 @@ def forecast_of(
     least = 0.0 if np.nanmin(data.observed) >= 0 else -np.inf
     ahead = plain
     if isinstance(fit, PartedFit):
-        ahead = _forecast(plain, fit, verdicts, may_log, exog)
+        ahead = _forecast(plain, choice, verdicts, periods, exog)
     if end := verdicts.open_end:
         shift = float(np.nanmean((data.rows - given._moments[0])[end.row :]))
         ahead = _either(ahead, shift, end.probability, data.log)
@@ -35,25 +44,37 @@ def forecast_of(
     return _Bounded(*moments, plain._past, ahead, least, getattr(plain, "_times", None))
 
 
-def _forecast(plain: Any, fit: PartedFit, verdicts: Verdicts, may_log: bool, exog: Any) -> Forecast:
-    data: Any = fit._data
-    known, core, length, steps = fit._known, fit._core, len(data.observed), len(plain.mean)
+def _forecast(
+    plain: Any, choice: Choice, verdicts: Verdicts, periods: dict[str, float], exog: Any
+) -> Forecast:
+    fit: Any = choice.fit
+    data, known, core = fit._data, fit._known, fit._core
+    length, steps = len(data.observed), len(plain.mean)
+    is_free = {name: reason != "as asked" for name, reason in choice.reasons.items()}
+    times = waits = period = None
     if data.times is not None:
-        return plain
-    clock = np.arange(float(length + steps))
+        times = data.times.append(plain._times)
+        waits = np.diff(clock_of(0, times), prepend=0) / usual_step(data)
+    clock = clock_of(length + steps, times)
 
-    future = as_exog(exog, np.zeros(steps, bool), data.regressors)[0]
-    parts = fit._parts(np.vstack([data.exog, future]), None)
+    future = as_exog(exog, np.zeros(steps, bool), data.regressors, getattr(plain, "_times", None))[
+        0
+    ]
+    parts = fit._parts(np.vstack([data.exog, future]), times)
     parts.pop("regressors", None)
-    period, unsure = None, known.variance(clock[length:])
-    if len(known.patterns) == 1 and not known.peaks:
-        own = known.patterns[0].waves.period
+    unsure = known.variance(clock[length:])
+    owns = [pattern.waves.period for pattern in known.patterns]
+    if not owns and is_free["season"]:
+        # A season of the calendar that did not stand out may still deserve some weight.
+        owns = sorted(own for own in periods.values() if 2 <= own <= length / 2)[:1]
+    if len(owns) == 1 and not known.peaks and times is None:
+        own = float(owns[0])
         if own.is_integer() and (own <= _SHORT or own <= 2 * _SHORT < length < _FEW_PERIODS * own):
             period, unsure = own, 0 * unsure
-            del parts[f"season_{own:g}"]
+            parts.pop(f"season_{own:g}", None)
     offset = sum(parts.values(), np.zeros(length + steps))
     # The average can weigh the two scales only if nothing has been taken out on one of them.
-    is_open = may_log and not parts
+    is_open = is_free["log"] and not parts
     y = (data.observed if is_open else data.rows)[:, 0] - offset[:length]
     y[verdicts.aside] = np.nan
     outlook = averaged_forecast(
@@ -66,7 +87,9 @@ def _forecast(plain: Any, fit: PartedFit, verdicts: Verdicts, may_log: bool, exo
         future_exog=future if data.regressors else None,
         noise_scale=known.noise._replace(by_phase=(1.0,)).size(clock[:length]).clip(1e-3, 1e3),
         log=is_open,
-        lags=core.variances.coefficients if core.order else None,
+        lags=core.variances.coefficients if core.order else (),
+        slope=core.trend or is_free["trend"],
+        waits=waits,
     )
     return _with_parts(plain, outlook, offset[length:], unsure, data.log and not is_open)
 
@@ -74,9 +97,7 @@ def _forecast(plain: Any, fit: PartedFit, verdicts: Verdicts, may_log: bool, exo
 def _with_parts(
     plain: Forecast, outlook: Any, added: Array, variance: Array, log: bool
 ) -> Forecast:
-    centre, total = added, variance
-    if outlook is not None:
-        centre, total = added + outlook.mean, variance + outlook.sd**2
+    centre, total = added + outlook.mean, variance + outlook.sd**2
     with np.errstate(over="ignore"):
         moments = (
             (np.exp(centre), np.exp(2 * centre + total) * np.expm1(total))
@@ -89,7 +110,7 @@ def _with_parts(
 
 @dataclass(frozen=True, eq=False)
 class _Summed(Forecast):
-    """An `Outlook`, if there is one, plus a normal part; on the log scale, their exponential."""
+    """An `Outlook` plus a normal part; on the log scale, their exponential."""
 
     _outlook: Any = field(default=None, repr=False)
     _centre: Any = field(default=None, repr=False)
@@ -101,7 +122,7 @@ class _Summed(Forecast):
         normal, outlook = NormalDist().inv_cdf(tail) * np.sqrt(self._variance), self._outlook
 
         def limit(side: int, p: float) -> Array:
-            own = 0.0 if outlook is None else outlook.quantile(p) - outlook.mean
+            own = outlook.quantile(p) - outlook.mean
             value = self._centre + own + side * (np.hypot(own, normal) - np.abs(own))
             with np.errstate(over="ignore"):
                 return (np.exp(value) if self._log else value)[:, None]

@@ -338,9 +338,9 @@ class Analysis:
         given = _series(self._verdicts, self._choice, self._timeline)
         if not isinstance(self.fit, PartedFit) and not self._verdicts.open_end:
             given = self._smoothed
-        may_log = self._choice.reasons["log"] != "as asked"
+        found = self._verdicts, self._choice, self._timeline.periods
         with silenced(SpacingWarning):
-            return forecast_of(given, self._verdicts, may_log, steps, exog, times)
+            return forecast_of(given, *found, steps, exog, times)
 
     def plot(
         self,

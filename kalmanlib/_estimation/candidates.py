@@ -6,6 +6,7 @@ innovations v with variances s^2 f, and S = sum v^2 / f, the marginal likelihood
 proportional to S^(-N/2) / sqrt(prod f), and a forecast's error is t with N degrees of freedom.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from kalmanlib._checks import Array
 from kalmanlib._estimation.structure import Season, Structure
+from kalmanlib._linear.continuous import discretise
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.record import allocate
 from kalmanlib._linear.engine.state import COUNTERS, States
@@ -78,12 +80,19 @@ class Rating(NamedTuple):
 class Candidates:
     """The rows of a series, with all that its models share.
 
-    `exog` goes on over the steps to forecast. `shifts` and `turns` mark rows. The values given
-    to the methods are missing where `seen` is not set, and start near 0.
+    `exog` goes on over the steps to forecast, and so do the `waits` before uneven rows, which are
+    in usual steps and rule out a season. `shifts` and `turns` mark rows. The values given to the
+    methods are missing where `seen` is not set, and start near 0.
     """
 
     def __init__(
-        self, seen: Array, season: Season | None, exog: Array, shifts: Array, turns: Array
+        self,
+        seen: Array,
+        season: Season | None,
+        exog: Array,
+        shifts: Array,
+        turns: Array,
+        waits: Array | None = None,
     ) -> None:
         structure = Structure(True, [season] if season else [], False)
         length, own = len(seen), structure.states
@@ -95,9 +104,10 @@ class Candidates:
         self._shares = shares / (shares @ structure.observation[0, 2:] or 1)
         self._shifts, self._turns = _VAGUE * shifts, turns.astype(float)
 
-        self._transition = np.eye(n)
-        self._transition[:own, :own] = structure.transition()
-        self._transition[own + 1, self._lags] = 1, 0
+        self._trend_equations = functools.cache(functools.partial(_trend_equations, waits))
+        self._transition = np.tile(np.eye(n), (1 if waits is None else len(waits), 1, 1))
+        self._transition[:, :own, :own] = structure.transition()
+        self._transition[:, own + 1, self._lags] = 1, 0
         sensor = np.r_[structure.observation[0], 1, 0]
         sensors = np.hstack([np.tile(sensor, (len(exog), 1)), exog])
         self._sensors, self._later = sensors[:length], sensors[length:]
@@ -110,7 +120,7 @@ class Candidates:
             np.zeros(1, COUNTERS), np.zeros((1, n)), np.zeros((1, n, n)), np.zeros((1, 0))
         )
         self._record = allocate(n, 1, 1, length, "densities")
-        system = self._system(self._sensors, self._state_cov, self._obs_cov)
+        system = _system(self._transition[:length], self._sensors, self._state_cov, self._obs_cov)
         self._job = runner.bind(
             Classical(), system, self._y, self._states, self._record, calls=_CALLS
         )
@@ -121,20 +131,15 @@ class Candidates:
         """The rows that count. The others are missing, or reveal a state with a vague prior."""
         self._rated_sensors = self._sensors[self.rated]
 
-    def _system(self, sensors: Array, state_cov: Array, obs_cov: Array) -> System:
-        offsets = np.zeros((1, len(self._transition))), np.zeros((1, 1))
-        return System(
-            self._transition[None], sensors[:, None], state_cov, obs_cov[:, None, None], *offsets
-        )
-
     def _filter(self, model: Candidate, y: Array, spread: Array) -> None:
         trend, waves, memory, turn = model
         lags, season, variances = self._lags, self._waves, self._variances
-        self._transition[0, 1] = self._transition[1, 1] = trend.damping
-        self._transition[lags.start, lags] = memory.lag1, memory.lag2
+        self._transition[:, :2, :2] = self._trend_equations(trend.damping)[0]
+        self._transition[:, lags.start, lags] = memory.lag1, memory.lag2
         self._obs_cov[:] = (1 - trend.share) * spread
-        variances[:, 0] = trend.share * spread + self._shifts
-        variances[:, 1] = trend.change * spread + turn * self._turns
+        self._state_cov[:, :2, :2] = self._noise(trend, slice(len(y))) * spread[:, None, None]
+        variances[:, 0] += self._shifts
+        variances[:, 1] += turn * self._turns
         variances[:, 2 : lags.start] = waves.change / self._period * self._shares
         variances[:, lags.start] = memory.shocks * spread
         mean, cov = self._states.mean[0], self._states.cov[0]
@@ -144,12 +149,17 @@ class Candidates:
         self._y[:] = y
         self._job.run()
 
+    def _noise(self, trend: Trend, rows: slice) -> Array:
+        _, level, slope = self._trend_equations(trend.damping)
+        return _at(trend.share * level + trend.change * slope, rows)
+
     def rate(self, model: Candidate, y: Array, spread: Array) -> Rating:
         """How well a model predicts y, if `spread` multiplies each row's variances."""
         self._filter(model, y, spread)
         rows, means, sensors = self.rated, self._record.mean[0], self._rated_sensors
         values = y[rows]
-        before = values - np.vecdot(sensors, means[rows - 1] @ self._transition.T)
+        moved = _at(self._transition, rows) @ means[rows - 1, :, None]
+        before = values - np.vecdot(sensors, moved[..., 0])
         after = values - np.vecdot(sensors, means[rows])
         # The correction leaves the share r / f of an innovation, so this is S.
         squares = float(before @ (after / self._obs_cov[rows]))
@@ -160,13 +170,14 @@ class Candidates:
     def forecast(self, model: Candidate, y: Array, spread: Array) -> tuple[Array, Array]:
         """The means of the coming values, and their deviations in units of s."""
         self._filter(model, y, spread)
-        state_cov = self._state_cov[-1:].copy()
-        state_cov[0, 0, 0] = model.trend.share * spread[-1]
-        state_cov[0, 1, 1] = model.trend.change * spread[-1]
         parts = []
         for start in range(0, len(self._later), _STEPS_AT_ONCE):
             sensors = self._later[start : start + _STEPS_AT_ONCE]
-            system = self._system(sensors, state_cov, self._obs_cov[-1:])
+            rows = slice(len(y) + start, len(y) + start + len(sensors))
+            noise = self._noise(model.trend, rows) * spread[-1]
+            state_cov = self._state_cov[-1:].repeat(len(noise), axis=0)
+            state_cov[:, :2, :2] = noise
+            system = _system(_at(self._transition, rows), sensors, state_cov, self._obs_cov[-1:])
             self._states.counters[0] = 0
             gaps = np.full((1, len(sensors), 1), np.nan)
             ahead = runner.advance(Classical(), system, gaps, self._states, "covariances")
@@ -174,3 +185,22 @@ class Candidates:
             parts.append((np.vecdot(sensors, ahead.mean[0]), variances))
         means, variances = np.concatenate(parts, axis=1)
         return means, np.sqrt(np.maximum(variances, 0) + self._obs_cov[-1])
+
+
+def _trend_equations(waits: Array | None, damping: float) -> tuple[Array, Array, Array]:
+    """The transition of the level and the slope, and the noise of each at variance 1."""
+    level, slope = np.diag([1.0, 0])[None], np.diag([0, 1.0])[None]
+    if waits is None:
+        return np.array([[[1, damping], [0, damping]]]), level, slope
+    # Without damping there is no slope either, so any rate will do.
+    moves, slope = discretise(np.array([[0, 1], [0, math.log(damping or 1)]]), slope[0], waits)
+    return moves, level * waits[:, None, None], slope
+
+
+def _at(matrices: Array, rows: slice | Array) -> Array:
+    return matrices if len(matrices) == 1 else matrices[rows]
+
+
+def _system(transition: Array, sensors: Array, state_cov: Array, obs_cov: Array) -> System:
+    offsets = np.zeros((1, sensors.shape[1])), np.zeros((1, 1))
+    return System(transition, sensors[:, None], state_cov, obs_cov[:, None, None], *offsets)

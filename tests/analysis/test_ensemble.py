@@ -162,3 +162,17 @@ def test_nothing_to_forecast_from():
         averaged_forecast([np.nan], 1)
     with pytest.raises(kl.InputError, match="more values than shifts"):
         averaged_forecast([1, 2], 1, shifts=[1])
+
+
+def test_uneven_rows_are_even_ones_with_gaps():
+    """Without slope noise, continuous time changes nothing at whole times."""
+    kept = np.flatnonzero(np.r_[True, noise(7, 49) > -0.3])
+    y, past = noise(8, 40).cumsum(), kept[kept < 40]
+    seen, nowhere, waits = np.isin(range(40), past), np.zeros(40, bool), np.diff(kept, prepend=-1.0)
+    model = Candidate(Trend(0.3, 1, 2, 0), Waves(), Memory(), 0)
+    even = Candidates(seen, None, np.zeros((50, 0)), nowhere, nowhere)
+    uneven = Candidates(seen[past], None, np.zeros((len(kept), 0)), *[nowhere[past]] * 2, waits)
+    gappy, short = (np.where(seen, y, np.nan), np.ones(40)), (y[past], np.ones(len(past)))
+    assert_allclose(uneven.rate(model, *short), even.rate(model, *gappy), 1e-6)
+    expected = np.array(even.forecast(model, *gappy))[:, kept[len(past) :] - 40]
+    assert_allclose(uneven.forecast(model, *short), expected, 1e-6)
