@@ -27,7 +27,10 @@ PRIVATE_NAMES = {
         "library:enable_object_caching",
         "library:_optimize_final_module",
         "library:_final_module",
+        "library:_shared_module.__class__",
     ),
+    # Without it, a step's arrays are passed one by one.
+    "attributes": ("numba.core.typing.templates:AttributeTemplate",),
     # Without it, each process compiles for itself.
     "disk cache": (
         "dispatcher:_cache.load_overload",

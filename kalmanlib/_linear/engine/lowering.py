@@ -14,39 +14,65 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _OptimisedByCaller(Compiler):
-    """Leaves a helper's loops alone until it is inlined and their lengths are known.
+    """Leaves a helper alone until it is part of a kernel, and makes no machine code of its own.
 
-    Otherwise LLVM first vectorises them for unknown lengths, which is slower to compile and
-    keeps it from unrolling them later. Only speed depends on this override.
+    Otherwise LLVM first vectorises its loops for unknown lengths, which is slower to compile and
+    keeps it from unrolling them later. Only speed depends on this override, and the next two.
     """
 
     def define_pipelines(self) -> Any:
-        _own_library(self, "kalmanlib helper")._optimize_final_module = lambda: None
+        library = _own_library(self, "kalmanlib helper")
+
+        def set_aside() -> None:
+            library._shared_module = library._final_module.clone()
+            for function in _defined(library._shared_module):
+                if function.linkage == binding.Linkage.external:
+                    function.linkage = "linkonce_odr"
+            for function in _defined(library._final_module):
+                function.linkage = "available_externally"
+
+        library._optimize_final_module = set_aside
         return super().define_pipelines()
 
 
-class Compact(Compiler):
-    """Neither unrolls nor vectorises, which nearly halves the compile time of a large kernel.
+class Flat(Compiler):
+    """Makes one function of a kernel, so that constant dimensions reach every loop."""
 
-    It suits loops that are short and of unknown length. Only speed depends on this override.
-    """
+    def marks(self, is_inline: bool) -> list[str]:
+        """LLVM's attributes for a function of the kernel."""
+        return ["alwaysinline"]
 
     def define_pipelines(self) -> Any:
         library = _own_library(self, "kalmanlib kernel")
         optimise = library._optimize_final_module
 
-        def optimise_for_size() -> None:
-            for function in library._final_module.functions:
-                if not function.is_declaration:
-                    function.add_function_attribute("optsize")
+        def mark_and_optimise() -> None:
+            for function in _defined(library._final_module):
+                marked = b" ".join(function.attributes)
+                for mark in [] if b"noinline" in marked else self.marks(b"alwaysinline" in marked):
+                    function.add_function_attribute(mark)
             optimise()
 
-        if _can_mark_for_size():
-            library._optimize_final_module = optimise_for_size
+        if _can_mark():
+            library._optimize_final_module = mark_and_optimise
         return super().define_pipelines()
 
 
-def _can_mark_for_size() -> bool:
+class Compact(Flat):
+    """Keeps `outlined` helpers apart, and neither unrolls nor vectorises.
+
+    A large kernel then compiles several times as fast. It suits short loops of unknown length.
+    """
+
+    def marks(self, is_inline: bool) -> list[str]:
+        return ["optsize"] if is_inline else ["optsize", "noinline"]
+
+
+def _defined(module: Any) -> list[Any]:
+    return [function for function in module.functions if not function.is_declaration]
+
+
+def _can_mark() -> bool:
     """Older llvmlite marks the return value in place of the function, which LLVM refuses."""
     module = binding.parse_assembly("define i32 @probe() { ret i32 0 }")
     module.get_function("probe").add_function_attribute("optsize")
@@ -91,6 +117,13 @@ def compiled_as(twin: Callable[..., Any]) -> Callable[[Function], Function]:
 def inline(function: Function) -> Function:
     """A plain function that kernels can call too, and compile into themselves."""
     return compiled_as(function)(function)
+
+
+def outlined(function: Function) -> Function:
+    """Like `inline`, for a long function: a `Compact` kernel calls it, a `Flat` one inlines it."""
+    options = _INLINE_OPTIONS | usable(forceinline=False)
+    overload(function, jit_options=options, strict=False)(lambda *arguments: function)
+    return function
 
 
 def allocating(function: Function) -> Function:

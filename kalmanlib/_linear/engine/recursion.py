@@ -10,6 +10,7 @@ from typing import Any
 from kalmanlib._checks import Array
 from kalmanlib._jit import Tiered
 from kalmanlib._linear.engine import steps, variants
+from kalmanlib._linear.engine.addresses import by_address
 from kalmanlib._linear.engine.diagnostics import needs_attention, note_doubts, note_step
 from kalmanlib._linear.engine.loading import (
     begin_series,
@@ -18,7 +19,7 @@ from kalmanlib._linear.engine.loading import (
     load_equations,
     varies,
 )
-from kalmanlib._linear.engine.lowering import KERNEL_OPTIONS, Compact
+from kalmanlib._linear.engine.lowering import KERNEL_OPTIONS, Compact, Flat
 from kalmanlib._linear.engine.measures import add_term
 from kalmanlib._linear.engine.primitives import copy
 from kalmanlib._linear.engine.record import Record, write_step
@@ -65,7 +66,7 @@ def recursion(
         varying, news = varies(system, n, m), False
         buffer, blocks = divide(workspace, n, m)
         for series in range(len(states.counters)):
-            step = lay_out_step(buffer, n, m, states.memory[series], blocks)
+            step = by_address(lay_out_step(buffer, n, m, states.memory[series], blocks))
             counters = begin_series(step, states, series)
             start, settled, missing, pending = int(counters["time"]), False, 0, starts
             for t in range(length):
@@ -113,6 +114,6 @@ def recursion(
     run.__qualname__ = f"run{rule.__name__}_{fixed_n}_{fixed_m}_{products}{gains:d}{starts:d}"
     seconds = _COMPILE_TIME * (effort**0.55 + starts)
     options: dict[str, Any] = dict(KERNEL_OPTIONS)
-    if effort >= LARGE_FROM_EFFORT and not fixed:
-        options["pipeline_class"] = Compact
+    if effort >= LARGE_FROM_EFFORT:
+        options["pipeline_class"] = Flat if fixed else Compact
     return Tiered(run, seconds, folder, **options)

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 from kalmanlib._checks import Array
 from kalmanlib._jit import tiered
+from kalmanlib._linear.engine.addresses import by_address
 from kalmanlib._linear.engine.backward import step_back
-from kalmanlib._linear.engine.lowering import KERNEL_OPTIONS, Compact, inline
+from kalmanlib._linear.engine.lowering import KERNEL_OPTIONS, Compact, inline, outlined
 from kalmanlib._linear.engine.primitives import (
     blend,
     combine,
@@ -76,11 +77,12 @@ def walk_back(
     those before the first.
     """
     m, n = system.observation.shape[1:]
-    (later, earlier, draft), _ = lay_out_banks(banks, len(totals), n, m)
+    parts, _ = lay_out_banks(banks, len(totals), n, m)
+    later, earlier, draft = by_address(parts[0]), by_address(parts[1]), by_address(parts[2])
     apart, end, t = vector(work, 0, n + m)[0], int(tape[0]), stop
     while end > 1:
         parents, count, end, t = int(tape[end - 3]), int(tape[end - 2]), int(tape[end - 1]), t - 1
-        row, _ = lay_out_row(tape, end, parents, count, n, m)
+        row = by_address(lay_out_row(tape, end, parents, count, n, m)[0])
         branches = row.branches
         _report(later, draft, apart, out.mean[t], out.cov[t])
         clear(totals)
@@ -141,7 +143,7 @@ def _gather(target: Bank, i: int, source: Bank, k: int, apart: Array) -> None:
             put(target, i, source, k)
 
 
-@inline
+@outlined
 def _step_back(
     system: System,
     t: int,

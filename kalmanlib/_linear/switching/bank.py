@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from kalmanlib._checks import Array
-from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.primitives import blend, combine, copy, matrix, squares, vector
 
 # What ails a sensor. Its offset drifts or is steady, or it repeats one value whatever the state.
@@ -40,7 +40,7 @@ def lay_out_bank(buffer: Array, at: int, count: int, n: int, m: int, ages: int) 
     return Bank(weights, trusts, means, covs, faults, lengths, wild, outliers, jumps), at
 
 
-@inline
+@outlined
 def put(target: Bank, i: int, source: Bank, k: int) -> None:
     """Copy hypothesis k to the place i, with as many ages as that has."""
     size, m, ages = source.means.shape[1], source.faults.shape[1], target.jumps.shape[1]
@@ -61,7 +61,7 @@ def add_spread(cov: Array, variance: float, direction: Array) -> None:
         combine(cov[i], cov[i], variance, vector(direction, i, 1)[0], direction)
 
 
-@inline
+@outlined
 def absorb(target: Bank, i: int, source: Bank, k: int, apart: Array) -> None:
     """Merge hypothesis k into i, keeping their joint mean and covariance."""
     total = target.weights[i] + source.weights[k]

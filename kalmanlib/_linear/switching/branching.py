@@ -12,7 +12,7 @@ import numpy as np
 
 from kalmanlib._linear.engine import steps
 from kalmanlib._linear.engine.algebra import dot
-from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.measures import LOG_TWO_PI
 from kalmanlib._linear.engine.primitives import assign, blend, copy, exp, log
 from kalmanlib._linear.engine.workspace import Step
@@ -61,7 +61,7 @@ def branch_all(tuning: Any, step: Step, memory: Memory, scratch: Scratch) -> Non
             _branch(tuning, step, memory, scratch, parent, ending, chance)
 
 
-@inline
+@outlined
 def _branch(
     tuning: Any, step: Step, memory: Memory, scratch: Scratch, parent: int, ending: int, p: float
 ) -> None:
@@ -153,7 +153,7 @@ def _priors(tuning: Any, memory: Memory, scratch: Scratch, ending: int) -> tuple
     return calm * (1 - jump) / bursts, jump / (1 - jump)
 
 
-@inline
+@outlined
 def _correct(step: Step, memory: Memory, scratch: Scratch) -> float:
     """The classical correction of the regular draft. Returns -log(det 2 pi S) / 2."""
     drafts, sweep, evidence = scratch.candidates, scratch.sweep, scratch.evidence
@@ -192,7 +192,7 @@ def _correct(step: Step, memory: Memory, scratch: Scratch) -> float:
     return total
 
 
-@inline
+@outlined
 def _whiten(step: Step, scratch: Scratch, i: int) -> None:
     """Treat the signature of event i as the innovation was treated."""
     evidence, signature = scratch.evidence, scratch.evidence.signatures[i]

@@ -8,7 +8,7 @@ row may prove it right.
 import math
 from typing import Any
 
-from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.primitives import copy, exp, log
 from kalmanlib._linear.switching.bank import GOOD, Bank, absorb, put, worst_fault
 from kalmanlib._linear.switching.layout import Branches, Memory, Scratch
@@ -33,7 +33,7 @@ def put_branch(target: Branches, i: int, source: Branches, k: int) -> None:
     copy(source.roots, k * area, target.roots, i * area, area)
 
 
-@inline
+@outlined
 def offer(tuning: Any, scratch: Scratch, draft: int) -> None:
     """Make a draft a candidate, if need be in place of the lightest one."""
     weights, tally = scratch.candidates.weights, scratch.tally
@@ -67,7 +67,7 @@ def normalise(scratch: Scratch) -> float:
     return scratch.tally[1] + log(total)
 
 
-@inline
+@outlined
 def _nearest(bank: Bank, count: int, source: Bank, k: int, skip: int) -> tuple[int, float, float]:
     """The hypothesis with the same faults that k loses least by joining: it, that, the distance."""
     nearest, least, distance, q = -1, math.inf, math.inf, source.weights[k]
@@ -91,7 +91,7 @@ def _nearest(bank: Bank, count: int, source: Bank, k: int, skip: int) -> tuple[i
     return nearest, least, distance
 
 
-@inline
+@outlined
 def reduce(tuning: Any, memory: Memory, scratch: Scratch) -> None:
     """Take the candidates into the bank, the heaviest first, and note where each went."""
     bank, drafts, costs = memory.bank, scratch.candidates, scratch.costs

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kalmanlib._linear.engine.algebra import dot
-from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.measures import LOG_TWO_PI
 from kalmanlib._linear.engine.primitives import assign, blend, log
 from kalmanlib._linear.engine.workspace import Step
@@ -29,7 +29,7 @@ _WORTH_JOINING, _DEFIANT = 0.02, 50.0
 _WIDEST = 1e4
 
 
-@inline
+@outlined
 def follow(
     tuning: Any,
     step: Step,

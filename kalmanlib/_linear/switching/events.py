@@ -11,7 +11,7 @@ import numpy as np
 from kalmanlib._checks import Array
 from kalmanlib._linear.engine import steps
 from kalmanlib._linear.engine.algebra import dot, scale
-from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.primitives import combine, copy
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.switching.bank import DRIFTING, PARKED, STEADY, STUCK, clear
@@ -22,7 +22,7 @@ OUTLIER, JUMP, EARLIER, BURST = 0.0, 1.0, 2.0, 10.0
 STUCK_SHARE = 0.2
 
 
-@inline
+@outlined
 def describe(tuning: Any, step: Step, memory: Memory) -> None:
     """Find each sensor's unit of noise, and the direction in which each jump first shows."""
     earlier, product = step.product[0], step.update.cross
@@ -78,7 +78,7 @@ def model_has_changed(step: Step, events: Events) -> bool:
     return changed
 
 
-@inline
+@outlined
 def list_events(tuning: Any, step: Step, memory: Memory, scratch: Scratch) -> None:
     """An outlier in each sensor, each jump and each suspect; and then the bursts."""
     events, (m, n), directions = scratch.events, step.observation.shape, len(memory.delays)

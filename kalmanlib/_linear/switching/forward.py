@@ -7,8 +7,9 @@ import numpy as np
 
 from kalmanlib._checks import Array
 from kalmanlib._linear.engine import sparse, steps
+from kalmanlib._linear.engine.addresses import by_address
 from kalmanlib._linear.engine.algebra import dot
-from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.measures import log_density
 from kalmanlib._linear.engine.primitives import combine, copy, log, mirror
 from kalmanlib._linear.engine.tuning import tuning
@@ -44,10 +45,10 @@ class Hypotheses(NamedTuple):
 
     def predict(self, step: Step) -> None:
         m, n = step.observation.shape
-        memory, _ = lay_out_memory(self, step.memory, n, m)
+        memory = by_address(lay_out_memory(self, step.memory, n, m)[0])
         if self.corrects and memory.prepared[0]:
             return
-        scratch, _ = lay_out_scratch(self, step.spare, n, m)
+        scratch = by_address(lay_out_scratch(self, step.spare, n, m)[0])
         is_plain, seen = memory.carried[0] == 0, False
         if is_plain:
             _start(self, step, memory)
@@ -77,8 +78,8 @@ class Hypotheses(NamedTuple):
 
     def absorbed(self, step: Step) -> None:
         m, n = step.observation.shape
-        memory, _ = lay_out_memory(self, step.memory, n, m)
-        scratch, _ = lay_out_scratch(self, step.spare, n, m)
+        memory = by_address(lay_out_memory(self, step.memory, n, m)[0])
+        scratch = by_address(lay_out_scratch(self, step.spare, n, m)[0])
         describe(self, step, memory)
         suspects.absorb_row(step, memory, scratch)
         if len(self.tape):
@@ -90,8 +91,8 @@ class Hypotheses(NamedTuple):
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         m, n = step.observation.shape
-        memory, _ = lay_out_memory(self, step.memory, n, m)
-        scratch, _ = lay_out_scratch(self, step.spare, n, m)
+        memory = by_address(lay_out_memory(self, step.memory, n, m)[0])
+        scratch = by_address(lay_out_scratch(self, step.spare, n, m)[0])
         step.log_density[0], parents = 0.0, int(memory.carried[0])
         if not self.corrects:
             return 1.0, False
@@ -128,7 +129,7 @@ def _start(tuning: Any, step: Step, memory: Memory) -> None:
         bank.faults[0, j], bank.wild[0, j] = GOOD, tuning.rates[0]
 
 
-@inline
+@outlined
 def _predict(step: Step, memory: Memory, k: int) -> None:
     """The engine's own prediction for x, while b stays."""
     bank, (m, n) = memory.bank, step.observation.shape
@@ -154,7 +155,7 @@ def _predict(step: Step, memory: Memory, k: int) -> None:
         bank.jumps[k, age] = bank.jumps[k, age - 1] if age else 0.0
 
 
-@inline
+@outlined
 def _clip(step: Step, memory: Memory, clipped: Array) -> float:
     """Bring absurd innovations within reach. Returns what their tails take off the log density."""
     beyond = 0.0
@@ -195,7 +196,7 @@ def _report_rows(memory: Memory) -> float:
     return total
 
 
-@inline
+@outlined
 def _report(step: Step, memory: Memory, weights: Array, apart: Array) -> float:
     """Hand the engine the mixture's moments. Returns the share of the sensors that are good."""
     bank, count, (m, n) = memory.bank, int(memory.carried[0]), step.observation.shape

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.primitives import exp
 
 VARIANCES = (9.0, 100.0, 1e4)
@@ -21,7 +21,7 @@ _EACH = (1 - TAIL_SHARE) / len(VARIANCES)
 _ROOT = math.sqrt(2 * math.pi)
 
 
-@inline
+@outlined
 def explain(square: float, variance: float) -> tuple[float, float, float]:
     """Take an estimate of z, given as its square, for z plus ordinary noise of this `variance`.
 

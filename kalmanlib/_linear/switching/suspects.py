@@ -7,7 +7,7 @@ later row sees it, and is then weighed like a jump.
 from kalmanlib._checks import Array
 from kalmanlib._linear.engine import steps
 from kalmanlib._linear.engine.algebra import dot, multiply
-from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.primitives import blend, copy, vector
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.switching.bank import clear
@@ -41,7 +41,7 @@ def _add(memory: Memory, effect: Array) -> None:
     copy(effect, 0, memory.suspects[place], 0, memory.suspects.shape[1])
 
 
-@inline
+@outlined
 def check(memory: Memory, scratch: Scratch) -> None:
     """Follow the correction of the leading hypothesis. The events keep the old suspects."""
     events, evidence, ages, z = scratch.events, scratch.evidence, memory.suspect_ages, -1
@@ -60,7 +60,7 @@ def check(memory: Memory, scratch: Scratch) -> None:
             _add(memory, evidence.leaks[j])
 
 
-@inline
+@outlined
 def absorb_row(step: Step, memory: Memory, scratch: Scratch) -> None:
     """Follow the engine through a row of a diffuse start, all of whose readings are unchecked."""
     seen, leak, m = scratch.values, step.update.cross, len(step.y)

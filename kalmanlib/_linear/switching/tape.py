@@ -7,7 +7,8 @@ counts, so that it can be read from the end.
 from typing import NamedTuple
 
 from kalmanlib._checks import Array
-from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._linear.engine.addresses import by_address
+from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.primitives import assign, vector
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.switching.bank import Bank, clear, lay_out_bank, put
@@ -35,11 +36,11 @@ def lay_out_row(tape: Array, at: int, parents: int, count: int, n: int, m: int) 
     return Row(bank, noise, branches, counts), at
 
 
-@inline
+@outlined
 def write_parents(tape: Array, step: Step, memory: Memory) -> None:
     """Begin a row."""
     (m, n), count = step.observation.shape, int(memory.carried[0])
-    row, _ = lay_out_row(tape, int(tape[0]), count, 0, n, m)
+    row = by_address(lay_out_row(tape, int(tape[0]), count, 0, n, m)[0])
     assign(row.noise, memory.noise)
     for k in range(count):
         put(row.parents, k, memory.bank, k)
@@ -47,12 +48,13 @@ def write_parents(tape: Array, step: Step, memory: Memory) -> None:
             row.parents.means[k, i] += step.mean[i]
 
 
-@inline
+@outlined
 def write_branches(tape: Array, memory: Memory, scratch: Scratch, parents: int) -> None:
     """End a row with the candidates, before they are merged."""
     drafts, count = scratch.candidates, int(scratch.tally[0])
     m, start = len(memory.noise), tape[0]
-    row, tape[0] = lay_out_row(tape, int(start), parents, count, len(scratch.apart) - m, m)
+    parts, tape[0] = lay_out_row(tape, int(start), parents, count, len(scratch.apart) - m, m)
+    row = by_address(parts)
     row.counts[0], row.counts[1], row.counts[2] = parents, count, start
     for c in range(count):
         put_branch(row.branches, c, scratch.branches, c)
@@ -63,7 +65,7 @@ def write_branches(tape: Array, memory: Memory, scratch: Scratch, parents: int) 
             row.branches.wild[c, j] = drafts.wild[c, j] if memory.noise[j] > 0 else 0.0
 
 
-@inline
+@outlined
 def pass_on(memory: Memory, scratch: Scratch, into_one: bool) -> None:
     """The branches of a row that judges nothing: each hypothesis goes on, or all become one."""
     scratch.tally[0] = memory.carried[0]
