@@ -149,7 +149,9 @@ def _segments(labels: pd.DataFrame) -> list[Array]:
 def _completed(seconds: Array, counts: Counter[str]) -> tuple[Array, bool]:
     """A time for every fix, and whether those are true times."""
     steps, known = np.arange(len(seconds), dtype=float), ~np.isnan(seconds)
-    if len(np.unique(seconds[known])) < min(2, len(seconds)) or known.mean() < 0.5:
+    half = max(known.sum() / 2, 1)
+    # Some programs give all fixes one time.
+    if known.mean() < 0.5 or np.unique(seconds[known], return_counts=True)[1].max() > half:
         counts["untimed"] += len(seconds)
         return steps, False
     counts["undated"] += int((~known).sum())
