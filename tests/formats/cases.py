@@ -190,3 +190,7 @@ def fits():
         "simplex": kl.maximize_likelihood(kl.GridFilter(), kl.StochasticVolatility, SALES, start),
         "autoregression": kl.robust_ar(PRICES),
     }
+
+
+def same(x, t):
+    return x

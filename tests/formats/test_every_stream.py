@@ -132,3 +132,15 @@ def test_a_stream_runs_on_the_read_only_arrays_that_joblib_maps(method, model, t
     mapped = joblib.load(tmp_path / "stream", mmap_mode="r")
     for y in (1.0, -2.0, 0.3):
         assert_array_equal(mapped.update(y).mean, stream.update(y).mean)
+
+
+def test_switching_goes_on_inside_an_extended_filter():
+    noise = {"state_cov": 1, "obs_cov": 1, "initial_mean": [0], "initial_cov": 1}
+    model = kl.NonlinearGaussianModel(transition=cases.same, observation=cases.same, **noise)
+    method, y = kl.Extended(kl.Switching()), [1.0, 9, 9, 3]
+    stream = method.online(model)
+    stream.update(y[0])
+    stream = pickle.loads(pickle.dumps(stream))
+    whole = method.filter(model, y).mean
+    assert_allclose(stream.update(y[1]).mean, whole[1])
+    assert_allclose(method.filter(model, y[:2]).extend(y[2:]).mean, whole)

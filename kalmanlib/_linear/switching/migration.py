@@ -35,5 +35,5 @@ def from_format_3(tuning: Hypotheses, old: Array, n: int, m: int) -> Array:
     at = len(new) - sum(part.size for part in bank)
     new[:at], bank.trusts[:] = old[:at], 1.0
     for part in (bank.weights[:room], *(part[:room] for part in bank[2:])):
-        part.flat, at = old[at : at + part.size], at + part.size
+        part[...], at = old[at : at + part.size].reshape(part.shape), at + part.size
     return np.append(new, old[at:])

@@ -37,8 +37,11 @@ class _Linearising(GaussianFilter):
     def _judged(self, m: int) -> int:
         return self.rule._judged(m)
 
-    def _migrated(self, memory: Array, n: int, m: int) -> Array:
-        return self.rule._migrated(memory, n, m)
+    def _memory_size(self, n: int, m: int) -> int:
+        return self.rule._memory_size(n, m)
+
+    def _migrated(self, memory: Array, n: int, m: int, saved_as: int) -> Array:
+        return self.rule._migrated(memory, n, m, saved_as)
 
     @property
     def _blends_sensors(self) -> bool:  # type: ignore[override]
