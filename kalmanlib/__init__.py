@@ -17,7 +17,8 @@ from kalmanlib._errors import (
 )
 from kalmanlib._estimation.autoregression import RobustAR, robust_ar
 from kalmanlib._estimation.fit import fit
-from kalmanlib._estimation.fitted import Fit, FittedSeries
+from kalmanlib._estimation.fitted import Fit
+from kalmanlib._estimation.fitted_series import FittedSeries
 from kalmanlib._estimation.regression import recursive_ar, recursive_regression
 from kalmanlib._estimation.simplex import (
     ComponentSelection,

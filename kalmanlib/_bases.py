@@ -34,8 +34,13 @@ class Result:
         y : (k,) or (k, m)
             For the result of `filter_many`, the new rows of each series.
         model : optional
-            If the result's own varies with time and has run out of rows: the same model, with
-            rows for the old times and the new ones. One that changes the old rows is refused.
+            If the result's own varies with time and has run out of rows: the same model, with rows
+            for the old times and the new ones. One that changes the old rows is refused.
+
+        Returns
+        -------
+        same type
+            A new result; this one stays as it is.
         """
         self._method()
         if model is not None:
@@ -47,9 +52,20 @@ class Result:
     ) -> "Figure":
         """Draw the observed variables, the estimates with a 95% band, and any flagged points.
 
-        With a `path` the picture is saved there. Without, it is a pyplot figure, for
-        ``plt.show()`` or a notebook. `forecast` is a number of steps to append, or what the
-        method `forecast` returned.
+        Parameters
+        ----------
+        path : path, optional
+            Where to save the picture. Without it, the figure is pyplot's, for ``plt.show()`` or a
+            notebook.
+        title : str, optional
+            The picture's heading.
+        forecast : int or Forecast
+            A number of steps to append, or what the method `forecast` returned.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The picture.
         """
         if not hasattr(forecast, "obs_mean"):
             steps = as_count("forecast", forecast, at_least=0)

@@ -16,48 +16,109 @@ class Simulation(NamedTuple):
     """A simulated path for t = 1..T."""
 
     states: Array
-    """(T, n)."""
+    """(T, n): the true states."""
     observations: Array
-    """(T, m)."""
+    """(T, m): with their noise and outliers."""
     outliers: NDArray[np.bool_]
     """(T,): was this time contaminated?"""
 
 
 @dataclass(frozen=True)
 class Normal:
-    """Normal outliers. A scalar `cov` is that multiple of the identity."""
+    """Normal outliers.
+
+    Parameters
+    ----------
+    mean : scalar or vector
+        Their mean.
+    cov : scalar or matrix
+        Their covariance. A scalar is that multiple of the identity.
+    """
 
     mean: ArrayLike = 0.0
     cov: ArrayLike = 1.0
 
     def draw(self, rng: np.random.Generator, count: int, dim: int) -> Array:
-        """Draw a (count, dim) array."""
+        """Draw outliers.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of random numbers.
+        count, dim : int
+            The number of draws, and of components in each.
+
+        Returns
+        -------
+        (count, dim)
+            Independent draws.
+        """
         root = covariance_root(as_covariance("cov", self.cov, dim))
         return as_vector("mean", self.mean, dim) + rng.standard_normal((count, dim)) @ root.T
 
 
 @dataclass(frozen=True)
 class PointMass:
-    """Outliers equal to `at`, or with `symmetric` to plus or minus `at`."""
+    """Outliers of one fixed value.
+
+    Parameters
+    ----------
+    at : scalar or vector
+        That value.
+    symmetric : bool
+        Give each outlier a random sign.
+    """
 
     at: ArrayLike
     symmetric: bool = False
 
     def draw(self, rng: np.random.Generator, count: int, dim: int) -> Array:
-        """Draw a (count, dim) array."""
+        """Draw outliers.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of random numbers.
+        count, dim : int
+            The number of draws, and of components in each.
+
+        Returns
+        -------
+        (count, dim)
+            Independent draws.
+        """
         signs = rng.choice([-1.0, 1.0], count) if self.symmetric else np.ones(count)
         return np.outer(signs, as_vector("at", self.at, dim))
 
 
 @dataclass(frozen=True)
 class Cauchy:
-    """Outliers with independent Cauchy components."""
+    """Outliers with independent Cauchy components.
+
+    Parameters
+    ----------
+    location, scale : scalar or vector
+        Each component's median, and half the distance between its quartiles.
+    """
 
     location: ArrayLike = 0.0
     scale: ArrayLike = 1.0
 
     def draw(self, rng: np.random.Generator, count: int, dim: int) -> Array:
-        """Draw a (count, dim) array."""
+        """Draw outliers.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of random numbers.
+        count, dim : int
+            The number of draws, and of components in each.
+
+        Returns
+        -------
+        (count, dim)
+            Independent draws.
+        """
         scale = as_vector("scale", self.scale, dim)
         as_number("scale", scale.min(), at_least=0)
         return as_vector("location", self.location, dim) + scale * rng.standard_cauchy((count, dim))
@@ -65,13 +126,32 @@ class Cauchy:
 
 @dataclass(frozen=True)
 class Uniform:
-    """Outliers uniform on the box from `low` to `high`."""
+    """Outliers uniform on the box from `low` to `high`.
+
+    Parameters
+    ----------
+    low, high : scalar or vector
+        Each component's limits.
+    """
 
     low: ArrayLike
     high: ArrayLike
 
     def draw(self, rng: np.random.Generator, count: int, dim: int) -> Array:
-        """Draw a (count, dim) array."""
+        """Draw outliers.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of random numbers.
+        count, dim : int
+            The number of draws, and of components in each.
+
+        Returns
+        -------
+        (count, dim)
+            Independent draws.
+        """
         low, high = as_vector("low", self.low, dim), as_vector("high", self.high, dim)
         if (high < low).any():
             raise InputError(f"high must be at least low, got {high} and {low}")
@@ -116,8 +196,16 @@ class _DrawnContamination(Contamination):
 class AdditiveOutliers(_DrawnContamination):
     """With `probability`, the observation noise is drawn from `distribution` instead.
 
-    That is Ruckdeschel's (1) and Spangl's (2). With `on_top`, the draw is added to the ordinary
-    noise, as in Calvet, Czellar and Ronchetti's (4.5).
+    That is Ruckdeschel's (1) and Spangl's (2).
+
+    Parameters
+    ----------
+    probability : float
+        That a given time is contaminated, independently of the others.
+    distribution : Normal, PointMass, Cauchy or Uniform
+        What the outliers are drawn from.
+    on_top : bool
+        Add the draw to the ordinary noise, as in Calvet, Czellar and Ronchetti's (4.5).
     """
 
     on_top: bool = False
@@ -129,17 +217,41 @@ class AdditiveOutliers(_DrawnContamination):
 
 @dataclass(frozen=True)
 class InnovationOutliers(_DrawnContamination):
-    """With `probability`, the state noise is drawn from `distribution` instead."""
+    """With `probability`, the state noise is drawn from `distribution` instead.
+
+    Parameters
+    ----------
+    probability : float
+        That a given time is contaminated, independently of the others.
+    distribution : Normal, PointMass, Cauchy or Uniform
+        What the outliers are drawn from.
+    """
 
 
 @dataclass(frozen=True)
 class SubstitutiveOutliers(_DrawnContamination):
-    """With `probability`, the whole observation is a draw from `distribution`."""
+    """With `probability`, the whole observation is a draw from `distribution`.
+
+    Parameters
+    ----------
+    probability : float
+        That a given time is contaminated, independently of the others.
+    distribution : Normal, PointMass, Cauchy or Uniform
+        What the outliers are drawn from.
+    """
 
 
 @dataclass(frozen=True)
 class ScaledOutliers(Contamination):
-    """With `probability`, the observation is multiplied by `factor` (Calvet et al., (4.2))."""
+    """With `probability`, the observation is multiplied by `factor` (Calvet et al., (4.2)).
+
+    Parameters
+    ----------
+    probability : float
+        That a given time is contaminated, independently of the others.
+    factor : float
+        What a contaminated observation is multiplied by.
+    """
 
     factor: float
 

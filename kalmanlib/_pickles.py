@@ -11,7 +11,7 @@ from typing import Any
 
 from kalmanlib._estimation.autoregression import Cleaned, Weights
 from kalmanlib._estimation.data import Data
-from kalmanlib._estimation.fitted import _InDataUnits
+from kalmanlib._estimation.fitted_series import _InDataUnits
 from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.unknown import Parts
 from kalmanlib._nonlinear.filters.streams import BayesEstimate

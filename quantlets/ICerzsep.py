@@ -21,8 +21,22 @@ def ICerzsep(
 ) -> Curve:
     """The curve psi = A (L2 + L1 min(1, b / norm(A L1))) with loss e: Ruckdeschel's (15).
 
-    L1 ~ N(0, S1) and L2 ~ N(0, S2) are independent, and both matrices are n x n. Everything else
-    is as for `ICerz`, with FI = S1 + S2. Ours: S1 is the clipped part, as in `absepnewton`.
+    L1 ~ N(0, S1) and L2 ~ N(0, S2) are independent. Ours: S1 is the clipped part, as in
+    `absepnewton`.
+
+    Parameters
+    ----------
+    e : float
+        The relative loss of efficiency, such as 0.05.
+    S1, S2 : n x n
+        The covariances of the part that is clipped, and of the part that is not.
+    A0, b0, N, eps, itmax, expl, fact0, aus : scalars
+        As for `ICerz`, with FI = S1 + S2. A0 may be n x n.
+
+    Returns
+    -------
+    named tuple
+        `A`, `b`, `V` and `ctrl`, as from `ICerz`.
 
     Examples
     --------

@@ -8,12 +8,26 @@ from quantlets._results import Constants
 def abinfonewton(e: float, p: int, A0: float, b0: float, eps: float, itmax: int) -> Constants:
     """Solve Ruckdeschel's (16) and (18) by Newton's method, for p standard normal scores.
 
-    Returns the numbers `A` (the multiplier is A times the identity) and `b`, and `ctrl`. The
-    paper spells it ``abinfnewton``.
+    The paper spells it ``abinfnewton``. Ours: the signature. (18) gives A in terms of b / A, so
+    Newton's method runs on that ratio alone.
 
-    Ours: the signature. (18) gives A in terms of b / A, so Newton's method runs on that ratio
-    alone, from b0 / A0 (defaults as for `ICerz`), for at most itmax steps. eps is the tolerance
-    if it is below 1e-7.
+    Parameters
+    ----------
+    e : float
+        The relative loss of efficiency, such as 0.05.
+    p : int
+        The dimension.
+    A0, b0 : float
+        The start is b0 / A0, with the defaults of `ICerz`.
+    eps, itmax : float and int
+        The tolerance, if it is below 1e-7, and the most steps.
+
+    Returns
+    -------
+    A, b : float
+        The multiplier is A times the identity, and b the clipping height.
+    ctrl : int
+        It is 1 on failure, and otherwise 0.
 
     Examples
     --------

@@ -10,9 +10,21 @@ def absepnewton(
 ) -> Constants:
     """Solve Ruckdeschel's (16) and (18) for (15) in one dimension, by Newton's method.
 
-    The summand with variance S1 is clipped, and that with variance S2 is not. Returns the numbers
-    `A` and `b`, and `ctrl`. The paper spells it ``absepnwton``. Ours: the signature, and the
-    conventions of `abinfonewton`.
+    The paper spells it ``absepnwton``. Ours: the signature.
+
+    Parameters
+    ----------
+    e : float
+        The relative loss of efficiency, such as 0.05.
+    S1, S2 : float
+        The variances of the summand that is clipped, and of the one that is not.
+    A0, b0, eps, itmax : scalars
+        As for `abinfonewton`.
+
+    Returns
+    -------
+    named tuple
+        The numbers `A` and `b`, and `ctrl`, which is 1 on failure.
 
     Examples
     --------

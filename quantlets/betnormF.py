@@ -13,6 +13,18 @@ def betnormF(t: ArrayLike, n: ArrayLike) -> Any:
 
     XploRe's library spelled it ``betrnormF``. Ours: it works elementwise on t and n.
 
+    Parameters
+    ----------
+    t : array_like
+        The upper limit.
+    n : array_like of int
+        The degrees of freedom.
+
+    Returns
+    -------
+    float or ndarray
+        One value for each pair of arguments.
+
     Examples
     --------
     >>> float(betnormF(1.96, 1).round(4))

@@ -13,6 +13,18 @@ def betnormV(t: ArrayLike, n: ArrayLike) -> Any:
 
     XploRe's library spelled it ``betrnormV``. Ours: it works elementwise on t and n.
 
+    Parameters
+    ----------
+    t : array_like
+        The upper limit.
+    n : array_like of int
+        The degrees of freedom.
+
+    Returns
+    -------
+    float or ndarray
+        One value for each pair of arguments.
+
     Examples
     --------
     >>> float(betnormV(50, 3).round(4))

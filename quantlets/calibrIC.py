@@ -33,12 +33,28 @@ def calibrIC(
 ) -> Constants:
     """Solve Ruckdeschel's (16) and (18) for the A and b at which rIC loses the share e.
 
-    The matrices are those of `kfilter2`. typ 0 clips the whole score, 1 its observation part,
-    and 2 its prediction part. The arguments from A0 on are those of `ICerz`. Returns `A`
-    (T x n x n), `b` (T,) and `ctrl`.
+    Ours: a singular covariance is handled on its range, and calibration stops once the covariance
+    has settled to 1e-10. Failures are reported as by `calibrLS`.
 
-    Ours: a singular covariance is handled on its range, and calibration stops once the
-    covariance has settled to 1e-10. Failures are reported as by `calibrLS`.
+    Parameters
+    ----------
+    T : int
+        The number of times.
+    Sig, H, F, Q, R : array_like
+        The model, as in `kfilter2`: Q is the observation noise, and R the state noise.
+    typ : {0, 1, 2}
+        Clip the whole score, its observation part, or its prediction part.
+    A0, b0, N, eps, itmax, expl, fact0, aus : scalars
+        As for `ICerz`. A0 may be n x n.
+    e : float
+        The relative loss of efficiency, such as 0.05.
+
+    Returns
+    -------
+    A, b : T x n x n and (T,)
+        The multiplier and the clipping height at each time, for `rICfil`.
+    ctrl : int
+        It is 1 on failure, and otherwise 0.
 
     Examples
     --------

@@ -26,13 +26,31 @@ def calibrLS(
 ) -> Height:
     """Solve Ruckdeschel's (8) for the heights b at which rLS loses the share e in efficiency.
 
-    The matrices are those of `kfilter2`. Returns `b` of shape (T,), and `ctrl`.
+    Ours: the expectation is a quadrature in any dimension, so the result is repeatable. Calibration
+    stops once the covariance has settled to 1e-10. A failure gives ctrl = 1, a warning and NaN; if
+    e is out of reach only in the first steps, b is still usable.
 
-    Ours: the expectation is a quadrature in any dimension, so the simulation size N has no
-    effect and the result is repeatable. itmax bounds Newton's steps, and eps is their tolerance
-    if it is below 1e-7. Calibration stops once the covariance has settled to 1e-10. From aus = 1
-    on, the logger ``quantlets`` gets the last b; from 2 on, every one. A failure gives ctrl = 1, a
-    warning and NaN; if e is out of reach only in the first steps, b is still usable.
+    Parameters
+    ----------
+    T : int
+        The number of times.
+    Sig, H, F, Q, R : array_like
+        The model, as in `kfilter2`: Q is the observation noise, and R the state noise.
+    e : float
+        The relative loss of efficiency, such as 0.05.
+    N : int
+        XploRe's simulation size. It has no effect here.
+    eps, itmax : float and int
+        The tolerance of Newton's method, if it is below 1e-7, and its most steps.
+    aus : int
+        From 1 on, the logger ``quantlets`` gets the last b; from 2 on, every one.
+
+    Returns
+    -------
+    b : (T,)
+        The clipping height at each time, for `rlsfil`.
+    ctrl : int
+        It is 1 on failure, and otherwise 0.
 
     Examples
     --------

@@ -22,11 +22,27 @@ def epscontnorm(
 ) -> Sample:
     """Draw T times from (1 - eps) N(mid, Cid) + eps K: Ruckdeschel's (1).
 
-    K is N(mcont, Ccont) for DirNorm 0, the point mcont for -1, and plus or minus mcont for 1;
-    the last two have no use for Ccont. Means have n entries and covariances are n x n. Returns
-    `X` (T x n) and `Ind`.
+    Parameters
+    ----------
+    T : int
+        The number of times.
+    eps : float
+        The probability of contamination.
+    mid, Cid : (n,) and n x n
+        The ideal mean and covariance.
+    mcont, Ccont : (n,) and n x n
+        Those of the contamination K. Only DirNorm 0 uses Ccont.
+    DirNorm : {0, -1, 1}
+        K is N(mcont, Ccont), the point mcont, or plus or minus mcont.
+    rng : int or numpy.random.Generator, optional
+        Ours: draw from this, and leave the stream of `randomize` alone.
 
-    Ours: `Ind` is 0/1 of shape (T,); `rng` bypasses the stream of `randomize`.
+    Returns
+    -------
+    X : T x n
+        The draws.
+    Ind : (T,)
+        Ours: 1 where a draw came from K, and otherwise 0.
 
     Examples
     --------

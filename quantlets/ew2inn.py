@@ -10,9 +10,21 @@ from quantlets._arguments import elementwise
 
 
 def ew2inn(c: ArrayLike, n: ArrayLike) -> Any:
-    """s(c) = E[min(u, c)^2], Ruckdeschel's (25), where u^2 is chi-squared(n).
+    """The moment s(c) = E[min(u, c)^2], Ruckdeschel's (25), where u^2 is chi-squared(n).
 
     Ours: it works elementwise on c and n.
+
+    Parameters
+    ----------
+    c : array_like
+        The clipping height.
+    n : array_like of int
+        The degrees of freedom.
+
+    Returns
+    -------
+    float or ndarray
+        One value for each pair of arguments.
 
     Examples
     --------

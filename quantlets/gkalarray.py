@@ -18,9 +18,11 @@ def gkalarray(Y: ArrayLike, M: ArrayLike, IM: ArrayLike, XM: ArrayLike) -> Array
     Y : N x TIME
         Only its number of columns is used.
     M : matrix
+        The entries that do not vary.
     IM : matrix of M's size, or 0
         Where it holds k > 0, layer t takes XM[k, t], counting from 1.
     XM : matrix of TIME columns, or 0
+        Each row holds the values of one entry that varies.
 
     Returns
     -------

@@ -8,6 +8,11 @@ WHY_MISSING = "it belonged to XploRe's kalman library, but nothing except its na
 def gkallag(*arguments: object) -> NoReturn:
     """Not available: no record of its arguments or results was found.
 
+    Parameters
+    ----------
+    *arguments
+        Whatever an old script passes.
+
     Raises
     ------
     NotImplementedError

@@ -28,7 +28,7 @@ def gkalresiduals(
 
     Parameters
     ----------
-    Y, ca, Ta, Ra, da, Za, Ha
+    Y, ca, Ta, Ra, da, Za, Ha : array_like
         As for `gkalfilter`.
     gkalfilOut : K x (K+1) x (TIME+1)
         Its first output.

@@ -19,7 +19,7 @@ def gkalsmoother(
 
     Parameters
     ----------
-    Y, Ta, Ra
+    Y, Ta, Ra : array_like
         As for `gkalfilter`.
     gkalfilOut : K x (K+1) x (TIME+1)
         Its first output.

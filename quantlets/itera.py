@@ -12,13 +12,30 @@ def itera(
 ) -> Iterate:
     """Iterate A^-1 <- E[L L' min(1, b / norm(A L))] for scores L ~ N(0, FI): Ruckdeschel's (20).
 
-    FI is n x n, and A0 is as for `ICerz`. Returns the last `A`, the covariance `V` of psi, and
-    `ctrl`, which is 1 if the iteration diverged or did not converge in itmax steps.
-
     Ours: the steps are extrapolated to their limit, since 15 plain ones are often too few.
-    The iteration diverges if A has grown more than expl-fold and its steps keep growing. It has
-    converged if its estimated distance from the limit is below both eps and 0.1%. The integral is
-    a quadrature, so N has no effect.
+
+    Parameters
+    ----------
+    A0 : n x n or scalar
+        The first A, as for `ICerz`.
+    FI : n x n
+        The covariance of the scores, which is their Fisher information.
+    b : float
+        The clipping height.
+    N : int
+        XploRe's number of points. It has no effect here, since the integral is a quadrature.
+    eps, itmax : float and int
+        It has converged if, within itmax steps, its estimated distance from the limit is below both
+        eps and 0.1%.
+    expl : float
+        It diverges if A has grown more than expl-fold and its steps keep growing.
+
+    Returns
+    -------
+    A, V : n x n
+        The last A, and the covariance of psi.
+    ctrl : int
+        It is 1 if the iteration diverged or did not converge, and otherwise 0.
 
     Examples
     --------

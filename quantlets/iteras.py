@@ -18,7 +18,23 @@ def iteras(
 ) -> Iterate:
     """Iterate A^-1 <- S2 + E[L1 L1' min(1, b / norm(A L1))] for L1 ~ N(0, S1): (20) for (15).
 
-    S1 and S2 are n x n. Everything else is as for `itera`. Ours: S1 is the clipped part.
+    Ours: S1 is the clipped part.
+
+    Parameters
+    ----------
+    A0 : n x n or scalar
+        The first A, as for `ICerz`.
+    S1, S2 : n x n
+        The covariances of the part that is clipped, and of the part that is not.
+    b : float
+        The clipping height.
+    N, eps, itmax, expl : scalars
+        As for `itera`.
+
+    Returns
+    -------
+    named tuple
+        `A`, `V` and `ctrl`, as from `itera`.
 
     Examples
     --------

@@ -21,13 +21,25 @@ def kem(
 ) -> Estimates:
     """Take LoopLimit EM steps for mu, F, Q and R from the given values, with Sig and H fixed.
 
-    From XploRe's library ``times``; the arguments are those of `kfilter2`. Each step maximises
-    the expected log-likelihood of states and observations, given the smoother. Returns `Estmu`
-    (n,), `EstF` (n x n), `EstQ` (m x m) and `EstR` (n x n).
+    Ours: y may have gaps. As always with EM, a variance that starts at 0 stays there, and mu cannot
+    move if Sig is 0. XploRe's did: its help example has Sig = 0 and mu = 0, and prints Estmu =
+    (-0.046662, 0.010706). How it updated mu is unknown.
 
-    Ours: y may have gaps. As always with EM, a variance that starts at 0 stays there, and mu
-    cannot move if Sig is 0. XploRe's did: its help example has Sig = 0 and mu = 0, and prints
-    Estmu = (-0.046662, 0.010706). How it updated mu is unknown.
+    It is from XploRe's library ``times``. Each step maximises the expected log-likelihood of states
+    and observations, given the smoother.
+
+    Parameters
+    ----------
+    y, mu, Sig, H, F, Q, R : array_like
+        The observations and the model, as in `kfilter2`: Q is the observation noise, and R the
+        state noise.
+    LoopLimit : int
+        The number of steps.
+
+    Returns
+    -------
+    Estmu, EstF, EstQ, EstR : (n,), n x n, m x m and n x n
+        The estimates after the last step.
 
     Examples
     --------

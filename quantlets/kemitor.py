@@ -18,8 +18,17 @@ def kemitor(
 ) -> Array:
     """The observations y[t] = H x[t] + ErrY[t] (T x m), for x[t] = F x[t-1] + ErrX[t].
 
-    From XploRe's library ``times``. The arguments and our conventions are those of `kemitor2`,
-    with mu as the state at time 0.
+    From XploRe's library ``times``.
+
+    Parameters
+    ----------
+    T, mu, H, F, ErrY, ErrX : array_like
+        As for `kemitor2`, with mu as the state at time 0.
+
+    Returns
+    -------
+    T x m
+        The observations.
 
     Examples
     --------

@@ -21,11 +21,24 @@ def kemitor2(
 ) -> Path:
     """Run x[t] = F x[t-1] + ErrX[t] and y[t] = H x[t] + ErrY[t]: Ruckdeschel (2000), section 1.
 
-    x0 has n entries, H is m x n, F is n x n, ErrY is T x m and ErrX is T x n. Returns `X`
-    (T x n) and `Y` (T x m).
-
     Ours: row 1 is time 1, so X[1] = F x0 + ErrX[1]. An error may be the whole result of
     `epscontnorm`, as in the paper's Examples 2 and 3.
+
+    Parameters
+    ----------
+    T : int
+        The number of times.
+    x0 : (n,)
+        The state at time 0.
+    H, F : m x n and n x n
+        The observation matrix and the transition.
+    ErrY, ErrX : T x m and T x n
+        The observation noise and the state noise.
+
+    Returns
+    -------
+    X, Y : T x n and T x m
+        The states and the observations.
 
     Examples
     --------

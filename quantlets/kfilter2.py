@@ -18,12 +18,30 @@ def kfilter2(
 ) -> Filtered:
     """The Kalman filter x[t|t] for y = H x + v, x = F x + w: Ruckdeschel (2000), section 2.
 
-    y is T x m, mu has n entries, H is m x n, and Sig and F are n x n. **Q** (m x m) is the
-    covariance of the observation noise v, and **R** (n x n) that of the state noise w. Returns
-    `filtX` (T x n), the gains `KG` (T x n x m) and `PreviousPs` (T x n x n), which holds P[t|t].
+    Ours: mu and Sig describe time 0, NaN in y is missing, and a scalar matrix is that multiple of
+    the identity.
 
-    Ours: mu and Sig describe time 0, NaN in y is missing, and a scalar matrix is that multiple
-    of the identity.
+    Parameters
+    ----------
+    y : T x m
+        The observations.
+    mu, Sig : (n,) and n x n
+        The mean and covariance of the initial state.
+    H, F : m x n and n x n
+        The observation matrix and the transition.
+    Q : m x m
+        The covariance of the **observation** noise v.
+    R : n x n
+        The covariance of the **state** noise w.
+
+    Returns
+    -------
+    filtX : T x n
+        The filtered states.
+    KG : T x n x m
+        The gains.
+    PreviousPs : T x n x n
+        P[t|t], despite its name.
 
     Examples
     --------

@@ -18,8 +18,19 @@ def ksmoother(
 ) -> Array:
     """The Kalman smoother of the observations, H x[t|T] (T x m).
 
-    From XploRe's library ``times``; the arguments are those of `kfilter2`. That the result is in
-    observation space is deduced from XploRe's examples.
+    From XploRe's library ``times``. That the result is in observation space is deduced from
+    XploRe's examples.
+
+    Parameters
+    ----------
+    y, mu, Sig, H, F, Q, R : array_like
+        The observations and the model, as in `kfilter2`: Q is the observation noise, and R the
+        state noise.
+
+    Returns
+    -------
+    T x m
+        The estimates of the observations without their noise.
 
     Examples
     --------

@@ -12,6 +12,18 @@ from quantlets._arguments import elementwise
 def nmomnorm(t: ArrayLike, n: ArrayLike) -> Any:
     """E[x^n; x <= t] for a standard normal x. Ours: it works elementwise on t and n <= 250.
 
+    Parameters
+    ----------
+    t : array_like
+        The upper limit.
+    n : array_like of int
+        The order of the moment.
+
+    Returns
+    -------
+    float or ndarray
+        One value for each pair of arguments.
+
     Examples
     --------
     >>> float(nmomnorm(0, 4).round(4))

@@ -7,7 +7,17 @@ from quantlets.randomize import generator, shape_of
 def normal(*sizes: int, rng: Seed = None) -> Array:
     """An array of the given sizes, standard normal.
 
-    Ours: one size gives shape (T,), and `rng` bypasses the stream of `randomize`.
+    Parameters
+    ----------
+    *sizes : int
+        The length of each axis. Ours: one size gives shape (T,).
+    rng : int or numpy.random.Generator, optional
+        Ours: draw from this, and leave the stream of `randomize` alone.
+
+    Returns
+    -------
+    ndarray
+        The draws.
 
     Examples
     --------

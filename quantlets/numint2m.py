@@ -9,7 +9,19 @@ from quantlets._results import Integrals
 def numint2m(aIh: ArrayLike, b: float, N: int) -> Integrals:
     """E[YY' r(Y)] and E[YY' s(Y)] of Ruckdeschel's (22) and (23), by Romberg's rule on the circle.
 
-    aIh is any 2 x 2 matrix, and `r` and `s` are 2 x 2. N is as for `numint2`.
+    Parameters
+    ----------
+    aIh : 2 x 2
+        A FI^(1/2), which need not be diagonal.
+    b : float
+        The clipping height.
+    N : int
+        As for `numint2`.
+
+    Returns
+    -------
+    r, s : 2 x 2
+        The two integrals.
 
     Examples
     --------

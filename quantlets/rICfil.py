@@ -24,11 +24,24 @@ def rICfil(
 ) -> Clipped:
     """The rIC filter x[t|t] = x[t|t-1] + psi: Ruckdeschel's (14), with psi from (12) or (15).
 
-    cliptyp 0 clips the whole score, 1 its observation part (AO), and 2 its prediction part (IO).
-    As and bs come from `calibrIC`. The other arguments and results are those of `kfilter2`.
-
     Ours: As is T x n x n or n x n, and bs has shape (T,) or is a scalar; shorter sequences are
     continued with their last value. Where P[t|t] is singular, A acts on its range.
+
+    Parameters
+    ----------
+    y, mu, Sig, H, F, Q, R : array_like
+        The observations and the model, as in `kfilter2`: Q is the observation noise, and R the
+        state noise.
+    cliptyp : {0, 1, 2}
+        Clip the whole score, its observation part (AO), or its prediction part (IO).
+    As, bs : array_like
+        The multipliers and the clipping heights, from `calibrIC`.
+
+    Returns
+    -------
+    named tuple
+        `filtX`, `KG` and `PreviousPs` as from `kfilter2`, and `clipInd`, which is 1 where the step
+        was clipped.
 
     Examples
     --------

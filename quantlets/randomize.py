@@ -16,6 +16,11 @@ def randomize(seed: int) -> None:
 
     Ours: the generator is NumPy's. XploRe's is unknown, so the same seed gives other draws.
 
+    Parameters
+    ----------
+    seed : int
+        At least 0.
+
     Examples
     --------
     >>> from quantlets import normal

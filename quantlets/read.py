@@ -18,8 +18,18 @@ LOST_FILES = ("kalmanao.dat", "kalman2.dat")
 def read(file: str | os.PathLike[str]) -> Array:
     """Read blank-separated numbers without a header, as a matrix. Text becomes NaN.
 
-    A name without a suffix gets ``.dat``. Ours: kalmanao.dat and kalman2.dat are lost, so unless
-    you have them, simulated stand-ins are read, with a warning.
+    Ours: kalmanao.dat and kalman2.dat are lost, so unless you have them, simulated stand-ins are
+    read, with a warning.
+
+    Parameters
+    ----------
+    file : path
+        A name without a suffix gets ``.dat``.
+
+    Returns
+    -------
+    matrix
+        One row for each line.
 
     Examples
     --------

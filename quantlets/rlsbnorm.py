@@ -12,10 +12,23 @@ def rlsbnorm(
 ) -> Height:
     """Solve E(norm(K dy) - b)+^2 = e tr P[t|t], Ruckdeschel's (8), for one step.
 
-    H is m x n and Q is the m x m observation noise. Returns the number `b`, and `ctrl`.
+    Ours: the signature, taken from `rlsbnorm1`.
 
-    Ours: the signature, taken from `rlsbnorm1`, and that Sigt (n x n) is the prediction
-    covariance. N, eps and itmax are as for `calibrLS`.
+    Parameters
+    ----------
+    e : float
+        The relative loss of efficiency, such as 0.05.
+    Sigt : n x n
+        Ours: the prediction covariance.
+    H, Q : m x n and m x m
+        The observation matrix, and the covariance of the observation noise.
+    N, eps, itmax : scalars
+        As for `calibrLS`.
+
+    Returns
+    -------
+    named tuple
+        The number `b`, and `ctrl`, which is 1 on failure.
 
     Examples
     --------

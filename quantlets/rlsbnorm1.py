@@ -12,10 +12,21 @@ def rlsbnorm1(
 ) -> Height:
     """Solve E(norm(K dy) - b)+^2 = e P[t|t], Ruckdeschel's (8), for one step of a scalar state.
 
-    H is m x 1 and Q is the m x m observation noise. Returns the number `b`, and `ctrl`.
+    Parameters
+    ----------
+    e : float
+        The relative loss of efficiency, such as 0.05.
+    Sigt : float
+        Ours: the prediction variance. Larger states work too, as in `rlsbnorm`.
+    H, Q : m x 1 and m x m
+        The observation matrix, and the covariance of the observation noise.
+    N, eps, itmax : scalars
+        As for `calibrLS`.
 
-    Ours: Sigt is the prediction variance, and larger states work too, as in `rlsbnorm`. N, eps and
-    itmax are as for `calibrLS`.
+    Returns
+    -------
+    named tuple
+        The number `b`, and `ctrl`, which is 1 on failure.
 
     Examples
     --------

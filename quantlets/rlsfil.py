@@ -20,11 +20,21 @@ def rlsfil(
 ) -> Clipped:
     """The rLS filter x[t|t] = x[t|t-1] + H_b(K dy): Ruckdeschel's (4) to (7).
 
-    The other arguments and results are those of `kfilter2`. The paper's box also lists `bs`,
-    which none of its calls passes.
+    The paper's box also lists `bs`, which none of its calls passes.
 
-    Ours: b is a scalar or a sequence over time, continued with its last value; `clipInd` is 0/1
-    of shape (T,).
+    Parameters
+    ----------
+    y, mu, Sig, H, F, Q, R : array_like
+        The observations and the model, as in `kfilter2`: Q is the observation noise, and R the
+        state noise.
+    b : float or sequence
+        The clipping height, from `calibrLS`. Ours: a sequence is continued with its last value.
+
+    Returns
+    -------
+    named tuple
+        `filtX`, `KG` and `PreviousPs` as from `kfilter2`, and `clipInd` of shape (T,), which is 1
+        where the step was clipped and otherwise 0.
 
     Examples
     --------

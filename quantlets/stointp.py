@@ -10,8 +10,23 @@ from quantlets._results import Integrals
 def stointp(aIh: ArrayLike, b: float, N: int, *, rng: Seed = None) -> Integrals:
     """E[Y_i^2 r(Y)] and E[Y_i^2 s(Y)] as means over N random directions Y in n dimensions.
 
-    This is `numint2` by simulation. Ours: aIh is n x n or its diagonal; `r` and `s` have shape
-    (n,); `rng` bypasses the stream of `randomize`.
+    This is `numint2` by simulation.
+
+    Parameters
+    ----------
+    aIh : n x n
+        A FI^(1/2). Ours: its diagonal is enough.
+    b : float
+        The clipping height.
+    N : int
+        The number of directions.
+    rng : int or numpy.random.Generator, optional
+        Ours: draw from this, and leave the stream of `randomize` alone.
+
+    Returns
+    -------
+    r, s : (n,)
+        The two integrals.
 
     Examples
     --------

@@ -10,8 +10,21 @@ from quantlets._results import Integrals
 def stointpm(aIh: ArrayLike, b: float, N: int, *, rng: Seed = None) -> Integrals:
     """E[YY' r(Y)] and E[YY' s(Y)] of Ruckdeschel's (22) and (23), over N random directions.
 
-    aIh is any n x n matrix, and `r` and `s` are n x n. Ours: `rng` bypasses the stream of
-    `randomize`.
+    Parameters
+    ----------
+    aIh : n x n
+        A FI^(1/2), which need not be diagonal.
+    b : float
+        The clipping height.
+    N : int
+        The number of directions.
+    rng : int or numpy.random.Generator, optional
+        Ours: draw from this, and leave the stream of `randomize` alone.
+
+    Returns
+    -------
+    r, s : n x n
+        The two integrals.
 
     Examples
     --------

@@ -61,14 +61,27 @@ class RobustAR:
     coefficients: Array
     """(p,), from lag 1 on."""
     mean: float
+    """The robust centre of the series."""
     innovation_sd: float
+    """The robust scale of the errors of prediction one step ahead."""
     lag_cov: Array
     """(p, p): the covariance of p successive values."""
     _scales: Array = field(repr=False)
     _weights: Weights = field(repr=False)
 
     def model(self, noise_sd: float = 0.0) -> LinearModel:
-        """The state-space form, whose state is the last p values minus the mean."""
+        """The state-space form, whose state is the last p values minus the mean.
+
+        Parameters
+        ----------
+        noise_sd : float
+            The standard deviation of the measurement noise.
+
+        Returns
+        -------
+        LinearModel
+            With p states and one observed variable.
+        """
         model = companion_model(self.coefficients, self.innovation_sd, self.lag_cov)
         noise = as_number("noise_sd", noise_sd, at_least=0) ** 2
         return model.replace(obs_cov=noise, obs_offset=self.mean)
@@ -76,7 +89,22 @@ class RobustAR:
     def clean(self, y: ArrayLike, rule: Rule | None = None, noise_sd: float = 0.0) -> Cleaned:
         """Filter y, by default with `ACM2`, judging each value with the p - 1 that follow it.
 
-        Without `noise_sd`, a value that is not flagged stays as it is.
+        Parameters
+        ----------
+        y : (T,)
+            The series; NaN is missing.
+        rule : Rule, optional
+            The filter that judges the values.
+        noise_sd : float
+            The standard deviation of ordinary measurement noise. With 0, a value that is not
+            flagged stays as it is.
+
+        Returns
+        -------
+        values : (T,)
+            The series with outliers and gaps replaced by predictions; a Series for a pandas input.
+        flagged : (T,) of bool
+            Which values were down-weighted.
         """
         result = (rule or ACM2()).filter(self.model(noise_sd), y)
         values: Any = lag_smoothed(result.mean) + self.mean
@@ -112,6 +140,18 @@ def robust_ar(y: ArrayLike, order: int = 1) -> RobustAR:
 
     Huber's psi (1.5) gives the start for Tukey's (5); outlying regressors get Tukey weights (4).
     Rows that touch a NaN are left out. ``kalmanlib.robkalman.arGM`` exposes every constant.
+
+    Parameters
+    ----------
+    y : (T,)
+        The series.
+    order : int
+        The number of lags, p.
+
+    Returns
+    -------
+    RobustAR
+        The estimates. Its `clean` replaces the outliers.
 
     Examples
     --------

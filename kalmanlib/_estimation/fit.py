@@ -62,36 +62,41 @@ def fit(
     ----------
     family : {"local-level", "local-linear-trend", "damped-trend", "ar"} or callable
         In "damped-trend" each step keeps a share of the slope, the `damping`, which is estimated
-        between 0.5 and 1. "ar" is a stationary autoregression plus noise. A callable takes a
-        vector of parameters and returns a `LinearModel`.
+        between 0.5 and 1. "ar" is a stationary autoregression plus noise. A callable takes a vector
+        of parameters and returns a `LinearModel`.
     y : (T,), or (T, m) for a callable
         NaN is missing.
     robust : bool
         Maximise a likelihood in which an estimated share of the observations, at most 30%, are
         outliers. It is consistent on clean data. Otherwise, the Gaussian likelihood.
     period : float or sequence of float, optional
-        Add a season with each period to the level or trend. A single whole period up to 60
-        has an effect for each of its rows; all others are sums of sines and cosines.
+        Add a season with each period to the level or trend. A single whole period up to 60 has an
+        effect for each of its rows; all others are sums of sines and cosines.
     harmonics : int or sequence of int, optional
-        The number of sines for every period, or for each. By default, half the period and at
-        most 12. Giving it makes any season trigonometric.
+        The number of sines for every period, or for each. By default, half the period and at most
+        12. Giving it makes any season trigonometric.
     exog : (T,) or (T, k), optional
         Regressors, without a constant. They may be missing only where y is.
     times : (T,), optional
-        The times of unevenly spaced rows, as numbers or dates. Variances, the slope and
-        `period` are then in their unit, which for dates is a day.
+        The times of unevenly spaced rows, as numbers or dates. Variances, the slope and `period`
+        are then in their unit, which for dates is a day.
     log : bool
-        Model the logarithm of y. `loglik`, and the signals and forecasts of the `Fit`, are
-        still in the data's units.
+        Model the logarithm of y. `loglik`, and the signals and forecasts of the `Fit`, are still in
+        the data's units.
     jumps : bool
         Also allow for jumps of the level and the slope (in another family, of any state), by
         maximising the likelihood of `Switching`. The result's `rule` has their rates.
     order : int, default 1
         The order of "ar" (at most 30).
-    start, bounds
+    start, bounds : sequence, optional
         For a callable: its first parameters, and optionally a (low, high) for each.
     max_iterations : int
         If the search has not converged by then, it warns and `converged` is False.
+
+    Returns
+    -------
+    Fit
+        The estimates, with the model and the rule that go with them.
 
     Examples
     --------

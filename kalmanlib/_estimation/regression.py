@@ -61,15 +61,16 @@ def recursive_regression(
     X : (T, p) or (T,)
         The regressors. A row with a NaN is skipped. Only outliers in y are bounded.
     y : (T,)
+        The response.
     sigma : float
         The standard deviation of the ordinary noise.
     c : float
         The corner of Huber's psi; infinite for recursive least squares.
-    initial_mean, initial_cov
+    initial_mean, initial_cov : (p,) and (p, p), or scalars
         The prior of the coefficients.
     covariance : {"previous", "updated"}
-        Which P enters the correction: P[t-1] as in (3.20), or P[t] as in (3.25), the form that
-        the paper's consistency theorem covers.
+        Which P enters the correction: P[t-1] as in (3.20), or P[t] as in (3.25), the form that the
+        paper's consistency theorem covers.
 
     Returns
     -------
@@ -110,8 +111,21 @@ def recursive_ar(
 ) -> FilterResult:
     """Estimate a zero-mean AR(order) with innovation outliers, recursively: (3.20) to (3.26).
 
-    This is `recursive_regression` on the lagged series. The result has one row for each value
-    of y; the first `order` rows hold the prior.
+    This is `recursive_regression` on the lagged series.
+
+    Parameters
+    ----------
+    y : (T,)
+        The series.
+    order : int
+        The number of lags.
+    sigma, c, initial_mean, initial_cov, covariance : optional
+        As for `recursive_regression`.
+
+    Returns
+    -------
+    FilterResult
+        Its `mean` has the coefficients at each time. The first `order` rows hold the prior.
 
     Examples
     --------

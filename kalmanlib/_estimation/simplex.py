@@ -63,7 +63,9 @@ class ComponentSelection:
     """The result of `select_components`."""
 
     components: int
+    """The number with the highest likelihood."""
     model: MSM | BivariateMSM
+    """The model with that many."""
     logliks: dict[int, float]
     """For each candidate."""
 
@@ -94,16 +96,23 @@ def maximize_likelihood(
         or the filter refuses with an `InputError` count as impossible, and so do those that rule
         out an observation, as a variance of 0 may.
     y : (T,) or (T, p)
+        The observations; NaN is missing.
     start : dict
         The parameters to estimate, with their starting values.
     bounds : dict of (low, high), optional
         Open intervals; None is no limit. The built-in models bring their own.
     rng : int or numpy.random.Generator, optional
+        The seed of the particle filter.
     tolerance : float
-        Stop once the simplex's log-likelihoods agree this closely. A particle filter's are
-        rough at any scale: it stops once the simplex has shrunk to this share of its first size.
+        Stop once the simplex's log-likelihoods agree this closely. A particle filter's are rough at
+        any scale: it stops once the simplex has shrunk to this share of its first size.
     max_evaluations : int
         Reaching it gives a `ConvergenceWarning`.
+
+    Returns
+    -------
+    LikelihoodFit
+        The estimates, and the model that `build` makes of them.
 
     Examples
     --------
@@ -244,7 +253,23 @@ def select_components(
 ) -> ComponentSelection:
     """The number of multifractal components with the highest likelihood (section 4.1.1).
 
-    As in the paper, the other parameters keep the values they have in `model`.
+    Parameters
+    ----------
+    filter : FiniteStateFilter or ParticleFilter
+        It computes the likelihoods.
+    model : MSM or BivariateMSM
+        As in the paper, its other parameters keep their values.
+    y : (T,) or (T, p)
+        The observations; NaN is missing.
+    candidates : iterable of int
+        The numbers of components to compare.
+    rng : int or numpy.random.Generator, optional
+        The seed of the particle filter.
+
+    Returns
+    -------
+    ComponentSelection
+        The best number with its model, and each candidate's log-likelihood.
 
     Examples
     --------

@@ -33,7 +33,18 @@ _SLIPS = {
 
 
 def load_model(path: str | os.PathLike[str]) -> LinearModel:
-    """Read a model file. An unknown or missing key, or a wrong shape, is named in the error."""
+    """Read a model file. An unknown or missing key, or a wrong shape, is named in the error.
+
+    Parameters
+    ----------
+    path : path
+        A TOML file, as `save_model` or ``kalmanlib fit`` writes it.
+
+    Returns
+    -------
+    LinearModel
+        The model in it.
+    """
     text = decode(read_bytes(path), str(path), quiet=True).translate(_PLAIN)
     try:
         return _model(tomllib.loads(text))
@@ -94,6 +105,14 @@ def model_text(model: LinearModel, comments: Iterable[str] = ()) -> str:
 
 
 def save_model(model: LinearModel, path: str | os.PathLike[str]) -> None:
-    """Write a model file atomically; `load_model` gives the same numbers back."""
+    """Write a model file atomically; `load_model` gives the same numbers back.
+
+    Parameters
+    ----------
+    model : LinearModel
+        The model to save.
+    path : path
+        The TOML file. One that exists is replaced.
+    """
     require_linear(model)
     write_text(path, model_text(model))

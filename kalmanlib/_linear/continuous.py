@@ -30,6 +30,19 @@ class ContinuousModel:
     At each time that is given to `at`, y = observation x + obs_offset + v, with Cov v = obs_cov.
     Shapes, scalars and a diffuse start are as in `LinearModel`. Nothing varies with time.
 
+    Parameters
+    ----------
+    drift : (n, n)
+        The state's expected rate of change, as a linear function of the state.
+    diffusion : (n, n)
+        The covariance that the state's noise gains in one unit of time.
+    observation, obs_cov, obs_offset : (m, n), (m, m) and (m,)
+        The observation matrix, the covariance of the measurement error, and a known part of y.
+    initial_mean, initial_cov : (n,) and (n, n)
+        The prior, by default at the first time that is given to `at`.
+    diffuse : sequence of int
+        The states, counting from 0, whose initial variance is infinite.
+
     Examples
     --------
     >>> walk = ContinuousModel(drift=0, diffusion=2, observation=1, obs_cov=1,
@@ -80,10 +93,15 @@ class ContinuousModel:
         Parameters
         ----------
         times : (T,)
-            Numbers, or dates or durations, which count in days. They may repeat, but not
-            decrease. To forecast, include the future times.
+            Numbers, or dates or durations, which count in days. They may repeat, but not decrease.
+            To forecast, include the future times.
         start : optional
             The time that the prior describes; by default the first of `times`.
+
+        Returns
+        -------
+        LinearModel
+            It varies with time, and has one row for each of `times`.
         """
         steps = np.diff(elapsed("times", times, start), prepend=0)
         transition, state_cov = discretise(self.drift, self.diffusion, steps)

@@ -19,31 +19,43 @@ _TUNERS_KEPT = 8
 
 
 class CorrectionStep(NamedTuple):
-    """What `Rule.correct` is given. Only the k observed components of y appear in it."""
+    """What `Rule.correct` is given. Only the k observed components of y appear in it.
+
+    Parameters
+    ----------
+    time : int
+        Counting from 1.
+    predicted_mean, predicted_cov : (n,) and (n, n)
+        The state before this observation.
+    classical_mean, classical_cov : (n,) and (n, n)
+        What the Kalman filter makes of this prediction.
+    innovation, innovation_cov : (k,) and (k, k)
+        The observation minus its prediction, and the covariance of that.
+    gain : (n, k)
+        The Kalman gain.
+    observation, obs_cov : (k, n) and (k, k)
+        The model's matrices at this time.
+    observed : (m,) of bool
+        Which components are present.
+    memory : ndarray
+        The numbers that `Rule.memory_size` asked for, to be changed in place.
+    context : optional
+        What the built-in rules need to know of the run. Pass it on as it is.
+    """
 
     time: int
-    """Counting from 1."""
     predicted_mean: Array
     predicted_cov: Array
     classical_mean: Array
-    """What the Kalman filter makes of this prediction."""
     classical_cov: Array
     innovation: Array
-    """(k,)."""
     innovation_cov: Array
-    """(k, k)."""
     gain: Array
-    """(n, k)."""
     observation: Array
-    """(k, n)."""
     obs_cov: Array
-    """(k, k)."""
     observed: NDArray[np.bool_]
-    """(m,): which components those are."""
     memory: Array = read_only(np.zeros(0))
-    """The numbers that `Rule.memory_size` asked for, to be changed in place."""
     context: Any = None
-    """What the built-in rules need to know of the run. Pass it on as it is."""
 
     @property
     def distance(self) -> float:
@@ -54,7 +66,17 @@ class CorrectionStep(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """What `Rule.correct` returns. `flagged` defaults to ``weight < 1``."""
+    """What `Rule.correct` returns.
+
+    Parameters
+    ----------
+    mean, cov : (n,) and (n, n)
+        The filtered state.
+    weight : float
+        The share of the classical correction that was kept.
+    flagged : bool, optional
+        Whether to report the row as down-weighted; by default ``weight < 1``.
+    """
 
     mean: ArrayLike
     cov: ArrayLike

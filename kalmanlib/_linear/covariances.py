@@ -21,8 +21,11 @@ class SteadyState(NamedTuple):
     """The limit of the classical filter's covariance recursion."""
 
     predicted_cov: Array
+    """(n, n): of the state, before an observation."""
     cov: Array
+    """(n, n): after it."""
     gain: Array
+    """(n, m): the Kalman gain."""
 
 
 class Covariances(NamedTuple):

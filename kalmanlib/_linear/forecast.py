@@ -31,11 +31,11 @@ class Forecast:
     mean: Array
     """(steps, n): the state."""
     cov: Array
-    """(steps, n, n)."""
+    """(steps, n, n): its covariance."""
     obs_mean: Array
     """(steps, m): the observation."""
     obs_cov: Array
-    """(steps, m, m), including the observation noise."""
+    """(steps, m, m): its covariance, including the observation noise."""
 
     _past: Any = field(default=None, repr=False)
 
@@ -43,6 +43,16 @@ class Forecast:
         """A table of ``state_i``, ``sd_i``, ``forecast_k``, ``lower_k`` and ``upper_k``.
 
         Its index continues that of the series.
+
+        Parameters
+        ----------
+        level : float
+            The probability between the limits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each time.
         """
         import pandas as pd
 
@@ -61,7 +71,18 @@ class Forecast:
         return numbered_frame(blocks, future(self._past))
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """Lower and upper normal prediction limits for the observations."""
+        """Lower and upper normal prediction limits for the observations.
+
+        Parameters
+        ----------
+        level : float
+            The probability between the limits.
+
+        Returns
+        -------
+        lower, upper : ndarray
+            In the shape of `obs_mean`.
+        """
         quantile = NormalDist().inv_cdf((1 + as_number("level", level, above=0, below=1)) / 2)
         margin = quantile * deviations(self.obs_cov)
         return self.obs_mean - margin, self.obs_mean + margin

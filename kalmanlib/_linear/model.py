@@ -43,26 +43,39 @@ KEYWORDS = (*System._fields, "initial_mean", "initial_cov")
 class LinearModel:
     """A linear Gaussian state-space model with n states and m observed variables. Immutable.
 
-    A matrix with three axes, or an offset with two, varies with time: its row t-1 is used to
-    reach and to observe time t. A scalar stands for that multiple of the identity, or for a
-    vector filled with it. Covariances may be singular.
+    The state x moves, and is observed as y, by::
+
+        x[t] = F x[t-1] + c + w[t]
+        y[t] = H x[t]   + d + v[t]
+
+    The noises w and v are normal with mean 0, and independent of each other and over time.
+
+    A matrix with three axes, or an offset with two, varies with time: its row t-1 is used to reach
+    and to observe time t. A scalar stands for that multiple of the identity, or for a vector filled
+    with it. Covariances may be singular.
 
     Parameters
     ----------
     transition : (n, n) or (T, n, n)
+        F, which carries the state from one time to the next.
     observation : (m, n) or (T, m, n)
+        H. Row k holds the combination of the states that variable k measures.
     state_cov : (n, n) or (T, n, n)
+        The covariance of w: how far the state strays from its prediction in one step.
     obs_cov : (m, m) or (T, m, m)
+        The covariance of v, the measurement error when there is no outlier.
     initial_mean : (n,)
-        It may be left out if all states are diffuse.
+        The mean of the state at time 0. It may be left out if all states are diffuse.
     initial_cov : (n, n) or "diffuse"
-        The prior describes time 0, so a prediction precedes the first correction. "diffuse"
-        says that nothing is known of any state.
+        Its covariance. The prior describes time 0, so a prediction precedes the first correction.
+        "diffuse" says that nothing is known of any state.
     state_offset : (n,) or (T, n)
+        The term c: a known input to the state, such as a drift or a control.
     obs_offset : (m,) or (T, m)
+        The term d: a known part of the observation, such as a sensor's bias.
     diffuse : sequence of int
-        The states, counting from 0, whose initial variance is infinite. Their rows and columns
-        of `initial_cov` are set to 0.
+        The states, counting from 0, whose initial variance is infinite. Their rows and columns of
+        `initial_cov` are set to 0.
 
     Attributes
     ----------
@@ -160,6 +173,16 @@ class LinearModel:
         """A copy with some of the constructor's keywords changed.
 
         A new `initial_cov` replaces a start in which all states are diffuse.
+
+        Parameters
+        ----------
+        **changes
+            The new values, under the constructor's keywords.
+
+        Returns
+        -------
+        LinearModel
+            The copy.
         """
         kept: dict[str, Any] = self.__getstate__()
         cov = changes.get("initial_cov")
@@ -176,11 +199,17 @@ class LinearModel:
         Parameters
         ----------
         T : int
+            The number of times.
         rng : int or numpy.random.Generator, optional
             A seed gives the same clean noise with and without contamination.
         contamination : optional
-            `AdditiveOutliers`, `InnovationOutliers`, `SubstitutiveOutliers`, `ScaledOutliers`,
-            or a list of them.
+            `AdditiveOutliers`, `InnovationOutliers`, `SubstitutiveOutliers`, `ScaledOutliers`, or a
+            list of them.
+
+        Returns
+        -------
+        Simulation
+            The states, the observations, and which times were contaminated.
         """
         steps = as_count("T", T, at_most=MAX_STEPS)
         self._require_steps("T", steps)
@@ -204,6 +233,11 @@ class LinearModel:
         """The limit of the classical filter's `predicted_cov`, `cov` and `gain`.
 
         Raises `InputError` if the model varies with time or the covariance has no limit.
+
+        Returns
+        -------
+        SteadyState
+            The three limits.
         """
         return steady_state(self)
 

@@ -35,7 +35,9 @@ class Verdict(NamedTuple):
     time: int
     """Of that row, counting from 1."""
     outlier_probability: float
+    """That it was an outlier."""
     jump_probability: float
+    """That it was the first row after a jump."""
 
 
 class Estimate:
@@ -58,12 +60,12 @@ class Estimate:
 
     @property
     def mean(self) -> Array:
-        """(n,)."""
+        """(n,): the filtered state."""
         return packed_mean(self._state, self._n).copy()
 
     @property
     def cov(self) -> Array:
-        """(n, n); infinite where a diffuse start has not been resolved."""
+        """(n, n): its covariance; infinite where a diffuse start has not been resolved."""
         state = self._named
         return Parts(state.cov, state.start).total()[0] if state.start.size else state.cov[0].copy()
 
@@ -157,10 +159,20 @@ class Stream(Estimate, Online):
         self._valid_until: float = 0
 
     def update(self, y: ArrayLike) -> Estimate:
-        """Take the next observation, of shape (m,) or a scalar; NaN is missing.
+        """Take the next observation.
 
         The stream's own `mean`, `cov` and `weight` move on. The estimate that is returned stays
         as it is. After an error the stream is unchanged.
+
+        Parameters
+        ----------
+        y : (m,) or scalar
+            NaN is missing.
+
+        Returns
+        -------
+        Estimate
+            The filter after it.
         """
         row = self._y
         if type(y) is np.ndarray and y.shape == row.shape and y.dtype is _FLOAT:
@@ -187,7 +199,18 @@ class Stream(Estimate, Online):
         return Estimate(self._last, self._n, self.weight, self.flagged, self._judged)
 
     def forecast(self, steps: int) -> Forecast:
-        """Predict the next `steps` states and observations."""
+        """Predict the next `steps` states and observations.
+
+        Parameters
+        ----------
+        steps : int
+            The number of times to predict.
+
+        Returns
+        -------
+        Forecast
+            The means and covariances of the states and of the observations.
+        """
         return forecast_from(self._rule, self._model, self._named, steps)
 
     def _prepare(self) -> None:

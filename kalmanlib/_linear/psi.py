@@ -26,20 +26,64 @@ class Psi:
         return out.reshape(2, *residuals.shape)
 
     def __call__(self, r: ArrayLike) -> Any:
-        """psi(r)."""
+        """Evaluate psi.
+
+        Parameters
+        ----------
+        r : array_like
+            Standardised residuals.
+
+        Returns
+        -------
+        ndarray
+            The value psi(r), in the shape of r.
+        """
         residuals = np.clip(as_floats("r", r), -1e300, 1e300)
         return self.weight(residuals) * residuals
 
     def weight(self, r: ArrayLike) -> Any:
-        """psi(r) / r, and 1 at 0: Spangl's (10)."""
+        """The weight psi(r) / r, and 1 at 0: Spangl's (10).
+
+        Parameters
+        ----------
+        r : array_like
+            Standardised residuals.
+
+        Returns
+        -------
+        ndarray
+            In the shape of r.
+        """
         return self._weight_and_slope(r)[0]
 
     def derivative(self, r: ArrayLike) -> Any:
-        """psi'(r); at a corner, the value on the side of 0."""
+        """The slope psi'(r); at a corner, the value on the side of 0.
+
+        Parameters
+        ----------
+        r : array_like
+            Standardised residuals.
+
+        Returns
+        -------
+        ndarray
+            In the shape of r.
+        """
         return self._weight_and_slope(r)[1]
 
     def rho(self, r: ArrayLike) -> Any:
-        """The integral of psi from 0 to r."""
+        """The integral of psi from 0 to r.
+
+        Parameters
+        ----------
+        r : array_like
+            Standardised residuals.
+
+        Returns
+        -------
+        ndarray
+            In the shape of r.
+        """
         bisquare, a, b, c = self._shape
         size = np.minimum(np.abs(as_floats("r", r)), c)
         if bisquare:
@@ -50,12 +94,34 @@ class Psi:
         return linear * (size - linear / 2 - falling)
 
     def vector(self, s: ArrayLike) -> Array:
-        """Apply psi to the length of each vector along the last axis: Spangl's (9)."""
+        """Apply psi to the length of each vector along the last axis: Spangl's (9).
+
+        Parameters
+        ----------
+        s : (..., m)
+            Standardised vectors, along the last axis.
+
+        Returns
+        -------
+        (..., m)
+            The shortened vectors.
+        """
         vectors = np.atleast_1d(as_finite("s", s))
         return self.weight(np.hypot.reduce(vectors, axis=-1, keepdims=True, initial=0)) * vectors
 
     def jacobian(self, s: ArrayLike) -> Array:
-        """The Jacobian of `vector`: w I + (psi' - w) u u', for the direction u of s."""
+        """The Jacobian of `vector`: w I + (psi' - w) u u', for the direction u of s.
+
+        Parameters
+        ----------
+        s : (..., m)
+            Standardised vectors, along the last axis.
+
+        Returns
+        -------
+        (..., m, m)
+            One matrix for each vector.
+        """
         vectors = np.atleast_1d(as_finite("s", s))
         length = np.hypot.reduce(vectors, axis=-1, keepdims=True, initial=0)
         weight, slope = self._weight_and_slope(length[..., None])
@@ -66,7 +132,13 @@ class Psi:
 
 @dataclass(frozen=True)
 class HuberPsi(Psi):
-    """r clipped to [-c, c]: Cipra and Romera's (3.1). With c infinite it is least squares."""
+    """Huber's psi, which clips r to [-c, c]: Cipra and Romera's (3.1).
+
+    Parameters
+    ----------
+    c : float
+        The corner. Infinity gives least squares.
+    """
 
     c: float = 1.345
 
@@ -80,7 +152,13 @@ class HuberPsi(Psi):
 
 @dataclass(frozen=True)
 class HampelPsi(Psi):
-    """Linear up to a, constant up to b, falling to 0 at c: Spangl's (9)."""
+    """Linear up to a, constant up to b, falling to 0 at c: Spangl's (9).
+
+    Parameters
+    ----------
+    a, b, c : float
+        The corners, in rising order.
+    """
 
     a: float = 2.5
     b: float = 2.5
@@ -98,7 +176,13 @@ class HampelPsi(Psi):
 
 @dataclass(frozen=True)
 class TukeyPsi(Psi):
-    """The bisquare r (1 - (r/c)^2)^2 up to c, and 0 beyond. Flags start at its peak, c / sqrt 5."""
+    """The bisquare r (1 - (r/c)^2)^2 up to c, and 0 beyond. Flags start at its peak, c / sqrt 5.
+
+    Parameters
+    ----------
+    c : float
+        Where psi returns to 0.
+    """
 
     c: float = 4.685
 

@@ -27,9 +27,9 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False, repr=False)
 class _Estimates(Result):
     mean: Array
-    """(T, n), for t = 1..T."""
+    """(T, n): the estimated state, for t = 1..T."""
     cov: Array
-    """(T, n, n); None with `means_only`."""
+    """(T, n, n): its covariance; None with `means_only`."""
     weight: Array
     """(T,): the share of the classical correction that was kept; 1 at a gap."""
     flagged: NDArray[np.bool_]
@@ -39,6 +39,7 @@ class _Estimates(Result):
     index: Any
     """The index of a pandas input, or None. For series of unequal lengths, a list of them."""
     model: LinearModel
+    """The model that was filtered."""
     outlier_probability: Any = field(default=None, kw_only=True)
     """(T,), from `Switching`: that some sensor was wild in this row. Otherwise None."""
     jump_probability: Any = field(default=None, kw_only=True)
@@ -65,7 +66,18 @@ class _Estimates(Result):
             set_fields(self, _states=from_format_1(self._states))
 
     def forecast(self, steps: int) -> Forecast:
-        """Predict the `steps` times after T. A time-varying model must have rows for them."""
+        """Predict the `steps` times after T. A time-varying model must have rows for them.
+
+        Parameters
+        ----------
+        steps : int
+            The number of times to predict.
+
+        Returns
+        -------
+        Forecast
+            The means and covariances of the states and of the observations.
+        """
         batch = self.mean.ndim == 3
         return forecast_from(self._filter, self.model, self._states, steps, self.index, batch)
 
@@ -74,6 +86,11 @@ class _Estimates(Result):
 
         It has the input's index, or t = 1..T; for many series, (series, t). `Switching` adds
         its two probabilities, and with several sensors ``outlier_probability_<name>`` for each.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each time.
         """
         blocks = {"state": self.mean} | ({} if self.cov is None else {"sd": deviations(self.cov)})
         columns = {"weight": self.weight, "flagged": self.flagged}
@@ -120,7 +137,7 @@ class FilterResult(_Estimates):
     predicted_mean: Array
     """(T, n): before seeing y[t]; None with `means_only`, like the next two."""
     predicted_cov: Array
-    """(T, n, n)."""
+    """(T, n, n): the covariance of that prediction."""
     innovation: Array
     """(T, m): y[t] minus its prediction; NaN where missing."""
     _predicted_parts: Parts | None = field(default=None, kw_only=True)

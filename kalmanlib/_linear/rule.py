@@ -45,11 +45,17 @@ class GaussianFilter:
 
         Parameters
         ----------
-        model : LinearModel, or for `Extended` and `Unscented` a NonlinearGaussianModel
+        model : LinearModel
+            The state-space model; for `Extended` and `Unscented`, a `NonlinearGaussianModel`.
         y : (T,) or (T, m)
             A list, array, masked array, Series or DataFrame. NaN is missing, per component.
         means_only : bool
             Keep `mean`, `weight`, `flagged` and `loglik` only, to save memory.
+
+        Returns
+        -------
+        FilterResult
+            The state at each time, given the observations up to it.
         """
         rows, keep = self._rows(model, y), "means" if means_only else "covariances"
         labels = kept_labels(y)
@@ -61,19 +67,68 @@ class GaussianFilter:
 
         `Switching` has a smoother of its own, which also revises each row's probabilities.
         `Extended` and `Unscented` run their rule's on the model as the filter linearised it.
+
+        Parameters
+        ----------
+        model : LinearModel
+            The state-space model; for `Extended` and `Unscented`, a `NonlinearGaussianModel`.
+        y : (T,) or (T, m)
+            The observations. NaN is missing, per component.
+
+        Returns
+        -------
+        SmoothResult
+            The state at each time, given all the observations.
         """
         return self._smoothed(self.filter(model, y))
 
     def loglik(self, model: Any, y: ArrayLike) -> float:
-        """The `loglik` of `filter`."""
+        """The `loglik` of `filter`.
+
+        Parameters
+        ----------
+        model : LinearModel
+            The state-space model; for `Extended` and `Unscented`, a `NonlinearGaussianModel`.
+        y : (T,) or (T, m)
+            The observations. NaN is missing, per component.
+
+        Returns
+        -------
+        float
+            The log-likelihood.
+        """
         return self.filter(model, y, means_only=True).loglik
 
     def loglik_terms(self, model: Any, y: ArrayLike) -> Array:
-        """(T,): each observation's term of `loglik`; 0 at a gap."""
+        """Each observation's term of `loglik`.
+
+        Parameters
+        ----------
+        model : LinearModel
+            The state-space model; for `Extended` and `Unscented`, a `NonlinearGaussianModel`.
+        y : (T,) or (T, m)
+            The observations. NaN is missing, per component.
+
+        Returns
+        -------
+        (T,)
+            The log density of each row given the earlier ones; 0 at a gap.
+        """
         return self._run(model, self._rows(model, y), "densities")[0].log_density[0]
 
     def online(self, model: Any) -> Stream:
-        """A filter that takes one observation at a time, in constant memory."""
+        """A filter that takes one observation at a time, in constant memory.
+
+        Parameters
+        ----------
+        model : LinearModel
+            The state-space model; for `Extended` and `Unscented`, a `NonlinearGaussianModel`.
+
+        Returns
+        -------
+        Stream
+            The filter at time 0.
+        """
         self._require_model(model)
         return Stream(self, model)
 
@@ -111,6 +166,16 @@ class Rule(GaussianFilter):
         A built-in rule answers with the code that its `filter` runs, from the step's
         prediction, `innovation`, `observation` and `obs_cov`. Given a step that you built
         yourself, it calibrates on that step's covariances and remembers nothing.
+
+        Parameters
+        ----------
+        step : CorrectionStep
+            The prediction, the innovation, and the classical answer to them.
+
+        Returns
+        -------
+        Correction
+            The mean and covariance, with the share of the classical correction that was kept.
         """
         if type(self)._tuning is Rule._tuning:
             raise NotImplementedError(f"{type(self).__name__} must define correct(step)")
@@ -120,6 +185,16 @@ class Rule(GaussianFilter):
         """How many numbers your `correct` keeps in `step.memory`; by default none.
 
         They are 0 at the start of each series, and are saved with a stream.
+
+        Parameters
+        ----------
+        state_dim, obs_dim : int
+            The model's n and m.
+
+        Returns
+        -------
+        int
+            The length of `step.memory`.
         """
         return 0
 
@@ -133,9 +208,22 @@ class Rule(GaussianFilter):
     ) -> FilterResult:
         """Filter many series of one model, by default on all cores.
 
-        `ys` is a list of series, or has shape (B, T, m), or (B, T) if m is 1. Every result gains
-        a leading axis. Series may differ in length: the results are then NaN after a series'
-        end, and each is forecast from its own end.
+        Parameters
+        ----------
+        model : LinearModel
+            The model that all the series share.
+        ys : (B, T, m), (B, T) if m is 1, or a list of series
+            They may differ in length: the results are then NaN after a series' end, and each is
+            forecast from its own end.
+        means_only : bool
+            Keep `mean`, `weight`, `flagged` and `loglik` only, to save memory.
+        threads : int, optional
+            By default all cores. The results do not depend on it.
+
+        Returns
+        -------
+        FilterResult
+            Every array has a leading axis for the B series.
         """
         require_linear(model)
         rows, lengths, labels = as_batch("ys", ys, model.obs_dim)

@@ -20,15 +20,20 @@ class RLSCalibration(NamedTuple):
     """Three equivalent descriptions of the clipping, for t = 1, 2, ...; the last one stays."""
 
     b: Array
+    """The clipping height."""
     efficiency: Array
+    """The efficiency without outliers."""
     radius: Array
+    """The share of outliers for which b is minimax."""
 
 
 class RICCalibration(NamedTuple):
     """The constants of Ruckdeschel's (12) or (15), for t = 1, 2, ...; the last ones stay."""
 
     A: Array
+    """The (n, n) multiplier of the score, at each time."""
     b: Array
+    """The clipping height."""
 
 
 def calibrate_rls(
@@ -47,7 +52,8 @@ def calibrate_rls(
     Parameters
     ----------
     model : LinearModel
-    efficiency, radius, b
+        The model to calibrate for.
+    efficiency, radius, b : float, optional
         Give one, as for `RLS`; the result holds all three.
     innovation_outliers : bool
         Calibrate `RLSIO` instead.
@@ -57,6 +63,13 @@ def calibrate_rls(
         Calibrate on a simulated bundle of this many paths (section 3.4), seeded by `rng`.
         `efficiency` then holds for the filter as a whole, with the cost of earlier clipping
         included; (8) charges each step only for its own. `steps` defaults to at least 50.
+    rng : int or numpy.random.Generator, optional
+        The source of random numbers, or a seed.
+
+    Returns
+    -------
+    RLSCalibration
+        The height, the efficiency and the radius at each time.
 
     Examples
     --------
@@ -103,7 +116,19 @@ def calibrate_ric(
 ) -> RICCalibration:
     """Calibrate `RIC` at each time until the covariance settles: Ruckdeschel's (16) and (18).
 
-    The parameters are those of `RIC`; `steps` asks for exactly that many times.
+    Parameters
+    ----------
+    model : LinearModel
+        The model to calibrate for.
+    efficiency, clip, norm : optional
+        As for `RIC`.
+    steps : int, optional
+        Return exactly this many times.
+
+    Returns
+    -------
+    RICCalibration
+        A and b at each time.
     """
     rule = RIC(efficiency, clip, norm=norm)
     covariances, count = _covariances(model, steps)

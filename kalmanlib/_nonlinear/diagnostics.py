@@ -73,12 +73,19 @@ def impact_function(
 
     Parameters
     ----------
-    density
+    density : Gaussian, RobustGaussian or another density
+        The observation density to assess.
     y, disturbance : (...) or (..., p)
+        The clean observation, and what is added to it.
     mean, cov : (K,) and (K,), or (K, p) and (K, p, p)
         Of the observation, in each of K states or particles. One value may serve all.
     probabilities : (K,), optional
         Of the states before `y` is seen; equal by default.
+
+    Returns
+    -------
+    ndarray
+        The impact at each y.
 
     Examples
     --------
@@ -116,6 +123,22 @@ def check_robustness(
 
     The gradient is numerical, and is searched along rays from the mean and from the center: a
     failure is certain, a pass is evidence.
+
+    Parameters
+    ----------
+    density : Gaussian, RobustGaussian or another density
+        The observation density to assess.
+    mean, cov : scalars, or (p,) and (p, p)
+        Of the observation, given the state.
+    center : like `mean`, optional
+        The paper's mu_t; by default the mean.
+    c : float, optional
+        The bound to test. Without it, any finite bound passes.
+
+    Returns
+    -------
+    RobustnessCheck
+        The largest left side, where it was found, and whether the condition holds.
 
     Examples
     --------
@@ -171,7 +194,17 @@ def _score(density: Density, y: Array, mean: Array, cov: Array, center: Array) -
 
 
 def effective_sample_size(weights: ArrayLike) -> Any:
-    """(4.16), along the last axis. The weights need not sum to 1.
+    """The number of equally weighted particles that would be as informative: (4.16).
+
+    Parameters
+    ----------
+    weights : (..., N)
+        They need not sum to 1.
+
+    Returns
+    -------
+    float or ndarray
+        Between 1 and N, for each set of weights.
 
     Examples
     --------
@@ -184,8 +217,18 @@ def effective_sample_size(weights: ArrayLike) -> Any:
 def kl_divergence(probabilities: ArrayLike, exact: ArrayLike, *, log: bool = False) -> Any:
     """The accuracy (1.3) of distributions on the last axis: the sum of p log(p / exact).
 
-    With `log`, both arguments are logarithms. Pass two results' `log_probabilities` that way: an
-    `exact` probability that has underflowed to 0 would make the divergence infinite.
+    Parameters
+    ----------
+    probabilities, exact : (..., d)
+        The distribution p, and the one that it should have been.
+    log : bool
+        Both are logarithms. Pass two results' `log_probabilities` that way: an `exact` probability
+        that has underflowed to 0 would make the divergence infinite.
+
+    Returns
+    -------
+    float or ndarray
+        One divergence for each distribution.
 
     Examples
     --------
@@ -216,8 +259,17 @@ def gaussian_kl_divergence(
 ) -> Any:
     """The accuracy (1.3) of N(mean, cov) against the exact normal, as in section 4.2.
 
-    Means have shape (n,) or (T, n), covariances (n, n) or (T, n, n). A singular `cov` gives
-    infinity.
+    Parameters
+    ----------
+    mean, cov : (n,) and (n, n), or (T, n) and (T, n, n)
+        The moments to assess. A singular `cov` gives infinity.
+    exact_mean, exact_cov : the same shapes
+        The exact moments.
+
+    Returns
+    -------
+    float or (T,)
+        The Kullback-Leibler divergence.
 
     Examples
     --------

@@ -38,8 +38,18 @@ def efficiency_cost(
 ) -> float:
     """The divergence (3.5) of the normalised robust one-step likelihood from the Gaussian one.
 
-    `mean`, `cov` and `probabilities` describe the predicted states, as in `impact_function`; by
-    default the state is known. One or two variables may be observed.
+    Parameters
+    ----------
+    density : Gaussian, RobustGaussian or another density
+        The observation density to assess.
+    mean, cov, probabilities : optional
+        The predicted states, as in `impact_function`; by default the state is known. One or two
+        variables may be observed.
+
+    Returns
+    -------
+    float
+        The Kullback-Leibler divergence.
 
     Examples
     --------
@@ -60,10 +70,29 @@ def average_efficiency_cost(
     rng: Seed = None,
     progress: bool = True,
 ) -> Any:
-    """(4.15): the mean `efficiency_cost` over the standard particle filter's predictions of `y`.
+    """The mean `efficiency_cost` over the standard particle filter's predictions of `y`: (4.15).
 
-    A list of densities gives an array of costs, all from the same particles. With `every`, only
-    one time in that many is evaluated, ending at the last.
+    Parameters
+    ----------
+    density : a density, or a list of them
+        All are assessed on the same particles.
+    model : LinearModel or a nonlinear model
+        As for `ParticleFilter`.
+    y : (T,) or (T, p)
+        The observations; NaN is missing.
+    particles : int
+        Their number, at most 10,000.
+    every : int
+        Evaluate only one time in this many, ending at the last.
+    rng : int or numpy.random.Generator, optional
+        The seed of the particle filter.
+    progress : bool
+        Show a bar on a terminal during a long run.
+
+    Returns
+    -------
+    float or ndarray
+        The cost, or one for each density of a list.
     """
     densities = [as_density(d) for d in (density if isinstance(density, Sequence) else [density])]
     model, rows = checked(model, y)

@@ -72,7 +72,26 @@ def ACMpredstep(
     quirks: bool = False,
     **_: Any,
 ) -> RList:
-    """As `cKpredstep`, with the scale rob1 = sqrt(S1[1, 1] + s0^2) of the next observation."""
+    """Predict as `cKpredstep` does, and find the scale of the next observation.
+
+    Parameters
+    ----------
+    x0, S0, F, Q : array_like
+        As in `cKpredstep`.
+    i, rob0 : optional
+        The time, and what the last correction returned as rob0. Neither is used.
+    s0 : float
+        The standard deviation of the nominal observation noise.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+    **_
+        Ignored, so that `recursiveFilter` can pass every step the same keywords.
+
+    Returns
+    -------
+    RList
+        As from `cKpredstep`, with the scale rob1 = sqrt(S1[1, 1] + s0^2).
+    """
     predicted, noise = cKpredstep(x0, S0, F, Q, quirks=quirks), as_number("s0", s0, at_least=0)
     variance = predicted.S1[0, 0] + (_quirks.acm_variance(noise) if quirks else noise**2)
     if variance < 0:
@@ -97,11 +116,31 @@ def ACMcorrstep(
     quirks: bool = False,
     **_: Any,
 ) -> RList:
-    """With s = rob1 and r = (y - x1[1]) / s: x0 = x1 + K s psi(r) and S0 = S1 - w K Z S1.
+    """The ACM correction for a scalar observation of the first state.
 
-    w is psi(r) / r for flag "weights" and psi'(r) for "deriv". DeltaY is r, rob0 is s, and Ind
-    tells whether psi changed r. A psi of your own is called like `psiHampel`. Of the constants,
-    Huber's psi takes apsi and Tukey's cpsi.
+    With s = rob1 and r = (y - x1[1]) / s, it is x0 = x1 + K s psi(r) and S0 = S1 - w K Z S1.
+
+    Parameters
+    ----------
+    y, x1, S1, Z, V : array_like
+        As in `cKcorrstep`.
+    i, rob1 : optional
+        The time, counting from 1, and what the prediction step returned as rob1.
+    psi : callable or str
+        Hampel's psi, "Huber", "Tukey", "Ident", or your own, which is called like `psiHampel`.
+    apsi, bpsi, cpsi : float
+        The corners of Hampel's psi. Huber's psi takes apsi, and Tukey's cpsi.
+    flag : {"weights", "deriv"}
+        Whether w is psi(r) / r or psi'(r).
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+    **_
+        Ignored, so that `recursiveFilter` can pass every step the same keywords.
+
+    Returns
+    -------
+    RList
+        As from `cKcorrstep`. `DeltaY` is r, `rob0` is s, and `Ind` tells whether psi changed r.
     """
     rule, cov = acm_rule(psi, apsi, bpsi, cpsi, flag), state_cov(S1, Z)
     # R's gain can leave S1 indefinite, which the engine would refuse.
@@ -153,9 +192,30 @@ def mACMcorrstep(
     quirks: bool = False,
     **_: Any,
 ) -> RList:
-    """Spangl's (8); with flag "weights", his ACM2. DeltaY is standardised.
+    """The ACM correction for vectors, Spangl's (8).
 
-    A psi of your own is called like `mvpsiHampel`, and differentiated numerically.
+    Parameters
+    ----------
+    y, x1, S1, Z, V : array_like
+        As in `cKcorrstep`.
+    i, rob1 : optional
+        The time, counting from 1, and what the prediction step returned as rob1.
+    psi : callable or str
+        Hampel's psi, "Huber", "Tukey", "Ident", or a function of your own. That is called like
+        `mvpsiHampel`, and differentiated numerically.
+    apsi, bpsi, cpsi : float
+        The corners of Hampel's psi. Huber's psi takes apsi, and Tukey's cpsi.
+    flag : {"deriv", "weights"}
+        The second gives ACM2.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+    **_
+        Ignored, so that `recursiveFilter` can pass every step the same keywords.
+
+    Returns
+    -------
+    RList
+        As from `cKcorrstep`. `DeltaY` is the standardised innovation.
     """
     step = _one_run(y, x1, S1, Z, V)
     result = _vector_acm(step, psi, (apsi, bpsi, cpsi), flag, quirks)
@@ -178,7 +238,29 @@ def mACM2corrstep(
     quirks: bool = False,
     **_: Any,
 ) -> RList:
-    """Spangl's ACM2 (section 2.4). DeltaY is the raw innovation."""
+    """The ACM2 correction of Spangl's section 2.4.
+
+    Parameters
+    ----------
+    y, x1, S1, Z, V : array_like
+        As in `cKcorrstep`.
+    i, rob1 : optional
+        The time, counting from 1, and what the prediction step returned as rob1.
+    psi : callable or str
+        Hampel's psi, "Huber", "Tukey", "Ident", or a function of your own. That is called like
+        `mvpsiHampel`, and differentiated numerically.
+    apsi, bpsi, cpsi : float
+        The corners of Hampel's psi. Huber's psi takes apsi, and Tukey's cpsi.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+    **_
+        Ignored, so that `recursiveFilter` can pass every step the same keywords.
+
+    Returns
+    -------
+    RList
+        As from `cKcorrstep`. `DeltaY` is the raw innovation.
+    """
     return _vector_acm(_one_run(y, x1, S1, Z, V), psi, (apsi, bpsi, cpsi), "weights", quirks)
 
 

@@ -22,18 +22,28 @@ def arima_sim(
     n_start: int | None = None,
     sd: ArrayLike = 1,
 ) -> Array:
-    """n values of an ARMA process, after a burn-in of n_start normal innovations.
+    """Simulate an ARMA process, as R's ``arima.sim`` does.
 
     Parameters
     ----------
     model : dict
         The coefficients "ar" and "ma"; either may be left out. With "order" (p, d, q), the series
         is summed d times from zeros, and has n + d values.
+    n : int
+        The number of values.
     innov : vector or callable, optional
-        The n innovations after the burn-in, by default normal with deviation sd. A function of n
-        is called after the burn-in has been drawn, which is when R evaluates an inline expression.
+        The n innovations after the burn-in, by default normal with deviation sd. A function of n is
+        called after the burn-in has been drawn, which is when R evaluates an inline expression.
     n_start : int, optional
-        By default long enough for the start to have decayed by a factor exp(-6).
+        The length of the burn-in, which has normal innovations. By default long enough for the
+        start to have decayed by a factor exp(-6).
+    sd : float
+        The standard deviation of the normal innovations.
+
+    Returns
+    -------
+    vector
+        The series.
 
     Examples
     --------

@@ -42,13 +42,39 @@ def arGM(
     initmu: float | None = None,
     quirks: bool = False,
 ) -> RList:
-    """A GM-estimate of an AR(order): ar, sinnov, Cx, mu, sx, u, v, w, BH, BB, niterh, niterb.
+    """A GM-estimate of an autoregression, which resists additive outliers.
 
-    x is centred by Huber's proposal 2 with constant k, which R and `quirks` ignore. mu fixes that
-    centre, s fixes its scale sx, and initmu replaces the median as its start. Then iterh steps with
-    Huber's psi (chr) and iterb with Tukey's (cbr) follow; both default to maxiter. psi2 ("Tukey",
-    "Huber" or "Ident") with constant c weights the regressors. `equal_LS` makes the first two the
-    identity.
+    Parameters
+    ----------
+    x : vector
+        The series. Rows of lags that touch a NaN are left out.
+    order : int
+        The number of lags.
+    chr, iterh : float and int
+        The constant of Huber's psi, and the most steps with it; by default maxiter.
+    cbr, iterb : float and int
+        The same for Tukey's psi, whose steps follow.
+    psi2, c : {"Tukey", "Huber", "Ident"} and float
+        The psi that weights the regressors, and its constant.
+    type : {"Mallows", "Schweppe"}
+        Schweppe's also divides each residual by the weight of its regressors.
+    k : float
+        The constant of Huber's proposal 2, which centres x. R and `quirks` ignore it.
+    maxiter, tol : int and float
+        The most steps, and the change in the estimates at which they stop.
+    equal_LS : bool
+        Put the identity in place of Huber's and Tukey's psi of the residuals.
+    mu, s, initmu : float, optional
+        A fixed centre, a fixed scale, and a start for the centre in place of the median.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+
+    Returns
+    -------
+    RList
+        The coefficients `ar`, the innovation scale `sinnov` for each order, the lags' covariance
+        `Cx`, the centre `mu` and scale `sx`, the weights `u`, `v` and `w`, the consistency
+        constants `BH` and `BB`, and the numbers of steps `niterh` and `niterb`.
     """
     limit = as_count("maxiter", maxiter)
     stages = [
@@ -108,10 +134,31 @@ def ACMfilt(
     *,
     quirks: bool = False,
 ) -> RList:
-    """Clean x with `ACMfilter` on the autoregression gm from `arGM`; b defaults to a.
+    """Clean x with `ACMfilter` on a fitted autoregression.
 
-    Returns the classical ``filt.ck``, the robust `filt`, and the scales `st`. With lagsmo, each
-    value is also judged by the p - 1 that follow it.
+    Parameters
+    ----------
+    x : vector
+        The series.
+    gm : RList
+        The result of `arGM`.
+    s0 : float
+        The standard deviation of the nominal observation noise.
+    psi : callable or str
+        Hampel's psi, "Huber", "Tukey", "Ident", or a function of your own.
+    a, b, c : float
+        The corners of Hampel's psi; b defaults to a.
+    flag : {"weights", "deriv"}
+        Whether psi(r) / r or psi'(r) scales the reduction of the covariance.
+    lagsmo : bool
+        Judge each value also by the p - 1 that follow it.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+
+    Returns
+    -------
+    RList
+        The classical ``filt.ck``, the robust `filt`, and the scales `st`.
     """
     ar, sinnov, Cx, mu = (_component(gm, name) for name in ("ar", "sinnov", "Cx", "mu"))
     ar, mu = series("gm.ar", ar), as_number("gm.mu", mu)

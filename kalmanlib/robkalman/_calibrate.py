@@ -23,10 +23,24 @@ def limitS(
     *,
     quirks: bool = False,
 ) -> Array:
-    """The prediction covariance, once the filter covariance moves by at most tol (Frobenius).
+    """The limit of the prediction covariance.
 
-    tol is absolute, as in R; `LinearModel.steady_state` does not depend on units.
-    With `quirks`, a scalar S, Q or V fills its whole matrix, as in R.
+    Parameters
+    ----------
+    S, F, Z, Q, V : array_like
+        The model, as in `recursiveFilter`, but constant over time.
+    tol : float
+        Stop once the filter covariance moves by at most this (Frobenius). It is absolute, as in R;
+        `LinearModel.steady_state` does not depend on units.
+    itmax : int
+        The most steps.
+    quirks : bool
+        A scalar S, Q or V fills its whole matrix, as in R.
+
+    Returns
+    -------
+    p x p
+        The prediction covariance at that step.
     """
     model, tol = constant_model("limitS", S, F, Q, Z, V), as_number("tol", tol, at_least=0)
     S = scalar_covariance("S", S, model.state_dim, quirks)
@@ -61,10 +75,31 @@ def rLScalibrateB(
     IO: bool = False,
     seed: int | None = None,
 ) -> RList:
-    """The clipping height `b` with its efficiency `eff` and radius `r`, from repl draws.
+    """Calibrate the rLS filter by simulation.
 
-    S is a prediction covariance. b wins over r, and r over eff; with only `rup`, b is minimax over
-    the radii from rlow to rup. `kalmanlib.calibrate_rls` gives the same without simulation error.
+    `kalmanlib.calibrate_rls` gives the same without simulation error.
+
+    Parameters
+    ----------
+    Z, S, V : array_like
+        The observation matrix, the prediction covariance and the observation noise's covariance.
+    repl : int
+        The number of draws.
+    b, eff, r : float, optional
+        The target: a clipping height, an efficiency, or a radius. b wins over r, and r over eff.
+    rlow, rup : float
+        With none of those three, b is minimax over the radii from rlow to rup.
+    upto : float
+        The search for b ends at this multiple of the classical root mean squared error.
+    IO : bool
+        Calibrate for innovation outliers.
+    seed : int, optional
+        Passed to `set_seed` first.
+
+    Returns
+    -------
+    RList
+        The clipping height `b`, with its efficiency `eff` and radius `r`.
 
     Examples
     --------

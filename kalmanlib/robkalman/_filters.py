@@ -35,7 +35,26 @@ def KalmanFilter(
     quirks: bool = False,
     **options: Any,
 ) -> RList:
-    """The classical filter. See `recursiveFilter` for the layouts and the result."""
+    """The classical filter.
+
+    Parameters
+    ----------
+    Y : q x runs x T, q x T, or a vector
+        The observations; NaN is missing.
+    a, S, F, Q, Z, V : array_like
+        The model, as in `recursiveFilter`.
+    dropRuns : bool
+        With one run, drop the run axis.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+    **options
+        Any of `nsim`, `seed`, `CovRunDep`, `saveOpt` and `dimsCheck`, as in `recursiveFilter`.
+
+    Returns
+    -------
+    RList
+        As from `recursiveFilter`, with the filtered states in `Xf`.
+    """
     return _run((Y, a, S, F, Q, Z, V), options, dropRuns=dropRuns, quirks=quirks)
 
 
@@ -54,7 +73,29 @@ def rLSFilter(
     quirks: bool = False,
     **options: Any,
 ) -> RList:
-    """The rLS filter for additive outliers. b may be a sequence, continued with its last value.
+    """The rLS filter for additive outliers.
+
+    Parameters
+    ----------
+    Y : q x runs x T, q x T, or a vector
+        The observations; NaN is missing.
+    a, S, F, Q, Z, V : array_like
+        The model, as in `recursiveFilter`.
+    b : float or sequence
+        The clipping height. A sequence over time is continued with its last value.
+    norm : callable
+        It gives the length of each column of a matrix.
+    dropRuns : bool
+        With one run, drop the run axis.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+    **options
+        Any of `nsim`, `seed`, `CovRunDep`, `saveOpt` and `dimsCheck`, as in `recursiveFilter`.
+
+    Returns
+    -------
+    RList
+        As from `recursiveFilter`, with the robust states in `Xrf` and the clipped times in `IndAO`.
 
     Examples
     --------
@@ -90,7 +131,30 @@ def rLS_IO_Filter(
     quirks: bool = False,
     **options: Any,
 ) -> RList:
-    """The rLS filter for innovation outliers: see `rLS_IO_corrstep`."""
+    """The rLS filter for innovation outliers: see `rLS_IO_corrstep`.
+
+    Parameters
+    ----------
+    Y : q x runs x T, q x T, or a vector
+        The observations; NaN is missing.
+    a, S, F, Q, Z, V : array_like
+        The model, as in `recursiveFilter`.
+    b : float or sequence
+        The clipping height. A sequence over time is continued with its last value.
+    norm : callable
+        It gives the length of each column of a matrix.
+    dropRuns : bool
+        With one run, drop the run axis.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+    **options
+        Any of `nsim`, `seed`, `CovRunDep`, `saveOpt` and `dimsCheck`, as in `recursiveFilter`.
+
+    Returns
+    -------
+    RList
+        As from `recursiveFilter`, with the robust states in `Xrf`.
+    """
     return _run(
         (Y, a, S, F, Q, Z, V),
         options,
@@ -125,6 +189,32 @@ def ACMfilter(
 
     `rob1L` and `rob0L` hold the scales, and `DeltaYr` the standardised residuals. With several
     runs, the robust covariances have a run axis.
+
+    Parameters
+    ----------
+    Y : q x runs x T, q x T, or a vector
+        The observations; NaN is missing.
+    a, S, F, Q, Z, V : array_like
+        The model, as in `recursiveFilter`.
+    s0 : float
+        The standard deviation of the nominal observation noise.
+    psi : callable or str
+        Hampel's psi, "Huber", "Tukey", "Ident", or a function of your own.
+    apsi, bpsi, cpsi : float
+        The corners of Hampel's psi. Huber's psi takes apsi, and Tukey's cpsi.
+    flag : {"weights", "deriv"}
+        Whether psi(r) / r or psi'(r) scales the reduction of the covariance.
+    dropRuns : bool
+        With one run, drop the run axis.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+    **options
+        Any of `nsim`, `seed`, `CovRunDep`, `saveOpt` and `dimsCheck`, as in `recursiveFilter`.
+
+    Returns
+    -------
+    RList
+        As from `recursiveFilter`, with the robust states in `Xrf`.
     """
     if quirks:
         apsi, bpsi, cpsi = _quirks.ACM_CONSTANTS
@@ -162,7 +252,32 @@ def mACMfilter(
     quirks: bool = False,
     **options: Any,
 ) -> RList:
-    """Spangl's ACM filter (8). With several runs, the robust covariances have a run axis."""
+    """Spangl's ACM filter (8). With several runs, the robust covariances have a run axis.
+
+    Parameters
+    ----------
+    Y : q x runs x T, q x T, or a vector
+        The observations; NaN is missing.
+    a, S, F, Q, Z, V : array_like
+        The model, as in `recursiveFilter`.
+    psi : callable or str
+        Hampel's psi, "Huber", "Tukey", "Ident", or a function of your own.
+    apsi, bpsi, cpsi : float
+        The corners of Hampel's psi. Huber's psi takes apsi, and Tukey's cpsi.
+    flag : {"weights", "deriv"}
+        Whether psi(r) / r or psi'(r) scales the reduction of the covariance.
+    dropRuns : bool
+        With one run, drop the run axis.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+    **options
+        Any of `nsim`, `seed`, `CovRunDep`, `saveOpt` and `dimsCheck`, as in `recursiveFilter`.
+
+    Returns
+    -------
+    RList
+        As from `recursiveFilter`, with the robust states in `Xrf`.
+    """
     return _run(
         (Y, a, S, F, Q, Z, V),
         options,
@@ -194,7 +309,30 @@ def mACM2filter(
     quirks: bool = False,
     **options: Any,
 ) -> RList:
-    """Spangl's ACM2 filter, for which R has a step but no wrapper. Otherwise like `mACMfilter`."""
+    """Spangl's ACM2 filter, for which R has a step but no wrapper. Otherwise like `mACMfilter`.
+
+    Parameters
+    ----------
+    Y : q x runs x T, q x T, or a vector
+        The observations; NaN is missing.
+    a, S, F, Q, Z, V : array_like
+        The model, as in `recursiveFilter`.
+    psi : callable or str
+        Hampel's psi, "Huber", "Tukey", "Ident", or a function of your own.
+    apsi, bpsi, cpsi : float
+        The corners of Hampel's psi. Huber's psi takes apsi, and Tukey's cpsi.
+    dropRuns : bool
+        With one run, drop the run axis.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+    **options
+        Any of `nsim`, `seed`, `CovRunDep`, `saveOpt` and `dimsCheck`, as in `recursiveFilter`.
+
+    Returns
+    -------
+    RList
+        As from `recursiveFilter`, with the robust states in `Xrf`.
+    """
     return _run(
         (Y, a, S, F, Q, Z, V),
         options,

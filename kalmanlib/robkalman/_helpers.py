@@ -18,7 +18,18 @@ Norm = Callable[..., Any]
 
 
 def EuclideanNorm(x: ArrayLike) -> Any:
-    """The length of a vector, or of each column of a matrix."""
+    """The length of a vector, or of each column of a matrix.
+
+    Parameters
+    ----------
+    x : vector or matrix
+        One vector, or one in each column.
+
+    Returns
+    -------
+    float or vector
+        The lengths.
+    """
     return np.hypot.reduce(np.atleast_1d(as_floats("x", x)), axis=0, initial=0)
 
 
@@ -40,7 +51,23 @@ def lengths(norm: Norm, x: Array) -> Array:
 
 
 def Huberize(x: ArrayLike, b: float, norm: Norm = EuclideanNorm, *, quirks: bool = False) -> Array:
-    """x min(1, b / norm(x)), for a vector or for each column of a matrix.
+    """Shorten x to at most the length b: x min(1, b / norm(x)).
+
+    Parameters
+    ----------
+    x : vector or matrix
+        One vector, or one in each column.
+    b : float
+        The greatest length.
+    norm : callable
+        It gives the length of each column of a matrix.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+
+    Returns
+    -------
+    ndarray
+        In the shape of x.
 
     Examples
     --------
@@ -56,13 +83,35 @@ def Huberize(x: ArrayLike, b: float, norm: Norm = EuclideanNorm, *, quirks: bool
 
 
 def invMatrix(X: ArrayLike) -> RList:
-    """``X.det`` and the Moore-Penrose inverse ``X.inv`` of a covariance matrix."""
+    """The determinant and the Moore-Penrose inverse of a covariance matrix.
+
+    Parameters
+    ----------
+    X : matrix
+        The covariance.
+
+    Returns
+    -------
+    RList
+        ``X.det`` and ``X.inv``.
+    """
     cov = _covariance(X)
     return RList({"X.det": float(np.linalg.det(cov)), "X.inv": moore_penrose(cov)})
 
 
 def rootMatrix(X: ArrayLike) -> RList:
-    """As `invMatrix`, with the symmetric roots ``X.sqrt`` and ``X.sqrt.inv``."""
+    """The symmetric square root of a covariance matrix, and of its inverse.
+
+    Parameters
+    ----------
+    X : matrix
+        The covariance.
+
+    Returns
+    -------
+    RList
+        ``X.sqrt`` and ``X.sqrt.inv``, with the results of `invMatrix`.
+    """
     inverted = invMatrix(X)
     roots = {"X.sqrt": _covariance(X), "X.sqrt.inv": inverted["X.inv"]}
     return RList(inverted | {name: symmetric_root(cov) for name, cov in roots.items()})
@@ -78,34 +127,118 @@ def _psi_or_rho(psi: Psi, t: ArrayLike, rho: bool) -> Any:
 
 
 def psiLS(t: ArrayLike, rho: bool = False) -> Any:
-    """t, or with `rho` its integral t^2 / 2."""
+    """The psi of least squares, which is t itself.
+
+    Parameters
+    ----------
+    t : array_like
+        Standardised residuals.
+    rho : bool
+        Give the integral from 0 to t instead.
+
+    Returns
+    -------
+    ndarray
+        In the shape of t.
+    """
     return _psi_or_rho(HuberPsi(math.inf), t, rho)
 
 
 def psiHuber(t: ArrayLike, k: float = 1.345, rho: bool = False) -> Any:
-    """Huber's psi, or with `rho` its integral."""
+    """Huber's psi.
+
+    Parameters
+    ----------
+    t : array_like
+        Standardised residuals.
+    k : float
+        The corner.
+    rho : bool
+        Give the integral from 0 to t instead.
+
+    Returns
+    -------
+    ndarray
+        In the shape of t.
+    """
     return _psi_or_rho(HuberPsi(as_number("k", k, above=0, infinite=True)), t, rho)
 
 
 def psiTukey(t: ArrayLike, c: float = 4.685, rho: bool = False) -> Any:
-    """Tukey's bisquare, or with `rho` its integral."""
+    """Tukey's bisquare.
+
+    Parameters
+    ----------
+    t : array_like
+        Standardised residuals.
+    c : float
+        Where it returns to 0.
+    rho : bool
+        Give the integral from 0 to t instead.
+
+    Returns
+    -------
+    ndarray
+        In the shape of t.
+    """
     return _psi_or_rho(TukeyPsi(c), t, rho)
 
 
 def psiHampel(t: ArrayLike, a: float = 2, b: float = 4, c: float = 8, flag: str = "psi") -> Any:
-    """Hampel's psi; with flag "weights", psi(t) / t; with "deriv", its derivative."""
+    """Hampel's psi.
+
+    Parameters
+    ----------
+    t : array_like
+        Standardised residuals.
+    a, b, c : float
+        It is linear up to a, constant up to b, and falls to 0 at c.
+    flag : {"psi", "weights", "deriv"}
+        Give psi(t), psi(t) / t, or the derivative.
+
+    Returns
+    -------
+    ndarray
+        In the shape of t.
+    """
     psi = HampelPsi(a, b, c)
     forms: dict[str, Any] = {"psi": psi, "weights": psi.weight, "deriv": psi.derivative}
     return forms[as_choice("flag", flag, forms)](as_floats("t", t))
 
 
 def mvpsiHampel(x: ArrayLike, a: float = 2, b: float = 4, c: float = 8) -> Array:
-    """Hampel's psi on the length of a vector, or of each column: Spangl's (9)."""
+    """Hampel's psi on the length of a vector, or of each column: Spangl's (9).
+
+    Parameters
+    ----------
+    x : vector or matrix
+        One vector, or one in each column.
+    a, b, c : float
+        The corners of Hampel's psi.
+
+    Returns
+    -------
+    ndarray
+        In the shape of x.
+    """
     return HampelPsi(a, b, c).vector(as_floats("x", x).T).T
 
 
 def jacobian_Hampel(x: ArrayLike, a: float = 2, b: float = 4, c: float = 8) -> Array:
-    """The analytic Jacobian of `mvpsiHampel` at one vector."""
+    """The analytic Jacobian of `mvpsiHampel` at one vector.
+
+    Parameters
+    ----------
+    x : vector
+        Of length q.
+    a, b, c : float
+        The corners of Hampel's psi.
+
+    Returns
+    -------
+    q x q
+        The Jacobian.
+    """
     vector = as_floats("x", x).squeeze()
     if vector.ndim > 1:
         raise InputError(f"x must be one vector, got shape {np.shape(x)}")

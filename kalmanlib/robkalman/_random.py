@@ -16,6 +16,11 @@ _twister = np.random.MT19937()
 def set_seed(seed: int) -> None:
     """Seed the stream as R's ``set.seed`` does.
 
+    Parameters
+    ----------
+    seed : int
+        The number that the R script passes.
+
     Examples
     --------
     >>> set_seed(1)
@@ -61,7 +66,20 @@ def _recycled(n: int, **parameters: ArrayLike) -> list[Array]:
 
 
 def runif(n: int, min: ArrayLike = 0.0, max: ArrayLike = 1.0) -> Array:
-    """R's ``runif``."""
+    """Uniform draws, as from R's ``runif``.
+
+    Parameters
+    ----------
+    n : int
+        The number of draws.
+    min, max : float or vector
+        The limits, recycled as in R.
+
+    Returns
+    -------
+    vector
+        The n draws.
+    """
     low, high = _recycled(n, min=min, max=max)
     as_number("max - min", (high - low).min(initial=0), at_least=0)
     drawn = high > low
@@ -70,7 +88,20 @@ def runif(n: int, min: ArrayLike = 0.0, max: ArrayLike = 1.0) -> Array:
 
 
 def rnorm(n: int, mean: ArrayLike = 0.0, sd: ArrayLike = 1.0) -> Array:
-    """R's ``rnorm``."""
+    """Normal draws, as from R's ``rnorm``.
+
+    Parameters
+    ----------
+    n : int
+        The number of draws.
+    mean, sd : float or vector
+        The mean and the standard deviation, recycled as in R.
+
+    Returns
+    -------
+    vector
+        The n draws.
+    """
     values, spread = _recycled(n, mean=mean, sd=sd)
     as_number("sd", spread.min(initial=0), at_least=0)
     drawn = spread > 0
@@ -79,7 +110,22 @@ def rnorm(n: int, mean: ArrayLike = 0.0, sd: ArrayLike = 1.0) -> Array:
 
 
 def rbinom(n: int, size: int, prob: ArrayLike) -> NDArray[np.int_]:
-    """R's ``rbinom``, for size 1 only."""
+    """R's ``rbinom``, for size 1 only.
+
+    Parameters
+    ----------
+    n : int
+        The number of draws.
+    size : int
+        The number of trials, which must be 1.
+    prob : float or vector
+        The probability of a 1, recycled as in R.
+
+    Returns
+    -------
+    vector of int
+        The n draws.
+    """
     if as_count("size", size, at_least=0) != 1:
         raise InputError(f"size must be 1, got {size}: R's stream is reproduced for size 1 only")
     (chance,) = _recycled(n, prob=prob)
@@ -91,9 +137,21 @@ def rbinom(n: int, size: int, prob: ArrayLike) -> NDArray[np.int_]:
 
 
 def mvrnorm(n: int = 1, mu: ArrayLike = 0.0, Sigma: ArrayLike = 1.0) -> Array:
-    """MASS's ``mvrnorm``: n x p, or a vector for n = 1.
+    """Multivariate normal draws, as from MASS's ``mvrnorm``.
 
     From p = 3 on, the signs of the eigenvectors can depend on the LAPACK build, in R as well.
+
+    Parameters
+    ----------
+    n : int
+        The number of draws.
+    mu, Sigma : vector and p x p
+        The mean and the covariance.
+
+    Returns
+    -------
+    n x p
+        A vector for n = 1.
     """
     centre, count = as_finite("mu", mu).squeeze(), as_count("n", n)
     dim = len(np.atleast_1d(Sigma)) if np.size(Sigma) > 1 else centre.size

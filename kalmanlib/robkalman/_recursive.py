@@ -62,16 +62,16 @@ def recursiveFilter(
     ----------
     Y : q x runs x T, q x T, or a vector
         NaN is missing.
-    a, S, F, Q, Z, V
-        x = F x + v with Cov v = Q; y = Z x + e with Cov e = V; x at time 0 has mean a and
-        covariance S. The last four may have a last axis of time, and a plain vector of T
+    a, S, F, Q, Z, V : array_like
+        The state is x = F x + v with Cov v = Q, and y = Z x + e with Cov e = V. At time 0, x has
+        mean a and covariance S. The last four may have a last axis of time, and a plain vector of T
         numbers is a 1 x 1 matrix over time.
     initSc, predSc, corrSc, initSr, predSr, corrSr : callable
         Called by keyword like the classical steps, with the time `i`, `rob0` or `rob1`, and
         `extra`. They return a dict. A robust step that is left out is the classical one.
-    nsim, seed
-        Also filter nsim ideal paths, drawn after ``set_seed(seed)``, for the empirical
-        covariances `St0s` and `St1s` (p x p x T) of the filter and prediction errors.
+    nsim, seed : int
+        Also filter nsim ideal paths, drawn after ``set_seed(seed)``, for the empirical covariances
+        `St0s` and `St1s` (p x p x T) of the filter and prediction errors.
     dropRuns : bool
         With one run, drop the run axis of Xf, Xp, Xrf, Xrp, IndIO and IndAO.
     CovRunDep : bool
@@ -82,6 +82,8 @@ def recursiveFilter(
         The dimensions that you expect; others are an error.
     quirks : bool
         Return R's numbers where robKalman 2.0 departs from its manual.
+    **extra
+        Passed on to the steps.
 
     Returns
     -------

@@ -66,7 +66,28 @@ def rLScorrstep(
     quirks: bool = False,
     **_: Any,
 ) -> RList:
-    """x0 = x1 + H_b(K dy). b may be a sequence over the time i, continued with its last value."""
+    """The rLS correction: x0 = x1 + H_b(K dy).
+
+    Parameters
+    ----------
+    y, x1, S1, Z, V : array_like
+        As in `cKcorrstep`.
+    i, rob1 : optional
+        The time, counting from 1, and what the prediction step returned as rob1.
+    b : float or sequence
+        The clipping height. A sequence over the time i is continued with its last value.
+    norm : callable
+        It gives the length of each column of a matrix.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+    **_
+        Ignored, so that `recursiveFilter` can pass every step the same keywords.
+
+    Returns
+    -------
+    RList
+        As from `cKcorrstep`, with `Ind` for each run.
+    """
     return _clipped(Prediction(y, x1, S1, Z, V), b, i, norm, io=False, quirks=quirks)
 
 
@@ -84,5 +105,26 @@ def rLS_IO_corrstep(
     quirks: bool = False,
     **_: Any,
 ) -> RList:
-    """x0 = x1 + Z^+ (dy - H_b(dy - Z K dy))."""
+    """The rLS correction for innovation outliers: x0 = x1 + Z^+ (dy - H_b(dy - Z K dy)).
+
+    Parameters
+    ----------
+    y, x1, S1, Z, V : array_like
+        As in `cKcorrstep`.
+    i, rob1 : optional
+        The time, counting from 1, and what the prediction step returned as rob1.
+    b : float or sequence
+        The clipping height. A sequence over the time i is continued with its last value.
+    norm : callable
+        It gives the length of each column of a matrix.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+    **_
+        Ignored, so that `recursiveFilter` can pass every step the same keywords.
+
+    Returns
+    -------
+    RList
+        As from `cKcorrstep`, with `Ind` for each run.
+    """
     return _clipped(Prediction(y, x1, S1, Z, V), b, i, norm, io=True, quirks=quirks)

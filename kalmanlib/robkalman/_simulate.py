@@ -58,7 +58,24 @@ def _noise(
 def rcvmvnorm(
     runs: int, mi: ArrayLike, Si: ArrayLike, mc: ArrayLike, Sc: ArrayLike, r: float
 ) -> Array:
-    """Draws from (1 - r) N(mi, Si) + r N(mc, Sc): runs x p, or a vector for one run."""
+    """Draw from the contaminated normal (1 - r) N(mi, Si) + r N(mc, Sc).
+
+    Parameters
+    ----------
+    runs : int
+        The number of independent runs.
+    mi, Si : vector and p x p
+        The ideal mean and covariance.
+    mc, Sc : vector and p x p
+        Those of the contamination.
+    r : float
+        The probability of contamination.
+
+    Returns
+    -------
+    runs x p
+        A vector for one run.
+    """
     dim = max(np.size(mi), np.size(mc), len(np.atleast_1d(Si)), len(np.atleast_1d(Sc)))
     draws = _noise(1, as_count("runs", runs), dim, r, {"mi": mi, "mc": mc}, {"Si": Si, "Sc": Sc})[0]
     return draws[0] if len(draws) == 1 else draws
@@ -77,10 +94,31 @@ def simulateState(
     *,
     quirks: bool = False,
 ) -> Array:
-    """States for times 0..tt (p x runs x tt + 1), with noise (1 - r) N(0, Qi) + r N(mc, Qc).
+    """Simulate states with the noise (1 - r) N(0, Qi) + r N(mc, Qc).
 
-    Qc defaults to Qi. The matrices and mc may have a last axis of time. With `quirks`, a scalar
-    S, Qi or Qc fills its whole matrix, as in R.
+    The matrices and mc may have a last axis of time.
+
+    Parameters
+    ----------
+    a, S : vector and p x p
+        The mean and covariance of the state at time 0.
+    F, Qi : p x p
+        The transition, and the covariance of the ideal noise.
+    mc, Qc : vector and p x p
+        The mean and covariance of the contamination. Qc defaults to Qi.
+    runs : int
+        The number of independent runs.
+    tt : int
+        The last time.
+    r : float
+        The probability of contamination.
+    quirks : bool
+        A scalar S, Qi or Qc fills its whole matrix, as in R.
+
+    Returns
+    -------
+    p x runs x tt + 1
+        The states at the times 0 to tt.
     """
     model = model_from(a, S, F, Qi, 1, 0, Q="Qi")
     steps, count = as_count("tt", tt), as_count("runs", runs)
@@ -106,11 +144,31 @@ def simulateObs(
     *,
     quirks: bool = False,
 ) -> Array:
-    """Observations (q x runs x tt) of the states X, with noise (1 - r) N(0, Vi) + r N(mc, Vc).
+    """Observe the states X with the noise (1 - r) N(0, Vi) + r N(mc, Vc).
 
-    X is p x runs x tt + 1 as from `simulateState`; a single path is shared by all runs. Vc defaults
-    to Vi. The matrices and mc may have a last axis of time. With `quirks`, a scalar Vi or Vc fills
-    its whole matrix, as in R.
+    The matrices and mc may have a last axis of time.
+
+    Parameters
+    ----------
+    X : p x runs x tt + 1
+        As from `simulateState`. A single path is shared by all runs.
+    Z : q x p
+        The observation matrix.
+    Vi : q x q
+        The covariance of the ideal noise.
+    mc, Vc : vector and q x q
+        The mean and covariance of the contamination. Vc defaults to Vi.
+    runs : int
+        The number of independent runs.
+    r : float
+        The probability of contamination.
+    quirks : bool
+        A scalar Vi or Vc fills its whole matrix, as in R.
+
+    Returns
+    -------
+    q x runs x tt
+        The observations at the times 1 to tt.
     """
     states, count = np.atleast_2d(as_finite("X", X)), as_count("runs", runs)
     states = states[:, None] if states.ndim == 2 else states

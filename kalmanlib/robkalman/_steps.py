@@ -17,7 +17,24 @@ from kalmanlib.robkalman._layout import RList, columns, design, square, state_co
 
 
 def getDelta(S1: ArrayLike, Z: ArrayLike, V: ArrayLike, *, quirks: bool = False) -> Array:
-    """The innovation covariance Z S1 Z' + V."""
+    """The innovation covariance Z S1 Z' + V.
+
+    Parameters
+    ----------
+    S1 : p x p
+        The prediction covariance.
+    Z : q x p
+        The observation matrix.
+    V : q x q
+        The covariance of the observation noise.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+
+    Returns
+    -------
+    q x q
+        Delta; with `quirks`, its inverse.
+    """
     cov = state_cov(S1, Z)
     matrix = design(Z, len(cov))
     delta = matrix @ cov @ matrix.T + square("V", V, len(matrix))
@@ -25,7 +42,24 @@ def getDelta(S1: ArrayLike, Z: ArrayLike, V: ArrayLike, *, quirks: bool = False)
 
 
 def getKG(S1: ArrayLike, Z: ArrayLike, Delta: ArrayLike, *, quirks: bool = False) -> Array:
-    """The Kalman gain S1 Z' Delta^+."""
+    """The Kalman gain S1 Z' Delta^+.
+
+    Parameters
+    ----------
+    S1 : p x p
+        The prediction covariance.
+    Z : q x p
+        The observation matrix.
+    Delta : q x q
+        The result of `getDelta`, with the same `quirks`.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+
+    Returns
+    -------
+    p x q
+        K.
+    """
     cov = state_cov(S1, Z)
     matrix = design(Z, len(cov))
     delta = square("Delta", Delta, len(matrix))
@@ -33,20 +67,61 @@ def getKG(S1: ArrayLike, Z: ArrayLike, Delta: ArrayLike, *, quirks: bool = False
 
 
 def getcorrCov(S1: ArrayLike, K: ArrayLike, Z: ArrayLike) -> Array:
-    """The filter covariance S1 - K Z S1. Unlike `cKcorrstep`, it cancels under a vague prior."""
+    """The filter covariance S1 - K Z S1. Unlike `cKcorrstep`, it cancels under a vague prior.
+
+    Parameters
+    ----------
+    S1 : p x p
+        The prediction covariance.
+    K : p x q
+        The gain.
+    Z : q x p
+        The observation matrix.
+
+    Returns
+    -------
+    p x p
+        S0.
+    """
     cov = state_cov(S1, Z)
     return cov - columns("K", K, len(cov)) @ design(Z, len(cov)) @ cov
 
 
 def getpredCov(S0: ArrayLike, F: ArrayLike, Q: ArrayLike) -> Array:
-    """The prediction covariance F S0 F' + Q."""
+    """The prediction covariance F S0 F' + Q.
+
+    Parameters
+    ----------
+    S0 : p x p
+        The last filter covariance.
+    F, Q : p x p
+        The transition, and the covariance of the state noise.
+
+    Returns
+    -------
+    p x p
+        S1.
+    """
     p = max(len(square(name, value)) for name, value in (("S0", S0), ("F", F), ("Q", Q)))
     transition = square("F", F, p)
     return transition @ square("S0", S0, p) @ transition.T + square("Q", Q, p)
 
 
 def cKinitstep(a: ArrayLike, S: ArrayLike, **_: Any) -> RList:
-    """x0 = a and S0 = S."""
+    """The start of the classical filter, and of the ACM filters.
+
+    Parameters
+    ----------
+    a, S : vector and p x p
+        The mean and covariance of the state at time 0.
+    **_
+        Ignored, so that `recursiveFilter` can pass every step the same keywords.
+
+    Returns
+    -------
+    RList
+        The same, as `x0` and `S0`.
+    """
     mean = np.array(a, dtype=float, ndmin=1)
     return RList(x0=mean, S0=square("S", S, len(mean)).copy())
 
@@ -54,7 +129,26 @@ def cKinitstep(a: ArrayLike, S: ArrayLike, **_: Any) -> RList:
 def cKpredstep(
     x0: ArrayLike, S0: ArrayLike, F: ArrayLike, Q: ArrayLike, *, quirks: bool = False, **_: Any
 ) -> RList:
-    """x1 = F x0, S1 = F S0 F' + Q, and Ind."""
+    """The classical prediction: x1 = F x0 and S1 = F S0 F' + Q.
+
+    Parameters
+    ----------
+    x0 : p x runs
+        The last filtered states.
+    S0 : p x p
+        The last filter covariance.
+    F, Q : p x p
+        The transition, and the covariance of the state noise.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+    **_
+        Ignored, so that `recursiveFilter` can pass every step the same keywords.
+
+    Returns
+    -------
+    RList
+        `x1`, `S1`, and `Ind`, which says whether the step clipped.
+    """
     S1 = getpredCov(S0, F, Q)
     x1 = square("F", F, len(S1)) @ columns("x0", x0, len(S1))
     return RList(x1=x1, S1=S1, Ind=quirks and _quirks.CLASSICAL_IND)
@@ -63,7 +157,30 @@ def cKpredstep(
 def cKcorrstep(
     y: Any, x1: Any, S1: Any, Z: Any, V: Any, *, quirks: bool = False, **_: Any
 ) -> RList:
-    """The classical correction: x0, K, S0, Delta, DeltaY and Ind.
+    """The classical correction.
+
+    Parameters
+    ----------
+    y : q x runs
+        The observations at this time.
+    x1 : p x runs
+        The predicted states.
+    S1 : p x p
+        The prediction covariance.
+    Z : q x p
+        The observation matrix.
+    V : q x q
+        The covariance of the observation noise.
+    quirks : bool
+        Return R's numbers where robKalman 2.0 departs from its manual.
+    **_
+        Ignored, so that `recursiveFilter` can pass every step the same keywords.
+
+    Returns
+    -------
+    RList
+        The filtered states `x0`, their covariance `S0`, the gain `K`, the innovation `DeltaY`, its
+        covariance `Delta`, and `Ind`, which says whether the step clipped.
 
     Examples
     --------

@@ -95,6 +95,11 @@ def check(
     Nothing is written, drawn, simulated or filtered, and `functions` are not called. What would
     not stop a run is a warning.
 
+    Parameters
+    ----------
+    source, out, data, functions : str, paths and dict
+        As for `run`.
+
     Returns
     -------
     list of XplError
@@ -127,8 +132,8 @@ def run(
     out : path, optional
         The folder for ``write`` and for the displays' PNG files. Without it nothing is kept.
     data : path, optional
-        Where ``read`` and ``func`` look after the script's folder, which for a text is the
-        current one.
+        Where ``read`` and ``func`` look after the script's folder, which for a text is the current
+        one.
     functions : dict, optional
         Python functions for the script to call, by name. They replace built-ins, but not the
         script's own procedures. An argument is a float, a `str`, a copy of an array with two axes
@@ -141,6 +146,7 @@ def run(
     Returns
     -------
     Result
+        The variables, the output, the figures and the files.
 
     Raises
     ------

@@ -75,7 +75,15 @@ class ACM(_ConditionalMean):
 class ACM2(_ConditionalMean):
     """Spangl's ACM2 filter (section 2.4): the weight psi(r) / r replaces the Jacobian.
 
-    Its covariance is continuous in the data. The parameters are those of `ACM`.
+    Its covariance is continuous in the data.
+
+    Parameters
+    ----------
+    a, b, c : float
+        The corners of Hampel's psi on the Mahalanobis norm of the innovation: kept whole up to a,
+        rejected beyond c. That norm grows like sqrt(m), so raise them for large m.
+    psi : Psi or str, optional
+        Another psi function in place of Hampel's.
     """
 
     def _tuning(self, covariances: Covariances | None) -> _Redescending:

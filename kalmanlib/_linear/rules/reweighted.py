@@ -50,6 +50,7 @@ class Reweighted(Rule):
     Parameters
     ----------
     psi : Psi or str
+        The psi function or its name; by default ``HuberPsi(1.645)``.
     """
 
     psi: Psi | str = field(default_factory=lambda: HuberPsi(1.645))

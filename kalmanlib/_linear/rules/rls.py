@@ -147,16 +147,17 @@ class RLS(_Clipping):
 class RLSIO(_Clipping):
     """The rLS filter for innovation outliers: it follows a jump faster than the Kalman filter.
 
-    It clips the estimated observation noise d = dy - H K dy to length b, and puts all the rest
-    down to the state: the correction is H^- (dy - H_b(d)). `weight` is the share of d that was
-    kept. `b`, `efficiency` and `radius` are as for `RLS`, with b in the units of y.
+    It clips the estimated observation noise d = dy - H K dy to length b, and puts all the rest down
+    to the state: the correction is H^- (dy - H_b(d)). `weight` is the share of d that was kept.
 
     Parameters
     ----------
+    b, efficiency, radius : float, optional
+        At most one of them, as for `RLS`. Here b is in the units of y.
     inverse : {"covariance", "moore-penrose"}
-        H^- is P H' (H P H')^+ by default, so that an infinite b gives the Kalman filter.
-        robKalman takes H^+, which never corrects a state that is not observed directly.
-        Calibration assumes the default.
+        H^- is P H' (H P H')^+ by default, so that an infinite b gives the Kalman filter. robKalman
+        takes H^+, which never corrects a state that is not observed directly. Calibration assumes
+        the default.
     """
 
     inverse: str = field(default="covariance", kw_only=True)

@@ -175,7 +175,20 @@ class PiecewiseOptimal(Density):
     def thresholds(
         self, mean: float = 0.0, cov: float = 1.0, center: float | None = None
     ) -> tuple[float, float]:
-        """The solutions of (3.22) and (3.23), beyond which the tails are powers."""
+        """The solutions of (3.22) and (3.23), beyond which the tails are powers.
+
+        Parameters
+        ----------
+        mean, cov : float
+            The observation's mean and variance given the state.
+        center : float, optional
+            The paper's mu_t; by default the mean.
+
+        Returns
+        -------
+        lower, upper : float
+            In the units of the observation.
+        """
         mean, deviation = as_number("mean", mean), math.sqrt(as_number("cov", cov, above=0))
         center = mean if center is None else as_number("center", center)
         offset = np.array([(center - mean) / deviation])

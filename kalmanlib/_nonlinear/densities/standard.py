@@ -48,14 +48,20 @@ class Density:
         Parameters
         ----------
         y, mean : (...) or (..., p)
+            The observation, and its mean given the state.
         cov : (...) or (..., p, p)
             With fewer than two axes it holds variances, and every entry of `y` is one scalar
             observation. Otherwise it holds matrices, and the last axis of `y` is one vector.
         center : like `mean`, optional
             The paper's mu_t; by default the mean.
         dim : int, optional
-            Overrides that rule: 1 for arrays of variances with any number of axes; p for
-            vectors with a scalar `cov`, which is then that multiple of the identity.
+            Overrides that rule: 1 for arrays of variances with any number of axes; p for vectors
+            with a scalar `cov`, which is then that multiple of the identity.
+
+        Returns
+        -------
+        ndarray
+            One value for each observation.
         """
         cov, vectors = as_spread(cov, dim)
         given = {"y": y, "mean": mean, "center": mean if center is None else center}
@@ -201,6 +207,11 @@ class StudentT(Density):
     Its scale matrix is (df + p) / df times `cov`, so that it curves like the Gaussian at the
     mean. It meets condition (2.3) with c = df + p if `cov` is spherical and the mean is the
     center, the case that the paper treats. Otherwise it stays centred on the mean.
+
+    Parameters
+    ----------
+    df : float
+        The degrees of freedom. The fewer, the heavier the tails.
     """
 
     df: float

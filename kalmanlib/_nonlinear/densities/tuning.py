@@ -11,7 +11,19 @@ MAX_DIM = 10**6
 def normalizing_constant(c: float, dim: int = 1) -> float:
     """The constant B of Proposition 5, which makes the robustified Gaussian integrate to 1.
 
-    It holds for a spherical Gaussian whose mean is the center, and needs ``c > dim``.
+    It holds for a spherical Gaussian whose mean is the center.
+
+    Parameters
+    ----------
+    c : float
+        The tuning constant, above `dim`.
+    dim : int
+        The number of observed variables.
+
+    Returns
+    -------
+    float
+        B.
 
     Examples
     --------
@@ -25,6 +37,18 @@ def normalizing_constant(c: float, dim: int = 1) -> float:
 
 def tuning_constant(alpha: float, dim: int = 1) -> float:
     """The c with -log B = `alpha`, which bounds the efficiency cost (Proposition 5, Table 1).
+
+    Parameters
+    ----------
+    alpha : float
+        The bound on the cost.
+    dim : int
+        The number of observed variables.
+
+    Returns
+    -------
+    float
+        The c of `RobustGaussian`.
 
     Examples
     --------

@@ -30,6 +30,13 @@ _KEPT = ("mean", "cov", "loglik_terms", "probabilities", "log_probabilities")
 class FiniteStateFilter:
     """The exact filter (3.15), or with a robust `density` (3.16), for a finite model.
 
+    Parameters
+    ----------
+    density : optional
+        The observation density: `Gaussian` by default, or a robust one such as `RobustGaussian`.
+    progress : bool
+        Show a bar on a terminal during a long run.
+
     Examples
     --------
     >>> import kalmanlib as kl
@@ -45,7 +52,20 @@ class FiniteStateFilter:
         set_fields(self, density=as_density(self.density))
 
     def filter(self, model: Model, y: ArrayLike) -> FiniteStateResult:
-        """Filter `y`, of shape (T,) or (T, p); NaN is missing."""
+        """Filter one series.
+
+        Parameters
+        ----------
+        model : FiniteStateModel, MSM or BivariateMSM
+            The hidden Markov model.
+        y : (T,) or (T, p)
+            The observations; NaN is missing.
+
+        Returns
+        -------
+        FiniteStateResult
+            The probability of each state at each time, given the observations up to it.
+        """
         model, rows = checked(model, y)
         return _filtered(self, self._start(model), model, y, rows)
 
@@ -53,17 +73,53 @@ class FiniteStateFilter:
         """The states given all of `y`, by a backward pass over the filter's probabilities.
 
         A robust density keeps the center that it had in the filter.
+
+        Parameters
+        ----------
+        model : FiniteStateModel, MSM or BivariateMSM
+            The hidden Markov model.
+        y : (T,) or (T, p)
+            The observations; NaN is missing.
+
+        Returns
+        -------
+        FiniteStateResult
+            The probability of each state at each time.
         """
         model, rows = checked(model, y)
         return _smoothed(self, self._start(model), model, y, rows)
 
     def loglik(self, model: Model, y: ArrayLike) -> float:
-        """The `loglik` of `filter`, without keeping the probabilities."""
+        """The `loglik` of `filter`, without keeping the probabilities.
+
+        Parameters
+        ----------
+        model : FiniteStateModel, MSM or BivariateMSM
+            The hidden Markov model.
+        y : (T,) or (T, p)
+            The observations; NaN is missing.
+
+        Returns
+        -------
+        float
+            The log-likelihood.
+        """
         model, rows = checked(model, y)
         return total_loglik(self._start(model), rows, self.progress)
 
     def online(self, model: Model) -> BayesStream:
-        """A stream that takes one observation at a time."""
+        """A stream that takes one observation at a time.
+
+        Parameters
+        ----------
+        model : FiniteStateModel, MSM or BivariateMSM
+            The hidden Markov model.
+
+        Returns
+        -------
+        BayesStream
+            The filter at time 0.
+        """
         return BayesStream(self._start(model), model)
 
     def _start(self, model: Model) -> ChainRun:
@@ -80,11 +136,13 @@ class GridFilter:
     Parameters
     ----------
     density : optional
+        The observation density: `Gaussian` by default, or a robust one such as `RobustGaussian`.
     points : int, optional
         At most 5000. By default one and a half per standard deviation of the state's noise.
     bounds : (low, high), optional
         By default seven standard deviations of the state either way. A `NonlinearModel` needs it.
     progress : bool
+        Show a bar on a terminal during a long run.
 
     Examples
     --------
@@ -110,17 +168,56 @@ class GridFilter:
             set_fields(self, bounds=tuple(bounds.tolist()))
 
     def filter(self, model: Model | LinearModel, y: ArrayLike) -> FiniteStateResult:
-        """Filter `y`, of shape (T,) or (T, p); NaN is missing."""
+        """Filter one series.
+
+        Parameters
+        ----------
+        model : StochasticVolatility, LinearModel or a nonlinear model
+            Its state must be a scalar.
+        y : (T,) or (T, p)
+            The observations; NaN is missing.
+
+        Returns
+        -------
+        FiniteStateResult
+            The probability of each grid point at each time, given the observations up to it.
+        """
         model, rows = checked(model, y)
         return self._settled(model, rows, lambda run: _filtered(self, run, model, y, rows))
 
     def smooth(self, model: Model | LinearModel, y: ArrayLike) -> FiniteStateResult:
-        """The states given all of `y`, as in `FiniteStateFilter.smooth`."""
+        """The states given all of `y`, as in `FiniteStateFilter.smooth`.
+
+        Parameters
+        ----------
+        model : StochasticVolatility, LinearModel or a nonlinear model
+            Its state must be a scalar.
+        y : (T,) or (T, p)
+            The observations; NaN is missing.
+
+        Returns
+        -------
+        FiniteStateResult
+            The probability of each grid point at each time.
+        """
         model, rows = checked(model, y)
         return self._settled(model, rows, lambda run: _smoothed(self, run, model, y, rows))
 
     def loglik(self, model: Model | LinearModel, y: ArrayLike) -> float:
-        """The `loglik` of `filter`, without keeping the probabilities."""
+        """The `loglik` of `filter`, without keeping the probabilities.
+
+        Parameters
+        ----------
+        model : StochasticVolatility, LinearModel or a nonlinear model
+            Its state must be a scalar.
+        y : (T,) or (T, p)
+            The observations; NaN is missing.
+
+        Returns
+        -------
+        float
+            The log-likelihood.
+        """
         model, rows = checked(model, y)
         return self._settled(model, rows, lambda run: total_loglik(run, rows, self.progress))
 
@@ -129,6 +226,16 @@ class GridFilter:
 
         It cannot run again from the start, so its grid changes as it goes: without `bounds` the
         grid follows the state, and without `points` its spacing is halved where needed.
+
+        Parameters
+        ----------
+        model : StochasticVolatility, LinearModel or a nonlinear model
+            Its state must be a scalar.
+
+        Returns
+        -------
+        BayesStream
+            The filter at time 0.
         """
         model = as_model(model)
         return BayesStream(MovingGrid(model, self.density, self._first_grid(model, 1)), model)

@@ -74,7 +74,22 @@ class ParticleFilter:
             raise InputError(f"counts needs resampling='multinomial', got {self.resampling!r}")
 
     def filter(self, model: Model | LinearModel, y: ArrayLike, rng: Seed = None) -> ParticleResult:
-        """Filter `y`, of shape (T,) or (T, p); NaN is missing."""
+        """Filter one series.
+
+        Parameters
+        ----------
+        model : LinearModel or a nonlinear model
+            Such as `StochasticVolatility`, `MSM`, `NonlinearModel` or `NonlinearGaussianModel`.
+        y : (T,) or (T, p)
+            The observations; NaN is missing.
+        rng : int or numpy.random.Generator, optional
+            The source of random numbers, or a seed.
+
+        Returns
+        -------
+        ParticleResult
+            The state's moments at each time, given the observations up to it.
+        """
         return self._filtered(model, y, _own(rng))
 
     def _filtered(self, model: Any, y: ArrayLike, rng: np.random.Generator) -> ParticleResult:
@@ -91,12 +106,40 @@ class ParticleFilter:
         return ParticleResult(**steps, **context(self, run, model, y, rows), _seed=seed)
 
     def loglik(self, model: Model | LinearModel, y: ArrayLike, rng: Seed = None) -> float:
-        """The `loglik` of `filter`, without keeping anything else."""
+        """The `loglik` of `filter`, without keeping anything else.
+
+        Parameters
+        ----------
+        model : LinearModel or a nonlinear model
+            Such as `StochasticVolatility`, `MSM`, `NonlinearModel` or `NonlinearGaussianModel`.
+        y : (T,) or (T, p)
+            The observations; NaN is missing.
+        rng : int or numpy.random.Generator, optional
+            The source of random numbers, or a seed.
+
+        Returns
+        -------
+        float
+            The simulated log-likelihood.
+        """
         model, rows = checked(model, y)
         return total_loglik(self._start(model, _own(rng)), rows, self.progress)
 
     def online(self, model: Model | LinearModel, rng: Seed = None) -> BayesStream:
-        """A stream that takes one observation at a time, with the same results as `filter`."""
+        """A stream that takes one observation at a time, with the same results as `filter`.
+
+        Parameters
+        ----------
+        model : LinearModel or a nonlinear model
+            Such as `StochasticVolatility`, `MSM`, `NonlinearModel` or `NonlinearGaussianModel`.
+        rng : int or numpy.random.Generator, optional
+            The source of random numbers, or a seed.
+
+        Returns
+        -------
+        BayesStream
+            The filter at time 0.
+        """
         model = as_model(model)
         return BayesStream(self._start(model, _own(rng)), model)
 

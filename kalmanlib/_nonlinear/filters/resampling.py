@@ -26,10 +26,23 @@ _STRATIFIED = -1.0
 def resample(
     weights: ArrayLike, size: int | None = None, *, scheme: str = "multinomial", rng: Seed = None
 ) -> NDArray[np.intp]:
-    """Draw `size` indices (by default one per weight) in proportion to `weights`.
+    """Draw indices in proportion to `weights`.
 
-    `scheme` is ``"multinomial"``, ``"systematic"`` or ``"stratified"``. The indices are not in
-    random order.
+    Parameters
+    ----------
+    weights : (N,)
+        They need not sum to 1.
+    size : int, optional
+        The number of draws; by default N.
+    scheme : {"multinomial", "systematic", "stratified"}
+        The first draws independently; the others spread the draws evenly.
+    rng : int or numpy.random.Generator, optional
+        The source of random numbers, or a seed.
+
+    Returns
+    -------
+    (size,) of int
+        The indices. They are not in random order.
 
     Examples
     --------

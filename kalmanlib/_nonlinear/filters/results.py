@@ -22,7 +22,7 @@ class _Moments(Result):
     mean: Array
     """(T, n): the mean of the state for t = 1..T, given y up to t; from `smooth`, all of y."""
     cov: Array
-    """(T, n, n)."""
+    """(T, n, n): its covariance."""
     loglik_terms: Array
     """(T,): the log density of each observation given the past; 0 at a gap."""
     index: Any
@@ -43,7 +43,13 @@ class _Moments(Result):
         return f"<{type(self).__name__}: mean of shape {self.mean.shape}, loglik {self.loglik:.6g}>"
 
     def to_frame(self) -> "pd.DataFrame":
-        """A table of ``state_1..n``, ``sd_1..n`` and ``loglik``, with the input's index or t."""
+        """A table of ``state_1..n``, ``sd_1..n`` and ``loglik``, with the input's index or t.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each time.
+        """
         blocks = {"state": self.mean, "sd": deviations(self.cov)}
         return numbered_frame(blocks, self.index, loglik=self.loglik_terms)
 
@@ -52,6 +58,16 @@ class _Moments(Result):
 
         The moments are those of the whole predictive distribution; `Forecast.interval` takes it
         to be normal. A particle filter simulates them, with at most 100,000 of its particles.
+
+        Parameters
+        ----------
+        steps : int
+            The number of times to predict.
+
+        Returns
+        -------
+        Forecast
+            The means and covariances of the states and of the observations.
         """
         return forecast_from(as_model(self._model()), self._origin, steps, self.index)
 
@@ -77,7 +93,13 @@ class ParticleResult(_Moments):
         return self._method()._filtered(model, rows, resumed_generator(self._seed))
 
     def to_frame(self) -> "pd.DataFrame":
-        """A table of ``state_1..n``, ``sd_1..n``, ``loglik`` and ``ess``."""
+        """A table of ``state_1..n``, ``sd_1..n``, ``loglik`` and ``ess``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each time.
+        """
         return super().to_frame().assign(ess=self.ess)
 
 

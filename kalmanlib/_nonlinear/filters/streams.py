@@ -40,8 +40,8 @@ class BayesStream(Online):
         mean = weights @ states
         self._now = BayesEstimate(mean, (states - mean).T * weights @ (states - mean), None, 0.0)
 
-    mean = property(lambda self: self._now.mean.copy(), doc="(n,).")
-    cov = property(lambda self: self._now.cov.copy(), doc="(n, n).")
+    mean = property(lambda self: self._now.mean.copy(), doc="(n,): the filtered state.")
+    cov = property(lambda self: self._now.cov.copy(), doc="(n, n): its covariance.")
     ess = property(lambda self: self._now.ess, doc="The last effective sample size, or None.")
     loglik = property(lambda self: self._now.loglik, doc="Of all observations so far.")
 
@@ -61,9 +61,19 @@ class BayesStream(Online):
         return self._run.distribution()[1]
 
     def update(self, y: ArrayLike) -> BayesEstimate:
-        """Take the next observation, of shape (p,) or a scalar; NaN is missing.
+        """Take the next observation.
 
         After an error the stream still holds the previous time's distribution.
+
+        Parameters
+        ----------
+        y : (p,) or scalar
+            NaN is missing.
+
+        Returns
+        -------
+        named tuple
+            The `mean`, `cov`, `ess` and `loglik` after it.
         """
         row = as_row("y", y, self._model.obs_dim)
         self._require_finite(row, self.time)
@@ -75,7 +85,18 @@ class BayesStream(Online):
         return BayesEstimate(self.mean, self.cov, ess, loglik)
 
     def forecast(self, steps: int) -> Forecast:
-        """Predict the next `steps` states and observations. The stream stays as it is."""
+        """Predict the next `steps` states and observations. The stream stays as it is.
+
+        Parameters
+        ----------
+        steps : int
+            The number of times to predict.
+
+        Returns
+        -------
+        Forecast
+            The means and covariances of the states and of the observations.
+        """
         return forecast_from(self._model, self._run.forecast_origin(), steps)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -108,6 +108,7 @@ class Extended(_Linearising):
     Parameters
     ----------
     rule : Rule, default Kalman()
+        The correction to make on the linearised model.
     iterations : int
         More than 1 gives the iterated filter. It makes the correction again, with the tangent at
         the corrected state, until that stays where it is or this many corrections have been made.
@@ -145,11 +146,12 @@ class Unscented(_Linearising):
     Parameters
     ----------
     rule : Rule, default Kalman()
+        The correction to make on the linearised model.
     alpha, kappa : float
         The points lie alpha sqrt(n + kappa) standard deviations from the mean.
     beta : float
-        The central point has 1 - alpha^2 + beta more weight in covariances than in means. With
-        beta + alpha^2 kappa / n below 0, variances could turn negative, so that is refused.
+        The central point has 1 - alpha^2 + beta more weight in covariances than in means. With beta
+        + alpha^2 kappa / n below 0, variances could turn negative, so that is refused.
 
     Examples
     --------

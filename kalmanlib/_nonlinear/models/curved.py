@@ -56,17 +56,18 @@ class NonlinearGaussianModel(Model):
     observation : callable
         ``observation(x, t)`` is the mean (m,) of the observation at time t.
     state_cov : (n, n) or (T, n, n)
+        The covariance of the noise that is added to the transition's result.
     obs_cov : (m, m) or (T, m, m)
-    initial_mean : (n,)
-    initial_cov : (n, n)
-        As for `LinearModel`: a scalar is that multiple of the identity, row t-1 is used at time
-        t, and covariances may be singular.
+        The covariance of the measurement error. As for `LinearModel`, a scalar is that multiple of
+        the identity, row t-1 is used at time t, and covariances may be singular.
+    initial_mean, initial_cov : (n,) and (n, n)
+        The prior, at time 0.
     transition_jacobian, observation_jacobian : callable, optional
-        Functions of (x, t) with shapes (n, n) and (m, n). Only `Extended` uses them, and it
-        takes central differences where they are left out.
+        Functions of (x, t) with shapes (n, n) and (m, n). Only `Extended` uses them, and it takes
+        central differences where they are left out.
     state_angles, obs_angles : list of int
-        The positions of the variables that are angles, counting from 0. The functions must give
-        the same result, up to whole turns, for angles that are a turn apart.
+        The positions of the variables that are angles, counting from 0. The functions must give the
+        same result, up to whole turns, for angles that are a turn apart.
     full_turn : float
         2 pi for radians, 360 for degrees.
 
@@ -156,7 +157,18 @@ class NonlinearGaussianModel(Model):
         return repr(self._frame).replace("LinearModel", type(self).__name__)
 
     def replace(self, **changes: Any) -> "NonlinearGaussianModel":
-        """A copy with some of the constructor's keywords changed."""
+        """A copy with some of the constructor's keywords changed.
+
+        Parameters
+        ----------
+        **changes
+            The new values, under the constructor's keywords.
+
+        Returns
+        -------
+        NonlinearGaussianModel
+            The copy.
+        """
         return replace(self, **changes)
 
     def simulate(
@@ -165,6 +177,20 @@ class NonlinearGaussianModel(Model):
         """Draw states and observations for t = 1..T, as `LinearModel.simulate` does.
 
         Angles come out within half a turn of 0.
+
+        Parameters
+        ----------
+        T : int
+            The number of times.
+        rng : int or numpy.random.Generator, optional
+            The source of random numbers, or a seed.
+        contamination : optional
+            The outliers to add, as in `LinearModel.simulate`.
+
+        Returns
+        -------
+        Simulation
+            The states, the observations, and which times were contaminated.
         """
         path = super().simulate(T, rng, contamination)
         return path._replace(observations=wrapped(path.observations, self._equations[1].turns))

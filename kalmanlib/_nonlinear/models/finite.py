@@ -80,11 +80,13 @@ class FiniteStateModel(FiniteModel):
     transition : (d, d)
         Entry (i, j) is the probability of moving from state i to state j.
     obs_mean : (d, p), (d,) if p = 1, (p,) or scalar
+        The observation's mean in each state.
     obs_cov : (d, p, p), (d,) for multiples of the identity, (p, p) or scalar
-        Either may be a function of the time t = 1, 2, ... that returns such an array, as in a
-        switching regression.
+        Its covariance. Either may be a function of the time t = 1, 2, ... that returns such an
+        array, as in a switching regression.
     obs_dim : int, optional
-        p. By default the last axis of an `obs_mean` or `obs_cov` with two or more axes, else 1.
+        The number p of observed variables. By default the last axis of an `obs_mean` or `obs_cov`
+        with two or more axes, else 1.
     initial : (d,), optional
         Probabilities at time 0; by default the stationary ones.
     states : (d,) or (d, n), optional
@@ -247,8 +249,17 @@ class MSM(_Multifractal):
     """The Markov-switching multifractal of section 4.1.1; the defaults are the paper's.
 
     y[t] is normal with mean 0 and variance sigma^2 times the product of the state's components.
-    Each is `m0` or 2 - `m0`; component l is redrawn with probability 1 - (1 - gamma1)^(b^(l-1)).
-    `components` is the paper's k-bar, at most 20; a step of the filter costs k 2^k.
+
+    Parameters
+    ----------
+    components : int
+        The paper's k-bar, at most 20. With k components, a step of the filter costs k 2^k.
+    m0 : float
+        Each component is `m0` or 2 - `m0`.
+    gamma1, b : float
+        Component l is redrawn with probability 1 - (1 - gamma1)^(b^(l-1)).
+    sigma : float
+        The unconditional standard deviation of y.
 
     Examples
     --------
@@ -270,9 +281,17 @@ class MSM(_Multifractal):
 class BivariateMSM(_Multifractal):
     """The bivariate multifractal (4.3), (4.4); the defaults are the paper's.
 
-    The state is that of `MSM`. The two series have standard deviations `sigma1` and `sigma2` times
-    the root of the components' product, and correlation `rho`. The first has mean 0, the second
-    the sum of the components' excesses over 1.
+    The first series has mean 0, and the second the sum of the components' excesses over 1.
+
+    Parameters
+    ----------
+    components, m0, gamma1, b : int and floats
+        The state, as in `MSM`.
+    sigma1, sigma2 : float
+        The standard deviations of the two series are these times the root of the components'
+        product.
+    rho : float
+        Their correlation given the state.
     """
 
     sigma1: float = 1.0

@@ -22,8 +22,17 @@ _GRID_REACH = 7.0
 class StochasticVolatility(Model):
     """The model (4.14): y[t] = exp(x[t] / 2) e[t] and x[t] = a + b x[t-1] + sigma u[t].
 
-    e and u are standard normal, and x[0] has the stationary distribution, so ``|b| < 1``.
-    The defaults are the paper's.
+    The noises e and u are standard normal, and x[0] has the stationary distribution. The defaults
+    are the paper's.
+
+    Parameters
+    ----------
+    a : float
+        The intercept of the log variance x.
+    b : float
+        Its persistence, strictly between -1 and 1.
+    sigma : float
+        The standard deviation of its noise.
 
     Examples
     --------

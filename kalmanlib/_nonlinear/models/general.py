@@ -48,11 +48,17 @@ class Model:
         Parameters
         ----------
         T : int
+            The number of times.
         rng : int or numpy.random.Generator, optional
             A seed gives the same clean path with and without contamination.
         contamination : optional
-            The paper's are ``ScaledOutliers(0.05, 4)``, its (4.2), and
-            ``AdditiveOutliers(0.05, Normal(cov=16), on_top=True)``, its (4.5).
+            The paper's are ``ScaledOutliers(0.05, 4)``, its (4.2), and ``AdditiveOutliers(0.05,
+            Normal(cov=16), on_top=True)``, its (4.5).
+
+        Returns
+        -------
+        Simulation
+            The states, the observations, and which times were contaminated.
         """
         steps, generator = as_count("T", T, at_most=MAX_STEPS), as_generator(rng)
         contaminator = Contaminator(contamination, steps, generator)
@@ -135,13 +141,13 @@ class NonlinearModel(Model):
     obs_mean : callable or constant
         ``obs_mean(x, t)`` has shape (N, p); or (N,) if p = 1. A constant has shape () or (p,).
     obs_cov : callable or constant
-        ``obs_cov(x, t)`` has shape (N, p, p), or (N,) for multiples of the identity. A constant
-        has shape () or (p, p).
+        ``obs_cov(x, t)`` has shape (N, p, p), or (N,) for multiples of the identity. A constant has
+        shape () or (p, p).
     obs_dim : int
-        p.
+        The number p of observed variables.
     initial_logpdf, transition_logpdf : callable, optional
-        Only for `GridFilter`: ``initial_logpdf(x)`` and ``transition_logpdf(new, old, t)``, up
-        to constants. `new` is a row and `old` a column.
+        Only for `GridFilter`: ``initial_logpdf(x)`` and ``transition_logpdf(new, old, t)``, up to
+        constants. `new` is a row and `old` a column.
 
     Examples
     --------

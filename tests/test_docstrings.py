@@ -1,0 +1,60 @@
+"""Every public callable says what its parameters are and what it returns."""
+
+import inspect
+
+import pytest
+from numpydoc.docscrape import get_doc_object
+from numpydoc.validate import validate
+
+import kalmanlib
+import kalmanlib.robkalman
+import quantlets
+import quantlets.xpl
+
+OPTIONAL = {
+    *("ES01", "EX01", "SA01"),  # an extended summary, examples, "See Also"
+    *("GL01", "GL02"),  # the summary starts on the line of the quotes
+    "SS05",  # it may be a noun phrase
+    *("PR03", "RT02"),  # parameters or results that belong together share an entry
+}
+# Users get these from a call and never build them. The manual lists their attributes.
+RESULTS = {
+    *("Analysis", "BayesStream", "ComponentSelection", "Estimate"),
+    *("FilterResult", "FiniteStateResult", "Fit", "FittedSeries", "Forecast", "LikelihoodFit"),
+    *("ParticleResult", "Result", "RICCalibration", "RLSCalibration", "RobustAR"),
+    *("RobustnessCheck", "Simulation", "SmoothResult", "SteadyState", "Stream", "Track", "Verdict"),
+}
+
+
+def public_callables():
+    found = {}
+    for module in (kalmanlib, kalmanlib.robkalman, quantlets, quantlets.xpl):
+        for value in filter(callable, (getattr(module, name) for name in module.__all__)):
+            found[value] = None
+            if inspect.isclass(value):
+                found |= {
+                    method: None
+                    for name, method in inspect.getmembers(value, inspect.isfunction)
+                    if (name == "__call__" or not name.startswith("_"))
+                    and method.__module__.startswith(("kalmanlib.", "quantlets."))
+                }
+    return [v for v in found if not v.__module__.startswith(("kalmanlib._an", "kalmanlib._tr"))]
+
+
+def faults(value):
+    excused = OPTIONAL | ({"PR01"} if value.__name__ in RESULTS else set())
+    errors = validate(get_doc_object(value))["errors"]
+    return [f"{code}: {message}" for code, message in errors if code not in excused]
+
+
+@pytest.mark.parametrize("value", public_callables(), ids=lambda value: value.__qualname__)
+def test_the_docstring_is_complete(value):
+    assert not faults(value)
+
+
+def test_an_undescribed_parameter_and_result_are_found():
+    def double(x):
+        """Double a number."""
+        return 2 * x
+
+    assert [fault[:4] for fault in faults(double)] == ["PR01", "RT01"]
