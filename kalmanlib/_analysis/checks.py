@@ -12,11 +12,13 @@ from scipy import fft, special
 
 from kalmanlib._analysis.choice import Choice
 from kalmanlib._analysis.events import Verdicts
+from kalmanlib._analysis.model import PartedFit
 from kalmanlib._analysis.noise import size_changes
 from kalmanlib._analysis.story import Event
 from kalmanlib._analysis.timeline import Timeline
 from kalmanlib._analysis.words import number
 from kalmanlib._checks import Array
+from kalmanlib._linear.forecast import signal
 
 _LEVEL = 0.002
 _FEW_VALUES, _LEAST_CORRELATION, _MOST_OUTLIERS, _MOST_SHIFTS = 20, 0.15, 0.15, 0.06
@@ -49,7 +51,8 @@ def cautions_of(evidence: Evidence) -> list[str]:
     found = [*_length(evidence), *_search(evidence), *_crowds(evidence), *_recurrence(evidence)]
     # What is left of a series without noise is rounding.
     if np.count_nonzero(used) >= _FEW_VALUES and np.nanmedian(np.abs(residuals)) > 0.1:
-        found += [*_memory(evidence, residuals), *_scale(evidence, residuals)]
+        coarse = _coarseness(evidence)
+        found += [*_memory(evidence, residuals, coarse), *_scale(evidence, residuals, coarse)]
     return found
 
 
@@ -146,23 +149,38 @@ def _recurrence(evidence: Evidence) -> Iterator[str]:
         )
 
 
+def _coarseness(evidence: Evidence) -> Array:
+    """For each row, the share of the noise's deviation that is the rounding of the values."""
+    fit, clock = evidence.choice.fit, evidence.timeline.clock
+    floor = fit._known.noise.floor(clock) if isinstance(fit, PartedFit) else 0 * clock
+    filtered = evidence.verdicts.given.filtered
+    _, cov = signal(filtered.model, 0, filtered.predicted_mean, filtered.predicted_cov)
+    return floor / np.sqrt((cov + filtered.model._system.obs_cov)[:, 0, 0]).clip(1e-150)
+
+
 def _products(values: Array) -> Array:
     """The sum of the products at each lag."""
     size = fft.next_fast_len(2 * len(values), real=True)
     return fft.irfft(np.abs(fft.rfft(values, size)) ** 2, size)[: len(values)]
 
 
-def _memory(evidence: Evidence, residuals: Array) -> Iterator[str]:
+def _memory(evidence: Evidence, residuals: Array, coarse: Array) -> Iterator[str]:
     """Box and Pierce's test of the first lags, and the largest correlation at a later one."""
     count = int(np.count_nonzero(~np.isnan(residuals)))
     centred = np.nan_to_num(residuals - np.nanmean(residuals))
     products = _products(centred)[: len(centred) // 2]
-    correlations = products / (products[0] or 1)
+    correlations = products / (products[0] + coarse @ coarse or 1)
     near = correlations[1 : 1 + min(10, count // 5)]
     lag = 2 + int(correlations[2:].argmax())
     spread = math.sqrt((1 + 2 * near[: lag - 1] @ near[: lag - 1]) / count)
     is_clear = special.ndtr(-correlations[lag] / spread) < _LEVEL / len(correlations)
     if is_clear and lag > 3 and correlations[lag] > _LEAST_CORRELATION:
+        # Each multiple of the period is about as good.
+        lag = next(
+            k
+            for k in range(2, lag + 1)
+            if not lag % k and correlations[k] > 0.7 * correlations[lag]
+        )
         known = [season.period for season in evidence.choice.features.seasons]
         advice = f"try period={lag}" if not known else f"try period={[*known, lag]}"
         if any(
@@ -184,9 +202,9 @@ def _memory(evidence: Evidence, residuals: Array) -> Iterator[str]:
         )
 
 
-def _scale(evidence: Evidence, residuals: Array) -> Iterator[str]:
+def _scale(evidence: Evidence, residuals: Array, coarse: Array) -> Iterator[str]:
     rows = np.flatnonzero(~np.isnan(residuals))
-    sizes = np.abs(residuals[rows]) + 0.01
+    sizes = np.hypot(residuals, coarse)[rows] + 0.01
     if cuts := size_changes(sizes):
         means = [part.mean() for part in np.split(sizes, cuts)]
         yield (

@@ -22,6 +22,8 @@ _MAX_ITERATIONS, _MAX_PARTIAL = 60, 2.3
 # The search sees at most so many rows, in stretches that are spread over the whole series.
 _SEARCHED_ROWS, _STRETCHES = 2400, 12
 _FIRST_ROWS = 7
+# In fewer values, a few events can mislead the Gaussian guess.
+SHORT = 60
 
 
 class Rows(NamedTuple):
@@ -124,6 +126,12 @@ def estimate(
     if rates is None and (guess.level or guess.slope):
         still = guess._replace(white=guess.white + guess.level / 2, level=0, slope=0)
         starts.append(np.r_[problem.point(still), own])
+    is_loud = 2 * guess.white + guess.level > (2 * problem.quiet) ** 2
+    if rates is None and (is_loud or problem.count < SHORT):
+        # The rows may also be read as quiet ones, with more events among them.
+        shares = np.multiply(problem.quiet**2, [1 / 8, 1 / 2, 1 / 20, 1 / 4])
+        often = np.maximum(own[:2], -math.log(problem.count))
+        starts.append(np.r_[problem.point(Background(*np.r_[shares, guess[4:]])), often, own[2]])
     for start in sorted(starts, key=problem.loglik, reverse=True):
         search.climb(start)
     search.probe({k: [0.0] for k in range(1, 2 + trend)})
@@ -158,8 +166,9 @@ class _Problem:
         self._step = step = 1.0 if rows.waits is None else float(np.median(waits[waits > 0]))
         size, changes = np.broadcast_to(rows.size, len(values))[seen], np.diff(values[seen])
         drift = np.median(changes[waits > 0] / waits[waits > 0]) if trend else 0.0
-        usual = np.quantile(np.abs(changes - drift * waits) / size[1:], 0.7)
-        scale = max(float(usual), float(np.min(rows.floor / np.asarray(rows.size))))
+        usual = np.quantile(np.abs(changes - drift * waits) / size[1:], [0.5, 0.7]) * [1.48, 1]
+        self.quiet, scale = usual.clip(np.min(rows.floor / np.asarray(rows.size))).tolist()
+        self.count = len(seen)
         self._plain = Core(
             trend, order, Background(0), *_prior(values[seen], clock[seen], trend, scale * size[0])
         )

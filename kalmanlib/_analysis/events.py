@@ -4,6 +4,7 @@ The signal and the sizes both come from one Gaussian smoother that is told the v
 sizes of any run of shifts add up to the change of the signal.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ _NEAR = 5
 # An event is this many deviations of the surprises around it away from no event.
 _STANDS_OUT = {"outlier": 3.0, "shift": 4.0}
 _AROUND = 101
+# A jump is undone if less than this share of it is left.
+_LEFT = 0.25
 # The last rows are undecided unless the probability of a shift is beyond these.
 _OPEN_ROWS, _RULED_OUT, _CERTAIN = 3, 0.001, 0.95
 
@@ -74,19 +77,23 @@ class Verdicts(NamedTuple):
         return tuple(jump.row for jump in self.jumps if jump.turns)
 
 
-def find_events(rule: Any, model: LinearModel, data: Data, trend: bool, doubt: Any) -> Verdicts:
-    """`doubt` is the variance that each row has besides the model's."""
+def find_events(
+    rule: Any, model: LinearModel, data: Data, trend: bool, doubt: Array, floor: Array | float
+) -> Verdicts:
+    """`doubt` is the variance that each row has besides the model's, and `floor` its rounding."""
     if np.any(doubt):
         wider = _changed(model, obs_cov=model._system.obs_cov + doubt[:, None, None])
     with silenced(RejectionWarning):
         filtered = rule.filter(wider if np.any(doubt) else model, data.rows)
-    return verdicts_of(rule._smoothed(filtered), model, data, trend)
+    return verdicts_of(rule._smoothed(filtered), model, data, trend, floor)
 
 
-def verdicts_of(result: SmoothResult, model: LinearModel, data: Data, trend: bool) -> Verdicts:
+def verdicts_of(
+    result: SmoothResult, model: LinearModel, data: Data, trend: bool, floor: Array | float = 0.0
+) -> Verdicts:
     """What `Switching` finds more likely than not, and what then stands out."""
     seen, wild = np.flatnonzero(data.seen), np.nan_to_num(result.outlier_probability)
-    smoother = _Given(result, model, data, trend)
+    smoother = _Given(result, model, data, trend, floor)
     likely = _gathered(result, seen)
     # A slope takes a few rows to show, so of close jumps only the last can have changed it.
     has_room = np.diff(np.searchsorted(seen, list(likely)), append=len(seen) + 1) > 2
@@ -99,6 +106,9 @@ def verdicts_of(result: SmoothResult, model: LinearModel, data: Data, trend: boo
     jumps = [jump for jump in jumps if jump.row < stop]
     outliers = {row: float(wild[row]) for row in np.flatnonzero(wild[:stop] > 0.5).tolist()}
     found = smoother.told(jumps, outliers, end)
+    if bursts := _returns(found.jumps, seen):
+        outliers |= bursts
+        found = smoother.told([jump for jump in jumps if jump.row not in bursts], outliers, end)
 
     centre, cov = found.given._signal()
     off = data.rows[:, 0] - centre[:, 0]
@@ -147,6 +157,18 @@ def _gathered(result: SmoothResult, seen: Array) -> dict[int, float]:
     return dict(sorted(found.items()))
 
 
+def _returns(jumps: list[Jump], seen: Array) -> dict[int, float]:
+    """The rows between a jump and one that soon undoes it, which are a burst of outliers."""
+    found: dict[int, float] = {}
+    for there, back in itertools.pairwise(jumps):
+        first, stop = np.searchsorted(seen, [there.row, back.row])
+        is_undone = abs(there.level + back.level) < _LEFT * abs(there.level)
+        if is_undone and stop - first <= _NEAR:
+            chance = min(there.probability, back.probability)
+            found |= dict.fromkeys(seen[first:stop].tolist(), chance)
+    return found
+
+
 def _open_end(result: SmoothResult, seen: Array, jumps: list[Jump]) -> OpenEnd | None:
     """The last rows, if they are surprising and could still be outliers or a shift."""
     last = seen[-_OPEN_ROWS:]
@@ -180,11 +202,16 @@ def _changed(model: LinearModel, **arrays: Array) -> LinearModel:
 class _Given:
     """The Kalman smoother of a series whose events are known."""
 
-    def __init__(self, result: SmoothResult, model: LinearModel, data: Data, trend: bool) -> None:
+    def __init__(
+        self, result: SmoothResult, model: LinearModel, data: Data, trend: bool, floor: Any
+    ) -> None:
         self._result, self._model, self._data, self._trend = result, model, data, trend
         length, n = result.mean.shape
         self._transition = np.broadcast_to(model._system.transition, (length, n, n))
         self._noise = np.broadcast_to(model._system.state_cov, (length, n, n))
+        # Where the noise is only rounding, it does not average out: a drift shows as a step.
+        is_coarse = model._system.obs_cov[:, 0, 0] < 1.1 * np.square(floor)
+        self._rounding = np.broadcast_to(is_coarse * np.square(floor) / 3, length)
         before = np.vstack([model.initial_mean, result.mean[:-1]])
         moves = result.mean - (self._transition @ before[..., None])[..., 0]
         self._moves = moves[:, : 1 + trend] ** 2
@@ -246,7 +273,8 @@ class _Given:
         ordinary, k = self._noise[jump.row].diagonal(), int(self._trend)
         step = jump.level - jump.slope * self._transition[jump.row, 0, k]
         scores = [
-            abs(step) / (jump.level_variance + ordinary[0] + 1e-300) ** 0.5,
+            abs(step)
+            / (jump.level_variance + ordinary[0] + self._rounding[jump.row] + 1e-300) ** 0.5,
             abs(jump.slope) / (jump.slope_variance + ordinary[k] + 1e-300) ** 0.5,
         ]
         steps, turns = (score > _STANDS_OUT["shift"] * local for score in scores)

@@ -11,7 +11,7 @@ import numpy as np
 from kalmanlib._analysis import patterns
 from kalmanlib._analysis.background import Background
 from kalmanlib._analysis.choice import MARGIN, Choice, Features, Outline, verdict
-from kalmanlib._analysis.core import Estimate, Rows, estimate
+from kalmanlib._analysis.core import SHORT, Estimate, Rows, estimate
 from kalmanlib._analysis.events import Verdicts, find_events
 from kalmanlib._analysis.model import Known, PartedFit
 from kalmanlib._analysis.noise import Noise, find_noise
@@ -49,19 +49,17 @@ def fit_series(
     outline = Outline(timeline, trend, period, log)
     data, sample = replace(data, log=outline.log), outline.sample
     best: Any = None
-    known = Known(Noise())
+    known = chosen_with = Known(Noise())
     for turn in range(ROUNDS):
         announce("fitting")
-        before = known
         known, solution, rest = _known_parts(outline, sample, known, data.exog)
         rows = known.rows(sample.clock, data.times is not None)
         offset = sum(known.parts(sample.clock, data.exog, outline.days).values(), 0.0)
         values = data.rows[:, 0] - offset
-        if (
-            best is None
-            or known.pulses != before.pulses
-            or known.noise.varies != before.noise.varies
-        ):
+        # A few pulses do not change what kind of series a long one is.
+        is_altered = known.pulses != chosen_with.pulses and len(values) < 10 * SHORT
+        if best is None or is_altered or known.noise.varies != chosen_with.noise.varies:
+            chosen_with = known
             best = _best_core(replace(sample, values=rest), values, rows, trend, outline.reasons)
         else:
             guess = _per_row(best.core.variances, sample.step)
@@ -72,9 +70,11 @@ def fit_series(
         model = core.model(rows, offset)
         with held_back() as warnings:
             doubt = known.variance(sample.clock) * sample.wild
-            verdicts = find_events(best.rule, model, data, core.trend, doubt)
+            verdicts = find_events(best.rule, model, data, core.trend, doubt, rows.floor)
         found = _given(sample, verdicts)
-        if turn + 1 < ROUNDS and (pulses := find_pulses(replace(found, values=rest))):
+        if turn + 1 < ROUNDS and (
+            pulses := find_pulses(replace(found, values=rest, trend=core.trend))
+        ):
             known = known._replace(pulses=(*known.pulses, *pulses))
             found = _without(found, known.pulses)
         elif _agree(sample, found) or (turn and not known.noise.varies) or not _leans(known):
@@ -164,7 +164,8 @@ def _best_core(
         return fitted(trend, proposal(trend))
     level, sloped = proposal(False), proposal(True)
     gain = float(2 * (sloped.score - level.score) - 2)
-    if gain < MARGIN / 2 or gain > 10 * MARGIN + len(sample.kept) / 10:
+    is_clear = gain < MARGIN / 2 or gain > 10 * MARGIN + len(sample.kept) / 10
+    if is_clear and len(sample.kept) >= SHORT:
         reasons["trend"] = verdict(gain)
         return fitted(gain > MARGIN, sloped if gain > MARGIN else level)
     plain, rich = fitted(False, level), fitted(True, sloped)

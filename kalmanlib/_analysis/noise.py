@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import linalg, ndimage, special
 
 from kalmanlib._analysis.regression import Sample
 from kalmanlib._checks import Array
@@ -72,11 +72,15 @@ def find_noise(sample: Sample, rest: Array, period: float | None) -> Noise:
     if len(rows) < 2 * _LEAST_ROWS:
         return Noise(floors=(least,))
     clock = sample.clock[rows]
+    changes = _whitened(changes)
     sizes = np.abs(changes - ndimage.median_filter(changes, 15, mode="mirror"))
     is_still = sizes <= 1e-3 * least
     sizes = np.maximum(sizes, max(least, 1e-3 * sizes.mean()))
     by_phase = _by_phase(sizes, clock, period, sample.step) if period else np.ones(1)
     sizes /= by_phase[_part(clock, period or 1.0, len(by_phase))]
+    # A few outliers that were missed are no stretch of stronger noise.
+    usual = ndimage.percentile_filter(sizes, 60, 2 * _LEAST_ROWS + 1, mode="mirror")
+    sizes = np.minimum(sizes, 4 * usual)
     cuts = size_changes(sizes)
     means = np.array([part.mean() for part in np.split(sizes, cuts)])
     # A stretch without noise is left to the floor, and so has no say in the variances.
@@ -94,6 +98,17 @@ def find_noise(sample: Sample, rest: Array, period: float | None) -> Noise:
         period or 1.0,
         tuple(by_phase.tolist()),
     )
+
+
+def _whitened(changes: Array) -> Array:
+    """Changes that persist swell and fade by themselves, so take off what is predictable."""
+    centred = changes - np.median(changes)
+    capped = centred.clip(*np.quantile(centred, [0.02, 0.98]))
+    products = [capped[lag:] @ capped[: len(capped) - lag] for lag in range(4)]
+    if not products[1] > 0.3 * products[0]:
+        return changes
+    weights = linalg.solve_toeplitz(products[:3], products[1:])
+    return np.convolve(centred, np.r_[1, -weights])[: len(changes)]
 
 
 def _tied_floor(values: Array) -> float:

@@ -13,9 +13,9 @@ from kalmanlib._analysis.words import number, weight
 _COLOURS = {"shift": "#d98200", "noise": "#7a4fa3", "pattern": "#2a8a5c"}
 _COLOURS |= {"pulse": "#b03a78", "wandering": "#7a6a45"}
 _NAMES = {"noise": "change of noise", "pattern": "change of pattern"}
-_MAX_LINES, _MAX_LABELS = 200, 8
-# Two labels are at least this share of the axis apart.
-_APART = 0.025
+_MAX_LINES = 200
+# The width of a label's letter, as a share of the axis.
+_LETTER = 0.011
 
 
 def plot_analysis(found: Any, ahead: Any, title: str | None, path: Any, components: bool) -> Figure:
@@ -58,37 +58,37 @@ def plot_analysis(found: Any, ahead: Any, title: str | None, path: Any, componen
     # The legend is made of the labelled lines, which are all in the first panel.
     for line in (line for panel in panels[1:] for line in panel.lines):
         line.set(label="observed", zorder=0)
-    return drawing.finish(figure, times, data.index, title, None)
+    if title:
+        panels[0].set_title(title, parse_math=False, loc="left", pad=26 if panels[0].texts else 6)
+    return drawing.finish(figure, times, data.index, None, None)
 
 
 def _mark(panel: Axes, times: Any, events: list[Event]) -> None:
-    """A line for each event. The largest get a label, which lies on its own line."""
+    """A line for each event. Those of the largest go on above the panel, and end in a label."""
     events = sorted(events, key=weight, reverse=True)[:_MAX_LINES]
     low, high = panel.get_xlim()
-    labelled: list[float] = []
+    taken: list[tuple[float, float]] = []
     for event in events:
-        colour, at = _COLOURS[event.kind], times[event.row]
+        colour, at, text = _COLOURS[event.kind], times[event.row], _label(event)
         name, width = _NAMES.get(event.kind, event.kind), 1.2 if len(events) < 30 else 0.5
         panel.axvline(at, color=colour, lw=width, label=name, zorder=1)
         if event.last > event.row:
-            panel.axvspan(at, times[event.last], color=colour, alpha=0.12, lw=0)
-        place = float(panel.convert_xunits(at)) / (high - low)
-        if len(labelled) < _MAX_LABELS and all(abs(place - other) > _APART for other in labelled):
-            labelled.append(place)
+            panel.axvspan(at, times[event.last], color=colour, alpha=0.08, lw=0)
+        place, reach = float(panel.convert_xunits(at)) / (high - low), _LETTER * (len(text) + 1) / 2
+        if all(abs(place - other) > reach + theirs for other, theirs in taken):
+            taken.append((place, reach))
             panel.annotate(
-                _label(event),
-                (at, 0.99),
+                text.replace("-", "\N{MINUS SIGN}"),
+                (at, 1),
+                (0, 9),
                 xycoords=("data", "axes fraction"),
+                textcoords="offset points",
+                arrowprops={"arrowstyle": "-", "color": colour, "shrinkA": 0, "shrinkB": 0},
                 color=colour,
                 fontsize=9,
-                rotation=90,
                 ha="center",
-                va="top",
-                bbox={"facecolor": "white", "edgecolor": "none", "pad": 1},
+                va="bottom",
             )
-    if labelled:
-        low, high = panel.get_ylim()
-        panel.set_ylim(low, high + 0.3 * (high - low))  # room for the labels
 
 
 def _label(event: Event) -> str:
@@ -96,4 +96,4 @@ def _label(event: Event) -> str:
         return f"slope {number(event.slope_change, 3, '+')}"
     if event.kind == "noise":
         return f"sd {number(event.expected + event.size, 3)}"
-    return number(event.size, 3, "+")
+    return "wandering" if event.kind == "wandering" else number(event.size, 3, "+")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from kalmanlib._analysis.regression import Sample
 from kalmanlib._checks import Array
@@ -17,7 +17,9 @@ def local_size(values: Array, width: int = _AROUND) -> Array:
     """The deviation of the values around each one, from the 80% point of their sizes."""
     sizes = np.abs(values)
     if len(sizes) <= width:
-        return np.full(len(sizes), np.quantile(sizes, 0.8) / _NORMAL_80)
+        # An outlier and a shift make three large changes, which the top share must hold.
+        share = np.clip(1 - 4.5 / len(sizes), 0.5, 0.8)
+        return np.full(len(sizes), np.quantile(sizes, share) / special.ndtri((1 + share) / 2))
     return ndimage.percentile_filter(sizes, 80, width, mode="mirror") / _NORMAL_80
 
 
@@ -30,8 +32,11 @@ def screened(sample: Sample, rest: Array, periods: Sequence[float] = ()) -> Samp
     values, clock = rest[seen], sample.clock[seen]
     changes = np.diff(values)
     usual = np.median(changes)
+    # Each outlier makes two large changes, so many of them leave only the median sound.
+    middle = ndimage.median_filter(np.abs(changes - usual), _AROUND, mode="mirror")
+    sizes = np.minimum(local_size(changes - usual), np.where(middle > 0, 3 * middle, np.inf))
     # The larger side counts where the noise changes its size.
-    sizes = ndimage.maximum_filter1d(local_size(changes - usual), _AROUND // 2)
+    sizes = ndimage.maximum_filter1d(sizes, _AROUND // 2)
     sizes = np.maximum(
         np.concatenate([sizes[:1], sizes]), max(np.median(sizes), 1.5 * sample.floor)
     )

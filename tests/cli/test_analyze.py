@@ -1,6 +1,7 @@
 """`kalmanlib analyze`, and what `filter` says when it should have been used."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import kalmanlib as kl
 from tests.models import unit_model
+
+TESTS = Path(__file__).parents[1]
 
 
 def write(values, index=None, name="series.csv"):
@@ -40,6 +43,51 @@ def test_json_is_all_that_is_printed(run):
     (record,) = json.loads(run("analyze series.csv --period 0 --json --forecast 1")[1])["series"]
     assert record["undecided"]["time"] == "2024-03-01" and record["model"]["periods"] == []
     assert record["forecast"][0]["lower"] < 100 < 130 < record["forecast"][0]["upper"]
+
+
+def test_json_keeps_the_keys_and_the_types_of_a_saved_one(run):
+    def check(old, new):
+        assert type(new) is type(old) or None in (old, new)
+        if isinstance(old, dict) and new is not None:
+            for key, value in old.items():
+                check(value, new[key])
+        elif isinstance(old, list) and old:
+            check(old[0], new[0])
+
+    Path("open.csv").write_bytes((TESTS / "analysis/cases/open_end.csv").read_bytes())
+    new = json.loads(run("analyze open.csv --json --forecast 2")[1])
+    old = json.loads((TESTS / "formats/analyze_1.json").read_text())
+    check(old, new)
+    assert new["format"] == old["format"]
+    write(stepped(51))
+    (record,) = json.loads(run("analyze series.csv --json")[1])["series"]
+    assert set(old["series"][0]["undecided"]) <= set(record["undecided"])
+
+
+def test_text_json_and_tables_agree(run):
+    y = stepped(80, 50) + 20 * (np.arange(80) % 9 == 3)
+    write(y)
+    line = "analyze series.csv --period 0 --forecast 30"
+    out = run(f"{line} -o out.csv --components parts.csv --plot out.png")[1]
+    (record,) = json.loads(run(f"{line} --json")[1])["series"]
+    table, parts = (pd.read_csv(name, index_col=0) for name in ("out.csv", "parts.csv"))
+    for kind in ("shift", "outlier"):
+        times = [event["time"] for event in record[f"{kind}s"]]
+        assert times == table.index[table[kind] == 1].tolist() != []
+        assert all(f"  {time}: " in out for time in times)
+    (caution,) = record["cautions"]
+    assert "try --period 9" in caution and caution in out
+    assert "more rows; -o and --json have them all" in out and len(record["forecast"]) == 30
+    assert_allclose(parts.sum(axis=1), y)
+
+
+@pytest.mark.filterwarnings("ignore:.*read row 3 as the times")
+def test_periods_along_the_header_give_a_series_for_each_row(run):
+    Path("wide.csv").write_bytes((TESTS / "files/samples/periods_across.csv").read_bytes())
+    records = json.loads(run("analyze wide.csv --json")[1])["series"]
+    shifts = [shift for record in records for shift in record["shifts"]]
+    assert [shift["time"][:4] for shift in shifts] == ["2010"] * 3
+    assert_allclose([shift["size"] for shift in shifts], 20, atol=3)
 
 
 def test_uneven_times_are_used_without_being_asked(run):
