@@ -18,6 +18,7 @@ from kalmanlib._analysis.story import Event
 from kalmanlib._analysis.timeline import Timeline
 from kalmanlib._analysis.words import number
 from kalmanlib._checks import Array
+from kalmanlib._estimation.likelihood import MAX_OUTLIER_SHARE
 from kalmanlib._linear.forecast import signal
 
 _LEVEL = 0.002
@@ -116,11 +117,13 @@ def _crowds(evidence: Evidence) -> Iterator[str]:
             "Shifts are about as frequent as the model allows, so the level may just be wandering. "
             "Try trend=True or log=True."
         )
-    share = max(rule.outlier_rate, len(verdicts.outliers) / count)
-    if share > _MOST_OUTLIERS and share * count > 5:
+    share = len(verdicts.outliers) / count
+    if share * count > 5 and (
+        share > _MOST_OUTLIERS or rule.outlier_rate > 0.95 * MAX_OUTLIER_SHARE
+    ):
         yield (
-            f"The fit takes {share:.0%} of the rows for outliers, which is near or at its limit. "
-            "They are more likely a part of the series: try log=True, period= or exog=."
+            f"The fit takes {share:.0%} of the rows for outliers, a rate near its bound. "
+            "They may be a part of the series: try log=True, period= or exog=."
         )
 
 

@@ -196,6 +196,10 @@ class Outline:
         trial, sample = found[-1]
         if not seasons.is_whole(sample, trial.cycle.period):
             trial = trial._replace(cycle=seasons.refined(sample, self.cycles, trial.cycle))
+            # A whole period is taken if it stays within a tenth of a cycle of this one.
+            whole, own = round(trial.cycle.period), trial.cycle.period
+            if seasons.is_whole(sample, whole) and len(rest) * abs(whole - own) < 0.1 * whole * own:
+                trial, sample = self._trial(float(whole), "the data")
         inner = seasons.inner_period(sample, self.cycles, trial.cycle)
         # A period takes the place of one that it holds only a few times.
         self.cycles = [

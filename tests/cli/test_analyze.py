@@ -75,8 +75,8 @@ def test_text_json_and_tables_agree(run):
         times = [event["time"] for event in record[f"{kind}s"]]
         assert times == table.index[table[kind] == 1].tolist() != []
         assert all(f"  {time}: " in out for time in times)
-    (caution,) = record["cautions"]
-    assert "try --period 9" in caution and caution in out
+    assert any("try --period 9" in caution for caution in record["cautions"])
+    assert all(caution in out for caution in record["cautions"])
     assert "more rows; -o and --json have them all" in out and len(record["forecast"]) == 30
     assert_allclose(parts.sum(axis=1), y)
 
