@@ -1,6 +1,6 @@
 """Would `kalmanlib reproduce` notice a slip? Change one operator or constant at a time, and see.
 
-Usage: python scripts/mutate.py [FILE | WORD ...] [--again OUTPUT]
+Usage: python scripts/mutate.py [FILE | WORD ...] [--journal FILE]
 
 Each mutant runs interpreted in a forked process, against the groups of checks that reach its line,
 until one fails. No file is changed. Survivors that mutation_survivors.toml does not explain are
@@ -9,6 +9,7 @@ printed, and so are its entries that no longer apply; the exit status is then 1.
 
 import argparse
 import gc
+import hashlib
 import importlib
 import os
 import resource
@@ -44,6 +45,10 @@ _PACKAGES = ("kalmanlib", "quantlets", "reproductions")
 _SLOWDOWN, _MEMORY = 10, 6 * 2**30  # beyond these, a mutant counts as running away
 
 
+class _Noticed(BaseException):
+    """A check has failed, so the rest of its group need not run."""
+
+
 @dataclass
 class Profile:
     """The lines that a group of checks reaches, and its time."""
@@ -75,10 +80,18 @@ def load_groups() -> list[Callable[[], bool]]:
     from reproductions._generic import run_groups
     from reproductions._run import Run
 
+    class ShortRun(Run):
+        def _add(self, *arguments: Any, **options: Any) -> None:
+            super()._add(*arguments, **options)
+            if not self.checks[-1].passed:
+                raise _Noticed
+
     def holds(item: str, group: Any) -> bool:
-        run = Run(Item(*item.split("/")))
-        run_groups(run, [group])
-        return all(check.passed for check in run.checks)
+        try:
+            run_groups(ShortRun(Item(*item.split("/"))), [group])
+        except _Noticed:
+            return False
+        return True
 
     modules = {i: importlib.import_module(f"reproductions.{i.replace('/', '.')}") for i in ITEMS}
     return [
@@ -193,10 +206,35 @@ class Trials:
             os._exit(status)
 
 
+class Journal:
+    """Outcomes of earlier runs, for as long as the mutant's file stays the same.
+
+    It does not notice a weakened check: delete it then.
+    """
+
+    def __init__(self, path: Path | None, files: set[Path]) -> None:
+        self.path = path
+        self.versions = {file: hashlib.sha256(file.read_bytes()).hexdigest()[:8] for file in files}
+        self.lines = set(path.read_text("utf-8").splitlines() if path and path.exists() else ())
+
+    def survives(self, mutant: Mutant, trials: Trials, *, is_listed: bool) -> bool:
+        name = f"{self.versions[mutant.path]} {mutant.key}"
+        if f"caught {name}" in self.lines:
+            return False
+        # An unexplained survivor is tried again, since it may have a check by now.
+        if is_listed and f"survived {name}" in self.lines:
+            return True
+        survived = trials.survives(mutant)
+        if self.path:
+            with self.path.open("a", encoding="utf-8") as file:
+                print("survived" if survived else "caught", name, file=file)
+        return survived
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("words", nargs="*", help="only these files, or names with one: rules/acm")
-    parser.add_argument("--again", type=Path, metavar="OUTPUT", help="only its survivors")
+    parser.add_argument("--journal", type=Path, metavar="FILE", help="keep outcomes, to resume")
     options = parser.parse_args()
     os.environ.update(NUMBA_DISABLE_JIT="1", OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
     sys.path.insert(0, str(ROOT))
@@ -206,18 +244,18 @@ def main() -> None:
     words = options.words or [""]
     files = {Path(word).resolve() for word in words}
     chosen = [m for m in every if m.path in files or any(word in m.key for word in words)]
-    if options.again:
-        earlier = options.again.read_text(encoding="utf-8").splitlines()
-        chosen = [m for m in chosen if f"survives: {m.key}" in earlier]
+    chosen.sort(key=lambda m: m.key in listed)  # known survivors are slow, and seldom news
     if not chosen:
         sys.exit("error: no mutant has such a file or name")
     from kalmanlib._progress import progress_bar
 
-    trials, counts = Trials({str(m.path) for m in every}), Counter[str]()
+    journal = Journal(options.journal, {m.path for m in chosen})
+    trials, counts = Trials({str(m.path) for m in chosen}), Counter[str]()
     stale = listed.keys() - {m.key for m in every}
     with progress_bar(len(chosen), "mutant") as advance:
         for mutant in chosen:
-            outcome = listed.get(mutant.key, "unexplained") if trials.survives(mutant) else "caught"
+            survived = journal.survives(mutant, trials, is_listed=mutant.key in listed)
+            outcome = listed.get(mutant.key, "unexplained") if survived else "caught"
             counts[outcome] += 1
             if outcome == "unexplained":
                 print(f"survives: {mutant.key}", flush=True)
