@@ -13,6 +13,8 @@ from pathlib import Path
 import pytest
 
 import kalmanlib as kl
+import quantlets
+from kalmanlib import robkalman
 from kalmanlib._cli.main import main
 from kalmanlib._cli.methods import METHODS
 from kalmanlib._provenance import commit, source_hash
@@ -47,7 +49,10 @@ def test_every_method_and_front_has_a_source(cite):
     names += [name for name in public if name.endswith("Filter")]
     names += ["Extended", "Unscented", "analyze", "fit", "robust_ar", "recursive_ar"]
     names += ["calibrate_rls", "calibrate_ric", "maximize_likelihood", "select_components", "R"]
-    for name in {*names, *METHODS, "robKalman", "XploRe", "xpl"} - {"Rule", "Gaussian"}:
+    fronts = (*quantlets.__all__, *robkalman.__all__)
+    names += [n for n in fronts if re.search("fil|smoother|calibr", n.lower())]
+    names.remove("recursiveFilter")  # it runs the caller's own steps
+    for name in {*names, *METHODS, "robKalman", "XploRe", "xpl"} - {"Rule"}:
         assert cite(name).count("\n@") >= 2, name
     assert all(author in cite("switching") for author in ("Harrison", "Runnalls", "Kim"))
     assert "robKalman" in cite("RLS"), "its default tuning, the radius, is that package's"
