@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
@@ -77,10 +77,15 @@ def finite_state_filter(run: Run) -> None:
         )
 
 
+def cascade(components: int, m0: float) -> tuple[Array, Array]:
+    """The states and the transition matrix of (4.1)."""
+    x = np.array(list(itertools.product([2 - m0, m0], repeat=components)))[:, ::-1]
+    gamma = 1 - (1 - 0.07) ** (2.6 ** np.arange(components))
+    return x, np.where(x[:, None] == x, 1 - gamma / 2, gamma / 2).prod(axis=2)
+
+
 def multifractals(run: Run) -> None:
-    x = np.array(list(itertools.product([2 - 1.35, 1.35], repeat=3)))[:, ::-1]
-    gamma = 1 - (1 - 0.07) ** (2.6 ** np.arange(3))
-    transition = np.where(x[:, None] == x, 1 - gamma / 2, gamma / 2).prod(axis=2)
+    x, transition = cascade(3, 1.35)
     start, volatility = np.full(8, 1 / 8), x.prod(axis=1)[:, None, None]
     cov = np.outer([0.8, 1.7], [0.8, 1.7]) * [[1, -0.3], [-0.3, 1]]
     single, double = (
@@ -207,6 +212,31 @@ def efficiency_cost(run: Run) -> None:
         expected = special.rel_entr(normal, student).sum() * (axis[1] - axis[0]) ** dim
         found = kl.efficiency_cost(kl.StudentT(NU), mean=means, cov=covs, probabilities=PRIOR)
         run.equation(f"efficiency_cost is (3.5), p = {dim}", expected, found, within=1e-5)
+
+
+def estimators(run: Run) -> None:
+    """Sections 4.1.1 and 4.3. They only call the filters, so this is none of the `GROUPS`."""
+    y = np.r_[0.3 * RETURNS, 0.2, -0.4, 0.1, 0.3, 5.2, -7.7, 3.1, 9.4, -4.6]
+
+    def loglik(m0: float, sigma: float, components: int = 2) -> float:
+        x, transition = cascade(components, m0)
+        table = np.nan_to_num(paper.student(y, sigma**2 * x.prod(axis=1), nu=NU), nan=1)
+        start = np.full(len(x), 1 / len(x))
+        return paper.bayes(transition, start, len(y), lambda t, _: table[t])[2]
+
+    method = kl.FiniteStateFilter(kl.StudentT(NU), progress=False)
+    build = functools.partial(kl.MSM, 2, gamma1=0.07, b=2.6)
+    fit = kl.maximize_likelihood(method, build, y, {"m0": 1.35, "sigma": 1.7}, tolerance=1e-10)
+    best = optimize.minimize(lambda p: -loglik(*p), [1.35, 1.7], bounds=[(1, 1.999), (0.1, 20)])
+    name = "maximize_likelihood finds the maximum of (3.17)"
+    run.equation(name, [best.x, -best.fun], [*fit.parameters.values(), fit.loglik], within=1e-4)
+    logliks = [loglik(1.8, 1.7, components) for components in (1, 2, 3, 4)]
+    found = kl.select_components(method, build(m0=1.8, sigma=1.7), y, (1, 2, 3, 4))
+    run.equation(
+        "select_components takes the number with the largest (3.17)",
+        [logliks, [1 + np.argmax(logliks)] * 2],
+        [*found.logliks.values(), found.components, found.model.components],
+    )
 
 
 def sampling(run: Run) -> None:

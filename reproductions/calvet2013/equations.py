@@ -18,4 +18,4 @@ def reproduce(run: Run) -> None:
         "The models and data are ours. Gaps, smoothing and Student's density with a full "
         "covariance are not in the paper; they follow the manual."
     )
-    run_groups(run, (*GROUPS, _filters.sampling))
+    run_groups(run, (*GROUPS, _filters.estimators, _filters.sampling))
