@@ -4,7 +4,8 @@ Usage: python scripts/mutate.py [FILE | WORD ...] [--journal FILE]
 
 Each mutant runs interpreted in a forked process, against the groups of checks that reach its line,
 until one fails. No file is changed. Survivors that mutation_survivors.toml does not explain are
-printed, and so are its entries that no longer apply; the exit status is then 1.
+printed, and so are its entries whose code is gone; the exit status is then 1. An entry that is
+caught is only printed, since at the edge of rounding that depends on the processor.
 """
 
 import argparse
@@ -33,7 +34,7 @@ SURVIVORS = Path(__file__).with_name("mutation_survivors.toml")
 TARGETS = {
     "_linear/rules": "*",
     "_linear/calibration": "*",
-    "_linear/engine": "algebra backward measures shapes",
+    "_linear/engine": "algebra backward large measures shapes",
     "_linear": "information psi schedules smoother",
     "_estimation": "regression",
     "_nonlinear/densities": "*",
@@ -251,7 +252,7 @@ def main() -> None:
 
     journal = Journal(options.journal, {m.path for m in chosen})
     trials, counts = Trials({str(m.path) for m in chosen}), Counter[str]()
-    stale = listed.keys() - {m.key for m in every}
+    gone = listed.keys() - {m.key for m in every}
     with progress_bar(len(chosen), "mutant") as advance:
         for mutant in chosen:
             survived = journal.survives(mutant, trials, is_listed=mutant.key in listed)
@@ -260,13 +261,13 @@ def main() -> None:
             if outcome == "unexplained":
                 print(f"survives: {mutant.key}", flush=True)
             elif outcome == "caught" and mutant.key in listed:
-                stale.add(mutant.key)
+                print(f"listed, but caught: {mutant.key}", flush=True)
             advance()
-    for key in sorted(stale):
-        print(f"listed, but caught or gone: {key}")
+    for key in sorted(gone):
+        print(f"listed, but gone: {key}")
     parts = ", ".join(f"{count} {outcome}" for outcome, count in counts.most_common())
     print(f"{len(chosen)} mutants: {parts}. {sum(os.times()[:4]):.0f} seconds of one core.")
-    sys.exit(bool(stale or counts["unexplained"]))
+    sys.exit(bool(gone or counts["unexplained"]))
 
 
 if __name__ == "__main__":

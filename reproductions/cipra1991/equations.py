@@ -15,7 +15,7 @@ from kalmanlib._checks import Array
 from reproductions import _generic as generic
 from reproductions._generic import SCALAR, VARYING, Corrected, Step
 from reproductions._run import Run
-from reproductions.spangl2025._filters import PSI, Weight, huber
+from reproductions.spangl2025._filters import PSI, WIDE, Weight, huber
 
 
 def unequal_sensors(n: int, m: int, rows: int, noise: float, seed: int) -> generic.Case:
@@ -120,6 +120,16 @@ def mixture_filter(run: Run) -> None:
         )
 
 
+def many_states(run: Run) -> None:
+    make, weight, corner = PSI["Tukey's (3.7)"]
+    for name, rule, correct in (
+        ("Huber", kl.Huber(0.4), m_estimate(0.4)),
+        ("Reweighted", kl.Reweighted(make()), reweighted(weight, corner)),
+        ("Mixture", kl.Mixture(0.17, 7.3), mixture(0.17, 7.3)),
+    ):
+        generic.check_filter(run, f"{name} with 12 states and 6 sensors", rule, correct, [WIDE])
+
+
 def mixture_extremes(run: Run) -> None:
     # The second sensor is exact and reads a known state. The first has an innovation variance of 1.
     half = np.diag([0.5, 0])
@@ -186,6 +196,7 @@ GROUPS = (
     huber_with_many_sensors,
     reweighted_filter,
     mixture_filter,
+    many_states,
     mixture_extremes,
     recursive_regressions,
 )

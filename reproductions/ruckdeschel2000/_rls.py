@@ -176,6 +176,13 @@ def rls_edges(run: Run) -> None:
     )
     heights = np.linspace(1, 2, 60)
     run.equation("A long b is kept whole", heights, kl.calibrate_rls(SCALAR.model(), b=heights).b)
+    centred = generic.case(2, 2, 6, x0=[0, 0], c=[0, 0], d=[0, 0])
+    shift, sizes = generic.classical_steps(centred)[0].K @ [3, -7], (1e-200, 1e200)
+    run.equation(
+        "RLS clips to b where the squares underflow or overflow",
+        [0.01 * shift / np.linalg.norm(shift)] * 2,
+        [kl.RLS(0.01 * s).filter(centred.model(), [[3 * s, -7 * s]]).mean / s for s in sizes],
+    )
 
 
 def rls_quantlets(run: Run) -> None:

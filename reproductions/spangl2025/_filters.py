@@ -16,8 +16,11 @@ from reproductions.spangl2025 import _equations as paper
 
 Weight = Callable[[Any], Any]
 
-# The library has other code for many states, for a sparse transition, and for exact sensors.
+# The library has other code for many states, many sensors, a sparse transition, and exact sensors.
 LARGE = generic.case(12, 2, 6)
+WIDE = generic.case(12, 6, 10).scaled(0.07)
+WIDE.y[2, -2] = np.nan
+PRECISE = generic.case(12, 4, 5, R=np.diag([0.7, 1.3, 1e-6, 0]))
 SPARSE = generic.case(9, 2, 6, F=0.7 * np.eye(9, k=1) - 0.4 * np.eye(9))
 EXACT = generic.case(2, 2, 8, R=[[0.36, 0.48], [0.48, 0.64]])
 
@@ -68,7 +71,7 @@ def acm(weight: Weight, corner: float, second: bool = False) -> generic.Correct:
 
 
 def kalman_filter(run: Run) -> None:
-    name, cases = "Kalman is (A.1) to (A.3)", (*CASES, LARGE, SPARSE, EXACT)
+    name, cases = "Kalman is (A.1) to (A.3)", (*CASES, LARGE, WIDE, PRECISE, SPARSE, EXACT)
     generic.check_filter(run, name, kl.Kalman(), generic.kalman, cases)
     generic.check_verbs(run, "Kalman", kl.Kalman(), generic.kalman)
     for size in (1e-40, 1e40):

@@ -1,6 +1,7 @@
 """Checks of the smoother (A.4)."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 from unittest import mock
 
@@ -89,6 +90,31 @@ def backward_gains(run: Run) -> None:
         run.equation(name, backward(case, result), [mean, cov, J @ result.predicted_cov])
 
 
+def smoother_once_settled(run: Run) -> None:
+    """The library reuses a gain while the covariance stays the same, but not if F changes."""
+    long = generic.case(2, 3, 70)
+    long.y[35] = np.nan
+    turning = replace(long, F=np.resize([1, 1, -1], 70)[:, None, None] * long.F)
+    for name, case, unit in (
+        ("a constant model", long, 1),
+        ("small units", long, 1e-8),
+        ("unequal units", long, np.array([1e6, 1e-6])),
+        ("an F that changes its sign", turning, 1),
+        ("that F and a Q for each time", replace(turning, Q=np.array([long.Q] * 70)), 1),
+    ):
+        units = unit * np.ones(2)
+        squares, ratios = np.outer(units, units), np.outer(units, 1 / units)
+        changed = {"F": case.F * ratios, "H": case.H / units, "c": case.c * units}
+        changed |= {"x0": case.x0 * units, "P0": case.P0 * squares, "Q": case.Q * squares}
+        result = kl.Kalman().filter(replace(case, **changed).model(), case.y)
+        mean, cov, J = backward_pass(result, gains=True)
+        run.equation(
+            f"The smoother is (A.4) over a long series, with {name}",
+            backward(case, kl.Kalman().filter(case.model(), case.y)),
+            [mean / units, cov / squares, J @ result.predicted_cov / squares],
+        )
+
+
 def smoother_far_from_zero(run: Run) -> None:
     """There the library takes Bryson and Frazier's form, as it does for a nearly singular P."""
     far = generic.case(3, 2, 10, varying=True, c=[3e6, -1e6, 2e6])
@@ -108,4 +134,10 @@ def smoother_without_noise(run: Run) -> None:
     run.equation(name, conditional(ARMA), [result.mean, result.cov], within=1e-11)
 
 
-GROUPS = (smoother, backward_gains, smoother_far_from_zero, smoother_without_noise)
+GROUPS = (
+    smoother,
+    backward_gains,
+    smoother_once_settled,
+    smoother_far_from_zero,
+    smoother_without_noise,
+)
