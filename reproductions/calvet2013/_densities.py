@@ -10,6 +10,7 @@ from scipy import integrate, optimize, stats
 
 import kalmanlib as kl
 from kalmanlib._checks import Array
+from kalmanlib._nonlinear.clouds import COMPILED_FROM
 from reproductions._generic import Group, covariance
 from reproductions._run import Run
 
@@ -20,6 +21,8 @@ _FLAT = (
     (1.738398, 0.614016, 2.329917),
     (1.747486, 0.613612, 3.515053),
     (2.869594, 1.191321, 5.420716),
+    (1.668595, 0.59224, 1.673886),
+    (1.678626, 0.59752, 2.155202),
 )
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 
@@ -71,7 +74,7 @@ def points(dim: int, cusp: bool = False) -> tuple[Array, Array, Array, Array]:
         along[:40] = np.geomspace(2, 60, 40)
         across[:40] = rng.uniform(0.7, 1.05, 40) / along[:40]
         length[:40] = along[:40] + rng.normal(size=40) / along[:40]
-        along[-4:], across[-4:], length[-4:] = np.transpose(_FLAT)
+        along[-6:], across[-6:], length[-6:] = np.transpose(_FLAT)
     mean, u, v = rng.normal(size=(3, len(along), dim))
     cov = covariance(rng, len(along), dim)
     u /= np.linalg.norm(u, axis=1, keepdims=True)
@@ -175,6 +178,25 @@ def stacks_of_matrices(run: Run) -> None:
         run.equation(f"{type(density).__name__} with a cov of four axes", [expected] * 2, found)
 
 
+def large_swarms(run: Run) -> None:
+    """Many particles are weighed by other code than `logpdf`, which is checked above."""
+    rng, rows = np.random.default_rng(0), slice(7, 607)
+    densities = kl.Gaussian(), kl.RobustGaussian(C), kl.RobustGaussian(np.inf), kl.StudentT(NU)
+    for dim in (1, 2):
+        y, center = 2 * rng.normal(size=(2, dim))
+        means = rng.normal(size=(COMPILED_FROM, dim))
+        covs = abs(covariance(rng, COMPILED_FROM, dim))  # only its shape tells it from variances
+        expected, found = [], []
+        for density, (mean, cov) in itertools.product(
+            densities, ((means, covs), (means, covs[:1]), (means[:1], covs))
+        ):
+            own = (part[rows] if len(part) > 1 else part for part in (mean, cov))
+            expected.append(density.logpdf(y, next(own), next(own), center))
+            found.append(np.full(rows.stop - rows.start, np.nan))
+            density._weigher(y, mean, cov, center)(rows.start, found[-1])
+        run.equation(f"A large swarm's weights are these densities, p = {dim}", expected, found)
+
+
 @functools.cache
 def mass(c: float, dim: int) -> float:
     """The integral of (3.12) over the whole space."""
@@ -218,7 +240,7 @@ def custom_density(run: Run) -> None:
         return (quadratic - np.log(cov if y.ndim == 1 else np.linalg.det(cov))) / 2
 
     for dim in (1, 2):
-        given, constant = _some(dim, 13), dim * np.log(2 * np.pi) / 2
+        given, constant = _some(dim, 45), dim * np.log(2 * np.pi) / 2
         given[0] = np.r_[given[0][:-2], given[1][-2:] * [[1], [-1]]]  # at the mean, and opposite
         run.equation(
             f"CustomDensity is (3.2), and without c the density itself, p = {dim}",
@@ -273,6 +295,7 @@ GROUPS: tuple[Group, ...] = (
     robust_extremes,
     ways_to_call,
     stacks_of_matrices,
+    large_swarms,
     constants,
     custom_density,
     piecewise_optimal,

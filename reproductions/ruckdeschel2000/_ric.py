@@ -185,14 +185,25 @@ def influence_curves(run: Run) -> None:
             within=1e-7,
         )
 
+    for dim, loss in ((1, 1e-4), (12, 0.02)):
+        multiple, height, _ = xp.abinfonewton(loss, dim, 0, -1, 0.01, 15)
+        first, second = polar.radial(np.array(height / multiple), dim)[:2] / dim
+        name = f"abinfonewton solves (18) and (16) for {dim} scores and a loss of {loss}"
+        run.equation(name, [1, 1 + loss], [multiple * first, multiple**2 * second], within=1e-7)
+
 
 def fixed_points(run: Run) -> None:
     """With XploRe's 15 iterations. For one score, (20) has a solution only if b exceeds 1.2533."""
     search, S = (100, 0.01, 15, 2), generic.covariance(np.random.default_rng(0), 2)
-    for name, information, b in (("1 score", np.eye(1), 1.28), ("2 scores", S, 2.5)):
+    three = generic.covariance(np.random.default_rng(10), 3)
+    for name, information, b in (
+        ("near the smallest b, 1 score", np.eye(1), 1.28),
+        ("near the smallest b, 2 scores", S, 2.5),
+        ("for a larger b, 3 scores", three, 1.5 * np.trace(np.linalg.inv(three)) ** 0.5),
+    ):
         A, _, ctrl = xp.itera(0, information, b, *search)
         found = moments(A, b, information, 0 * information, np.eye(len(A)))[0]
-        name = f"itera solves (20) near the smallest b, {name}"
+        name = f"itera solves (20) {name}"
         run.equation(name, [np.eye(len(A)), 0], [found, ctrl], within=1e-4)
     lossless = xp.abinfonewton(0, 2, 0, -1, 0.01, 15)[:2]
     run.equation(

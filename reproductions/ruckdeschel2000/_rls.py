@@ -104,6 +104,8 @@ def _calibration(run: Run, io: bool) -> None:
         (VARYING, {"efficiency": 0.995 if io else 0.93}),
         (VARYING, {"radius": 0.23}),
         (VARYING, {}),
+        (VARYING.scaled(1e-4), {"radius": 0.31}),
+        (VARYING.scaled(1e-4), {"efficiency": 0.997 if io else 0.96}),
         (SCALAR, {"radius": 0.8}),
         (SCALAR, {"efficiency": 0.9999}),
         (SINGULAR, {"radius": 0.002}),
