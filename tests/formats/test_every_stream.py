@@ -64,8 +64,7 @@ def test_a_saved_stream_resumes_and_is_saved_again_under_public_names(file, name
     again = pickle.dumps(stream)
     assert b"kalmanlib._" not in again
     assert b"threads" not in again
-    is_older = name == "switching" and file != "linear_streams_4"
-    resumes = assert_migrates if is_older else assert_resumes
+    resumes = assert_migrates if name == "switching" else assert_resumes
     resumes(stream, name, time)
     resumes(pickle.loads(again), name, time)
 

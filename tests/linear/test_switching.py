@@ -150,6 +150,13 @@ def test_a_jump_of_any_size_is_followed(size):
     assert_allclose(result.filtered.mean[24:, 0], (x[:, 0] + step)[24:], atol=3)
 
 
+@pytest.mark.parametrize("rate", [1e-4, 1e-8, 1e-12])
+def test_a_jump_is_followed_however_rare(rate):
+    y = LEVEL.simulate(60, 0).observations[:, 0] + 50 * (np.arange(60) >= 20)
+    result = kl.Switching(jump_rate=rate, burst_rate=0).smooth(LEVEL, y)
+    assert result.jump_probability.argmax() == 20 and not result.flagged.any()
+
+
 def test_it_does_not_depend_on_units():
     model, y = random_case(2, T=60, gaps=0.1, outliers=0.15)
     state, observed = np.array([1e-70, 1, 1e80]), np.array([1e60, 1e-90])

@@ -61,9 +61,11 @@ def test_a_bad_start_costs_only_its_rows(prior, bad, error):
         assert np.flatnonzero(ours.flagged).tolist() == bad
 
 
-def test_two_first_rows_that_agree_far_beyond_the_prior_are_not_silent():
-    with pytest.warns(kl.RejectionWarning):
-        bad_start(1e12, [0, 1], [1e9, 1e9])
+@FEW_DIGITS
+def test_two_first_rows_that_agree_far_beyond_the_prior_leave_a_mark_and_spare_the_rest():
+    ours, best = bad_start(1e12, [0, 1], [1e9, 1e9])
+    assert ours.flagged[:2].all() or ours.jump_probability[2] > 0.5
+    assert (np.abs(ours.mean - best.mean) < deviations(best))[2:].all()
 
 
 @FEW_DIGITS
@@ -88,6 +90,7 @@ def test_a_huge_jump_over_two_rows_with_a_new_slope_is_followed(seed):
     assert_allclose(np.delete(result.mean[:, 0] - signal, 150), 0, atol=3)
 
 
+@pytest.mark.filterwarnings("ignore:the filter rejected")
 def test_a_signal_that_cannot_follow_is_not_silent():
     y = np.repeat([0.0, 500], 40)
     with pytest.warns(kl.RejectionWarning, match="every reading from t = 41 to 80"):

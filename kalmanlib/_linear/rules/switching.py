@@ -104,8 +104,9 @@ class Switching(Rule):
         rates = [self.outlier_rate, self.burst if self.outlier_rate else 0, self.jump_rate]
         rates.append(usual if self.burst_rate is None else self.burst_rate)
         states = np.array(self.jump_states or (), dtype=float)
+        tolerance = 0.06 / max(self.hypotheses, 3)
         return Hypotheses(
-            np.array(rates, dtype=float), states, self.hypotheses, self.lag, np.zeros(0)
+            np.array(rates, dtype=float), states, self.hypotheses, self.lag, np.zeros(0), tolerance
         )
 
     def _judged(self, m: int) -> int:

@@ -34,10 +34,11 @@ from kalmanlib._linear.switching.bank import (
     worst_fault,
 )
 from kalmanlib._linear.switching.branching import ALL_END
+from kalmanlib._linear.switching.layout import Branches
 from kalmanlib._linear.switching.tape import Row, lay_out_row
 
 # Below this smoothed weight, a branch is dropped.
-_UNLIKELY = 1e-8
+_UNLIKELY = 1e-4
 
 
 class Smoothed(NamedTuple):
@@ -53,10 +54,10 @@ class Smoothed(NamedTuple):
 
 @inline
 def lay_out_banks(buffer: Array, count: int, n: int, m: int) -> tuple[tuple[Bank, Bank, Bank], int]:
-    """The smoothed hypotheses after a row and before it, and a single one to work on."""
+    """The smoothed hypotheses after a row and before it, and two to work on."""
     later, at = lay_out_bank(buffer, 0, count, n, m, 0)
     earlier, at = lay_out_bank(buffer, at, count, n, m, 0)
-    draft, at = lay_out_bank(buffer, at, 1, n, m, 0)
+    draft, at = lay_out_bank(buffer, at, 2, n, m, 0)
     return (later, earlier, draft), at
 
 
@@ -90,28 +91,59 @@ def walk_back(
         for c in range(count):
             if branches.children[c] >= 0:
                 totals[int(branches.children[c])] += branches.weights[c]
-        for c in range(count):
-            child, parent = int(branches.children[c]), int(branches.parents[c])
-            if child < 0 or later.weights[child] == 0:
+        # Neighbouring branches that move alike wait in the draft, and then step back as one.
+        kept, waiting = 0.0, -1
+        for c in range(count + 1):
+            child = int(branches.children[c]) if c < count else -1
+            weight = 0.0
+            if child >= 0 and later.weights[child] > 0:
+                weight = later.weights[child] * (branches.weights[c] / totals[child])
+                _note(out, t, branches, c, weight)
+            if c < count and (weight < _UNLIKELY or t == 0):
                 continue
-            weight = later.weights[child] * (branches.weights[c] / totals[child])
-            out.outlier[t] += weight * branches.outliers[c]
-            blend(out.wild[t], 1.0, branches.wild[c], weight)
-            # After a wild row, the branch stands for two equal histories: a jump there, or here.
-            hidden = branches.hidden[c] if t else 0.0
-            out.jump[t] += weight * branches.jumps[c] * (1 - hidden)
-            out.jump[max(t - 1, 0)] += weight * branches.jumps[c] * hidden
-            if branches.blames[c] > 0:
-                out.blamed[max(t - int(branches.blames[c]), 0)] += weight
-            if weight > _UNLIKELY and t > 0:
+            if waiting >= 0 and (c == count or not _moves_alike(branches, c, waiting)):
+                parent = int(branches.parents[waiting])
                 put(draft, 0, row.parents, parent)
-                draft.weights[0] = weight
-                _step_back(system, t, row, c, later, draft, work, order)
+                draft.weights[0] = draft.weights[1]
+                _step_back(system, t, row, waiting, draft, work, order)
                 _gather(earlier, parent, draft, 0, apart)
+                waiting = -1
+            if c < count:
+                if waiting < 0:
+                    draft.weights[1], waiting = 0.0, c
+                whole, later.weights[child] = later.weights[child], weight
+                _gather(draft, 1, later, child, apart)
+                later.weights[child], kept = whole, kept + weight
         for k in range(len(totals)):
             later.weights[k] = 0.0
             if earlier.weights[k] > 0:
                 put(later, k, earlier, k)
+                later.weights[k] /= kept
+
+
+@inline
+def _note(out: Smoothed, t: int, branches: Branches, c: int, weight: float) -> None:
+    """Add the smoothed weight of branch c to the probabilities of its events."""
+    out.outlier[t] += weight * branches.outliers[c]
+    blend(out.wild[t], 1.0, branches.wild[c], weight)
+    # After a wild row, the branch stands for two equal histories: a jump there, or here.
+    hidden = branches.hidden[c] if t else 0.0
+    out.jump[t] += weight * branches.jumps[c] * (1 - hidden)
+    out.jump[max(t - 1, 0)] += weight * branches.jumps[c] * hidden
+    if branches.blames[c] > 0:
+        out.blamed[max(t - int(branches.blames[c]), 0)] += weight
+
+
+@inline
+def _moves_alike(branches: Branches, c: int, other: int) -> bool:
+    """Have they one parent, and one equation for the state? Then one step back serves both."""
+    alike = branches.parents[c] == branches.parents[other]
+    alike &= branches.endings[c] == branches.endings[other]
+    for i in range(branches.roots.shape[1] if alike else 0):
+        alike &= branches.roots[c, i] == branches.roots[other, i]
+    for i in range(branches.shifts.shape[1] if alike else 0):
+        alike &= branches.shifts[c, i] == branches.shifts[other, i]
+    return alike
 
 
 @inline
@@ -149,14 +181,13 @@ def _step_back(
     t: int,
     row: Row,
     c: int,
-    later: Bank,
     draft: Bank,
     work: Array,
     order: Array,
 ) -> None:
-    """The classical backward step along branch c, on its parent in `draft`."""
+    """The classical backward step along branch c, from the second of `draft` to the first."""
     m, n = system.observation.shape[1:]
-    child, ending = row.branches.children[c], row.branches.endings[c]
+    ending = row.branches.endings[c]
     size = n if worst_fault(draft, 0) == GOOD else n + m
     transition, at = matrix(work, 0, size, size)
     noise, at = matrix(work, at, size, size)
@@ -171,7 +202,7 @@ def _step_back(
     offset = system.state_offset[min(t, len(system.state_offset) - 1)]
     for i in range(size):
         copy(draft.covs[0, i], 0, cov[i], 0, size)
-        copy(later.covs[int(child), i], 0, later_cov[i], 0, size)
+        copy(draft.covs[1, i], 0, later_cov[i], 0, size)
         clear(transition[i])
         clear(noise[i])
         predicted[i] = row.branches.shifts[c, i]
@@ -192,7 +223,7 @@ def _step_back(
     for i in range(size):
         combine(predicted_cov[i], noise[i], 1.0, transition[i], gain)  # F P F' + Q
     room, _ = squares(work, at, 4, size)
-    later_mean = later.means[int(child)]
+    later_mean = draft.means[1]
     step_back(
         transition,
         noise,

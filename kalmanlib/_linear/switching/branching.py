@@ -29,7 +29,7 @@ ALL_GO_ON, ALL_END = -2, -1
 # equally likely, and each further row halves the chance.
 GO_ON, USUAL_LENGTH = 0.9, 11
 # An outlier is never quite ruled out, so that some branch always has a weight.
-_LEAST_RATE = 1e-60
+_LEAST_RATE, _RARE = 1e-60, 0.005
 _SMALL_BURST = 25.0**2
 
 
@@ -37,7 +37,10 @@ _SMALL_BURST = 25.0**2
 def branch_all(tuning: Any, step: Step, memory: Memory, scratch: Scratch) -> None:
     """Fill `scratch.candidates`."""
     bank, m = memory.bank, len(step.y)
-    scratch.tally[0], scratch.tally[1] = 0, -math.inf
+    scratch.tally[0], scratch.tally[1], rarest = 0, -math.inf, _RARE
+    for i in range(len(tuning.rates)):
+        rarest = tuning.rates[i] if 0 < tuning.rates[i] < rarest else rarest
+    scratch.negligible[0] = log(rarest) - 5  # a rare event must live to be confirmed
     for parent in range(int(memory.carried[0])):
         ailing = apart = 0
         for j in range(m):
@@ -76,24 +79,30 @@ def _branch(
     drafts.weights[regular] = base - 0.5 * misfit
     scratch.tally[1] = max(scratch.tally[1], drafts.weights[regular])
 
-    count = int(events.counts[1 if misfit > SURPRISING and tuning.rates[3] > 0 else 0])
+    share, slight = exp(drafts.weights[regular] - scratch.tally[1]), scratch.whitened
+    # A light hypothesis begins no burst, and has no events in a row that does not surprise it.
+    may_burst = misfit > SURPRISING and memory.bank.weights[parent] * p > tuning.tolerance
+    count = int(events.counts[1 if may_burst and tuning.rates[3] > 0 else 0])
+    is_hopeless = base < scratch.tally[1] + scratch.negligible[0]
+    if is_hopeless or (misfit < SURPRISING and share < tuning.tolerance):
+        count = 0
     for i in range(count):
         if events.twins[i] == i:
             _whiten(step, scratch, i)
-    if parent == 0 and ending == ALL_GO_ON:
+    if parent == 0 and ending == ALL_GO_ON and count:
         suspects.check(memory, scratch)
 
     # Events that would hardly change the regular branch only add to its weight and its marks.
-    share, slight = exp(drafts.weights[regular] - scratch.tally[1]), scratch.whitened
     clear(slight)
     total, slight_jump, known = 1.0, 0.0, -1
-    a = factor = size = 0.0
+    a = factor = size = most = 0.0
     for i in range(count):
         kind, twin = events.kinds[i], int(events.twins[i])
         odds = events.odds[i] * (jump if kind == JUMP else tuning.rates[3] if kind > BURST else 1)
         if twin != known:
             a, known = dot(evidence.signatures[twin], evidence.signatures[twin]), twin
-            factor, size = sizes.bayes_factor(evidence.scores[twin], 1 / a) if a > 0 else (0.0, 0.0)
+            if a > 0:
+                factor, size, most = sizes.bayes_factor(evidence.scores[twin], 1 / a)
         if not (a > 0 and odds > 0) or (kind > BURST and evidence.scores[twin] < SURPRISING):
             continue
         if kind <= JUMP and misfit < SURPRISING:
@@ -108,7 +117,8 @@ def _branch(
         if kind >= BURST + STEADY:
             # Two small jumps often cancel by chance, so a burst that may be a jump is seldom small.
             odds *= size / (size + _SMALL_BURST)
-        follow(tuning, step, memory, scratch, i, base + log(odds), misfit)
+        if base + log(odds * most) > scratch.tally[1] + scratch.negligible[0]:
+            follow(tuning, step, memory, scratch, i, base + log(odds), misfit, count)
     for j in range(m):
         if slight[j] > 0:
             drafts.wild[regular, j] += (1 - drafts.wild[regular, j]) * slight[j] / total

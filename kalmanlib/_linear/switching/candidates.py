@@ -13,7 +13,6 @@ from kalmanlib._linear.engine.primitives import copy, exp, log
 from kalmanlib._linear.switching.bank import GOOD, Bank, absorb, put, worst_fault
 from kalmanlib._linear.switching.layout import Branches, Memory, Scratch
 
-_LOG_NEGLIGIBLE = -40.0
 # Hypotheses further apart than this squared distance are rivals, which are never merged. They get
 # twice the room, and count for more than their weight, since a later row may prove them right.
 _RIVALS, _COMEBACK = 100.0, 1e4
@@ -38,7 +37,7 @@ def offer(tuning: Any, scratch: Scratch, draft: int) -> None:
     """Make a draft a candidate, if need be in place of the lightest one."""
     weights, tally = scratch.candidates.weights, scratch.tally
     tally[1], place = max(tally[1], weights[draft]), int(tally[0])
-    if not weights[draft] > tally[1] + _LOG_NEGLIGIBLE:
+    if not weights[draft] > tally[1] + scratch.negligible[0]:
         return
     if place < len(weights) - 2:
         tally[0] += 1
@@ -60,7 +59,7 @@ def normalise(scratch: Scratch) -> float:
     weights, count, total = scratch.candidates.weights, int(scratch.tally[0]), 0.0
     for c in range(count):
         excess = weights[c] - scratch.tally[1]
-        weights[c] = 1.0 if excess == 0 else exp(excess) if excess > _LOG_NEGLIGIBLE else 0.0
+        weights[c] = 1.0 if excess == 0 else exp(excess) if excess > scratch.negligible[0] else 0.0
         total += weights[c]
     for c in range(count):
         weights[c] /= total
@@ -108,7 +107,8 @@ def reduce(tuning: Any, memory: Memory, scratch: Scratch) -> None:
         nearest, cost, distance = _nearest(bank, count, drafts, c, -1)
         place, peers, ails, room = -1, 0, worst_fault(drafts, c) != GOOD, tuning.room
         if count and distance > _RIVALS:
-            cost, room = heaviest * _COMEBACK, room if ails else 2 * room
+            cost = heaviest * max(_COMEBACK, tuning.tolerance * exp(-scratch.negligible[0]))
+            room = room if ails else 2 * room
         for i in range(count if cost > tuning.tolerance else 0):
             if (worst_fault(bank, i) != GOOD) == ails:
                 peers += 1

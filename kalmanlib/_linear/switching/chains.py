@@ -38,6 +38,7 @@ def follow(
     seed: int,
     weight: float,
     misfit: float,
+    count: int,
 ) -> None:
     """Offer the branches that begin with the event `seed`, given the log of its prior weight."""
     drafts, events, evidence = scratch.candidates, scratch.events, scratch.evidence
@@ -50,7 +51,7 @@ def follow(
         put_branch(scratch.branches, draft, scratch.branches, regular)
     assign(evidence.rest, evidence.innovation)
     joins = m > 1 and misfit > SURPRISING
-    first, stop = (0, int(events.counts[1])) if joins else (seed, seed + 1)
+    first, stop = (0, count) if joins else (seed, seed + 1)
     for i in range(first, stop):
         evidence.is_open[i] = i == seed or _may_join(scratch, i, seed)
         if evidence.is_open[i]:

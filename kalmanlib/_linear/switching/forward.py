@@ -34,7 +34,7 @@ class Hypotheses(NamedTuple):
     room: int  # for hypotheses; as much again for rivals, and for those with a burst
     lag: int
     tape: Array  # for the smoother; empty otherwise
-    tolerance: float = 0.02  # hypotheses are merged if that loses less, even if there is room
+    tolerance: float  # hypotheses are merged if that loses less, even if there is room
     corrects: bool = True  # or else only predict, for a `correct` in Python
 
     def memory_size(self, n: int, m: int) -> int:

@@ -83,6 +83,7 @@ class Scratch(NamedTuple):
     candidates: Bank  # until they are all there, with the logs of their weights
     branches: Branches
     tally: Array  # (2,): the number of candidates, and the greatest log weight
+    negligible: Array  # (1,): a branch is dropped at this log of its weight over the greatest
     costs: Array  # (K,): of doing without each hypothesis
     values: Array  # (m,)
     whitened: Array  # (m,)
@@ -171,6 +172,7 @@ def lay_out_scratch(tuning: Any, buffer: Array, n: int, m: int) -> tuple[Scratch
     count = most_candidates(tuning) + 2
     sweep, at = lay_out_sweep(buffer, 0, m, n + m)
     tally, at = vector(buffer, at, 2)
+    negligible, at = vector(buffer, at, 1)
     values, at = vector(buffer, at, m)
     whitened, at = vector(buffer, at, m)
     apart, at = vector(buffer, at, n + m)
@@ -179,7 +181,7 @@ def lay_out_scratch(tuning: Any, buffer: Array, n: int, m: int) -> tuple[Scratch
     candidates, at = lay_out_bank(buffer, at, count, n, m, tuning.lag + 1)
     branches, at = lay_out_branches(buffer, at, count, n, m)
     costs, at = vector(buffer, at, 3 * tuning.room)
-    parts = sweep, listed, evidence, candidates, branches, tally, costs
+    parts = sweep, listed, evidence, candidates, branches, tally, negligible, costs
     return Scratch(*parts, values, whitened, apart), at
 
 

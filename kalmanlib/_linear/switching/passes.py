@@ -20,7 +20,7 @@ from kalmanlib._linear.switching.layout import lay_out_memory, most_candidates, 
 from kalmanlib._linear.switching.tape import lay_out_row
 
 _MORE_ROOM, _FEW_STATES = 4, 8
-_TAPE = 2**23
+_TAPE = 2**25
 
 
 class _Stretch(NamedTuple):
@@ -36,7 +36,7 @@ def both_passes(tuning: Hypotheses, model: LinearModel, y: Array) -> Smoothed:
     (length, m), n = y.shape, model.state_dim
     # Each hypothesis costs a backward step of n^3.
     room = (_MORE_ROOM if n <= _FEW_STATES else _MORE_ROOM // 2) * tuning.room
-    tuning = tuning._replace(room=room, lag=0, tolerance=tuning.tolerance / 10)
+    tuning = tuning._replace(room=room, lag=0)
     longest = size_of(lambda tape: lay_out_row(tape, 0, 3 * room, most_candidates(tuning), n, m))
     tape = np.empty(1 + min(length * longest, max(_TAPE, 8 * longest)))
     tuning = tuning._replace(tape=tape)

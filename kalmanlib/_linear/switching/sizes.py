@@ -43,16 +43,16 @@ def explain(square: float, variance: float) -> tuple[float, float, float]:
 
 
 @inline
-def bayes_factor(score: float, variance: float) -> tuple[float, float]:
+def bayes_factor(score: float, variance: float) -> tuple[float, float, float]:
     """For an estimate of z whose square is `score` times its `variance`: the evidence, and E z^2.
 
-    The evidence goes on rising with the score where it would overflow.
+    The evidence goes on rising with the score where it would overflow. The third result is the
+    evidence over exp(score / 2), which never does.
     """
     density, ordinary, unsure = explain(score * variance, variance)
     size = (1 - ordinary) * (1 - ordinary) * score * variance + unsure
-    if score > 400:
-        return 1e100 * score, size
-    return density * _ROOT * np.sqrt(variance) * exp(0.5 * score), size
+    most = density * _ROOT * np.sqrt(variance)
+    return most * exp(0.5 * score) if score <= 400 else 1e100 * score, size, most
 
 
 @inline

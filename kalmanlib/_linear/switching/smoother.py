@@ -72,7 +72,8 @@ def _smoothed(tuning: Hypotheses, model: LinearModel, y: Array) -> tuple[Smoothe
         start = _classical(_loosened(tuning, start, jumps), good)
     if pending_rows(start) == end:
         out.mean[-1] = start.mean[-1]
-    return out, smooth_start(start, out.mean, out.cov)
+    with np.errstate(all="ignore"):  # an absurd value overflows, until it has been set aside
+        return out, smooth_start(start, out.mean, out.cov)
 
 
 def _classical(model: LinearModel, y: Array) -> FilterResult:
