@@ -14,6 +14,7 @@ import kalmanlib as kl
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.jumps import LEVEL, SETTINGS, bayes, simulate
+from tests.sensors import BURSTS, burst_errors
 
 
 def known_rates(series: int = 200, length: int = 200) -> None:
@@ -43,7 +44,15 @@ def fitted(series: int = 20, length: int = 1000) -> None:
         print(f"  {name:9}", *excesses, np.median(found, axis=0).round(4))
 
 
+def bursts(series: int = 50) -> None:
+    print("bursts of 1 to 10 rows: RMSE over that of the Kalman smoother without the bad cells")
+    for name, case in BURSTS.items():
+        ratios = (burst_errors(*case, rows, range(100, 100 + series)) for rows in range(1, 11))
+        print(f"  {name:24}", *(f"{ratio:5.2f}" for ratio in ratios))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kl.KalmanlibWarning)
     known_rates()
     fitted()
+    bursts()
