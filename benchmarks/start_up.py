@@ -3,7 +3,6 @@
 import itertools
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -25,6 +24,19 @@ for rule in (kl.ACM2(), kl.RLS(), kl.Huber()):
 kfilter(y, 0, 10, 1, 1, 1, 1)
 """
 
+ANALYSES = """
+import sys
+import numpy as np
+import kalmanlib as kl
+
+t, noise = np.arange(4000), np.random.default_rng(0).normal(size=(2, 4000))
+seasonal = (3 * np.sin(t * np.pi / 6) + noise[0])[:144]
+trending, long = (0.3 * t + noise[0])[:200], 0.2 * noise[1].cumsum() + noise[0]
+for y in [kl.load_dataset("nile"), seasonal, trending, long][: int(sys.argv[1])]:
+    found = kl.analyze(y)
+    print(found, found.forecast(10))
+"""
+
 
 def main(folder: Path) -> None:
     kl.load_dataset("nile").to_csv(folder / "100.csv")
@@ -34,6 +46,8 @@ def main(folder: Path) -> None:
         "filter with a model file": (*COMMAND, "filter", "--example", "nile"),
         "filter with a fit, 100 rows": (*COMMAND, "filter", folder / "100.csv"),
         "filter with a fit, 1,000 rows": (*COMMAND, "filter", folder / "1000.csv"),
+        "analyze the Nile": (sys.executable, "-c", ANALYSES, 1),
+        "and three other series": (sys.executable, "-c", ANALYSES, 4),
     }
     new_caches = (str(folder / f"cache{number}") for number in itertools.count())
     full = str(folder / "full")
@@ -44,11 +58,7 @@ def main(folder: Path) -> None:
             *c, KALMANLIB_CACHE_DIR=next(new_caches)
         )
         jobs[f"{name}, full cache"] = partial(launch, *command, KALMANLIB_CACHE_DIR=full)
-    times = best_times(jobs, rounds=3)
-    for name in ("analyze, empty cache", "analyze, second run"):
-        start = time.perf_counter()
-        launch(*COMMAND, "analyze", "--example", "nile", KALMANLIB_CACHE_DIR=str(folder / "own"))
-        times[name] = time.perf_counter() - start
+    times = best_times(jobs, rounds=2)
     for name, seconds in times.items():
         print(f"{name:45} {seconds:5.2f} s {seconds / times['statsmodels']:5.2f}")
 

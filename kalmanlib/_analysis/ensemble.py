@@ -21,6 +21,7 @@ from kalmanlib._checks import Array, as_count, as_number
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.candidates import Candidate, Candidates, Memory, Rating, Trend, Waves
 from kalmanlib._estimation.structure import Season, as_seasons
+from kalmanlib._linear.engine.runner import general_kernels
 
 Axis = dict[Any, float]
 """Each choice with the log of its prior weight. The search starts at the first."""
@@ -163,6 +164,7 @@ class _View(NamedTuple):
     log_slopes: Array  # log dz/dy
 
 
+@general_kernels()
 def averaged_forecast(
     y: Array,
     steps: int,

@@ -26,6 +26,7 @@ from kalmanlib._checks import Array, as_number, set_fields
 from kalmanlib._errors import ConvergenceWarning, InputError, silenced, warn
 from kalmanlib._estimation.data import as_data
 from kalmanlib._estimation.fitted import Fit, FittedSeries
+from kalmanlib._linear.engine.runner import general_kernels
 from kalmanlib._linear.forecast import Forecast
 from kalmanlib._progress import progress_bar
 
@@ -88,6 +89,7 @@ def analyze(
     return analyze_timeline(lay_out(y, exog, times), trend, period, log, progress)
 
 
+@general_kernels()
 def analyze_timeline(
     timeline: Timeline, trend: bool | None, period: Any, log: bool | None, progress: bool
 ) -> "Analysis":

@@ -17,6 +17,7 @@ from kalmanlib._files.numbers import NumberReader
 from kalmanlib._files.options import Reading
 from kalmanlib._files.sources import is_gpx, name_of, read_columns
 from kalmanlib._files.tables import read_table
+from kalmanlib._linear.engine.runner import general_kernels
 from kalmanlib._tracks import motion
 from kalmanlib._tracks.fixes import DEGREES, Fixes, table_fixes
 from kalmanlib._tracks.gpx import gpx_fixes
@@ -100,6 +101,7 @@ def read_fixes(source: Any, **reading: Any) -> Fixes:
     return gpx_fixes(data, name, options.encoding)
 
 
+@general_kernels()
 def clean(fixes: Fixes, noise: float | None) -> Track:
     """Clean every segment."""
     noise = None if noise is None else as_number("noise", noise, at_least=1e-6, at_most=1e7)

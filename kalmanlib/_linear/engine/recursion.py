@@ -112,7 +112,7 @@ def recursion(
     # A name of its own gives each variant its own cache file, which parallel processes
     # can then write without racing for a slot in a shared index.
     run.__qualname__ = f"run{rule.__name__}_{fixed_n}_{fixed_m}_{products}{gains:d}{starts:d}"
-    seconds = _COMPILE_TIME * (effort**0.55 + starts)
+    seconds = _COMPILE_TIME * (effort**0.5 + starts + (products == "sparse"))
     options: dict[str, Any] = dict(KERNEL_OPTIONS)
     if effort >= LARGE_FROM_EFFORT:
         options["pipeline_class"] = Flat if fixed else Compact

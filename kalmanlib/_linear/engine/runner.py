@@ -1,6 +1,9 @@
 """Drive the recursion: choose its variant, interpret or compile it, and use all cores."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -24,18 +27,33 @@ _SPARSE_FROM_DIM, BLAS_FROM_DIM = 9, 12
 _THREADS_FROM_STEPS, _STEPS_AT_ONCE = 10_000, 10**6
 _PAGE, _PIECE = 2**12, 2**23
 _NOTHING: Any = None
+_is_general = ContextVar("general", default=False)
+
+
+@contextmanager
+def general_kernels() -> Iterator[None]:
+    """For a job that tries models of many sizes: one kernel for each rule serves them all.
+
+    Only in a series of millions of rows would one of fixed dimensions earn its wait.
+    """
+    token = _is_general.set(True)
+    try:
+        yield
+    finally:
+        _is_general.reset(token)
 
 
 def _variant(
     tuning: Any, system: System, record: Record, work: int, diffuse: bool
 ) -> tuple[Tiered, float]:
     """The recursion that suits a job of `work` steps, and the interpreter's seconds for a step."""
-    (n, m), effort = system.dims, tuning.traits.effort
-    fixed = (n, m) if work >= _FIXED_FROM_STEPS and max(n, m) <= _FIXED_UP_TO_DIM else None
+    (n, m), effort, is_general = system.dims, tuning.traits.effort, _is_general.get()
+    is_long = work >= _FIXED_FROM_STEPS * (100 if is_general else 1)
+    fixed = (n, m) if is_long and max(n, m) <= _FIXED_UP_TO_DIM else None
     products: Products = "blas" if n >= BLAS_FROM_DIM else "plain"
     if exact.suits(system):
         products = "exact"
-    elif effort >= LARGE_FROM_EFFORT and not fixed:
+    elif (is_general or effort >= LARGE_FROM_EFFORT) and not fixed:
         products = "sparse"  # right for any transition, so that one long wait serves all models
     elif n >= _SPARSE_FROM_DIM and sparse.suits(system.transition):
         products = "sparse"

@@ -1,0 +1,99 @@
+"""`kalmanlib compile`."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import click
+import numpy as np
+
+import kalmanlib as kl
+from kalmanlib._cache import folder_of
+from kalmanlib._progress import progress_bar
+
+Rehearsals = Iterator[tuple[str, Callable[[], Any]]]
+
+_TIMES = np.arange(60.0)
+_SERIES = _TIMES / 5 + 4 * np.sin(_TIMES * np.pi / 6) + np.random.default_rng(0).normal(size=60)
+
+
+def _trend(initial_cov: Any = 1) -> kl.LinearModel:
+    return kl.LinearModel(
+        transition=[[1, 1], [0, 1]],
+        observation=[[1, 0]],
+        state_cov=1,
+        obs_cov=1,
+        initial_mean=0,
+        initial_cov=initial_cov,
+    )
+
+
+def _analyses() -> Rehearsals:
+    yield "analyze", lambda: kl.analyze(_SERIES, period=12, progress=False).forecast(3)
+
+
+def _tracks() -> Rehearsals:
+    import pandas as pd
+
+    yield "track", partial(kl.clean_track, pd.DataFrame({"time": _TIMES, "x": _SERIES, "y": 0.0}))
+
+
+def _rules() -> Rehearsals:
+    def rehearse(rule: kl.Rule) -> None:
+        rule.smooth(_trend(), _SERIES).forecast(3)
+        rule.online(_trend()).update(0.0)
+
+    rules: list[Any] = [kl.Kalman, kl.ACM, kl.ACM2, kl.Huber, kl.Reweighted, kl.Mixture, kl.RLS]
+    for rule in (*rules, kl.RLSIO, kl.RIC, kl.WoLF, kl.Switching):
+        yield rule.__name__, partial(rehearse, rule())
+
+
+def _fits() -> Rehearsals:
+    for options in ({"robust": False}, {}, {"jumps": True}, {"period": 12}):
+        yield "fit", partial(_fit, options)
+
+
+def _fit(options: dict[str, Any]) -> None:
+    kl.fit("local-linear-trend", _SERIES, **options).smooth(_SERIES)
+
+
+def _particles() -> Rehearsals:
+    for model in (kl.StochasticVolatility(), _trend()):
+        swarm = kl.ParticleFilter(100, progress=False)
+        yield "particles", partial(swarm.filter, model, _SERIES / 10, 0)
+
+
+_PARTS = {
+    "analyze": _analyses,
+    "track": _tracks,
+    "rules": _rules,
+    "fit": _fits,
+    "particles": _particles,
+}
+
+
+@click.command("compile")
+@click.argument("parts", nargs=-1, type=click.Choice(list(_PARTS)))
+def command(parts: tuple[str, ...]) -> None:
+    """Fill the cache with machine code ahead of time, for a container or a server.
+
+    Name the parts that you use; all of them take a few minutes. A very long series or an unusual
+    model may still get code of its own on first use.
+    """
+    folder = folder_of(kl.Kalman.__module__).path
+    if folder is None:
+        raise kl.InputError("no cache can be written: set KALMANLIB_CACHE_DIR to a writable folder")
+    jobs = [job for part in dict.fromkeys(parts or _PARTS) for job in _PARTS[part]()]
+    with (
+        patch.dict(os.environ, KALMANLIB_COMPILE="always"),
+        warnings.catch_warnings(action="ignore", category=kl.KalmanlibWarning),
+        progress_bar(len(jobs), "job", logged=True, delay=0) as advance,
+    ):
+        for name, job in jobs:
+            advance(0, name)
+            job()
+            advance()
+    click.echo(f"The machine code is in {folder.parent}")
