@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import kalmanlib as kl
 from tests.models import SPANGL_1
+from tests.sensors import level
 
 
 def test_the_nile_example(run, tmp_path):
@@ -148,3 +149,16 @@ def test_fitted_values(run):
     table = pd.read_csv(io.StringIO(run("filter data.csv --model model.toml --fitted -o -")[1]))
     assert_allclose(table.fitted_1, table.state_1 - table.state_2)
     assert_allclose(table.observed_2, pd.read_csv("data.csv").v)
+
+
+def test_a_stuck_sensor_is_named_in_the_summary_and_the_table(run):
+    model = level(3)
+    y = model.simulate(60, 0).observations
+    y[20:, 1] = 25
+    pd.DataFrame(y, columns=["a", "b", "c"]).to_csv("three.csv", index=False)
+    kl.save_model(model, "three.toml")
+    status, out, _ = run("filter three.csv --model three.toml --method switching --smooth -o o.csv")
+    assert status == 0
+    assert "b is wild in 40 of 60 rows, and in all since 21" in out
+    wild = pd.read_csv("o.csv").filter(like="outlier_probability_").round().sum()
+    assert wild.to_dict() == {f"outlier_probability_{k}": 40 * (k == "b") for k in "abc"}
