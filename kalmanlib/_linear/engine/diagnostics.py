@@ -126,8 +126,8 @@ def report(
         cause = f"{sensor}, and this rule drops whole rows; use Switching, which judges each sensor"
     elif 0 < counters["first_kept"][series] <= ends:
         cause = (
-            "after a level shift a redescending rule loses the state, whereas RLSIO and "
-            "Switching follow it, if its states may jump"
+            "after a level shift a redescending rule loses the state, whereas Switching and "
+            "RLSIO follow it"
         )
     else:
         cause = (
