@@ -14,8 +14,18 @@ author = "The kalmanlib developers"
 copyright = f"2026, {author}"
 release = kalmanlib.__version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.doctest", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build"]
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.doctest",
+    "sphinx.ext.mathjax",
+    "sphinx.ext.napoleon",
+    "sphinx.ext.viewcode",
+    "sphinx-mathjax-offline",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
 myst_heading_anchors = 3
 # Mathematics is written as code-hosting sites render it: $inline$, and fenced as `math`.
 myst_enable_extensions = ["dollarmath"]
@@ -23,18 +33,32 @@ myst_fence_as_directive = ["math"]
 default_role = "literal"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
+# On Windows and macOS, `fit` and `Fit` would share a file.
+autosummary_filename_map = {"kalmanlib.fit": "kalmanlib.fit-function"}
 napoleon_custom_sections = [("Attributes", "params_style")]
 # Types in docstrings are shapes, not names to look up.
 napoleon_use_param = False
+napoleon_use_rtype = False
 suppress_warnings = ["ref.python"]
 # pytest runs the docstrings' examples, each in its own module.
 doctest_test_doctest_blocks = ""
-html_theme_options = {
-    "description": "Robust Kalman and particle filtering",
-    "page_width": "1150px",
-    "body_max_width": "none",
-    "font_family": "system-ui, sans-serif",
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "gallery",
+    "within_subsection_order": "FileNameSortKey",
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "min_reported_time": float("inf"),
+    "show_signature": False,
+    "capture_repr": (),
 }
+html_theme = "furo"
+html_title = f"kalmanlib {release}"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+html_copy_source = False
+toc_object_entries_show_parents = "hide"
 
 
 class CommandHelp(Directive):
