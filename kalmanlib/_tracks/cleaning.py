@@ -29,11 +29,14 @@ READING = (
     *("missing", "date_order", "timezone"),
 )
 _FEWEST = 5
+# In metres. Receivers smooth their fixes, so their noise would often be fitted as 0.
+_LEAST_GPS_NOISE, _LEAST_NOISE = 1.0, 1e-3
 _CAUTIONS = {
     "untimed": "{} fix(es) are in segments without times: each counts one step, and has no speed",
     "undated": "{} fix(es) lack a time, and were spaced evenly between their neighbours",
     "disordered": "{} fix(es) are earlier than the one before, and were taken in order of time",
     "short": f"{{}} fix(es) are in segments of fewer than {_FEWEST}, and were left as they are",
+    "leaps": "the position leaps {} time(s) among fixes that were kept: see the plot",
     "doubtful": "{} fix(es) are in segments where over a quarter were rejected: see the plot",
 }
 
@@ -104,12 +107,18 @@ def read_fixes(source: Any, **reading: Any) -> Fixes:
 @general_kernels()
 def clean(fixes: Fixes, noise: float | None) -> Track:
     """Clean every segment."""
-    noise = None if noise is None else as_number("noise", noise, at_least=1e-6, at_most=1e7)
+    is_geographic = fixes.axes == DEGREES
+    limits = _least_noise(fixes.points, is_geographic), 1e12
+    if noise is not None:
+        limits = (noise := as_number("noise", noise, at_least=1e-6, at_most=1e7)), noise
     points = np.where(np.isnan(fixes.points).any(axis=1, keepdims=True), np.nan, fixes.points)
     if np.isnan(points).all():
         raise InputError(f"{fixes.source} has no row with both coordinates")
-    cleaned, (speed, sd) = points.copy(), np.full((2, len(points)), np.nan)
-    bad, is_geographic = np.zeros(len(points), bool), fixes.axes == DEGREES
+    # A receiver without a fix may write 0, 0, and for longer than a burst lasts.
+    sizes = np.abs(points).max(axis=1)
+    bad = (sizes == 0) & (is_geographic and (sizes > 0).any() and sizes[sizes > 0].min() > 1)
+    cleaned = np.where(bad[:, None], np.nan, points)
+    speed, sd = np.full((2, len(points)), np.nan)
     counts: Counter[str] = Counter()
     segments = []
     for rows in _segments(fixes.labels):
@@ -117,15 +126,16 @@ def clean(fixes: Fixes, noise: float | None) -> Track:
         order = np.argsort(seconds, kind="stable")
         rows, seconds = rows[order], seconds[order]
         segments.append(rows)
-        if (seen := int(np.isfinite(points[rows, 0]).sum())) < _FEWEST:
+        if (seen := int(np.isfinite(cleaned[rows, 0]).sum())) < _FEWEST:
             counts["short"] += seen
             continue
-        plane = Plane(points[rows]) if is_geographic else None
-        flat = plane.flatten(points[rows]) if plane else points[rows]
-        found = motion.follow(seconds, flat, fixes.spreads[rows], noise, is_geographic)
+        plane = Plane(cleaned[rows]) if is_geographic else None
+        flat = plane.flatten(cleaned[rows]) if plane else cleaned[rows]
+        found = motion.follow(seconds, flat, fixes.spreads[rows], limits, is_timed)
         cleaned[rows] = plane.restore(found.points) if plane else found.points
-        speed[rows], sd[rows] = found.speed if is_timed else np.nan, found.sd
-        bad[rows] = found.bad
+        speed[rows], sd[rows] = found.speed, found.sd
+        bad[rows] |= found.bad
+        counts["leaps"] += found.leaps
         counts["doubtful"] += seen * bool(found.bad.sum() > seen / 4)
 
     columns = dict(zip(fixes.axes, cleaned.T, strict=True))
@@ -139,6 +149,15 @@ def clean(fixes: Fixes, noise: float | None) -> Track:
     )
     cautions = [text.format(counts[key]) for key, text in _CAUTIONS.items() if counts[key]]
     return Track(after, before, cautions, frame, segments, fixes.gpx)
+
+
+def _least_noise(points: Array, in_degrees: bool) -> float:
+    """At least that of rounding the coordinates, whose steps would otherwise pass for leaps."""
+    metres, least = (111e3, _LEAST_GPS_NOISE) if in_degrees else (1, _LEAST_NOISE)
+    for digits in range(2 * in_degrees, 6):
+        if np.array_equal(points.round(digits), points, equal_nan=True):
+            return max(0.3 * metres / 10**digits, least)
+    return least
 
 
 def _segments(labels: pd.DataFrame) -> list[Array]:

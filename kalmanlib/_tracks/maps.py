@@ -22,7 +22,8 @@ def as_gpx(frame: pd.DataFrame, segments: list[Array], original: str) -> str:
         document = gpx.parse(original, "the track")
         points = [point for *_, segment in gpx.segments(document) for point in segment]
         for point, place in zip(points, places, strict=True):
-            point.latitude, point.longitude = place
+            if not np.isnan(place[0]):
+                point.latitude, point.longitude = place
         if document.bounds:
             document.refresh_bounds()
         return document.to_xml()

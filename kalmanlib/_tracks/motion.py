@@ -5,12 +5,13 @@ returns, and one wrong verdict cannot lose the track. The good fixes are then sm
 of the velocity alone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import binary_opening, median_filter
 from scipy.optimize import minimize
 
 from kalmanlib._checks import Array
@@ -36,9 +37,9 @@ _SMOOTHER = Switching(outlier_rate=0, jump_rate=0.02, jump_states=(2, 3))
 _STRETCHES, _ROWS = 10, 150
 # In usual steps: what counts as an outage, and the longest that the model is told of.
 _OUTAGE, _LONGEST = 10, 1000
-_LONGEST_BURST = 8
-# In metres. Receivers smooth their fixes, so the noise would often be fitted as 0.
-_LEAST_GPS_NOISE, _LEAST_NOISE = 2.0, 1e-3
+_USUAL_BURST = 5
+# A squared distance, in deviations, that 99.7% of good fixes stay within.
+_WITHIN_REACH = 12
 
 
 class Noise(NamedTuple):
@@ -55,6 +56,8 @@ class Motion(NamedTuple):
     speed: Array
     sd: Array
     bad: Array
+    leaps: int
+    """How many are left among the good fixes."""
 
 
 @dataclass(frozen=True)
@@ -68,13 +71,33 @@ class _Run:
     def part(self, rows: Any) -> "_Run":
         return _Run(self.times[rows], self.points[rows], self.spreads[rows])
 
+    def sample(self) -> "_Run":
+        """Stretches to fit on. A receiver at rest may repeat a fix, which hides its noise."""
+        rows = np.flatnonzero(np.r_[True, np.diff(self.points, axis=0).any(axis=1)])
+        if len(rows) > _STRETCHES * _ROWS:
+            starts = np.linspace(0, len(rows) - _ROWS, _STRETCHES).astype(int)
+            rows = rows[np.add.outer(starts, np.arange(_ROWS)).ravel()]
+        return self.part(rows)
+
+    def most_noise(self, share: float = 0.1) -> float:
+        """A bound from the straightest `share` of the track: motion only adds to its bends."""
+        if len(self.times) < 3:
+            return 0.0
+        before, after = np.diff(self.times)[:-1] + 1e-9, np.diff(self.times)[1:] + 1e-9
+        weights = np.array([after, -before - after, before])
+        bends = np.einsum("kt,tjk->jt", weights, sliding_window_view(self.points, 3, axis=0))
+        scales = np.linalg.norm(weights.T * sliding_window_view(self.spreads, 3), axis=1)
+        # Rayleigh's quantile, and three standard errors of the sample's.
+        bound = np.quantile(np.hypot(*bends) / scales, share) / np.sqrt(-2 * np.log1p(-share))
+        return float(bound * (1 + 1.5 / np.sqrt(share * len(scales))))
+
     @cached_property
     def _unit(self) -> LinearModel:
         return _UNIT.at(np.cumsum(np.diff(self.times, prepend=self.times[0]).clip(max=_LONGEST)))
 
     def posed(self, noise: Noise, used: Any = slice(None)) -> tuple[LinearModel, Array]:
         """The model, and its observations at the rows that are `used`."""
-        first = self.points[used][: 2 * _LONGEST_BURST + 1]
+        first = self.points[used][: 3 * _USUAL_BURST]
         centre = np.median(first, axis=0)
         reach = np.median(np.hypot(*(first - centre).T)) + noise.fix
         # A known offset that never rests keeps `Switching` from taking a stop for a stuck sensor.
@@ -92,68 +115,88 @@ class _Run:
 
 
 def follow(
-    seconds: Array, points: Array, spreads: Array, noise: float | None, is_gps: bool
+    seconds: Array, points: Array, spreads: Array, limits: tuple[float, float], is_timed: bool
 ) -> Motion:
-    """Clean one segment, whose times do not decrease."""
+    """Clean one segment, whose times do not decrease. A usual fix's noise is within `limits`."""
     steps = np.diff(seconds)
     step = np.median(steps[steps > 0])
-    stated = (spreads > 0) & np.isfinite(spreads)
+    stated = spreads > 0
     usual = np.median(spreads[stated]) if stated.any() else 1
     run = _Run(seconds / step, points, np.where(stated, spreads / usual, 1).clip(0.1, 1e4))
     good = ~np.isnan(points[:, 0])
-    least = noise or (_LEAST_GPS_NOISE if is_gps else _LEAST_NOISE)
     with silenced(KalmanlibWarning):
-        calm = _fit(_JUDGE, run.part(good), least, noise)
-        good[good] = _believed(run.part(good), calm)
-        rough = _fit(Kalman(), run.part(good), least, noise)
-        # The smoother can misdate a jump among missing rows, so those get the classical one.
-        filled = Kalman().smooth(*run.posed(rough, good))
-        between = Noise(calm.fix, max(np.sqrt(calm.speed * rough.speed), rough.speed / 4))
-        result = _SMOOTHER.smooth(*run.part(good).posed(between))
-    mean, cov = filled.mean.copy(), filled.cov.copy()
-    mean[good], cov[good] = result.mean, result.cov
-    sd, bad = np.sqrt((cov[:, 0, 0] + cov[:, 1, 1]) / 2), ~good & ~np.isnan(points[:, 0])
-    return Motion(mean[:, :2], np.hypot(*mean[:, 2:].T) / step, sd, bad)
+        calm = _fit(_JUDGE, run.part(good).sample(), limits)
+        good[good], brisk = _believed(run.part(good), calm, is_timed)
+        # A leap that is left counts as an outage, so that it spoils neither fit nor neighbours.
+        leaps = np.flatnonzero(good)[_leaps(run.part(good), 3 * brisk, calm.fix)]
+        delays = _LONGEST * np.cumsum(np.bincount(leaps, minlength=len(good)))
+        run = replace(run, times=run.times + delays)
+        sample = run.part(good).sample()
+        most = np.clip(sample.most_noise(), *limits)
+        # That fit leaves the turns to jumps, and this one takes them in. A fix that it can reach
+        # from the good ones is taken back.
+        rough = _fit(Kalman(), sample, (limits[0], most))
+        mean, variance = _moments(Kalman(), run, rough, good)
+        variance += (max(rough.fix, calm.fix) * run.spreads) ** 2
+        good |= np.sum((points - mean[:, :2]) ** 2, axis=1) < _WITHIN_REACH * variance
+        # `Switching` dates a jump after the missing rows that it fell among, which misplaces them.
+        mean, variance = _moments(Kalman(), run, rough, good)
+        speed = max(np.sqrt(calm.speed * rough.speed), rough.speed / 4)
+        between = Noise(min(calm.fix, most), speed)
+        mean[good], variance[good] = _moments(_SMOOTHER, run.part(good), between)
+    speed = np.hypot(*mean[:, 2:].T) / (step if is_timed else np.nan)
+    bad = ~good & ~np.isnan(points[:, 0])
+    return Motion(mean[:, :2], speed, np.sqrt(variance), bad, len(leaps) if is_timed else 0)
 
 
-def _believed(run: _Run, noise: Noise) -> Array:
-    """Which fixes are good. All are, where too few would be left to tell."""
-    judged = _JUDGE.smooth(*run.posed(noise))
-    good = ~judged.flagged
-    if good.sum() > 2:
-        brisk = np.quantile(np.hypot(*judged.mean[good, 2:].T), 0.9)
-        good[good] = ~_stranded(run.part(good), brisk, noise.fix)
-    return good | (good.sum() < 2)
+def _moments(rule: Rule, run: _Run, noise: Noise, used: Any = slice(None)) -> tuple[Array, Array]:
+    """The smoothed states, and the variance of each position along an axis."""
+    result = rule.smooth(*run.posed(noise, used))
+    return result.mean.copy(), (result.cov[:, 0, 0] + result.cov[:, 1, 1]) / 2
 
 
-def _fit(rule: Rule, run: _Run, least: float, most: float | None) -> Noise:
-    """Maximise the likelihood of a rule, on a sample of a long track."""
-    if len(run.times) > _STRETCHES * _ROWS:
-        starts = np.linspace(0, len(run.times) - _ROWS, _STRETCHES).astype(int)
-        run = run.part(np.add.outer(starts, np.arange(_ROWS)).ravel())
-    bends = np.abs(np.diff(run.points, 2, axis=0))
-    # The second difference of white noise has the median size 1.65.
-    start = max(np.median(bends[bends > 0]) / 1.65 if bends.any() else 0, least)
-    first = np.log([most or start, start]) + np.array([[0, -1], [0.5, -1], [0, -2]])
+def _fit(rule: Rule, run: _Run, limits: tuple[float, float]) -> Noise:
+    """Maximise a rule's likelihood."""
+    start = np.clip(run.most_noise(), *limits)
+    bend = max(run.most_noise(share=0.7), start)
+    first = np.log([start, bend]) + np.array([[0, -1], [-0.5, -1], [0, -2]])
     found = minimize(
         lambda logs: -rule.loglik(*run.posed(Noise(*np.exp(logs)))),
         first[0],
         method="Nelder-Mead",
-        bounds=[(np.log(least), most and np.log(most)), (np.log(start) - 7, None)],
+        bounds=[np.log(limits), np.log(bend) + np.array([-7, 14])],
         options={"initial_simplex": first, "xatol": 0.1, "fatol": 1, "maxfev": 60},
     )
     return Noise(*np.exp(found.x))
 
 
-def _stranded(run: _Run, brisk: float, noise: float) -> Array:
-    """The few fixes that a leap cuts off at an end or an outage, where no burst can return."""
+def _believed(run: _Run, noise: Noise, is_timed: bool) -> tuple[Array, float]:
+    """Which fixes are good, and a speed that few of them exceed."""
+    judged = _JUDGE.smooth(*run.posed(noise))
+    good, brisk = ~judged.flagged, float(np.quantile(np.hypot(*judged.mean[:, 2:].T), 0.9))
+    if not is_timed:
+        # Steps of unknown length can make a good stretch look like a long burst.
+        good |= binary_opening(~good, np.ones(_USUAL_BURST + 1))
+    if good.sum() > 2:
+        good[good] = ~_stranded(run.part(good), brisk, noise.fix)
+    return good | (good.sum() < 2), brisk
+
+
+def _leaps(run: _Run, brisk: float, noise: float) -> Array:
+    """The rows that neither this speed nor that of the steps around them could have reached."""
     steps, lengths = np.diff(run.times), np.hypot(*np.diff(run.points, axis=0).T)
     pace = np.maximum(median_filter(lengths / np.maximum(steps, 1), 5, mode="constant"), brisk)
     margin = 5 * noise * np.hypot(run.spreads[1:], run.spreads[:-1])
-    edges = np.r_[0, np.flatnonzero(steps > _OUTAGE) + 1, len(run.times)]
+    return np.flatnonzero((lengths > 1.5 * pace * steps + margin) & (steps <= _OUTAGE)) + 1
+
+
+def _stranded(run: _Run, brisk: float, noise: float) -> Array:
+    """The few fixes that a leap cuts off at an end or an outage, where no burst can return."""
+    edges = np.r_[0, np.flatnonzero(np.diff(run.times) > _OUTAGE) + 1, len(run.times)]
     stranded = np.zeros(len(run.times), bool)
-    for leap in np.flatnonzero((lengths > 1.5 * pace * steps + margin) & (steps <= _OUTAGE)) + 1:
+    for leap in _leaps(run, brisk, noise):
         start, stop = edges[np.searchsorted(edges, leap) - np.array([1, 0])]
         few, many = sorted([range(start, leap), range(leap, stop)], key=len)
-        stranded[few] |= len(few) <= _LONGEST_BURST and len(few) < len(many)
+        if len(few) <= _USUAL_BURST and len(few) < len(many):
+            stranded[few] = True
     return stranded
