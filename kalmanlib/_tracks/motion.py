@@ -38,6 +38,7 @@ _STRETCHES, _ROWS = 10, 150
 # In usual steps: what counts as an outage, and the longest that the model is told of.
 _OUTAGE, _LONGEST = 10, 1000
 _USUAL_BURST = 5
+_K = 0.5
 # A squared distance, in deviations, that 99.7% of good fixes stay within.
 _WITHIN_REACH = 12
 
@@ -73,7 +74,7 @@ class _Run:
 
     def sample(self) -> "_Run":
         """Stretches to fit on. A receiver at rest may repeat a fix, which hides its noise."""
-        rows = np.flatnonzero(np.r_[True, np.diff(self.points, axis=0).any(axis=1)])
+        rows = np.flatnonzero(np.r_[True, np.hypot(*np.diff(self.points, axis=0).T) > 1e-5])
         if len(rows) > _STRETCHES * _ROWS:
             starts = np.linspace(0, len(rows) - _ROWS, _STRETCHES).astype(int)
             rows = rows[np.add.outer(starts, np.arange(_ROWS)).ravel()]
@@ -123,30 +124,31 @@ def follow(
     stated = spreads > 0
     usual = np.median(spreads[stated]) if stated.any() else 1
     run = _Run(seconds / step, points, np.where(stated, spreads / usual, 1).clip(0.1, 1e4))
-    good = ~np.isnan(points[:, 0])
+    seen = ~np.isnan(points[:, 0])
+    good = seen.copy()
     with silenced(KalmanlibWarning):
-        calm = _fit(_JUDGE, run.part(good).sample(), limits)
-        good[good], brisk = _believed(run.part(good), calm, is_timed)
-        # A leap that is left counts as an outage, so that it spoils neither fit nor neighbours.
+        calm = _fit(_JUDGE, run.part(seen).sample(), limits)
+        good[seen], brisk = _believed(run.part(seen), calm, is_timed)
+        # A rare leap counts as an outage, so that it spoils neither the fit nor its neighbours.
         leaps = np.flatnonzero(good)[_leaps(run.part(good), 3 * brisk, calm.fix)]
-        delays = _LONGEST * np.cumsum(np.bincount(leaps, minlength=len(good)))
-        run = replace(run, times=run.times + delays)
+        if len(leaps) <= 2 + good.sum() / 100:
+            delays = _LONGEST * np.cumsum(np.bincount(leaps, minlength=len(good)))
+            run = replace(run, times=run.times + delays)
         sample = run.part(good).sample()
         most = np.clip(sample.most_noise(), *limits)
-        # That fit leaves the turns to jumps, and this one takes them in. A fix that it can reach
-        # from the good ones is taken back.
+        # The first fit left the turns to jumps. This one takes them in, and so can reach the good
+        # fixes that were rejected at a sharp one.
         rough = _fit(Kalman(), sample, (limits[0], most))
         mean, variance = _moments(Kalman(), run, rough, good)
-        variance += (max(rough.fix, calm.fix) * run.spreads) ** 2
+        variance += (min(calm.fix, most) * run.spreads) ** 2
         good |= np.sum((points - mean[:, :2]) ** 2, axis=1) < _WITHIN_REACH * variance
+        good[good] = ~_stranded(run.part(good), brisk, calm.fix)
         # `Switching` dates a jump after the missing rows that it fell among, which misplaces them.
         mean, variance = _moments(Kalman(), run, rough, good)
-        speed = max(np.sqrt(calm.speed * rough.speed), rough.speed / 4)
-        between = Noise(min(calm.fix, most), speed)
-        mean[good], variance[good] = _moments(_SMOOTHER, run.part(good), between)
+        final = Noise(min(calm.fix, rough.fix), rough.speed * _K)
+        mean[good], variance[good] = _moments(_SMOOTHER, run.part(good), final)
     speed = np.hypot(*mean[:, 2:].T) / (step if is_timed else np.nan)
-    bad = ~good & ~np.isnan(points[:, 0])
-    return Motion(mean[:, :2], speed, np.sqrt(variance), bad, len(leaps) if is_timed else 0)
+    return Motion(mean[:, :2], speed, np.sqrt(variance), seen & ~good, len(leaps) * is_timed)
 
 
 def _moments(rule: Rule, run: _Run, noise: Noise, used: Any = slice(None)) -> tuple[Array, Array]:
@@ -177,9 +179,9 @@ def _believed(run: _Run, noise: Noise, is_timed: bool) -> tuple[Array, float]:
     if not is_timed:
         # Steps of unknown length can make a good stretch look like a long burst.
         good |= binary_opening(~good, np.ones(_USUAL_BURST + 1))
-    if good.sum() > 2:
-        good[good] = ~_stranded(run.part(good), brisk, noise.fix)
-    return good | (good.sum() < 2), brisk
+    good |= good.sum() < 2
+    good[good] = ~_stranded(run.part(good), brisk, noise.fix)
+    return good, brisk
 
 
 def _leaps(run: _Run, brisk: float, noise: float) -> Array:
