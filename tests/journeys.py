@@ -1,76 +1,77 @@
-"""Simulated tracks in metres and seconds. None of them follows the model that cleans them."""
+"""Walks, drives and drifting buoys with bad fixes. None of them follows the fitted model."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from pyproj import Geod
 from scipy.signal import lfilter
 
+GEOD = Geod(ellps="WGS84")
 
-class Journey(NamedTuple):
+
+class Simulated(NamedTuple):
     table: pd.DataFrame
     truth: np.ndarray
-    noise: float
-    is_bad: np.ndarray
-
-    @property
-    def is_gross(self):
-        misses = np.hypot(*(self.table[["x", "y"]].to_numpy() - self.truth).T)
-        return self.is_bad & (misses > 10 * self.noise)
-
-    def error(self, positions):
-        return np.sqrt(np.mean(np.sum((np.asarray(positions) - self.truth) ** 2, axis=1)))
+    """Latitude and longitude."""
+    size: np.ndarray
+    """How far each bad fix was moved, in standard deviations; 0 for a good one."""
+    sd: float
 
 
-def _legs(rng, length, mean, values):
-    """Each of `values(count)` held for about `mean` steps."""
-    return np.repeat(values(length), 3 + rng.geometric(1 / mean, length))[:length]
+def walk(rng, count):
+    """A fix a second, with 3 m of noise. The walker meanders, turns and rests."""
+    legs = np.cumsum(rng.random(count) < 1 / 60)
+    pace = rng.uniform(1, 1.8, count) * (rng.random(count) > 0.2)
+    heading = np.cumsum(rng.normal(0, 0.08, count)) + rng.uniform(0, 2 * np.pi, count)[legs]
+    return np.arange(count, dtype=float), np.cumsum(pace[legs] * np.exp(1j * heading)), 3.0
 
 
-def _lagging(values, steps):
-    return lfilter([1 / steps], [1, 1 / steps - 1], values)
+def drive(rng, count):
+    """A fix every 1 to 3 s, with 5 m of noise. Square corners at speed, lights, and tunnels."""
+    steps = rng.integers(1, 4, count) + 30 * (rng.random(count) < 0.002)
+    seconds = np.cumsum(steps)
+    ticks = seconds[-1] + 1
+    legs = np.cumsum(rng.random(ticks) < 1 / 30)
+    wanted = rng.uniform(8, 20, ticks) * (rng.random(ticks) > 0.2)
+    speed = lfilter([0.3], [1, -0.7], wanted[legs])
+    heading = np.cumsum(rng.choice([-1, 0, 1], ticks, p=[0.4, 0.2, 0.4]))[legs] * np.pi / 2
+    return seconds.astype(float), np.cumsum(speed * np.exp(1j * heading))[seconds], 5.0
 
 
-def walk(rng, length):
-    """Each second: meandering, with sharp turns and rests."""
-    turns = rng.normal(0, 0.06, length) + (rng.random(length) < 0.01) * rng.uniform(-3, 3, length)
-    speed = _legs(rng, length, 60, lambda n: rng.choice([0, 1.1, 1.4, 1.7], n))
-    return np.arange(length, dtype=float), np.cumsum(speed * np.exp(1j * np.cumsum(turns))), 3.0
+def buoy(rng, count):
+    """A fix about every hour, with 300 m of noise, in a slow current with inertial circles."""
+    quarters = np.cumsum(1 + rng.poisson(3, count))
+    ticks = quarters[-1] + 1
+    gusts = rng.normal(size=(2, ticks, 2)) @ [1, 1j]
+    current = lfilter([0.015], [1, -0.997], gusts[0])
+    circles = lfilter([0.01], [1, -0.995 * np.exp(-2j * np.pi / 68)], gusts[1])
+    return 900.0 * quarters, 900 * np.cumsum(current + circles)[quarters], 300.0
 
 
-def drive(rng, length):
-    """Every 1 to 3 seconds, with outages: right-angled corners, changes of speed and stops."""
-    times = np.cumsum(rng.integers(1, 4, length) + 60 * (rng.random(length) < 0.003))
-    seconds = times[-1] + 1
-    heading = _legs(rng, seconds, 40, lambda n: np.cumsum(rng.choice([-1, 1], n)) * np.pi / 2)
-    speed = _lagging(_legs(rng, seconds, 40, lambda n: rng.choice([0, 8, 14, 20], n)), 4)
-    path = np.cumsum(speed * np.exp(1j * (heading + rng.uniform(0, 7))))
-    return times.astype(float), path[times], 5.0
-
-
-def buoy(rng, length):
-    """About hourly: a wandering current with inertial circles."""
-    times = np.cumsum(rng.integers(2, 11, length))
-    ticks = np.arange(times[-1] + 1)  # of ten minutes
-    current = _lagging(rng.normal(0, 4, (len(ticks), 2)) @ [1, 1j], 400)
-    circles = 0.08 * np.exp(-2j * np.pi * ticks / 110)
-    return 600.0 * times, np.cumsum(600 * (current + circles))[times], 200.0
-
-
-KINDS = {"walk": walk, "drive": drive, "buoy": buoy}
-
-
-def journey(kind, length, seed, share=0.05):
-    """Bad fixes come in bursts of 1 to 5, from 5 to 300 sd off. Half of the bursts agree."""
+def simulate(kind, seed, count=1000, share=0.05, start=(47.0, 8.0)):
+    """Bad fixes come in bursts of 1 to 5, 5 to 100 sd off. Half of the bursts share one offset."""
     rng = np.random.default_rng(seed)
-    times, truth, noise = KINDS[kind](rng, length)
-    seen, is_bad = truth + rng.normal(0, noise, (length, 2)) @ [1, 1j], np.zeros(length, bool)
-    while is_bad.mean() < share:
-        start, count = rng.integers(length), rng.integers(1, 6)
-        rows = np.arange(start, min(start + count, length))
-        if not is_bad[max(start - 1, 0) : start + count + 1].any():
-            draws = rng.random((2, 1 if rng.random() < 0.5 else len(rows)))
-            seen[rows] += noise * 5 * 60 ** draws[0] * np.exp(2j * np.pi * draws[1])
-            is_bad[rows] = True
-    table = pd.DataFrame({"time": times, "x": seen.real, "y": seen.imag})
-    return Journey(table, np.column_stack([truth.real, truth.imag]), noise, is_bad)
+    seconds, path, sd = kind(rng, count)
+    offsets = np.zeros(count, complex)
+    while np.count_nonzero(offsets) < share * count:
+        first, length = rng.integers(count), rng.integers(1, 6)
+        if not offsets[max(first - 1, 0) : first + length + 1].any():
+            draws = 1 if rng.random() < 0.5 else len(offsets[first : first + length])
+            sizes = 5 * 20 ** rng.random(draws)
+            offsets[first : first + length] = sizes * np.exp(2j * np.pi * rng.random(draws))
+    truth = _moved(np.tile(start, (count, 1)), path)
+    seen = _moved(truth, sd * (rng.normal(size=(count, 2)) @ [1, 1j] + offsets))
+    times = pd.Timestamp("2024-05-14", tz="UTC") + pd.to_timedelta(seconds, unit="s")
+    table = pd.DataFrame({"time": times, "lat": seen[:, 0], "lon": seen[:, 1]})
+    return Simulated(table, truth, np.abs(offsets), sd)
+
+
+def _moved(degrees, metres):
+    lon, lat, _ = GEOD.fwd(*degrees.T[::-1], 90 - np.angle(metres, deg=True), np.abs(metres))
+    return np.column_stack([lat, lon])
+
+
+def apart(one, other):
+    """Metres between rows of latitude and longitude."""
+    return GEOD.inv(*np.asarray(one).T[::-1], *np.asarray(other).T[::-1])[2]

@@ -31,14 +31,13 @@ _UNIT = ContinuousModel(
     initial_mean=np.zeros(4),
     initial_cov=1,
 )
-_JUDGE = Switching(outlier_rate=0.03, jump_rate=0.03, burst=0.5, burst_rate=0.03)
+_JUDGE = Switching(outlier_rate=0.03, jump_rate=0.03, burst=0.7, burst_rate=0.03)
 _SMOOTHER = Switching(outlier_rate=0, jump_rate=0.02, jump_states=(2, 3))
 # The fit looks at this many stretches of this many fixes.
 _STRETCHES, _ROWS = 10, 150
 # In usual steps: what counts as an outage, and the longest that the model is told of.
 _OUTAGE, _LONGEST = 10, 1000
 _USUAL_BURST = 5
-_K = 0.5
 # A squared distance, in deviations, that 99.7% of good fixes stay within.
 _WITHIN_REACH = 12
 
@@ -145,7 +144,7 @@ def follow(
         good[good] = ~_stranded(run.part(good), brisk, calm.fix)
         # `Switching` dates a jump after the missing rows that it fell among, which misplaces them.
         mean, variance = _moments(Kalman(), run, rough, good)
-        final = Noise(min(calm.fix, rough.fix), rough.speed * _K)
+        final = Noise(min(calm.fix, rough.fix), rough.speed / 2)
         mean[good], variance[good] = _moments(_SMOOTHER, run.part(good), final)
     speed = np.hypot(*mean[:, 2:].T) / (step if is_timed else np.nan)
     return Motion(mean[:, :2], speed, np.sqrt(variance), seen & ~good, len(leaps) * is_timed)

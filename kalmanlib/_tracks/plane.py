@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from kalmanlib._checks import Array
 from kalmanlib._files.decoding import import_extra
 
-# The reference path is a running median, which bad fixes do not move.
+# The reference path joins the fixes nearest to a running median, which bad fixes do not move.
 _WINDOW = 21
 
 
@@ -39,8 +40,10 @@ class Plane:
     """The plane of one run of (latitude, longitude) rows."""
 
     def __init__(self, degrees: Array) -> None:
-        windows = pd.DataFrame(_normals(degrees)).rolling(_WINDOW, center=True, min_periods=1)
-        self._path = _lon_lat(windows.median().ffill().bfill().to_numpy())
+        normals = pd.DataFrame(_normals(degrees))
+        medians = normals.rolling(_WINDOW, center=True, min_periods=1).median().ffill().bfill()
+        fixes = normals.dropna().drop_duplicates().to_numpy()
+        self._path = _lon_lat(fixes[KDTree(fixes).query(medians, eps=0.1)[1]])
         out, back, lengths = _geod().inv(*self._path[:, :-1], *self._path[:, 1:])
         # A geodesic is straight in the plane, so it is north that turns along it.
         self._north = 1j * np.exp(1j * np.radians(np.cumsum(np.r_[0, back - 180 - out])))
