@@ -1,4 +1,4 @@
-"""Sphinx settings, and a directive that prints the command line's own help."""
+"""Sphinx settings, a directive that prints a command's help, and the look of the API."""
 
 from typing import Any
 
@@ -33,6 +33,7 @@ myst_fence_as_directive = ["math"]
 default_role = "literal"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
+autosummary_context = {"builtin_methods": {*dir(tuple), *dir(Exception)}}
 # On Windows and macOS, `fit` and `Fit` would share a file.
 autosummary_filename_map = {"kalmanlib.fit": "kalmanlib.fit-function"}
 napoleon_custom_sections = [("Attributes", "params_style")]
@@ -74,5 +75,20 @@ class CommandHelp(Directive):
         return [nodes.literal_block(text, text, language="text")]
 
 
+def hide_inner_signature(app: Any, what: str, name: str, *details: Any) -> tuple[str, None] | None:
+    """A class with private fields is a result, which users never build."""
+    signature = details[2] or ""
+    return ("", None) if what == "class" and ", _" in signature else None
+
+
+def keep_shape_in_line(app: Any, what: str, name: str, *details: Any) -> None:
+    """Napoleon would make a paragraph "Type" of whatever precedes an attribute's first colon."""
+    lines = details[2]
+    if what in ("attribute", "property") and lines:
+        lines[0] = lines[0].replace(": ", " \N{EN DASH} ")
+
+
 def setup(app: Any) -> None:
+    app.connect("autodoc-process-signature", hide_inner_signature)
+    app.connect("autodoc-process-docstring", keep_shape_in_line, priority=400)
     app.add_directive("command-help", CommandHelp)

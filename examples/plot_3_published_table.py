@@ -3,7 +3,7 @@ Checking a published table
 ==========================
 
 Table 1 of Cipra and Romera (1991) prints its observations, so anyone can recompute its estimates.
-``kalmanlib reproduce cipra1991/table1`` does that in full. Here two columns are checked by hand.
+``kalmanlib reproduce cipra1991/table1`` does that in full. Here two columns are checked directly.
 """
 
 # %%

@@ -1,6 +1,6 @@
 """Draw the pictures of the README and the manual, and print the table of errors beside them.
 
-Name some of `choosing`, `rules`, `densities`, `analysis` and `table` to make only those.
+Name some of `rules`, `densities`, `analysis` and `table` to make only those.
 """
 
 import sys
@@ -21,32 +21,7 @@ MODEL = kl.LinearModel(
 # The first prediction is 0 with variance 1, so the first observation is its own innovation.
 UNIT = MODEL.replace(initial_cov=0.75)
 SURPRISES = np.linspace(0, 10, 201)
-BLUE, GREEN, ORANGE, PINK = "#0072b2", "#009e73", "#d55e00", "#cc79a7"
-COLOURS = {"Kalman": ORANGE, "ACM2": BLUE, "RLS": GREEN, "RLSIO": PINK, "Switching": "black"}
-
-
-def draw_choosing() -> None:
-    states, clean, _ = (part.ravel() for part in MODEL.simulate(70, rng=0))
-    times = np.arange(1, 71)
-    y = clean + 14.0 * (np.isin(times, [10, 22, 23]) + (times > 38)) - 14.0 * (times == 60)
-    lines = {
-        f"{name}().filter": (getattr(kl, name)().filter(MODEL, y).mean, colour)
-        for name, colour in COLOURS.items()
-    }
-    lines["Switching().smooth"] = kl.Switching().smooth(MODEL, y).mean, "black"
-    figure = Figure(figsize=(10, 5), layout="constrained")
-    panels = figure.subplots(2, 3, sharex=True, sharey=True)
-    for panel, (title, (mean, colour)) in zip(panels.flat, lines.items(), strict=True):
-        panel.plot(times, y, ".", color="0.6", ms=4, label="observed")
-        panel.plot(times, states + 14 * (times > 38), color="0.82", lw=4, label="true state")
-        panel.plot(times, mean, color=colour, lw=1.3, label="estimate")
-        panel.set_title(title, fontsize=11)
-        panel.spines[["top", "right"]].set_visible(False)
-    for panel in panels[-1]:
-        panel.set_xlabel("t")
-    entries = panel.get_legend_handles_labels()
-    figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
-    figure.savefig(FOLDER / "choosing.png", dpi=110)
+BLUE, GREEN, ORANGE = "#0072b2", "#009e73", "#d55e00"
 
 
 def influence(method: Any) -> np.ndarray:
@@ -147,7 +122,6 @@ def tabulate() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kl.RejectionWarning)
     jobs = {
-        "choosing": draw_choosing,
         "rules": draw_rules,
         "densities": draw_densities,
         "analysis": draw_analysis,

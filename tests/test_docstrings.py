@@ -38,7 +38,7 @@ def public_callables():
                     if (name == "__call__" or not name.startswith("_"))
                     and method.__module__.startswith(("kalmanlib.", "quantlets."))
                 }
-    return [v for v in found if not v.__module__.startswith(("kalmanlib._an", "kalmanlib._tr"))]
+    return list(found)
 
 
 def faults(value):

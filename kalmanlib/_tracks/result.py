@@ -112,6 +112,7 @@ class Track:
         Returns
         -------
         matplotlib.figure.Figure
+            The picture.
         """
         from kalmanlib._tracks.plots import draw_track
 
