@@ -328,7 +328,7 @@ class Analysis:
 
         Parameters
         ----------
-        steps, exog, times
+        steps, exog, times : int and array_like, optional
             As in `FittedSeries.forecast`.
 
         Returns
@@ -359,6 +359,7 @@ class Analysis:
         path : path, optional
             Where to save the picture. Without one, it is a pyplot figure.
         title : str, optional
+            The picture's heading.
         forecast : int or Forecast
             A number of steps to append, or what the method `forecast` returned.
         components : bool
