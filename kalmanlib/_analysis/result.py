@@ -367,7 +367,8 @@ class Analysis:
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The picture.
         """
         from kalmanlib._analysis.plots import plot_analysis
         from kalmanlib._drawing import saved
