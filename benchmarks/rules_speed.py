@@ -1,8 +1,10 @@
 """Every rule and the smoother against statsmodels' classical ones, on random dense models.
 
-Each call calibrates anew, and returns means and covariances.
+Each call returns means and covariances, and includes any calibration. RIC remembers that of a
+model that it has just seen, so it is timed both ways.
 """
 
+import itertools
 import warnings
 from functools import partial
 
@@ -24,6 +26,7 @@ RULES = {
     "RLSIO": kl.RLSIO(),
     "RIC": kl.RIC(),
 }
+CALLS = itertools.count(1)
 
 
 def random_case(n: int, m: int, steps: int, seed: int) -> tuple[kl.LinearModel, np.ndarray]:
@@ -47,6 +50,10 @@ def random_case(n: int, m: int, steps: int, seed: int) -> tuple[kl.LinearModel, 
     return model, y + (rng.random(y.shape) < 0.02) * rng.normal(0, 10 * y.std(axis=0), y.shape)
 
 
+def unseen_ric(model: kl.LinearModel, y: np.ndarray) -> None:
+    kl.RIC(0.95 + 1e-12 * next(CALLS)).filter(model, y)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kl.KalmanlibWarning)
     for n, m, steps in SIZES:
@@ -55,7 +62,8 @@ if __name__ == "__main__":
             title = f"{n} states, {m} observed, {steps:,} steps, model {seed}"
             jobs = {"statsmodels": statsmodels_filter(model, y)}
             jobs |= {name: partial(rule.filter, model, y) for name, rule in RULES.items()}
-            compare(title, jobs, steps, rounds=5)
+            jobs["RIC, calibrating anew"] = partial(unseen_ric, model, y)
+            compare(title, jobs, steps, rounds=5 if n < 50 else 2)
             jobs = {"statsmodels": statsmodels_smoother(model, y)}
             jobs["Kalman"] = partial(kl.Kalman().smooth, model, y)
-            compare("the same, smoothed", jobs, steps, rounds=3)
+            compare("the same, smoothed", jobs, steps, rounds=2)

@@ -137,3 +137,19 @@ def test_standardised_norms_by_simulation(norm, clip):
         metric = np.cov(psi.T)
     assert_allclose(psi.T @ score / len(psi), np.eye(2), atol=0.012)
     assert np.trace(metric @ np.linalg.inv(P0)) / 2 == pytest.approx(1 / 0.97, abs=0.008)
+
+
+def test_a_remembered_calibration_serves_only_the_same_problem():
+    model = random_case(3)[0]
+    problems = [
+        (model, {"clip": "ao"}),
+        (model, {"norm": "information"}),
+        (model, {"efficiency": 0.97}),
+        (model.replace(obs_cov=1.001 * model.obs_cov), {}),
+    ]
+    first = kl.calibrate_ric(model)
+    for other, options in problems:
+        assert kl.calibrate_ric(other, **options).b[-1] != pytest.approx(first.b[-1], 1e-5)
+        again = kl.calibrate_ric(model)
+        assert (again.A == first.A).all() and (again.b == first.b).all()
+        again.A[:] = again.b[:] = 0

@@ -5,6 +5,8 @@ score, which is (I - K H) s + K u for the two arguments s and u of (14). So it n
 continued as the identity where P is singular.
 """
 
+import copy
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from kalmanlib._linear.covariances import Covariances
 from kalmanlib._matrices import generalised_inverse, range_roots, transposed
 
 _CHUNK = 1024
+_REMEMBERED_SIZE = 2**18
 
 
 class Schedule(NamedTuple):
@@ -72,6 +75,23 @@ def calibrate_curves(
                 )
             reach.missed[rows], reach.largest_loss[rows] = curves.reach
     return out
+
+
+def remembered_curves(covariances: Covariances, loss: float, clip: str, norm: str) -> Schedule:
+    """`calibrate_curves`, which takes longer than most runs, once for many runs of one model."""
+    if sum(stack.size for stack in (covariances.cov, covariances.obs_cov)) > _REMEMBERED_SIZE:
+        return calibrate_curves(covariances, loss, clip, norm)
+    used = (covariances.cov, covariances.gain, covariances.obs_cov)
+    return copy.deepcopy(_recall(tuple((a.shape, a.tobytes()) for a in used), loss, clip, norm))
+
+
+@functools.lru_cache(maxsize=4)
+def _recall(stacks: tuple[Any, ...], loss: float, clip: str, norm: str) -> Schedule:
+    cov, gain, obs_cov = (np.frombuffer(data).reshape(shape) for shape, data in stacks)
+    unused: Any = None
+    return calibrate_curves(
+        Covariances(0, unused, cov, gain, unused, unused, obs_cov), loss, clip, norm
+    )
 
 
 def _scores(covariances: Covariances, rows: Any, root: Array, inverse: Array, clip: str) -> Scores:

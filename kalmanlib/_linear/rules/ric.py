@@ -134,10 +134,10 @@ class RIC(Rule):
         return record, states
 
     def _schedule(self, covariances: Covariances) -> "Schedule":
-        from kalmanlib._linear.calibration.ric import calibrate_curves
+        from kalmanlib._linear.calibration.ric import remembered_curves
 
         loss = 1 / (self.efficiency or math.nan) - 1
-        schedule = calibrate_curves(covariances, loss, self.clip, self.norm)
+        schedule = remembered_curves(covariances, loss, self.clip, self.norm)
         schedule.reach.enforce(loss, covariances)
         return schedule
 
