@@ -76,14 +76,18 @@ def report_run(
     standardises by a root of obs_cov.
     """
     lengths = counters["time"] - start
+    readings, means = (part.ravel().reshape(-1, part.shape[2]) for part in (y, record.mean))
 
-    def rows(series: Any, t: NDArray[np.intp]) -> Rows:
+    def rows(series: Any, t: NDArray[np.intp], moves: bool = True) -> Rows:
         at = System._make(
             part[t + start[series] * (len(part) > y.shape[1])] if len(part) > 1 else part
             for part in system
         )
-        earlier = np.where((t > 0)[:, None], record.mean[series, t - 1], before[series])
-        return Rows(at, y[series, t], earlier, record.mean[series, t])
+        place = series * y.shape[1] + t
+        earlier = mean = means.take(place, axis=0)
+        if moves:
+            earlier = np.where((t > 0)[:, None], means.take(place - 1, axis=0), before[series])
+        return Rows(at, readings.take(place, axis=0), earlier, mean)
 
     def blame(series: int, length: int, ends: int) -> tuple[str, bool]:
         seen = ~np.isnan(y[series, : max(ends - start[series], 0)]).all(axis=1)
@@ -94,12 +98,17 @@ def report_run(
     if not blends or not _correlated(system.obs_cov):
         return
     series, t = np.nonzero(record.flagged & (np.arange(y.shape[1]) < lengths[:, None]))
-    chunk = _NUMBERS_AT_ONCE // sum(part[0].size for part in system) + _DRIFT_ROWS
+    varying = sum(part[0].size for part in system if len(part) > 1)
+    chunk = _NUMBERS_AT_ONCE // (varying + 8 * means.shape[1] + y.shape[2] ** 2) + _DRIFT_ROWS
     for first in range(0, len(t), chunk):
         part = slice(max(first - _DRIFT_ROWS, 0), first + chunk)
-        places = series[part] * (y.shape[1] + 1) + t[part]
-        if (harmed := _first_harm(_retreats(rows(series[part], t[part])), places)) is not None:
-            own, time = series[part][harmed], t[part][harmed]
+        # Most rows can be flagged, but few lie outside a reading.
+        with np.errstate(all="ignore"):
+            outside = np.abs(rows(series[part], t[part], moves=False).residuals()) > _OUTSIDE
+        some = part.start + np.flatnonzero(outside @ np.ones(y.shape[2], bool))
+        places = series[some] * (y.shape[1] + 1) + t[some]
+        if (harmed := _first_harm(_retreats(rows(series[some], t[some])), places)) is not None:
+            own, time = series[some[harmed]], t[some[harmed]]
             _warn_of_blending(f"t = {start[own] + time + 1}" + f" of series {own}" * (len(y) > 1))
             return
 
@@ -195,7 +204,8 @@ def _retreats(rows: Rows) -> Array:
         sees = (rows.system.observation != 0).any(axis=0)
         size = np.where(np.isnan(residuals[some]), 0, np.abs(moves[some]))
         approached = np.where(left[some], 0, size)
-        rival = (approached[:, None, :] * (sees @ sees.T)).max(axis=2)
+        linked = sees @ sees.T
+        rival = (approached[:, None, :] * (linked[:1] if linked.all() else linked)).max(axis=2)
         retreats[some] = np.where(left[some] & (size > 4 * rival), size, 0).max(axis=1)
     return retreats
 

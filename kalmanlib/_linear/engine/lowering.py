@@ -127,8 +127,12 @@ def outlined(function: Function) -> Function:
 
 
 def allocating(function: Function) -> Function:
-    """Like `inline`, for a function that needs Numba's runtime, as calls of BLAS do."""
-    return register_jitable(**usable(_nrt=True, error_model="numpy"))(function)
+    """Like `inline`, for a function that needs Numba's runtime, as calls of BLAS do.
+
+    It is compiled once and `Compact`, so its long loops should be primitives.
+    """
+    options = usable(_nrt=True, error_model="numpy", no_cfunc_wrapper=True, pipeline_class=Compact)
+    return register_jitable(**options | usable(forceinline=False))(function)
 
 
 @intrinsic

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kalmanlib._checks import Array
-from kalmanlib._linear.engine.algebra import clip_factor, norm
+from kalmanlib._linear.engine.algebra import clip_factor
 from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.primitives import log
 from kalmanlib._linear.engine.workspace import Step, Sweep
@@ -70,9 +70,17 @@ def distance(sweep: Sweep) -> float:
 @inline
 def kept_share(step: Step, shift: Array) -> float:
     """The length of `shift` over that of the classical correction, in predicted deviations."""
-    ours, classical = step.update.cross, step.update.scratch
+    ours = classical = 0.0
     for i in range(len(shift)):
-        variance = step.predicted_cov[i, i]
-        unit = 1 / np.sqrt(variance) if variance > 0 else 0.0
-        ours[i], classical[i] = unit * shift[i], unit * step.update.shift[i]
-    return clip_factor(norm(classical), norm(ours))
+        precision = 1 / step.predicted_cov[i, i] if step.predicted_cov[i, i] > 0 else 0.0
+        ours += shift[i] * (shift[i] * precision)
+        classical += step.update.shift[i] * (step.update.shift[i] * precision)
+    if 1e-140 < ours < 1e140 and 1e-140 < classical < 1e140:
+        return np.sqrt(clip_factor(classical, ours))
+    ours = classical = 0.0
+    for i in range(len(shift)):
+        if step.predicted_cov[i, i] > 0:
+            deviation = np.sqrt(step.predicted_cov[i, i])
+            ours = np.hypot(ours, shift[i] / deviation)
+            classical = np.hypot(classical, step.update.shift[i] / deviation)
+    return clip_factor(classical, ours)

@@ -123,13 +123,12 @@ def standardised(step: Step, fresh: bool) -> tuple[Sweep, int]:
                     total += whitener[k, j] * step.observation[j, i]
                     size += abs(whitener[k, j] * step.observation[j, i])
                 sweep.rows[k, i] = total if abs(total) > RANK_TOLERANCE * size else 0.0
+    innovation = cov[0]
+    for k in range(m):
+        missing = math.isnan(step.innovation[k])
+        innovation[k] = 0.0 if missing else step.innovation[k]
+        sweep.noise[k] = math.inf if missing else 1.0
+        sweep.noise[m + k] = math.inf if missing or values[k] > 0 else 0.0
     for k in range(2 * m):
-        sweep.values[k] = 0.0
-        for j in range(m):
-            if not math.isnan(step.innovation[j]):
-                sweep.values[k] += whitener[k, j] * step.innovation[j]
-        if math.isnan(step.innovation[k % m]):
-            sweep.noise[k] = math.inf
-        else:
-            sweep.noise[k] = 1.0 if k < m else math.inf if values[k - m] > 0 else 0.0
+        sweep.values[k] = dot(whitener[k], innovation) if sweep.noise[k] < math.inf else 0.0
     return sweep, at

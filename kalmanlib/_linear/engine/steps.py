@@ -54,7 +54,7 @@ def classical(step: Step, fresh: bool, room: Array | None = None) -> int:
     if fresh:
         decorrelate(step)
     substitute(step, step.innovation, step.update.values)
-    return _condition(step.update, step.predicted_cov, room, step.blocks)
+    return _condition(step.update, step.predicted_cov, room, step.blocks, False)
 
 
 @inline
@@ -160,25 +160,33 @@ def condition(sweep: Sweep, prior_cov: Array, room: Array | None = None) -> int:
 @inline
 def condition_again(step: Step, sweep: Sweep) -> None:
     """For a rule: the classical correction of this step's prediction, for other observations."""
-    _condition(sweep, step.predicted_cov, None, step.blocks)
+    _condition(sweep, step.predicted_cov, None, step.blocks, False)
 
 
-def _in_turn(sweep: Sweep, prior_cov: Array, room: Array | None, blocks: None) -> int:
+@inline
+def condition_with_noise(step: Step, sweep: Sweep) -> None:
+    """The same for the observations that `classical` has just taken, but with `sweep.noise`."""
+    assign(sweep.rows, step.update.rows)
+    assign(sweep.values, step.update.values)
+    _condition(sweep, step.predicted_cov, None, step.blocks, True)
+
+
+def _in_turn(sweep: Sweep, prior_cov: Array, room: Array | None, blocks: None, same: bool) -> int:
     return condition(sweep, prior_cov, room)
 
 
 @allocating
-def _together(sweep: Sweep, prior_cov: Array, blocks: Array) -> int:
-    return 0 if condition_together(sweep, prior_cov, blocks) else condition(sweep, prior_cov)
+def _together(sweep: Sweep, prior_cov: Array, blocks: Array, same: bool) -> int:
+    return 0 if condition_together(sweep, prior_cov, blocks, same) else condition(sweep, prior_cov)
 
 
-def _large(sweep: Sweep, prior_cov: Array, room: None, blocks: Array) -> int:
-    return _together(sweep, prior_cov, blocks)
+def _large(sweep: Sweep, prior_cov: Array, room: None, blocks: Array, same: bool) -> int:
+    return _together(sweep, prior_cov, blocks, same > 0)  # not a literal: one copy serves both
 
 
 @compiled_by_type(lambda *given: _large if hasattr(given[3], "ndim") else _in_turn)
-def _condition(sweep: Sweep, prior_cov: Array, room: Any, blocks: Any) -> int:
-    return (_in_turn if blocks is None else _large)(sweep, prior_cov, room, blocks)
+def _condition(sweep: Sweep, prior_cov: Array, room: Any, blocks: Any, same: bool) -> int:
+    return (_in_turn if blocks is None else _large)(sweep, prior_cov, room, blocks, same)
 
 
 def _all(row: Array, room: None) -> tuple[None, int]:

@@ -125,7 +125,7 @@ def lay_out_step(buffer: Array, n: int, m: int, memory: Array, blocks: Array | N
 @inline
 def block_room(n: int, m: int) -> int:
     """The size of `blocks`, for a sweep of up to 2m rows."""
-    return 2 * m * (2 * n + 2 * m + 1)
+    return 2 * m * (3 * n + 4 * m + 1) + 2
 
 
 def workspace_size(n: int, m: int) -> int:

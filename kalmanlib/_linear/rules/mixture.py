@@ -29,18 +29,19 @@ class _TwoNormals(NamedTuple):
         if self.log_outlier == -math.inf:
             return 1.0, False
         wide, _ = lay_out_sweep(step.spare, 0, m, n)
-        assign(wide.rows, narrow.rows)
         for k in range(m):
-            wide.noise[k], wide.values[k] = narrow.noise[k] * self.variance_ratio, narrow.values[k]
+            wide.noise[k] = narrow.noise[k] * self.variance_ratio
             if narrow.variances[k] == 0:  # known in advance, whatever the noise of the others
                 wide.noise[k] = math.inf
-        steps.condition_again(step, wide)
+        steps.condition_with_noise(step, wide)
         log_narrow = self.log_ordinary + step.log_density[0]
         log_wide = self.log_outlier + log_density(wide)
         # Far enough out both densities underflow, and the wide one wins.
         log_odds = log_narrow - log_wide if log_narrow > -math.inf else -math.inf
-        ordinary, outlier = 1 / (1 + exp(-log_odds)), 1 / (1 + exp(log_odds))
-        step.log_density[0] = max(log_narrow, log_wide) - log(max(ordinary, outlier))
+        odds = exp(-abs(log_odds))  # of the less likely one
+        ordinary = (1.0 if log_odds > 0 else odds) / (1 + odds)
+        outlier = (odds if log_odds > 0 else 1.0) / (1 + odds)
+        step.log_density[0] = max(log_narrow, log_wide) + log(1 + odds)
 
         spread = wide.cross
         for i in range(n):

@@ -36,11 +36,9 @@ class _WeightedLikelihood(NamedTuple):
         if inflation == 1:
             return 1.0, False
         sweep, _ = lay_out_sweep(step.spare, 0, m, n)
-        assign(sweep.rows, classical.rows)
-        assign(sweep.values, classical.values)
         for k in range(m):  # R / w^2
             sweep.noise[k] = classical.noise[k] * inflation if classical.noise[k] else 0.0
-        steps.condition_again(step, sweep)
+        steps.condition_with_noise(step, sweep)
         weight = kept_share(step, sweep.shift)
         assign(classical.shift, sweep.shift)
         assign(classical.cov, sweep.cov)
