@@ -240,14 +240,7 @@ def estimators(run: Run) -> None:
 
 
 def sampling(run: Run) -> None:
-    """The random steps. Too long to interpret, so this is none of the `GROUPS`."""
-    weights, size = np.random.default_rng(0).dirichlet(np.ones(9)), 100_003
-    # By the Dvoretzky-Kiefer-Wolfowitz bound, the first limit is passed once in 20,000 seeds.
-    for scheme, limit in (("multinomial", 2.3 * size**0.5), ("systematic", 1), ("stratified", 1)):
-        counts = np.bincount(kl.resample(weights, size, scheme=scheme, rng=0), minlength=9)
-        name = f"Resampling, {scheme}: cumulative counts follow the weights"
-        run.agrees(name, size * weights.cumsum(), counts.cumsum(), within=limit)
-
+    """Whole runs. Too long to interpret, so this is none of the `GROUPS`."""
     finite = kl.FiniteStateModel(transition=TRANSITION, obs_mean=MEANS, obs_cov=COVS, initial=PRIOR)
     mild = replace(generic.VARYING, R=30 * generic.VARYING.R)
     volatility, density = kl.StochasticVolatility(A, B, SIGMA), kl.RobustGaussian(C)

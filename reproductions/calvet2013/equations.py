@@ -7,7 +7,7 @@ compared with a quadrature of (3.2). This tests the library.
 
 from reproductions._generic import run_groups
 from reproductions._run import Run
-from reproductions.calvet2013 import _densities, _filters
+from reproductions.calvet2013 import _densities, _filters, _random_steps
 
 QUICK_CORE_SECONDS = PAPER_CORE_SECONDS = 5
 GROUPS = (*_densities.GROUPS, *_filters.GROUPS)
@@ -18,4 +18,4 @@ def reproduce(run: Run) -> None:
         "The models and data are ours. Gaps, smoothing and Student's density with a full "
         "covariance are not in the paper; they follow the manual."
     )
-    run_groups(run, (*GROUPS, _filters.estimators, _filters.sampling))
+    run_groups(run, (*GROUPS, _filters.estimators, _filters.sampling, *_random_steps.CHECKS))

@@ -275,6 +275,12 @@ MISTAKES = {
     ),
     "particles: start": (LinearAdapter, "_start", wider, "calvet2013/figure7"),
     "particles: first variance": (kl.StochasticVolatility, "_start", wider, "calvet2013/figure9"),
+    "resampling: another scheme": (
+        kl,
+        "resample",
+        keywords(scheme="systematic"),
+        "calvet2013/equations",
+    ),
     "counts: number": (
         kl,
         "ParticleFilter",
