@@ -71,9 +71,9 @@ def best_background(
     `floor` is the least deviation of the noise, and `memory` the highest order of the
     autoregression. Without `polish`, it is a point of a coarse grid.
     """
-    bands, counts = _bands(len(terms) + 1)
+    bands, counts, logs = _bands(len(terms) + 1)
     power = np.bincount(bands, terms * terms + floor * floor, len(_EDGES))
-    grid, inverses, logs, kinds = _grid()
+    grid, inverses, _, kinds = _grid()
     # A variance pays as in AIC, with a margin for the slope. An autoregression must also pass BIC.
     dear = math.log(len(terms)) / 2
     is_long = len(terms) >= _AR_FROM_ROWS
@@ -100,15 +100,19 @@ def _spectra(points: Array, angles: Array) -> Array:
 
 
 def _scores(inverses: Array, logs: Array, power: Array, counts: Array) -> tuple[Array, Array]:
-    """Each candidate's log-likelihood at its best scale, and that scale."""
+    """Each candidate's log-likelihood at its best scale, and that scale.
+
+    `logs` has the sum of each one's log spectrum over the terms.
+    """
     scales = inverses @ power / counts.sum()
-    return -(counts.sum() * np.log(scales) + logs @ counts) / 2, scales
+    return -(counts.sum() * np.log(scales) + logs) / 2, scales
 
 
 @functools.lru_cache(maxsize=8)
-def _bands(count: int) -> tuple[Array, Array]:
+def _bands(count: int) -> tuple[Array, Array, Array]:
     bands = np.searchsorted(_EDGES, angles_of(count))
-    return bands, np.bincount(bands, minlength=len(_EDGES)).astype(float)
+    counts = np.bincount(bands, minlength=len(_EDGES)).astype(float)
+    return bands, counts, _grid()[2] @ counts
 
 
 @functools.cache
@@ -140,6 +144,7 @@ def _polished(point: Array, power: Array, counts: Array) -> tuple[Array, float, 
         variances = point[:4] * np.exp(reach * moves[:, :4])
         points = np.hstack([variances, partials.clip(-_MAX_PARTIAL, _MAX_PARTIAL)])
         spectra = _spectra(points, _CENTRES[used])
-        scores, scales = _scores(1 / spectra, np.log(spectra), power[used], counts[used])
+        logs = np.log(spectra) @ counts[used]
+        scores, scales = _scores(1 / spectra, logs, power[used], counts[used])
         point = points[best := scores.argmax()]
     return point, scores[best], scales[best]

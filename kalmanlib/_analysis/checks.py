@@ -3,6 +3,7 @@
 A check speaks if its finding is both unlikely by chance and large enough to matter.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -16,13 +17,14 @@ from kalmanlib._analysis.model import PartedFit
 from kalmanlib._analysis.noise import size_changes
 from kalmanlib._analysis.story import Event
 from kalmanlib._analysis.timeline import Timeline
-from kalmanlib._analysis.words import number
+from kalmanlib._analysis.words import listed, number
 from kalmanlib._checks import Array
 from kalmanlib._estimation.likelihood import MAX_OUTLIER_SHARE
 from kalmanlib._linear.forecast import signal
 
 _LEVEL = 0.002
 _FEW_VALUES, _LEAST_CORRELATION, _MOST_OUTLIERS, _MOST_SHIFTS = 20, 0.15, 0.15, 0.06
+_MOST_NOISE_CHANGES, _LEAST_SKEW = 3, 0.4
 # A forecast is far out if it leaves the data's range by so many times that range.
 _FAR_OUT = 1.5
 
@@ -42,6 +44,17 @@ class Evidence(NamedTuple):
         """The number of values."""
         return int(np.count_nonzero(self.timeline.data.seen))
 
+    def of_kind(self, *kinds: str) -> list[Event]:
+        """Those events."""
+        return [each for each in self.events if each.kind in kinds]
+
+    def advice(self, *remedies: str) -> str:
+        """A sentence with those that are possible and not yet in force. The last always is."""
+        features = self.choice.features
+        can_log = not features.log and np.nanmin(self.timeline.data.observed) > 0
+        is_open = {"log=True": can_log, "trend=True": not features.trend}
+        return f"Try {listed([each for each in remedies if is_open.get(each, True)], 'or')}."
+
 
 def cautions_of(evidence: Evidence) -> list[str]:
     """A sentence or two for each check that fails."""
@@ -49,11 +62,13 @@ def cautions_of(evidence: Evidence) -> list[str]:
     used = ~np.isnan(filtered.innovation[:, 0])
     used[[jump.row for jump in evidence.verdicts.jumps]] = False
     residuals = np.where(used, filtered._surprises()[:, 0].clip(-3, 3), np.nan)
-    found = [*_length(evidence), *_search(evidence), *_crowds(evidence), *_recurrence(evidence)]
+    checks = _length, _search, _regressors, _crowds, _fleeting, _recurrence
+    found = [text for check in checks for text in check(evidence)]
     # What is left of a series without noise is rounding.
     if np.count_nonzero(used) >= _FEW_VALUES and np.nanmedian(np.abs(residuals)) > 0.1:
         coarse = _coarseness(evidence)
         found += [*_memory(evidence, residuals, coarse), *_scale(evidence, residuals, coarse)]
+        found += _skew(evidence, residuals)
     return found
 
 
@@ -99,11 +114,23 @@ def _search(evidence: Evidence) -> Iterator[str]:
         )
 
 
+def _regressors(evidence: Evidence) -> Iterator[str]:
+    data = evidence.timeline.data
+    for (name, column), season in itertools.product(
+        zip(data.regressors, data.exog.T, strict=True), evidence.choice.features.seasons
+    ):
+        lag = round(season.period)
+        if np.abs(column[lag:] - column[:-lag]).max(initial=0) < 1e-6 * np.ptp(column):
+            yield (
+                f"The regressor {name} repeats with the season, so its coefficient cannot be told "
+                "from the pattern. Leave it out, or give period=0."
+            )
+
+
 def _crowds(evidence: Evidence) -> Iterator[str]:
     rule: Any = evidence.choice.fit.rule
     verdicts, count = evidence.verdicts, evidence.size
-    crowds = [each for each in evidence.events if each.kind == "wandering" and not each.is_turn]
-    if crowds:
+    if crowds := [each for each in evidence.of_kind("wandering") if not each.is_turn]:
         first, last = evidence.place(crowds[0].row), evidence.place(crowds[-1].last)
         yield (
             f"Between {first} and {last} the level moves in a crowd of jumps. That is wandering, "
@@ -115,23 +142,51 @@ def _crowds(evidence: Evidence) -> Iterator[str]:
     ):
         yield (
             "Shifts are about as frequent as the model allows, so the level may just be wandering. "
-            "Try trend=True or log=True."
+            + evidence.advice("trend=True", "log=True", "regressors in exog=")
         )
     share = len(verdicts.outliers) / count
+    rest = np.delete(evidence.timeline.data.observed, verdicts.aside)
+    rest = rest[~np.isnan(rest)]
     if share * count > 5 and (
         share > _MOST_OUTLIERS or rule.outlier_rate > 0.95 * MAX_OUTLIER_SHARE
     ):
         yield (
-            f"The fit takes {share:.0%} of the rows for outliers, a rate near its bound. "
-            "They may be a part of the series: try log=True, period= or exog=."
+            f"The fit takes {share:.0%} of the rows for outliers, a rate near its bound. They may "
+            "be a part of the series. " + evidence.advice("log=True", "period=", "exog=")
+        )
+    elif share * count > 5 and np.mean(rest == (usual := np.median(rest))) > 0.9:
+        yield (
+            f"Nearly all values are {number(usual)}, and most others are listed as outliers. If "
+            "the series is intermittent, they are the series itself. Try sums over several rows."
+        )
+    if (changes := len(evidence.of_kind("noise"))) >= _MOST_NOISE_CHANGES:
+        yield (
+            f"The noise changes its size {changes} times. It may really change all the time, as "
+            "with the level, and then those dates mean little. "
+            + evidence.advice("log=True", "the parts separately")
+        )
+
+
+def _fleeting(evidence: Evidence) -> Iterator[str]:
+    """Does the level, for a season or a fiftieth of the series on each side, hide most shifts?"""
+    level, seasons = evidence.verdicts.given.mean[:, 0], evidence.choice.features.seasons
+    reach = int(max(len(level) / 50, seasons[0].period if seasons else 0, 5))
+    reach = min(reach, len(level) // 10 + 1)
+    shifts = [each for each in evidence.of_kind("shift") if not each.is_turn]
+    brief = 0
+    for each in shifts:
+        before, after = level[max(each.row - reach, 0) : each.row], level[each.last :][:reach]
+        brief += (np.median(after) - np.median(before)) / (after[0] - before[-1] or 1) < 0.5
+    if brief >= 4 and brief > 0.6 * len(shifts):
+        yield (
+            f"Of the {len(shifts)} shifts, {brief} are soon undone. They are passing disturbances, "
+            "such as holidays, and no new levels. Try marking those rows in exog=."
         )
 
 
 def _recurrence(evidence: Evidence) -> Iterator[str]:
     """Do too many events follow the one before them, or the one before that, at one distance?"""
-    events = [
-        each for each in evidence.events if each.kind in ("outlier", "burst", "pulse", "shift")
-    ]
+    events = evidence.of_kind("outlier", "burst", "pulse", "shift")
     rows, length = np.array([each.row for each in events]), len(evidence.timeline.clock)
     if len(rows) < 3 or evidence.timeline.data.times is not None:
         return
@@ -150,6 +205,21 @@ def _recurrence(evidence: Evidence) -> Iterator[str]:
             f"Events recur: {pairs[lag]:.0f} of them come about {lag} rows after a like one. They "
             f"may be a pattern: try period={lag}, or mark those rows in exog=."
         )
+        return
+    # Or do they come back, less exactly, to one part of a season?
+    for season in evidence.choice.features.seasons:
+        parts, periods = min(int(season.period), 12), math.ceil(length / season.period)
+        cells = np.unique((rows * parts / season.period).astype(int))
+        counts = np.bincount(cells % parts)
+        most, usual = counts.max(), len(cells) / (parts * periods)
+        chance = special.betainc(most, periods - most + 1, usual)
+        if chance < _LEVEL / parts and most > 2.5 * usual * periods:
+            example = rows[(rows * parts / season.period).astype(int) % parts == counts.argmax()]
+            yield (
+                f"Events recur at one part of the season of {season.period:g} rows, in {most} of "
+                f"its {periods} periods, last at {evidence.place(example[-1])}. They may be a "
+                "pattern that varies: try marking those rows in exog=."
+            )
 
 
 def _coarseness(evidence: Evidence) -> Array:
@@ -185,23 +255,21 @@ def _memory(evidence: Evidence, residuals: Array, coarse: Array) -> Iterator[str
             if not lag % k and correlations[k] > 0.7 * correlations[lag]
         )
         known = [season.period for season in evidence.choice.features.seasons]
-        advice = f"try period={lag}" if not known else f"try period={[*known, lag]}"
-        if any(
-            abs(lag / period - round(lag / period)) < 0.01
-            for period in known
-            if period < 1.01 * lag
-        ):
-            advice = "the pattern changes faster than the model lets it; try log=True"
+        advice = f", so try period={[*known, lag] if known else lag}."
+        if any(abs(lag / own - max(round(lag / own), 1)) < 0.01 for own in known):
+            advice = ", since the pattern changes faster than the model lets it. "
+            advice += evidence.advice("log=True", "the parts separately")
         yield (
             f"A season is left over: the residuals repeat after {lag} rows (correlation "
-            f"{correlations[lag]:.2f}). Some events may belong to it; {advice}."
+            f"{correlations[lag]:.2f}). Some events may belong to it{advice}"
         )
     elif special.chdtrc(len(near), count * near @ near) < _LEVEL and (
         abs(near[worst := np.abs(near).argmax()]) > _LEAST_CORRELATION
     ):
         yield (
             f"The residuals are autocorrelated ({near[worst]:.2f} at a lag of {worst + 1}), so the "
-            "intervals and the probabilities are too confident. Try period=, trend= or exog=."
+            "intervals and the probabilities are too confident. "
+            + evidence.advice("trend=True", "period=", "exog=")
         )
 
 
@@ -213,5 +281,18 @@ def _scale(evidence: Evidence, residuals: Array, coarse: Array) -> Iterator[str]
         yield (
             f"The scale of the residuals changes by a factor of {max(means) / min(means):.1f}, "
             f"first near {evidence.place(rows[cuts[0]])}, in a way that the model does not follow. "
-            "Try log=True, or analyze the parts separately."
+            + evidence.advice("log=True", "the parts separately")
+        )
+
+
+def _skew(evidence: Evidence, residuals: Array) -> Iterator[str]:
+    """Do the outliers lie on the side to which the other rows already lean?"""
+    centred = residuals[~np.isnan(residuals)] - np.nanmean(residuals)
+    skew = np.mean(centred**3) / (np.mean(centred**2) ** 1.5 or 1)
+    sides = np.sign([each.size for each in evidence.of_kind("outlier", "burst")]) * np.sign(skew)
+    if abs(skew) > max(_LEAST_SKEW, 3.3 * (6 / len(centred)) ** 0.5) and sides.sum() >= 3:
+        yield (
+            f"The noise is skewed {'upwards' if skew > 0 else 'downwards'}, so the outliers on "
+            "that side may be its ordinary tail, which `cleaned` and the forecast then lack. "
+            + evidence.advice("log=True", "sums over several rows")
         )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmanlib._analysis import seasons
-from kalmanlib._analysis.noise import least_noise, resolution
+from kalmanlib._analysis.noise import LEAST_SHARE, least_noise, resolution
 from kalmanlib._analysis.patterns import fixed_patterns
 from kalmanlib._analysis.peaks import Days, Peak, dates_of, find_peaks
 from kalmanlib._analysis.regression import Sample, Solution
@@ -17,6 +17,7 @@ from kalmanlib._analysis.timeline import Timeline
 from kalmanlib._checks import Array, as_floats, as_number
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.fitted import Fit
+from kalmanlib._estimation.start import usable_scale
 from kalmanlib._estimation.structural import usual_step
 
 # A more elaborate model must lower AIC by this much.
@@ -27,6 +28,8 @@ _LEVEL, _SEARCHES = 0.005, 4
 _LOG_FROM_RATIO = 1.5
 # The gain in AIC for each row that a further season from the data must bring.
 _FURTHER = 0.1
+# What is left is not searched, if it is so small beside the known parts.
+_EXPLAINED = 0.01
 _FAR = 1e9
 
 
@@ -123,6 +126,7 @@ class Outline:
         values = data.rows[:, 0]
         seen, clock = values[data.seen], self._timeline.clock
         least = least_noise(seen)
+        usable_scale(least / LEAST_SHARE)
         # Only the filter can bear a value like 1e200.
         values = np.clip(values, *(np.median(seen) + side * _FAR * least for side in (-1, 1)))
         floor, wild = max(least, resolution(seen) / 2), np.zeros(len(values), bool)
@@ -183,12 +187,14 @@ class Outline:
     def _search(self) -> bool:
         """Add the best period that the data suggest, if it pays."""
         solution, rest = self.solved(self.sample, self.cycles)
+        if solution.residual.std() < _EXPLAINED * np.nanstd(self.sample.values - rest):
+            return False
         count = len(self.sample.kept)
         # A season that changes has echoes at nearby periods, so a further one must matter.
         needed = max(MARGIN, _FURTHER * count * bool(self.cycles))
         periods = seasons.proposed(self.sample, solution, rest, self.cycles, needed / 4)
-        found = [self._trial(period, "the data") for period in periods]
-        found = [pair for pair in found if pair[0].chance < _LEVEL / count]
+        found = [self._trial(period, "the data") for period in periods if not self._echoes(period)]
+        found = [pair for pair in found if pair[0].chance < self._level(pair[0].cycle.period)]
         # A period that is not whole was picked from many more.
         found.sort(key=lambda pair: pair[0].gain + 2 * MARGIN * pair[0].cycle.period.is_integer())
         if not found or found[-1][0].gain < needed:
@@ -196,10 +202,12 @@ class Outline:
         trial, sample = found[-1]
         if not seasons.is_whole(sample, trial.cycle.period):
             trial = trial._replace(cycle=seasons.refined(sample, self.cycles, trial.cycle))
-            # A whole period is taken if it stays within a tenth of a cycle of this one.
+            # A whole period is taken if it stays within a tenth of a cycle and fits about as well.
             whole, own = round(trial.cycle.period), trial.cycle.period
             if seasons.is_whole(sample, whole) and len(rest) * abs(whole - own) < 0.1 * whole * own:
-                trial, sample = self._trial(float(whole), "the data")
+                gain = seasons.tried(sample, self.cycles, float(whole), "the data").gain
+                if gain > 0.95 * trial.gain - 2 * MARGIN:
+                    trial, sample = self._trial(float(whole), "the data")
         inner = seasons.inner_period(sample, self.cycles, trial.cycle)
         # A period takes the place of one that it holds only a few times.
         self.cycles = [
@@ -221,6 +229,17 @@ class Outline:
             if not is_own and seasons.tried(self.sample, others, cycle.period, "").gain < needed:
                 self.cycles = others
         return True
+
+    def _echoes(self, period: float) -> bool:
+        """Does it gain less than two cycles on a known one? Then it is that one, changing."""
+        span = np.ptp(self.sample.clock)
+        rates = (abs(1 / period - 1 / cycle.period) for cycle in self.cycles)
+        return any(rate * span < 2 and rate * period < 0.2 for rate in rates)
+
+    def _level(self, period: float) -> float:
+        """That of its F test. A few swings are easily alike, since little else shows their law."""
+        level = _LEVEL / (4 * len(self.sample.kept))
+        return level ** (1.5 if np.ptp(self.sample.clock) < 5 * period else 1)
 
     def _find_peaks(self) -> None:
         """Each becomes a regressor, and where there are shorter seasons, two."""

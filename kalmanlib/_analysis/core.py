@@ -20,7 +20,8 @@ from kalmanlib._linear.model import LinearModel, trusted_model
 
 _MAX_ITERATIONS, _MAX_PARTIAL = 60, 2.3
 # The search sees at most so many rows, in stretches that are spread over the whole series.
-_SEARCHED_ROWS, _STRETCHES = 2400, 12
+# The first climbs, which are many, see half of them.
+_SEARCHED_ROWS, _STRETCH = 2400, 200
 _FIRST_ROWS = 7
 # In fewer values, a few events can mislead the Gaussian guess.
 SHORT = 60
@@ -117,7 +118,8 @@ def estimate(
     values: Array, rows: Rows, trend: bool, order: int, guess: Background, rates: Any = None
 ) -> Estimate:
     """Climb from `guess`, and without earlier `rates` also from a level that only jumps."""
-    problem = _Problem(values, rows, trend, order)
+    arguments = values, rows, trend, order, _SEARCHED_ROWS // (1 + (rates is None))
+    problem = _Problem(*arguments)
     # The likelihood has small steps, more of them in a long series, and the verdicts need no more.
     roughness = float(np.clip(5 * len(values) ** 0.5, 70, 200))
     search = Search(problem.terms, problem.bounds, _MAX_ITERATIONS, roughness)
@@ -136,12 +138,12 @@ def estimate(
         search.climb(start)
     search.probe({k: [0.0] for k in range(1, 2 + trend)})
     point, loglik, converged = search.best
-    errors = partial(_errors, values, rows, trend, order, point)
+    errors = partial(_errors, arguments, point)
     return Estimate(problem.core(point), point[problem.own :], loglik, converged, errors)
 
 
-def _errors(values: Array, rows: Rows, trend: bool, order: int, point: Array) -> dict[str, float]:
-    problem = _Problem(values, rows, trend, order)
+def _errors(arguments: tuple[Any, ...], point: Array) -> dict[str, float]:
+    problem = _Problem(*arguments)
     low, high = np.transpose(problem.bounds)
     room = np.minimum(point - low, high - point)
     return standard_errors(problem.loglik, lambda at: problem.core(at).parameters, point, room)
@@ -159,7 +161,7 @@ def _equations(trend: bool, waits: Array | None) -> tuple[Array, Array]:
 class _Problem:
     """A point has log(1 + variance / least) for each variance, then the partials and the rates."""
 
-    def __init__(self, values: Array, rows: Rows, trend: bool, order: int) -> None:
+    def __init__(self, values: Array, rows: Rows, trend: bool, order: int, most: int) -> None:
         seen = np.flatnonzero(~np.isnan(values))
         clock = np.arange(1.0, len(values) + 1) if rows.waits is None else rows.waits.cumsum()
         waits = np.diff(clock[seen])
@@ -172,7 +174,7 @@ class _Problem:
         self._plain = Core(
             trend, order, Background(0), *_prior(values[seen], clock[seen], trend, scale * size[0])
         )
-        values, self._rows = _excerpt(values, rows)
+        values, self._rows = _excerpt(values, rows, most)
         count, self.objective = np.count_nonzero(~np.isnan(values)), _objective(trend)
         self._used = [0, 1, *[2] * trend, *[3] * bool(order)]
         least = np.array(
@@ -222,14 +224,13 @@ def _prior(values: Array, clock: Array, trend: bool, scale: float) -> tuple[Any,
     return (level, slope), (scale**2 + trend * unsure * clock[0] ** 2, unsure)
 
 
-def _excerpt(values: Array, rows: Rows) -> tuple[Array, Rows]:
+def _excerpt(values: Array, rows: Rows, most: int) -> tuple[Array, Rows]:
     """Stretches of a long series, each moved to go on from the one before."""
     seen = np.flatnonzero(~np.isnan(values))
-    if len(seen) <= _SEARCHED_ROWS:
+    if len(seen) <= most:
         return values, rows
-    width = _SEARCHED_ROWS // _STRETCHES
-    firsts = np.linspace(0, len(seen) - width, _STRETCHES).astype(int).tolist()
-    taken = [np.arange(seen[first] * bool(first), seen[first + width - 1] + 1) for first in firsts]
+    firsts = np.linspace(0, len(seen) - _STRETCH, most // _STRETCH).astype(int).tolist()
+    taken = [np.arange(seen[k] * bool(k), seen[k + _STRETCH - 1] + 1) for k in firsts]
     parts = [values[each] for each in taken]
     for k in range(1, len(parts)):
         parts[k] = parts[k] - np.nanmedian(parts[k][:3]) + np.nanmedian(parts[k - 1][-3:])

@@ -101,7 +101,7 @@ def verdicts_of(
         Jump(row, likely[row], turns=bool(trend and room))
         for row, room in zip(likely, has_room, strict=True)
     ]
-    end = _open_end(result, seen, jumps)
+    end = _open_end(result, data.observed[:, 0], seen, jumps)
     stop = end.row if end else len(wild)
     jumps = [jump for jump in jumps if jump.row < stop]
     outliers = {row: float(wild[row]) for row in np.flatnonzero(wild[:stop] > 0.5).tolist()}
@@ -119,6 +119,8 @@ def verdicts_of(
     with np.errstate(over="ignore"):
         is_far = np.abs(off) > _STANDS_OUT["outlier"] * local * spread
     is_far &= ~_usual_counts(data, centre[:, 0], spread)
+    if not data.log and np.nanmin(data.rows) >= 0:  # Its signal is shown as 0 where it is less.
+        is_far &= (data.rows[:, 0] > 0) | (centre[:, 0] > 0)
     if end:
         last = seen[seen >= end.row]
         together = abs(off[last].mean()) * len(last) ** 0.5 / (local * spread)[end.row]
@@ -169,7 +171,7 @@ def _returns(jumps: list[Jump], seen: Array) -> dict[int, float]:
     return found
 
 
-def _open_end(result: SmoothResult, seen: Array, jumps: list[Jump]) -> OpenEnd | None:
+def _open_end(result: SmoothResult, y: Array, seen: Array, jumps: list[Jump]) -> OpenEnd | None:
     """The last rows, if they are surprising and could still be outliers or a shift."""
     last = seen[-_OPEN_ROWS:]
     if recent := [jump for jump in jumps if jump.row >= last[0] and jump.probability < _CERTAIN]:
@@ -179,7 +181,9 @@ def _open_end(result: SmoothResult, seen: Array, jumps: list[Jump]) -> OpenEnd |
     if not count or any(jump.row >= last[-count] for jump in jumps):
         return None
     chance = float(result.jump_probability[last[-count:]].sum())
-    return OpenEnd(int(last[-count]), min(chance, _CERTAIN)) if chance > _RULED_OUT else None
+    # Beside a faint noise any jump looks too large, but one within the values' magnitude is not.
+    is_open = chance > _RULED_OUT or abs(y[last[-1]]) < 10 * np.median(np.abs(y[seen]))
+    return OpenEnd(int(last[-count]), min(chance, _CERTAIN)) if is_open else None
 
 
 def _usual_counts(data: Data, centre: Array, spread: Array) -> Array:

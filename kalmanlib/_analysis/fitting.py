@@ -20,7 +20,7 @@ from kalmanlib._analysis.regression import Sample, Solution
 from kalmanlib._analysis.seasons import as_waves
 from kalmanlib._analysis.timeline import Timeline
 from kalmanlib._checks import Array
-from kalmanlib._errors import held_back
+from kalmanlib._errors import InputError, held_back
 from kalmanlib._estimation.regressors import require_distinct
 
 ROUNDS = 3
@@ -43,23 +43,29 @@ def fit_series(
 ) -> Fitted:
     """Go round until the events are those that the known parts were estimated without."""
     data = timeline.data
+    reasons = {}
     if data.regressors:
-        line = np.column_stack([np.ones(len(data.seen)), timeline.clock])
-        require_distinct(data, line[data.seen, : 1 + bool(trend)])
+        line = np.column_stack([np.ones(len(data.seen)), timeline.clock])[data.seen]
+        require_distinct(data, line[:, : 1 + bool(trend)])
+        try:
+            require_distinct(data, line[:, : 1 + (trend is None)])
+        except InputError:
+            trend, reasons["trend"] = False, "the regressors hold one"
     outline = Outline(timeline, trend, period, log)
+    outline.reasons |= reasons
     data, sample = replace(data, log=outline.log), outline.sample
     best: Any = None
-    known = chosen_with = Known(Noise())
+    known, chosen_for = Known(Noise()), None
     for turn in range(ROUNDS):
         announce("fitting")
         known, solution, rest = _known_parts(outline, sample, known, data.exog)
         rows = known.rows(sample.clock, data.times is not None)
         offset = sum(known.parts(sample.clock, data.exog, outline.days).values(), 0.0)
         values = data.rows[:, 0] - offset
-        # A few pulses do not change what kind of series a long one is.
-        is_altered = known.pulses != chosen_with.pulses and len(values) < 10 * SHORT
-        if best is None or is_altered or known.noise.varies != chosen_with.noise.varies:
-            chosen_with = known
+        # What a later round finds does not change what kind of series a long one is.
+        kind = known.pulses, known.noise.varies
+        if best is None or (kind != chosen_for and len(values) < 10 * SHORT):
+            chosen_for = kind
             best = _best_core(replace(sample, values=rest), values, rows, trend, outline.reasons)
         else:
             guess = _per_row(best.core.variances, sample.step)
@@ -73,7 +79,7 @@ def fit_series(
             verdicts = find_events(best.rule, model, data, core.trend, doubt, rows.floor)
         found = _given(sample, verdicts)
         if turn + 1 < ROUNDS and (
-            pulses := find_pulses(replace(found, values=rest, trend=core.trend))
+            pulses := find_pulses(replace(found, values=rest, trend=core.trend), known.pulses)
         ):
             known = known._replace(pulses=(*known.pulses, *pulses))
             found = _without(found, known.pulses)

@@ -13,6 +13,8 @@ from kalmanlib._checks import Array
 _LEAST_ROWS, _MAX_CHANGES, _MAX_PHASES = 12, 20, 48
 # A smaller change of the noise would not alter any verdict.
 _LEAST_RATIO = 1.6
+# The least noise, as a share of the usual change.
+LEAST_SHARE = 1e-4
 
 
 class Noise(NamedTuple):
@@ -46,7 +48,7 @@ def least_noise(values: Array) -> float:
     unit = float(np.median(changes[changes > 0])) if changes.any() else usual or 1.0
     if np.mean(changes > 0) < 0.2:  # The few changes may all be wild.
         unit = min(unit, usual or 1e100)
-    return max(1e-4 * unit, 1e-12 * usual)
+    return max(LEAST_SHARE * unit, 1e-14 * usual)
 
 
 def resolution(values: Array) -> float:
@@ -65,17 +67,23 @@ def resolution(values: Array) -> float:
 
 def find_noise(sample: Sample, rest: Array, period: float | None) -> Noise:
     """From the changes of `rest`, which is the sample without its patterns."""
-    rows, least = sample.kept[1:], sample.floor
-    changes = np.diff(rest[sample.kept])
-    ordinary = ~np.isin(np.arange(1, len(sample.kept)), np.searchsorted(sample.kept, sample.steps))
-    rows, changes = rows[ordinary], changes[ordinary]
+    least = sample.floor
+    seen = np.flatnonzero(~np.isnan(rest))
+    lively = seen[~_is_idle(sample.values[seen], least)]
+    sparse = np.zeros(len(rest))
+    sparse[lively] = _tied_floor(sample.values[lively], least)
+    # In sparse data, the rows that look wild are all that there is of the noise.
+    kept = seen if sparse.any() else sample.kept
+    changes = np.diff(rest[kept])
+    ordinary = ~np.isin(np.arange(1, len(kept)), np.searchsorted(kept, sample.steps))
+    rows, changes = kept[1:][ordinary], changes[ordinary]
     if len(rows) < 2 * _LEAST_ROWS:
         return Noise(floors=(least,))
     clock = sample.clock[rows]
     changes = _whitened(changes)
-    sizes = np.abs(changes - ndimage.median_filter(changes, 15, mode="mirror"))
+    sizes = np.abs(changes - ndimage.median_filter(changes, 15, mode="reflect"))
     is_still = sizes <= 1e-3 * least
-    sizes = np.maximum(sizes, max(least, 1e-3 * sizes.mean()))
+    sizes = np.maximum(sizes, sparse[rows].clip(max(least, 1e-3 * sizes.mean())))
     by_phase = _by_phase(sizes, clock, period, sample.step) if period else np.ones(1)
     sizes /= by_phase[_part(clock, period or 1.0, len(by_phase))]
     # A few outliers that were missed are no stretch of stronger noise.
@@ -84,13 +92,12 @@ def find_noise(sample: Sample, rest: Array, period: float | None) -> Noise:
     cuts = size_changes(sizes)
     means = np.array([part.mean() for part in np.split(sizes, cuts)])
     # A stretch without noise is left to the floor, and so has no say in the variances.
-    means *= [1e-3 if part.all() else 1 for part in np.split(is_still, cuts)]
+    means[[part.all() for part in np.split(is_still, cuts)]] = 1e-3 * least
     # Noise that changes near a step changes with it.
     starts, steps = rows[cuts], np.array([-_LEAST_ROWS, *sample.steps])
     nearest = steps[np.abs(starts[:, None] - steps).argmin(axis=1)]
     starts = np.where(np.abs(nearest - starts) < _LEAST_ROWS / 2, nearest, starts)
-    # In sparse data, the rows that look wild are all that there is of the noise.
-    floors = [max(least, _tied_floor(part)) for part in np.split(sample.values, starts)]
+    floors = [max(least, _tied_floor(part, least)) for part in np.split(sample.values, starts)]
     return Noise(
         tuple(sample.clock[starts].tolist()),
         tuple((means / means[-1]).tolist()),
@@ -111,14 +118,23 @@ def _whitened(changes: Array) -> Array:
     return np.convolve(centred, np.r_[1, -weights])[: len(changes)]
 
 
-def _tied_floor(values: Array) -> float:
+def _is_idle(values: Array, least: float) -> Array:
+    """Which values lie in a run of equal ones that is too long for the other values' ties?"""
+    runs = np.r_[0, np.cumsum(np.abs(np.diff(values)) >= least)]
+    lengths = np.bincount(runs)
+    others = np.sort(lengths[lengths > 1])[:-1]
+    ties = 1 - len(others) / (others.sum() - len(others) + 1) if len(others) else 0.0
+    return ((lengths >= _LEAST_ROWS) & (len(lengths) * ties**lengths < 0.001))[runs]
+
+
+def _tied_floor(values: Array, least: float) -> float:
     """Where many values repeat, a robust fit would take all the others for outliers.
 
     Noise undoes each change with the next, so their covariance measures it. The largest tenth is
     capped, which leaves rare spikes as outliers.
     """
     changes = np.diff(values[~np.isnan(values)])
-    if np.mean(changes == 0) < 0.2:
+    if not len(changes) or np.mean(np.abs(changes) < least) < 0.2:
         return 0.0
     limit = np.quantile(np.abs(changes), 0.9)
     capped = changes.clip(-limit, limit)

@@ -38,8 +38,8 @@ class Pulse(NamedTuple):
         return (age >= 0) * self.size * self.decay ** age.clip(0, 500)
 
 
-def find_pulses(sample: Sample) -> list[Pulse]:
-    """Those that explain the rows around an event better than the events do, by BIC."""
+def find_pulses(sample: Sample, known: tuple[Pulse, ...]) -> list[Pulse]:
+    """Further ones that explain the rows around an event better than the events do, by BIC."""
     seen = np.flatnonzero(~np.isnan(sample.values))
     values, wild = sample.values[seen], sample.wild[seen]
     is_event = wild | np.isin(seen, [*sample.steps, *sample.turns])
@@ -51,8 +51,10 @@ def find_pulses(sample: Sample) -> list[Pulse]:
     starts = starts[np.minimum(*shares) > 0.1 * np.abs(changes[starts])]
     found: list[Pulse] = []
     for row in seen[starts[np.argsort(-np.abs(changes[starts]))[:_MAX_TRIED]]].tolist():
-        is_free = not any(each.row - _LEAST_ROWS <= row <= each.faded for each in found)
-        if is_free and (pulse := _tried(sample, row)):
+        others = [*known, *found]
+        if any(each.row - _LEAST_ROWS <= row <= each.faded for each in others):
+            continue
+        if (pulse := _tried(sample, row)) and not any(row < o.row <= pulse.last for o in others):
             found.append(pulse)
             sample = replace(sample, values=sample.values - pulse.at(np.arange(len(sample.values))))
     return found
@@ -100,6 +102,9 @@ def _tried(whole: Sample, row: int) -> Pulse | None:
     left = ndimage.median_filter(off / (off[0] or 1), 3)
     if not (left < 2 * _FADED).any() or left[:_LEAST_ROWS].max() > 1.3:
         return None
+    usual = np.median(np.abs(np.diff(course)))
+    if off[1:_LEAST_ROWS].mean() * np.sign(off[0]) < 1.5 * usual:
+        return None
     events = rated(sample(-1, np.zeros((len(ages), 0))))[0]
     decays = [decay for decay in _DECAYS if decay ** ages[-1] < _FADED]
     if not decays:
@@ -116,7 +121,10 @@ def _tried(whole: Sample, row: int) -> Pulse | None:
     solution = fitted.solve()
     size, noise = solution.coefficients[0], np.diff(solution.residual).std() / 2**0.5
     lasts = math.log(max(abs(size) / (2 * max(noise, whole.floor)), 1)) / -math.log(decay)
-    if lasts < _LEAST_ROWS - 1:
+    # An autoregression can make up for a wrong shape, so the rows must also show it plainly.
+    early = seen[seen >= row][: max(_LEAST_ROWS, round(-1 / math.log(decay)))] - row
+    shown = np.median(off[: len(early)] / (size * decay**early))
+    if lasts < _LEAST_ROWS - 1 or abs(size) < 3 * solution.errors[0] or not 0.5 < shown < 2:
         return None
     last = min(int(lasts), int(math.log(0.01) / math.log(decay)), ages[-1])
     chance = 1 / (1 + math.exp(-gain))

@@ -71,7 +71,6 @@ class Solution(NamedTuple):
     amplitudes: list[Array]
     coefficients: Array
     errors: Array
-    drift: float
     residual: Array
     """At the rows that were kept."""
 
@@ -91,6 +90,8 @@ class Sample:
     turns: tuple[int, ...] = ()
     trend: bool = True
     memory: int = 2
+    curved: bool = False
+    """Is the slope free at both ends? If not, a smooth curve's ends would pass for a season."""
 
     @cached_property
     def kept(self) -> Array:
@@ -110,7 +111,8 @@ class Sample:
                 values - np.bincount(rest, values[rest] - values[rest - 1], len(values)).cumsum()
             )
         bends = self.clock[[row - 1 for row in self.turns[:most] if self.trend]]
-        parts = [self.columns[self.kept], clock[:, None][:, : int(self.trend)]]
+        powers = np.arange(1, 1 + self.trend * (1 + self.curved))
+        parts = [self.columns[self.kept], (clock - clock.mean())[:, None] ** powers]
         parts += [np.arange(len(values))[:, None] >= steps[:most]]
         parts += [np.maximum(clock[:, None] - bends, 0)]
         design = np.hstack(parts)
@@ -140,11 +142,8 @@ class Sample:
             )
         count = self.columns.shape[1]
         errors = np.sqrt(inverse.diagonal()[:count] * np.mean((rest * weights) ** 2))
-        drift = float(coefficients[count]) if self.trend else 0.0
         each = harmonics.split(amplitudes)
-        return Solution(
-            score, background, each, coefficients[:count], errors, drift, from_cosines(rest)
-        )
+        return Solution(score, background, each, coefficients[:count], errors, from_cosines(rest))
 
 
 def _inverse(information: Array) -> Array:

@@ -222,7 +222,11 @@ class Analysis:
         """The signal plus so many of its deviations, for each row of the timeline."""
         centre, spread = (each[:, 0] for each in self._smoothed._moments)
         if deviations and isinstance(self.fit, PartedFit):
-            spread = np.sqrt(spread**2 + self.fit._known.variance(self._timeline.clock))
+            # As far as the signal follows a value, an error of the season does not move it.
+            is_used = ~np.isnan(self._verdicts.given.filtered.innovation[:, 0])
+            follows = is_used * spread**2 / self.fit.model._system.obs_cov[:, 0, 0]
+            unsure = self.fit._known.variance(self._timeline.clock) * (1 - follows.clip(0, 1)) ** 2
+            spread = np.sqrt(spread**2 + unsure)
         values = self._smoothed._in_units((centre + deviations * spread)[:, None])
         return values.clip(0) if np.nanmin(self._timeline.data.observed) >= 0 else values
 

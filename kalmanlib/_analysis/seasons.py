@@ -74,6 +74,7 @@ def most_harmonics(sample: Sample, others: Sequence[Cycle], period: float) -> in
 
 def tried(sample: Sample, others: Sequence[Cycle], period: float, source: str) -> Trial:
     """Add a season to the others, with each of a ladder of numbers of harmonics."""
+    sample = replace(sample, curved=source == "the data")
     known = as_waves(sample, others)
     plain, used = sample.solve(known), sum(waves.size for waves in known)
     free = len(sample.kept) - 2 - used - sample.columns.shape[1] - min(len(sample.steps), 30)
@@ -98,8 +99,9 @@ def tried(sample: Sample, others: Sequence[Cycle], period: float, source: str) -
 def refined(sample: Sample, others: Sequence[Cycle], cycle: Cycle) -> Cycle:
     """Move a period that is not whole to the top of its likelihood."""
     period, span = cycle.period, sample.clock[-1] - sample.clock[0]
+    sample = replace(sample, curved=True)
     start = sample.solve(as_waves(sample, [*others, cycle])).background
-    for share in (0.1, 0.02, 0.004):
+    for share in (0.1, 0.02, 0.004, 0.0008):
         reach = share * period**2 / span
         nearby = (cycle._replace(period=period + side * reach) for side in (-1, 0, 1))
         low, middle, high = (
@@ -162,7 +164,10 @@ def _peaks(
         evidence = np.where(2 * orders <= periods[:, None], evidence, 0).cumsum(axis=1).max(axis=1)
         evidence[np.isin(periods, [cycle.period for cycle in known])] = 0
         if evidence.max() > needed - 2:
-            found.append(float(periods[evidence.argmax()]))
+            # A strong season leaks into the other harmonics of its multiples.
+            best = periods[evidence.argmax()]
+            divisor = periods[(best % periods == 0) & (evidence > 0.9 * evidence.max())][0]
+            found += [float(best), float(divisor)]
     first = math.ceil(3 * size / length)
     peak = first + int(ratios[first:].argmax())
     # A peak at a harmonic of the whole period needs no trial of its own, unless it is off.

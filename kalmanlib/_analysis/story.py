@@ -38,7 +38,7 @@ class Event(NamedTuple):
 def events_of(timeline: Timeline, fit: Any, verdicts: Verdicts, log: bool) -> list[Event]:
     """In the order of time. No two begin at one row."""
     story = _Story(timeline, verdicts, log)
-    events = [*story.shifts(), *story.outliers()]
+    events = [*story.shifts(fit), *story.outliers()]
     if end := verdicts.open_end:
         events.append(
             story.off_course("undecided", [end.row], end.probability)._replace(last=story.seen[-1])
@@ -86,7 +86,7 @@ class _Story:
         breaks = np.flatnonzero(np.diff(self._rank[list(rows)]) > reach) + 1
         return np.split(np.arange(len(rows)), breaks) if len(rows) else []
 
-    def shifts(self) -> Iterator[Event]:
+    def shifts(self, fit: Any) -> Iterator[Event]:
         """A ramp over a few rows is one shift. A crowd of shifts, or a curve, is wandering."""
         every = [self._shift(jump) for jump in self._verdicts.jumps]
         events: list[Event] = []
@@ -100,12 +100,10 @@ class _Story:
                 yield _joined(turns, "wandering")._replace(is_turn=True)
             else:
                 events += turns
-        level = self._verdicts.given.model._system.state_cov[:, 0, 0]
-        ordinary = np.delete(level, [jump.row for jump in self._verdicts.jumps if len(level) > 1])
         squares = np.array([(event.size / self._unit[event.row]) ** 2 for event in events])
         is_usual = squares <= _TOWERS**2 * np.median(squares) if events else squares > 0
-        is_restless = squares[is_usual].sum() < ordinary.sum()
-        reach = len(self._y) if is_restless else _CLOSE
+        ordinary = fit.model._system.state_cov[:, 0, 0].mean() * len(self._y)
+        reach = len(self._y) if squares[is_usual].sum() < ordinary else _CLOSE
         for run in self._runs([event.row for event in events], reach):
             small = squares[run] <= _TOWERS**2 * np.median(squares[run])
             if np.count_nonzero(small) < _CROWD:
@@ -165,7 +163,6 @@ def _joined(events: list[Event], kind: str) -> Event:
     chance = max(event.probability for event in events)
     turns = [event.slope_change for event in events if not math.isnan(event.slope_change)]
     slope = sum(turns) if turns else math.nan
-    first = events[0]
-    return Event(
-        first.row, kind, chance, first.expected, sum(sizes), margin, events[-1].last, slope
-    )
+    # A season goes on meanwhile, so `expected` is that of the last row.
+    expected = events[-1].expected - sum(sizes[:-1])
+    return Event(events[0].row, kind, chance, expected, sum(sizes), margin, events[-1].last, slope)

@@ -1,5 +1,6 @@
 """The third step: an analysis in plain words, with what matters first and the model last."""
 
+import cmath
 import math
 import textwrap
 from collections import Counter
@@ -82,8 +83,9 @@ def _counted(kind: str, count: int) -> str:
     return f"{count:,} {_NOUNS[kind][count > 1]}"
 
 
-def _listed(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+def listed(words: Sequence[str], joint: str = "and") -> str:
+    """As in "a, b and c"."""
+    return f" {joint} ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def _summary(
@@ -99,7 +101,7 @@ def _summary(
     found = [_counted(kind, counts[kind]) for kind in _NOUNS if counts[kind]]
     found += ["no shift"] * (not counts["shift"])
     found += ["no outlier"] * (not counts["outlier"] + counts["burst"])
-    yield f"{length:,} rows{name}{span}: {_listed(found)}."
+    yield f"{length:,} rows{name}{span}: {listed(found)}."
     # What lasts matters more than what passes.
     for kinds in (("shift", "pattern"), ("noise", "pulse", "burst", "outlier")):
         if own := [event for event in events if event.kind in kinds]:
@@ -108,11 +110,16 @@ def _summary(
     trend, seasons, _ = choice.features
     habits = ["follows a trend"] * trend
     if seasons:
-        periods = _listed([f"{season.period:g}" for season in seasons])
+        periods = listed([f"{season.period:g}" for season in seasons])
         habits.append(f"repeats every {periods} {_unit(timeline)}")
+    first, second = (choice.fit.parameters.get(name, 0) for name in ("ar_1", "ar_2"))
+    # The roots of the autoregression are complex, and so near the unit circle that a swing shows.
+    root = cmath.log((first + cmath.sqrt(first**2 + 4 * second)) / 2) if second < -0.5 else 0j
+    if not seasons and root.imag > max(-2 * root.real, 0.1):
+        habits.append(f"swings irregularly, about every {2 * math.pi / root.imag:.0f} rows")
     if peaks := _peaks(choice):
         habits.append(f"has {len(peaks)} calendar peak{'s' * (len(peaks) > 1)}")
-    yield f"The series {_listed(habits or ['has no trend or season'])}."
+    yield f"The series {listed(habits or ['has no trend or season'])}."
 
 
 def _unit(timeline: Timeline) -> str:
@@ -142,7 +149,7 @@ def _model(timeline: Timeline, choice: Choice) -> Iterator[str]:
         sizes = (f"{math.expm1(p.effect):+.0%}" if log else number(p.effect, 3, "+") for p in peaks)
         named = [f"{peak.name} ({size})" for peak, size in zip(peaks, sizes, strict=True)]
         more = [f"{len(peaks) - _PEAKS_SHOWN} more"] * (len(peaks) > _PEAKS_SHOWN)
-        yield from _wrapped(f"Calendar peaks: {_listed(named[:_PEAKS_SHOWN] + more)}")
+        yield from _wrapped(f"Calendar peaks: {listed(named[:_PEAKS_SHOWN] + more)}")
     if "ar_1" in fit.parameters:
         yield "  Noise: autocorrelated"
     estimates = (f"{k}\0{number(v, 4)}" for k, v in (fit.parameters | fit.coefficients).items())
@@ -169,7 +176,7 @@ def _doubt(event: Event) -> str:
 
 def _described(event: Event, log: bool) -> str:
     size, expected, slope = event.size, event.expected, event.slope_change
-    off = f"{number(expected + size)} where {number(expected)} was expected"
+    off = f"{number(expected + size)} where {_beside(size, expected)} was expected"
     share = f" or {abs(size / expected):.0%}" if log else ""
     moves = f"{'rises' if size > 0 else 'falls'} by {number(abs(size), 3)}{share}"
     ends = f"from {_beside(size, expected)} to {_beside(size, expected + size)}"
@@ -196,8 +203,5 @@ def _beside(size: float, value: float) -> str:
 
 def number(value: float, digits: int = 5, sign: str = "") -> str:
     """So many significant digits, and no exponent for the sizes that people write out."""
-    return (
-        f"{value:{sign},.0f}"
-        if 10 ** (digits - 1) <= abs(value) < 1e12
-        else f"{value:{sign}.{digits}g}"
-    )
+    is_long = 10 ** (digits - 1) <= abs(value) < 1e12
+    return f"{value:{sign},.0f}" if is_long else f"{value:{sign},.{digits}g}"

@@ -47,8 +47,9 @@ def test_the_interval_of_a_size_covers_the_truth():
     assert (shifts["upper"] - shifts["lower"]).median() < 1.5
 
 
-def test_an_undecided_row_is_kept_and_is_nothing_else():
-    y = 100 + noise(51) + 30 * (np.arange(51) == 50)
+@pytest.mark.parametrize("deviation", [1, 0])
+def test_an_undecided_row_is_kept_and_is_nothing_else(deviation):
+    y = 100 + deviation * noise(51) + 30 * (np.arange(51) == 50)
     found = kl.analyze(y)
     assert found.events()["kind"].tolist() == ["undecided"] and found.cleaned[50] == y[50]
     assert not found.to_frame()[["outlier", "shift"]].any(axis=None)
@@ -115,7 +116,7 @@ def test_well_specified_series_seldom_get_a_caution():
     assert np.mean([bool(each.cautions) for each in found]) <= 0.05
 
 
-T = np.arange(300)
+T, HUMP = np.arange(300), np.repeat([10, 30, 18], 8)
 FAULTS = {
     "too short to tell outliers": (noise(12), {}),
     "season of 12 rows": (series.dated(noise(22), "MS"), {}),
@@ -124,6 +125,18 @@ FAULTS = {
     "autocorrelated": (np.convolve(noise(305), np.ones(6), "valid"), {"period": 0}),
     "crowd of jumps": (noise(300) + np.repeat(30 * noise(50, 1), 6), {"period": 0}),
     "of the rows for outliers": (noise(300) + 50 * noise(300, 1) * (noise(300, 2) > 0.7), {}),
+    "intermittent": (9 * noise(300, 1) ** 2 * (noise(300) > 1.6), {}),
+    "skewed upwards": (np.random.default_rng(0).geometric(0.1, 300) - 1, {}),
+    "changes its size 3 times": (noise(300) * np.repeat([1, 6, 1, 6], 75), {}),
+    "soon undone": (
+        noise(3000) + np.convolve(np.isin(range(3000), [300, 1100, 1500, 2600]), HUMP, "same"),
+        {},
+    ),
+    "repeats with the season": (noise(300) + 3 * (T % 7), {"exog": T % 7 == 5}),
+    "at one part of the season of 7": (
+        series.dated(noise(300) + 3 * (T % 7) + 30 * noise(300, 1) * (T % 7 == 2) * (T % 5 < 2)),
+        {},
+    ),
     "far outside all the data": (np.exp(0.2 * T[:60] + noise(60) / 50), {}),
 }
 
@@ -134,6 +147,19 @@ def test_what_the_model_lacks_gets_a_caution(words):
     found = kl.analyze(y, **options)
     (caution,) = (each for each in found.cautions if words in each)
     assert f"Caution: {caution}" in str(found)
+
+
+def test_a_caution_advises_nothing_that_is_impossible_or_in_force():
+    y = noise(300) * np.repeat([1, 6, 1, 6], 75)
+    for values, log, advised in ((y, False, False), (y + 99, False, True), (y + 99, True, False)):
+        (caution,) = kl.analyze(values, log=log).cautions
+        assert ("log=True" in caution) == advised
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_units_whose_squares_do_not_exist_are_refused(unit):
+    with pytest.raises(kl.InputError, match="rescale it"):
+        kl.analyze(unit * noise(30))
 
 
 def test_a_fit_that_stops_short_warns_and_gets_a_caution(monkeypatch):

@@ -145,6 +145,11 @@ def test_a_regressor_explains_what_would_be_outliers():
     assert_allclose(found.forecast(exog=[0, 1]).obs_mean[:, 0], [50, 62], atol=1.5)
 
 
+def test_time_as_a_regressor_gets_the_whole_slope():
+    t = np.arange(100)
+    assert kl.analyze(2 * t + noise(100), exog=t).fit.coefficients["x1"] == pytest.approx(2, 0.02)
+
+
 @pytest.mark.parametrize(
     ("y", "shifts"), [(np.ones(20), []), (np.repeat([0, 1], 15), [15]), (np.arange(20), [])]
 )

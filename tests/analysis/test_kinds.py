@@ -180,3 +180,37 @@ def test_ordinary_series_have_few_false_shifts_or_cautions(kind):
     assert sum(len(each.shifts) > 0 for each in found) <= 1
     assert sum(bool(each.cautions) for each in found) <= 1
     assert sum(len(each.outliers) for each in found) <= 5
+
+
+def test_intermittent_values_are_noise_of_one_size():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        found = kl.analyze(rng.poisson(8, 300) * (rng.random(300) < 0.2))
+        assert len(found.events()) <= 3 and next_interval(found)[1] > 6
+
+
+def test_a_staircase_is_not_wandering_for_one_doubtful_jump():
+    y = noise(600) + np.repeat([0, 7, 12, 3, 9, 5, 13, 0], [150, 70, 25, 35, 60, 10, 50, 200])
+    y[560:565] -= [4, 15, 18, 17, 3]
+    assert_allclose(kl.analyze(y).shifts[:7], [150, 220, 245, 280, 340, 350, 400], atol=1)
+
+
+@pytest.mark.parametrize(
+    ("y", "periods"),
+    [
+        (np.arange(200.0) ** 2, []),
+        (np.sin(np.arange(200) / 3), [6 * np.pi]),
+        (np.arange(240) % 4 + 1, [4]),
+        (np.arange(240) % 3 == 0, [3]),
+    ],
+)
+def test_exact_curves_get_no_further_season(y, periods):
+    assert seasons(kl.analyze(y)) == pytest.approx(periods, abs=0.01)
+
+
+def test_a_ramp_in_a_season_ends_at_the_signal():
+    t = np.arange(300)
+    found = kl.analyze(noise(300) + 40 * np.sin(t * np.pi / 6) + 20 * (t - 150).clip(0, 4))
+    (event,) = found.events().query("kind == 'shift'").itertuples()
+    assert event.expected + event.size == pytest.approx(found.signal[event.last_position])
+    assert event.size == pytest.approx(80, abs=2)
