@@ -1,6 +1,8 @@
 """Every public callable says what its parameters are and what it returns."""
 
 import inspect
+import re
+from pathlib import Path
 
 import pytest
 from numpydoc.docscrape import get_doc_object
@@ -11,6 +13,7 @@ import kalmanlib.robkalman
 import quantlets
 import quantlets.xpl
 
+MODULES = (kalmanlib, kalmanlib.robkalman, quantlets, quantlets.xpl)
 OPTIONAL = {
     *("ES01", "EX01", "SA01"),  # an extended summary, examples, "See Also"
     *("GL01", "GL02"),  # the summary starts on the line of the quotes
@@ -28,7 +31,7 @@ RESULTS = {
 
 def public_callables():
     found = {}
-    for module in (kalmanlib, kalmanlib.robkalman, quantlets, quantlets.xpl):
+    for module in MODULES:
         for value in filter(callable, (getattr(module, name) for name in module.__all__)):
             found[value] = None
             if inspect.isclass(value):
@@ -58,3 +61,10 @@ def test_an_undescribed_parameter_and_result_are_found():
         return 2 * x
 
     assert [fault[:4] for fault in faults(double)] == ["PR01", "RT01"]
+
+
+def test_the_manual_lists_every_public_name():
+    pages = (Path(__file__).parents[1] / "docs" / "api").glob("*.rst")
+    listed = {word for page in pages for word in re.findall(r"\w+", page.read_text("utf-8"))}
+    public = {name for module in MODULES for name in module.__all__}
+    assert public - listed == {"__version__"}
