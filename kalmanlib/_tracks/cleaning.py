@@ -37,7 +37,7 @@ _CAUTIONS = {
     "disordered": "{} fix(es) are earlier than the one before, and were taken in order of time",
     "short": f"{{}} fix(es) are in segments of fewer than {_FEWEST}, and were left as they are",
     "leaps": "the position leaps {} time(s) among fixes that were kept: see the plot",
-    "doubtful": "{} fix(es) are in segments where over a quarter were rejected: see the plot",
+    "doubtful": "{} fix(es) are in segments with over a quarter rejected: is --by missing?",
 }
 
 
@@ -148,7 +148,7 @@ def clean(fixes: Fixes, noise: float | None) -> Track:
         sum(distance(path[rows], is_geographic) for rows in segments) for path in (points, cleaned)
     )
     cautions = [text.format(counts[key]) for key, text in _CAUTIONS.items() if counts[key]]
-    return Track(after, before, cautions, frame, segments, fixes.gpx)
+    return Track(after, before, [*fixes.cautions, *cautions], frame, segments, fixes.gpx)
 
 
 def _least_noise(points: Array, in_degrees: bool) -> float:

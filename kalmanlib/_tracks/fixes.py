@@ -47,6 +47,7 @@ class Fixes:
     """The columns that tell the segments apart."""
     gpx: str = ""
     """The text of a GPX file, for its other fields."""
+    cautions: tuple[str, ...] = ()
 
 
 def table_fixes(table: list[Column], numbers: NumberReader, options: Reading) -> Fixes:
@@ -62,10 +63,26 @@ def table_fixes(table: list[Column], numbers: NumberReader, options: Reading) ->
     values = without_markers(values, options.missing)
     points = values[:, :2]
     check_points(points, axes, lambda row, axis: given[axis].describe(row))
+    for axis, (name, negative) in enumerate([("n ?s", "S"), ("e ?w", "W")]):
+        for column in (c for c in free if axes == DEGREES and re.fullmatch(name, _words(c.name))):
+            rows = np.char.strip(column.cells()) == negative
+            points[rows, axis] = -np.abs(points[rows, axis])
     spreads = values[:, 2] if accuracy else np.ones(len(points))
     times, seconds = _times(table, [c for c in free if c not in given + accuracy], numbers, options)
     labels = pd.DataFrame({column.name: column.cells() for column in by}, index=range(len(points)))
-    return Fixes(table[0].source, times, seconds, points, axes, spreads, labels)
+    cautions = []
+    unit = re.search(r"(?i)(\b|_)(km|cm|mm|ft|feet|mi|px|deg)\b", given[0].name)
+    if axes == METRES and (unit or (_step(points) < 0.01 and not (abs(points) > 360).any())):
+        cautions.append("x and y were taken as metres; if they are degrees, name them lon and lat")
+    if times.dtype.kind == "f" and _step(seconds[:, None]) < 0.05:
+        cautions.append("the times were taken as seconds; name a unit as in 'time (days)'")
+    return Fixes(table[0].source, times, seconds, points, axes, spreads, labels, "", (*cautions,))
+
+
+def _step(values: Array) -> float:
+    """The usual move between rows."""
+    moves = np.linalg.norm(np.diff(values, axis=0), axis=1)
+    return float(np.median(moves[moves > 0])) if (moves > 0).any() else np.inf
 
 
 def _words(name: str) -> str:

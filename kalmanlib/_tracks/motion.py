@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import binary_opening, median_filter
+from scipy.ndimage import median_filter
 from scipy.optimize import minimize
 
 from kalmanlib._checks import Array
@@ -100,14 +100,11 @@ class _Run:
         first = self.points[used][: 3 * _USUAL_BURST]
         centre = np.median(first, axis=0)
         reach = np.median(np.hypot(*(first - centre).T)) + noise.fix
-        # A known offset that never rests keeps `Switching` from taking a stop for a stuck sensor.
-        offset = 100 * noise.fix * np.arange(len(self.times))[:, None] * [1, 1]
-        y = np.full_like(offset, np.nan)
-        y[used] = (self.points + offset)[used]
+        y = np.full_like(self.points, np.nan)
+        y[used] = self.points[used]
         model = self._unit.replace(
             state_cov=noise.speed**2 * self._unit.state_cov,
             obs_cov=np.eye(2) * (noise.fix * self.spreads[:, None, None]) ** 2,
-            obs_offset=offset,
             initial_mean=[*centre, 0, 0],
             initial_cov=reach**2 * np.diag([9, 9, 0.25, 0.25]),
         )
@@ -127,10 +124,10 @@ def follow(
     good = seen.copy()
     with silenced(KalmanlibWarning):
         calm = _fit(_JUDGE, run.part(seen).sample(), limits)
-        good[seen], brisk = _believed(run.part(seen), calm, is_timed)
+        good[seen], brisk = _believed(run.part(seen), calm)
         # A rare leap counts as an outage, so that it spoils neither the fit nor its neighbours.
         leaps = np.flatnonzero(good)[_leaps(run.part(good), 3 * brisk, calm.fix)]
-        if len(leaps) <= 2 + good.sum() / 100:
+        if is_timed and len(leaps) <= 2 + good.sum() / 100:
             delays = _LONGEST * np.cumsum(np.bincount(leaps, minlength=len(good)))
             run = replace(run, times=run.times + delays)
         sample = run.part(good).sample()
@@ -141,7 +138,6 @@ def follow(
         mean, variance = _moments(Kalman(), run, rough, good)
         variance += (min(calm.fix, most) * run.spreads) ** 2
         good |= np.sum((points - mean[:, :2]) ** 2, axis=1) < _WITHIN_REACH * variance
-        good[good] = ~_stranded(run.part(good), brisk, calm.fix)
         # `Switching` dates a jump after the missing rows that it fell among, which misplaces them.
         mean, variance = _moments(Kalman(), run, rough, good)
         final = Noise(min(calm.fix, rough.fix), rough.speed / 2)
@@ -171,13 +167,10 @@ def _fit(rule: Rule, run: _Run, limits: tuple[float, float]) -> Noise:
     return Noise(*np.exp(found.x))
 
 
-def _believed(run: _Run, noise: Noise, is_timed: bool) -> tuple[Array, float]:
+def _believed(run: _Run, noise: Noise) -> tuple[Array, float]:
     """Which fixes are good, and a speed that few of them exceed."""
     judged = _JUDGE.smooth(*run.posed(noise))
     good, brisk = ~judged.flagged, float(np.quantile(np.hypot(*judged.mean[:, 2:].T), 0.9))
-    if not is_timed:
-        # Steps of unknown length can make a good stretch look like a long burst.
-        good |= binary_opening(~good, np.ones(_USUAL_BURST + 1))
     good |= good.sum() < 2
     good[good] = ~_stranded(run.part(good), brisk, noise.fix)
     return good, brisk

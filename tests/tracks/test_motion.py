@@ -117,3 +117,14 @@ def test_a_receiver_that_writes_zeros_without_a_fix():
     track = kl.clean_track(table)
     assert track.outliers.tolist() == list(range(20))
     assert apart(track.to_frame()[["lat", "lon"]], truth)[20:].max() < 6
+
+
+@pytest.mark.parametrize("moving", [STEPS < 180, STEPS % 25 < 20], ids=["last", "short"])
+def test_stops_on_a_repeated_fix_are_no_stuck_sensor(moving):
+    assert len(in_metres(np.cumsum(15.0 * moving), sd=2.0 * moving)[0].outliers) == 0
+
+
+def test_a_leap_that_stays_is_kept_with_a_caution():
+    track, error = in_metres(3 * STEPS + 500j * (STEPS >= 100))
+    assert error.max() < 4
+    assert "leaps 1 time" in str(track)

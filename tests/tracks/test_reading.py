@@ -210,3 +210,21 @@ def test_a_pickle_opens_in_a_fresh_process():
     assert b"kalmanlib._" not in saved
     program = "import pickle, sys; print(pickle.load(sys.stdin.buffer).outliers)"
     assert subprocess.check_output([sys.executable, "-c", program], input=saved).strip() == b"[12]"
+
+
+def test_columns_of_hemispheres_give_the_signs():
+    frame = kl.clean_track(TABLE.assign(**{"N/S": "N", "E/W": "W"})).to_frame()
+    assert_allclose(frame[["lat", "lon"]], np.c_[TRUE_LAT, np.full(COUNT, -120)], 0, 2e-6)
+
+
+@pytest.mark.parametrize(
+    ("table", "caution"),
+    [
+        (TABLE.set_axis(["time", "Y", "X"], axis=1), "taken as metres"),
+        (pd.DataFrame({"time": TIMES, "x_km": UNIX - UNIX[0], "y_km": 0}), "taken as metres"),
+        (TABLE.assign(time=45426 + np.arange(COUNT) / 43200), "taken as seconds"),
+        (pd.concat([TABLE, TABLE.assign(lat=TRUE_LAT + 1)]), "--by"),
+    ],
+)
+def test_a_doubtful_reading_gets_a_caution(table, caution):
+    assert caution in str(kl.clean_track(table))
