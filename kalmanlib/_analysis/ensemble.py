@@ -37,8 +37,10 @@ _KINDS = {
     (False, "none"): 1, (False, "damped"): 4, (False, "steady"): 8,
     (True, "none"): 1, (True, "damped"): 0.5, (True, "steady"): 1,
 }  # fmt: skip
-# A turn with fewer values after it than this is left to the slope's ordinary changes.
+# A turn that shows in no more values than this is left to the slope's ordinary changes.
 _SETTLED = 4
+# An outlier that went unnoticed does most harm in the last rows: so many, with these log odds.
+_DOUBTED, _DOUBT = 2, -3.0
 _MOST_GROWTH = 10.0
 
 _SHARES = (0.4, 1e-5, 0.003, 0.03, 0.15, 0.75, 0.99)
@@ -60,7 +62,7 @@ _WAVES: Axis = {Waves(10, 0.1): 0.0, Waves(): 1.0} | {
 _TURNS: Axis = {0.0: 0.0, 1.0: -2.0, 100.0: -2.0, 1e8: -2.0}
 
 
-class _Scale(NamedTuple):
+class Scale(NamedTuple):
     """The values are origin + unit * z, or the exponential of that.
 
     Above `ceiling` the exponential goes on as its tangent, so that no growth compounds for ever.
@@ -69,6 +71,11 @@ class _Scale(NamedTuple):
     origin: float
     unit: float
     ceiling: float | None = None
+
+    @classmethod
+    def of_logs(cls, logs: Array, origin: float = 0.0, unit: float = 1.0) -> "Scale":
+        """For a series that has had these logarithms."""
+        return cls(origin, unit, float(np.nanmax(logs)) + math.log(_MOST_GROWTH))
 
     def values(self, z: Array) -> Array:
         x = self.origin + self.unit * z
@@ -86,7 +93,7 @@ class _Scale(NamedTuple):
 class _Member(NamedTuple):
     """Models on one scale: their weights, and each one's centres and deviations in a row."""
 
-    scale: _Scale
+    scale: Scale
     weights: Array
     centres: Array
     deviations: Array
@@ -158,7 +165,7 @@ def _root(rising: Callable[[Array], Array], low: Array, high: Array) -> Array:
 class _View(NamedTuple):
     """The series as a model sees it, with what the regressors are first taken to add later."""
 
-    scale: _Scale
+    scale: Scale
     z: Array
     later: Array
     log_slopes: Array  # log dz/dy
@@ -182,7 +189,7 @@ def averaged_forecast(
 ) -> Outlook:
     """Forecast `steps` rows of a series that has no outliers left; NaN is a gap.
 
-    The level may jump at the rows `shifts`, and the slope at the rows `turns`. `noise_scale` is
+    The rows `shifts` are the first on a new level, and `turns` on a new slope. `noise_scale` is
     each row's relative deviation, of which the last goes on. With `log`, models of the logarithm
     take part if all values are positive. `lags` are the coefficients of autoregressive noise.
     `slope` lets models have one. Uneven rows, past and future, have `waits`; see `Candidates`.
@@ -200,13 +207,14 @@ def averaged_forecast(
         )
     if np.ptp(y[seen]) == 0:
         still = np.zeros((1, steps))
-        return Outlook((_Member(_Scale(y[seen][0], 1.0), np.ones(1), still, still),), 1)
+        return Outlook((_Member(Scale(y[seen][0], 1.0), np.ones(1), still, still),), 1)
 
     season = _season(period)
     first = _first_row(seen, season, regressors.shape[1])
     marks = np.zeros((2, len(y)), bool)
     marks[0, np.asarray(shifts, int)], marks[1, np.asarray(turns, int)] = True, True
     marks[1] &= np.cumsum(seen[::-1])[::-1] > _SETTLED
+    marks[1] = np.r_[marks[1, 1:], False]  # a row is reached with the slope of the one before
     marks[:, np.flatnonzero(seen)[-1] + 1 :] = False
     design = _design(regressors[first:], seen[first:])
     waits = None if waits is None else np.r_[1, waits[first + 1 :]]
@@ -222,6 +230,7 @@ def averaged_forecast(
         _memories(lags),
         dict.fromkeys(range(len(spreads)), 0.0),
         _TURNS if marks[1, first:].any() else {0.0: 0.0},
+        {(): 0.0} | {(row,): _DOUBT for row in models.rated[-_DOUBTED:].tolist()},
         {trend: 0.0 for trend in _TRENDS if slope or trend.kind == "none"},
     ]
     kinds: list[_Kind] = []
@@ -249,8 +258,8 @@ def _kinds(models: Candidates, view: _View, spreads: list[Array], axes: list[Axi
     """Those on one scale."""
 
     def arguments(cell: Cell) -> tuple[Candidate, Array, Array]:
-        waves, memory, spread, turn, trend = cell
-        return Candidate(trend, waves, memory, turn), view.z, spreads[spread]
+        waves, memory, spread, turn, wild, trend = cell
+        return Candidate(trend, waves, memory, turn, wild), view.z, spreads[spread]
 
     @functools.cache
     def rating(cell: Cell) -> Rating:
@@ -312,10 +321,10 @@ def _view(y: Array, regressors: Array, first: int, log: bool) -> _View:
     columns = _design(regressors, seen)
     changes = np.diff(columns[: len(y)][seen], axis=0)
     effects = (columns - columns[first]) @ np.linalg.lstsq(changes, np.diff(z[seen]))[0]
-    ceiling = np.nanmax(x) + math.log(_MOST_GROWTH) if log else None
+    scale = Scale.of_logs(x, x[first], unit) if log else Scale(x[first], unit)
     log_slopes = -math.log(unit) - log * x[first:]
     rest = (z - effects[: len(y)])[first:]
-    return _View(_Scale(x[first], unit, ceiling), rest, effects[len(y) :], log_slopes)
+    return _View(scale, rest, effects[len(y) :], log_slopes)
 
 
 def _searched(axes: list[Axis], evidence: Callable[[Cell], float]) -> dict[Cell, float]:

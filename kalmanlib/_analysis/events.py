@@ -174,8 +174,13 @@ def _returns(jumps: list[Jump], seen: Array) -> dict[int, float]:
 def _open_end(result: SmoothResult, y: Array, seen: Array, jumps: list[Jump]) -> OpenEnd | None:
     """The last rows, if they are surprising and could still be outliers or a shift."""
     last = seen[-_OPEN_ROWS:]
-    if recent := [jump for jump in jumps if jump.row >= last[0] and jump.probability < _CERTAIN]:
+    recent = [jump for jump in jumps if jump.row >= last[0] and jump.probability < _CERTAIN]
+    if recent and recent[0].row < last[-1]:
         return OpenEnd(*recent[0][:2])
+    if jumps and jumps[-1].row == last[-1]:
+        # Only the rates speak for it, and they were fitted to few events: use Laplace's rule.
+        usual = len(jumps) / (len(jumps) + np.count_nonzero(result.outlier_probability > 0.5) + 1)
+        return OpenEnd(jumps[-1].row, min(jumps[-1].probability, float(usual), _CERTAIN))
     is_off = (result.outlier_probability + result.jump_probability)[last] > 0.5
     count = int(np.cumprod(is_off[::-1]).sum())
     if not count or any(jump.row >= last[-count] for jump in jumps):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kalmanlib._analysis.choice import Choice
-from kalmanlib._analysis.ensemble import averaged_forecast
+from kalmanlib._analysis.ensemble import Scale, averaged_forecast
 from kalmanlib._analysis.events import Verdicts
 from kalmanlib._analysis.model import PartedFit
 from kalmanlib._analysis.timeline import clock_of
@@ -91,21 +91,18 @@ def _forecast(
         slope=core.trend or is_free["trend"],
         waits=waits,
     )
-    return _with_parts(plain, outlook, offset[length:], unsure, data.log and not is_open)
+    scale = Scale.of_logs(data.rows) if data.log and not is_open else Scale(0, 1)
+    return _with_parts(plain, outlook, offset[length:], unsure, scale)
 
 
 def _with_parts(
-    plain: Forecast, outlook: Any, added: Array, variance: Array, log: bool
+    plain: Forecast, outlook: Any, added: Array, variance: Array, scale: Scale
 ) -> Forecast:
     centre, total = added + outlook.mean, variance + outlook.sd**2
-    with np.errstate(over="ignore"):
-        moments = (
-            (np.exp(centre), np.exp(2 * centre + total) * np.expm1(total))
-            if log
-            else (centre, total)
-        )
-    observed = moments[0][:, None], moments[1][:, None, None]
-    return _Summed(plain.mean, plain.cov, *observed, plain._past, outlook, centre, variance, log)
+    if scale.ceiling is not None:
+        total = ((scale.values(centre + total**0.5) - scale.values(centre - total**0.5)) / 2) ** 2
+    observed = scale.values(centre)[:, None], total[:, None, None]
+    return _Summed(plain.mean, plain.cov, *observed, plain._past, outlook, centre, variance, scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +112,7 @@ class _Summed(Forecast):
     _outlook: Any = field(default=None, repr=False)
     _centre: Any = field(default=None, repr=False)
     _variance: Any = field(default=None, repr=False)
-    _log: bool = field(default=False, repr=False)
+    _scale: Any = field(default=None, repr=False)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         tail = (1 - as_number("level", level, above=0, below=1)) / 2
@@ -124,8 +121,7 @@ class _Summed(Forecast):
         def limit(side: int, p: float) -> Array:
             own = outlook.quantile(p) - outlook.mean
             value = self._centre + own + side * (np.hypot(own, normal) - np.abs(own))
-            with np.errstate(over="ignore"):
-                return (np.exp(value) if self._log else value)[:, None]
+            return self._scale.values(value)[:, None]
 
         return limit(-1, tail), limit(1, 1 - tail)
 

@@ -21,7 +21,7 @@ from kalmanlib._linear.engine.state import COUNTERS, States
 from kalmanlib._linear.engine.system import System
 from kalmanlib._linear.engine.tuning import Classical
 
-_VAGUE = 1e8
+_VAGUE, _WILD = 1e8, 50.0
 _STEPS_AT_ONCE = 500
 _CALLS = 100
 
@@ -62,12 +62,16 @@ class Memory(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """One model. `turn` is the variance of the slope's jump at each turn."""
+    """One model. `turn` is the variance of the slope's jump at each turn.
+
+    The rows `wild` are outliers of about seven deviations.
+    """
 
     trend: Trend
     waves: Waves
     memory: Memory
     turn: float
+    wild: tuple[int, ...] = ()
 
 
 class Rating(NamedTuple):
@@ -132,11 +136,13 @@ class Candidates:
         self._rated_sensors = self._sensors[self.rated]
 
     def _filter(self, model: Candidate, y: Array, spread: Array) -> None:
-        trend, waves, memory, turn = model
+        trend, waves, memory, turn, wild = model
         lags, season, variances = self._lags, self._waves, self._variances
         self._transition[:, :2, :2] = self._trend_equations(trend.damping)[0]
         self._transition[:, lags.start, lags] = memory.lag1, memory.lag2
         self._obs_cov[:] = (1 - trend.share) * spread
+        for row in wild:
+            self._obs_cov[row] += _WILD * spread[row]
         self._state_cov[:, :2, :2] = self._noise(trend, slice(len(y))) * spread[:, None, None]
         variances[:, 0] += self._shifts
         variances[:, 1] += turn * self._turns
@@ -170,21 +176,21 @@ class Candidates:
     def forecast(self, model: Candidate, y: Array, spread: Array) -> tuple[Array, Array]:
         """The means of the coming values, and their deviations in units of s."""
         self._filter(model, y, spread)
-        parts = []
+        parts, obs_cov = [], (1 - model.trend.share) * spread[-1:]
         for start in range(0, len(self._later), _STEPS_AT_ONCE):
             sensors = self._later[start : start + _STEPS_AT_ONCE]
             rows = slice(len(y) + start, len(y) + start + len(sensors))
             noise = self._noise(model.trend, rows) * spread[-1]
             state_cov = self._state_cov[-1:].repeat(len(noise), axis=0)
             state_cov[:, :2, :2] = noise
-            system = _system(_at(self._transition, rows), sensors, state_cov, self._obs_cov[-1:])
+            system = _system(_at(self._transition, rows), sensors, state_cov, obs_cov)
             self._states.counters[0] = 0
             gaps = np.full((1, len(sensors), 1), np.nan)
             ahead = runner.advance(Classical(), system, gaps, self._states, "covariances")
             variances = np.einsum("ti,tij,tj->t", sensors, ahead.cov[0], sensors)
             parts.append((np.vecdot(sensors, ahead.mean[0]), variances))
         means, variances = np.concatenate(parts, axis=1)
-        return means, np.sqrt(np.maximum(variances, 0) + self._obs_cov[-1])
+        return means, np.sqrt(np.maximum(variances, 0) + obs_cov)
 
 
 def _trend_equations(waits: Array | None, damping: float) -> tuple[Array, Array, Array]:

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import kalmanlib as kl
-from kalmanlib._analysis.ensemble import Outlook, _Member, _Scale, averaged_forecast
+from kalmanlib._analysis.ensemble import Outlook, Scale, _Member, averaged_forecast
 from kalmanlib._estimation.candidates import Candidate, Candidates, Memory, Trend, Waves
 from kalmanlib._estimation.structure import as_seasons
 
@@ -21,7 +21,7 @@ def limits(outlook):
 
 def joint_covariance(model, T, spread, turn):
     """Of the values, from each part's own formula, without the vague ones. The period is 2."""
-    (share, damping, first, change), waves, memory, jump = model
+    (share, damping, first, change), waves, memory, jump, wild = model
     t = np.arange(1, T + 1)
     lag, earlier = t[:, None] - t, np.minimum.outer(t, t)
     # A change of the slope moves the level by a geometric sum.
@@ -33,7 +33,7 @@ def joint_covariance(model, T, spread, turn):
     ages = t[:, None] - np.arange(-499, T + 1)
     echoes = np.where(ages >= 0, np.array(response)[ages.clip(0)], 0)
     return (
-        np.diag((1 - share) * spread)
+        np.diag((1 - share + 50 * np.isin(t - 1, wild)) * spread)
         + share * np.cumsum(spread)[earlier - 1]
         + first * np.outer(start, start)
         + moves * (change * spread + jump * (t - 1 == turn)) @ moves.T
@@ -52,7 +52,7 @@ def test_ratings_and_forecasts_are_those_of_the_joint_gaussian():
     past, known, offsets = rows[:T][seen], design[:T][seen], []
     assert len(models.rated) == len(past) - 3
     for model in (
-        Candidate(Trend(0.3, 0.9, 2, 0.1), Waves(4, 0.5), Memory(0.7, 1.2, -0.6), 5),
+        Candidate(Trend(0.3, 0.9, 2, 0.1), Waves(4, 0.5), Memory(0.7, 1.2, -0.6), 5, (22,)),
         Candidate(Trend(0.99, 0.5, 0, 0), Waves(), Memory(), 0),
     ):
         cov = joint_covariance(model, 28, spread, 12)
@@ -78,8 +78,8 @@ def test_ratings_and_forecasts_are_those_of_the_joint_gaussian():
 
 @pytest.mark.parametrize("p", [1e-6, 0.025, 0.5, 0.9])
 def test_quantiles_are_those_of_the_mixture(p):
-    plain = _Member(_Scale(10, 2), np.array([0.5, 0.2]), np.c_[[0.0, 30]], np.c_[[1, 0.01]])
-    logged = _Member(_Scale(2, 1, 99), np.array([0.3]), np.c_[[0.5]], np.c_[[0.2]])
+    plain = _Member(Scale(10, 2), np.array([0.5, 0.2]), np.c_[[0.0, 30]], np.c_[[1, 0.01]])
+    logged = _Member(Scale(2, 1, 99), np.array([0.3]), np.c_[[0.5]], np.c_[[0.2]])
     (x,) = Outlook((plain, logged), 5).quantile(p)
     t = [(x - 10) / 2, (x - 70) / 0.02, (np.log(max(x, 1e-300)) - 2.5) / 0.2]
     assert stats.t.cdf(t, 5) @ [0.5, 0.2, 0.3] == pytest.approx(p, rel=1e-6)
@@ -103,7 +103,7 @@ EXACT = {
     "season": (np.resize([1.0, 5, -2, 9], 60) + ROWS, {"period": 4}),
     "step": (4.0 * (ROWS >= 20), {"shifts": [20]}),
     "growth": (1.02**ROWS, {"log": True}),
-    "kink": (np.abs(ROWS - 21.0), {"turns": [21]}),
+    "kink": (np.abs(ROWS - 21.0), {"turns": [22]}),
 }
 
 
@@ -128,6 +128,13 @@ def test_a_late_turn_is_not_certain(after):
     outlook = averaged_forecast(y, 12, turns=[39 - after, 40 - after])
     assert outlook.quantile(0.025)[-1] < y[-1]
     assert outlook.mean[-1] < y[-1] + 10 * 12 * 0.6
+
+
+def test_a_wild_last_value_of_a_walk_is_doubted():
+    y = noise(9, 40).cumsum()
+    y[-1] += 7
+    outlook = averaged_forecast(y, 1)
+    assert outlook.mean[0] < y[-2] + 3.5 and outlook.quantile(0.025)[0] < y[-2]
 
 
 def test_growth_does_not_compound_for_ever():

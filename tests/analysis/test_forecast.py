@@ -55,3 +55,78 @@ def test_the_interval_of_a_walk_grows_with_the_time_ahead():
     y = (noise(6, 300) * np.diff(times, prepend=0) ** 0.5).cumsum()
     ahead = kl.analyze(y, times=times, trend=False).forecast(times=times[-1] + [100, 10_000])
     assert_allclose(ahead.obs_cov.ravel() ** 0.5, [10, 100], 0.15)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_jump_in_the_last_row_is_never_certain(seed):
+    """Not even in a series whose only event so far was a shift."""
+    rows = np.arange(25)
+    y = 100 + noise(seed, 25).cumsum() + 20 * (rows >= 10) + 20 * (rows == 24)
+    found = kl.analyze(y)
+    assert 10 in found.shifts and found.events()["kind"].iloc[-1] == "undecided"
+    lower, upper = found.forecast(1).interval()
+    assert lower < y[-2] < y[-1] < upper
+
+
+ROWS = np.arange(66)
+SIMULATED = {
+    "walk in noise": lambda e: e[0].cumsum() + e[1],
+    "turning slope": lambda e: lfilter([0.5], [1, -0.9], e[0]).cumsum() + e[1],
+    "growing season": lambda e: np.exp(0.02 * (ROWS + e[0].cumsum() + e[1]) + 0.2 * (ROWS % 4)),
+    "events": lambda e: e[0] + 10 * (ROWS >= 30) - 12 * np.isin(ROWS, [12, 47]),
+}
+
+
+@pytest.mark.parametrize("kind", SIMULATED)
+def test_intervals_cover(kind):
+    inside = []
+    for seed in range(30):
+        y = SIMULATED[kind](noise(seed, (2, 66)))
+        lower, upper = np.squeeze(kl.analyze(y[:60]).forecast(6).interval())
+        inside.append((lower < y[60:]) & (y[60:] < upper))
+    assert 0.88 < np.mean(inside) < 1
+
+
+@pytest.mark.parametrize("periods", [0, 4, [7, 30]], ids=str)
+@pytest.mark.parametrize("after", [2, 4, 8])
+def test_a_late_surge_does_not_explode(after, periods):
+    """Compounded, it would grow by e^20. From ten times the largest value it may only add up."""
+    rows = np.arange(150)
+    season = sum(0.3 * np.sin(2 * np.pi * rows / own) for own in np.ravel(periods) if own)
+    y = np.exp(0.01 * rows + season + 0.02 * noise(7, 150) + 0.2 * (rows - 149 + after).clip(0))
+    ahead = kl.analyze(y, period=periods).forecast(100)
+    assert ahead.obs_mean.max() < 10 * y.max() * 0.21 * 100
+    assert ahead.interval()[1].max() < 1000 * y.max() and np.isfinite(ahead.obs_cov).all()
+
+
+@pytest.mark.parametrize("after", [6, 10])
+def test_a_settled_turn_goes_on_at_its_own_slope(after):
+    rows = np.arange(61)
+    y = 10 * (rows - 59 + after).clip(0) + 0.1 * noise(12, 61)
+    assert kl.analyze(y[:60]).forecast(1).obs_mean[0, 0] == pytest.approx(y[60], abs=0.7)
+
+
+@pytest.mark.parametrize("kind", ["falling", "counts"])
+def test_a_series_that_was_never_negative_stays_so(kind):
+    y = {
+        "falling": 42 - np.arange(40) + 0.5 * noise(8, 40),
+        "counts": np.random.default_rng(8).poisson(0.5, 100),
+    }[kind]
+    ahead, free = kl.analyze(y).forecast(20), kl.analyze(y - 100).forecast(20)
+    assert ahead.obs_mean.min() >= 0 and ahead.interval()[0].min() == 0
+    assert free.interval()[0].min() < -100
+
+
+@pytest.mark.parametrize(("before", "latest"), [(1, 4), (4, 1)])
+def test_the_interval_has_the_latest_size_of_the_noise(before, latest):
+    y = noise(9, 300) * np.where(np.arange(300) < 200, before, latest)
+    lower, upper = kl.analyze(y).forecast(3).interval()
+    assert_allclose(upper - lower, 2 * 1.96 * latest, 0.2)
+
+
+def test_a_regressor_is_less_certain_far_from_its_past_values():
+    x = noise(10, 60)
+    ahead = kl.analyze(3 * x + noise(11, 60), exog=x).forecast(exog=[0, 50])
+    error = 50 / np.sqrt(60 * x.var())  # that of least squares
+    assert_allclose(ahead.obs_mean[:, 0], [0, 150], atol=2 * error)
+    assert_allclose(ahead.obs_cov.ravel() ** 0.5, [1, np.hypot(1, error)], 0.25)
