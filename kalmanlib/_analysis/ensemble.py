@@ -37,8 +37,9 @@ _KINDS = {
     (False, "none"): 1, (False, "damped"): 4, (False, "steady"): 8,
     (True, "none"): 1, (True, "damped"): 0.5, (True, "steady"): 1,
 }  # fmt: skip
-# A turn that shows in no more values than this is left to the slope's ordinary changes.
-_SETTLED = 4
+# If the last turn shows in m values, the weight (this / m)^2 goes to models that know of no turn.
+# Below the least weight they would move the mean, but not the 95% limits.
+_UNSETTLED, _LEAST_WEIGHT = 4, 0.05
 # An outlier that went unnoticed does most harm in the last rows: so many, with these log odds.
 _DOUBTED, _DOUBT = 2, -3.0
 _MOST_GROWTH = 10.0
@@ -213,9 +214,10 @@ def averaged_forecast(
     first = _first_row(seen, season, regressors.shape[1])
     marks = np.zeros((2, len(y)), bool)
     marks[0, np.asarray(shifts, int)], marks[1, np.asarray(turns, int)] = True, True
-    marks[1] &= np.cumsum(seen[::-1])[::-1] > _SETTLED
-    marks[1] = np.r_[marks[1, 1:], False]  # a row is reached with the slope of the one before
     marks[:, np.flatnonzero(seen)[-1] + 1 :] = False
+    ages = np.cumsum(seen[::-1])[::-1][first + 1 :][marks[1, first + 1 :]]
+    unturned = min(_UNSETTLED / ages[-1], 1) ** 2 if len(ages) else 1
+    marks[1] = np.r_[marks[1, 1:], False]  # a row is reached with the slope of the one before
     design = _design(regressors[first:], seen[first:])
     waits = None if waits is None else np.r_[1, waits[first + 1 :]]
     models = Candidates(seen[first:], season, design, marks[0, first:], marks[1, first:], waits)
@@ -229,16 +231,20 @@ def averaged_forecast(
         _WAVES if season else {Waves(): 0.0},
         _memories(lags),
         dict.fromkeys(range(len(spreads)), 0.0),
-        _TURNS if marks[1, first:].any() else {0.0: 0.0},
         {(): 0.0} | {(row,): _DOUBT for row in models.rated[-_DOUBTED:].tolist()},
         {trend: 0.0 for trend in _TRENDS if slope or trend.kind == "none"},
     ]
+    scales = [False, True][: 1 + (log and y[seen].min() > 0)]
+    views = [_view(y, regressors, first, logged) for logged in scales]
     kinds: list[_Kind] = []
-    for logged in [False, True][: 1 + (log and y[seen].min() > 0)]:
-        kinds += _kinds(models, _view(y, regressors, first, logged), spreads, axes)
-    best = max(kind.score for kind in kinds)
-    shares = np.exp([kind.score - best for kind in kinds])
-    shares[shares < _NEGLIGIBLE] = 0
+    shares = np.zeros(0)
+    for jumps, weight in [({0.0: 0.0}, unturned), (_TURNS, 1 - unturned)]:
+        if weight > _LEAST_WEIGHT:
+            reading = [*axes[:3], jumps, *axes[3:]]
+            found = [kind for view in views for kind in _kinds(models, view, spreads, reading)]
+            kinds += found
+            shares = np.r_[shares, weight * special.softmax([kind.score for kind in found])]
+    shares[shares < _NEGLIGIBLE * shares.max()] = 0
     members = (
         kind.member(share)
         for kind, share in zip(kinds, shares / shares.sum(), strict=True)

@@ -99,11 +99,15 @@ def test_a_late_surge_does_not_explode(after, periods):
     assert ahead.interval()[1].max() < 1000 * y.max() and np.isfinite(ahead.obs_cov).all()
 
 
-@pytest.mark.parametrize("after", [6, 10])
-def test_a_settled_turn_goes_on_at_its_own_slope(after):
-    rows = np.arange(61)
-    y = 10 * (rows - 59 + after).clip(0) + 0.1 * noise(12, 61)
-    assert kl.analyze(y[:60]).forecast(1).obs_mean[0, 0] == pytest.approx(y[60], abs=0.7)
+def test_a_turn_gains_trust_as_it_lasts():
+    rises, least = [], []
+    for after in (5, 10, 30):
+        y = 10 * (np.arange(60) - 59 + after).clip(0) + 0.1 * noise(12, 60)
+        ahead = kl.analyze(y).forecast(12)
+        rises.append(ahead.obs_mean[-1, 0] - y[-1])
+        least.append(ahead.interval()[0][-1, 0] - y[-1])
+    assert rises[0] < rises[1] < rises[2] == pytest.approx(120, abs=0.5)
+    assert least[0] < 60 and least[2] > 115
 
 
 @pytest.mark.parametrize("kind", ["falling", "counts"])
