@@ -23,7 +23,7 @@ from kalmanlib._matrices import deviations
 # In standard deviations of a sensor's noise.
 _FAR, _OUTSIDE, _LEAP = 3.0, 2.0, 1.0
 _DRIFT_ROWS = 3
-_NUMBERS_AT_ONCE = 10**6
+_NUMBERS_AT_ONCE, _NUMBERS_IN_CACHE = 10**6, 2**14
 _NAMES: ContextVar[list[str] | None] = ContextVar("sensors", default=None)
 
 
@@ -78,16 +78,14 @@ def report_run(
     lengths = counters["time"] - start
     readings, means = (part.ravel().reshape(-1, part.shape[2]) for part in (y, record.mean))
 
-    def rows(series: Any, t: NDArray[np.intp], moves: bool = True) -> Rows:
+    def rows(series: Any, t: NDArray[np.intp]) -> Rows:
         at = System._make(
             part[t + start[series] * (len(part) > y.shape[1])] if len(part) > 1 else part
             for part in system
         )
         place = series * y.shape[1] + t
-        earlier = mean = means.take(place, axis=0)
-        if moves:
-            earlier = np.where((t > 0)[:, None], means.take(place - 1, axis=0), before[series])
-        return Rows(at, readings.take(place, axis=0), earlier, mean)
+        earlier = np.where((t > 0)[:, None], means.take(place - 1, axis=0), before[series])
+        return Rows(at, readings.take(place, axis=0), earlier, means.take(place, axis=0))
 
     def blame(series: int, length: int, ends: int) -> tuple[str, bool]:
         seen = ~np.isnan(y[series, : max(ends - start[series], 0)]).all(axis=1)
@@ -97,20 +95,30 @@ def report_run(
     report(counters, blame=blame if y.shape[2] > 1 else None)
     if not blends or not _correlated(system.obs_cov):
         return
-    series, t = np.nonzero(record.flagged & (np.arange(y.shape[1]) < lengths[:, None]))
+    suspect = record.flagged & (np.arange(y.shape[1]) < lengths[:, None])
+    if len(system.observation) == len(system.obs_cov) == len(system.obs_offset) == 1:
+        _keep_outside(system, readings, means, suspect.reshape(-1))
+    series, t = np.divmod(np.flatnonzero(suspect), y.shape[1])
     varying = sum(part[0].size for part in system if len(part) > 1)
     chunk = _NUMBERS_AT_ONCE // (varying + 8 * means.shape[1] + y.shape[2] ** 2) + _DRIFT_ROWS
     for first in range(0, len(t), chunk):
         part = slice(max(first - _DRIFT_ROWS, 0), first + chunk)
-        # Most rows can be flagged, but few lie outside a reading.
-        with np.errstate(all="ignore"):
-            outside = np.abs(rows(series[part], t[part], moves=False).residuals()) > _OUTSIDE
-        some = part.start + np.flatnonzero(outside @ np.ones(y.shape[2], bool))
-        places = series[some] * (y.shape[1] + 1) + t[some]
-        if (harmed := _first_harm(_retreats(rows(series[some], t[some])), places)) is not None:
-            own, time = series[some[harmed]], t[some[harmed]]
+        places = series[part] * (y.shape[1] + 1) + t[part]
+        if (harmed := _first_harm(_retreats(rows(series[part], t[part])), places)) is not None:
+            own, time = series[part][harmed], t[part][harmed]
             _warn_of_blending(f"t = {start[own] + time + 1}" + f" of series {own}" * (len(y) > 1))
             return
+
+
+def _keep_outside(system: System, y: Array, means: Array, suspect: NDArray[np.bool_]) -> None:
+    """Clear the rows whose signal is near every reading: most of the flagged ones."""
+    reach, chunk = _OUTSIDE * deviations(system.obs_cov).T, _NUMBERS_IN_CACHE // y.shape[1] + 1
+    for first in range(0, len(y), chunk):
+        part = slice(first, first + chunk)
+        with np.errstate(all="ignore"):  # a sensor to a row, which makes NumPy's loops long
+            gaps = system.observation[0] @ means[part].T + system.obs_offset.T
+            gaps -= y[part].T
+            suspect[part] &= (np.abs(gaps, out=gaps) > reach).any(axis=0)
 
 
 class Watch:

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.linalg import inv, norm, pinv
 from numpy.testing import assert_allclose
-from scipy import integrate, linalg, stats
+from scipy import integrate, linalg, special, stats
 
 import kalmanlib as kl
 from tests.models import over_time, random_case, unit_model
@@ -21,6 +21,9 @@ cases = st.builds(
     gaps=st.sampled_from([0, 0.25]),
     outliers=st.just(0.3),
 )
+
+# Enough states and sensors for a step to take all components at once.
+LARGE = random_case(5, n=12, m=6, T=9, gaps=0.1, outliers=0.2)
 
 
 def steps(rule, model, y):
@@ -71,6 +74,7 @@ def test_the_moore_penrose_variant_never_learns_a_hidden_state():
 
 
 @given(cases)
+@example(LARGE)
 def test_acm(case):
     for P, H, R, dy, shift, cov in steps(kl.ACM(1.5, 2.5, 6), *case):
         S = inv(linalg.sqrtm(H @ P @ H.T + R))
@@ -81,6 +85,7 @@ def test_acm(case):
 
 
 @given(cases)
+@example(LARGE)
 def test_acm2(case):
     for P, H, R, dy, shift, cov in steps(kl.ACM2(1.5, 2.5, 6), *case):
         precision = inv(H @ P @ H.T + R)
@@ -92,6 +97,7 @@ def test_acm2(case):
 
 @pytest.mark.filterwarnings("ignore:.*outside all the readings")
 @given(cases, st.sampled_from([0.1, 0.8, 1.645]))
+@example(LARGE, 0.8)
 def test_huber_solves_the_normal_equations(case, c):
     for P, H, R, dy, shift, cov in steps(kl.Huber(c), *case):
         W = inv(linalg.sqrtm(R))
@@ -106,6 +112,7 @@ def test_huber_keeps_an_exact_sensor_and_clips_the_other():
 
 
 @given(cases, st.sampled_from([kl.HuberPsi(1), kl.TukeyPsi(6), kl.HampelPsi(1, 2, 5)]))
+@example(LARGE, kl.TukeyPsi(6))
 @pytest.mark.filterwarnings("ignore:.*outside all the readings")
 def test_reweighted(case, psi):
     for P, H, R, dy, shift, cov in steps(kl.Reweighted(psi), *case):
@@ -113,6 +120,48 @@ def test_reweighted(case, psi):
         precision = W @ np.diag(psi(W @ dy) / (W @ dy)) @ W
         close(cov, inv(inv(P) + H.T @ precision @ H))
         close(shift, cov @ H.T @ precision @ dy)
+
+
+@given(cases, st.sampled_from(["imq", "tmd"]))
+@example(LARGE, "imq")
+@example(LARGE, "tmd")
+@pytest.mark.filterwarnings("ignore::kalmanlib.RejectionWarning")
+def test_wolf(case, weight):
+    for P, H, R, dy, shift, cov in steps(kl.WoLF(9, weight), *case):
+        kept = 1 / (1 + dy @ dy / 81) if weight == "imq" else dy @ inv(R) @ dy < 81
+        close(cov, inv(inv(P) + kept * H.T @ inv(R) @ H))
+        close(shift, kept * cov @ H.T @ inv(R) @ dy)
+
+
+@given(cases)
+@example(LARGE)
+def test_mixture(case):
+    rule, loglik = kl.Mixture(0.1, 4), 0
+    for P, H, R, dy, shift, cov in steps(rule, *case):
+        spreads = [H @ P @ H.T + ratio * R for ratio in (1, 4)]
+        joint = np.log([0.9, 0.1]) + [stats.multivariate_normal.logpdf(dy, cov=S) for S in spreads]
+        shares, gains = special.softmax(joint), P @ H.T @ inv(spreads)
+        apart = gains @ dy - shift
+        close(shift, shares @ (gains @ dy))
+        close(cov, P - np.tensordot(shares, gains, 1) @ H @ P + shares * apart.T @ apart)
+        loglik += special.logsumexp(joint)
+    close(rule.loglik(*case), loglik)
+
+
+@pytest.mark.parametrize("unit", [1e-150, 1e-60, 1e60, 1e150])
+def test_mixture_weighs_alike_where_determinants_leave_the_range(unit):
+    model, y = LARGE
+    covs = {
+        name: unit**2 * getattr(model, name) for name in ("state_cov", "obs_cov", "initial_cov")
+    }
+    means = {
+        name: unit * getattr(model, name) for name in ("state_offset", "obs_offset", "initial_mean")
+    }
+    expected = kl.Mixture().filter(model, y)
+    result = kl.Mixture().filter(model.replace(**covs, **means), unit * y)
+    close(result.mean / unit, expected.mean)
+    close(result.weight, expected.weight)
+    close(result.loglik, expected.loglik - np.isfinite(y).sum() * np.log(unit))
 
 
 @pytest.mark.parametrize("y", [0.5, 4.0, 9.0])

@@ -68,6 +68,14 @@ def test_an_estimate_outside_all_the_readings_is_reported(rule):
         assert "use Switching" in message
 
 
+def test_harm_is_found_late_in_a_long_series_with_offsets():
+    offset = np.array([15.0, 0, 0])
+    y = np.array([[0, 0, 0]] * 6000 + [[15.0, 0, 0]] * 40) + offset
+    with pytest.warns(kl.KalmanlibWarning, match=OUTSIDE) as caught:
+        level = kl.Reweighted().filter(sensors(0.8, obs_offset=offset), y).mean[:, 0]
+    assert str(caught[0].message).startswith(f"at t = {np.flatnonzero(level < -2)[2] + 1} ")
+
+
 @pytest.mark.parametrize("rule", BLENDING)
 @pytest.mark.parametrize("seed", range(3))
 def test_the_warning_follows_the_harm(rule, seed):

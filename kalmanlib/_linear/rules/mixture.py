@@ -9,7 +9,7 @@ import numpy as np
 from kalmanlib._checks import check_field
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine import steps
-from kalmanlib._linear.engine.measures import kept_share, log_density
+from kalmanlib._linear.engine.measures import add_density, kept_share, log_density
 from kalmanlib._linear.engine.primitives import assign, exp, log
 from kalmanlib._linear.engine.tuning import tuning
 from kalmanlib._linear.engine.workspace import Step, lay_out_sweep
@@ -25,8 +25,8 @@ class _TwoNormals(NamedTuple):
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         m, n = step.observation.shape
         narrow = step.update
-        step.log_density[0] = log_density(narrow)
         if self.log_outlier == -math.inf:
+            step.log_density[0] = log_density(narrow)
             return 1.0, False
         wide, _ = lay_out_sweep(step.spare, 0, m, n)
         for k in range(m):
@@ -34,14 +34,17 @@ class _TwoNormals(NamedTuple):
             if narrow.variances[k] == 0:  # known in advance, whatever the noise of the others
                 wide.noise[k] = math.inf
         steps.condition_with_noise(step, wide)
-        log_narrow = self.log_ordinary + step.log_density[0]
-        log_wide = self.log_outlier + log_density(wide)
-        # Far enough out both densities underflow, and the wide one wins.
-        log_odds = log_narrow - log_wide if log_narrow > -math.inf else -math.inf
-        odds = exp(-abs(log_odds))  # of the less likely one
-        ordinary = (1.0 if log_odds > 0 else odds) / (1 + odds)
-        outlier = (odds if log_odds > 0 else 1.0) / (1 + odds)
-        step.log_density[0] = max(log_narrow, log_wide) + log(1 + odds)
+        # A joint density is exp(exponent) / sqrt(determinant), which spares two logarithms.
+        of_narrow, narrow_determinant = add_density(narrow, self.log_ordinary, 1.0)
+        of_wide, wide_determinant = add_density(wide, self.log_outlier, 1.0)
+        # Far enough out both exponents overflow, and the wide one wins.
+        lead = of_narrow - of_wide if of_narrow > -math.inf else -math.inf
+        lesser = exp(-abs(lead))
+        ordinary = (1.0 if lead > 0 else lesser) / np.sqrt(narrow_determinant)
+        outlier = (lesser if lead > 0 else 1.0) / np.sqrt(wide_determinant)
+        total = ordinary + outlier
+        ordinary, outlier = ordinary / total, outlier / total
+        step.log_density[0] = max(of_narrow, of_wide) + log(total)
 
         spread = wide.cross
         for i in range(n):

@@ -9,6 +9,7 @@ import numpy as np
 from kalmanlib._checks import as_choice, check_field
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine import steps
+from kalmanlib._linear.engine.algebra import norm
 from kalmanlib._linear.engine.measures import kept_share
 from kalmanlib._linear.engine.primitives import assign
 from kalmanlib._linear.engine.tuning import tuning
@@ -25,17 +26,17 @@ class _WeightedLikelihood(NamedTuple):
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         m, n = step.observation.shape
-        classical, size = step.update, 0.0  # |e|, or sqrt(e' R^-1 e)
-        for k in range(m):
+        classical, (sweep, _) = step.update, lay_out_sweep(step.spare, 0, m, n)
+        for k in range(m):  # e, or R^(-1/2) e
+            sweep.values[k] = 0.0
             if not self.threshold and not math.isnan(step.innovation[k]):
-                size = np.hypot(size, step.innovation[k])
+                sweep.values[k] = step.innovation[k]
             elif self.threshold and 0 < classical.noise[k] < math.inf:
-                size = np.hypot(size, classical.values[k] / np.sqrt(classical.noise[k]))
-        ratio = size / self.c
+                sweep.values[k] = classical.values[k] / np.sqrt(classical.noise[k])
+        ratio = norm(sweep.values) / self.c
         inflation = (1.0 if ratio < 1 else math.inf) if self.threshold else 1 + ratio * ratio
         if inflation == 1:
             return 1.0, False
-        sweep, _ = lay_out_sweep(step.spare, 0, m, n)
         for k in range(m):  # R / w^2
             sweep.noise[k] = classical.noise[k] * inflation if classical.noise[k] else 0.0
         steps.condition_with_noise(step, sweep)
