@@ -34,7 +34,7 @@ SURVIVORS = Path(__file__).with_name("mutation_survivors.toml")
 TARGETS = {
     "_linear/rules": "*",
     "_linear/calibration": "*",
-    "_linear/engine": "algebra backward large measures shapes",
+    "_linear/engine": "algebra backward large measures shapes spectral",
     "_linear": "information psi schedules smoother",
     "_estimation": "regression",
     "_nonlinear/densities": "*",
