@@ -1,7 +1,4 @@
-"""`clean_track` on simulated tracks, beside a speed threshold; and how its time grows.
-
-`python benchmarks/tracks.py --picture` draws the manual's picture.
-"""
+"""`clean_track` on simulated tracks, beside a speed threshold; and how its time grows."""
 
 import sys
 import time
@@ -93,10 +90,5 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    if "--picture" in sys.argv:
-        picture = Path(__file__).parents[1] / "docs" / "images" / "gps.png"
-        print(track := kl.clean_track(simulate(drive, SEEDS[0], 200).table))
-        track.plot(picture, title="drive.gpx")
-    else:
-        quality()
-        growth()
+    quality()
+    growth()
