@@ -127,7 +127,48 @@ def many_states(run: Run) -> None:
         ("Reweighted", kl.Reweighted(make()), reweighted(weight, corner)),
         ("Mixture", kl.Mixture(0.17, 7.3), mixture(0.17, 7.3)),
     ):
-        generic.check_filter(run, f"{name} with 12 states and 6 sensors", rule, correct, [WIDE])
+        cases = WIDE, WIDE.scaled(300)
+        generic.check_filter(run, f"{name} with 12 states and 6 sensors", rule, correct, cases)
+
+
+def other_units(run: Run) -> None:
+    """The root of R has thresholds, which must not depend on the units."""
+    unit = np.array([1, 1e-8])
+    H, R = unit[:, None] * VARYING.H, np.outer(unit, unit) * VARYING.R
+    unequal = replace(VARYING, H=H, R=R, d=unit * VARYING.d, y=unit * VARYING.y)
+    sparse = generic.case(3, 2, 8, H=[[1.3, 0, 0], [0.6, -0.9, 0]])
+    generic.check_filter(
+        run,
+        "Reweighted in tiny, huge and unequal units, and with a state that no sensor reads",
+        kl.Reweighted(),
+        reweighted(huber(1.645), 1.645),
+        [VARYING.scaled(1e-9), VARYING.scaled(1e9), unequal, sparse],
+    )
+
+
+def singular_noise(run: Run) -> None:
+    weight = huber(1.645)
+
+    def beside_an_exact_one(step: Step) -> Corrected:
+        deviations = np.sqrt(np.diag(step.R))
+        z = np.divide(abs(step.e), deviations, out=0 * step.e, where=deviations > 0)
+        new = step._replace(R=step.R / [weight(each) for each in z])
+        return Corrected(new.K @ new.e, new.C, step.kept(new.K @ new.e), z.max() > 1.645)
+
+    exact, rule = generic.case(3, 2, 8, R=np.diag([0.7, 0])), kl.Reweighted()
+    generic.check_filter(
+        run, "Reweighted obeys an exact sensor", rule, beside_an_exact_one, [exact]
+    )
+
+    # The root of R shares one standardised reading z out as u z, for the unit vector u.
+    one, copies = generic.case(2, 1, 8), np.array([1, 0.7, -1.9])
+    u = abs(copies) / np.linalg.norm(copies)
+    correct = reweighted(lambda z: sum(part**2 * weight(part * z) for part in u), 0)
+    expected = generic.recursion(one, correct)[1]
+    H, R = copies[:, None] * one.H, np.outer(copies, copies) * one.R
+    result = rule.filter(replace(one, H=H, R=R, d=copies * one.d).model(), copies * one.y)
+    name = "Reweighted with three multiples of one reading"
+    run.equation(name, [expected["mean"], expected["cov"]], [result.mean, result.cov])
 
 
 def mixture_extremes(run: Run) -> None:
@@ -143,6 +184,9 @@ def mixture_extremes(run: Run) -> None:
         [[each.shift for each in new], 1e200 / 8.3, sum(each.log_density or 0 for each in new)],
         [rule.filter(both.model(), y).mean[:, 0], rule.loglik(both.model(), y[:2])],
     )
+    far = replace(VARYING, y=np.r_[VARYING.y[:-1], 1e100 * VARYING.y[-1:]])
+    name = "Mixture with a vector outlier of 1e100"
+    generic.check_filter(run, name, rule, mixture(0.17, 7.3), [far])
 
 
 def regression(
@@ -197,6 +241,8 @@ GROUPS = (
     reweighted_filter,
     mixture_filter,
     many_states,
+    other_units,
+    singular_noise,
     mixture_extremes,
     recursive_regressions,
 )
