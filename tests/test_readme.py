@@ -2,17 +2,20 @@ import re
 import tomllib
 from pathlib import Path
 
+from numpy.testing import assert_allclose
+
 import kalmanlib as kl
 
 ROOT = Path(__file__).parent.parent
 
 
-def test_the_python_example_prints_what_it_says(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def test_the_python_example_gives_what_it_says():
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
-    exec(example, {})
-    assert capsys.readouterr().out.splitlines()[0] in example
-    assert (tmp_path / "nile.png").exists()
+    exec(example, names := {})
+    xplore, r = example.splitlines()[-2:]
+    stated = eval(xplore.partition("#")[2])
+    assert_allclose(eval(xplore, names).ravel(), stated, atol=0.05)
+    assert_allclose(eval(r, names).ravel()[1:], stated, atol=0.05)
 
 
 def test_the_citation_file_is_current():
