@@ -20,14 +20,14 @@ _TIMES = np.arange(60.0)
 _SERIES = _TIMES / 5 + 4 * np.sin(_TIMES * np.pi / 6) + np.random.default_rng(0).normal(size=60)
 
 
-def _trend(initial_cov: Any = 1) -> kl.LinearModel:
+def _trend() -> kl.LinearModel:
     return kl.LinearModel(
         transition=[[1, 1], [0, 1]],
         observation=[[1, 0]],
         state_cov=1,
         obs_cov=1,
         initial_mean=0,
-        initial_cov=initial_cov,
+        initial_cov=1,
     )
 
 
@@ -46,9 +46,9 @@ def _rules() -> Rehearsals:
         rule.smooth(_trend(), _SERIES).forecast(3)
         rule.online(_trend()).update(0.0)
 
-    rules: list[Any] = [kl.Kalman, kl.ACM, kl.ACM2, kl.Huber, kl.Reweighted, kl.Mixture, kl.RLS]
-    for rule in (*rules, kl.RLSIO, kl.RIC, kl.WoLF, kl.Switching):
-        yield rule.__name__, partial(rehearse, rule())
+    papers = kl.ACM(), kl.ACM2(), kl.Huber(), kl.Reweighted(), kl.Mixture(), kl.RLS(), kl.RLSIO()
+    for rule in (kl.Kalman(), *papers, kl.RIC(), kl.WoLF(10), kl.Switching()):
+        yield type(rule).__name__, partial(rehearse, rule)
 
 
 def _fits() -> Rehearsals:
@@ -80,8 +80,8 @@ _PARTS = {
 def command(parts: tuple[str, ...]) -> None:
     """Fill the cache with machine code ahead of time, for a container or a server.
 
-    Name the parts that you use; all of them take a few minutes. A very long series or an unusual
-    model may still get code of its own on first use.
+    Name the parts that you use, or none for all. A very long series or an unusual model may still
+    get code of its own on first use.
     """
     folder = folder_of(kl.Kalman.__module__).path
     if folder is None:

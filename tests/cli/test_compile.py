@@ -29,6 +29,12 @@ def test_the_code_that_it_makes_serves_every_analysis(run, kernels, monkeypatch)
     assert kernels == made
 
 
+@pytest.mark.parametrize("part", ["track", "rules", "fit", "particles"])
+def test_every_part_runs(run, part):
+    status, out, _ = run(f"compile {part}")
+    assert status == 0 and out.startswith("The machine code is in ")
+
+
 def test_it_says_when_the_code_cannot_be_kept(run, monkeypatch):
     monkeypatch.setitem(vars(_cache.folder_of(kl.Kalman.__module__)), "path", None)
     status, _, (error,) = run("compile")
