@@ -142,6 +142,9 @@ def follow(
         mean, variance = _moments(Kalman(), run, rough, good)
         final = Noise(min(calm.fix, rough.fix), rough.speed / 2)
         mean[good], variance[good] = _moments(_SMOOTHER, run.part(good), final)
+    # Only `Switching` allows for turns, and a place without a fix is no surer than its neighbours.
+    around = np.interp(run.times, run.times[good], variance[good])
+    variance[~good] = np.maximum(variance, around)[~good]
     speed = np.hypot(*mean[:, 2:].T) / (step if is_timed else np.nan)
     return Motion(mean[:, :2], speed, np.sqrt(variance), seen & ~good, len(leaps) * is_timed)
 

@@ -128,3 +128,12 @@ def test_a_leap_that_stays_is_kept_with_a_caution():
     track, error = in_metres(3 * STEPS + 500j * (STEPS >= 100))
     assert error.max() < 4
     assert "leaps 1 time" in str(track)
+
+
+def test_a_rejected_fix_is_no_surer_than_its_neighbours():
+    seconds = 60.0 * np.arange(25)
+    table = pd.DataFrame({"time": seconds, "x": seconds / 3, "y": 0.0})
+    table.loc[12, "y"] = 2000
+    frame = kl.clean_track(table, noise=3).to_frame()
+    assert frame["outlier"].iloc[12]
+    assert frame["sd"].iloc[12] >= frame["sd"].iloc[[11, 13]].min()
