@@ -14,7 +14,7 @@ from scipy import fft, special
 from kalmanlib._analysis.choice import Choice
 from kalmanlib._analysis.events import Verdicts
 from kalmanlib._analysis.model import PartedFit
-from kalmanlib._analysis.noise import size_changes
+from kalmanlib._analysis.noise import size_changes, sizes_by_phase
 from kalmanlib._analysis.story import Event
 from kalmanlib._analysis.timeline import Timeline
 from kalmanlib._analysis.words import listed, number
@@ -24,7 +24,7 @@ from kalmanlib._linear.forecast import signal
 
 _LEVEL = 0.002
 _FEW_VALUES, _LEAST_CORRELATION, _MOST_OUTLIERS, _MOST_SHIFTS = 20, 0.15, 0.15, 0.06
-_MOST_NOISE_CHANGES, _LEAST_SKEW = 3, 0.4
+_MOST_NOISE_CHANGES, _LEAST_SKEW, _LEAST_BIAS, _LOUD_PHASE = 3, 0.4, 0.2, 2.0
 # A forecast is far out if it leaves the data's range by so many times that range.
 _FAR_OUT = 1.5
 
@@ -65,10 +65,10 @@ def cautions_of(evidence: Evidence) -> list[str]:
     checks = _length, _search, _regressors, _crowds, _fleeting, _recurrence
     found = [text for check in checks for text in check(evidence)]
     # What is left of a series without noise is rounding.
-    if np.count_nonzero(used) >= _FEW_VALUES and np.nanmedian(np.abs(residuals)) > 0.1:
+    if np.count_nonzero(used) >= _FEW_VALUES and np.nanquantile(np.abs(residuals), 0.9) > 0.25:
         coarse = _coarseness(evidence)
         found += [*_memory(evidence, residuals, coarse), *_scale(evidence, residuals, coarse)]
-        found += _skew(evidence, residuals)
+        found += [*_bias(evidence, residuals, coarse), *_skew(evidence, residuals)]
     return found
 
 
@@ -255,8 +255,9 @@ def _memory(evidence: Evidence, residuals: Array, coarse: Array) -> Iterator[str
             if not lag % k and correlations[k] > 0.7 * correlations[lag]
         )
         known = [season.period for season in evidence.choice.features.seasons]
-        advice = f", so try period={[*known, lag] if known else lag}."
-        if any(abs(lag / own - max(round(lag / own), 1)) < 0.01 for own in known):
+        periods = ", ".join(f"{each:g}" for each in (*known, lag))
+        advice = f", so try period={f'[{periods}]' if known else periods}."
+        if any(own % lag == 0 or abs(lag / own - max(round(lag / own), 1)) < 0.01 for own in known):
             advice = ", since the pattern changes faster than the model lets it. "
             advice += evidence.advice("log=True", "the parts separately")
         yield (
@@ -282,6 +283,27 @@ def _scale(evidence: Evidence, residuals: Array, coarse: Array) -> Iterator[str]
             f"The scale of the residuals changes by a factor of {max(means) / min(means):.1f}, "
             f"first near {evidence.place(rows[cuts[0]])}, in a way that the model does not follow. "
             + evidence.advice("log=True", "the parts separately")
+        )
+    clock = evidence.timeline.clock[rows]
+    for season in evidence.choice.features.seasons[:1]:
+        loudest = sizes_by_phase(sizes, clock, season.period, np.median(np.diff(clock)) or 1).max()
+        if loudest > _LOUD_PHASE:
+            yield (
+                f"At one part of the season of {season.period:g} rows the residuals are "
+                f"{loudest:.1f} times their usual size, so the pattern varies more than the model "
+                "lets it. " + evidence.advice("log=True", "sums over whole periods")
+            )
+
+
+def _bias(evidence: Evidence, residuals: Array, coarse: Array) -> Iterator[str]:
+    """Do the predictions keep falling short on one side?"""
+    mean, count = np.nanmean(residuals), np.count_nonzero(~np.isnan(residuals))
+    spread = math.sqrt((np.nanvar(residuals) + np.mean(coarse**2)) / count)
+    if abs(mean) > max(_LEAST_BIAS, -special.ndtri(_LEVEL / 2) * spread):
+        yield (
+            f"The series keeps {'rising' if mean > 0 else 'falling'} by more than the model "
+            "predicts, so it has a trend that the model lacks. "
+            + evidence.advice("trend=True", "log=True", "the parts separately")
         )
 
 

@@ -30,7 +30,7 @@ _LOG_FROM_RATIO = 1.5
 _FURTHER = 0.1
 # What is left is not searched, if it is so small beside the known parts.
 _EXPLAINED = 0.01
-_FAR = 1e9
+_NEARLY_ALL, _FAR = 0.98, 1e9
 
 
 class Features(NamedTuple):
@@ -91,8 +91,13 @@ class Outline:
         for length in (each for each in calendar if each > self.brief):
             self._consider(length, source)
         for _ in range(_SEARCHES if period is None else 0):
+            known = list(self.cycles)
             if not self._search():
                 break
+            new = [each for each in self.cycles if each not in known and not timeline.periods]
+            for length in seasons.usual_companions(new):
+                if length not in (each.period for each in self.cycles):
+                    self._consider(length, "the data")
         if is_open and self.cycles:
             self._choose_scale()
 
@@ -208,6 +213,7 @@ class Outline:
                 gain = seasons.tried(sample, self.cycles, float(whole), "the data").gain
                 if gain > 0.95 * trial.gain - 2 * MARGIN:
                     trial, sample = self._trial(float(whole), "the data")
+        trial, sample = self._shortest(trial, sample)
         inner = seasons.inner_period(sample, self.cycles, trial.cycle)
         # A period takes the place of one that it holds only a few times.
         self.cycles = [
@@ -222,18 +228,28 @@ class Outline:
         # An earlier period may only have been an echo of this one.
         for cycle in [each for each in self.cycles if each.source == "the data"]:
             others = [each for each in self.cycles if each != cycle]
-            is_own = (
-                cycle.period in (inner, trial.cycle.period)
-                or trial.cycle.period % cycle.period == 0
+            is_own = cycle.period == trial.cycle.period or any(
+                each.period % cycle.period == 0 for each in others
             )
             if not is_own and seasons.tried(self.sample, others, cycle.period, "").gain < needed:
                 self.cycles = others
         return True
 
+    def _shortest(self, trial: Trial, sample: Sample) -> tuple[Trial, Sample]:
+        """A multiple of the true period fits all that it does, and a little more by chance."""
+        period = trial.cycle.period
+        for own in (period / k for k in (2, 3, 5, 7) if period % k == 0 and period > k):
+            gain = seasons.tried(sample, self.cycles, own, "the data").gain
+            if gain > _NEARLY_ALL * trial.gain:
+                return self._shortest(*self._trial(own, "the data"))
+        return trial, sample
+
     def _echoes(self, period: float) -> bool:
-        """Does it gain less than two cycles on a known one? Then it is that one, changing."""
-        span = np.ptp(self.sample.clock)
-        rates = (abs(1 / period - 1 / cycle.period) for cycle in self.cycles)
+        """Does it gain less than two cycles on a known wave? Then it is that one, changing."""
+        span, rates = np.ptp(self.sample.clock), []
+        for cycle in self.cycles:
+            order = 1 if period.is_integer() else round(cycle.period / period)
+            rates.append(abs(1 / period - np.clip(order, 1, cycle.harmonics) / cycle.period))
         return any(rate * span < 2 and rate * period < 0.2 for rate in rates)
 
     def _level(self, period: float) -> float:

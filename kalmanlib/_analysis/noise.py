@@ -84,7 +84,7 @@ def find_noise(sample: Sample, rest: Array, period: float | None) -> Noise:
     sizes = np.abs(changes - ndimage.median_filter(changes, 15, mode="reflect"))
     is_still = sizes <= 1e-3 * least
     sizes = np.maximum(sizes, sparse[rows].clip(max(least, 1e-3 * sizes.mean())))
-    by_phase = _by_phase(sizes, clock, period, sample.step) if period else np.ones(1)
+    by_phase = sizes_by_phase(sizes, clock, period, sample.step) if period else np.ones(1)
     sizes /= by_phase[_part(clock, period or 1.0, len(by_phase))]
     # A few outliers that were missed are no stretch of stronger noise.
     usual = ndimage.percentile_filter(sizes, 60, 2 * _LEAST_ROWS + 1, mode="mirror")
@@ -153,7 +153,7 @@ def _dispersion(relative: Array) -> float:
     return max((centred @ centred + 2 * shared) / len(centred), 0.7)
 
 
-def _by_phase(sizes: Array, clock: Array, period: float, step: float) -> Array:
+def sizes_by_phase(sizes: Array, clock: Array, period: float, step: float) -> Array:
     """The relative size at each part of the period, if the parts differ at the level 1e-4."""
     parts = int(min(round(period / step), _MAX_PHASES, len(sizes) // 20))
     if parts < 2 or np.ptp(clock) < 8 * period:

@@ -11,12 +11,15 @@ from scipy import fft, special
 
 from kalmanlib._analysis.background import angles_of, best_background, cosines, from_cosines
 from kalmanlib._analysis.regression import Sample, Solution, Waves, waves_of
+from kalmanlib._calendar.timetables import YEAR
 from kalmanlib._checks import Array
 
 _MAX_HARMONICS, _MAX_FINE_HARMONICS = 2000, 100
 _SEARCHED_HARMONICS, _MAX_SEARCHED_PERIOD, _PADDING = 24, 2100, 8
 # A period is a season of its own only if the next one holds it this often, as a week does a day.
-NESTED = 5
+NESTED, _MOST_NESTED = 5, 12
+# The rows in a day.
+_USUAL_DAYS = (1.0, 24.0, 48.0, 96.0, 144.0, 288.0, 1440.0)
 
 
 class Cycle(NamedTuple):
@@ -152,16 +155,13 @@ def _peaks(
     found, needed = [], max(math.log(length) + 1, least)
     if is_whole(sample, 2):
         periods = np.arange(2, min(length // 3, _MAX_SEARCHED_PERIOD) + 1)
-        orders = np.arange(1, _SEARCHED_HARMONICS + 1)
-        at = (
-            np.rint(np.minimum(orders / periods[:, None], 0.5) * size)
-            .astype(int)
-            .clip(0, size // 2)
-        )
-        # The log Bayes factor of a harmonic, for a mixture of prior sizes.
-        each = ratios[at]
-        evidence = np.logaddexp(each * 0.75 - math.log(4), each * 0.97 - math.log(33)) - 0.7
-        evidence = np.where(2 * orders <= periods[:, None], evidence, 0).cumsum(axis=1).max(axis=1)
+        evidence = _evidence(ratios, size, periods, _SEARCHED_HARMONICS)
+        for cycle in known:
+            # A weekend changes the day's shape, so a week shows beside each harmonic of the day.
+            holds = np.isin(periods, cycle.period * np.arange(2, _MOST_NESTED + 1))
+            evidence[holds] = _evidence(
+                ratios, size, periods[holds], _MOST_NESTED * _SEARCHED_HARMONICS
+            )
         evidence[np.isin(periods, [cycle.period for cycle in known])] = 0
         if evidence.max() > needed - 2:
             # A strong season leaks into the other harmonics of its multiples.
@@ -176,6 +176,24 @@ def _peaks(
     if ratios[peak] > needed + 3 and is_new:
         found.append(sample.step * size / peak)
     return found
+
+
+def _evidence(ratios: Array, size: int, periods: Array, harmonics: int) -> Array:
+    """For each period, the log Bayes factor of its best number of harmonics."""
+    rates = np.arange(1, harmonics + 1) / periods[:, None]
+    each = ratios[np.rint(rates * size).astype(int).clip(0, size // 2)]
+    # That of one harmonic, for a mixture of prior sizes.
+    factors = np.logaddexp(each * 0.75 - math.log(4), each * 0.97 - math.log(33)) - 0.7
+    return np.where(rates <= 0.5, factors, 0).cumsum(axis=1).max(axis=1)
+
+
+def usual_companions(cycles: Sequence[Cycle]) -> list[float]:
+    """The rest of the calendar, if a period is a day or a week at a usual rate of rows."""
+    periods = {cycle.period for cycle in cycles}
+    for day in _USUAL_DAYS:
+        if periods & {day, 7 * day}:
+            return sorted({day, 7 * day, YEAR * day} - periods - {1})
+    return []
 
 
 def inner_period(sample: Sample, others: Sequence[Cycle], cycle: Cycle) -> float | None:

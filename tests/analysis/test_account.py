@@ -117,6 +117,7 @@ def test_well_specified_series_seldom_get_a_caution():
 
 
 T, HUMP = np.arange(300), np.repeat([10, 30, 18], 8)
+SUNSHINE = np.outer(60 + 20 * noise(60), np.sin((T[:24] - 6) * np.pi / 12).clip(0)).ravel()
 FAULTS = {
     "too short to tell outliers": (noise(12), {}),
     "season of 12 rows": (series.dated(noise(22), "MS"), {}),
@@ -137,6 +138,8 @@ FAULTS = {
         series.dated(noise(300) + 3 * (T % 7) + 30 * noise(300, 1) * (T % 7 == 2) * (T % 5 < 2)),
         {},
     ),
+    "keeps falling": (np.maximum(100 - T[:120] + 2 * noise(120), 0), {}),
+    "times their usual size": (series.dated(SUNSHINE.round(1), "h"), {}),
     "far outside all the data": (np.exp(0.2 * T[:60] + noise(60) / 50), {}),
 }
 

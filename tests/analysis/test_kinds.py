@@ -53,6 +53,19 @@ def test_two_seasons_of_the_calendar(y, steps, periods, error):
     assert np.abs(found.forecast(steps).obs_mean[:, 0] - y.iloc[-steps:]).mean() < error
 
 
+def test_a_week_of_days_without_dates_suggests_a_year():
+    assert seasons(kl.analyze(series.daily(1600, 7).to_numpy())) == [7, 365.25]
+
+
+@pytest.mark.parametrize(("day", "days"), [(48, 7), (40, 5), (30, 6)])
+def test_a_week_that_only_reshapes_its_days_is_found_without_dates(day, days):
+    t = np.arange(10 * day * days)
+    rush = np.exp(-(((t % day - 15) / 2) ** 2)) - np.exp(-(((t % day - 21) / 2) ** 2))
+    y = 30 * np.sin(2 * np.pi * t / day) + 20 * rush * (t // day % days < days - 2)
+    found = seasons(kl.analyze(y + noise(len(t)).cumsum()))
+    assert found in ([day, day * days], [day * days])  # the week can hold the day
+
+
 def test_a_weak_year_of_weeks():
     assert seasons(case("weak_year")) == pytest.approx([52.18], abs=0.01)
 
