@@ -46,9 +46,12 @@ def fitted(series: int = 20, length: int = 1000) -> None:
 
 def bursts(series: int = 50) -> None:
     print("bursts of 1 to 10 rows: RMSE over that of the Kalman smoother without the bad cells")
-    for name, case in BURSTS.items():
-        ratios = (burst_errors(*case, rows, range(100, 100 + series)) for rows in range(1, 11))
-        print(f"  {name:24}", *(f"{ratio:5.2f}" for ratio in ratios))
+    seeds = range(100, 100 + series)
+    for scatter in (0, 0.2):
+        print(f"  the readings scatter by {scatter:.0%} of their offset")
+        for name, case in BURSTS.items():
+            ratios = (burst_errors(*case, rows, seeds, scatter=scatter) for rows in range(1, 11))
+            print(f"  {name:24}", *(f"{ratio:5.2f}" for ratio in ratios))
 
 
 if __name__ == "__main__":

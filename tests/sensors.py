@@ -32,13 +32,14 @@ BURSTS = {
 }
 
 
-def burst_errors(model, offset, rows, seeds, stuck=False, length=100):
+def burst_errors(model, offset, rows, seeds, stuck=False, length=100, scatter=0):
     """The smoother's RMSE, over that of the Kalman smoother without the bad cells."""
     squares, bad = np.zeros(2), np.ix_(range(50, 50 + rows), np.flatnonzero(offset))
     for seed in seeds:
         x, y, _ = model.simulate(length, seed)
         spoilt, without = y.copy(), y.copy()
-        spoilt[50 : 50 + rows] += offset
+        wobble = np.random.default_rng([seed, 1]).normal(1, scatter, (rows, len(offset)))
+        spoilt[50 : 50 + rows] += offset * wobble
         if stuck:
             spoilt[bad] = spoilt[bad][0]
         without[bad] = np.nan

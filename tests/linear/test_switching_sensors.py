@@ -33,6 +33,13 @@ def test_so_does_a_far_or_stuck_one(size, rows, stuck):
     assert burst_errors(track(), [size, -size / 2], rows, range(10), stuck) < 1.5
 
 
+@pytest.mark.parametrize(
+    ("name", "rows"), [("level, its only sensor", 8), ("track, both", 3), ("track, both", 5)]
+)
+def test_so_does_one_whose_readings_scatter_by_a_fifth_of_their_offset(name, rows):
+    assert burst_errors(*BURSTS[name], rows, range(20), scatter=0.2) < 1.5
+
+
 def bad_start(prior, bad, error):
     y = track().simulate(30, 0).observations + np.array([4e5, 5e6])
     spoilt, without, model = y.copy(), y.copy(), track(initial_cov=prior)

@@ -20,7 +20,7 @@ class Bank(NamedTuple):
     covs: Array  # (K, n + m, n + m)
     faults: Array  # (K, m)
     lengths: Array  # (K,): the rows for which some sensor has been in a burst
-    wild: Array  # (K, m): the probability that each sensor's latest reading was wild
+    wild: Array  # (K, m): the probability that each sensor's latest reading had an outlier
     outliers: Array  # (K, ages): that a row had a wild reading, the latest first
     jumps: Array  # (K, ages): that it was the first after a jump
 
@@ -86,6 +86,12 @@ def worst_fault(bank: Bank, k: int) -> float:
     for j in range(bank.faults.shape[1]):
         worst = max(worst, bank.faults[k, j])
     return worst
+
+
+@inline
+def distrust(bank: Bank, k: int, j: int) -> float:
+    """The probability that sensor j's latest reading was wild: in a burst, or an outlier."""
+    return bank.wild[k, j] if bank.faults[k, j] == GOOD else 1.0
 
 
 @inline

@@ -17,9 +17,9 @@ from kalmanlib._linear.engine.measures import LOG_TWO_PI
 from kalmanlib._linear.engine.primitives import assign, blend, copy, exp, log
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.switching import sizes, suspects
-from kalmanlib._linear.switching.bank import GOOD, PARKED, STEADY, STUCK, clear, put
+from kalmanlib._linear.switching.bank import GOOD, PARKED, STEADY, STUCK, clear, put, worst_fault
 from kalmanlib._linear.switching.candidates import offer
-from kalmanlib._linear.switching.chains import SURPRISING, follow
+from kalmanlib._linear.switching.chains import SURPRISING, fault_under, follow
 from kalmanlib._linear.switching.events import BURST, JUMP, OUTLIER
 from kalmanlib._linear.switching.layout import Memory, Scratch
 
@@ -81,7 +81,8 @@ def _branch(
 
     share, slight = exp(drafts.weights[regular] - scratch.tally[1]), scratch.whitened
     # A light hypothesis begins no burst, and has no events in a row that does not surprise it.
-    may_burst = misfit > SURPRISING and memory.bank.weights[parent] * p > tuning.tolerance
+    is_heavy = memory.bank.weights[parent] * p > tuning.tolerance
+    may_burst = misfit > SURPRISING and (is_heavy or worst_fault(drafts, regular) == STEADY)
     count = int(events.counts[1 if may_burst and tuning.rates[3] > 0 else 0])
     is_hopeless = base < scratch.tally[1] + scratch.negligible[0]
     if is_hopeless or (misfit < SURPRISING and share < tuning.tolerance):
@@ -114,7 +115,9 @@ def _branch(
                 else:
                     slight_jump += odds * factor
                 continue
-        if kind >= BURST + STEADY:
+        if kind == BURST + STEADY and fault_under(scratch, i) == STEADY:
+            odds = events.odds[i] * jump
+        elif kind >= BURST + STEADY:
             # Two small jumps often cancel by chance, so a burst that may be a jump is seldom small.
             odds *= size / (size + _SMALL_BURST)
         if base + log(odds * most) > scratch.tally[1] + scratch.negligible[0]:
@@ -141,7 +144,7 @@ def _priors(tuning: Any, memory: Memory, scratch: Scratch, ending: int) -> tuple
     calm = masked = 1.0
     drafts.lengths[regular] = 0 if ending == ALL_END else drafts.lengths[regular]
     for j in range(m):
-        was_wild = drafts.wild[regular, j] if drafts.faults[regular, j] == GOOD else 0.0
+        was_wild = drafts.wild[regular, j]
         if ending in (ALL_END, j):
             drafts.faults[regular, j] = GOOD
             drafts.means[regular, n + j] = 0.0
@@ -153,8 +156,9 @@ def _priors(tuning: Any, memory: Memory, scratch: Scratch, ending: int) -> tuple
             wild = was_wild * again + (1 - was_wild) * rate * (1 - again) / (1 - rate)
             scratch.events.odds[j] = max(wild, _LEAST_RATE) / (1 - wild)
             calm, masked = calm * (1 - wild), masked * was_wild
-            drafts.wild[regular, j] = drafts.faults[regular, j] != GOOD
-            drafts.outliers[regular, 0] = max(drafts.outliers[regular, 0], drafts.wild[regular, j])
+            drafts.wild[regular, j] = 0.0
+            if drafts.faults[regular, j] != GOOD:
+                drafts.outliers[regular, 0] = 1.0
     # A jump may have come at any step of a gap, or with a row whose readings were all wild.
     rate, unseen = tuning.rates[2], memory.unseen[0]
     jump = min((rate if unseen == 1 else 1 - exp(unseen * log(1 - rate))) * (1 + masked), 0.9)

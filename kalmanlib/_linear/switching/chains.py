@@ -14,7 +14,7 @@ from kalmanlib._linear.engine.measures import LOG_TWO_PI
 from kalmanlib._linear.engine.primitives import assign, blend, log
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.switching import sizes
-from kalmanlib._linear.switching.bank import GOOD, PARKED, STUCK, add_spread, put
+from kalmanlib._linear.switching.bank import GOOD, PARKED, STEADY, STUCK, add_spread, put
 from kalmanlib._linear.switching.candidates import offer, put_branch
 from kalmanlib._linear.switching.events import BURST, EARLIER, JUMP, OUTLIER
 from kalmanlib._linear.switching.layout import Memory, Scratch
@@ -98,19 +98,33 @@ def follow(
 
 @inline
 def _is_possible(scratch: Scratch, i: int) -> bool:
-    """An absurd value is an outlier, and a sensor has one burst at a time."""
-    events, regular = scratch.events, len(scratch.candidates.weights) - 2
-    twin = int(events.twins[i])
+    """An absurd value is an outlier, and a sensor has one burst at a time.
+
+    Under an offset that may be a jump, it is the offset that jumps again. So scattered readings
+    fit the burst as well as they fit the jump, and the return still decides.
+    """
+    events, twin = scratch.events, int(scratch.events.twins[i])
     signature, score = scratch.evidence.signatures[twin], scratch.evidence.scores[twin]
     if events.kinds[i] != OUTLIER and score > sizes.ABSURD:
         return False
     # Under a wide prior, such a reading is a suspect instead, unless it defies even that prior.
     if dot(signature, signature) < UNCHECKED and (events.kinds[i] > BURST or score < _DEFIANT):
         return False
-    for j in range(events.signatures.shape[1] if events.kinds[i] > BURST else 0):
-        if events.signatures[i, j] != 0 and scratch.candidates.faults[regular, j] != GOOD:
-            return False
-    return True
+    kind, fault = events.kinds[i], fault_under(scratch, i)
+    if fault == STEADY:
+        return kind == BURST + STEADY or not (
+            kind > BURST or (kind == JUMP and events.groups[i] == 0)
+        )
+    return kind < BURST or fault == GOOD
+
+
+@inline
+def fault_under(scratch: Scratch, i: int) -> float:
+    """The worst of the regular draft's faults, among the sensors that event i would show in."""
+    faults, worst = scratch.candidates.faults[len(scratch.candidates.weights) - 2], GOOD
+    for j in range(len(faults)):
+        worst = max(worst, faults[j] if scratch.events.signatures[i, j] != 0 else GOOD)
+    return worst
 
 
 @inline
@@ -135,8 +149,9 @@ def _mark(step: Step, memory: Memory, scratch: Scratch, event: int) -> None:
         drafts.outliers[draft, age] = 1.0
     for j in range(len(step.y) if kind == OUTLIER or kind > BURST else 0):
         if events.signatures[event, j] != 0:
-            drafts.wild[draft, j] = 1.0
-            if kind > BURST:
+            if kind == OUTLIER:
+                drafts.wild[draft, j] = 1.0
+            else:
                 drafts.faults[draft, j] = kind - BURST
             if kind == BURST + STUCK or kind == BURST + PARKED:
                 drafts.means[draft, n + j] = memory.expected[j] + step.innovation[j]

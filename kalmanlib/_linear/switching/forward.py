@@ -15,7 +15,7 @@ from kalmanlib._linear.engine.primitives import combine, copy, log, mirror
 from kalmanlib._linear.engine.tuning import tuning
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.switching import sizes, suspects, tape
-from kalmanlib._linear.switching.bank import GOOD, STEADY, Bank, clear, drift, worst_fault
+from kalmanlib._linear.switching.bank import GOOD, STEADY, Bank, clear, distrust, drift, worst_fault
 from kalmanlib._linear.switching.branching import branch_all
 from kalmanlib._linear.switching.candidates import normalise, reduce
 from kalmanlib._linear.switching.events import describe, list_events, model_has_changed
@@ -219,7 +219,7 @@ def _report(step: Step, memory: Memory, weights: Array, apart: Array) -> float:
     for j in range(m):
         chance = 0.0
         for k in range(count if memory.noise[j] > 0 else 0):
-            chance += weights[k] * bank.wild[k, j]
+            chance += weights[k] * distrust(bank, k, j)
         memory.sensor_probabilities[j] = min(chance, 1.0)
         seen, wild = seen + (memory.noise[j] > 0), wild + chance
     return max(1 - wild / max(seen, 1), 0.0)

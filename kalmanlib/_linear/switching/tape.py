@@ -11,7 +11,7 @@ from kalmanlib._linear.engine.addresses import by_address
 from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.primitives import assign, vector
 from kalmanlib._linear.engine.workspace import Step
-from kalmanlib._linear.switching.bank import Bank, clear, lay_out_bank, put
+from kalmanlib._linear.switching.bank import Bank, clear, distrust, lay_out_bank, put
 from kalmanlib._linear.switching.branching import ALL_GO_ON
 from kalmanlib._linear.switching.candidates import put_branch
 from kalmanlib._linear.switching.layout import Branches, Memory, Scratch, lay_out_branches
@@ -62,7 +62,7 @@ def write_branches(tape: Array, memory: Memory, scratch: Scratch, parents: int) 
         row.branches.weights[c] = drafts.weights[c]
         row.branches.outliers[c], row.branches.jumps[c] = drafts.outliers[c, 0], drafts.jumps[c, 0]
         for j in range(m):
-            row.branches.wild[c, j] = drafts.wild[c, j] if memory.noise[j] > 0 else 0.0
+            row.branches.wild[c, j] = distrust(drafts, c, j) if memory.noise[j] > 0 else 0.0
 
 
 @outlined
