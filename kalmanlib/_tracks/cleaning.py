@@ -37,7 +37,7 @@ _CAUTIONS = {
     "disordered": "{} fix(es) are earlier than the one before, and were taken in order of time",
     "short": f"{{}} fix(es) are in segments of fewer than {_FEWEST}, and were left as they are",
     "leaps": "the position leaps {} time(s) among fixes that were kept: see the plot",
-    "doubtful": "{} fix(es) are in segments with over a quarter rejected: is --by missing?",
+    "doubtful": "{} fix(es) are in segments where over a quarter are bad or leap: is --by missing?",
 }
 
 
@@ -136,7 +136,7 @@ def clean(fixes: Fixes, noise: float | None) -> Track:
         speed[rows], sd[rows] = found.speed, found.sd
         bad[rows] |= found.bad
         counts["leaps"] += found.leaps
-        counts["doubtful"] += seen * bool(found.bad.sum() > seen / 4)
+        counts["doubtful"] += seen * bool(found.bad.sum() + found.leaps > seen / 4)
 
     columns = dict(zip(fixes.axes, cleaned.T, strict=True))
     columns |= {"speed": speed, "sd": sd, "outlier": bad}

@@ -31,7 +31,9 @@ _UNIT = ContinuousModel(
     initial_mean=np.zeros(4),
     initial_cov=1,
 )
-_JUDGE = Switching(outlier_rate=0.03, jump_rate=0.03, burst=0.7, burst_rate=0.03)
+_JUDGE = Switching(outlier_rate=0.03, jump_rate=0.03, burst=0.6, burst_rate=0.005)
+# The verdicts on a burst at a corner need more of them than the fit does.
+_HYPOTHESES = 10
 _SMOOTHER = Switching(outlier_rate=0, jump_rate=0.02, jump_states=(2, 3))
 # The fit looks at this many stretches of this many fixes.
 _STRETCHES, _ROWS = 10, 150
@@ -171,9 +173,15 @@ def _fit(rule: Rule, run: _Run, limits: tuple[float, float]) -> Noise:
 
 
 def _believed(run: _Run, noise: Noise) -> tuple[Array, float]:
-    """Which fixes are good, and a speed that few of them exceed."""
-    judged = _JUDGE.smooth(*run.posed(noise))
-    good, brisk = ~judged.flagged, float(np.quantile(np.hypot(*judged.mean[:, 2:].T), 0.9))
+    """Which fixes are good, and a speed that few of them exceed.
+
+    The model is the same backwards, but the rare places where `Switching` loses the track are not.
+    """
+    rule = replace(_JUDGE, hypotheses=_HYPOTHESES)
+    backwards = replace(run, times=-run.times).part(slice(None, None, -1))
+    ahead, back = (rule.smooth(*each.posed(noise)) for each in (run, backwards))
+    good = ahead.outlier_probability + back.outlier_probability[::-1] < 1
+    brisk = float(np.quantile(np.hypot(*ahead.mean[:, 2:].T), 0.9))
     good |= good.sum() < 2
     good[good] = ~_stranded(run.part(good), brisk, noise.fix)
     return good, brisk
