@@ -18,29 +18,34 @@ from tests.sensors import BURSTS, burst_errors
 
 
 def known_rates(series: int = 200, length: int = 200) -> None:
-    print("true rates: mean absolute error over the limit, of the filter and the smoother")
+    print("true rates: mean absolute error, then RMSE, over the limit; of filter and smoother")
     for name, rates in SETTINGS.items():
-        errors = np.zeros((2, 2))
+        errors = []
         for seed in range(series):
             x, y, _, _ = simulate(length, *rates, seed)
             result = kl.Switching(*rates).smooth(LEVEL, y)
             ours = result.filtered.mean[:, 0], result.mean[:, 0]
-            errors += np.abs(np.array([ours, bayes(y, *rates)]) - x).mean(axis=2)
-        print(f"  {name:9}", *(f"{excess:+7.1%}" for excess in errors[0] / errors[1] - 1))
+            errors.append(np.abs(np.array([ours, bayes(y, *rates)]) - x))
+        print(f"  {name:9}", *_excesses(errors, 1), *_excesses(errors, 2))
+
+
+def _excesses(errors: list[np.ndarray], power: int) -> list[str]:
+    ours, limit = np.mean(np.power(errors, power), axis=(0, 3)) ** (1 / power)
+    return [f"{excess:+7.1%}" for excess in ours / limit - 1]
 
 
 def fitted(series: int = 20, length: int = 1000) -> None:
     print("everything fitted: the same, and the medians of the fitted rates")
     for name, rates in SETTINGS.items():
-        errors, found = np.zeros((2, 2)), []
+        errors, found = [], []
         for seed in range(series):
             x, y, _, _ = simulate(length, *rates, seed)
             fit = kl.fit("local-level", y, jumps=True)
             result = fit.rule.smooth(fit.model, y)
             ours = result.filtered.mean[:, 0], result.mean[:, 0]
-            errors += np.abs(np.array([ours, bayes(y, *rates)]) - x).mean(axis=2)
+            errors.append(np.abs(np.array([ours, bayes(y, *rates)]) - x))
             found.append((fit.rule.outlier_rate, fit.rule.jump_rate))
-        excesses = (f"{excess:+7.1%}" for excess in errors[0] / errors[1] - 1)
+        excesses = *_excesses(errors, 1), *_excesses(errors, 2)
         print(f"  {name:9}", *excesses, np.median(found, axis=0).round(4))
 
 

@@ -15,7 +15,8 @@ MODEL = kl.LinearModel(
 )
 OFFSETS = [
     *("D", "B", "W", "2W", "28D", "MS", "ME", "BMS", "BME", "QS", "BQE", "YE", "SMS", "SME"),
-    *("WOM-1FRI", "LWOM-THU", "h", "15min", "90s", "bh"),
+    *("WOM-1FRI", "h", "15min", "90s", "bh"),
+    offsets.LastWeekOfMonth(weekday=3),
     offsets.CustomBusinessDay(weekmask="Sun Mon Tue Wed Thu"),
     offsets.CustomBusinessDay(weekmask="Mon Wed Fri"),
     offsets.BusinessHour(start=["08:30", "13:30"], end=["12:30", "17:30"]),

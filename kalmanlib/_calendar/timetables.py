@@ -117,7 +117,7 @@ def _day_of_month(numbers: Ticks, roll: Any, months: NDArray[Any]) -> NDArray[An
 
 def _weekday_of_month(weekday: int, week: int, months: NDArray[Any]) -> NDArray[Any]:
     """Such as the first Friday; week -1 is the last."""
-    mask = np.arange(7) == weekday
+    mask = [int(day == weekday) for day in range(7)]
     return np.busday_offset(
         (months + int(week < 0) * _MONTH).astype("M8[D]"), week, "forward", mask
     )
