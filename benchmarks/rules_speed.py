@@ -24,7 +24,6 @@ RULES = {
     "WoLF": kl.WoLF(10),
     "RLS": kl.RLS(),
     "RLSIO": kl.RLSIO(),
-    "RIC": kl.RIC(),
 }
 CALLS = itertools.count(1)
 
@@ -50,8 +49,10 @@ def random_case(n: int, m: int, steps: int, seed: int) -> tuple[kl.LinearModel, 
     return model, y + (rng.random(y.shape) < 0.02) * rng.normal(0, 10 * y.std(axis=0), y.shape)
 
 
-def unseen_ric(model: kl.LinearModel, y: np.ndarray) -> None:
-    kl.RIC(0.95 + 1e-12 * next(CALLS)).filter(model, y)
+def ric(model: kl.LinearModel, y: np.ndarray, anew: bool) -> None:
+    # With 50 states, no clipping loses as much as the default allows.
+    efficiency = 0.95 if model.state_dim < 50 else 0.99
+    kl.RIC(efficiency + anew * 1e-12 * next(CALLS)).filter(model, y)
 
 
 if __name__ == "__main__":
@@ -62,8 +63,9 @@ if __name__ == "__main__":
             title = f"{n} states, {m} observed, {steps:,} steps, model {seed}"
             jobs = {"statsmodels": statsmodels_filter(model, y)}
             jobs |= {name: partial(rule.filter, model, y) for name, rule in RULES.items()}
-            jobs["RIC, calibrating anew"] = partial(unseen_ric, model, y)
-            compare(title, jobs, steps, rounds=5 if n < 50 else 2)
+            jobs["RIC"] = partial(ric, model, y, False)
+            jobs["RIC, calibrating anew"] = partial(ric, model, y, True)
+            compare(title, jobs, steps, rounds=5)
             jobs = {"statsmodels": statsmodels_smoother(model, y)}
             jobs["Kalman"] = partial(kl.Kalman().smooth, model, y)
             compare("the same, smoothed", jobs, steps, rounds=2)
