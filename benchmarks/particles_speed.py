@@ -60,12 +60,13 @@ def growth(arrays: bool) -> kl.NonlinearGaussianModel:
     state = numba.njit((lambda x: x) if arrays else (lambda x: x[0]))
 
     def transition(x: np.ndarray, t: int) -> np.ndarray | float:
-        return 0.5 * state(x) + 25 * state(x) / (1 + state(x) ** 2) + 8 * math.cos(1.2 * (t - 2))
+        mean = 0.5 * state(x) + 25 * state(x) / (1 + state(x) ** 2) + 8 * math.cos(1.2 * (t - 2))
+        return mean * (t > 1)  # the peer observes its initial state, which is N(0, 4)
 
     return kl.NonlinearGaussianModel(
         transition=numba.njit(transition),
         observation=numba.njit(lambda x, t: state(x) ** 2 / 20),
-        state_cov=10,
+        state_cov=4,
         obs_cov=1,
         initial_mean=0,
         initial_cov=4,
@@ -77,12 +78,13 @@ def cases() -> dict[str, tuple]:
     matrices = {"F": "transition", "G": "observation", "covX": "state_cov", "covY": "obs_cov"}
     two = {theirs: getattr(TWO_STATES, ours).tolist() for theirs, ours in matrices.items()}
     level = {"rho": 1.0, "sigmaX": 0.5, "sigmaY": 1.0, "sigma0": math.sqrt(1.25)}
+    gordon = "Gordon_etal", {"sigmaX": 2.0}
     return {
         "StochasticVolatility": (MODEL, *VOLATILITY),
         "the same as a NonlinearModel, NumPy": (volatility(lambda f: f), *VOLATILITY),
         "the same as a NonlinearModel, Numba": (volatility(numba.njit), *VOLATILITY),
-        "NonlinearGaussianModel, Numba, numbers": (growth(False), "Gordon_etal", {}),
-        "NonlinearGaussianModel, Numba, arrays": (growth(True), "Gordon_etal", {}),
+        "NonlinearGaussianModel, Numba, numbers": (growth(False), *gordon),
+        "NonlinearGaussianModel, Numba, arrays": (growth(True), *gordon),
         "LinearModel, local level": (LEVEL, "LinearGauss", level),
         "LinearModel, 2 states": (TWO_STATES, "MVLinearGauss", two | {"cov0": two["covX"]}),
     }
