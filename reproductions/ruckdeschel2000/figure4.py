@@ -11,7 +11,8 @@ from reproductions.ruckdeschel2000._figures import clean_loss, contaminated_sens
 def reproduce(run: Run) -> None:
     robust = rls(TWO_SENSORS, N=10_000)
     contaminated_sensors(run, robust)
+    factor = clean_loss(run, robust, above=0.15) / TWO_SENSORS.e
     run.finding(
         "The calibrated loss is that of one step: in Figure 4's model, rLS calibrated to 10% loses "
-        f"{clean_loss(run, robust, above=0.15):.0%} over whole clean paths."
+        f"about {factor:.0f} times as much over whole clean paths."
     )
