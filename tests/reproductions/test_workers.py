@@ -130,10 +130,7 @@ def test_a_killed_command_resumes(toy, where, tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
 def test_an_interrupt_does_not_wait_for_running_tasks(toy, tmp_path):
-    # A shell that starts the tests in the background passes SIGINT on as ignored.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     command = toy.command("toy/gated", "--out", tmp_path, "--jobs", 2)
-    signal.signal(signal.SIGINT, before)
     workers = toy.waiting_workers(2)
     command.send_signal(signal.SIGINT)
     assert command.wait(60) == 130
