@@ -274,7 +274,7 @@ def _kinds(models: Candidates, view: _View, spreads: list[Array], axes: list[Axi
     def member(cells: list[Cell], share: float) -> _Member:
         cells = sorted(cells, key=scores.__getitem__, reverse=True)[:_MEMBERS]
         weights = np.exp([scores[cell] - scores[cells[0]] for cell in cells])
-        cells = cells[: max(np.count_nonzero(share * weights > _NEGLIGIBLE), 1)]
+        cells = cells[: max(int(np.sum(share * weights > _NEGLIGIBLE)), 1)]
         weights = share * weights[: len(cells)] / weights[: len(cells)].sum()
         centres, deviations = np.stack([models.forecast(*arguments(cell)) for cell in cells], 1)
         sizes = np.array([[rating(cell).scale] for cell in cells])

@@ -82,8 +82,8 @@ def kalman_filter(run: Run) -> None:
     noise = np.linspace(0.3, 1.9, 12)
     vague = generic.case(12, 12, 5, F=np.eye(12) + 0.1, H=np.eye(12), R=np.diag(noise))
     vague = replace(vague, P0=1e12 * np.eye(12), Q=np.zeros((12, 12)))
-    found = kl.Kalman().filter(vague.model(), np.ones((1, 12))).cov
-    run.equation("Kalman: a vague prior and 12 sensors", np.diag(noise), found)
+    cov = kl.Kalman().filter(vague.model(), np.ones((1, 12))).cov
+    run.equation("Kalman: a vague prior and 12 sensors", np.diag(noise), cov)
 
 
 def psi_functions(run: Run) -> None:
