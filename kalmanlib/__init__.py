@@ -6,7 +6,6 @@ Everything public is listed in ``__all__``; R's robKalman is in `kalmanlib.robka
 from pkgutil import resolve_name as _resolve_name
 from typing import TYPE_CHECKING, Any
 
-from kalmanlib import _format1, _pickles
 from kalmanlib._errors import (
     CalibrationError,
     ConvergenceWarning,
@@ -28,6 +27,8 @@ from kalmanlib._estimation.simplex import (
 )
 from kalmanlib._files.datasets import load_dataset
 from kalmanlib._files.models import load_model, save_model
+from kalmanlib._formats import old_pickles as _old_pickles
+from kalmanlib._formats import pickles as _pickles
 from kalmanlib._linear.continuous import ContinuousModel
 from kalmanlib._linear.correction import Correction, CorrectionStep
 from kalmanlib._linear.covariances import SteadyState
@@ -74,7 +75,7 @@ from kalmanlib._nonlinear.models.curved import NonlinearGaussianModel
 from kalmanlib._nonlinear.models.finite import MSM, BivariateMSM, FiniteStateModel
 from kalmanlib._nonlinear.models.gaussian import StochasticVolatility
 from kalmanlib._nonlinear.models.general import NonlinearModel
-from kalmanlib._outliers import (
+from kalmanlib._statespace.outliers import (
     AdditiveOutliers,
     Cauchy,
     InnovationOutliers,
@@ -242,4 +243,4 @@ __all__ = [
 
 _PUBLIC = {name: value for name, value in globals().items() if name in __all__}
 _pickles.register([*_PUBLIC.values(), *_pickles.INNER])
-_format1.register(_PUBLIC)
+_old_pickles.register(_PUBLIC)

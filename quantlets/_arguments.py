@@ -5,8 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_count, as_covariance, as_finite, as_floats, as_observations
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import (
+    Array,
+    as_count,
+    as_covariance,
+    as_finite,
+    as_floats,
+    as_observations,
+)
 from kalmanlib._linear.engine.record import Record
 from kalmanlib._linear.model import LinearModel, spelled_model
 from kalmanlib._linear.rule import Rule

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_count, as_number
 from kalmanlib._errors import ConvergenceWarning, warn
+from kalmanlib._input.checks import Array, as_count, as_number
 from quantlets._arguments import matrix, square
 
 _LOGGER = logging.getLogger("quantlets")

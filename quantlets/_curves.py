@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array, as_number
 from kalmanlib._errors import CalibrationError, InputError
+from kalmanlib._input.checks import Array, as_number
 from kalmanlib._linear.calibration import influence, radial
 from kalmanlib._linear.calibration.fixed_point import fixed_point
 from quantlets import _control

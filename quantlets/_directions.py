@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array, Seed, as_count, as_finite, as_number
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, Seed, as_count, as_finite, as_number
 from kalmanlib._linear.calibration import directions
 from quantlets._arguments import rows
 from quantlets._results import Integrals

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_floats
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_floats
 from kalmanlib._linear.engine.paths import emit
 from kalmanlib._linear.model import LinearModel, spelled_model
-from kalmanlib._matrices import transposed
+from kalmanlib._statespace.matrices import transposed
 
 # Each argument's keyword in `LinearModel`, and its rows and columns: K states, N readings.
 _PARTS = {

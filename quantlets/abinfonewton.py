@@ -1,6 +1,6 @@
 """Newton's method for simultaneous clipping."""
 
-from kalmanlib._checks import as_count
+from kalmanlib._input.checks import as_count
 from quantlets import _curves
 from quantlets._results import Constants
 

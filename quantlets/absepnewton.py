@@ -1,6 +1,6 @@
 """Newton's method for separate clipping."""
 
-from kalmanlib._checks import as_number
+from kalmanlib._input.checks import as_number
 from quantlets import _curves
 from quantlets._results import Constants
 

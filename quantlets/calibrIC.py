@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import as_count
 from kalmanlib._errors import CalibrationError
+from kalmanlib._input.checks import as_count
 from kalmanlib._linear.calibration.ric import calibrate_curves
 from kalmanlib._linear.covariances import CovariancePath, continued
 from kalmanlib._linear.rules.ric import CLIPS

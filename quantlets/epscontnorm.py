@@ -3,7 +3,7 @@
 from numpy.typing import ArrayLike
 
 import kalmanlib as kl
-from kalmanlib._checks import Seed, as_count, as_number, as_vector
+from kalmanlib._input.checks import Seed, as_count, as_number, as_vector
 from quantlets._arguments import column, matrix, rows, square
 from quantlets._results import Sample
 from quantlets.randomize import generator

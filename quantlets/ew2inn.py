@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import as_number
+from kalmanlib._input.checks import as_number
 from kalmanlib._linear.calibration import radial
 from quantlets._arguments import elementwise
 

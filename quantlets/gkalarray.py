@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_finite, as_floats
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_finite, as_floats
 from quantlets._stacks import readings, size_of
 
 

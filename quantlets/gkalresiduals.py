@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.paths import emit
-from kalmanlib._matrices import RANK_TOLERANCE, deviations, transposed
+from kalmanlib._statespace.matrices import RANK_TOLERANCE, deviations, transposed
 from quantlets._results import Residuals
 from quantlets._stacks import predictions, readings, unpacked, varying_model
 

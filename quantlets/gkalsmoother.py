@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.model import KEYWORDS, LinearModel, trusted_model
 from kalmanlib._linear.smoother import backward_pass
-from kalmanlib._matrices import RANK_TOLERANCE, deviations, transposed
+from kalmanlib._statespace.matrices import RANK_TOLERANCE, deviations, transposed
 from quantlets._stacks import packed, predictions, readings, unpacked, varying_model
 
 

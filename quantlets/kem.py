@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import as_count
 from kalmanlib._estimation.em import em_step
+from kalmanlib._input.checks import as_count
 from quantlets._arguments import model_from, series
 from quantlets._results import Estimates
 

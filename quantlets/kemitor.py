@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from quantlets._arguments import model_from
 from quantlets._results import Sample
 from quantlets.kemitor2 import kemitor2

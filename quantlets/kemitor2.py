@@ -4,8 +4,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_finite
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_finite
 from kalmanlib._linear.engine.paths import emit, propagate
 from quantlets._arguments import model_from, rows, series
 from quantlets._results import Path, Sample

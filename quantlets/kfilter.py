@@ -3,7 +3,7 @@
 from numpy.typing import ArrayLike
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from quantlets._arguments import model_from, series
 
 

@@ -1,6 +1,6 @@
 """Random numbers, standard normal."""
 
-from kalmanlib._checks import Array, Seed
+from kalmanlib._input.checks import Array, Seed
 from quantlets.randomize import generator, shape_of
 
 

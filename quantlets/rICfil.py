@@ -3,7 +3,7 @@
 from numpy.typing import ArrayLike
 
 import kalmanlib as kl
-from kalmanlib._checks import as_count
+from kalmanlib._input.checks import as_count
 from kalmanlib._linear.rules.ric import CLIPS, as_multipliers
 from kalmanlib._linear.rules.rls import as_heights
 from quantlets._arguments import model_from, run

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from kalmanlib._checks import Seed, as_count, as_generator
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Seed, as_count, as_generator
 from quantlets._arguments import MAX_ROWS, rows
 
 _stream = [np.random.default_rng()]

@@ -7,10 +7,10 @@ import re
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError, warn
 from kalmanlib._files.datasets import dataset_folder
 from kalmanlib._files.decoding import decode, read_bytes
+from kalmanlib._input.checks import Array
 
 LOST_FILES = ("kalmanao.dat", "kalman2.dat")
 

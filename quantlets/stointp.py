@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Seed
+from kalmanlib._input.checks import Seed
 from quantlets import _directions
 from quantlets._results import Integrals
 

@@ -1,6 +1,6 @@
 """Random numbers, uniform on [0, 1)."""
 
-from kalmanlib._checks import Array, Seed
+from kalmanlib._input.checks import Array, Seed
 from quantlets.randomize import generator, shape_of
 
 

@@ -8,8 +8,8 @@ An item's script has
   at that scale, and ``STANDARD_CORE_SECONDS`` if that is less than the paper's;
 - ``SNAPSHOT_TOLERANCE``, if another CPU's rounding can move its numbers by more than 1e-6.
 
-A paper's folder is named by its key in ``kalmanlib/_references.toml``. Without one, the docstring
-of its ``__init__.py`` is the citation.
+A paper's folder is named by its key in ``kalmanlib/_citing/references.toml``. Without one, the
+docstring of its ``__init__.py`` is the citation.
 """
 
 import ast
@@ -20,8 +20,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 
+from kalmanlib._citing.references import text, versions, works
 from kalmanlib._errors import InputError
-from kalmanlib._references import text, versions, works
 
 SCALES = ("quick", "standard", "paper")
 _ROOT = Path(__file__).parent

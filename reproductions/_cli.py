@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from kalmanlib._threads import usable_cores
+from kalmanlib._runtime.threads import usable_cores
 from reproductions._catalogue import SCALES, Item, select
 from reproductions._cost import forecast, paper_cost
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special, stats
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._verdicts import Check
 
 FALSE_ALARM = 1e-4

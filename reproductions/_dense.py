@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 
 Correct = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
 """From (P[t|t-1], H, R, innovation) to the change of the mean, and P[t|t]."""

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._comparisons import z_limit
 from reproductions._run import Run
 

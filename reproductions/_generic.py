@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
 from kalmanlib._errors import silenced
+from kalmanlib._input.checks import Array
 from reproductions._run import Run
 from reproductions._tasks import compiling
 

@@ -10,10 +10,10 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 
-from kalmanlib._atomic import atomic_path, write_text
-from kalmanlib._checks import Array
+from kalmanlib._citing.provenance import commit, source_hash
 from kalmanlib._errors import InputError
-from kalmanlib._provenance import commit, source_hash
+from kalmanlib._input.checks import Array
+from kalmanlib._output.atomic import atomic_path, write_text
 from kalmanlib._version import __version__
 from reproductions._html import SIGNATURE, render
 from reproductions._run import Drawing, Run

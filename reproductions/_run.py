@@ -13,8 +13,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array
-from kalmanlib._progress import progress_bar
+from kalmanlib._input.checks import Array
+from kalmanlib._output.progress import progress_bar
 from reproductions._catalogue import Item
 from reproductions._comparisons import Checks
 from reproductions._style import STYLE, WIDTH

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kalmanlib._workers import LocalWorkers, Workers
+from kalmanlib._runtime.workers import LocalWorkers, Workers
 from reproductions._catalogue import Item
 from reproductions._report import write_item
 from reproductions._run import Run

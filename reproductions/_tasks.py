@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._atomic import atomic_path
-from kalmanlib._checks import Array
-from kalmanlib._workers import code_version
+from kalmanlib._input.checks import Array
+from kalmanlib._output.atomic import atomic_path
+from kalmanlib._runtime.workers import code_version
 
 CHECKPOINT_FORMAT = 1
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 
 MEANINGS = {
     "exact": "equal to the printed digits, or to a printed formula",

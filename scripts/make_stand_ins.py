@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import kalmanlib as kl
-from kalmanlib._atomic import write_text
+from kalmanlib._output.atomic import write_text
 
 SEED = 2000
 LOST = "Simulated stand-in, not the original: XploRe's {name}.dat is lost. Columns: time, y.\n"

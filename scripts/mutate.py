@@ -248,7 +248,7 @@ def main() -> None:
     chosen.sort(key=lambda m: m.key in listed)  # known survivors are slow, and seldom news
     if not chosen:
         sys.exit("error: no mutant has such a file or name")
-    from kalmanlib._progress import progress_bar
+    from kalmanlib._output.progress import progress_bar
 
     journal = Journal(options.journal, {m.path for m in chosen})
     trials, counts = Trials({str(m.path) for m in chosen}), Counter[str]()

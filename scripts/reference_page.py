@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from kalmanlib._atomic import write_text
-from kalmanlib._references import text, works
+from kalmanlib._citing.references import text, works
+from kalmanlib._output.atomic import write_text
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "references.md"
 HEAD = """\
-<!-- Written by scripts/reference_page.py. Edit kalmanlib/_references.toml, not this page. -->
+<!-- Written by scripts/reference_page.py. To change it, edit _citing/references.toml. -->
 
 # References
 

@@ -15,7 +15,7 @@ from typing import Any
 
 from PIL import Image
 
-from kalmanlib._atomic import atomic_path, write_text
+from kalmanlib._output.atomic import atomic_path, write_text
 from reproductions import _summary as summary
 from reproductions._catalogue import select
 from reproductions._report import FORMAT

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from kalmanlib import _cache, _jit
+from kalmanlib._runtime import cache, jit
 
 
 def double(x):
@@ -22,7 +22,7 @@ def root(tmp_path, monkeypatch):
 
 
 def new_process():
-    return _jit.Tiered(double, 2.0, _cache.Folder("_linear"))
+    return jit.Tiered(double, 2.0, cache.Folder("_linear"))
 
 
 def loads_from_disk():
@@ -41,7 +41,7 @@ def test_many_small_jobs_end_up_compiled(root):
 def test_so_do_many_small_processes_and_a_bound_job(root):
     assert [new_process().should_compile(0.5) for _ in range(3)] == [False] * 3
     kernel = new_process()
-    job = _jit.Repeated(kernel, (4,), 0.1)
+    job = jit.Repeated(kernel, (4,), 0.1)
     assert job.run() == 8 and not kernel.compiled.signatures
     assert [job.run() for _ in range(9)] == [8] * 9 and kernel.compiled.signatures
 
@@ -76,7 +76,7 @@ def test_no_kind_of_damage_gets_past_the_checksum(root, monkeypatch):
         damaged += [good[:at], flipped, zeroed(good, at, 4096)]
     # Damaged bytes must not even reach pickle, which would run whatever they spell.
     unpickled = []
-    monkeypatch.setattr(_cache, "pickle", SimpleNamespace(loads=unpickled.append))
+    monkeypatch.setattr(cache, "pickle", SimpleNamespace(loads=unpickled.append))
     for content in [*damaged, good]:
         path.write_bytes(content)
         compiled._cache.load_overload(compiled.signatures[0], compiled.targetctx)
@@ -85,7 +85,7 @@ def test_no_kind_of_damage_gets_past_the_checksum(root, monkeypatch):
 
 def test_closures_of_one_function_do_not_share_code(root):
     def times(factor):
-        return _jit.kernel(lambda x: factor * x, folder=_cache.Folder("_linear"))
+        return jit.kernel(lambda x: factor * x, folder=cache.Folder("_linear"))
 
     kernels = [times(2), times(3), times(2)]
     assert [each(5) for each in kernels] == [10, 15, 10]
@@ -104,7 +104,7 @@ def test_a_full_disk_only_costs_time(root, monkeypatch):
 
 def test_code_is_not_stored_after_an_upgrade(root, tmp_path, monkeypatch):
     (tmp_path / "rule.py").write_text("old")
-    monkeypatch.setattr(_cache, "_SHARED_SOURCES", (tmp_path / "rule.py",))
+    monkeypatch.setattr(cache, "_SHARED_SOURCES", (tmp_path / "rule.py",))
     running = new_process()
     (tmp_path / "rule.py").write_text("new")
     assert running.compiled(4) == 8
@@ -118,7 +118,7 @@ def test_old_folders_are_pruned(root):
     for name, age in days.items():
         (root / name / "inner").mkdir(parents=True)
         os.utime(root / name, (time.time() - 86_400 * age,) * 2)
-    current = _cache.Folder("_linear").path
+    current = cache.Folder("_linear").path
     assert sorted(days[path.name] for path in root.iterdir() if path != current) == [
         1,
         2,

@@ -8,7 +8,7 @@ import pytest
 from pandas import offsets
 
 import kalmanlib as kl
-from kalmanlib._calendar import extend_index, find_calendar
+from kalmanlib._input.calendar import extend_index, find_calendar
 
 MODEL = kl.LinearModel(
     transition=1, observation=1, state_cov=1, obs_cov=1, initial_mean=0, initial_cov=1

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from kalmanlib._matrices import covariance_root
+from kalmanlib._statespace.matrices import covariance_root
 
 
 def test_changing_a_result_or_the_input_does_not_change_later_results():

@@ -11,10 +11,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalmanlib as kl
-from kalmanlib import _cache, _jit, _numba
 from kalmanlib._linear.engine.lowering import Compact
+from kalmanlib._runtime import cache, jit, numba_internals
 
-NAMES = [(feature, name) for feature, names in _numba.PRIVATE_NAMES.items() for name in names]
+NAMES = [
+    (feature, name) for feature, names in numba_internals.PRIVATE_NAMES.items() for name in names
+]
 OPTIONS = {"_nrt": False, "forceinline": True, "no_cfunc_wrapper": True, "pipeline_class": Compact}
 PACKAGE = Path(kl.__file__).parent
 
@@ -22,14 +24,16 @@ PACKAGE = Path(kl.__file__).parent
 @pytest.fixture
 def hide(monkeypatch):
     """From us alone, since Numba needs its own names."""
-    find = _numba.find
+    find = numba_internals.find
 
     def hide(hidden):
-        monkeypatch.setattr(_numba, "find", lambda name: None if name == hidden else find(name))
-        _numba.has.cache_clear()
+        monkeypatch.setattr(
+            numba_internals, "find", lambda name: None if name == hidden else find(name)
+        )
+        numba_internals.has.cache_clear()
 
     yield hide
-    _numba.has.cache_clear()
+    numba_internals.has.cache_clear()
 
 
 def double(x):
@@ -37,8 +41,10 @@ def double(x):
 
 
 def test_this_numba_has_them_all():
-    assert [name for _, name in NAMES if _numba.find(name) is None] == []
-    assert _numba.find("numba.gone:name") is _numba.find("library:gone.name") is None
+    assert [name for _, name in NAMES if numba_internals.find(name) is None] == []
+    assert (
+        numba_internals.find("numba.gone:name") is numba_internals.find("library:gone.name") is None
+    )
 
 
 def test_nothing_else_imports_a_private_module():
@@ -53,10 +59,12 @@ def test_each_name_can_go(feature, name, hide, tmp_path, monkeypatch):
     monkeypatch.setenv("KALMANLIB_CACHE_DIR", str(tmp_path))
     monkeypatch.setenv("KALMANLIB_COMPILE", "always")
     hide(name)
-    assert [each for each in _numba.PRIVATE_NAMES if not _numba.has(each)] == [feature]
-    assert _numba.usable(**OPTIONS).keys() == OPTIONS.keys() - {feature}
-    kernel = _jit.Tiered(double, 2.0, _cache.Folder("_linear"), **OPTIONS)
-    assert _jit.Repeated(kernel, (4,), 0.1).run() == 8
+    assert [each for each in numba_internals.PRIVATE_NAMES if not numba_internals.has(each)] == [
+        feature
+    ]
+    assert numba_internals.usable(**OPTIONS).keys() == OPTIONS.keys() - {feature}
+    kernel = jit.Tiered(double, 2.0, cache.Folder("_linear"), **OPTIONS)
+    assert jit.Repeated(kernel, (4,), 0.1).run() == 8
     assert bool(kernel.compiled.signatures) == (feature != "primitives")
     assert any(tmp_path.rglob("*.nbc")) == (feature not in ("primitives", "disk cache"))
 
@@ -65,7 +73,7 @@ def test_a_long_job_that_cannot_be_compiled_warns(hide, monkeypatch):
     monkeypatch.delenv("KALMANLIB_COMPILE", raising=False)
     hide("numba.core.cgutils:for_range")
     with pytest.warns(kl.KalmanlibWarning, match="cannot compile it on Numba"):
-        assert not _jit.Tiered(double, 2.0, _cache.Folder("_linear")).should_compile(60)
+        assert not jit.Tiered(double, 2.0, cache.Folder("_linear")).should_compile(60)
 
 
 def test_the_extended_filter_needs_no_addresses(hide, monkeypatch):
@@ -92,7 +100,9 @@ def renamed(loader, module):
 
 SourceFileLoader.get_code = renamed
 import numpy as np
-from kalmanlib import _cache, _jit, _numba
+from kalmanlib._runtime import cache
+from kalmanlib._runtime import jit
+from kalmanlib._runtime import numba_internals
 from kalmanlib._linear.engine import lowering, primitives
 
 def total(buffer):
@@ -102,8 +112,9 @@ def total(buffer):
     return out[0] + out[1]
 
 options = {"_nrt": False, "pipeline_class": lowering.Compact}
-print(*(feature for feature in _numba.PRIVATE_NAMES if not _numba.has(feature)), sep=",")
-print(_jit.kernel(total, _cache.Folder("_linear"), **options)(np.arange(6.0)))
+features = numba_internals.PRIVATE_NAMES
+print(*(feature for feature in features if not numba_internals.has(feature)), sep=",")
+print(jit.kernel(total, cache.Folder("_linear"), **options)(np.arange(6.0)))
 """
 
 

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kalmanlib as kl
-from kalmanlib._calendar import canonical, extend_index, find_calendar, same_times
 from kalmanlib._cli.main import main
+from kalmanlib._input.calendar import canonical, extend_index, find_calendar, same_times
 
 MODEL = kl.LinearModel(
     transition=1, observation=1, state_cov=1, obs_cov=1, initial_mean=0, initial_cov=1

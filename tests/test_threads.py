@@ -13,13 +13,13 @@ import numpy as np
 import pytest
 
 import kalmanlib as kl
-from kalmanlib import _threads
 from kalmanlib._errors import silenced, warn
-from kalmanlib._threads import as_threads, share
+from kalmanlib._runtime import threads
+from kalmanlib._runtime.threads import as_threads, share
 
 PRELUDE = """
 import atexit, os, threading
-from kalmanlib._threads import share
+from kalmanlib._runtime.threads import share
 
 def together(threads):
     barrier = threading.Barrier(threads, timeout=20)
@@ -135,7 +135,7 @@ def test_an_idle_helper_holds_no_arrays():
     [("", "", 8), ("3", "", 3), ("", "2", 2), ("4,2", "5", 4), ("0", "many", 8), ("99", "-1", 8)],
 )
 def test_the_environment_limits_the_default(monkeypatch, omp, numba, expected):
-    monkeypatch.setattr(_threads, "usable_cores", lambda: 8)
+    monkeypatch.setattr(threads, "usable_cores", lambda: 8)
     monkeypatch.setenv("OMP_NUM_THREADS", omp)
     monkeypatch.setenv("NUMBA_NUM_THREADS", numba)
     assert (as_threads(None), as_threads(6)) == (expected, 6)

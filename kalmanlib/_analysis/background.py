@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 
 _EDGES = np.r_[np.geomspace(3e-6, math.pi / 8, 60), np.linspace(math.pi / 8, math.pi, 43)[1:]]
 _CENTRES = np.sqrt(_EDGES * np.r_[_EDGES[0], _EDGES[:-1]])

@@ -14,11 +14,11 @@ from kalmanlib._analysis.regression import Sample, Solution
 from kalmanlib._analysis.screening import screened, with_marked_rows, without_period
 from kalmanlib._analysis.seasons import Cycle, Trial
 from kalmanlib._analysis.timeline import Timeline
-from kalmanlib._checks import Array, as_floats, as_number
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.fitted import Fit
 from kalmanlib._estimation.start import usable_scale
 from kalmanlib._estimation.structural import usual_step
+from kalmanlib._input.checks import Array, as_floats, as_number
 
 # A more elaborate model must lower AIC by this much.
 MARGIN = 4.0

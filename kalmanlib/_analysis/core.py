@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmanlib._analysis.background import Background
-from kalmanlib._checks import Array
 from kalmanlib._estimation.jumps import Jumps
 from kalmanlib._estimation.likelihood import Likelihood
 from kalmanlib._estimation.problem import standard_errors
 from kalmanlib._estimation.search import Search
 from kalmanlib._estimation.structure import Structure
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.model import LinearModel, trusted_model
 
 _MAX_ITERATIONS, _MAX_PARTIAL = 60, 2.3

@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from kalmanlib._checks import Array, as_count, as_number
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.candidates import Candidate, Candidates, Memory, Rating, Trend, Waves
 from kalmanlib._estimation.structure import Season, as_seasons
+from kalmanlib._input.checks import Array, as_count, as_number
 from kalmanlib._linear.engine.runner import general_kernels
 
 Axis = dict[Any, float]

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import special
 
 from kalmanlib._analysis.screening import local_size
-from kalmanlib._checks import Array
 from kalmanlib._errors import RejectionWarning, silenced
 from kalmanlib._estimation.data import Data
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.model import LinearModel, trusted_model
 from kalmanlib._linear.results import SmoothResult
 from kalmanlib._linear.rules.kalman import Kalman

@@ -19,9 +19,9 @@ from kalmanlib._analysis.pulses import find_pulses
 from kalmanlib._analysis.regression import Sample, Solution
 from kalmanlib._analysis.seasons import as_waves
 from kalmanlib._analysis.timeline import Timeline
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError, held_back
 from kalmanlib._estimation.regressors import require_distinct
+from kalmanlib._input.checks import Array
 
 ROUNDS = 3
 

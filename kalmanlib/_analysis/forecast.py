@@ -11,10 +11,10 @@ from kalmanlib._analysis.ensemble import Scale, averaged_forecast
 from kalmanlib._analysis.events import Verdicts
 from kalmanlib._analysis.model import PartedFit
 from kalmanlib._analysis.timeline import clock_of
-from kalmanlib._checks import Array, as_number
 from kalmanlib._estimation.data import as_exog
 from kalmanlib._estimation.fitted import FittedSeries
 from kalmanlib._estimation.structural import usual_step
+from kalmanlib._input.checks import Array, as_number
 from kalmanlib._linear.forecast import Forecast
 
 # The average models a lone season itself, if it is this short or seen this few times.

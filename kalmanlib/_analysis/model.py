@@ -11,10 +11,10 @@ from kalmanlib._analysis.patterns import Pattern
 from kalmanlib._analysis.peaks import Days, Peak, dates_of
 from kalmanlib._analysis.pulses import Pulse
 from kalmanlib._analysis.timeline import clock_of
-from kalmanlib._calendar import extend_index
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.fitted import Fit
+from kalmanlib._input.calendar import extend_index
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.model import LinearModel
 
 

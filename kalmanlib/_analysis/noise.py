@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, ndimage, special
 
 from kalmanlib._analysis.regression import Sample
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 
 _LEAST_ROWS, _MAX_CHANGES, _MAX_PHASES = 12, 20, 48
 # A smaller change of the noise would not alter any verdict.

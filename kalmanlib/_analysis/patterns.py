@@ -10,7 +10,7 @@ from scipy import fft, linalg, ndimage
 from kalmanlib._analysis.background import Background
 from kalmanlib._analysis.regression import Sample, Solution, Waves
 from kalmanlib._analysis.screening import local_size
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 
 # The weight of a period relative to the next nearer one; 1 is a season that does not change.
 _DISCOUNTS = (1.0, 0.985, 0.96, 0.92, 0.85, 0.75, 0.6)

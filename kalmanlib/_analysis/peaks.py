@@ -10,8 +10,8 @@ from dateutil.easter import easter
 from scipy import ndimage, special
 
 from kalmanlib._analysis.screening import local_size
-from kalmanlib._calendar import canonical
-from kalmanlib._checks import Array
+from kalmanlib._input.calendar import canonical
+from kalmanlib._input.checks import Array
 
 _MAX_PEAKS, _LEVEL, _LEAST_SIZE = 40, 0.01, 1.5
 _ORDINALS = "first", "second", "third", "fourth", "fifth", "last"

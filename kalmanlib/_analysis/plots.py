@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kalmanlib import _drawing as drawing
 from kalmanlib._analysis.story import Event
 from kalmanlib._analysis.words import number, weight
+from kalmanlib._output import drawing
 
 _COLOURS = {"shift": "#d98200", "noise": "#7a4fa3", "pattern": "#2a8a5c"}
 _COLOURS |= {"pulse": "#b03a78", "wandering": "#7a6a45"}

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from kalmanlib._analysis.regression import Sample
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 
 _BEFORE, _AFTER, _MAX_TRIED = 40, 100, 12
 _DECAYS = (0.4, 0.55, 0.67, 0.76, 0.83, 0.88, 0.92, 0.95)

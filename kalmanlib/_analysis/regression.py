@@ -21,7 +21,7 @@ from kalmanlib._analysis.background import (
     cosines,
     from_cosines,
 )
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 
 _FINE_PHASES, _MAX_ITERATIONS = 2**13, 40
 # Further steps are taken out of the series at their plain size.

@@ -21,14 +21,14 @@ from kalmanlib._analysis.forecast import forecast_of
 from kalmanlib._analysis.model import PartedFit
 from kalmanlib._analysis.story import Event, each_outlier, events_of
 from kalmanlib._analysis.timeline import Timeline, lay_out
-from kalmanlib._calendar import SpacingWarning
-from kalmanlib._checks import Array, as_number, set_fields
 from kalmanlib._errors import ConvergenceWarning, InputError, silenced, warn
 from kalmanlib._estimation.data import as_data
 from kalmanlib._estimation.fitted import Fit, FittedSeries
+from kalmanlib._input.calendar import SpacingWarning
+from kalmanlib._input.checks import Array, as_number, set_fields
 from kalmanlib._linear.engine.runner import general_kernels
 from kalmanlib._linear.forecast import Forecast
-from kalmanlib._progress import progress_bar
+from kalmanlib._output.progress import progress_bar
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -375,7 +375,7 @@ class Analysis:
             The picture.
         """
         from kalmanlib._analysis.plots import plot_analysis
-        from kalmanlib._drawing import saved
+        from kalmanlib._output.drawing import saved
 
         if not isinstance(forecast, Forecast):
             forecast = self.forecast(forecast) if forecast else None  # type: ignore[assignment]

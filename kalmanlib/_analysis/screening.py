@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from kalmanlib._analysis.regression import Sample
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 
 _AROUND, _WILD, _STEEP = 41, 3.5, 4.0
 _NORMAL_80 = 1.2816

@@ -11,8 +11,8 @@ from scipy import fft, special
 
 from kalmanlib._analysis.background import angles_of, best_background, cosines, from_cosines
 from kalmanlib._analysis.regression import Sample, Solution, Waves, waves_of
-from kalmanlib._calendar.timetables import YEAR
-from kalmanlib._checks import Array
+from kalmanlib._input.calendar.timetables import YEAR
+from kalmanlib._input.checks import Array
 
 _MAX_HARMONICS, _MAX_FINE_HARMONICS = 2000, 100
 _SEARCHED_HARMONICS, _MAX_SEARCHED_PERIOD, _PADDING = 24, 2100, 8

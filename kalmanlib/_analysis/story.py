@@ -10,7 +10,7 @@ import numpy as np
 from kalmanlib._analysis.events import Jump, Verdicts
 from kalmanlib._analysis.model import PartedFit
 from kalmanlib._analysis.timeline import Timeline
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 
 _Z = 1.959964
 # So many shifts are a crowd, if they are this close or move the level less than its other steps do.

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanlib._calendar import Calendar, SpacingWarning, find_calendar, periods_in_time
-from kalmanlib._checks import Array, as_floats
 from kalmanlib._errors import InputError, silenced
 from kalmanlib._estimation.data import Data, as_data
-from kalmanlib._frames import labels_of
+from kalmanlib._input.calendar import Calendar, SpacingWarning, find_calendar, periods_in_time
+from kalmanlib._input.checks import Array, as_floats
+from kalmanlib._input.labels import labels_of
 from kalmanlib._linear.continuous import as_times, elapsed
 
 # With more empty slots than this many times the rows, the times are taken as uneven.

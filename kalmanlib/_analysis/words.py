@@ -13,7 +13,7 @@ from kalmanlib._analysis.choice import MARGIN, Choice
 from kalmanlib._analysis.model import PartedFit
 from kalmanlib._analysis.story import Event
 from kalmanlib._analysis.timeline import Timeline
-from kalmanlib._calendar import canonical, labels, unix_scale
+from kalmanlib._input.calendar import canonical, labels, unix_scale
 
 _SHOWN, _PEAKS_SHOWN = 10, 8
 # In the order in which they are told.

@@ -14,7 +14,6 @@ from kalmanlib._analysis.checks import far_forecast
 from kalmanlib._analysis.result import Analysis, analyze_timeline
 from kalmanlib._analysis.timeline import calendar_of, lay_out
 from kalmanlib._analysis.words import account
-from kalmanlib._calendar import is_time, labels
 from kalmanlib._cli import inputs
 from kalmanlib._cli.families import read_sample
 from kalmanlib._cli.groups import Report, own_file
@@ -23,6 +22,7 @@ from kalmanlib._cli.summary import NOTE, SHOWN, forecast_lines
 from kalmanlib._errors import KalmanlibWarning, silenced
 from kalmanlib._files.output import write_standard_output
 from kalmanlib._files.series import Series
+from kalmanlib._input.calendar import is_time, labels
 
 _JSON_FORMAT = 1
 

@@ -4,8 +4,8 @@ import re
 
 import click
 
-from kalmanlib._provenance import commit, source_hash
-from kalmanlib._references import bibtex, methods, works
+from kalmanlib._citing.provenance import commit, source_hash
+from kalmanlib._citing.references import bibtex, methods, works
 from kalmanlib._version import __version__
 
 

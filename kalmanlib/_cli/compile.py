@@ -11,8 +11,8 @@ import click
 import numpy as np
 
 import kalmanlib as kl
-from kalmanlib._cache import folder_of
-from kalmanlib._progress import progress_bar
+from kalmanlib._output.progress import progress_bar
+from kalmanlib._runtime.cache import folder_of
 
 Rehearsals = Iterator[tuple[str, Callable[[], Any]]]
 

@@ -19,7 +19,7 @@ from kalmanlib._estimation.fitted import FittedSeries, given_model
 from kalmanlib._files.datasets import dataset_folder
 from kalmanlib._files.models import load_model
 from kalmanlib._files.series import Series
-from kalmanlib._frames import numbered_frame
+from kalmanlib._input.labels import numbered_frame
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.switching import Switching

@@ -8,8 +8,6 @@ from typing import Any
 import click
 import pandas as pd
 
-from kalmanlib._atomic import write_text
-from kalmanlib._calendar import labels
 from kalmanlib._cli import inputs
 from kalmanlib._cli.families import (
     FAMILY_KEYWORDS,
@@ -25,6 +23,8 @@ from kalmanlib._estimation.fit import FAMILIES
 from kalmanlib._files.models import model_text
 from kalmanlib._files.output import write_standard_output, write_table
 from kalmanlib._files.series import Series
+from kalmanlib._input.calendar import labels
+from kalmanlib._output.atomic import write_text
 
 
 @click.command("fit")

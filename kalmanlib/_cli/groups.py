@@ -16,8 +16,8 @@ from kalmanlib._cli.streams import say
 from kalmanlib._cli.summary import NOTE, SHOWN
 from kalmanlib._errors import InputError
 from kalmanlib._files.series import Series
-from kalmanlib._progress import progress_bar
-from kalmanlib._threads import as_threads
+from kalmanlib._output.progress import progress_bar
+from kalmanlib._runtime.threads import as_threads
 
 # Starting processes takes about this long, so less work than that is done without them.
 _START_SECONDS = 3
@@ -74,7 +74,7 @@ def _outcomes(
     job: Job, groups: list[Series], jobs: int | None, scheduler: str | None
 ) -> Iterator[tuple[int, _Outcome]]:
     """Each group's position and outcome, in any order."""
-    from kalmanlib._workers import start_workers
+    from kalmanlib._runtime.workers import start_workers
 
     done, cores, start = 0, as_threads(jobs), 0.0
     while done < len(groups) and scheduler is None:

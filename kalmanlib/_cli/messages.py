@@ -7,8 +7,8 @@ from contextlib import contextmanager
 
 import pandas as pd
 
-from kalmanlib._calendar import SpacingWarning, labels
 from kalmanlib._errors import InputError, silenced
+from kalmanlib._input.calendar import SpacingWarning, labels
 
 
 @contextmanager

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from kalmanlib._calendar import labels
-from kalmanlib._checks import Array
 from kalmanlib._estimation.fit import FAMILIES
+from kalmanlib._input.calendar import labels
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.results import FilterResult, SmoothResult
-from kalmanlib._matrices import deviations
+from kalmanlib._statespace.matrices import deviations
 
 SHOWN = 12
 NOTE, ONE_SIDED = "Note: ", "are flagged on one side"

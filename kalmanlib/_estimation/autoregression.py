@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from kalmanlib._checks import Array, as_count, as_number, as_observations
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
 from kalmanlib._estimation.start import MAD_TO_DEVIATION
+from kalmanlib._input.checks import Array, as_count, as_number, as_observations
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.psi import HuberPsi, Psi, TukeyPsi
 from kalmanlib._linear.rule import Rule

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._estimation.structure import Season, Structure
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.continuous import discretise
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.record import allocate

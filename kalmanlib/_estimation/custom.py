@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array, as_finite
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.families import Family
 from kalmanlib._estimation.search import NEGLIGIBLE, Bounds, Optimum, Terms
+from kalmanlib._input.checks import Array, as_finite
 from kalmanlib._linear.model import LinearModel
 
 _STEP, _RESTARTS = 1e-6, 8

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import warn
 from kalmanlib._estimation.data import Data
 from kalmanlib._estimation.families import Family, Variances
 from kalmanlib._estimation.likelihood import Likelihood, Objective
 from kalmanlib._estimation.structural import Structural
 from kalmanlib._estimation.structure import Season
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.continuous import ContinuousModel
 from kalmanlib._linear.model import LinearModel
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._bases import kept_labels
-from kalmanlib._checks import Array, as_floats, as_observations, is_pandas, with_index
 from kalmanlib._errors import InputError
-from kalmanlib._frames import labels_of
+from kalmanlib._input.checks import Array, as_floats, as_observations, is_pandas, with_index
+from kalmanlib._input.labels import labels_of
 from kalmanlib._linear.continuous import as_times, elapsed
+from kalmanlib._statespace.interface import kept_labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ def as_data(
         )
     columns, regressors = as_exog(exog, np.isnan(observed[:, 0]), regressors, index)
     if index is not None and (theirs := labels_of(exog).rows) is not None:
-        from kalmanlib._calendar import same_times
+        from kalmanlib._input.calendar import same_times
 
         if not same_times(index, theirs):
             raise InputError(

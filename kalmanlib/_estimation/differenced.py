@@ -13,8 +13,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._estimation.likelihood import Likelihood
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.model import LinearModel
 
 # The covariance's condition number can grow like the fourth power of the length.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.rules.kalman import Kalman
 from kalmanlib._linear.smoother import backward_pass
-from kalmanlib._matrices import covariance_root, generalised_inverse, transposed
+from kalmanlib._statespace.matrices import covariance_root, generalised_inverse, transposed
 
 
 def em_step(model: LinearModel, y: Array) -> LinearModel:

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._estimation import start
 from kalmanlib._estimation.data import Data
 from kalmanlib._estimation.likelihood import Likelihood, Objective
 from kalmanlib._estimation.regressors import Regressors, regressors
 from kalmanlib._estimation.search import Bounds
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.model import LinearModel
 
 # A trace of noise, in units of the scale squared, keeps the likelihood finite when every

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_choice, as_count, as_floats
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
 from kalmanlib._estimation.custom import Custom, search_cautiously
 from kalmanlib._estimation.damped import Damped
@@ -22,6 +21,7 @@ from kalmanlib._estimation.problem import Problem
 from kalmanlib._estimation.search import NEGLIGIBLE, Optimum
 from kalmanlib._estimation.structural import Structural, usual_step
 from kalmanlib._estimation.structure import Structure, as_seasons
+from kalmanlib._input.checks import Array, as_choice, as_count, as_floats
 from kalmanlib._linear.continuous import ContinuousModel, elapsed
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.state import initial_states

@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._bases import pickled
-from kalmanlib._checks import Array, set_fields
 from kalmanlib._errors import InputError, RejectionWarning, silenced
 from kalmanlib._estimation.data import Data, as_data
 from kalmanlib._estimation.fitted_series import (
@@ -19,6 +17,7 @@ from kalmanlib._estimation.fitted_series import (
     in_data_units,
     require_times,
 )
+from kalmanlib._input.checks import Array, set_fields
 from kalmanlib._linear.continuous import ContinuousModel
 from kalmanlib._linear.forecast import Forecast
 from kalmanlib._linear.model import LinearModel, trusted_model
@@ -27,6 +26,7 @@ from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.acm import ACM2
 from kalmanlib._linear.rules.kalman import Kalman
 from kalmanlib._linear.sensors import sensors_named
+from kalmanlib._statespace.interface import pickled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._bases import Result, continued_index
-from kalmanlib._checks import Array, as_count, as_number
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.data import Data, as_exog
-from kalmanlib._frames import labels_of
+from kalmanlib._input.checks import Array, as_count, as_number
+from kalmanlib._input.labels import labels_of
 from kalmanlib._linear.continuous import as_times, elapsed
 from kalmanlib._linear.forecast import Forecast
 from kalmanlib._linear.results import FilterResult, SmoothResult
-from kalmanlib._matrices import deviations
+from kalmanlib._statespace.interface import Result, continued_index
+from kalmanlib._statespace.matrices import deviations
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,7 +97,7 @@ class FittedSeries(Result):
         pandas.DataFrame
             One row for each time.
         """
-        from kalmanlib._frames import numbered_frame
+        from kalmanlib._input.labels import numbered_frame
 
         if not hasattr(self.states, "flagged"):
             return self.states.to_frame()
@@ -207,7 +207,7 @@ def _require_labels(exog: Any, index: Any, count: int) -> None:
     given = labels_of(exog).rows
     if given is None or index is None:
         return
-    from kalmanlib._calendar import canonical, labels, same_times
+    from kalmanlib._input.calendar import canonical, labels, same_times
 
     def kind(rows: Any) -> str | None:
         # Rows that are merely counted from 0, or named by words, say nothing about time.
@@ -226,7 +226,7 @@ def _require_labels(exog: Any, index: Any, count: int) -> None:
 
 def _future_times(past: Any, times: Any, steps: int) -> tuple[Any, Any]:
     """The times of a forecast, alone and after those of the series."""
-    from kalmanlib._calendar import extend_index
+    from kalmanlib._input.calendar import extend_index
 
     future = extend_index(past, steps) if times is None else as_times("times", times)
     require_times(past is not None, future)

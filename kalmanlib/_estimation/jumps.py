@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from kalmanlib._checks import Array
 from kalmanlib._estimation.likelihood import MAX_OUTLIER_SHARE, Objective
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.rules.switching import Switching
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import runner, steps
 from kalmanlib._linear.engine.algebra import scale
 from kalmanlib._linear.engine.measures import distance

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from kalmanlib import _drawing as drawing
-from kalmanlib._checks import Array
 from kalmanlib._estimation.data import Data
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.forecast import Forecast
+from kalmanlib._output import drawing
 
 # Residuals beyond this many deviations are drawn at the edge, and count as no more.
 _EDGE = 6.0

@@ -7,12 +7,12 @@ from operator import or_
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.data import Data
 from kalmanlib._estimation.families import Family
 from kalmanlib._estimation.likelihood import Objective
 from kalmanlib._estimation.search import Optimum, Search
+from kalmanlib._input.checks import Array
 
 _NEAR_ZERO = 1.0
 

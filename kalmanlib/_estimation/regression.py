@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._bases import kept_labels
-from kalmanlib._checks import as_choice, as_count, as_floats, as_number, as_observations
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import as_choice, as_count, as_floats, as_number, as_observations
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine.algebra import clip_factor, dot, multiply, scale
 from kalmanlib._linear.engine.tuning import tuning
@@ -20,6 +19,7 @@ from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.results import FilterResult, filter_result
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.huber import Huber
+from kalmanlib._statespace.interface import kept_labels
 
 
 @tuning()

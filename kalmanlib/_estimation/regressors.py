@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.data import Data
 from kalmanlib._estimation.start import Regression, changes, typical_size
+from kalmanlib._input.checks import Array
 
 _DISTINCT = 1e-9
 # A step shows in one change over a row, which an outlier may spoil, but in ten over up to four.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 
 Bounds = list[tuple[float, float]]
 Terms = Callable[[Array], Array]

@@ -8,7 +8,6 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, Seed, as_count, as_floats, as_generator, as_number
 from kalmanlib._errors import (
     ContradictionWarning,
     ConvergenceWarning,
@@ -21,11 +20,12 @@ from kalmanlib._errors import (
 from kalmanlib._estimation.data import as_data
 from kalmanlib._estimation.fitted import Fit
 from kalmanlib._estimation.problem import standard_errors
+from kalmanlib._input.checks import Array, Seed, as_count, as_floats, as_generator, as_number
 from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.filters.particle import ParticleFilter
 from kalmanlib._nonlinear.models.finite import MAX_COMPONENTS, MSM, BivariateMSM
 from kalmanlib._nonlinear.models.gaussian import as_model
-from kalmanlib._progress import progress_bar
+from kalmanlib._output.progress import progress_bar
 
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 

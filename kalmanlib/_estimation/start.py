@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array
 
 MAD_TO_DEVIATION = 1.4826
 ROUNDING = 1e-13

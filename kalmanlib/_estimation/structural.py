@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
 from kalmanlib._estimation import start
 from kalmanlib._estimation.data import Data
@@ -14,6 +13,7 @@ from kalmanlib._estimation.families import NOISE_TRACE, Family, Variances
 from kalmanlib._estimation.likelihood import Likelihood, Objective
 from kalmanlib._estimation.regressors import regressors
 from kalmanlib._estimation.structure import Season, Structure
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.continuous import ContinuousModel, discretise, elapsed
 from kalmanlib._linear.model import LinearModel, trusted_model
 

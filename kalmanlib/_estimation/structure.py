@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array, as_count, as_floats, as_number
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_count, as_floats, as_number
 from kalmanlib._linear.continuous import discretise
 
 _MAX_DUMMY_PERIOD, _USUAL_HARMONICS, _MAX_STATES = 60, 12, 200

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from kalmanlib._checks import as_choice
 from kalmanlib._files.downloads import SOURCES, fetched_table
+from kalmanlib._input.checks import as_choice
 
 if TYPE_CHECKING:
     import pandas as pd

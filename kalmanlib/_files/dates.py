@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from kalmanlib._calendar import find_calendar, is_even
 from kalmanlib._errors import warn
 from kalmanlib._files.cells import MONTH_NUMBER, Column
+from kalmanlib._input.calendar import find_calendar, is_even
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(?:Z|[-+][\d:]+)?)?|\d{8}(?:T\d+Z?)?")
 _CLOCK = re.compile(

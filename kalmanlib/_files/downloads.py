@@ -6,9 +6,9 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-from kalmanlib._atomic import atomic_path, write_text
-from kalmanlib._cache import roots, writable_folder
 from kalmanlib._errors import InputError
+from kalmanlib._output.atomic import atomic_path, write_text
+from kalmanlib._runtime.cache import roots, writable_folder
 
 _FOLDER = "datasets"
 _TIMEOUT_SECONDS, _MOST_BYTES = 30, 10**7

@@ -6,11 +6,11 @@ from itertools import takewhile
 import numpy as np
 import pandas as pd
 
-from kalmanlib._calendar import is_even
 from kalmanlib._errors import InputError, warn
 from kalmanlib._files.cells import GAP, Column, listed, names_time, shown
 from kalmanlib._files.dates import read_dates
 from kalmanlib._files.numbers import NumberReader
+from kalmanlib._input.calendar import is_even
 
 _ROW_NUMBER_NAME = re.compile(r"|#|unnamed: 0|index|row_?names|row|id|obs|no\.?|nr\.?", re.I)
 _PACKED_DATE = re.compile(r"(?:1[6-9]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])?")

@@ -6,9 +6,9 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import warn
 from kalmanlib._files.cells import Column
+from kalmanlib._input.checks import Array
 
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(1, 11) for part in range(7)]
 _OTHERS = [777, 888, 999.25, 6999, 7777, 8888, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1]

@@ -7,10 +7,10 @@ import tomllib
 from collections.abc import Iterable
 from typing import Any
 
-from kalmanlib._atomic import write_text
 from kalmanlib._errors import InputError
 from kalmanlib._files.decoding import decode, read_bytes
 from kalmanlib._linear.model import KEYWORDS, LinearModel, require_linear
+from kalmanlib._output.atomic import write_text
 
 # Format 2 adds the diffuse start. A model without one is written in format 1.
 FORMAT = 2

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import warn
 from kalmanlib._files.cells import CURRENCY, GAP, GROUPING, Column, blocks
+from kalmanlib._input.checks import Array
 
 _OTHER_MARK = {".": ",", ",": "."}
 _PLAIN = b"0123456789+-.eEnNaA\n"

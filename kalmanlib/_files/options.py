@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from kalmanlib._calendar.clocks import as_zone
-from kalmanlib._checks import as_choice, as_count
+from kalmanlib._input.calendar.clocks import as_zone
+from kalmanlib._input.checks import as_choice, as_count
 
 CHOICES = {
     "decimal": (".", ","),

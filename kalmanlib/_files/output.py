@@ -10,10 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from kalmanlib._atomic import atomic_path
 from kalmanlib._errors import InputError
 from kalmanlib._files.formatting import as_plain, number_cells
 from kalmanlib._files.parquet import require_parquet, write_parquet
+from kalmanlib._output.atomic import atomic_path
 
 _SEPARATORS = {".tsv": "\t", ".tab": "\t", ".dat": " "}
 _OTHER_FORMATS = (

@@ -11,11 +11,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from kalmanlib._checks import as_choice
 from kalmanlib._errors import InputError, warn
 from kalmanlib._files.cells import MAX_ROWS, Column, limit_columns
 from kalmanlib._files.decoding import damage_reported, import_extra
 from kalmanlib._files.formatting import typed_columns
+from kalmanlib._input.checks import as_choice
 
 Table: TypeAlias = list[tuple[str, pd.Index]]
 

@@ -5,7 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from kalmanlib._calendar import (
+from kalmanlib._errors import InputError, warn
+from kalmanlib._files.cells import MAX_ROWS, shown
+from kalmanlib._files.options import Reading
+from kalmanlib._input.calendar import (
     Calendar,
     canonical,
     find_calendar,
@@ -14,10 +17,7 @@ from kalmanlib._calendar import (
     unevenness,
     unix_scale,
 )
-from kalmanlib._calendar.clocks import in_zone, zone_of_change
-from kalmanlib._errors import InputError, warn
-from kalmanlib._files.cells import MAX_ROWS, shown
-from kalmanlib._files.options import Reading
+from kalmanlib._input.calendar.clocks import in_zone, zone_of_change
 
 _IGNORE = "--spacing ignore takes the rows as they stand"
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from kalmanlib._calendar import canonical, unix_scale
 from kalmanlib._errors import InputError, warn
 from kalmanlib._files.cells import Column
 from kalmanlib._files.index_column import read_index
@@ -18,6 +17,7 @@ from kalmanlib._files.repeats import telling_columns
 from kalmanlib._files.roles import Roles, assign_roles
 from kalmanlib._files.series import Series
 from kalmanlib._files.sources import read_columns
+from kalmanlib._input.calendar import canonical, unix_scale
 
 
 def read_table(

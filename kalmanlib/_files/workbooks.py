@@ -8,10 +8,10 @@ from datetime import datetime
 from itertools import islice
 from typing import Any
 
-from kalmanlib._checks import as_choice
 from kalmanlib._errors import InputError, warn
 from kalmanlib._files.decoding import damage_reported, import_extra
 from kalmanlib._files.grid import SAMPLE_ROWS, Row
+from kalmanlib._input.checks import as_choice
 
 _ZIP = b"PK\x03\x04"
 WORKBOOK_MARKS = (_ZIP, b"\xd0\xcf\x11\xe0")

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._bases import kept_labels
-from kalmanlib._checks import Array, as_observations
 from kalmanlib._errors import InputError
-from kalmanlib._frames import labels_of
+from kalmanlib._input.checks import Array, as_observations
+from kalmanlib._input.labels import labels_of
 from kalmanlib._linear.engine.record import Record
+from kalmanlib._statespace.interface import kept_labels
 
 # A few long series among many short ones would fill the memory with padding.
 _MAX_PADDING = 10**8

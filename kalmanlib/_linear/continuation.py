@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._bases import continued_index, require_rows
-from kalmanlib._checks import Array, as_observations
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_observations
 from kalmanlib._linear.batches import as_batch
 from kalmanlib._linear.engine.system import System
 from kalmanlib._linear.model import LinearModel, require_linear, trusted_model
 from kalmanlib._linear.sensors import sensors_named
+from kalmanlib._statespace.interface import continued_index, require_rows
 
 
 def extended(old: Any, model: Any, y: Any) -> Any:

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_finite, as_index, set_fields
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_finite, as_index, set_fields
 from kalmanlib._linear.model import LinearModel, spelled_model, trusted_model
-from kalmanlib._matrices import transposed
+from kalmanlib._statespace.matrices import transposed
 
 _SPELLING = {"transition": "drift", "state_cov": "diffusion"}
 # With |A| h at most 1/4, this many terms of either series reach double precision.
@@ -130,7 +130,7 @@ def elapsed(name: str, times: Any, start: Any = None) -> Array:
 
 def as_times(name: str, times: Any) -> Any:
     """A pandas index of numbers, dates or durations."""
-    from kalmanlib._calendar import canonical
+    from kalmanlib._input.calendar import canonical
 
     if np.ndim(times) != 1:
         raise InputError(f"{name} must be a sequence of times, got shape {np.shape(times)}")

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from kalmanlib._checks import Array, as_count, as_finite, read_only
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_count, as_finite, read_only
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import report
 from kalmanlib._linear.engine.state import COUNTERS, States
 from kalmanlib._linear.engine.system import Model, System
 from kalmanlib._linear.tuner import Tunable, Tuner
-from kalmanlib._matrices import generalised_inverse
+from kalmanlib._statespace.matrices import generalised_inverse
 
 _TUNERS_KEPT = 8
 

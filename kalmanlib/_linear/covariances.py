@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import report
 from kalmanlib._linear.engine.state import FINITE, INFINITE, KIND, initial_states

@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.state import COEFFICIENT, FINITE, INFINITE, KIND, initial_states
 from kalmanlib._linear.model import trusted_model
 from kalmanlib._linear.results import FilterResult
 from kalmanlib._linear.unknown import Parts, flushed_product
-from kalmanlib._matrices import RANK_TOLERANCE, deviations, range_root
+from kalmanlib._statespace.matrices import RANK_TOLERANCE, deviations, range_root
 
 
 def pending_rows(result: FilterResult) -> int:

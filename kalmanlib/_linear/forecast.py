@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kalmanlib._checks import Array, as_count, as_number
-from kalmanlib._frames import numbered_frame
+from kalmanlib._input.checks import Array, as_count, as_number
+from kalmanlib._input.labels import numbered_frame
 from kalmanlib._linear.batches import joined_index
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import report
@@ -16,7 +16,7 @@ from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.engine.tuning import Classical
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.unknown import Parts, complete
-from kalmanlib._matrices import deviations, transposed
+from kalmanlib._statespace.matrices import deviations, transposed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,7 +56,7 @@ class Forecast:
         """
         import pandas as pd
 
-        from kalmanlib._calendar import extend_index
+        from kalmanlib._input.calendar import extend_index
 
         lower, upper = self.interval(level)
         blocks = {"state": self.mean, "sd": deviations(self.cov), "forecast": self.obs_mean}

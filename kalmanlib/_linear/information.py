@@ -12,11 +12,11 @@ under a vague prior instead, so it is used only at the times where it is accurat
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.backward import passer
 from kalmanlib._linear.engine.runner import BLAS_FROM_DIM
 from kalmanlib._linear.results import FilterResult
-from kalmanlib._matrices import conditioning, deviations, generalised_inverse, transposed
+from kalmanlib._statespace.matrices import conditioning, deviations, generalised_inverse, transposed
 
 _CHUNK_NUMBERS = 10**6
 

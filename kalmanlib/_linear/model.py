@@ -16,7 +16,8 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import (
+from kalmanlib._errors import InputError
+from kalmanlib._input.checks import (
     Array,
     Seed,
     as_count,
@@ -27,12 +28,11 @@ from kalmanlib._checks import (
     read_only,
     set_fields,
 )
-from kalmanlib._errors import InputError
 from kalmanlib._linear.covariances import SteadyState, steady_state
 from kalmanlib._linear.engine.paths import emit, propagate
 from kalmanlib._linear.engine.system import System
-from kalmanlib._matrices import covariance_root
-from kalmanlib._outliers import Contaminations, Contaminator, Simulation
+from kalmanlib._statespace.matrices import covariance_root
+from kalmanlib._statespace.outliers import Contaminations, Contaminator, Simulation
 
 MAX_STEPS = 10**9
 

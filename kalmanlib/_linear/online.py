@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._bases import Online
-from kalmanlib._checks import Array, as_row, require_stream_format
-from kalmanlib._frames import is_pandas
+from kalmanlib._input.checks import Array, as_row, require_stream_format
+from kalmanlib._input.labels import is_pandas
 from kalmanlib._linear.engine.diagnostics import REJECTION_RUN, report
 from kalmanlib._linear.engine.state import (
     COUNTERS,
@@ -24,6 +23,7 @@ from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.sensors import Rows, Watch, sensors_named
 from kalmanlib._linear.tuner import Tuner
 from kalmanlib._linear.unknown import Parts
+from kalmanlib._statespace.interface import Online
 
 _FORMAT = 4
 _FLOAT = np.dtype(float)

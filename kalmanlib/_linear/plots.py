@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from kalmanlib import _drawing as drawing
 from kalmanlib._linear.forecast import Forecast
+from kalmanlib._output import drawing
 
 
 def plot_estimates(result: Any, path: Any, title: str | None, ahead: Forecast | None) -> Figure:

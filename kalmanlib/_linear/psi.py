@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_finite, as_floats, as_number, check_field, read_only
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_finite, as_floats, as_number, check_field, read_only
 from kalmanlib._linear.engine.shapes import Shape, evaluate
 
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from kalmanlib._checks import Array, as_count, as_number, as_vector
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_count, as_number, as_vector
 from kalmanlib._linear.correction import Context, Correction, CorrectionStep
 from kalmanlib._linear.engine import runner, steps
 from kalmanlib._linear.engine.diagnostics import note_weight
@@ -14,7 +14,7 @@ from kalmanlib._linear.engine.state import FINITE, KIND, States
 from kalmanlib._linear.engine.system import Model
 from kalmanlib._linear.engine.tuning import tuning
 from kalmanlib._linear.engine.workspace import Step
-from kalmanlib._matrices import computed_covariance
+from kalmanlib._statespace.matrices import computed_covariance
 
 _MAX_MEMORY = 10**8
 

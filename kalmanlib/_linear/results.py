@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._bases import Result
-from kalmanlib._checks import Array, set_fields
 from kalmanlib._errors import InputError
-from kalmanlib._frames import numbered_frame
+from kalmanlib._input.checks import Array, set_fields
+from kalmanlib._input.labels import numbered_frame
 from kalmanlib._linear.batches import joined_index
 from kalmanlib._linear.continuation import extended, require_same_past
 from kalmanlib._linear.engine.record import Record
@@ -17,7 +16,8 @@ from kalmanlib._linear.engine.state import States, from_format_1
 from kalmanlib._linear.forecast import Forecast, forecast_from, signal
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.unknown import Parts, complete
-from kalmanlib._matrices import deviations
+from kalmanlib._statespace.interface import Result
+from kalmanlib._statespace.matrices import deviations
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,8 +6,7 @@ from typing import Any, ClassVar
 
 from numpy.typing import ArrayLike
 
-from kalmanlib._bases import kept_labels
-from kalmanlib._checks import Array, as_observations
+from kalmanlib._input.checks import Array, as_observations
 from kalmanlib._linear.batches import as_batch, blank_padding, shared_names
 from kalmanlib._linear.correction import Correction, CorrectionStep, built_in_correction
 from kalmanlib._linear.covariances import CovariancePath, Covariances
@@ -21,7 +20,8 @@ from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
 from kalmanlib._linear.sensors import report_run, sensors_named
 from kalmanlib._linear.smoother import ordinary_pass, smooth_result, warn_if_magnified
 from kalmanlib._linear.tuner import Tuner
-from kalmanlib._threads import as_threads
+from kalmanlib._runtime.threads import as_threads
+from kalmanlib._statespace.interface import kept_labels
 
 
 class GaussianFilter:

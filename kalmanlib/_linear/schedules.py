@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, Seed, as_count, as_generator
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, Seed, as_count, as_generator
 from kalmanlib._linear.covariances import CovariancePath, Covariances, continued
 from kalmanlib._linear.model import MAX_STEPS, LinearModel, require_linear
 from kalmanlib._linear.rules.ric import RIC

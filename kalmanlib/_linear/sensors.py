@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import warn
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.diagnostics import REJECTION_RUN, report
 from kalmanlib._linear.engine.paths import emit
 from kalmanlib._linear.engine.record import Record
 from kalmanlib._linear.engine.system import System
-from kalmanlib._matrices import deviations
+from kalmanlib._statespace.matrices import deviations
 
 # In standard deviations of a sensor's noise.
 _FAR, _OUTSIDE, _LEAP = 3.0, 2.0, 1.0

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array, read_only
 from kalmanlib._errors import warn
+from kalmanlib._input.checks import Array, read_only
 from kalmanlib._linear.diffuse_smoother import after, smooth_start, start_ends
 from kalmanlib._linear.engine.backward import smoother
 from kalmanlib._linear.engine.runner import BLAS_FROM_DIM
 from kalmanlib._linear.information import refine
 from kalmanlib._linear.results import FilterResult, SmoothResult
-from kalmanlib._matrices import deviations
+from kalmanlib._statespace.matrices import deviations
 
 _ILL_CONDITIONED = 1e-5
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.record import Record
 from kalmanlib._linear.engine.roots import CANCELLED
 from kalmanlib._linear.engine.state import FINITE, INFINITE, KIND
-from kalmanlib._matrices import transposed
+from kalmanlib._statespace.matrices import transposed
 
 
 class Parts(NamedTuple):

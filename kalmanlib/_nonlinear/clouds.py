@@ -6,7 +6,7 @@ A row of length 1 serves every particle.
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.vector_math import elementwise, fill_normal, new_key
 from kalmanlib._nonlinear.workers import BLOCK, Workers
 

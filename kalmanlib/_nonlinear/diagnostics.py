@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_covariance, as_finite, as_floats, as_number
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_covariance, as_finite, as_floats, as_number
 from kalmanlib._nonlinear.densities.standard import Density, as_density, as_points, as_spread
 from kalmanlib._nonlinear.filters.resampling import as_weights
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, Seed, as_count, as_generator
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
+from kalmanlib._input.checks import Array, Seed, as_count, as_generator
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._nonlinear.densities.standard import Density, Gaussian, as_density
 from kalmanlib._nonlinear.diagnostics import Prediction, as_prediction, directions
@@ -20,7 +20,7 @@ from kalmanlib._nonlinear.filters.series import checked
 from kalmanlib._nonlinear.filters.swarm import Swarm
 from kalmanlib._nonlinear.models.general import Model
 from kalmanlib._nonlinear.vector_math import private_generator
-from kalmanlib._progress import progress_bar
+from kalmanlib._output.progress import progress_bar
 
 # Radii are sinh(u) standard deviations, up to this u; beyond it a tail is taken to be a power.
 _REACH = 9.0

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array
-from kalmanlib._jit import kernel
+from kalmanlib._input.checks import Array
+from kalmanlib._runtime.jit import kernel
 
 inlined = kernel(forceinline=True, fastmath={"contract"})
 elementwise = kernel(fastmath={"contract"})

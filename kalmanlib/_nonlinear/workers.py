@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-from kalmanlib._threads import share
+from kalmanlib._runtime.threads import share
 
 # Sums are taken per block and then combined in order, so results don't depend on the threads.
 BLOCK = 2048

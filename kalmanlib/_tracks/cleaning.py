@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanlib._checks import Array, as_number
 from kalmanlib._errors import InputError
 from kalmanlib._files.decoding import read_bytes
 from kalmanlib._files.formatting import typed_columns
@@ -17,6 +16,7 @@ from kalmanlib._files.numbers import NumberReader
 from kalmanlib._files.options import Reading
 from kalmanlib._files.sources import is_gpx, name_of, read_columns
 from kalmanlib._files.tables import read_table
+from kalmanlib._input.checks import Array, as_number
 from kalmanlib._linear.engine.runner import general_kernels
 from kalmanlib._tracks import motion
 from kalmanlib._tracks.fixes import DEGREES, Fixes, table_fixes

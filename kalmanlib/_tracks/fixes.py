@@ -7,9 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanlib._calendar import canonical, unix_scale
-from kalmanlib._calendar.clocks import in_zone
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
 from kalmanlib._files.cells import Column, listed
 from kalmanlib._files.index_column import named_time, read_index
@@ -17,6 +14,9 @@ from kalmanlib._files.markers import mark_missing, without_markers
 from kalmanlib._files.numbers import NumberReader
 from kalmanlib._files.options import Reading
 from kalmanlib._files.roles import drop_blank_rows, pick
+from kalmanlib._input.calendar import canonical, unix_scale
+from kalmanlib._input.calendar.clocks import in_zone
+from kalmanlib._input.checks import Array
 
 DEGREES, METRES = ["lat", "lon"], ["x", "y"]
 # Each is a whole name, or else a word in one. The first that is found counts.

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanlib._checks import Array
 from kalmanlib._files.decoding import import_extra
+from kalmanlib._input.checks import Array
 from kalmanlib._tracks import gpx
 from kalmanlib._tracks.fixes import DEGREES
 

@@ -14,8 +14,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import median_filter
 from scipy.optimize import minimize
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import KalmanlibWarning, silenced
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.continuous import ContinuousModel
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.rule import Rule

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from kalmanlib._checks import Array
 from kalmanlib._files.decoding import import_extra
+from kalmanlib._input.checks import Array
 
 # The reference path joins the fixes nearest to a running median, which bad fixes do not move.
 _WINDOW = 21

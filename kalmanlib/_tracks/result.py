@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from kalmanlib import _pickles
-from kalmanlib._atomic import write_text
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
 from kalmanlib._files.output import check_table_path, write_table
+from kalmanlib._formats import pickles
+from kalmanlib._input.checks import Array
+from kalmanlib._output.atomic import write_text
 from kalmanlib._tracks.fixes import DEGREES
 from kalmanlib._tracks.maps import as_geojson, as_gpx
 
@@ -119,4 +119,4 @@ class Track:
         return draw_track(self._frame, self._segments, title, path)
 
 
-_pickles.register([Track])
+pickles.register([Track])

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array, as_choice, as_finite, as_number
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_choice, as_finite, as_number
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine.shapes import OwnShape, weight_and_slope
 from kalmanlib._linear.psi import check_corners
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.acm import ACM, ACM2
-from kalmanlib._matrices import moore_penrose, symmetric_root
+from kalmanlib._statespace.matrices import moore_penrose, symmetric_root
 from kalmanlib.robkalman import _quirks
 from kalmanlib.robkalman._correction import Prediction
 from kalmanlib.robkalman._helpers import EuclideanNorm, known_psi, mvpsiHampel, psiHampel

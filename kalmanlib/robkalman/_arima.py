@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_count, as_finite
 from kalmanlib._errors import InputError, warn
+from kalmanlib._input.checks import Array, as_count, as_finite
 from kalmanlib.robkalman._layout import series
 from kalmanlib.robkalman._random import MAX_DRAWS, rnorm
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import as_choice, as_count, as_finite, as_number
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.autoregression import (
     Centring,
@@ -15,6 +14,7 @@ from kalmanlib._estimation.autoregression import (
     gm_estimate,
     lag_smoothed,
 )
+from kalmanlib._input.checks import as_choice, as_count, as_finite, as_number
 from kalmanlib._linear.psi import HuberPsi, TukeyPsi, check_corners
 from kalmanlib.robkalman import _quirks
 from kalmanlib.robkalman._filters import ACMfilter

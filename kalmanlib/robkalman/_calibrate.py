@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_count, as_number
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
+from kalmanlib._input.checks import Array, as_count, as_number
 from kalmanlib._linear.calibration.sample import ClippingSample
 from kalmanlib._linear.covariances import CovariancePath, first_step
 from kalmanlib.robkalman._layout import RList, constant_model, model_from

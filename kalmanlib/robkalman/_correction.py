@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array, as_finite
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_finite
 from kalmanlib._linear.correction import CorrectionStep
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.state import initial_states
 from kalmanlib._linear.engine.steps import SINGULAR
 from kalmanlib._linear.engine.tuning import Classical
 from kalmanlib._linear.rule import Rule
-from kalmanlib._matrices import computed_covariance, range_projector
+from kalmanlib._statespace.matrices import computed_covariance, range_projector
 from kalmanlib.robkalman import _quirks
 from kalmanlib.robkalman._layout import RList, columns, constant_model, refuse_infinite
 

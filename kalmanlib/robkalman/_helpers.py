@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_choice, as_covariance, as_floats, as_number
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_choice, as_covariance, as_floats, as_number
 from kalmanlib._linear.psi import HampelPsi, HuberPsi, Psi, TukeyPsi
-from kalmanlib._matrices import moore_penrose, symmetric_root
+from kalmanlib._statespace.matrices import moore_penrose, symmetric_root
 from kalmanlib.robkalman import _quirks
 from kalmanlib.robkalman._layout import RList, square
 

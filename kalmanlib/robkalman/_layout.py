@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import (
+from kalmanlib._errors import InputError
+from kalmanlib._input.checks import (
     Array,
     as_covariance,
     as_finite,
@@ -15,7 +16,6 @@ from kalmanlib._checks import (
     as_vector,
     is_pandas,
 )
-from kalmanlib._errors import InputError
 from kalmanlib._linear.model import LinearModel, trusted_model
 
 

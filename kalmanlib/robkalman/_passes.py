@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._checks import Array, as_floats, as_number
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_floats, as_number
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import report
 from kalmanlib._linear.engine.record import Record
@@ -19,7 +19,7 @@ from kalmanlib._linear.engine.steps import SINGULAR
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.kalman import Kalman
-from kalmanlib._threads import as_threads
+from kalmanlib._runtime.threads import as_threads
 from kalmanlib.robkalman import _acm, _quirks, _rls, _steps
 from kalmanlib.robkalman._helpers import EuclideanNorm, lengths
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array, as_finite, as_number
 from kalmanlib._errors import warn
-from kalmanlib._matrices import moore_penrose
+from kalmanlib._input.checks import Array, as_finite, as_number
+from kalmanlib._statespace.matrices import moore_penrose
 
 # What the classical steps report as Ind, which makes IndIO true throughout.
 CLASSICAL_IND = True

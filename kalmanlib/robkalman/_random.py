@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import linalg, special
 
-from kalmanlib._checks import Array, as_count, as_covariance, as_finite, as_number, as_vector
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_count, as_covariance, as_finite, as_number, as_vector
 
 MAX_DRAWS = 10**9
 _twister = np.random.MT19937()

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_count, as_floats
 from kalmanlib._errors import InputError, warn
+from kalmanlib._input.checks import Array, as_count, as_floats
 from kalmanlib._linear.model import LinearModel
 from kalmanlib.robkalman import _random
 from kalmanlib.robkalman._layout import RList, model_from, observations, require_times

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from kalmanlib._checks import as_count
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import as_count
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.rls import RLS, RLSIO, as_heights
-from kalmanlib._matrices import moore_penrose
+from kalmanlib._statespace.matrices import moore_penrose
 from kalmanlib.robkalman import _quirks
 from kalmanlib.robkalman._correction import Prediction
 from kalmanlib.robkalman._helpers import EuclideanNorm, Huberize, Norm, length, lengths

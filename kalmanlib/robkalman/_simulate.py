@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_count, as_finite, as_number
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_count, as_finite, as_number
 from kalmanlib._linear.engine.paths import emit, propagate
 from kalmanlib.robkalman import _random
 from kalmanlib.robkalman._layout import covariances, model_from, require_times

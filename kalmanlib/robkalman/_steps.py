@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array
-from kalmanlib._matrices import moore_penrose
+from kalmanlib._input.checks import Array
+from kalmanlib._statespace.matrices import moore_penrose
 from kalmanlib.robkalman import _quirks
 from kalmanlib.robkalman._correction import Prediction
 from kalmanlib.robkalman._layout import RList, columns, design, square, state_cov

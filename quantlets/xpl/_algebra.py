@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array
 from quantlets.xpl._layers import by_layer
 from quantlets.xpl._operators import layers_first, layers_last
 from quantlets.xpl._values import Value, check_size, describe, from_python, matrix, numbers

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from kalmanlib._checks import Array, as_count
 from kalmanlib._errors import InputError, warn
+from kalmanlib._input.checks import Array, as_count
 from quantlets.xpl._layers import by_layer
 from quantlets.xpl._operators import concatenate, transpose
 from quantlets.xpl._values import (

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import kalmanlib as kl
-from kalmanlib._checks import Array, as_count, as_number, as_vector
+from kalmanlib._input.checks import Array, as_count, as_number, as_vector
 from quantlets import normal, uniform
 from quantlets._arguments import column, square
 from quantlets.randomize import generator

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._atomic import atomic_path
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError, warn
+from kalmanlib._input.checks import Array
+from kalmanlib._output.atomic import atomic_path
 from quantlets import read
 from quantlets.xpl import _limits as limits
 from quantlets.xpl._parser import load

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array
 from quantlets.xpl._values import (
     Masked,
     Value,

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import as_floats
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import as_floats
 from quantlets._arguments import model_from, refuse_layers, series
 from quantlets._stacks import readings, unpacked, varying_model
 from quantlets.xpl._values import (

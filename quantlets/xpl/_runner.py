@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from kalmanlib._atomic import atomic_path
-from kalmanlib._checks import as_count
 from kalmanlib._errors import InputError, warn
+from kalmanlib._input.checks import as_count
+from kalmanlib._output.atomic import atomic_path
 from quantlets.xpl import _limits as limits
 from quantlets.xpl._builtins import supplied
 from quantlets.xpl._checker import Checker

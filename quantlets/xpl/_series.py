@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array
 from quantlets.xpl import _limits as limits
 from quantlets.xpl._layers import by_layer
 from quantlets.xpl._values import Value, count, describe, from_python, matrix, numbers

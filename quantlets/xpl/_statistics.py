@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError, warn
+from kalmanlib._input.checks import Array
 from quantlets.xpl import _limits as limits
 from quantlets.xpl._layers import by_layer
 from quantlets.xpl._printing import spelled

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from kalmanlib._checks import Array, as_count
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_count
 from quantlets.xpl import _limits as limits
 from quantlets.xpl._source import unknown
 

@@ -9,7 +9,7 @@ from numpy.polynomial import Polynomial
 from scipy import integrate, optimize, stats
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.clouds import COMPILED_FROM
 from reproductions._generic import Group, covariance
 from reproductions._run import Run

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 
 _NODES = 1000
 

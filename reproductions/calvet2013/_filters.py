@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions import _generic as generic
 from reproductions._comparisons import z_limit
 from reproductions._generic import Group

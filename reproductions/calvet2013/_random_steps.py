@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.workers import BLOCK
 from reproductions._comparisons import FALSE_ALARM, z_limit
 from reproductions._run import Run

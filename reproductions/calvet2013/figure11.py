@@ -7,7 +7,7 @@ rugged, because a few particles carry each outlier; the robust filters' are smoo
 import numpy as np
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._run import Run
 from reproductions._style import BLACK, GREY
 from reproductions.calvet2013 import _equations as equations

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.stats import norm
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._run import Run
 from reproductions._style import GREY
 

@@ -6,7 +6,7 @@ under contamination, and the robust particle filter keeps up with the robust Kal
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._run import Run
 from reproductions.calvet2013._common import STEPS, boxplots
 from reproductions.calvet2013._linear import (

@@ -10,7 +10,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._run import Run
 from reproductions._style import BLACK, BLUE, GREEN, GREY
 from reproductions.calvet2013 import _equations as equations

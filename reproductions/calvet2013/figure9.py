@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._draws import check_moments
 from reproductions._run import Run
 from reproductions._style import BLACK, GREY

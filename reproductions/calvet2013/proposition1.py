@@ -7,7 +7,7 @@ divergence (2.1), on the multifractal of section 4.1.1.
 import numpy as np
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._run import Run
 from reproductions.calvet2013 import _equations as equations
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._run import Run
 
 # Even in the middle and geometric in the tails. The prediction mu_t, 0, is not a node.

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._comparisons import z_limit
 from reproductions._run import Run
 from reproductions.calvet2013 import _equations as equations

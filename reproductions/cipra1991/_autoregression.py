@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._draws import check_chance
 from reproductions._run import Run
 

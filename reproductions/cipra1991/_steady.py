@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions import _dense as dense
 
 STATE_VAR, OBS_VAR = 1.0, 4.0

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions import _generic as generic
 from reproductions._generic import SCALAR, VARYING, Corrected, Step
 from reproductions._run import Run

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import optimize
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._run import Run
 from reproductions.cipra1991._autoregression import COEFFICIENT, both_estimates, dense_estimates
 

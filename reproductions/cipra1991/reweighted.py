@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg, optimize
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
 from kalmanlib._errors import silenced
+from kalmanlib._input.checks import Array
 from reproductions import _dense as dense
 from reproductions._run import Run
 

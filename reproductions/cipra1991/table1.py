@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import optimize
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions import _dense as dense
 from reproductions._comparisons import half_unit
 from reproductions._run import Run

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._run import Run
 from reproductions._style import BLUE, RED
 from reproductions.cipra1991._autoregression import (

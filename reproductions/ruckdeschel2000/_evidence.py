@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions import _dense as dense
 from reproductions._draws import check_mean
 from reproductions._run import Run

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import quantlets as xp
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 
 EPS, ITMAX, EXPL, FACT, AUS = 0.01, 15, 2, 1.2, 4
 SIMULTANEOUS, AO_ONLY = 0, 1

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._run import Run
 from reproductions._style import BLUE, GREEN, RED
 from reproductions.ruckdeschel2000._evidence import checked_filters, squared_errors

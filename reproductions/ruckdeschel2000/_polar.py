@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 _FAR = 12.0  # no mass that counts lies beyond

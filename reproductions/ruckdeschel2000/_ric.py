@@ -8,7 +8,7 @@ import numpy as np
 
 import kalmanlib as kl
 import quantlets as xp
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions import _generic as generic
 from reproductions._generic import SCALAR, SINGULAR, VARYING, Case, Corrected, Group, Step
 from reproductions._run import Run

@@ -8,7 +8,7 @@ from scipy import stats
 
 import kalmanlib as kl
 import quantlets as xp
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.calibration.sample import ClippingSample
 from kalmanlib._linear.covariances import first_step
 from reproductions import _generic as generic

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import quantlets as xp
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._run import Run
 from reproductions._style import BLUE, GREEN, RED
 

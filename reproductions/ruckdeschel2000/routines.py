@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import integrate, stats
 
 import quantlets as xp
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._comparisons import z_limit
 from reproductions._run import Run
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
 from kalmanlib._errors import silenced
+from kalmanlib._input.checks import Array
 from reproductions import _dense as dense
 from reproductions._draws import check_chance, check_moments
 from reproductions._run import Run

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import stats
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._run import Run
 from reproductions.spangl2025._examples import ACM, EXAMPLES, KALMAN, LEVELS, RLS, simulate_errors
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, stats
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._run import Run
 from reproductions._style import BLUE
 from reproductions.spangl2025._surfaces import coordinates, surface

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear import information
 from kalmanlib._linear.smoother import backward_pass
 from reproductions import _generic as generic

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 
 
 def coordinates(axes: Any, mesh: Array, score: Array, letters: str, symbol: str) -> None:

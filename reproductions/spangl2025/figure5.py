@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._run import Run
 from reproductions._style import BLUE, GREEN, GREY, ORANGE
 from reproductions.spangl2025._examples import (

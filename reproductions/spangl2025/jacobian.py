@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import kalmanlib as kl
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from reproductions._run import Run
 
 POINT = np.array([-3.33, 3.73])

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import kalmanlib as kl
-from kalmanlib import _cache
 from kalmanlib._linear.engine import runner
+from kalmanlib._runtime import cache
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def test_every_part_runs(run, part):
 
 
 def test_it_says_when_the_code_cannot_be_kept(run, monkeypatch):
-    monkeypatch.setitem(vars(_cache.folder_of(kl.Kalman.__module__)), "path", None)
+    monkeypatch.setitem(vars(cache.folder_of(kl.Kalman.__module__)), "path", None)
     status, _, (error,) = run("compile")
     assert status == 1
     assert "KALMANLIB_CACHE_DIR" in error

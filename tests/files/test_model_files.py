@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import kalmanlib as kl
-from kalmanlib._atomic import atomic_path
 from kalmanlib._linear.model import KEYWORDS
+from kalmanlib._output.atomic import atomic_path
 from tests.models import random_case
 
 # Format 1, as released: this text must always open.

@@ -69,7 +69,7 @@ def test_text_in_a_workbook_stays_as_it_is(tmp_path):
 def test_termination_leaves_the_old_file_and_no_other(tmp_path):
     program = """
 import signal, sys
-from kalmanlib._atomic import atomic_path, write_text
+from kalmanlib._output.atomic import atomic_path, write_text
 write_text(sys.argv[1], "old")
 assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 with atomic_path(sys.argv[1]) as scratch:

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from kalmanlib._calendar import extend_index
 from kalmanlib._errors import InputError, KalmanlibWarning
+from kalmanlib._input.calendar import extend_index
 
 
 def table(times, name="date"):

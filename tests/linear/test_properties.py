@@ -11,8 +11,8 @@ from numpy import inf
 from numpy.testing import assert_allclose
 
 import kalmanlib as kl
-from kalmanlib import _threads
 from kalmanlib._linear.engine import runner
+from kalmanlib._runtime import threads as thread_pool
 from tests.models import SPANGL_1, SPANGL_3, random_case, unit_model
 
 
@@ -139,7 +139,7 @@ def test_the_thread_count_changes_nothing(monkeypatch):
 
     def share(task, items, threads):
         """No thread starts before two others have taken a part."""
-        _threads.share(lambda i: (i < 3 and together.wait(), task(items[i])), range(12), threads)
+        thread_pool.share(lambda i: (i < 3 and together.wait(), task(items[i])), range(12), threads)
         shared.append(len(items))
 
     shared = []

@@ -199,7 +199,7 @@ def test_a_long_run_shows_progress_and_stops_on_ctrl_c(monkeypatch):
             return super().write(text)
 
     monkeypatch.setattr(sys, "stderr", Terminal())
-    monkeypatch.setattr("kalmanlib._progress._DELAY", 0)
+    monkeypatch.setattr("kalmanlib._output.progress._DELAY", 0)
     with pytest.raises(KeyboardInterrupt):
         kl.ParticleFilter(10**5, threads=2).filter(SV, np.ones(30_000), rng=0)
     assert shown.is_set()

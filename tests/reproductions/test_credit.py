@@ -15,10 +15,10 @@ import pytest
 import kalmanlib as kl
 import quantlets
 from kalmanlib import robkalman
+from kalmanlib._citing.provenance import commit, source_hash
+from kalmanlib._citing.references import methods, works
 from kalmanlib._cli.main import main
 from kalmanlib._cli.methods import METHODS
-from kalmanlib._provenance import commit, source_hash
-from kalmanlib._references import methods, works
 
 ROOT = Path(__file__).parents[2]
 

@@ -15,7 +15,7 @@ import quantlets as xp
 from kalmanlib._linear.calibration.rls import ClippingProblem
 from kalmanlib._linear.engine import shapes
 from kalmanlib._nonlinear.models.gaussian import LinearAdapter
-from kalmanlib._outliers import Contamination
+from kalmanlib._statespace.outliers import Contamination
 from reproductions._catalogue import select
 from reproductions._run import Run
 from reproductions.calvet2013._volatility import DENSITIES

@@ -10,13 +10,14 @@ import pandas as pd
 import psutil
 import pytest
 
-from kalmanlib import Kalman, _workers
+from kalmanlib import Kalman
 from kalmanlib._cli.filter import _Filtering
 from kalmanlib._cli.groups import run_groups
 from kalmanlib._cli.main import main
 from kalmanlib._cli.reading import READING_KEYWORDS
 from kalmanlib._files.options import Reading
 from kalmanlib._files.series import Series
+from kalmanlib._runtime import workers
 from reproductions import _tasks
 from reproductions._catalogue import Item
 from reproductions._run import Run
@@ -148,7 +149,7 @@ def test_a_lost_scheduler_stops_the_run_without_a_verdict(toy, tmp_path, monkeyp
 
 
 def test_an_unreachable_scheduler_is_one_line(toy, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(_workers, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as silent:  # ours, and not listening
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
@@ -158,23 +159,23 @@ def test_an_unreachable_scheduler_is_one_line(toy, tmp_path, monkeypatch, capsys
 
 
 def test_a_worker_with_other_code_is_refused():
-    with pytest.raises(_workers.WorkerError, match=r"a worker has kalmanlib .* has another"):
-        _workers._compute_remotely(None, "another")
+    with pytest.raises(workers.WorkerError, match=r"a worker has kalmanlib .* has another"):
+        workers._compute_remotely(None, "another")
 
 
 def test_workers_that_keep_dying_stop_the_run(toy, monkeypatch):
     import toy_tasks
 
-    monkeypatch.setattr(_workers, "_RESTARTS", 1)
-    run = Run(Item("toy", "gated"), workers=_workers.LocalWorkers(1))
-    with pytest.raises(_workers.WorkerError, match="keep dying"):
+    monkeypatch.setattr(workers, "_RESTARTS", 1)
+    run = Run(Item("toy", "gated"), workers=workers.LocalWorkers(1))
+    with pytest.raises(workers.WorkerError, match="keep dying"):
         run.replicates(toy_tasks.fatal, 1)
 
 
 @pytest.mark.parametrize(("platform", "cores"), [("win32", 61), ("linux", 128)])
 def test_windows_gets_no_more_processes_than_it_allows(monkeypatch, platform, cores):
     monkeypatch.setattr(sys, "platform", platform)
-    assert _workers.start_workers(128, None).cores == cores
+    assert workers.start_workers(128, None).cores == cores
 
 
 def test_checkpoints_are_keyed_by_item_settings_seed_and_version(toy, tmp_path, monkeypatch):

@@ -8,11 +8,11 @@ error of rLS is tr P[t|t] plus the mean square of its lag behind the classical f
 import numpy as np
 from scipy.optimize import brentq
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.calibration.reach import FALLBACK_HEIGHT, Reach
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._matrices import covariance_root
+from kalmanlib._statespace.matrices import covariance_root
 
 
 def bundle_heights(

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.integrate import romb
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.calibration.radial import clipped_product, clipped_square
 
 _CHUNK = 100_000

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.calibration.influence import Clipping, Scores
 
 _MEMORY = 4

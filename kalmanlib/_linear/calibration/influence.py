@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import CalibrationError
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.calibration.reach import FALLBACK_HEIGHT, Reach
 from kalmanlib._linear.calibration.tails import Contour, Tails
-from kalmanlib._matrices import covariance_root, range_root, transposed
+from kalmanlib._statespace.matrices import covariance_root, range_root, transposed
 
 # Heights relative to the root mean square of the clipped part.
 _LOWEST, _HIGHEST = 1e-4, 12.0

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import CalibrationError, warn
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.covariances import START_UP_STEPS, Covariances
 
 # Such a step is clipped at Huber's usual multiple of the root mean square.

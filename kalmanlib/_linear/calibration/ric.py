@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.calibration.influence import (
     Scores,
     measure,
@@ -20,7 +20,7 @@ from kalmanlib._linear.calibration.influence import (
 )
 from kalmanlib._linear.calibration.reach import Reach
 from kalmanlib._linear.covariances import Covariances
-from kalmanlib._matrices import generalised_inverse, range_roots, transposed
+from kalmanlib._statespace.matrices import generalised_inverse, range_roots, transposed
 
 _CHUNK = 1024
 _REMEMBERED_SIZE = 2**18

@@ -10,12 +10,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import CalibrationError
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.calibration.reach import FALLBACK_HEIGHT, Reach
 from kalmanlib._linear.calibration.tails import MAX_HEIGHT, Tails
 from kalmanlib._linear.covariances import Covariances
-from kalmanlib._matrices import covariance_root, generalised_inverse, transposed
+from kalmanlib._statespace.matrices import covariance_root, generalised_inverse, transposed
 
 _CHUNK = 2048
 Rows = NDArray[np.intp]

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import brentq
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import CalibrationError
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.calibration.rls import observation_inverse
 from kalmanlib._linear.covariances import Covariances
 

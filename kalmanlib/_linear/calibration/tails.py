@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 
 # In standard deviations of the largest component. Beyond it every tail is below 1e-190.
 MAX_HEIGHT = 30.0

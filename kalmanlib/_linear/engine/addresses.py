@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 from llvmlite import ir
 from numba import extending, types
 
-from kalmanlib import _numba
 from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._runtime import numba_internals
 
 Parts = TypeVar("Parts")
 
@@ -31,7 +31,7 @@ class _Address(types.Type):
 
 
 def _store(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    place = _numba.cgutils.alloca_once_value(builder, arguments[0])
+    place = numba_internals.cgutils.alloca_once_value(builder, arguments[0])
     return builder.bitcast(place, target.get_value_type(signature.return_type))
 
 
@@ -42,10 +42,10 @@ def _load(target: Any, builder: Any, address: _Address, value: Any, name: str) -
     return builder.bitcast(place, value.type) if is_nested else builder.load(place)
 
 
-if _numba.has("attributes"):
+if numba_internals.has("attributes"):
 
     @extending.infer_getattr
-    class _Fields(_numba.find(*_numba.PRIVATE_NAMES["attributes"])):  # type: ignore[misc]
+    class _Fields(numba_internals.find(*numba_internals.PRIVATE_NAMES["attributes"])):  # type: ignore[misc]
         key = _Address
 
         def generic_resolve(self, address: _Address, name: str) -> Any:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.primitives import vector
 

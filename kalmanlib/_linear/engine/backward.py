@@ -3,13 +3,13 @@
 import functools
 from collections.abc import Callable
 
-from kalmanlib._checks import Array
-from kalmanlib._jit import Tiered
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.algebra import equal, unchanged
 from kalmanlib._linear.engine.large import product as _large_product
 from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.primitives import assign, combine, mirror, transpose, vector
-from kalmanlib._matrices import RANK_TOLERANCE, TINY_VARIANCE
+from kalmanlib._runtime.jit import Tiered
+from kalmanlib._statespace.matrices import RANK_TOLERANCE, TINY_VARIANCE
 
 
 @inline

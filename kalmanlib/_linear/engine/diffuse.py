@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import sparse, steps
 from kalmanlib._linear.engine.algebra import dot, scale
 from kalmanlib._linear.engine.lowering import inline

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import steps
 from kalmanlib._linear.engine.algebra import dot, scale
 from kalmanlib._linear.engine.lowering import inline
@@ -18,7 +18,7 @@ from kalmanlib._linear.engine.primitives import assign, combine, vector
 from kalmanlib._linear.engine.roots import add_square, rotate, seen
 from kalmanlib._linear.engine.system import System
 from kalmanlib._linear.engine.workspace import Step
-from kalmanlib._matrices import RANK_TOLERANCE, TINY_VARIANCE, transposed
+from kalmanlib._statespace.matrices import RANK_TOLERANCE, TINY_VARIANCE, transposed
 
 # A root has twice the digits, so its rounding is told apart far below the usual tolerance.
 _LOST = 1e-19

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.lowering import allocating, inline
 from kalmanlib._linear.engine.primitives import blend, combine, matrix, mirror, vector
 from kalmanlib._linear.engine.workspace import Step, Sweep
-from kalmanlib._matrices import TINY_VARIANCE
+from kalmanlib._statespace.matrices import TINY_VARIANCE
 
 _TOGETHER_FROM = 4
 # A variance that shrinks by this factor keeps 12 digits in a plain subtraction.

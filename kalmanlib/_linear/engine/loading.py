@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.algebra import unchanged
 from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.primitives import assign, copy, log, transpose

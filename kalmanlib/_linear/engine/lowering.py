@@ -7,8 +7,8 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic, overload, register_jitable
 
-from kalmanlib._checks import Array
-from kalmanlib._numba import Compiler, cgutils, new_library, usable
+from kalmanlib._input.checks import Array
+from kalmanlib._runtime.numba_internals import Compiler, cgutils, new_library, usable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.algebra import clip_factor
 from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.primitives import log

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kalmanlib._checks import Array, read_only
 from kalmanlib._errors import InputError
-from kalmanlib._jit import tiered
+from kalmanlib._input.checks import Array, read_only
+from kalmanlib._runtime.jit import tiered
 
 
 def propagate(transition: Array, start: Array, shocks: Array) -> Array:

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import lowering
 from kalmanlib._linear.engine.lowering import compiled_as
 

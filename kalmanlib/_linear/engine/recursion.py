@@ -7,8 +7,7 @@ offsets, and K = P[t|t-1] H' (H P[t|t-1] H' + R)^- the classical gain.
 import functools
 from typing import Any
 
-from kalmanlib._checks import Array
-from kalmanlib._jit import Tiered
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import steps, variants
 from kalmanlib._linear.engine.addresses import by_address
 from kalmanlib._linear.engine.diagnostics import needs_attention, note_doubts, note_step
@@ -28,6 +27,7 @@ from kalmanlib._linear.engine.system import System
 from kalmanlib._linear.engine.tuning import apply_rule, predict_memory
 from kalmanlib._linear.engine.variants import Products
 from kalmanlib._linear.engine.workspace import lay_out_step
+from kalmanlib._runtime.jit import Tiered
 
 _COMPILE_TIME = 3.0
 LARGE_FROM_EFFORT = 10

@@ -6,7 +6,7 @@ so does not depend on units.
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.primitives import combine, vector
 

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array, read_only
-from kalmanlib._jit import Repeated, Tiered
+from kalmanlib._input.checks import Array, read_only
 from kalmanlib._linear.engine import exact, sparse
 from kalmanlib._linear.engine.record import Keep, Record, allocate
 from kalmanlib._linear.engine.recursion import LARGE_FROM_EFFORT, recursion
@@ -19,7 +18,8 @@ from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.engine.system import System
 from kalmanlib._linear.engine.variants import Products
 from kalmanlib._linear.engine.workspace import workspace_size
-from kalmanlib._threads import share
+from kalmanlib._runtime.jit import Repeated, Tiered
+from kalmanlib._runtime.threads import share
 
 # A variant for fixed dimensions takes seconds to compile once; short jobs share a general one.
 _FIXED_FROM_STEPS, _FIXED_UP_TO_DIM = 50_000, 8

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from kalmanlib._checks import Array
-from kalmanlib._jit import tiered
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.algebra import norm
 from kalmanlib._linear.engine.lowering import compiled_as, inline
+from kalmanlib._runtime.jit import tiered
 
 
 class Shape(NamedTuple):

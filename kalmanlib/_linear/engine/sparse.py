@@ -6,7 +6,7 @@ transition, also one that varies with time or that a search has changed in place
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import steps
 from kalmanlib._linear.engine.algebra import nonzeros
 from kalmanlib._linear.engine.lowering import inline

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.algebra import dot, equal, multiply
 from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.primitives import assign, combine, matrix, vector
 from kalmanlib._linear.engine.workspace import Step, Sweep, lay_out_sweep
-from kalmanlib._matrices import RANK_TOLERANCE
+from kalmanlib._statespace.matrices import RANK_TOLERANCE
 
 
 @inline

@@ -8,13 +8,13 @@ sensor needs no jitter.
 import math
 from typing import Any
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.algebra import dot, nonzeros
 from kalmanlib._linear.engine.large import condition_together
 from kalmanlib._linear.engine.lowering import allocating, compiled_by_type, inline
 from kalmanlib._linear.engine.primitives import assign, combine, mirror, vector
 from kalmanlib._linear.engine.workspace import Step, Sweep
-from kalmanlib._matrices import RANK_TOLERANCE
+from kalmanlib._statespace.matrices import RANK_TOLERANCE
 
 # What `condition` met, as bits.
 SINGULAR, CONTRADICTED, IMPRECISE = 1, 2, 4

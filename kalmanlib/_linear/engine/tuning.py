@@ -23,10 +23,10 @@ If the usual `step.spare` is too small, a method ``scratch_size(self, n, m)`` as
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-from kalmanlib._cache import Folder, folder_of
 from kalmanlib._linear.engine.algebra import scale
 from kalmanlib._linear.engine.lowering import compiled_by_type
 from kalmanlib._linear.engine.workspace import Step
+from kalmanlib._runtime.cache import Folder, folder_of
 
 Constants = TypeVar("Constants", bound=type)
 

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, TypeAlias
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import diffuse, exact, large, record, sparse, steps
 from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.primitives import vector

@@ -6,7 +6,7 @@ references, and when the dimensions are compile-time constants, so are all shape
 
 from typing import NamedTuple
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.primitives import matrix, vector
 

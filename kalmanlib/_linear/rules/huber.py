@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from kalmanlib._checks import Array, check_field
+from kalmanlib._input.checks import Array, check_field
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine import steps
 from kalmanlib._linear.engine.algebra import dot

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import check_field
+from kalmanlib._input.checks import check_field
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine import steps
 from kalmanlib._linear.engine.measures import add_density, kept_share, log_density

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_choice, as_finite, check_field, read_only, set_fields
 from kalmanlib._errors import InputError, warn
+from kalmanlib._input.checks import Array, as_choice, as_finite, check_field, read_only, set_fields
 from kalmanlib._linear.covariances import Covariances, continued
 from kalmanlib._linear.engine import steps
 from kalmanlib._linear.engine.algebra import clip_factor, multiply, norm

@@ -8,7 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import (
+from kalmanlib._errors import InputError
+from kalmanlib._input.checks import (
     Array,
     as_choice,
     as_floats,
@@ -17,7 +18,6 @@ from kalmanlib._checks import (
     read_only,
     set_fields,
 )
-from kalmanlib._errors import InputError
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine.algebra import clip_factor, dot, scale
 from kalmanlib._linear.engine.lowering import inline

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kalmanlib._checks import Array, as_count, as_floats, check_field, set_fields
 from kalmanlib._errors import InputError, warn
+from kalmanlib._input.checks import Array, as_count, as_floats, check_field, set_fields
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine import exact
 from kalmanlib._linear.engine.state import States

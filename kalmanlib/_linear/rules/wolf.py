@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import as_choice, check_field
+from kalmanlib._input.checks import as_choice, check_field
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine import steps
 from kalmanlib._linear.engine.algebra import norm

@@ -7,8 +7,7 @@ only equal Gaussians were merged, so for the smoother the filter merges none tha
 
 from typing import NamedTuple
 
-from kalmanlib._checks import Array
-from kalmanlib._jit import tiered
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.addresses import by_address
 from kalmanlib._linear.engine.backward import step_back
 from kalmanlib._linear.engine.lowering import KERNEL_OPTIONS, Compact, inline, outlined
@@ -36,6 +35,7 @@ from kalmanlib._linear.switching.bank import (
 from kalmanlib._linear.switching.branching import ALL_END
 from kalmanlib._linear.switching.layout import Branches
 from kalmanlib._linear.switching.tape import Row, lay_out_row
+from kalmanlib._runtime.jit import tiered
 
 # Below this smoothed weight, a branch is dropped.
 _UNLIKELY = 1e-4

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.primitives import blend, combine, copy, matrix, squares, vector
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import steps
 from kalmanlib._linear.engine.algebra import dot, scale
 from kalmanlib._linear.engine.lowering import inline, outlined

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import sparse, steps
 from kalmanlib._linear.engine.addresses import by_address
 from kalmanlib._linear.engine.algebra import dot

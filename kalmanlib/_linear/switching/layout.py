@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.primitives import matrix, vector
 from kalmanlib._linear.engine.workspace import Sweep, lay_out_sweep

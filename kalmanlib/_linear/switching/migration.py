@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.switching.forward import Hypotheses
 from kalmanlib._linear.switching.layout import lay_out_memory
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array, read_only
+from kalmanlib._input.checks import Array, read_only
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import report
 from kalmanlib._linear.engine.state import States, initial_states

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import RejectionWarning, warn
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.diffuse_smoother import pending_rows, smooth_start, start_ends
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.state import initial_states

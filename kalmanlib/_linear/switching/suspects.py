@@ -4,7 +4,7 @@ If such a reading was wild, the state is off in a known direction. That is carri
 later row sees it, and is then weighed like a jump.
 """
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import steps
 from kalmanlib._linear.engine.algebra import dot, multiply
 from kalmanlib._linear.engine.lowering import inline, outlined

@@ -6,7 +6,7 @@ counts, so that it can be read from the end.
 
 from typing import NamedTuple
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.addresses import by_address
 from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.primitives import assign, vector

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from kalmanlib._checks import Array
-from kalmanlib._jit import kernel
+from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.vector_math import elementwise, exp, log
+from kalmanlib._runtime.jit import kernel
 
 GAUSSIAN, ROBUST, STUDENT = range(3)
 

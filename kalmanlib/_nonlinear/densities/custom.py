@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._checks import Array, as_floats, as_number, check_field
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
+from kalmanlib._input.checks import Array, as_floats, as_number, check_field
 from kalmanlib._nonlinear.densities.standard import Density
 
 DensityFunction = Callable[[Array, Array, Array], Any]

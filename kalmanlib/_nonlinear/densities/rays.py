@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.densities.line_integral import FAR, ray_integrals
 from kalmanlib._nonlinear.vector_math import elementwise
 

@@ -15,14 +15,14 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_count, as_covariance, as_finite, check_field
 from kalmanlib._errors import InputError
-from kalmanlib._matrices import remembering
+from kalmanlib._input.checks import Array, as_count, as_covariance, as_finite, check_field
 from kalmanlib._nonlinear.clouds import COMPILED_FROM
 from kalmanlib._nonlinear.densities import centred, swarms
 from kalmanlib._nonlinear.densities.line_integral import robust_univariate
 from kalmanlib._nonlinear.densities.rays import robust_multivariate
 from kalmanlib._nonlinear.densities.tuning import tuning_constant
+from kalmanlib._statespace.matrices import remembering
 
 LOG_2PI = math.log(2 * math.pi)
 # Fills its second argument with the log densities of the particles from the first on.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.densities.line_integral import robust_univariate
 from kalmanlib._nonlinear.vector_math import elementwise, log
 

@@ -3,7 +3,7 @@
 import functools
 import math
 
-from kalmanlib._checks import as_count, as_number
+from kalmanlib._input.checks import as_count, as_number
 
 MAX_DIM = 10**6
 

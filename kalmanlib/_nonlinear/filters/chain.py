@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.filters import chain_kernels
 from kalmanlib._nonlinear.filters.runs import Run, Steps, log_weights, mixture_moments, refuse_row

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from kalmanlib._checks import Array
-from kalmanlib._jit import kernel
+from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.models.transitions import Integers, expect, predict
 from kalmanlib._nonlinear.vector_math import elementwise, exp, largest, summing, uniform
+from kalmanlib._runtime.jit import kernel
 
 
 @kernel

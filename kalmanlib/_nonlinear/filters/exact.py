@@ -6,8 +6,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_count, as_finite, set_fields
 from kalmanlib._errors import InputError, warn
+from kalmanlib._input.checks import Array, as_count, as_finite, set_fields
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._nonlinear.densities.standard import Density, Gaussian, as_density
 from kalmanlib._nonlinear.filters.chain import ChainRun
@@ -19,7 +19,7 @@ from kalmanlib._nonlinear.filters.streams import BayesStream
 from kalmanlib._nonlinear.models.finite import as_finite_model
 from kalmanlib._nonlinear.models.gaussian import as_model
 from kalmanlib._nonlinear.models.general import Extent, Model
-from kalmanlib._progress import progress_bar
+from kalmanlib._output.progress import progress_bar
 
 _MAX_PROBABILITIES = 5 * 10**8
 _FIRST_POINTS = 200

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.densities.centred import centred_log_densities
 from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.filters.chain import ChainRun

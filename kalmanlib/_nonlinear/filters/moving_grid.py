@@ -9,8 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import warn
+from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.filters.grid import MAX_POINTS, VIA_EDGE_PROBABILITY, GridRun, Mesh
 from kalmanlib._nonlinear.filters.runs import Run, Steps

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import as_count
+from kalmanlib._input.checks import as_count
 from kalmanlib._linear.forecast import Forecast
 from kalmanlib._nonlinear.densities.standard import Density, Gaussian
 from kalmanlib._nonlinear.filters.chain import ChainRun

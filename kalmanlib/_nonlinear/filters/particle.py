@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Seed, as_choice, as_count, as_generator, set_fields
 from kalmanlib._errors import InputError, warn
+from kalmanlib._input.checks import Seed, as_choice, as_count, as_generator, set_fields
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._nonlinear.densities.standard import Density, Gaussian, as_density
 from kalmanlib._nonlinear.filters.chain import ChainRun
@@ -21,7 +21,7 @@ from kalmanlib._nonlinear.models.finite import as_finite_model
 from kalmanlib._nonlinear.models.gaussian import as_model
 from kalmanlib._nonlinear.models.general import Model
 from kalmanlib._nonlinear.vector_math import private_generator
-from kalmanlib._threads import as_threads
+from kalmanlib._runtime.threads import as_threads
 
 _COLLAPSES = 5
 

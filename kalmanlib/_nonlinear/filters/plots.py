@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from kalmanlib import _drawing as drawing
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.forecast import Forecast, signal
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._nonlinear.models.finite import FiniteModel
+from kalmanlib._output import drawing
 
 
 def plot_moments(result: Any, path: Any, title: str | None, ahead: Forecast | None) -> Figure:

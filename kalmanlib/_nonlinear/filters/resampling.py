@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from kalmanlib._checks import Array, Seed, as_choice, as_count, as_finite, as_generator
 from kalmanlib._errors import InputError
-from kalmanlib._jit import kernel
+from kalmanlib._input.checks import Array, Seed, as_choice, as_count, as_finite, as_generator
 from kalmanlib._nonlinear.vector_math import inlined, new_key, private_generator, uniform
 from kalmanlib._nonlinear.workers import BLOCK, Workers
+from kalmanlib._runtime.jit import kernel
 
 SCHEMES = ("multinomial", "systematic", "stratified")
 MAX_PARTICLES = 10**8

@@ -3,14 +3,14 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from kalmanlib._bases import Result, pickled
-from kalmanlib._checks import Array
-from kalmanlib._frames import numbered_frame
+from kalmanlib._input.checks import Array
+from kalmanlib._input.labels import numbered_frame
 from kalmanlib._linear.forecast import Forecast
-from kalmanlib._matrices import deviations
 from kalmanlib._nonlinear.filters.onward import forecast_from
 from kalmanlib._nonlinear.models.gaussian import as_model
 from kalmanlib._nonlinear.vector_math import resumed_generator
+from kalmanlib._statespace.interface import Result, pickled
+from kalmanlib._statespace.matrices import deviations
 
 if TYPE_CHECKING:
     import pandas as pd

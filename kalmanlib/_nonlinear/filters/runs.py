@@ -4,8 +4,8 @@ from typing import Any, ClassVar, NoReturn, Self, TypeAlias
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.models.general import Model
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._bases import kept_labels
-from kalmanlib._checks import Array, as_observations
+from kalmanlib._input.checks import Array, as_observations
 from kalmanlib._nonlinear.filters.runs import Run, Steps
 from kalmanlib._nonlinear.models.gaussian import as_model, public_model
 from kalmanlib._nonlinear.models.general import Model
-from kalmanlib._progress import progress_bar
+from kalmanlib._output.progress import progress_bar
+from kalmanlib._statespace.interface import kept_labels
 
 
 def checked(model: object, y: ArrayLike) -> tuple[Model, Array]:

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._bases import Online
-from kalmanlib._checks import Array, as_row, require_stream_format
+from kalmanlib._input.checks import Array, as_row, require_stream_format
 from kalmanlib._linear.forecast import Forecast
 from kalmanlib._nonlinear.filters.onward import forecast_from, resume
 from kalmanlib._nonlinear.filters.runs import Run
 from kalmanlib._nonlinear.models.gaussian import as_model, public_model
 from kalmanlib._nonlinear.models.general import Model
+from kalmanlib._statespace.interface import Online
 
 _CHECKPOINT_FORMAT = 2
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.clouds import descendants
 from kalmanlib._nonlinear.densities.centred import centred_log_density
 from kalmanlib._nonlinear.densities.standard import Density
@@ -18,7 +18,7 @@ from kalmanlib._nonlinear.models.gaussian import StochasticVolatility
 from kalmanlib._nonlinear.models.general import Model
 from kalmanlib._nonlinear.vector_math import elementwise, fill_normal, new_key, resumed_generator
 from kalmanlib._nonlinear.workers import BLOCK, Workers
-from kalmanlib._threads import as_threads
+from kalmanlib._runtime.threads import as_threads
 
 # NumPy densities see this many blocks at once: its temporaries then stay in the cache.
 _SLAB = 8

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array
-from kalmanlib._jit import kernel
+from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.vector_math import elementwise, exp, largest, summing
 from kalmanlib._nonlinear.workers import BLOCK
+from kalmanlib._runtime.jit import kernel
 
 
 class BlockSums(NamedTuple):

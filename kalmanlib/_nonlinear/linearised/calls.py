@@ -10,7 +10,7 @@ from numba import typeof, types
 from numba.extending import intrinsic
 
 from kalmanlib._linear.engine.lowering import compiled_as
-from kalmanlib._numba import cgutils, find
+from kalmanlib._runtime.numba_internals import cgutils, find
 
 _SIGNATURES: dict[Any, tuple[Any, ...]] = {}
 _fingerprint = find("numba._dispatcher:compute_fingerprint") or typeof

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array
 from kalmanlib._errors import CalibrationError, KalmanlibWarning, silenced, warn
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.correction import Context, CorrectionStep
 from kalmanlib._linear.covariances import START_UP_STEPS, Covariances
 from kalmanlib._linear.engine import runner
@@ -23,9 +23,9 @@ from kalmanlib._linear.engine.system import System
 from kalmanlib._linear.engine.tuning import Classical
 from kalmanlib._linear.python_rules import PythonSteps
 from kalmanlib._linear.rule import Rule
-from kalmanlib._matrices import deviations
 from kalmanlib._nonlinear.models.angles import wrapped
 from kalmanlib._nonlinear.models.curved import NonlinearGaussianModel
+from kalmanlib._statespace.matrices import deviations
 
 _LINEAR_TOLERANCE, _CURVED_TOLERANCE = 1e-9, 0.1
 _TUNINGS_KEPT = 8

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array, as_count, check_field, set_fields
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_count, check_field, set_fields
 from kalmanlib._linear.engine.diagnostics import report
 from kalmanlib._linear.engine.record import Keep, Record
 from kalmanlib._linear.engine.state import States, pack, unpack

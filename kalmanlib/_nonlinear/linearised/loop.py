@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import Array, read_only
 from kalmanlib._errors import InputError
-from kalmanlib._jit import Repeated, kernel
+from kalmanlib._input.checks import Array, read_only
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import needs_attention, report
 from kalmanlib._linear.engine.paths import emit
@@ -26,7 +25,8 @@ from kalmanlib._nonlinear.linearised.points import Cloud, Line
 from kalmanlib._nonlinear.models.angles import wrapped
 from kalmanlib._nonlinear.models.curved import Equation, NonlinearGaussianModel
 from kalmanlib._nonlinear.models.functions import StateFunction
-from kalmanlib._numba import has
+from kalmanlib._runtime.jit import Repeated, kernel
+from kalmanlib._runtime.numba_internals import has
 
 # Machine code does not see Ctrl-C, so it takes a long series in pieces.
 _STEPS_AT_ONCE = 10**5

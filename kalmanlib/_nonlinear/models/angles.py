@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._checks import Array, as_count, as_finite, read_only
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_count, as_finite, read_only
 from kalmanlib._linear.engine.lowering import inline
 
 

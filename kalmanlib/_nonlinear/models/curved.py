@@ -16,16 +16,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, Seed, as_finite, as_floats, check_field, set_fields
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, Seed, as_finite, as_floats, check_field, set_fields
 from kalmanlib._linear.engine.paths import emit
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._matrices import covariance_root
 from kalmanlib._nonlinear.clouds import affine, standard_normal
 from kalmanlib._nonlinear.models.angles import as_turns, gathered, wrapped
 from kalmanlib._nonlinear.models.functions import StateFunction
 from kalmanlib._nonlinear.models.general import Model
-from kalmanlib._outliers import Contaminations, Contaminator, Simulation
+from kalmanlib._statespace.matrices import covariance_root
+from kalmanlib._statespace.outliers import Contaminations, Contaminator, Simulation
 
 _ARRAYS = ("state_cov", "obs_cov", "initial_mean", "initial_cov")
 

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_count, as_finite, check_field, read_only, set_fields
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_count, as_finite, check_field, read_only, set_fields
 from kalmanlib._nonlinear.models.general import Model, as_moments
 from kalmanlib._nonlinear.models.transitions import (
     Integers,
@@ -16,7 +16,7 @@ from kalmanlib._nonlinear.models.transitions import (
     flip_transition,
     matrix_transition,
 )
-from kalmanlib._outliers import Contaminator
+from kalmanlib._statespace.outliers import Contaminator
 
 MAX_COMPONENTS = 20
 _MAX_DENSE_COMPONENTS = 13

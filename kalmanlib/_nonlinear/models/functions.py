@@ -10,10 +10,10 @@ import numpy as np
 from numba.core.errors import NumbaError
 from numba.extending import is_jitted, overload
 
-from kalmanlib._checks import Array, as_finite, as_floats
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_finite, as_floats
 from kalmanlib._nonlinear.workers import BLOCK, Workers
-from kalmanlib._numba import usable
+from kalmanlib._runtime.numba_internals import usable
 
 _FLOAT = np.dtype(float)
 _FILL = "boolean(float64[:, ::1], int64, float64[:, ::1])"

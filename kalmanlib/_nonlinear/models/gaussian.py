@@ -6,13 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from kalmanlib._checks import Array, check_field
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, check_field
 from kalmanlib._linear.model import LinearModel, System
-from kalmanlib._matrices import covariance_root
 from kalmanlib._nonlinear.clouds import affine, standard_normal
 from kalmanlib._nonlinear.models.general import Extent, Model
-from kalmanlib._outliers import Contaminator
+from kalmanlib._statespace.matrices import covariance_root
+from kalmanlib._statespace.outliers import Contaminator
 
 # Half the width of an automatic grid, in standard deviations of the unobserved state.
 _GRID_REACH = 7.0

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanlib._checks import (
+from kalmanlib._errors import InputError
+from kalmanlib._input.checks import (
     Array,
     Seed,
     as_count,
@@ -17,11 +18,15 @@ from kalmanlib._checks import (
     as_floats,
     as_generator,
 )
-from kalmanlib._errors import InputError
 from kalmanlib._linear.model import MAX_STEPS
-from kalmanlib._matrices import covariance_root
 from kalmanlib._nonlinear.vector_math import private_generator
-from kalmanlib._outliers import Contaminations, Contaminator, InnovationOutliers, Simulation
+from kalmanlib._statespace.matrices import covariance_root
+from kalmanlib._statespace.outliers import (
+    Contaminations,
+    Contaminator,
+    InnovationOutliers,
+    Simulation,
+)
 
 
 class Extent(NamedTuple):

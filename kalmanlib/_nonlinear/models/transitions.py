@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._checks import Array
+from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.vector_math import elementwise, summing
 
 Integers = NDArray[np.int64]

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanlib._checks import Array, as_covariance, as_finite
 from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_covariance, as_finite
 
 # Eigenvalues of a correlation matrix below this are rounding noise.
 RANK_TOLERANCE = 1e-13

@@ -13,8 +13,8 @@ from importlib import metadata
 from multiprocessing.connection import Connection
 from typing import Any, Protocol
 
+from kalmanlib._citing.provenance import source_hash
 from kalmanlib._errors import InputError, warn
-from kalmanlib._provenance import source_hash
 from kalmanlib._version import __version__
 
 _RESTARTS = 3

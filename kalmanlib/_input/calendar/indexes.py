@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from kalmanlib._calendar.clocks import on_clocks_of
-from kalmanlib._calendar.find import Calendar, find_calendar
-from kalmanlib._calendar.spellings import canonical, spelled_like
 from kalmanlib._errors import InputError, SpacingWarning, warn
+from kalmanlib._input.calendar.clocks import on_clocks_of
+from kalmanlib._input.calendar.find import Calendar, find_calendar
+from kalmanlib._input.calendar.spellings import canonical, spelled_like
 
 # An index cannot change, so a loop of calls on one series pays for one check.
 _FOUND_EVEN: weakref.WeakValueDictionary[int, pd.Index] = weakref.WeakValueDictionary()

@@ -15,7 +15,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
-from kalmanlib._checks import as_count
+from kalmanlib._input.checks import as_count
 
 Item = TypeVar("Item")
 

@@ -10,10 +10,10 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from kalmanlib._atomic import atomic_path
-from kalmanlib._checks import Array
 from kalmanlib._errors import InputError
-from kalmanlib._matrices import deviations
+from kalmanlib._input.checks import Array
+from kalmanlib._output.atomic import atomic_path
+from kalmanlib._statespace.matrices import deviations
 
 MAX_PANELS = 8
 # Longer series are thinned for drawing; flagged points and extremes are kept.
@@ -147,7 +147,7 @@ def thinned(y: Array) -> Any:
 def time_axis(index: Any, length: int, forecast: int) -> tuple[Any, Any]:
     """The times of the series and of the forecast, as numbers or dates."""
     if index is not None:
-        from kalmanlib._calendar import canonical, extend_index
+        from kalmanlib._input.calendar import canonical, extend_index
 
         whole = canonical(index.append(extend_index(index, forecast)) if forecast else index)
         if getattr(whole, "tz", None) is not None:

@@ -6,10 +6,10 @@ form, and spells the labels that it returns as the index does. This package load
 filters import it only once they hold an index.
 """
 
-from kalmanlib._calendar.find import Calendar, find_calendar, is_even, periods_in_time
-from kalmanlib._calendar.indexes import check_index, extend_index, labels, unevenness
-from kalmanlib._calendar.spellings import appended, canonical, is_time, same_times, unix_scale
 from kalmanlib._errors import SpacingWarning
+from kalmanlib._input.calendar.find import Calendar, find_calendar, is_even, periods_in_time
+from kalmanlib._input.calendar.indexes import check_index, extend_index, labels, unevenness
+from kalmanlib._input.calendar.spellings import appended, canonical, is_time, same_times, unix_scale
 
 __all__ = [
     "Calendar",

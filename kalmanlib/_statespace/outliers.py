@@ -7,9 +7,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from kalmanlib._checks import Array, as_covariance, as_number, as_vector, check_field
 from kalmanlib._errors import InputError
-from kalmanlib._matrices import covariance_root
+from kalmanlib._input.checks import Array, as_covariance, as_number, as_vector, check_field
+from kalmanlib._statespace.matrices import covariance_root
 
 
 class Simulation(NamedTuple):

@@ -9,10 +9,10 @@ from typing import Any
 import numba
 import numpy as np
 
-from kalmanlib import _numba
-from kalmanlib._cache import CheckedCache, Folder, folder_of
-from kalmanlib._checks import as_choice
 from kalmanlib._errors import warn
+from kalmanlib._input.checks import as_choice
+from kalmanlib._runtime import numba_internals
+from kalmanlib._runtime.cache import CheckedCache, Folder, folder_of
 
 # Each process that would lose this many seconds to the interpreter tells the later ones.
 _WORTH_NOTING = 0.3
@@ -26,8 +26,8 @@ def kernel(
     if function is None:
         return functools.partial(kernel, folder=folder, **options)
     cached = options.pop("cache", True)
-    compiled = numba.njit(**_numba.usable(**_OPTIONS | options))(function)
-    if cached and compiled is not function and _numba.has("disk cache"):
+    compiled = numba.njit(**numba_internals.usable(**_OPTIONS | options))(function)
+    if cached and compiled is not function and numba_internals.has("disk cache"):
         folder = folder or folder_of(function.__module__)
         compiled._cache = CheckedCache(function, folder, compiled._cache)
     return compiled
@@ -65,7 +65,7 @@ class Tiered:
         as_choice("KALMANLIB_COMPILE", mode, ("auto", "always", "never"))
         if mode == "never" or self.compiled is self._function:
             return False
-        if not _numba.has("primitives"):
+        if not numba_internals.has("primitives"):
             if seconds > self._compile_time:
                 warn(f"this will be slow: kalmanlib cannot compile it on Numba {numba.__version__}")
             return False

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from kalmanlib._checks import Array, is_pandas, with_index
+from kalmanlib._input.checks import Array, is_pandas, with_index
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +20,7 @@ class Labels(NamedTuple):
         """The index in canonical form, to reckon with."""
         if self.rows is None:
             return None
-        from kalmanlib._calendar import canonical
+        from kalmanlib._input.calendar import canonical
 
         return canonical(self.rows)
 

@@ -253,7 +253,7 @@ def as_row(name: str, value: Any, dim: int) -> Array:
 
 
 def _warned_of_index(name: str, index: Any) -> bool:
-    from kalmanlib._calendar import check_index
+    from kalmanlib._input.calendar import check_index
 
     return check_index(name, index)
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._checks import Array, as_count, as_observations, set_fields
 from kalmanlib._errors import InputError, KalmanlibWarning, silenced, warn
-from kalmanlib._frames import labels_of
+from kalmanlib._input.checks import Array, as_count, as_observations, set_fields
+from kalmanlib._input.labels import labels_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -178,7 +178,7 @@ def continued_index(past: Any, names: list[str] | None, y: Any, count: int) -> A
         raise InputError(f"y has the columns {new.names}, but the result has {names}")
     if past is None:
         return None
-    from kalmanlib._calendar import appended, canonical, check_index, extend_index
+    from kalmanlib._input.calendar import appended, canonical, check_index, extend_index
 
     joined = appended(past, extend_index(past, count) if new.rows is None else new.rows)
     times = canonical(joined)

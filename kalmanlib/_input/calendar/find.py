@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from kalmanlib._calendar import timetables
-from kalmanlib._calendar.clocks import on_clocks_of
-from kalmanlib._calendar.spellings import canonical, spelled_like, unix_scale
-from kalmanlib._calendar.timetables import YEAR, Ticks, Timetable
+from kalmanlib._input.calendar import timetables
+from kalmanlib._input.calendar.clocks import on_clocks_of
+from kalmanlib._input.calendar.spellings import canonical, spelled_like, unix_scale
+from kalmanlib._input.calendar.timetables import YEAR, Ticks, Timetable
 
 # A stray row counts against a calendar as much as two runs of missing rows.
 _STRAY_COST = 2

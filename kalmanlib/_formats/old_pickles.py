@@ -7,7 +7,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from kalmanlib._checks import require_stream_format
+from kalmanlib._input.checks import require_stream_format
 from kalmanlib._nonlinear.filters.streams import BayesEstimate, BayesStream
 from kalmanlib._nonlinear.filters.weights import BlockSums
 from kalmanlib._nonlinear.models.transitions import Transition

@@ -20,11 +20,11 @@ from typing import Any
 
 import numba
 
-from kalmanlib import _numba
-from kalmanlib._atomic import atomic_path
+from kalmanlib._output.atomic import atomic_path
+from kalmanlib._runtime import numba_internals
 
-_PACKAGE = Path(__file__).parent
-_SHARED_SOURCES = ("_cache.py", "_jit.py", "_numba.py", "_matrices.py", "_linear/engine")
+_PACKAGE = Path(__file__).parents[1]
+_SHARED_SOURCES = ("_runtime", "_statespace/matrices.py", "_linear/engine")
 _FOLDER_NAME = re.compile(r"([a-z]+)-[0-9a-f]{16}")
 _VERSIONS_KEPT, _DAYS_KEPT = 4, 30
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -51,7 +51,7 @@ class Folder:
     @functools.cached_property
     def path(self) -> Path | None:
         """None if nothing can be cached."""
-        folder = writable_folder(self._name) if _numba.has("disk cache") else None
+        folder = writable_folder(self._name) if numba_internals.has("disk cache") else None
         if folder:
             _prune(folder.parent)
         return folder
@@ -94,7 +94,7 @@ class CheckedCache:
         return getattr(self._replaced, name)
 
     def _path(self, signature: Any) -> Path:
-        function, processor = self._function, _numba.find("codegen:magic_tuple")()
+        function, processor = self._function, numba_internals.find("codegen:magic_tuple")()
         name = (function.__module__, function.__qualname__, function.__code__.co_firstlineno)
         key = repr((name, signature, processor, sys.version)).encode()
         key += _dumps([cell.cell_contents for cell in function.__closure__ or ()])
@@ -111,7 +111,7 @@ class CheckedCache:
                 stored, parts = pickle.loads(body)
                 # Different types may print alike.
                 if stored == signature:
-                    return _numba.find("numba.core.compiler:CompileResult._rebuild")(
+                    return numba_internals.find("numba.core.compiler:CompileResult._rebuild")(
                         context, *parts
                     )
         return None
@@ -126,7 +126,7 @@ class CheckedCache:
 
 
 def _dumps(value: Any) -> bytes:
-    return _numba.find("numba.core.serialize:dumps")(value)
+    return numba_internals.find("numba.core.serialize:dumps")(value)
 
 
 def _checksum(path: Path, body: bytes) -> bytes:

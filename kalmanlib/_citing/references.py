@@ -1,4 +1,4 @@
-"""The works in `_references.toml`, as BibTeX and as text."""
+"""The works in `references.toml`, as BibTeX and as text."""
 
 import functools
 import re

@@ -1,0 +1,1 @@
+"""What a caller passes in: checked arguments, and the labels and calendar of a series."""

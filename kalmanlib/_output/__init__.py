@@ -1,0 +1,1 @@
+"""What leaves the program: atomic files, pictures and the progress bar."""

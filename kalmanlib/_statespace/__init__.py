@@ -1,0 +1,1 @@
+"""What the linear and the nonlinear filters share: results, streams, covariances and outliers."""
