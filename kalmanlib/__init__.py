@@ -82,10 +82,10 @@ from kalmanlib._statespace.outliers import (
     Normal,
     PointMass,
     ScaledOutliers,
-    Simulation,
     SubstitutiveOutliers,
     Uniform,
 )
+from kalmanlib._statespace.simulation import Simulation
 from kalmanlib._version import __version__
 
 # These need pandas and SciPy, which a plain import should not pay for.
@@ -243,4 +243,4 @@ __all__ = [
 
 _PUBLIC = {name: value for name, value in globals().items() if name in __all__}
 _pickles.register([*_PUBLIC.values(), *_pickles.INNER])
-_old_pickles.register(_PUBLIC)
+_old_pickles.register(_PUBLIC | _pickles.KINDS)

@@ -14,9 +14,8 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_floats
-from kalmanlib._linear.engine.paths import emit
 from kalmanlib._linear.model import LinearModel, spelled_model
-from kalmanlib._statespace.matrices import transposed
+from kalmanlib._statespace.matrices import multiply_rows, transposed
 
 # Each argument's keyword in `LinearModel`, and its rows and columns: K states, N readings.
 _PARTS = {
@@ -96,7 +95,7 @@ def predictions(model: LinearModel, mean: Array, cov: Array) -> tuple[Array, Arr
     """a[t|t-1] and its covariance for t = 1..TIME, which gkalfilOut does not keep."""
     system = model._system
     spread = system.transition @ cov[:-1] @ transposed(system.transition) + system.state_cov
-    centre = emit(system.transition, mean[:-1]) + system.state_offset
+    centre = multiply_rows(system.transition, mean[:-1]) + system.state_offset
     return centre, (spread + transposed(spread)) / 2
 
 

@@ -4,8 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.engine.paths import emit
-from kalmanlib._statespace.matrices import RANK_TOLERANCE, deviations, transposed
+from kalmanlib._statespace.matrices import RANK_TOLERANCE, deviations, multiply_rows, transposed
 from quantlets._results import Residuals
 from quantlets._stacks import predictions, readings, unpacked, varying_model
 
@@ -49,10 +48,12 @@ def gkalresiduals(
     mean, cov = unpacked(gkalfilOut, table)
     model = varying_model(table, mean.shape[1], ca=ca, Ta=Ta, Ra=Ra, da=da, Za=Za, Ha=Ha)
     system, (centre, spread) = model._system, predictions(model, mean, cov)
-    errors = table.T - system.obs_offset - emit(system.observation, centre)
+    errors = table.T - system.obs_offset - multiply_rows(system.observation, centre)
     error_cov = system.observation @ spread @ transposed(system.observation) + system.obs_cov
     # The variance before any cancellation is the scale on which rounding shows.
-    scale = emit(np.abs(system.observation), deviations(spread)) + deviations(system.obs_cov)
+    scale = multiply_rows(np.abs(system.observation), deviations(spread)) + deviations(
+        system.obs_cov
+    )
     return Residuals(errors.T, _standardised(errors, error_cov, RANK_TOLERANCE * scale**2).T)
 
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.model import KEYWORDS, LinearModel, trusted_model
-from kalmanlib._linear.smoother import backward_pass
+from kalmanlib._linear.smoothing.rts import backward_pass
 from kalmanlib._statespace.matrices import RANK_TOLERANCE, deviations, transposed
 from quantlets._stacks import packed, predictions, readings, unpacked, varying_model
 

@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_finite
-from kalmanlib._linear.engine.paths import emit, propagate
+from kalmanlib._statespace.matrices import multiply_rows
+from kalmanlib._statespace.simulation import propagate
 from quantlets._arguments import model_from, rows, series
 from quantlets._results import Path, Sample
 
@@ -50,7 +51,7 @@ def kemitor2(
     shocks = _errors("ErrX", ErrX, steps, model.state_dim)
     noise = _errors("ErrY", ErrY, steps, model.obs_dim)
     states = propagate(model.transition[None], model.initial_mean, shocks)
-    return Path(states, emit(model.observation[None], states) + noise)
+    return Path(states, multiply_rows(model.observation[None], states) + noise)
 
 
 def _errors(name: str, value: Any, steps: int, dim: int) -> Array:

@@ -34,8 +34,9 @@ SURVIVORS = Path(__file__).with_name("mutation_survivors.toml")
 TARGETS = {
     "_linear/rules": "*",
     "_linear/calibration": "*",
-    "_linear/engine": "algebra backward large measures shapes spectral",
-    "_linear": "information psi schedules smoother",
+    "_linear/engine": "large measures spectral",
+    "_linear/smoothing": "backward information rts",
+    "_linear": "psi schedules",
     "_estimation": "regression",
     "_nonlinear/densities": "*",
 }

@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalmanlib as kl
-from kalmanlib._linear.engine.lowering import Compact
 from kalmanlib._runtime import cache, jit, numba_internals
+from kalmanlib._runtime.inlining import Compact
 
 NAMES = [
     (feature, name) for feature, names in numba_internals.PRIVATE_NAMES.items() for name in names
@@ -103,7 +103,8 @@ import numpy as np
 from kalmanlib._runtime import cache
 from kalmanlib._runtime import jit
 from kalmanlib._runtime import numba_internals
-from kalmanlib._linear.engine import lowering, primitives
+from kalmanlib._linear.engine import primitives
+from kalmanlib._runtime import inlining
 
 def total(buffer):
     out, at = primitives.vector(buffer, 0, 2)
@@ -111,7 +112,7 @@ def total(buffer):
     primitives.combine(out, None, 1.0, rows[0], rows)
     return out[0] + out[1]
 
-options = {"_nrt": False, "pipeline_class": lowering.Compact}
+options = {"_nrt": False, "pipeline_class": inlining.Compact}
 features = numba_internals.PRIVATE_NAMES
 print(*(feature for feature in features if not numba_internals.has(feature)), sep=",")
 print(jit.kernel(total, cache.Folder("_linear"), **options)(np.arange(6.0)))

@@ -61,7 +61,7 @@ def cautions_of(evidence: Evidence) -> list[str]:
     filtered = evidence.verdicts.given.filtered
     used = ~np.isnan(filtered.innovation[:, 0])
     used[[jump.row for jump in evidence.verdicts.jumps]] = False
-    residuals = np.where(used, filtered._surprises()[:, 0].clip(-3, 3), np.nan)
+    residuals = np.where(used, filtered._standardised_innovations()[:, 0].clip(-3, 3), np.nan)
     checks = _length, _search, _regressors, _crowds, _fleeting, _recurrence
     found = [text for check in checks for text in check(evidence)]
     # What is left of a series without noise is rounding.

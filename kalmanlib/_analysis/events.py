@@ -112,7 +112,7 @@ def verdicts_of(
 
     centre, cov = found.given._signal()
     off = data.rows[:, 0] - centre[:, 0]
-    surprises = found.given.filtered._surprises()[:, 0]
+    surprises = found.given.filtered._standardised_innovations()[:, 0]
     known = np.flatnonzero(~np.isnan(found.given.filtered.innovation[:, 0]))
     local = np.interp(range(len(off)), known, local_size(surprises[known], _AROUND)).clip(1)
     spread = np.sqrt(cov[:, 0, 0] + result.model._system.obs_cov[:, 0, 0])

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from kalmanlib._analysis.story import Event
 from kalmanlib._analysis.words import number, weight
-from kalmanlib._output import drawing
+from kalmanlib._statespace import drawing
 
 _COLOURS = {"shift": "#d98200", "noise": "#7a4fa3", "pattern": "#2a8a5c"}
 _COLOURS |= {"pulse": "#b03a78", "wandering": "#7a6a45"}

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from kalmanlib._analysis import words
 from kalmanlib._analysis.checks import Evidence, cautions_of, far_forecast
 from kalmanlib._analysis.choice import Choice
-from kalmanlib._analysis.events import Verdicts, verdicts_of
+from kalmanlib._analysis.events import Verdicts
 from kalmanlib._analysis.fitting import ROUNDS, fit_series
 from kalmanlib._analysis.forecast import forecast_of
 from kalmanlib._analysis.model import PartedFit
@@ -29,6 +29,7 @@ from kalmanlib._input.checks import Array, as_number, set_fields
 from kalmanlib._linear.engine.runner import general_kernels
 from kalmanlib._linear.forecast import Forecast
 from kalmanlib._output.progress import progress_bar
+from kalmanlib._statespace.interface import UPGRADES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -129,13 +130,8 @@ class Analysis:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
+        saved = UPGRADES["analysis"](saved)
         set_fields(self, **{k: saved[k] for k in self.__dataclass_fields__ if k in saved})
-        if "_verdicts" not in saved:
-            # An older analysis keeps its fit and its signal, which is that of `Switching`.
-            states: Any = self._smoothed.states
-            trend = self._choice.features.trend
-            verdicts = verdicts_of(states, states.model, self._smoothed._data, trend)
-            set_fields(self, _verdicts=verdicts, _timeline=self._timeline._replace(periods={}))
 
     def __repr__(self) -> str:
         counts = f"{len(self.shifts)} shift(s), {len(self.outliers)} outlier(s)"
@@ -375,7 +371,7 @@ class Analysis:
             The picture.
         """
         from kalmanlib._analysis.plots import plot_analysis
-        from kalmanlib._output.drawing import saved
+        from kalmanlib._statespace.drawing import saved
 
         if not isinstance(forecast, Forecast):
             forecast = self.forecast(forecast) if forecast else None  # type: ignore[assignment]

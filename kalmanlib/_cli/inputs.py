@@ -55,7 +55,7 @@ def check_result_paths(table: str | None, plot: str | None, *inputs: str) -> Non
     check_outputs([table, plot], *inputs)
     check_table_path(table or "-")
     if plot:
-        from kalmanlib._output.drawing import check_picture_path
+        from kalmanlib._statespace.drawing import check_picture_path
 
         check_picture_path(plot)
 

@@ -30,7 +30,7 @@ def summary(
     rows = f"{len(table):,} rows of {', '.join(map(str, table.columns))}, {first} to {last}"
     pairs = list(zip(result.mean[-1], deviations(result.cov[-1]), strict=True))
     state = ", ".join(f"{mean:.6g} (sd {sd:.4g})" for mean, sd in pairs[:3])
-    surprises = forward._surprises()
+    surprises = forward._standardised_innovations()
     return [
         f"{done}: {rows}" + (f", {gaps:,} missing" if gaps else ""),
         _flagged(forward, surprises),

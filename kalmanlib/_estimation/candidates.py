@@ -17,8 +17,7 @@ from kalmanlib._input.checks import Array
 from kalmanlib._linear.continuous import discretise
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.record import allocate
-from kalmanlib._linear.engine.state import COUNTERS, States
-from kalmanlib._linear.engine.system import System
+from kalmanlib._linear.engine.state import COUNTERS, States, System
 from kalmanlib._linear.engine.tuning import Classical
 
 _VAGUE, _WILD = 1e8, 50.0

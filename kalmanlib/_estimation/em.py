@@ -5,7 +5,7 @@ import numpy as np
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.rules.kalman import Kalman
-from kalmanlib._linear.smoother import backward_pass
+from kalmanlib._linear.smoothing.rts import backward_pass
 from kalmanlib._statespace.matrices import covariance_root, generalised_inverse, transposed
 
 

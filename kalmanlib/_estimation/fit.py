@@ -27,7 +27,7 @@ from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.state import initial_states
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.results import filter_result
-from kalmanlib._linear.smoother import backward_pass
+from kalmanlib._linear.smoothing.rts import backward_pass
 
 FAMILIES = ("local-level", "local-linear-trend", "damped-trend", "ar")
 _TAKES = {

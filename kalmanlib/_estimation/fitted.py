@@ -26,7 +26,7 @@ from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.acm import ACM2
 from kalmanlib._linear.rules.kalman import Kalman
 from kalmanlib._linear.sensors import sensors_named
-from kalmanlib._statespace.interface import pickled
+from kalmanlib._statespace.interface import UPGRADES, pickled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -86,7 +86,7 @@ class Fit:
         return vars(self) | errors | ({} if pickled(self.rule) else {"rule": None, "_data": None})
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        set_fields(self, **{"coefficients": {}, "outlier_share": None} | saved)
+        set_fields(self, **UPGRADES["fit"](saved))
         self.__post_init__()
 
     @cached_property
@@ -109,7 +109,7 @@ class Fit:
         unknown = np.isnan(result.innovation)
         if self._terms is not None:
             unknown |= np.isnan(self._terms)[:, None]
-        surprises = result._surprises()
+        surprises = result._standardised_innovations()
         unknown |= (surprises == 0) & (result.innovation != 0)  # a diffuse prediction
         residuals = np.where(unknown, math.nan, surprises)
         return residuals[:, 0] if residuals.shape[1] == 1 else residuals

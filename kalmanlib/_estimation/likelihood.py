@@ -15,12 +15,10 @@ import numpy as np
 
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import runner, steps
-from kalmanlib._linear.engine.algebra import scale
 from kalmanlib._linear.engine.measures import distance
-from kalmanlib._linear.engine.primitives import exp, log
+from kalmanlib._linear.engine.primitives import exp, log, scale
 from kalmanlib._linear.engine.record import allocate
-from kalmanlib._linear.engine.state import initial_states
-from kalmanlib._linear.engine.system import System
+from kalmanlib._linear.engine.state import System, initial_states
 from kalmanlib._linear.engine.tuning import Classical, tuning
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.model import LinearModel, trusted_model
@@ -158,7 +156,7 @@ class Likelihood:
         n, m = model.state_dim, model.obs_dim
         self._objective, self.tuning = objective, objective.tuning(model)
         self._states = initial_states(model, 1, objective.memory_size(n, m))
-        self._diffuse = self._states.start.copy()
+        self._diffuse = self._states.diffuse.copy()
         record = allocate(n, m, 1, len(y), "densities")
         self._terms = record.log_density[0]
         system = System._make(
@@ -178,11 +176,11 @@ class Likelihood:
             self._arrays[key][...] = value
         self._objective.tune(self.tuning, own, self._arrays)
         state = self._states
-        state.counters[0], state.memory[0], state.start[...] = 0, 0, self._diffuse
+        state.counters[0], state.memory[0], state.diffuse[...] = 0, 0, self._diffuse
         state.mean[0], state.cov[0] = self._arrays["initial_mean"], self._arrays["initial_cov"]
         self._job.run()
         counters = state.counters[0]
-        if counters["overflowed"] or int(counters["met"]) & steps.CONTRADICTED:
+        if counters["overflowed"] or int(counters["status"]) & steps.CONTRADICTED:
             return np.full(len(self._terms), -math.inf)
         return self._terms.copy()
 

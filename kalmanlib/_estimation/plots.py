@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from kalmanlib._estimation.data import Data
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.forecast import Forecast
-from kalmanlib._output import drawing
+from kalmanlib._statespace import drawing
 
 # Residuals beyond this many deviations are drawn at the edge, and count as no more.
 _EDGE = 6.0

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import as_choice, as_count, as_floats, as_number, as_observations
 from kalmanlib._linear.covariances import Covariances
-from kalmanlib._linear.engine.algebra import clip_factor, dot, multiply, scale
+from kalmanlib._linear.engine.primitives import clip_factor, dot, multiply, scale
 from kalmanlib._linear.engine.tuning import tuning
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.model import LinearModel

@@ -1,7 +1,7 @@
 """Pickle our objects by the names of their classes, so that a class may move to another module.
 
 A pickle would name the class's private module. It calls ``kalmanlib._new(name)`` instead.
-A class that is renamed must stay in `KINDS` under its old name.
+A class that is renamed keeps the name under which it was first stored, through `STORED_NAMES`.
 """
 
 import copyreg
@@ -12,12 +12,14 @@ from typing import Any
 from kalmanlib._estimation.autoregression import Cleaned, Weights
 from kalmanlib._estimation.data import Data
 from kalmanlib._estimation.fitted_series import _InDataUnits
+from kalmanlib._linear.engine.diffuse import DiffuseCov
 from kalmanlib._linear.engine.state import States
-from kalmanlib._linear.unknown import Parts
 from kalmanlib._nonlinear.filters.streams import BayesEstimate
 
 # What public objects hold or return, without being exported.
-INNER = (BayesEstimate, Cleaned, Data, Parts, States, Weights, _InDataUnits)
+INNER = (BayesEstimate, Cleaned, Data, DiffuseCov, States, Weights, _InDataUnits)
+STORED_NAMES: dict[type, str] = {DiffuseCov: "Parts"}
+# The classes by their stored names.
 KINDS: dict[str, type] = {}
 
 
@@ -25,7 +27,8 @@ def register(values: Iterable[Any], prefix: str = "") -> None:
     """Give the classes among `values` their stored names. A user's subclass keeps its own."""
     for kind in values:
         if isinstance(kind, type):
-            KINDS[name := prefix + kind.__name__] = kind
+            name = prefix + STORED_NAMES.get(kind, kind.__name__)
+            KINDS[name] = kind
             copyreg.pickle(kind, lambda value, name=name: _reduced(value, name))  # type: ignore[misc]
 
 

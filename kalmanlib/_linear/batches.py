@@ -30,7 +30,8 @@ def as_batch(name: str, ys: Any, dim: int) -> tuple[Array, Array | None, dict[st
         shared = labelled and all(map(indexes[0].equals, indexes))
         return rows, None, kept_labels(ys[0]) if shared else {}
     lengths = np.array([len(y) for y in ys])
-    if (padding := len(ys) * lengths.max() - lengths.sum()) > max(_MAX_PADDING, lengths.sum()):
+    padding = len(ys) * lengths.max() - lengths.sum()
+    if padding > max(_MAX_PADDING, lengths.sum()):
         raise InputError(
             f"the series of {name} differ so much in length that the results would have "
             f"{padding:.1e} empty rows: filter the long and the short ones apart"
@@ -52,7 +53,7 @@ def blank_padding(record: Record, lengths: Array | None) -> None:
     if lengths is not None:
         after = np.arange(record.weight.shape[1]) >= lengths[:, None]
         for part in record:
-            if part.size and part is not record.start:
+            if part.size and part is not record.diffuse:
                 part[after] = False if part.dtype == bool else np.nan
 
 

@@ -7,75 +7,74 @@ import numpy as np
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_observations
 from kalmanlib._linear.batches import as_batch
-from kalmanlib._linear.engine.system import System
+from kalmanlib._linear.engine.state import System
 from kalmanlib._linear.model import LinearModel, require_linear, trusted_model
 from kalmanlib._linear.sensors import sensors_named
-from kalmanlib._statespace.interface import continued_index, require_rows
+from kalmanlib._statespace.interface import UPGRADES, continued_index, require_rows
 
 
 def extended(old: Any, model: Any, y: Any) -> Any:
-    """See `FilterResult.extend`."""
-    rule, done, batch = old._method(), old._states.counters["time"], old.mean.ndim == 3
-    if old.jump_probability is not None:
-        old = _migrated(old, rule)
+    """The `FilterResult` for the rows of `old` followed by `y`."""
+    rule, batch = old._method(), old.mean.ndim == 3
+    old = UPGRADES["result to extend"](old, rule)
+    done = old._states.counters["time"]
     if batch:
         rows, lengths, _ = as_batch("y", y, model.obs_dim)
         if len(rows) != len(done):
             raise InputError(f"y must hold new rows for all {len(done)} series, got {len(rows)}")
+        labelled = y if isinstance(y, list | tuple) else rows
     else:
-        rows, lengths, y = as_observations("y", y, model.obs_dim)[None], None, [y]
+        rows, lengths, labelled = as_observations("y", y, model.obs_dim)[None], None, [y]
     added = np.full(len(rows), rows.shape[1]) if lengths is None else lengths
     require_rows(model, (done + added).max())
-    pasts = old.index if isinstance(old.index, list) else [old.index] * len(done)
-    given = zip(pasts, y if isinstance(y, list | tuple) else rows, added.tolist(), strict=True)
-    index: Any = [continued_index(past, old._names, new, count) for past, new, count in given]
-    ragged = np.ptp(done + added)
-    if old.index is None or not ragged:
-        index = index[0] if old.index is None or all(map(index[0].equals, index)) else None
-    every = _joined(old._y, rows[..., : old._y.shape[2]], done, added)
+    index = _joined_index(old, labelled, done, added)
+    kept_columns = old._y.shape[2]  # none, if the result has means only
+    all_rows = _joined(old._y, rows[..., :kept_columns], done, added)
     keep = "means" if old.cov is None else "covariances"
     with sensors_named(old._names):
-        if old._states.pending:
-            # The parts of a diffuse start's covariances must stay in one piece.
-            ends = done + added if ragged else None
-            new = rule._filtered(model, every, keep, batch, lengths=ends)
+        if old._states.in_diffuse_phase:
+            # The covariances of a diffuse phase must stay in one piece, so start again.
+            ends = done + added if np.ptp(done + added) else None
+            new = rule._filtered(model, all_rows, keep, batch, lengths=ends)
         else:
             states = old._states.copy()
             new = rule._filtered(model, rows, keep, batch, lengths=lengths, states=states)
-            new = _in_one(old, new, done, added)
-    return new._changed(index=index, _names=old._names, _y=every)
+            new = _joined_results(old, new, done, added)
+    return new._changed(index=index, _names=old._names, _y=all_rows)
 
 
-def _migrated(old: Any, rule: Any) -> Any:
-    """A result of `Switching`, with today's memory. Format 2 did not judge each sensor."""
-    n, m = old.model.state_dim, old.model.obs_dim
-    if old.sensor_outlier_probability is None:
-        unknown = np.full((*old.jump_probability.shape, m), np.nan)
-        old, saved_as = old._changed(sensor_outlier_probability=unknown), 2
-    elif old._states.memory.shape[1] < rule._memory_size(n, m):
-        saved_as = 3
-    else:
-        return old
-    memory = np.array([rule._migrated(row, n, m, saved_as) for row in old._states.memory])
-    return old._changed(_states=old._states._replace(memory=memory))
+def _joined_index(old: Any, new_series: Any, done: Array, added: Array) -> Any:
+    """The index that all series share, or None; if their lengths differ, a list of indexes."""
+    pasts = old.index if isinstance(old.index, list) else [old.index] * len(done)
+    indexes = [
+        continued_index(past, old._names, new, count)
+        for past, new, count in zip(pasts, new_series, added.tolist(), strict=True)
+    ]
+    if old.index is None:
+        return None
+    if np.ptp(done + added):
+        return indexes
+    return indexes[0] if all(map(indexes[0].equals, indexes)) else None
 
 
-def _in_one(old: Any, new: Any, done: Array, added: Array) -> Any:
+def _joined_results(old: Any, new: Any, done: Array, added: Array) -> Any:
     """The rows of both results, with the states at which `new` ends."""
     joined = {"_parts": old._parts, "_predicted_parts": old._predicted_parts}
-    for name, part in vars(new).items():
-        if getattr(old, name) is None:  # as in a result that an earlier version saved
-            joined.setdefault(name, None if isinstance(part, np.ndarray) else part)
-        elif isinstance(part, np.ndarray) and name not in ("loglik", "_y"):
-            both = getattr(old, name), part
-            joined[name] = (
-                _joined(*both, done, added) if old.mean.ndim == 3 else np.concatenate(both)
-            )
+    for name, later in vars(new).items():
+        if not isinstance(later, np.ndarray) or name in ("loglik", "_y"):
+            continue
+        earlier = getattr(old, name)
+        if earlier is None:
+            joined[name] = None
+        elif old.mean.ndim == 3:
+            joined[name] = _joined(earlier, later, done, added)
+        else:
+            joined[name] = np.concatenate([earlier, later])
     if old._linearised and old.cov is not None:
         first, then = (result._linearised.model.__getstate__() for result in (old, new))
-        lines = {name: np.concatenate([first[name], then[name]]) for name in System._fields}
-        linear = _in_one(old._linearised, new._linearised, done, added)
-        joined["_linearised"] = linear._changed(model=trusted_model(first | lines))
+        matrices = {name: np.concatenate([first[name], then[name]]) for name in System._fields}
+        linear = _joined_results(old._linearised, new._linearised, done, added)
+        joined["_linearised"] = linear._changed(model=trusted_model(first | matrices))
     return new._changed(**joined)
 
 
@@ -83,14 +82,13 @@ def require_same_past(old: LinearModel, new: LinearModel, steps: int) -> None:
     """Check that `new` is the same model as `old` up to this time."""
     require_linear(new)
     new._require_steps("the result", steps)
-    before, after = (
-        model._system.window(0, steps)._asdict()
-        | {
-            name: np.array([getattr(model, name)])
-            for name in ("initial_mean", "initial_cov", "diffuse")
-        }
-        for model in (old, new)
-    )
+
+    def arrays(model: LinearModel) -> dict[str, Array]:
+        names = ("initial_mean", "initial_cov", "diffuse")
+        prior = {name: np.array([getattr(model, name)]) for name in names}
+        return model._system.window(0, steps)._asdict() | prior
+
+    before, after = arrays(old), arrays(new)
     for name, part in before.items():
         if part.shape[1:] != after[name].shape[1:] or (part != after[name]).any():
             raise InputError(

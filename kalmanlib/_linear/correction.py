@@ -7,12 +7,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_count, as_finite, read_only
-from kalmanlib._linear.covariances import Covariances
+from kalmanlib._linear.covariances import Covariances, Tunable, Tuner
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import report
-from kalmanlib._linear.engine.state import COUNTERS, States
-from kalmanlib._linear.engine.system import Model, System
-from kalmanlib._linear.tuner import Tunable, Tuner
+from kalmanlib._linear.engine.state import COUNTERS, States, System, SystemModel
 from kalmanlib._statespace.matrices import generalised_inverse
 
 _TUNERS_KEPT = 8
@@ -87,7 +85,7 @@ class Correction(NamedTuple):
 class Context:
     """What a built-in rule would have had, were it running the series itself."""
 
-    def __init__(self, model: Model | None, memory: Array) -> None:
+    def __init__(self, model: SystemModel | None, memory: Array) -> None:
         self.model, self.memory = model, memory
         self.log_density: float | None = None
         self._tuners: dict[Tunable, Tuner] = {}
@@ -105,7 +103,7 @@ class Context:
                 del self._tuners[next(iter(self._tuners))]
             self._tuners[rule] = Tuner(rule, self.model)
         tuner = self._tuners[rule]
-        tuner.reach(step.time - 1)
+        tuner.advance_to(step.time - 1)
         return tuner.tuning, tuner.start
 
 
@@ -121,7 +119,7 @@ def built_in_correction(rule: Tunable, step: CorrectionStep) -> Correction:
     state.counters["time"] = as_count("step.time", step.time) - 1
     tuning, start = context.tuning(rule, step)
     record = runner.advance(tuning, system, innovation[None, None], state, "means", tuned_at=start)
-    report(state.counters, rejections=False, doubts=False)
+    report(state.counters, rejections=False, status=False)
     if tuning.traits.own_density:
         context.log_density = state.counters["loglik"].item()
     weight, flagged = record.weight.item(), record.flagged.item()

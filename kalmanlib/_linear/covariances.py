@@ -1,6 +1,7 @@
-"""The classical covariance recursion on a series without gaps, followed until it settles."""
+"""The classical covariance recursion without gaps, on which the rules are calibrated."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -8,13 +9,25 @@ from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import report
-from kalmanlib._linear.engine.state import FINITE, INFINITE, KIND, initial_states
-from kalmanlib._linear.engine.system import Model
+from kalmanlib._linear.engine.record import CORRECTED
+from kalmanlib._linear.engine.state import FINITE, INFINITE, KIND, SystemModel, initial_states
 from kalmanlib._linear.engine.tuning import Classical
 
+# Rules are calibrated for this many steps at once. A target that they miss only within the first
+# of these stretches gets a warning, and otherwise an error.
 START_UP_STEPS = 64
-_SETTLED = 1e-10
-_STEADY_STATE_WORK = 3 * 10**10
+# Most constant models settle within a few steps, which the interpreter may be running.
+_FIRST_STEPS = 16
+# The covariance has settled once no entry changes by this share of its two standard deviations.
+_CALIBRATION_TOLERANCE = 1e-10
+_STEADY_STATE_TOLERANCE = 1e-13
+# The search for a steady state gives up after about this many operations, but not before this
+# many steps. A step costs n^3 operations and an overhead.
+_MAX_OPERATIONS = 3 * 10**10
+_MIN_STEPS = 1_000
+_STEP_OVERHEAD = 30_000
+# It keeps covariances of this many entries in all at a time.
+_ENTRIES_AT_ONCE = 40_000
 
 
 class SteadyState(NamedTuple):
@@ -29,7 +42,7 @@ class SteadyState(NamedTuple):
 
 
 class Covariances(NamedTuple):
-    """Stacks over the times start + 1, start + 2, ..."""
+    """The classical filter's matrices, stacked over the times start + 1, start + 2, ..."""
 
     start: int
     predicted_cov: Array
@@ -43,7 +56,7 @@ class Covariances(NamedTuple):
 class CovariancePath:
     """Hands out the covariances piece by piece. Once `settled`, the last ones hold for good."""
 
-    def __init__(self, model: Model, tolerance: float = _SETTLED) -> None:
+    def __init__(self, model: SystemModel, tolerance: float = _CALIBRATION_TOLERANCE) -> None:
         n, m = model._system.dims
         centred = {"state_offset": np.zeros((1, n)), "obs_offset": np.zeros((1, m))}
         self._system = model._system._replace(**centred)
@@ -60,10 +73,12 @@ class CovariancePath:
         """The next `steps` times (at least the start-up), until they settle or the model ends."""
         start, steps = self.time, max(steps, START_UP_STEPS)
         stop = min(start + steps, self._horizon or start + steps)
-        # Most models settle early, and the interpreter may be running these steps.
-        pieces, first = [], START_UP_STEPS if self._state.pending or not self._constant else 16
+        may_settle_early = self._constant and not self._state.in_diffuse_phase
+        first_length = _FIRST_STEPS if may_settle_early else START_UP_STEPS
+        pieces = []
         while self.time < stop and not self.settled:
-            pieces.append(self._next(min(stop - self.time, max(first, self.time - start))))
+            doubling = max(first_length, self.time - start)
+            pieces.append(self._next(min(stop - self.time, doubling)))
         stacks = [np.concatenate(stack) for stack in zip(*pieces, strict=True)]
         system = self._system.window(start, self.time)
         for part in (system.observation, system.obs_cov):
@@ -71,7 +86,9 @@ class CovariancePath:
         return Covariances._make([start, *stacks])
 
     def _next(self, steps: int) -> list[Array]:
-        y = np.zeros((1, steps, self._system.dims[1]))
+        """Stacks of the predicted and filtered covariance, the gain and that of the innovation."""
+        n, m = self._system.dims
+        y = np.zeros((1, steps, m))
         record = runner.advance(Classical(), self._system, y, self._state, "gains")
         predicted = record.predicted_cov[0]
         if self._constant:
@@ -80,10 +97,10 @@ class CovariancePath:
                 deviations = np.sqrt(np.einsum("tii->ti", predicted))
                 scale = deviations[:, :, None] * deviations[:, None, :]
             still = (change <= self._tolerance * scale).all(axis=(1, 2))
-            if record.start.size:
-                # What can be absorbed at all has been after n steps.
-                late = self.time + np.arange(steps) > predicted.shape[-1]
-                still &= late & (record.start[0, :, 1, :, KIND] != FINITE).all(axis=1)
+            if record.diffuse.size:
+                # A diffuse state that can be observed at all has been after n steps.
+                late = self.time + np.arange(steps) > n
+                still &= late & (record.diffuse[0, :, CORRECTED, :, KIND] != FINITE).all(axis=1)
             self._previous = predicted[-1:].copy()
             if still.any():
                 self.settled, steps = True, int(still.argmax()) + 1
@@ -94,7 +111,7 @@ class CovariancePath:
         return [stack[0, :steps] for stack in stacks]
 
 
-def first_step(model: Model) -> Covariances:
+def first_step(model: SystemModel) -> Covariances:
     """The covariances at t = 1 alone."""
     stacks = CovariancePath(model)._next(1)
     return Covariances._make([0, *stacks, model._system.observation[:1], model._system.obs_cov[:1]])
@@ -106,20 +123,66 @@ def continued(values: Array, start: int, count: int) -> Array:
     return np.concatenate([known, np.repeat(values[-1:], count - len(known), axis=0)])
 
 
-def steady_state(model: Model) -> SteadyState:
+def steady_state(model: SystemModel) -> SteadyState:
     """Iterate from the model's own prior: unlike a Riccati solver, that suits singular models."""
-    if any(len(part) > 1 for part in model._system[:4]):
+    system = model._system
+    matrices = (system.transition, system.observation, system.state_cov, system.obs_cov)
+    if any(len(stack) > 1 for stack in matrices):
         raise InputError("a steady state needs a model whose matrices do not vary with time")
-    path = CovariancePath(model, tolerance=1e-13)
+    path = CovariancePath(model, _STEADY_STATE_TOLERANCE)
     n = len(model.initial_mean)
-    chunk = max(1, 40_000 // n**2)
-    while path.time < _STEADY_STATE_WORK // (n**3 + 30_000) + 1_000:
+    chunk = max(1, _ENTRIES_AT_ONCE // n**2)
+    while path.time < _MAX_OPERATIONS // (n**3 + _STEP_OVERHEAD) + _MIN_STEPS:
         last = path.take(chunk)
         if path.settled or model.horizon == 1:
-            if INFINITE in path._state.start[..., KIND]:
+            if INFINITE in path._state.diffuse[..., KIND]:
                 raise InputError("there is no steady state: a diffuse state is never observed")
             return SteadyState(last.predicted_cov[-1], last.cov[-1], last.gain[-1])
     raise InputError(
         f"the covariance has not settled after {path.time} steps: some state is unobserved and "
         "not stable, or has so little noise that it is still being learnt"
     )
+
+
+class Tunable(Protocol):
+    """What the drivers need of a `Rule`, which is built on them."""
+
+    @property
+    def _calibrated(self) -> bool: ...
+
+    def _tuning(self, covariances: Covariances | None) -> Any: ...
+
+    def _memory_size(self, n: int, m: int) -> int: ...
+
+
+class Tuner:
+    """A rule's constants where the length of the series is not known, as in a stream.
+
+    It calibrates a stretch at a time. `tuning` holds after `start` steps, and up to `until`.
+    """
+
+    tuning: Any
+
+    def __init__(self, rule: Tunable, model: SystemModel) -> None:
+        self._rule, self._model = rule, model
+        self._path: CovariancePath | None = None
+        self.start = 0
+        self.until: float = 0
+
+    def advance_to(self, steps_taken: int) -> None:
+        """Make `tuning` the one for the next step."""
+        if self.start <= steps_taken < self.until:
+            return
+        if not self._rule._calibrated:
+            self.tuning, self.until = self._rule._tuning(None), math.inf
+            return
+        # If calibration fails, the next try must not start from a path that has moved on.
+        path, self._path = self._path, None
+        if path is None or steps_taken < path.time:
+            path = CovariancePath(self._model)
+        covariances = path.take(START_UP_STEPS)
+        while path.time <= steps_taken and not path.settled:
+            covariances = path.take(START_UP_STEPS)
+        self.tuning, self._path = self._rule._tuning(covariances), path
+        self.start = covariances.start
+        self.until = math.inf if path.settled else path.time

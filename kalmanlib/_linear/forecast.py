@@ -11,16 +11,16 @@ from kalmanlib._input.labels import numbered_frame
 from kalmanlib._linear.batches import joined_index
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import report
-from kalmanlib._linear.engine.record import Record
+from kalmanlib._linear.engine.diffuse import DiffuseCov, complete_covariances
 from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.engine.tuning import Classical
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._linear.unknown import Parts, complete
 from kalmanlib._statespace.matrices import deviations, transposed
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# A longer forecast would fill the memory.
 _MAX_NUMBERS = 10**9
 
 
@@ -89,7 +89,7 @@ class Forecast:
 
 
 def signal(
-    model: LinearModel, start: Any, mean: Array, cov: Array, parts: Parts | None = None
+    model: LinearModel, start: Any, mean: Array, cov: Array, parts: DiffuseCov | None = None
 ) -> tuple[Array, Array]:
     """States from time start + 1 on, mapped to the observations without their noise.
 
@@ -97,31 +97,32 @@ def signal(
     """
     system = model._system.window(start, start + mean.shape[-2])
     matrices = system.observation
-    centre = (matrices @ mean[..., None])[..., 0] + system.obs_offset
+    signal_mean = (matrices @ mean[..., None])[..., 0] + system.obs_offset
     with np.errstate(invalid="ignore"):
-        spread = matrices @ cov @ transposed(matrices)
+        signal_cov = matrices @ cov @ transposed(matrices)
     if parts is not None:
-        pending = (..., slice(parts.cov.shape[-3]), slice(None), slice(None))
-        spread[pending] = parts.total(matrices[pending]).reshape(spread[pending].shape)
-    return centre, spread
-
-
-def _coast(model: LinearModel, gaps: Array, states: States) -> tuple[Record, States, LinearModel]:
-    return runner.advance(Classical(), model._system, gaps, states, "covariances"), states, model
+        phase = (..., slice(parts.cov.shape[-3]), slice(None), slice(None))
+        signal_cov[phase] = parts.total(matrices[phase]).reshape(signal_cov[phase].shape)
+    return signal_mean, signal_cov
 
 
 def forecast_from(
     method: Any, model: Any, states: States, steps: int, index: Any = None, batch: bool = False
 ) -> Forecast:
-    """Run on from `states` with nothing observed. A `method` that linearises has its own way."""
+    """Run on from `states` with nothing observed. A nonlinear model needs the `method`."""
     times = states.counters["time"]
     size = len(times) * (model.state_dim + model.obs_dim) ** 2
     steps = as_count("steps", steps, at_most=_MAX_NUMBERS // size)
     model._require_steps("the forecast", int(times.max()) + steps)
     gaps = np.full((len(times), steps, model.obs_dim), np.nan)
-    record, states, linear = getattr(method, "_coast", _coast)(model, gaps, states.copy())
-    report(states.counters, rejections=False, doubts=False)
-    _, parts = complete(record)
+    states = states.copy()
+    if isinstance(model, LinearModel):
+        record = runner.advance(Classical(), model._system, gaps, states, "covariances")
+        linear = model
+    else:
+        record, states, linear = method._predict_ahead(model, gaps, states)
+    report(states.counters, rejections=False, status=False)
+    _, parts = complete_covariances(record)
     mean, cov = (record.mean, record.cov) if batch else (record.mean[0], record.cov[0])
     end = times if np.ptp(times) else int(times[0])
     start = end if linear is model else 0  # A linearised model has rows for the forecast alone.

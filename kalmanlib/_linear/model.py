@@ -29,14 +29,13 @@ from kalmanlib._input.checks import (
     set_fields,
 )
 from kalmanlib._linear.covariances import SteadyState, steady_state
-from kalmanlib._linear.engine.paths import emit, propagate
-from kalmanlib._linear.engine.system import System
-from kalmanlib._statespace.matrices import covariance_root
-from kalmanlib._statespace.outliers import Contaminations, Contaminator, Simulation
+from kalmanlib._linear.engine.state import System
+from kalmanlib._statespace.matrices import covariance_root, multiply_rows
+from kalmanlib._statespace.outliers import Contaminations
+from kalmanlib._statespace.simulation import Contaminator, Simulation, propagate
 
+# The longest series that is simulated or calibrated for.
 MAX_STEPS = 10**9
-
-
 KEYWORDS = (*System._fields, "initial_mean", "initial_cov")
 
 
@@ -119,15 +118,15 @@ class LinearModel:
         obs_offset: ArrayLike = 0.0,
         diffuse: Sequence[int] = (),
     ) -> None:
-        wholly = isinstance(initial_cov, str) and initial_cov == "diffuse"
-        prior = (0.0 if initial_mean is None else initial_mean, 0.0 if wholly else initial_cov)
+        all_diffuse = isinstance(initial_cov, str) and initial_cov == "diffuse"
+        prior = (0.0 if initial_mean is None else initial_mean, 0.0 if all_diffuse else initial_cov)
         given = (transition, observation, state_cov, obs_cov, state_offset, obs_offset, *prior)
         arrays = _checked(dict(zip(KEYWORDS, given, strict=True)), {})
         n = len(arrays["initial_mean"])
         states = _diffuse_states(diffuse, n)
-        if wholly and 0 < len(states) < n:
+        if all_diffuse and 0 < len(states) < n:
             raise InputError('initial_cov="diffuse" covers all states: with diffuse=, give numbers')
-        states = list(range(n)) if wholly else states
+        states = list(range(n)) if all_diffuse else states
         if initial_mean is None and len(states) < n:
             raise InputError("initial_mean is needed, unless all states are diffuse")
         if states:
@@ -218,14 +217,16 @@ class LinearModel:
         system = self._system.window(0, steps)
 
         def noise(cov: Array, count: int) -> Array:
-            return emit(covariance_root(cov), generator.standard_normal((count, cov.shape[-1])))
+            return multiply_rows(
+                covariance_root(cov), generator.standard_normal((count, cov.shape[-1]))
+            )
 
         start = self.initial_mean + noise(self.initial_cov[None], 1)[0]
         state_noise, obs_noise = noise(system.state_cov, steps), noise(system.obs_cov, steps)
         contaminator = Contaminator(contamination, steps, generator)
         shocks = contaminator.state_noise(state_noise) + system.state_offset
         states = propagate(system.transition, start, shocks)
-        signal = emit(system.observation, states) + system.obs_offset
+        signal = multiply_rows(system.observation, states) + system.obs_offset
         observations = contaminator.observations(signal, obs_noise)
         return Simulation(states, observations, contaminator.outliers)
 
@@ -287,10 +288,12 @@ def _diffuse_states(given: Any, n: int) -> list[int]:
 
 
 def _axes(key: str) -> int:
+    """How many axes this argument has when it does not vary with time."""
     return 1 if key.endswith(("offset", "mean")) else 2
 
 
 def _checked(values: Mapping[str, Any], spelling: Mapping[str, str]) -> dict[str, Array]:
+    """The model's arrays in their full shapes. Errors name them by `spelling`."""
     name = {key: spelling.get(key, key) for key in KEYWORDS}
     arrays = {key: as_finite(name[key], values[key]) for key in KEYWORDS}
     for key, array in arrays.items():

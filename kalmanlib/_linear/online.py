@@ -6,26 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._input.checks import Array, as_row, require_stream_format
+from kalmanlib._input.checks import Array, as_row
 from kalmanlib._input.labels import is_pandas
+from kalmanlib._linear.covariances import Tuner
 from kalmanlib._linear.engine.diagnostics import REJECTION_RUN, report
-from kalmanlib._linear.engine.state import (
-    COUNTERS,
-    States,
-    from_format_1,
-    pack,
-    packed_mean,
-    unpack,
-)
-from kalmanlib._linear.engine.system import System
+from kalmanlib._linear.engine.diffuse import DiffuseCov
+from kalmanlib._linear.engine.state import COUNTERS, States, System, pack, packed_mean, unpack
 from kalmanlib._linear.forecast import Forecast, forecast_from
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._linear.sensors import Rows, Watch, sensors_named
-from kalmanlib._linear.tuner import Tuner
-from kalmanlib._linear.unknown import Parts
-from kalmanlib._statespace.interface import Online
+from kalmanlib._linear.results import EventProbabilities
+from kalmanlib._linear.sensors import FilteredRows, SensorMonitor, sensors_named
+from kalmanlib._statespace.interface import UPGRADES, Online
 
-_FORMAT = 4
+STREAM_FORMAT = 5
 _FLOAT = np.dtype(float)
 
 
@@ -43,20 +36,29 @@ class Verdict(NamedTuple):
 class Estimate:
     """The filter at one time."""
 
-    __slots__ = ("_judged", "_n", "_state", "flagged", "weight")
+    __slots__ = ("_n", "_probability_count", "_state", "flagged", "weight")
 
     weight: float
     """The share of the last classical correction that was kept."""
     flagged: bool
     """Was the last observation down-weighted?"""
 
-    def __init__(self, state: Array, n: int, weight: float, flagged: bool, judged: int = 0) -> None:
-        self._state, self._n, self._judged = state, n, judged
-        self.weight, self.flagged = weight, flagged
+    def __init__(
+        self, state: Array, n: int, weight: float, flagged: bool, probability_count: int = 0
+    ) -> None:
+        self._state = state  # packed
+        self._n = n
+        self._probability_count = probability_count  # at the start of the rule's memory
+        self.weight = weight
+        self.flagged = flagged
 
     @property
-    def _named(self) -> States:
+    def _unpacked(self) -> States:
         return unpack(self._state, self._n)
+
+    @property
+    def _probabilities(self) -> EventProbabilities:
+        return EventProbabilities.read(self._unpacked.memory[0, : self._probability_count])
 
     @property
     def mean(self) -> Array:
@@ -66,74 +68,74 @@ class Estimate:
     @property
     def cov(self) -> Array:
         """(n, n): its covariance; infinite where a diffuse start has not been resolved."""
-        state = self._named
-        return Parts(state.cov, state.start).total()[0] if state.start.size else state.cov[0].copy()
+        state = self._unpacked
+        if state.diffuse.size:
+            return DiffuseCov(state.cov, state.diffuse).total()[0]
+        return state.cov[0].copy()
 
     @property
     def time(self) -> int:
         """The number of updates so far."""
-        return self._named.counters["time"].item()
+        return self._unpacked.counters["time"].item()
 
     @property
     def loglik(self) -> float:
         """The log-likelihood of all observations so far."""
-        return self._named.counters["loglik"].item()
+        return self._unpacked.counters["loglik"].item()
 
     @property
     def outlier_probability(self) -> float | None:
         """From `Switching`: that the last row was an outlier, as far as one can tell yet."""
-        return self._named.memory[0, 0].item() if self._judged else None
+        return self._probabilities.outlier.item() if self._probability_count else None
 
     @property
     def jump_probability(self) -> float | None:
         """From `Switching`: that the last row was the first after a jump."""
-        return self._named.memory[0, 1].item() if self._judged else None
+        return self._probabilities.jump.item() if self._probability_count else None
 
     @property
     def sensor_outlier_probability(self) -> Array | None:
-        """From `Switching`, (m,): that each sensor's last reading was wild."""
-        return self._named.memory[0, 5 : self._judged].copy() if self._judged > 5 else None
+        """From `Switching`, (m,): that each sensor's last reading was an outlier."""
+        sensors = self._probabilities.sensors if self._probability_count else np.empty(0)
+        return sensors.copy() if sensors.size else None
 
     @property
     def verdict(self) -> Verdict | None:
         """From `Switching`: on the row that is `lag` steps back; None until there is one."""
-        if not self._judged:
+        if not self._probability_count:
             return None
-        outlier, jump, lag = self._named.memory[0, 2:5].tolist()
-        return Verdict(self.time - int(lag), outlier, jump) if self.time > lag else None
+        known = self._probabilities
+        time = self.time - int(known.lag)
+        if time < 1:
+            return None
+        return Verdict(time, known.lagged_outlier.item(), known.lagged_jump.item())
 
     __repr__ = Online.__repr__
 
     def __getstate__(self) -> dict[str, Any]:
-        state = self._named
+        state = self._unpacked
         return {
-            "format": _FORMAT,
+            "format": STREAM_FORMAT,
             "mean": state.mean[0].tolist(),
             "cov": state.cov[0].tolist(),
             "counters": {name: state.counters[name].item() for name in COUNTERS.fields or ()},
             "memory": state.memory[0].tolist(),
-            "diffuse": state.start[0].tolist(),
+            "diffuse": state.diffuse[0].tolist(),
             "weight": self.weight,
             "flagged": self.flagged,
-            "probabilities": self._judged,
+            "probabilities": self._probability_count,
         }
 
     def __setstate__(self, saved: Any) -> None:
-        if isinstance(saved, tuple):
-            # Format 1 saved an Estimate as its slots.
-            saved = saved[1] | {"format": 1, "state": saved[1]["_state"]}
-        if saved.get("format") == 1:
-            state = from_format_1(np.array([saved["state"]]))
-        else:
-            if saved.get("format") not in (2, 3):
-                require_stream_format(saved.get("format"), _FORMAT)
-            arrays = (np.array([saved[name]]) for name in ("mean", "cov", "memory"))
-            start = np.array([saved.get("diffuse", [])], dtype=float)
-            state = States._make([np.zeros(1, COUNTERS), *arrays, start])
-            for name, value in saved["counters"].items():
-                state.counters[name] = value
-        judged = saved.get("probabilities", 5 * saved.get("has_probabilities", False))
-        latest = saved["weight"], saved["flagged"], judged
+        self._restore(UPGRADES["estimate"](saved))
+
+    def _restore(self, saved: dict[str, Any]) -> None:
+        names = ("mean", "cov", "memory", "diffuse")
+        arrays = {name: np.array([saved[name]], dtype=float) for name in names}
+        state = States(counters=np.zeros(1, COUNTERS), **arrays)
+        for name, value in saved["counters"].items():
+            state.counters[name] = value
+        latest = saved["weight"], saved["flagged"], saved["probabilities"]
         Estimate.__init__(self, pack(state), state.mean.size, *latest)
 
 
@@ -146,16 +148,18 @@ class Stream(Estimate, Online):
             model.state_dim,
             1.0,
             False,
-            rule._judged(model.obs_dim),
+            rule._probability_count(model.obs_dim),
         )
         self._attach(rule, model)
 
     def _attach(self, rule: Any, model: LinearModel) -> None:
-        self._rule, self._model, self._tuner = rule, model, Tuner(rule, model)
+        self._rule, self._model = rule, model
+        self._tuner = Tuner(rule, model)
         self._y = np.empty(model.obs_dim)
         self._job: Any = None
-        self._watch = Watch(getattr(model, "_system", None), rule._blends_sensors)
-        self._last, self._updates = self._state.copy(), self.time
+        self._monitor = SensorMonitor(getattr(model, "_system", None), rule._blends_sensors)
+        self._last = self._state.copy()  # the state before the update that is under way
+        self._updates = self.time  # the same number, quicker to read
         self._valid_until: float = 0
 
     def update(self, y: ArrayLike) -> Estimate:
@@ -185,9 +189,9 @@ class Stream(Estimate, Online):
             self._prepare()
         try:
             if self._job.run():
-                self._attend(y)
-            if self._watch.wants_flagged and self._flagged[0]:
-                self._watch.note_flagged(self._latest(), self._updates + 1)
+                self._report(y)
+            if self._monitor.wants_flagged and self._flagged[0]:
+                self._monitor.note_flagged(self._latest_row(), self._updates + 1)
             self._last = self._state.copy()
             self._updates += 1
         except BaseException:
@@ -196,7 +200,7 @@ class Stream(Estimate, Online):
             self._updates = self.time
             raise
         self.weight, self.flagged = self._weight[0], self._flagged[0]
-        return Estimate(self._last, self._n, self.weight, self.flagged, self._judged)
+        return Estimate(self._last, self._n, self.weight, self.flagged, self._probability_count)
 
     def forecast(self, steps: int) -> Forecast:
         """Predict the next `steps` states and observations.
@@ -211,7 +215,7 @@ class Stream(Estimate, Online):
         Forecast
             The means and covariances of the states and of the observations.
         """
-        return forecast_from(self._rule, self._model, self._named, steps)
+        return forecast_from(self._rule, self._model, self._unpacked, steps)
 
     def _prepare(self) -> None:
         """Bind the engine, with the next stretch of calibration if the rule needs one."""
@@ -221,42 +225,36 @@ class Stream(Estimate, Online):
         self._weight, self._flagged = record.weight[0].data, record.flagged[0].data
         self._valid_until = min(until, self._model.horizon or math.inf)
 
-    def _attend(self, given: Any) -> None:
+    def _report(self, given: Any) -> None:
+        """Raise or warn about the latest update. A warning comes once, when its cause is new."""
         self._require_finite(self._y, self._updates)
-        now, before = self._named.counters.copy(), unpack(self._last, self._n).counters[0]
-        now["longest_rejected"], now["longest_ends"] = now["rejected"], now["time"]
-        run_is_new = now["rejected"][0] == REJECTION_RUN > before["rejected"]
-        if len(self._y) > 1 and before["rejected"] < now["rejected"][0] <= REJECTION_RUN:
-            self._watch.note_rejected(self._latest(), now["rejected"].item())
+        now, before = self._unpacked.counters.copy(), unpack(self._last, self._n).counters[0]
+        # Of all runs of rejections, only the current one is news.
+        now["longest_rejected"] = now["rejected"]
+        now["longest_ends"] = now["time"]
+        run = now["rejected"].item()
+        if len(self._y) > 1 and before["rejected"] < run <= REJECTION_RUN:
+            self._monitor.note_rejected(self._latest_row(), run)
+        run_is_new = before["rejected"] < run == REJECTION_RUN
+        status_is_new = not before["first_warning"]
         labelled = run_is_new and is_pandas(given) and given.ndim == 1
         with sensors_named(list(map(str, given.index)) if labelled else None):
-            doubts = not before["first_doubt"]
-            report(now, rejections=run_is_new, doubts=doubts, blame=self._watch.blame)
+            diagnose = self._monitor.diagnose
+            report(now, rejections=run_is_new, status=status_is_new, diagnose=diagnose)
 
-    def _latest(self) -> Rows:
+    def _latest_row(self) -> FilteredRows:
         """A copy of the row that is being taken in, with the model as the step saw it."""
         if isinstance(self._model, LinearModel):
             system = self._model._system.window(self._updates, self._updates + 1)
         else:
             system = System._make(part.copy() for part in self._job.system)
         earlier = packed_mean(self._last, self._n)
-        return Rows(system, self._y[None].copy(), earlier[None], self.mean[None])
+        return FilteredRows(system, self._y[None].copy(), earlier[None], self.mean[None])
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"rule": self._rule, "model": self._model}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        super().__setstate__(saved)
-        # Earlier pickles of `Extended` and `Unscented` call `online` first, and leave these out.
-        rule, model = (
-            (saved["rule"], saved["model"]) if "rule" in saved else (self._rule, self._model)
-        )
-        if saved["format"] in (2, 3):
-            state, n, m = self._named, model.state_dim, model.obs_dim
-            memory = rule._migrated(state.memory[0], n, m, saved["format"])
-            self._state = pack(state._replace(memory=memory))
-            self._judged = rule._judged(m)
-        # Format 1 saved one vector of memory, whether or not the rule used it.
-        size = len(pack(rule._initial_states(model)))
-        self._state = np.append(self._state, np.zeros(size))[:size]
-        self._attach(rule, model)
+        saved = UPGRADES["stream"](saved, self)
+        self._restore(saved)
+        self._attach(saved["rule"], saved["model"])

@@ -6,7 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kalmanlib._linear.forecast import Forecast
-from kalmanlib._output import drawing
+from kalmanlib._statespace import drawing
+
+# An innovation of this many standard deviations is marked in a flagged row: Hampel's first corner.
+_LARGE_INNOVATION = 2.5
 
 
 def plot_estimates(result: Any, path: Any, title: str | None, ahead: Forecast | None) -> Figure:
@@ -16,17 +19,11 @@ def plot_estimates(result: Any, path: Any, title: str | None, ahead: Forecast | 
     centre, cov = result._signal()
     margin = drawing.margins(cov)
     kind = "smoothed" if hasattr(result, "filtered") else "filtered"
-    surprises = np.abs(getattr(result, "filtered", result)._surprises())
-    # A flag belongs to the row; it is drawn for the variables that caused it.
-    blamed = result.flagged[:, None] & (
-        surprises >= np.minimum(surprises.max(1, keepdims=True), 2.5)
-    )
-    if result.sensor_outlier_probability is not None:
-        blamed = result.sensor_outlier_probability > 0.5
+    marked = _marked_readings(result)
     names = drawing.variable_names(result._names, m)[: drawing.MAX_PANELS]
     figure, panels = drawing.new_panels(names, path)
     for k, panel in enumerate(panels):
-        y, flagged = result._y[0, :, k], blamed[:, k]
+        y, flagged = result._y[0, :, k], marked[:, k]
         shown = drawing.draw_observed(panel, times, y, np.r_[y[~flagged], centre[:, k]], flagged)
         known = np.where(np.isinf(margin[:, k]), np.nan, centre[:, k])
         drawing.draw_band(panel, times[shown], known[shown], margin[shown, k], kind)
@@ -36,3 +33,12 @@ def plot_estimates(result: Any, path: Any, title: str | None, ahead: Forecast | 
     if len(panels) < m:
         title = f"{title or ''} (the first {len(panels)} of {m} variables)".strip()
     return drawing.finish(figure, times, result.index, title, path)
+
+
+def _marked_readings(result: Any) -> Any:
+    """(T, m): the readings that caused a flag, which itself belongs to the whole row."""
+    if result.sensor_outlier_probability is not None:
+        return result.sensor_outlier_probability > 0.5
+    sizes = np.abs(getattr(result, "filtered", result)._standardised_innovations())
+    threshold = np.minimum(sizes.max(axis=1, keepdims=True), _LARGE_INNOVATION)
+    return result.flagged[:, None] & (sizes >= threshold)

@@ -1,15 +1,65 @@
 """Psi functions: they leave small residuals alone, and bound or reject large ones."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_finite, as_floats, as_number, check_field, read_only
-from kalmanlib._linear.engine.shapes import Shape, evaluate
+from kalmanlib._runtime.inlining import compiled_as, inline
+from kalmanlib._runtime.jit import tiered
+
+# Stands for an infinite residual, so that psi = weight * r is not 0 times infinity.
+_HUGE_RESIDUAL = 1e300
+# What the interpreter takes for one residual.
+_SECONDS_PER_RESIDUAL = 1e-6
+
+
+class Shape(NamedTuple):
+    """A psi function for a kernel: Hampel's with corners a, b, c, or the bisquare up to c."""
+
+    bisquare: bool
+    a: float  # beyond this, an observation counts as flagged
+    b: float
+    c: float
+
+
+class OwnShape(NamedTuple):
+    """A psi function that only Python can call."""
+
+    weight_and_slope: Callable[[float], tuple[float, float]]
+    a: float
+
+
+@inline
+def _built_in(shape: Shape, r: float) -> tuple[float, float]:
+    if shape.bisquare:
+        inside = 1 - (r / shape.c) * (r / shape.c) if r < shape.c else 0.0
+        return inside * inside, inside * (5 * inside - 4)
+    if r <= shape.a:
+        return 1.0, 1.0
+    if r <= shape.b or shape.c == math.inf:
+        return shape.a / r, 0.0
+    if r <= shape.c:
+        descent = shape.a / (shape.c - shape.b)
+        return descent * (shape.c - r) / r, -descent
+    return 0.0, 0.0
+
+
+@compiled_as(_built_in)
+def weight_and_slope(shape: Shape | OwnShape, r: float) -> tuple[float, float]:
+    """psi(r) / r and psi'(r) for r >= 0."""
+    return _built_in(shape, r) if isinstance(shape, Shape) else shape.weight_and_slope(r)
+
+
+@tiered(compile_time=0.5)
+def _evaluate(shape: Shape, residuals: Array, weights: Array, slopes: Array) -> None:
+    for i, r in enumerate(residuals):
+        weights[i], slopes[i] = (r, r) if math.isnan(r) else _built_in(shape, abs(r))
 
 
 class Psi:
@@ -19,11 +69,12 @@ class Psi:
     def _shape(self) -> Shape:
         raise NotImplementedError
 
-    def _weight_and_slope(self, r: ArrayLike) -> Array:
+    def _weight_and_slope(self, r: ArrayLike) -> tuple[Any, Any]:
         residuals = as_floats("r", r)
-        out = np.empty((2, residuals.size))
-        evaluate.choose(1e-6 * residuals.size)(self._shape, read_only(residuals.ravel()), out)
-        return out.reshape(2, *residuals.shape)
+        weights, slopes = np.empty((2, residuals.size))
+        evaluate = _evaluate.choose(_SECONDS_PER_RESIDUAL * residuals.size)
+        evaluate(self._shape, read_only(residuals.ravel()), weights, slopes)
+        return weights.reshape(residuals.shape)[()], slopes.reshape(residuals.shape)[()]
 
     def __call__(self, r: ArrayLike) -> Any:
         """Evaluate psi.
@@ -38,7 +89,7 @@ class Psi:
         ndarray
             The value psi(r), in the shape of r.
         """
-        residuals = np.clip(as_floats("r", r), -1e300, 1e300)
+        residuals = np.clip(as_floats("r", r), -_HUGE_RESIDUAL, _HUGE_RESIDUAL)
         return self.weight(residuals) * residuals
 
     def weight(self, r: ArrayLike) -> Any:
@@ -54,7 +105,8 @@ class Psi:
         ndarray
             In the shape of r.
         """
-        return self._weight_and_slope(r)[0]
+        weight, _ = self._weight_and_slope(r)
+        return weight
 
     def derivative(self, r: ArrayLike) -> Any:
         """The slope psi'(r); at a corner, the value on the side of 0.
@@ -69,7 +121,8 @@ class Psi:
         ndarray
             In the shape of r.
         """
-        return self._weight_and_slope(r)[1]
+        _, slope = self._weight_and_slope(r)
+        return slope
 
     def rho(self, r: ArrayLike) -> Any:
         """The integral of psi from 0 to r.

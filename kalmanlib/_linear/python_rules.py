@@ -10,8 +10,7 @@ from kalmanlib._linear.correction import Context, Correction, CorrectionStep
 from kalmanlib._linear.engine import runner, steps
 from kalmanlib._linear.engine.diagnostics import note_weight
 from kalmanlib._linear.engine.record import Keep, Record, allocate
-from kalmanlib._linear.engine.state import FINITE, KIND, States
-from kalmanlib._linear.engine.system import Model
+from kalmanlib._linear.engine.state import FINITE, KIND, States, SystemModel
 from kalmanlib._linear.engine.tuning import tuning
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._statespace.matrices import computed_covariance
@@ -28,17 +27,17 @@ class PythonRule(Protocol):
 
     def _memory_size(self, n: int, m: int) -> int: ...
 
-    def _judged(self, m: int) -> int: ...
+    def _probability_count(self, m: int) -> int: ...
 
     def _before_python(self) -> Any: ...
 
 
 @tuning()
-class Carrying(NamedTuple):
+class ClassicalWithMemory(NamedTuple):
     """The classical step, which also moves one remembered state along, for `RIC` to find."""
 
     def predict(self, step: Step) -> None:
-        steps.carry(step, step.memory)
+        steps.predict_difference(step, step.memory)
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         return 1.0, False
@@ -53,10 +52,12 @@ def python_memory(rule: PythonRule, n: int, m: int) -> tuple[int, int]:
 class PythonSteps:
     """`run()` takes the observation in `y`, updates `state`, and leaves a `record`."""
 
-    def __init__(self, rule: PythonRule, model: Model, y: Array, state: States, calls: int) -> None:
+    def __init__(
+        self, rule: PythonRule, model: SystemModel, y: Array, state: States, calls: int
+    ) -> None:
         n, m = model._system.dims
         self._rule, self._system, self._y, self._state = rule, model._system, y, state
-        self.record = allocate(n, m, 1, 1, "gains", diffuse=state.start.shape[1])
+        self.record = allocate(n, m, 1, 1, "gains", diffuse_rows=state.diffuse_rows)
         self._job = runner.bind(
             rule._before_python(), model._system, y, state, self.record, calls=calls
         )
@@ -67,9 +68,9 @@ class PythonSteps:
         """Like the recursion, it returns whether `diagnostics` may have news."""
         counters = self._state.counters[0]
         rejected, kept, loglik = counters["rejected"], counters["first_kept"], counters["loglik"]
-        self.record.start[:] = 0
+        self.record.diffuse[:] = 0
         self._job.run()
-        starting = self._state.start.size and FINITE in self._state.start[0, :, KIND]
+        starting = self._state.diffuse.size and FINITE in self._state.diffuse[0, :, KIND]
         if not counters["overflowed"] and not starting and not np.isnan(self._y).all():
             time, self._context.log_density = int(counters["time"]), None
             self._adopt(self._rule.correct(self._step(time)), time)
@@ -116,12 +117,17 @@ class PythonSteps:
 
 
 def advance_in_python(
-    rule: PythonRule, model: Model, y: Array, states: States, keep: Keep, lengths: Array | None
+    rule: PythonRule,
+    model: SystemModel,
+    y: Array,
+    states: States,
+    keep: Keep,
+    lengths: Array | None,
 ) -> Record:
     """Like `runner.advance`, for a rule in Python."""
     count, length, m = y.shape
     record = allocate(
-        *model._system.dims, count, length, keep, rule._judged(m), states.start.shape[1]
+        *model._system.dims, count, length, keep, rule._probability_count(m), states.diffuse_rows
     )
     row, state = np.empty(m), states.of(slice(1)).copy()
     walker = PythonSteps(rule, model, row, state, count * length)

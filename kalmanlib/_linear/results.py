@@ -1,7 +1,7 @@
 """What filters and smoothers return."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,17 +11,39 @@ from kalmanlib._input.checks import Array, set_fields
 from kalmanlib._input.labels import numbered_frame
 from kalmanlib._linear.batches import joined_index
 from kalmanlib._linear.continuation import extended, require_same_past
+from kalmanlib._linear.engine.diffuse import DiffuseCov, complete_covariances
 from kalmanlib._linear.engine.record import Record
-from kalmanlib._linear.engine.state import States, from_format_1
+from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.forecast import Forecast, forecast_from, signal
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._linear.unknown import Parts, complete
-from kalmanlib._statespace.interface import Result
+from kalmanlib._statespace.interface import UPGRADES, Result
 from kalmanlib._statespace.matrices import deviations
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+
+class EventProbabilities(NamedTuple):
+    """The numbers with which the memory of `Switching` begins, in their order."""
+
+    outlier: Any  # that the latest row had an outlier
+    jump: Any  # that it was the first after a jump
+    lagged_outlier: Any  # the same two for the row that is `lag` steps back
+    lagged_jump: Any
+    lag: Any
+    sensors: Array  # (m,): that each reading of the latest row was an outlier
+
+    @classmethod
+    def size(cls, m: int) -> int:
+        """How many numbers they take with m sensors."""
+        return len(cls._fields) - 1 + m
+
+    @classmethod
+    def read(cls, memory: Array) -> "EventProbabilities":
+        """Views of the last axis of `memory`, which holds nothing else."""
+        scalars = cls.size(0)
+        return cls._make([*np.moveaxis(memory[..., :scalars], -1, 0), memory[..., scalars:]])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,16 +63,16 @@ class _Estimates(Result):
     model: LinearModel
     """The model that was filtered."""
     outlier_probability: Any = field(default=None, kw_only=True)
-    """(T,), from `Switching`: that some sensor was wild in this row. Otherwise None."""
+    """(T,), from `Switching`: that some reading in this row was an outlier. Otherwise None."""
     jump_probability: Any = field(default=None, kw_only=True)
     """(T,), from `Switching`: that this is the first row after a jump. Otherwise None."""
     sensor_outlier_probability: Any = field(default=None, kw_only=True)
-    """(T, m), from `Switching`: that this sensor's reading was wild; 0 at a gap. Otherwise None."""
+    """(T, m), from `Switching`: that this reading was an outlier; 0 at a gap. Otherwise None."""
     _y: Array = field(kw_only=True)
     _names: list[str] | None = field(kw_only=True)
     _states: States = field(kw_only=True)
-    # What `cov` consists of, for the times at which a diffuse start is pending.
-    _parts: Parts | None = field(default=None, kw_only=True)
+    # What `cov` consists of, for the times of a diffuse phase.
+    _parts: DiffuseCov | None = field(default=None, kw_only=True)
     _rule: Any = field(default=None, kw_only=True)
     # With a nonlinear model: its filter, and the same result for the linearised model.
     _filter: Any = field(default=None, kw_only=True)
@@ -61,9 +83,7 @@ class _Estimates(Result):
         return f"<{type(self).__name__}: mean of shape {shape}, {flagged} flagged>"
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        set_fields(self, **saved)
-        if isinstance(self._states, np.ndarray):
-            set_fields(self, _states=from_format_1(self._states))
+        set_fields(self, **UPGRADES["result"](saved))
 
     def forecast(self, steps: int) -> Forecast:
         """Predict the `steps` times after T. A time-varying model must have rows for them.
@@ -101,10 +121,8 @@ class _Estimates(Result):
             names = self._names or range(1, self.model.obs_dim + 1)
             if len(set(names)) < len(names):
                 names = range(1, len(names) + 1)
-            each = np.moveaxis(self.sensor_outlier_probability, -1, 0)
-            columns |= {
-                f"outlier_probability_{name}": p for name, p in zip(names, each, strict=True)
-            }
+            for k, name in enumerate(names):
+                columns[f"outlier_probability_{name}"] = self.sensor_outlier_probability[..., k]
         lengths = self._states.counters["time"]
         if not np.ptp(lengths):
             return numbered_frame(blocks, self.index, **columns)
@@ -140,16 +158,16 @@ class FilterResult(_Estimates):
     """(T, n, n): the covariance of that prediction."""
     innovation: Array
     """(T, m): y[t] minus its prediction; NaN where missing."""
-    _predicted_parts: Parts | None = field(default=None, kw_only=True)
+    _predicted_parts: DiffuseCov | None = field(default=None, kw_only=True)
 
     def _extended(self, model: Any, y: Any) -> "FilterResult":
         return extended(self, model, y)
 
-    def _surprises(self) -> Array:
+    def _standardised_innovations(self) -> Array:
         """Each innovation in its own standard deviations; 0 at a gap, or if those are infinite."""
         model = (self._linearised or self).model
-        predicted = self.predicted_mean, self.predicted_cov, self._predicted_parts
-        cov = signal(model, 0, *predicted)[1] + model._system.window(0, len(self.mean)).obs_cov
+        _, cov = signal(model, 0, self.predicted_mean, self.predicted_cov, self._predicted_parts)
+        cov = cov + model._system.window(0, len(self.mean)).obs_cov
         variances = np.diagonal(cov, axis1=1, axis2=2)
         with np.errstate(all="ignore"):
             return np.nan_to_num(self.innovation / np.sqrt(variances))
@@ -175,24 +193,30 @@ def filter_result(
     batch: bool = False,
     rule: Any = None,
 ) -> FilterResult:
-    """Wrap the engine's output."""
-    predicted_parts, parts = complete(record)
-    kept: dict[str, Any] = {
-        name: None if not part.size else part if batch else part[0]
-        for name, part in record._asdict().items()
-        if name not in ("gain", "innovation_cov", "log_density", "start")
-    }
-    if (judged := kept.pop("memory")) is not None:
-        kept |= {"outlier_probability": judged[..., 0], "jump_probability": judged[..., 1]}
-        kept["sensor_outlier_probability"] = judged[..., 5:]
+    """Wrap the engine's output. Unless it is a `batch`, the axis of series is dropped."""
+    predicted_parts, parts = complete_covariances(record)
+
+    def shown(array: Array) -> Any:
+        if not array.size:
+            return None
+        return array if batch else array[0]
+
+    names = ("mean", "cov", "predicted_mean", "predicted_cov", "innovation", "weight", "flagged")
+    arrays = {name: shown(getattr(record, name)) for name in names}
+    if record.memory.size:
+        probabilities = EventProbabilities.read(shown(record.memory))
+        arrays["outlier_probability"] = probabilities.outlier
+        arrays["jump_probability"] = probabilities.jump
+        arrays["sensor_outlier_probability"] = probabilities.sensors
     loglik = states.counters["loglik"]
+    # With means only there is no plot, and `extend` needs the old rows only in a diffuse phase.
+    keeps_rows = record.cov.size or states.in_diffuse_phase
     return FilterResult(
-        **kept,
+        **arrays,
         loglik=loglik.copy() if batch else loglik.item(),
         index=None,
         model=model,
-        # With means only there is no plot, and just a pending start is filtered again.
-        _y=(y if record.cov.size or states.pending else y[..., :0]).copy(),
+        _y=(y if keeps_rows else y[..., :0]).copy(),
         _rule=rule,
         _names=None,
         _states=states,

@@ -9,17 +9,21 @@ from numpy.typing import ArrayLike
 from kalmanlib._input.checks import Array, as_observations
 from kalmanlib._linear.batches import as_batch, blank_padding, shared_names
 from kalmanlib._linear.correction import Correction, CorrectionStep, built_in_correction
-from kalmanlib._linear.covariances import CovariancePath, Covariances
+from kalmanlib._linear.covariances import CovariancePath, Covariances, Tuner
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.record import Keep, Record, allocate
 from kalmanlib._linear.engine.state import States, initial_states, unpack
 from kalmanlib._linear.model import LinearModel, require_linear
 from kalmanlib._linear.online import Stream
-from kalmanlib._linear.python_rules import Carrying, PythonSteps, advance_in_python, python_memory
+from kalmanlib._linear.python_rules import (
+    ClassicalWithMemory,
+    PythonSteps,
+    advance_in_python,
+    python_memory,
+)
 from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
 from kalmanlib._linear.sensors import report_run, sensors_named
-from kalmanlib._linear.smoother import ordinary_pass, smooth_result, warn_if_magnified
-from kalmanlib._linear.tuner import Tuner
+from kalmanlib._linear.smoothing.rts import ordinary_pass, smooth_result, warn_if_magnified
 from kalmanlib._runtime.threads import as_threads
 from kalmanlib._statespace.interface import kept_labels
 
@@ -27,7 +31,7 @@ from kalmanlib._statespace.interface import kept_labels
 class GaussianFilter:
     """The verbs of a filter that carries a mean and a covariance.
 
-    `Stream` also needs its `_judged`, `_initial_states` and `_bound`.
+    `Stream` also needs its `_probability_count`, `_initial_states` and `_bound`.
     """
 
     # Does it standardise by a root of obs_cov, which blends correlated sensors?
@@ -57,7 +61,8 @@ class GaussianFilter:
         FilterResult
             The state at each time, given the observations up to it.
         """
-        rows, keep = self._rows(model, y), "means" if means_only else "covariances"
+        rows = self._rows(model, y)
+        keep = "means" if means_only else "covariances"
         labels = kept_labels(y)
         with sensors_named(labels["_names"]):
             return self._filtered(model, rows, keep)._changed(**labels)
@@ -114,7 +119,8 @@ class GaussianFilter:
         (T,)
             The log density of each row given the earlier ones; 0 at a gap.
         """
-        return self._run(model, self._rows(model, y), "densities")[0].log_density[0]
+        record, *_ = self._run(model, self._rows(model, y), "densities")
+        return record.log_density[0]
 
     def online(self, model: Any) -> Stream:
         """A filter that takes one observation at a time, in constant memory.
@@ -230,7 +236,7 @@ class Rule(GaussianFilter):
         keep: Keep = "means" if means_only else "covariances"
         with sensors_named(shared_names(ys)):
             result = self._filtered(
-                model, rows, keep, True, threads=threads, name="ys", lengths=lengths
+                model, rows, keep, batch=True, threads=threads, name="ys", lengths=lengths
             )
         return result._changed(**labels)
 
@@ -251,6 +257,7 @@ class Rule(GaussianFilter):
 
     @property
     def _compiled(self) -> bool:
+        """Does the engine run the whole rule, with no `correct` in Python?"""
         return type(self).correct is Rule.correct and type(self)._tuning is not Rule._tuning
 
     @property
@@ -266,17 +273,13 @@ class Rule(GaussianFilter):
         """The size of the tuning's `step.memory`."""
         return 0
 
-    def _judged(self, m: int) -> int:
-        """How many numbers at the start of its memory are the probabilities of `Switching`."""
+    def _probability_count(self, m: int) -> int:
+        """How many numbers at the start of its memory are `EventProbabilities`."""
         return 0
-
-    def _migrated(self, memory: Array, n: int, m: int, saved_as: int) -> Array:
-        """The memory of one series, given that of stream format 2 or 3."""
-        return memory
 
     def _before_python(self) -> Any:
         """The tuning that prepares each step for a `correct` in Python."""
-        return Carrying()
+        return ClassicalWithMemory()
 
     def _initial_states(self, model: LinearModel, count: int = 1) -> States:
         n, m = model.state_dim, model.obs_dim
@@ -291,7 +294,7 @@ class Rule(GaussianFilter):
         if not self._compiled:
             steps = PythonSteps(self, model, y, state, 1)
             return steps, steps.record, math.inf
-        tuner.reach(state.counters["time"].item())
+        tuner.advance_to(state.counters["time"].item())
         record = allocate(model.state_dim, model.obs_dim, 1, 1, "means")
         job = runner.bind(tuner.tuning, model._system, y, state, record, tuned_at=tuner.start)
         return job, record, tuner.until
@@ -306,16 +309,26 @@ class Rule(GaussianFilter):
         lengths: Array | None = None,
         states: States | None = None,
     ) -> tuple[Record, States]:
-        """Filter from time 0, or onward from `states`."""
-        states, threads = states or self._initial_states(model, len(y)), as_threads(threads)
-        end = int((states.counters["time"] + (y.shape[1] if lengths is None else lengths)).max())
+        """Filter (B, T, m) observations from time 0, or onward from `states`."""
+        threads = as_threads(threads)
+        states = states or self._initial_states(model, len(y))
+        start, prior_mean = states.counters["time"].copy(), states.mean.copy()
+        end = int((start + (y.shape[1] if lengths is None else lengths)).max())
         model._require_steps(name, end)
-        before = states.counters["time"].copy(), states.mean.copy()
         if self._compiled:
             covariances = CovariancePath(model).take(end) if self._calibrated else None
-            job = (self._tuning(covariances), model._system, y, states, keep, threads)
-            record = runner.advance(*job, lengths=lengths, remembered=self._judged(model.obs_dim))
+            record = runner.advance(
+                self._tuning(covariances),
+                model._system,
+                y,
+                states,
+                keep,
+                threads,
+                lengths=lengths,
+                recorded_memory=self._probability_count(model.obs_dim),
+            )
         else:
             record = advance_in_python(self, model, y, states, keep, lengths)
-        report_run(model._system, y, *before, record, states.counters, self._blends_sensors)
+        counters = states.counters
+        report_run(model._system, y, start, prior_mean, record, counters, self._blends_sensors)
         return record, states

@@ -12,6 +12,7 @@ from kalmanlib._linear.model import MAX_STEPS, LinearModel, require_linear
 from kalmanlib._linear.rules.ric import RIC
 from kalmanlib._linear.rules.rls import RLS, RLSIO
 
+# Without `steps`: how long the covariance is followed at most, and a bundle at least.
 _SETTLES_WITHIN = 20_000
 _BUNDLE_STEPS = 50
 

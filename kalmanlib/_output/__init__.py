@@ -1,1 +1,1 @@
-"""What leaves the program: atomic files, pictures and the progress bar."""
+"""What leaves the program: files that are written atomically, and the progress bar."""

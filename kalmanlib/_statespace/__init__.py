@@ -1,1 +1,1 @@
-"""What the linear and the nonlinear filters share: results, streams, covariances and outliers."""
+"""What linear and nonlinear filters share: results, covariances, simulation and drawing."""

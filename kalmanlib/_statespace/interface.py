@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,6 +14,12 @@ from kalmanlib._input.labels import labels_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# What brings the stored state of an earlier release up to date, by the kind of object.
+# `_formats.old_pickles` fills it, since that module must import the classes which it opens.
+UPGRADES: dict[str, Callable[..., Any]] = {}
+# Two runs of one model agree to this share of their largest number.
+_SAME_RESULT_TOLERANCE = 1e-9
 
 
 class Result:
@@ -74,6 +81,7 @@ class Result:
 
     @property
     def _verb(self) -> str:
+        """The name of the filter's method that made this result."""
         return "filter" if getattr(self, "filtered", None) is None else "smooth"
 
     def _model(self: Any) -> Any:
@@ -82,6 +90,7 @@ class Result:
         return self.model
 
     def _method(self: Any) -> Any:
+        """The filter that made this result."""
         if (rule := self._rule) is None:
             raise InputError("this result does not know its rule, so filter all rows again")
         return pickle.loads(rule) if isinstance(rule, bytes) else rule
@@ -98,12 +107,13 @@ class Result:
         return self._again(model, np.vstack([old, new]))._changed(index=index, _names=self._names)
 
     def _require_same_past(self: Any, model: Any) -> None:
-        """Functions cannot be compared, but what they make of the old rows can."""
+        """Check that `model` gives the old rows the same result; functions cannot be compared."""
         with silenced(KalmanlibWarning):
             again = self._again(model, self._y.reshape(len(self.mean), -1))
         for name in ("loglik", "mean") if self.cov is None else ("loglik", "mean", "cov"):
             old, new = np.atleast_1d(getattr(self, name), getattr(again, name))
-            if old.shape != new.shape or (abs(new - old) > 1e-9 * abs(old).max()).any():
+            tolerance = _SAME_RESULT_TOLERANCE * abs(old).max()
+            if old.shape != new.shape or (abs(new - old) > tolerance).any():
                 raise InputError(
                     f"model must agree with the result's own for its {len(self.mean)} rows, "
                     f"but it changes their {name}"

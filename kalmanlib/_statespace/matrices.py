@@ -15,6 +15,9 @@ from kalmanlib._input.checks import Array, as_covariance, as_finite
 RANK_TOLERANCE = 1e-13
 # A variance that has decayed below this is about to lose its digits to underflow, and counts as 0.
 TINY_VARIANCE = 1e-280
+# A user's covariance may be this far from a valid one, as a share of two standard deviations.
+_FORGIVEN_ERROR = 1e-7
+# Factorisations of up to this many numbers are cached.
 _REMEMBERED_SIZE = 1024
 
 Factors = TypeVar("Factors")
@@ -39,6 +42,13 @@ def remembering(factorise: Callable[[Array], Factors]) -> Callable[[Array], Fact
 def transposed(matrices: Array) -> Array:
     """Transpose a matrix or each matrix of a stack."""
     return np.swapaxes(matrices, -1, -2)
+
+
+def multiply_rows(matrices: Array, vectors: Array) -> Array:
+    """Multiply each row of `vectors` by its matrix of a stack; a single one serves every row."""
+    if len(matrices) == 1:
+        return vectors @ matrices[0].T
+    return np.einsum("tij,...tj->...ti", matrices, vectors)
 
 
 def deviations(cov: Array) -> Array:
@@ -89,7 +99,8 @@ def range_projector(cov: Array) -> Array:
     dim = cov.shape[-1]
     if (ranks == dim).all():
         return np.broadcast_to(np.eye(dim), cov.shape)
-    basis = np.linalg.qr(roots[..., ::-1]).Q * (np.arange(dim) < ranks[..., None])[..., None, :]
+    in_range = np.arange(dim) < ranks[..., None]
+    basis = np.where(in_range[..., None, :], np.linalg.qr(roots[..., ::-1]).Q, 0.0)
     return basis @ transposed(basis)
 
 
@@ -111,11 +122,12 @@ def computed_covariance(name: str, value: Any, reference: Array) -> Array:
         return as_covariance(name, value, len(reference))
     except InputError:
         given = as_finite(name, value)
-        if given.shape != 2 * reference.shape:
+        if given.shape != (len(reference), len(reference)):
             raise
         root = covariance_root((given + given.T) / 2)
         repaired = root @ root.T
-        if (np.abs(repaired - given) <= 1e-7 * np.sqrt(np.outer(reference, reference))).all():
+        tolerance = _FORGIVEN_ERROR * np.sqrt(np.outer(reference, reference))
+        if (np.abs(repaired - given) <= tolerance).all():
             return as_covariance(name, repaired, len(reference))
         raise
 
@@ -125,6 +137,7 @@ def _reciprocal(values: Array) -> Array:
 
 
 def _correlation_spectrum(cov: Array) -> tuple[Array, Array, Array]:
+    """The standard deviations, and the eigenvalues and eigenvectors of the correlation matrix."""
     variances = np.diagonal(cov, axis1=-2, axis2=-1)
     scales = np.sqrt(np.where(variances > TINY_VARIANCE, variances, 0))
     inverse = _reciprocal(scales)

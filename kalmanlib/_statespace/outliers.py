@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,17 +10,6 @@ from numpy.typing import ArrayLike, NDArray
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_covariance, as_number, as_vector, check_field
 from kalmanlib._statespace.matrices import covariance_root
-
-
-class Simulation(NamedTuple):
-    """A simulated path for t = 1..T."""
-
-    states: Array
-    """(T, n): the true states."""
-    observations: Array
-    """(T, m): with their noise and outliers."""
-    outliers: NDArray[np.bool_]
-    """(T,): was this time contaminated?"""
 
 
 @dataclass(frozen=True)
@@ -264,37 +253,3 @@ class ScaledOutliers(Contamination):
 
 
 Contaminations: TypeAlias = Contamination | Sequence[Contamination] | None
-
-
-class Contaminator:
-    """Applies contaminations to one simulated path and remembers where they struck.
-
-    Draw the clean noise first: a seed then gives the same clean path with and without outliers.
-    """
-
-    def __init__(self, contamination: Contaminations, steps: int, rng: np.random.Generator) -> None:
-        given = contamination if isinstance(contamination, Sequence) else [contamination]
-        self.kinds = [kind for kind in given if kind is not None]
-        if not all(isinstance(kind, Contamination) for kind in self.kinds):
-            raise InputError(
-                "contamination must be AdditiveOutliers, InnovationOutliers, SubstitutiveOutliers, "
-                f"ScaledOutliers or a list of them, got {contamination!r}"
-            )
-        self.outliers = np.zeros(steps, dtype=bool)
-        self._rng = rng
-
-    def state_noise(self, noise: Array) -> Array:
-        """The (T, n) state noise with its innovation outliers."""
-        return self._apply(noise, InnovationOutliers)
-
-    def observations(self, signal: Array, noise: Array) -> Array:
-        """The (T, m) sum of signal and noise, with every other kind of outlier."""
-        observed = signal + self._apply(noise, AdditiveOutliers)
-        return self._apply(observed, SubstitutiveOutliers, ScaledOutliers)
-
-    def _apply(self, values: Array, *types: type[Contamination]) -> Array:
-        values = values.copy()
-        for kind in self.kinds:
-            if isinstance(kind, types):
-                self.outliers |= kind._strike(values, self._rng)
-        return values

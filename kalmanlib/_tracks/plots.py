@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from kalmanlib._input.checks import Array
-from kalmanlib._output.drawing import _BLUE, _GREY, _RED, new_figure, saved
+from kalmanlib._statespace.drawing import _BLUE, _GREY, _RED, new_figure, saved
 from kalmanlib._tracks.fixes import DEGREES
 from kalmanlib._tracks.plane import from_above
 

@@ -9,8 +9,7 @@ import numpy as np
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_choice, as_finite, as_number
 from kalmanlib._linear.covariances import Covariances
-from kalmanlib._linear.engine.shapes import OwnShape, weight_and_slope
-from kalmanlib._linear.psi import check_corners
+from kalmanlib._linear.psi import OwnShape, check_corners, weight_and_slope
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.acm import ACM, ACM2
 from kalmanlib._statespace.matrices import moore_penrose, symmetric_root

@@ -44,7 +44,7 @@ class Prediction:
         self.DeltaY = self.y - model.observation @ self.x1
         self.dy = np.where(self.seen[:, None], self.DeltaY, 0)
         # The engine's inverse of a singular Delta is Moore-Penrose's only on the range of Delta.
-        self.singular = bool(state.counters["met"][0] & SINGULAR)
+        self.singular = bool(state.counters["status"][0] & SINGULAR)
         self._onto_range = (
             range_projector(self.seen_delta) if self.singular else np.eye(len(self.y))
         )

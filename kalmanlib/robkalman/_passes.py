@@ -66,7 +66,7 @@ def run_pass(
             rule._tuning(None), model._system, y, states, "gains", as_threads(None)
         )
         # A singular Delta needs Moore-Penrose's inverse to give R's gain.
-        if not (states.counters["met"] & SINGULAR).any():
+        if not (states.counters["status"] & SINGULAR).any():
             report(states.counters)
             return _from_engine(steps, model, record, extra)
     if together or len(y) == 1:

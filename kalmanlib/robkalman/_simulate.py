@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_count, as_finite, as_number
-from kalmanlib._linear.engine.paths import emit, propagate
+from kalmanlib._statespace.matrices import multiply_rows
+from kalmanlib._statespace.simulation import propagate
 from kalmanlib.robkalman import _random
 from kalmanlib.robkalman._layout import covariances, model_from, require_times
 from kalmanlib.robkalman._quirks import scalar_covariance
@@ -187,5 +188,7 @@ def simulateObs(
     require_times("X", steps, model.horizon)
     covs = _mixture(model.obs_dim, quirks, Vi=Vi, Vc=Vc)
     noise = _noise(steps, count, model.obs_dim, r, {"mi": 0, "mc": mc}, covs)
-    signal = emit(model._system.window(0, steps).observation, states[:, :, 1:].transpose(1, 2, 0))
+    signal = multiply_rows(
+        model._system.window(0, steps).observation, states[:, :, 1:].transpose(1, 2, 0)
+    )
     return signal.transpose(2, 0, 1) + noise.transpose(2, 1, 0)

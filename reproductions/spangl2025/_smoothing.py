@@ -10,8 +10,8 @@ from scipy import linalg
 
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
-from kalmanlib._linear import information
-from kalmanlib._linear.smoother import backward_pass
+from kalmanlib._linear.smoothing import information
+from kalmanlib._linear.smoothing.rts import backward_pass
 from reproductions import _generic as generic
 from reproductions._generic import CASES, SMALL, VARYING, Case, Step
 from reproductions._run import Run
@@ -121,7 +121,7 @@ def smoother_far_from_zero(run: Run) -> None:
     rules = kl.Kalman(), kl.ACM(), kl.ACM2(), kl.Huber(), kl.Reweighted(), kl.RIC(A=0.4, b=1)
     for rule in (*rules, OwnRule()):
         result = rule.filter(far.model(), far.y)
-        with mock.patch.object(information, "_CHUNK_NUMBERS", 100):  # as if the series were long
+        with mock.patch.object(information, "_NUMBERS_AT_ONCE", 100):  # as if the series were long
             mean, cov, _ = backward_pass(result)
         means, covs, _ = backward(far, result)
         name = f"After {type(rule).__name__} it is (A.4) for states in the millions: the errors"

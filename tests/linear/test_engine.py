@@ -49,10 +49,12 @@ def test_every_path_gives_the_same_bits(kind, tuning, monkeypatch):
         return [kind(**tuning).smooth(*case) for case in hard_cases()]
 
     interpreted, general = results("never"), results("always")
-    variant = runner._variant
+    variant = runner._choose_variant
     # Only the rule itself, not the classical runs of its calibration.
     monkeypatch.setattr(
-        runner, "_variant", lambda *job: variant(*job[:3], 0 if job[2].gain.size else 10**6, job[4])
+        runner,
+        "_choose_variant",
+        lambda *job: variant(*job[:3], 0 if job[2].gain.size else 10**6, job[4]),
     )
     for plain, *compiled in zip(interpreted, general, results("always"), strict=True):
         for field in FIELDS:

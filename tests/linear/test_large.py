@@ -19,11 +19,11 @@ def together(monkeypatch):
     answers = []
 
     def noted(*arguments):
-        answers.append(large.condition_together(*arguments))
+        answers.append(large.condition_jointly(*arguments))
         return answers[-1]
 
     monkeypatch.setenv("KALMANLIB_COMPILE", "never")
-    monkeypatch.setattr(steps, "condition_together", noted)
+    monkeypatch.setattr(steps, "condition_jointly", noted)
     return answers
 
 
@@ -61,7 +61,7 @@ def test_all_components_at_once_are_as_one_at_a_time(rule, together, monkeypatch
     model, y = random_case(5, n=12, m=6, T=10, gaps=0.1, outliers=0.2)
     result = rule.filter(model, y)
     assert any(together)
-    monkeypatch.setattr(large, "_TOGETHER_FROM", math.inf)
+    monkeypatch.setattr(large, "_JOINTLY_FROM", math.inf)
     expected = rule.filter(model, y)
     for field in ("mean", "cov", "weight", "flagged", "loglik"):
         assert_allclose(getattr(result, field), getattr(expected, field), 1e-10, 1e-10)

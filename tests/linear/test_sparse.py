@@ -5,10 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kalmanlib as kl
-from kalmanlib._linear.engine import runner, sparse
+from kalmanlib._linear.engine import large, runner
 from kalmanlib._linear.engine.record import allocate
-from kalmanlib._linear.engine.state import initial_states
-from kalmanlib._linear.engine.system import System
+from kalmanlib._linear.engine.state import System, initial_states
 from kalmanlib._linear.engine.tuning import Classical
 from tests.models import joint_gaussian, random_case
 
@@ -19,7 +18,7 @@ def thinned_case(seed, n, **options):
     transition = 2 * model.transition * (rng.random(model.transition.shape) < 0.12)
     transition[..., 1, :] = 0
     observation = model.observation * (rng.random(model.observation.shape) < 0.4)
-    assert sparse.suits(transition.reshape(-1, n, n))
+    assert large.is_sparse(transition.reshape(-1, n, n))
     return model.replace(transition=transition, observation=observation), y
 
 

@@ -1,29 +1,47 @@
-"""The covariance steps for a dozen states or more, as products of whole matrices through BLAS."""
+"""The Kalman step for many states: through BLAS, or by skipping the zeros of the transition.
+
+The sparse prediction takes about n^2 operations where the dense one takes n^3. Its zeros are found
+whenever the transition is loaded, so it is right for any transition, also one that varies with
+time or that a search has changed in place.
+"""
 
 import math
 
 import numpy as np
 
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.engine.lowering import allocating, inline
-from kalmanlib._linear.engine.primitives import blend, combine, matrix, mirror, vector
-from kalmanlib._linear.engine.workspace import Step, Sweep
+from kalmanlib._linear.engine.primitives import (
+    blend,
+    combine,
+    matrix,
+    mirror,
+    nonzeros,
+    transpose,
+    vector,
+)
+from kalmanlib._linear.engine.workspace import SequentialUpdate, Step
+from kalmanlib._runtime.inlining import allocating, inline
 from kalmanlib._statespace.matrices import TINY_VARIANCE
 
-_TOGETHER_FROM = 4
+# With fewer observations than this, taking them one by one is quicker.
+_JOINTLY_FROM = 4
 # A variance that shrinks by this factor keeps 12 digits in a plain subtraction.
 _MOST_SHRINKAGE = 1e4
+# Skipping zeros pays if at most this share of the entries is not 0.
+_SPARSE_SHARE = 0.25
+# Of a transition that varies with time, this many matrices stand for all.
+_SAMPLED_TIMES = 8
 
 
 @allocating
 def product(left: Array, right: Array, out: Array) -> None:
-    """out = left @ right."""
+    """out = left @ right, through BLAS."""
     np.dot(left, right, out)
 
 
 @inline
-def predict_cov(step: Step) -> None:
-    """F P F' + Q."""
+def predict_cov_blas(step: Step) -> None:
+    """P[t|t-1] = F P[t-1|t-1] F' + Q."""
     product(step.transition, step.update.cov, step.product)
     product(step.product, step.transposed, step.predicted_cov)
     for i in range(len(step.mean)):
@@ -32,60 +50,115 @@ def predict_cov(step: Step) -> None:
 
 
 @inline
-def condition_together(sweep: Sweep, prior_cov: Array, room: Array, same: bool) -> bool:
-    """What `steps.condition` gives, but P is lowered once, for all the components.
+def condition_jointly(
+    update: SequentialUpdate, prior_cov: Array, blocks: Array, same_rows: bool
+) -> bool:
+    """What `steps.condition` gives, with a single subtraction from P for all the observations.
 
-    It factors Z P Z' + noise as L D L', for the rows Z. Then D holds the variances, and L^-1 Z P
-    the gains times those. It returns False if the rows are few, or too precise for this form.
-    If Z and P are the `same` as in the last call, their products are still in `room`.
+    With Z the rows of the update, it factors Z P Z' + diag(noise) as L D L'. Then D holds the
+    variances of the residuals, and L^-1 Z P their covariances with the state. It returns False,
+    and the caller must start again, if the observations are few or too precise for this form.
+
+    `same_rows` says that Z and P are those of the last call, whose products are still in `blocks`.
     """
-    n, count = len(prior_cov), len(sweep.noise)
-    while count and sweep.noise[count - 1] == math.inf:
+    n, count = len(prior_cov), len(update.noise)
+    while count and update.noise[count - 1] == math.inf:
         count -= 1
-        sweep.variances[count] = 0.0
-    count = int(room[0]) if same else count
-    room[0] = count
-    if count < _TOGETHER_FROM:
+        update.variances[count] = 0.0
+    last_count, at = vector(blocks, 0, 1)
+    if same_rows:
+        count = int(last_count[0])
+    last_count[0] = count
+    if count < _JOINTLY_FROM:
         return False
-    whole_cross, at = matrix(room, 1, count, n)
-    whole_gram, at = matrix(room, at, count, count)
-    cross, at = matrix(room, at, count, n)
-    gram, at = matrix(room, at, count, count)
-    turned, at = matrix(room, at, n, count)
-    lower, at = vector(room, at, count)
-    factor, at = vector(room, at, 1)
-    if not same:
-        _turn(sweep.rows, turned)
-        product(sweep.rows[:count], prior_cov, whole_cross)
-        product(whole_cross, turned, whole_gram)
+    state_signal_cov, at = matrix(blocks, at, count, n)  # Z P
+    signal_cov, at = matrix(blocks, at, count, count)  # Z P Z'
+    state_residual_cov, at = matrix(blocks, at, count, n)  # L^-1 Z P
+    signal_residual_cov, at = matrix(blocks, at, count, count)  # L^-1 Z P Z'
+    columns, at = matrix(blocks, at, n, count)  # Z', and later the gains
+    lower, at = vector(blocks, at, count)  # one row of L
+    factor, at = vector(blocks, at, 1)
+    if not same_rows:
+        _transpose_first_rows(update.rows, columns)
+        product(update.rows[:count], prior_cov, state_signal_cov)
+        product(state_signal_cov, columns, signal_cov)
     for k in range(count):
-        noise, residual, used = sweep.noise[k], sweep.values[k], vector(lower, 0, k)[0]
-        if not (whole_gram[k, k] < _MOST_SHRINKAGE * noise and noise > TINY_VARIANCE):
+        noise, residual = update.noise[k], update.values[k]
+        if not (signal_cov[k, k] < _MOST_SHRINKAGE * noise and noise > TINY_VARIANCE):
             return False
         for j in range(k):
-            lower[j] = gram[j, k] / sweep.variances[j] if sweep.variances[j] > 0 else 0.0
-            residual -= lower[j] * sweep.residuals[j]
-        combine(gram[k], whole_gram[k], -1.0, used, gram)
-        combine(cross[k], whole_cross[k], -1.0, used, cross)
-        variance = max(gram[k, k], 0.0) + noise
-        sweep.variances[k], sweep.residuals[k] = (
-            (0.0, 0.0) if noise == math.inf else (variance, residual)
-        )
+            is_used = update.variances[j] > 0
+            lower[j] = signal_residual_cov[j, k] / update.variances[j] if is_used else 0.0
+            residual -= lower[j] * update.residuals[j]
+        earlier, _ = vector(lower, 0, k)
+        combine(signal_residual_cov[k], signal_cov[k], -1.0, earlier, signal_residual_cov)
+        combine(state_residual_cov[k], state_signal_cov[k], -1.0, earlier, state_residual_cov)
+        variance = max(signal_residual_cov[k, k], 0.0) + noise
+        is_missing = noise == math.inf
+        update.variances[k] = 0.0 if is_missing else variance
+        update.residuals[k] = 0.0 if is_missing else residual
         factor[0] = 1 / variance
-        combine(sweep.gains[k], None, 1.0, factor, cross[k])
-    combine(sweep.shift, None, 1.0, vector(sweep.residuals, 0, count)[0], sweep.gains)
-    _turn(sweep.gains, turned)
-    product(turned, cross, sweep.cov)
+        combine(update.gains[k], None, 1.0, factor, state_residual_cov[k])
+    residuals, _ = vector(update.residuals, 0, count)
+    combine(update.shift, None, 1.0, residuals, update.gains)
+    _transpose_first_rows(update.gains, columns)
+    product(columns, state_residual_cov, update.cov)  # K Z P
     factor[0] = 1.0
     for i in range(n):
-        combine(sweep.cov[i], prior_cov[i], -1.0, factor, sweep.cov[i])
-    mirror(sweep.cov)
+        combine(update.cov[i], prior_cov[i], -1.0, factor, update.cov[i])  # P - K Z P
+    mirror(update.cov)
     return True
 
 
 @inline
-def _turn(rows: Array, out: Array) -> None:
+def _transpose_first_rows(rows: Array, out: Array) -> None:
     """Transpose as many of the first rows as `out` has columns."""
     for i in range(len(out)):
         for k in range(out.shape[1]):
             out[i, k] = rows[k, i]
+
+
+def is_sparse(transitions: Array) -> bool:
+    """Has a stack of transitions so many zeros that skipping them pays?"""
+    sample = transitions[:: len(transitions) // _SAMPLED_TIMES + 1]
+    return bool(np.count_nonzero(sample) <= _SPARSE_SHARE * sample.size)
+
+
+@inline
+def find_pattern(step: Step) -> None:
+    """For each row of the transition, list the columns that are not 0, and last their count."""
+    n = len(step.mean)
+    for i in range(n):
+        _, step.pattern[i, n] = nonzeros(step.transition[i], step.pattern[i])
+
+
+@inline
+def nonzero_columns(step: Step, i: int) -> tuple[Array, int]:
+    """The columns in which row i of the transition is not 0, and their count."""
+    count = int(step.pattern[i, len(step.mean)])
+    return vector(step.pattern[i], 0, count)
+
+
+@inline
+def predict_mean_sparse(step: Step) -> None:
+    """x[t|t-1] = F x[t-1|t-1] + c."""
+    for i in range(len(step.mean)):
+        columns, _ = nonzero_columns(step, i)
+        total = step.state_offset[i]
+        for k in columns:
+            total += step.transition[i, int(k)] * step.mean[int(k)]
+        step.predicted_mean[i] = total
+
+
+@inline
+def predict_cov_sparse(step: Step) -> None:
+    """P[t|t-1] = F (F P[t-1|t-1])' + Q, in which both products combine whole rows."""
+    cov, transposed = step.predicted_cov, step.product
+    for i in range(len(cov)):
+        columns, _ = nonzero_columns(step, i)
+        combine(cov[i], None, 1.0, step.transition[i], step.update.cov, columns)
+    transpose(cov, transposed)
+    for i in range(len(cov)):
+        columns, _ = nonzero_columns(step, i)
+        combine(cov[i], step.state_cov[i], 1.0, step.transition[i], transposed, columns)
+    mirror(cov)

@@ -9,45 +9,44 @@ from typing import Any
 
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import steps, variants
-from kalmanlib._linear.engine.addresses import by_address
-from kalmanlib._linear.engine.diagnostics import needs_attention, note_doubts, note_step
-from kalmanlib._linear.engine.loading import (
-    begin_series,
-    end_series,
-    has_settled,
-    load_equations,
-    varies,
-)
-from kalmanlib._linear.engine.lowering import KERNEL_OPTIONS, Compact, Flat
+from kalmanlib._linear.engine.diagnostics import needs_attention, note_status, note_step
 from kalmanlib._linear.engine.measures import add_term
 from kalmanlib._linear.engine.primitives import copy
 from kalmanlib._linear.engine.record import Record, write_step
-from kalmanlib._linear.engine.state import States
-from kalmanlib._linear.engine.system import System
+from kalmanlib._linear.engine.state import States, System
 from kalmanlib._linear.engine.tuning import apply_rule, predict_memory
-from kalmanlib._linear.engine.variants import Products
-from kalmanlib._linear.engine.workspace import lay_out_step
+from kalmanlib._linear.engine.variants import Arithmetic
+from kalmanlib._linear.engine.workspace import (
+    begin_series,
+    end_series,
+    is_time_varying,
+    lay_out_step,
+    load_equations,
+)
+from kalmanlib._runtime.inlining import KERNEL_OPTIONS, Compact, Flat, by_address
 from kalmanlib._runtime.jit import Tiered
 
+# Seconds to compile the plain variant. A diffuse start and sparse products each add as much again.
 _COMPILE_TIME = 3.0
-LARGE_FROM_EFFORT = 10
+# A rule whose step costs this many classical ones has so much code that compiling needs care.
+COSTLY_EFFORT = 10
 
 
 @functools.cache
 def recursion(
-    rule: Any, fixed: tuple[int, int] | None, products: Products, gains: bool, starts: bool
+    rule: Any, fixed: tuple[int, int] | None, arithmetic: Arithmetic, gains: bool, diffuse: bool
 ) -> Tiered:
     """The recursion for one type of tuning. It returns whether `diagnostics` has news.
 
-    `fixed` makes (n, m) compile-time constants, `products` says how to predict, `gains` also
-    records the gain and the innovation covariance, and `starts` allows for a diffuse start.
+    `fixed` makes (n, m) compile-time constants, `arithmetic` chooses the classical step, `gains`
+    also records the gain and the innovation covariance, and `diffuse` allows for a diffuse start.
     """
     fixed_n, fixed_m = fixed or (0, 0)
     keeps_cov, own_density, folder, effort = rule.traits
-    predict_mean, predict_cov, classical = variants.arithmetic(products)
-    find_pattern, write_gain, drop_residue = variants.extras(products, keeps_cov, gains)
-    predict_start, correct_start, tell_rule = variants.start(starts)
-    divide = variants.memory(products)
+    predict_mean, predict_cov, classical = variants.KALMAN_STEPS[arithmetic]
+    find_pattern, write_gain, restore_known_states = variants.extras(arithmetic, keeps_cov, gains)
+    predict_diffuse, correct_diffuse, note_absorbed = variants.diffuse_start(diffuse)
+    split_workspace = variants.workspace_splitter(arithmetic)
 
     def run(
         tuning: Any,
@@ -63,14 +62,16 @@ def recursion(
         n, m = fixed_n or state_dim, fixed_m or obs_dim
         length = len(observations) // (m * len(states.counters))
         can_settle = keeps_cov and len(system.transition) == len(system.state_cov) == n * n
-        varying, news = varies(system, n, m), False
-        buffer, blocks = divide(workspace, n, m)
+        varying, news = is_time_varying(system, n, m), False
+        buffer, blocks = split_workspace(workspace, n, m)
         for series in range(len(states.counters)):
             step = by_address(lay_out_step(buffer, n, m, states.memory[series], blocks))
             counters = begin_series(step, states, series)
-            start, settled, missing, pending = int(counters["time"]), False, 0, starts
+            start, missing = int(counters["time"]), 0
+            settled, in_phase = False, diffuse  # in the steady state? in the diffuse phase?
             for t in range(length):
-                time, row, fresh = start + t, series * length + t, missing > 0
+                time, row = start + t, series * length + t
+                fresh = missing > 0  # can H, R or the gaps differ from those of the last step?
                 copy(observations, row * m, step.y, 0, m)
                 if t == 0 or varying:
                     fresh |= load_equations(step, system, time, t == 0)
@@ -79,31 +80,32 @@ def recursion(
                 # Predict.
                 predict_mean(step)  # x[t|t-1] = F x[t-1|t-1] + c
                 missing = steps.innovate(step)  # e = y[t] - H x[t|t-1] - d
-                pending, ordinary = predict_start(step, states, series, time, pending)
+                in_phase, ordinary = predict_diffuse(step, states, series, time, in_phase)
                 predict_memory(tuning, step)
-                fresh |= missing > 0 or pending
+                fresh |= missing > 0 or in_phase
 
                 # Correct: first as Kalman would, then as the rule sees fit.
                 if settled and not fresh:
                     steps.reuse_gain(step)  # shift = K e, with K and P as they were
                 else:
                     predict_cov(step)  # P[t|t-1] = F P[t-1|t-1] F' + Q
-                    met = classical(step, fresh)  # shift = K e, P[t|t] = (I - K H) P[t|t-1]
-                    correct_start(step, states, series, pending, ordinary, record, row)
-                    settled = can_settle and has_settled(step, t) and not met and not pending
-                    note_doubts(step, met, counters, time)
+                    status = classical(step, fresh)  # shift = K e, P[t|t] = (I - K H) P[t|t-1]
+                    correct_diffuse(step, states, series, in_phase, ordinary, record, row)
+                    is_regular = status == 0 and not in_phase
+                    settled = can_settle and steps.has_settled(step, t) and is_regular
+                    note_status(step, status, counters, time)
                 write_gain(step, record, row)
-                weight, flagged, seen = 1.0, False, missing < m
-                if seen and ordinary:
+                weight, flagged, observed = 1.0, False, missing < m
+                if observed and ordinary:
                     weight, flagged = apply_rule(tuning, step, time - tuned_at, fresh)
-                    drop_residue(step)
-                elif seen:
-                    tell_rule(tuning, step)
+                    restore_known_states(step)
+                elif observed:
+                    note_absorbed(tuning, step)
                 steps.correct_mean(step)  # x[t|t] = x[t|t-1] + shift
 
                 # Record.
-                add_term(step, seen, own_density or not ordinary, record.log_density, row)
-                note_step(step, seen, weight, counters, time)
+                add_term(step, observed, own_density or not ordinary, record.log_density, row)
+                note_step(step, observed, weight, counters, time)
                 write_step(step, weight, flagged, record, row)
             end_series(step, states, series, length)
             news |= needs_attention(counters)
@@ -111,9 +113,9 @@ def recursion(
 
     # A name of its own gives each variant its own cache file, which parallel processes
     # can then write without racing for a slot in a shared index.
-    run.__qualname__ = f"run{rule.__name__}_{fixed_n}_{fixed_m}_{products}{gains:d}{starts:d}"
-    seconds = _COMPILE_TIME * (effort**0.5 + starts + (products == "sparse"))
+    run.__qualname__ = f"run{rule.__name__}_{fixed_n}_{fixed_m}_{arithmetic}{gains:d}{diffuse:d}"
+    extra_parts = [diffuse, arithmetic == "sparse"].count(True)
     options: dict[str, Any] = dict(KERNEL_OPTIONS)
-    if effort >= LARGE_FROM_EFFORT:
+    if effort >= COSTLY_EFFORT:
         options["pipeline_class"] = Flat if fixed else Compact
-    return Tiered(run, seconds, folder, **options)
+    return Tiered(run, _COMPILE_TIME * (effort**0.5 + extra_parts), folder, **options)

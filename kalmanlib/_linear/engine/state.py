@@ -1,34 +1,76 @@
-"""Everything that a series carries from one step to the next, and that a stream saves."""
+"""What the recursion reads and carries: a model's arrays, and the state of each series' filter."""
 
-import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.engine.system import Model
 
-# Times count from 1, so a time of 0 means never.
+
+class System(NamedTuple):
+    """The system matrices, each with a leading time axis that has length 1 if it is constant."""
+
+    transition: Array
+    observation: Array
+    state_cov: Array
+    obs_cov: Array
+    state_offset: Array
+    obs_offset: Array
+
+    @property
+    def dims(self) -> tuple[int, int]:
+        """The numbers n of states and m of observed variables."""
+        _, m, n = self.observation.shape
+        return n, m
+
+    def window(self, start: Any, stop: Any) -> "System":
+        """The matrices that are used from time start + 1 to time stop.
+
+        Given arrays of times, one for each series, those that vary gain a leading axis.
+        """
+        if isinstance(start, np.ndarray):
+            times: Any = start[:, None] + np.arange(stop[0] - start[0])
+        else:
+            times = slice(start, stop)
+        return System(*(part if len(part) == 1 else part[times] for part in self))
+
+
+class SystemModel(Protocol):
+    """What the engine needs of a `LinearModel`: its system matrices and its prior."""
+
+    initial_mean: Array
+    initial_cov: Array
+    diffuse: tuple[int, ...]
+    horizon: int | None
+    _system: System
+
+
+# Times count from 1, so a time of 0 means never. Stored streams and results hold these names.
 COUNTERS = np.dtype(
     [
         ("time", np.int64),  # steps taken
         ("loglik", np.float64),
-        ("rejected", np.int64),  # observations of weight 0 in a row, up to now
+        ("rejected", np.int64),  # consecutive observations of weight 0, up to now
         ("longest_rejected", np.int64),  # the longest such run,
         ("longest_ends", np.int64),  # and its last time
-        ("met", np.int64),  # the bits that `steps.condition` has returned
-        ("first_doubt", np.int64),  # the first time at which those called for a warning
+        ("status", np.int64),  # all the flags that the classical corrections have returned
+        ("first_warning", np.int64),  # the first time at which those called for a warning
         ("overflowed", np.int64),  # the first time at which a number was not finite
         ("first_kept", np.int64),  # the first time at which an observation was not rejected
     ],
     align=True,
 )
-_COUNTER_SLOTS = COUNTERS.itemsize // 8
+_COUNTER_SLOTS = COUNTERS.itemsize // np.dtype(float).itemsize
 
-# A row of a diffuse start has n numbers, its kind, its coefficient, and the state it came from.
-KIND, COEFFICIENT, ORIGIN = -3, -2, -1
-SPENT, FINITE, INFINITE = 0.0, 1.0, 2.0
+# A diffuse start is kept as rows of covariance factors; the module `diffuse` explains them. Each
+# row has n numbers, and then these: its kind, its coefficient in the mean, and its initial state.
+KIND, COEFFICIENT, INITIAL_STATE = -3, -2, -1
+DIFFUSE_LABELS = 3
+# The kinds: no longer in use, a factor of the finite variance, and one of the infinite variance.
+UNUSED, FINITE, INFINITE = 0.0, 1.0, 2.0
+# The last row is no factor: it holds the mean without the terms of the finite factors.
+BASE_MEAN = -1
 
 
 class States(NamedTuple):
@@ -38,72 +80,68 @@ class States(NamedTuple):
     mean: Array  # (B, n)
     cov: Array  # (B, n, n)
     memory: Array  # (B, k): the rule's own, of the size that it declares; 0 at the start
-    start: Array = np.zeros((1, 0, 0))  # (B, r + 1, n + 3), for r diffuse states: see `diffuse`
+    diffuse: Array = np.zeros((1, 0, 0))  # (B, r + 1, n + 3) for r diffuse states, or empty
 
     @property
-    def pending(self) -> bool:
+    def in_diffuse_phase(self) -> bool:
         """Is a diffuse start still under way in some series?"""
-        return bool(self.start.size and self.start[..., KIND].any())
+        return bool(self.diffuse.size and (self.diffuse[..., KIND] != UNUSED).any())
+
+    @property
+    def diffuse_rows(self) -> int:
+        """How many rows each series has in `diffuse`."""
+        return self.diffuse.shape[1]
 
     def of(self, series: slice) -> "States":
         """A view of some of the series."""
         return States._make(part[series] for part in self)
 
     def copy(self) -> "States":
-        """States that go their own way."""
+        """An independent copy."""
         return States._make(part.copy() for part in self)
 
 
-def initial_states(model: Model, count: int = 1, memory_size: int = 0) -> States:
+def initial_states(model: SystemModel, count: int = 1, memory_size: int = 0) -> States:
     """The states of `count` series at time 0."""
-    r = len(model.diffuse)
-    start = np.zeros((count, r and r + 1, len(model.initial_mean) + 3))
-    if r:
-        start[:, range(r), model.diffuse] = 1
-        start[:, :r, KIND], start[:, :r, ORIGIN] = INFINITE, model.diffuse
+    unknown = len(model.diffuse)
+    rows = unknown + 1 if unknown else 0
+    diffuse = np.zeros((count, rows, len(model.initial_mean) + DIFFUSE_LABELS))
+    if unknown:
+        diffuse[:, range(unknown), model.diffuse] = 1
+        diffuse[:, :unknown, KIND] = INFINITE
+        diffuse[:, :unknown, INITIAL_STATE] = model.diffuse
     return States(
-        np.zeros(count, COUNTERS),
-        np.repeat(model.initial_mean[None], count, axis=0),
-        np.repeat(model.initial_cov[None], count, axis=0),
-        np.zeros((count, memory_size)),
-        start,
+        counters=np.zeros(count, COUNTERS),
+        mean=np.repeat(model.initial_mean[None], count, axis=0),
+        cov=np.repeat(model.initial_cov[None], count, axis=0),
+        memory=np.zeros((count, memory_size)),
+        diffuse=diffuse,
     )
 
 
 def pack(state: States) -> Array:
-    """The state of one series as a single vector, which is quick to copy."""
-    counters, rows = state.counters.view(float), np.array([state.start.shape[1]])
-    parts = (counters, state.mean, state.cov, rows, state.start, state.memory)
+    """The state of one series as a single vector, which a stream can copy quickly."""
+    counters, rows = state.counters.view(float), np.array([state.diffuse_rows])
+    parts = (counters, state.mean, state.cov, rows, state.diffuse, state.memory)
     return np.concatenate([part.ravel() for part in parts])
 
 
-def packed_mean(numbers: Array, n: int) -> Array:
+def packed_mean(packed: Array, n: int) -> Array:
     """The mean alone, in a fifth of the time that `unpack` takes."""
-    return numbers[_COUNTER_SLOTS : _COUNTER_SLOTS + n]
+    return packed[_COUNTER_SLOTS : _COUNTER_SLOTS + n]
 
 
-def unpack(numbers: Array, n: int) -> States:
-    """A view of what `pack` made."""
-    mean = _COUNTER_SLOTS
-    cov, start = mean + n, mean + n + n * n + 1
-    memory = start + int(numbers[start - 1]) * (n + 3)
-    row = numbers[None]
+def unpack(packed: Array, n: int) -> States:
+    """The states of one series with n state variables, as views of what `pack` made."""
+    mean_at = _COUNTER_SLOTS
+    cov_at = mean_at + n
+    row_count_at = cov_at + n * n
+    diffuse_at = row_count_at + 1
+    memory_at = diffuse_at + int(packed[row_count_at]) * (n + DIFFUSE_LABELS)
     return States(
-        numbers[:mean].view(COUNTERS),
-        row[:, mean:cov],
-        row[:, cov : start - 1].reshape(1, n, n),
-        row[:, memory:],
-        row[:, start:memory].reshape(1, -1, n + 3),
+        counters=packed[:mean_at].view(COUNTERS),
+        mean=packed[None, mean_at:cov_at],
+        cov=packed[cov_at:row_count_at].reshape(1, n, n),
+        memory=packed[None, memory_at:],
+        diffuse=packed[diffuse_at:memory_at].reshape(1, -1, n + DIFFUSE_LABELS),
     )
-
-
-def from_format_1(rows: Array) -> States:
-    """Format 1 had a row of floats: eight counters, the mean, the covariance and n of memory."""
-    n = math.isqrt(rows.shape[1] - 7) - 1
-    counters = np.zeros(len(rows), COUNTERS)
-    for name, column in zip(COUNTERS.fields or (), rows.T[:8], strict=False):
-        counters[name] = column
-    counters["first_kept"] = counters["time"] > counters["rejected"]
-    mean, cov, memory = np.split(rows[:, 8:], [n, n + n * n], axis=1)
-    start = np.zeros((len(rows), 0, n + 3))
-    return States(counters, mean, cov.reshape(-1, n, n), memory, start).copy()

@@ -12,10 +12,11 @@ and, if it keeps something in `step.memory` that moves with the state,
 ``predict(self, step)``
     It is called after every prediction, at gaps too.
 
-A row that a diffuse start absorbs is not given to `correct`. It clears the memory, unless there is
+An observation that a diffuse start absorbs is not given to `correct`. It clears the memory, unless
+there is
 
 ``absorbed(self, step)``
-    It finds the gains of that row in `step.update`.
+    It finds the gains of that observation in `step.update`.
 
 If the usual `step.spare` is too small, a method ``scratch_size(self, n, m)`` asks for more.
 """
@@ -23,16 +24,16 @@ If the usual `step.spare` is too small, a method ``scratch_size(self, n, m)`` as
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-from kalmanlib._linear.engine.algebra import scale
-from kalmanlib._linear.engine.lowering import compiled_by_type
+from kalmanlib._linear.engine.primitives import scale
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._runtime.cache import Folder, folder_of
+from kalmanlib._runtime.inlining import compiled_by_type
 
 Constants = TypeVar("Constants", bound=type)
 
 
 class Traits(NamedTuple):
-    """What the engine knows of a rule before it runs."""
+    """What the engine knows of a rule before it runs: the arguments of `tuning`, and its cache."""
 
     keeps_cov: bool
     own_density: bool
@@ -68,7 +69,14 @@ def tuning(
     return declare
 
 
-# Numba cannot call the methods of a NamedTuple.
+def needs_python(constants: tuple[object, ...]) -> bool:
+    """Does a tuning hold a user's function, which cannot be compiled?"""
+    return any(
+        needs_python(part) if isinstance(part, tuple) else callable(part) for part in constants
+    )
+
+
+# Numba cannot call the methods of a NamedTuple, so these look them up by its type.
 
 
 @compiled_by_type(lambda constants, *rest: constants.instance_class.predict)

@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 from kalmanlib._errors import InputError
 from kalmanlib._linear.covariances import Covariances
-from kalmanlib._linear.engine.algebra import scale
 from kalmanlib._linear.engine.measures import distance
-from kalmanlib._linear.engine.shapes import OwnShape, Shape, weight_and_slope
+from kalmanlib._linear.engine.primitives import scale
 from kalmanlib._linear.engine.tuning import tuning
 from kalmanlib._linear.engine.workspace import Step
-from kalmanlib._linear.psi import HampelPsi, Psi, as_psi
+from kalmanlib._linear.psi import HampelPsi, OwnShape, Psi, Shape, as_psi, weight_and_slope
 from kalmanlib._linear.rule import Rule
 
 

@@ -12,32 +12,33 @@ from typing import ClassVar, NamedTuple
 from kalmanlib._input.checks import Array, check_field
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine import steps
-from kalmanlib._linear.engine.algebra import dot
-from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.measures import kept_share
-from kalmanlib._linear.engine.primitives import assign, vector
+from kalmanlib._linear.engine.primitives import assign, dot, vector
 from kalmanlib._linear.engine.spectral import standardised
 from kalmanlib._linear.engine.tuning import tuning
-from kalmanlib._linear.engine.workspace import Step, Sweep
+from kalmanlib._linear.engine.workspace import SequentialUpdate, Step
 from kalmanlib._linear.rule import Rule
+from kalmanlib._runtime.inlining import inline
 
 # Keeps a residual that sits on the corner from going in and out of the active set.
 _SLACK = 1e-10
 
 
 @inline
-def _solve(step: Step, sweep: Sweep, force: Array, residual: Array, pull: Array) -> None:
+def _solve(
+    step: Step, update: SequentialUpdate, force: Array, residual: Array, pull: Array
+) -> None:
     """The estimate and its residuals, when the rows with infinite noise are the clipped ones."""
-    steps.condition_again(step, sweep)
+    steps.condition_again(step, update)
     for i in range(len(pull)):
         pull[i] = 0.0
         for k in range(len(force)):
-            if sweep.noise[k] == math.inf:
-                pull[i] += sweep.rows[k, i] * force[k]
+            if update.noise[k] == math.inf:
+                pull[i] += update.rows[k, i] * force[k]
     for i in range(len(pull)):
-        sweep.shift[i] += dot(sweep.cov[i], pull)
+        update.shift[i] += dot(update.cov[i], pull)
     for k in range(len(force)):
-        residual[k] = sweep.values[k] - dot(sweep.rows[k], sweep.shift)
+        residual[k] = update.values[k] - dot(update.rows[k], update.shift)
 
 
 @inline
@@ -68,23 +69,23 @@ class _MEstimate(NamedTuple):
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         m, n = step.observation.shape
-        sweep, at = standardised(step, fresh)
+        update, at = standardised(step, fresh)
         force, at = vector(step.spare, at, m)
         residual, at = vector(step.spare, at, m)
         pull, at = vector(step.spare, at, n)
         clipped = False
         for k in range(m):
             force[k] = 0.0
-            residual[k] = sweep.values[k] - dot(sweep.rows[k], step.update.shift)
+            residual[k] = update.values[k] - dot(update.rows[k], step.update.shift)
         for _ in range(50 * m):
-            if not _change_active_set(sweep.noise, force, residual, self.c):
+            if not _change_active_set(update.noise, force, residual, self.c):
                 break
             clipped = True
-            _solve(step, sweep, force, residual, pull)
+            _solve(step, update, force, residual, pull)
         if not clipped:
             return 1.0, False
-        weight = kept_share(step, sweep.shift)
-        assign(step.update.shift, sweep.shift)
+        weight = kept_share(step, update.shift)
+        assign(step.update.shift, update.shift)
         return weight, True
 
 

@@ -12,7 +12,7 @@ from kalmanlib._linear.engine import steps
 from kalmanlib._linear.engine.measures import add_density, kept_share, log_density
 from kalmanlib._linear.engine.primitives import assign, exp, log
 from kalmanlib._linear.engine.tuning import tuning
-from kalmanlib._linear.engine.workspace import Step, lay_out_sweep
+from kalmanlib._linear.engine.workspace import Step, lay_out_update
 from kalmanlib._linear.rule import Rule
 
 
@@ -28,7 +28,7 @@ class _TwoNormals(NamedTuple):
         if self.log_outlier == -math.inf:
             step.log_density[0] = log_density(narrow)
             return 1.0, False
-        wide, _ = lay_out_sweep(step.spare, 0, m, n)
+        wide, _ = lay_out_update(step.spare, 0, m, n)
         for k in range(m):
             wide.noise[k] = narrow.noise[k] * self.variance_ratio
             if narrow.variances[k] == 0:  # known in advance, whatever the noise of the others

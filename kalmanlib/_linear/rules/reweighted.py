@@ -8,11 +8,10 @@ from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine import steps
 from kalmanlib._linear.engine.measures import kept_share
 from kalmanlib._linear.engine.primitives import assign
-from kalmanlib._linear.engine.shapes import Shape, weight_and_slope
 from kalmanlib._linear.engine.spectral import standardised
 from kalmanlib._linear.engine.tuning import tuning
 from kalmanlib._linear.engine.workspace import Step
-from kalmanlib._linear.psi import HuberPsi, Psi, as_psi
+from kalmanlib._linear.psi import HuberPsi, Psi, Shape, as_psi, weight_and_slope
 from kalmanlib._linear.rule import Rule
 
 
@@ -21,20 +20,20 @@ class _InflatedNoise(NamedTuple):
     psi: Shape
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
-        sweep, _ = standardised(step, fresh)
+        update, _ = standardised(step, fresh)
         changed = flagged = False
         for k in range(len(step.y)):
-            if sweep.noise[k] == 1:
-                weight, _ = weight_and_slope(self.psi, abs(sweep.values[k]))
-                sweep.noise[k] = 1 / weight if weight > 0 else math.inf
+            if update.noise[k] == 1:
+                weight, _ = weight_and_slope(self.psi, abs(update.values[k]))
+                update.noise[k] = 1 / weight if weight > 0 else math.inf
                 changed |= weight < 1
-                flagged |= abs(sweep.values[k]) > self.psi.a
+                flagged |= abs(update.values[k]) > self.psi.a
         if not changed:
             return 1.0, False
-        steps.condition_again(step, sweep)
-        weight = kept_share(step, sweep.shift)
-        assign(step.update.shift, sweep.shift)
-        assign(step.update.cov, sweep.cov)
+        steps.condition_again(step, update)
+        weight = kept_share(step, update.shift)
+        assign(step.update.shift, update.shift)
+        assign(step.update.cov, update.cov)
         return weight, flagged
 
 

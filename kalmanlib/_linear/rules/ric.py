@@ -11,8 +11,7 @@ from kalmanlib._errors import InputError, warn
 from kalmanlib._input.checks import Array, as_choice, as_finite, check_field, read_only, set_fields
 from kalmanlib._linear.covariances import Covariances, continued
 from kalmanlib._linear.engine import steps
-from kalmanlib._linear.engine.algebra import clip_factor, multiply, norm
-from kalmanlib._linear.engine.primitives import vector
+from kalmanlib._linear.engine.primitives import clip_factor, multiply, norm, vector
 from kalmanlib._linear.engine.record import Record
 from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.engine.tuning import tuning
@@ -36,7 +35,7 @@ class _InfluenceCurve(NamedTuple):
     clips_prediction: bool
 
     def predict(self, step: Step) -> None:
-        steps.carry(step, step.memory)
+        steps.predict_difference(step, step.memory)
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         m, n = step.observation.shape

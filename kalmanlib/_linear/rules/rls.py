@@ -19,14 +19,12 @@ from kalmanlib._input.checks import (
     set_fields,
 )
 from kalmanlib._linear.covariances import Covariances
-from kalmanlib._linear.engine.algebra import clip_factor, dot, scale
-from kalmanlib._linear.engine.lowering import inline
-from kalmanlib._linear.engine.primitives import vector
-from kalmanlib._linear.engine.shapes import length
+from kalmanlib._linear.engine.primitives import clip_factor, dot, norm, scale, vector
 from kalmanlib._linear.engine.spectral import add_preimage
 from kalmanlib._linear.engine.tuning import tuning
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.rule import Rule
+from kalmanlib._runtime.inlining import compiled_as, inline
 
 # Unlike an efficiency, a radius is within reach for every model.
 _DEFAULT_RADIUS = 0.05
@@ -39,6 +37,12 @@ def as_heights(name: str, value: ArrayLike) -> Array:
         raise InputError(f"{name} must be a number or a sequence over time, got {heights.shape}")
     as_number(name, heights.min(), above=0, infinite=True)
     return read_only(heights.flatten())
+
+
+@compiled_as(lambda own_norm, values: norm(values))
+def length(own_norm: Callable[[Array], float] | None, values: Array) -> float:
+    """The norm of `values`, by default the Euclidean one. Only Python can call another."""
+    return norm(values) if own_norm is None else own_norm(values.copy())
 
 
 @inline

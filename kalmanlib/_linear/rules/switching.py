@@ -6,15 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kalmanlib._errors import InputError, warn
-from kalmanlib._input.checks import Array, as_count, as_floats, check_field, set_fields
+from kalmanlib._input.checks import as_count, as_floats, check_field, set_fields
 from kalmanlib._linear.covariances import Covariances
-from kalmanlib._linear.engine import exact
+from kalmanlib._linear.engine import square_root
 from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._linear.results import FilterResult, SmoothResult
+from kalmanlib._linear.results import EventProbabilities, FilterResult, SmoothResult
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.switching.forward import Hypotheses
-from kalmanlib._linear.switching.migration import from_format_2, from_format_3
 from kalmanlib._linear.switching.smoother import smooth_hypotheses
 
 _MAX_HYPOTHESES, _MAX_LAG, _MAX_MEMORY = 100, 50, 10**8
@@ -109,15 +108,11 @@ class Switching(Rule):
             np.array(rates, dtype=float), states, self.hypotheses, self.lag, np.zeros(0), tolerance
         )
 
-    def _judged(self, m: int) -> int:
-        return 5 + m
-
-    def _migrated(self, memory: Array, n: int, m: int, saved_as: int) -> Array:
-        migrate = from_format_2 if saved_as == 2 else from_format_3
-        return migrate(self._tuning(None), memory, n, m)
+    def _probability_count(self, m: int) -> int:
+        return EventProbabilities.size(m)
 
     def _initial_states(self, model: LinearModel, count: int = 1) -> States:
-        if exact.suits(model._system):
+        if square_root.is_needed(model._system):
             warn(
                 "this model can fix an observation exactly before it is made, and Switching's "
                 "loglik and probabilities are then unreliable: give obs_cov a little noise"

@@ -9,11 +9,10 @@ import numpy as np
 from kalmanlib._input.checks import as_choice, check_field
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine import steps
-from kalmanlib._linear.engine.algebra import norm
 from kalmanlib._linear.engine.measures import kept_share
-from kalmanlib._linear.engine.primitives import assign
+from kalmanlib._linear.engine.primitives import assign, norm
 from kalmanlib._linear.engine.tuning import tuning
-from kalmanlib._linear.engine.workspace import Step, lay_out_sweep
+from kalmanlib._linear.engine.workspace import Step, lay_out_update
 from kalmanlib._linear.rule import Rule
 
 WEIGHTS = ("imq", "tmd")
@@ -26,23 +25,23 @@ class _WeightedLikelihood(NamedTuple):
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         m, n = step.observation.shape
-        classical, (sweep, _) = step.update, lay_out_sweep(step.spare, 0, m, n)
+        classical, (update, _) = step.update, lay_out_update(step.spare, 0, m, n)
         for k in range(m):  # e, or R^(-1/2) e
-            sweep.values[k] = 0.0
+            update.values[k] = 0.0
             if not self.threshold and not math.isnan(step.innovation[k]):
-                sweep.values[k] = step.innovation[k]
+                update.values[k] = step.innovation[k]
             elif self.threshold and 0 < classical.noise[k] < math.inf:
-                sweep.values[k] = classical.values[k] / np.sqrt(classical.noise[k])
-        ratio = norm(sweep.values) / self.c
+                update.values[k] = classical.values[k] / np.sqrt(classical.noise[k])
+        ratio = norm(update.values) / self.c
         inflation = (1.0 if ratio < 1 else math.inf) if self.threshold else 1 + ratio * ratio
         if inflation == 1:
             return 1.0, False
         for k in range(m):  # R / w^2
-            sweep.noise[k] = classical.noise[k] * inflation if classical.noise[k] else 0.0
-        steps.condition_with_noise(step, sweep)
-        weight = kept_share(step, sweep.shift)
-        assign(classical.shift, sweep.shift)
-        assign(classical.cov, sweep.cov)
+            update.noise[k] = classical.noise[k] * inflation if classical.noise[k] else 0.0
+        steps.condition_with_noise(step, update)
+        weight = kept_share(step, update.shift)
+        assign(classical.shift, update.shift)
+        assign(classical.cov, update.cov)
         return weight, ratio >= 1
 
 

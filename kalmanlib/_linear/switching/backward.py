@@ -8,9 +8,6 @@ only equal Gaussians were merged, so for the smoother the filter merges none tha
 from typing import NamedTuple
 
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.engine.addresses import by_address
-from kalmanlib._linear.engine.backward import step_back
-from kalmanlib._linear.engine.lowering import KERNEL_OPTIONS, Compact, inline, outlined
 from kalmanlib._linear.engine.primitives import (
     blend,
     combine,
@@ -20,7 +17,8 @@ from kalmanlib._linear.engine.primitives import (
     transpose,
     vector,
 )
-from kalmanlib._linear.engine.system import System
+from kalmanlib._linear.engine.state import System
+from kalmanlib._linear.smoothing.backward import step_back
 from kalmanlib._linear.switching.bank import (
     GOOD,
     Bank,
@@ -35,6 +33,7 @@ from kalmanlib._linear.switching.bank import (
 from kalmanlib._linear.switching.branching import ALL_END
 from kalmanlib._linear.switching.layout import Branches
 from kalmanlib._linear.switching.tape import Row, lay_out_row
+from kalmanlib._runtime.inlining import KERNEL_OPTIONS, Compact, by_address, inline, outlined
 from kalmanlib._runtime.jit import tiered
 
 # Below this smoothed weight, a branch is dropped.

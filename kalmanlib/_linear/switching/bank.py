@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.primitives import blend, combine, copy, matrix, squares, vector
+from kalmanlib._runtime.inlining import inline, outlined
 
 # What ails a sensor. Its offset drifts or is steady, or it repeats one value whatever the state.
 # The last two could also be a jump of the state, and only their end tells.

@@ -11,10 +11,8 @@ from typing import Any
 import numpy as np
 
 from kalmanlib._linear.engine import steps
-from kalmanlib._linear.engine.algebra import dot
-from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.measures import LOG_TWO_PI
-from kalmanlib._linear.engine.primitives import assign, blend, copy, exp, log
+from kalmanlib._linear.engine.primitives import assign, blend, copy, dot, exp, log
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.switching import sizes, suspects
 from kalmanlib._linear.switching.bank import GOOD, PARKED, STEADY, STUCK, clear, put, worst_fault
@@ -22,6 +20,7 @@ from kalmanlib._linear.switching.candidates import offer
 from kalmanlib._linear.switching.chains import SURPRISING, fault_under, follow
 from kalmanlib._linear.switching.events import BURST, JUMP, OUTLIER
 from kalmanlib._linear.switching.layout import Memory, Scratch
+from kalmanlib._runtime.inlining import inline, outlined
 
 # An ending is one of these, or the sensor whose burst ends while the others go on.
 ALL_GO_ON, ALL_END = -2, -1
@@ -184,7 +183,7 @@ def _correct(step: Step, memory: Memory, scratch: Scratch) -> float:
         if fault != GOOD and memory.noise[j] > 0:
             clear(unit)
             unit[j] = 1.0
-            steps.substitute(step, unit, column)
+            steps.decorrelate(step, unit, column)
             for k in range(m):
                 sweep.rows[k, n + j] = column[k]
                 if fault in (STUCK, PARKED):  # y = b + v
@@ -210,8 +209,8 @@ def _correct(step: Step, memory: Memory, scratch: Scratch) -> float:
 def _whiten(step: Step, scratch: Scratch, i: int) -> None:
     """Treat the signature of event i as the innovation was treated."""
     evidence, signature = scratch.evidence, scratch.evidence.signatures[i]
-    steps.substitute(step, scratch.events.signatures[i], scratch.values)
-    steps.replay(scratch.sweep, scratch.values, signature, evidence.leaks[i])
+    steps.decorrelate(step, scratch.events.signatures[i], scratch.values)
+    steps.apply_gains(scratch.sweep, scratch.values, signature, evidence.leaks[i])
     for k in range(len(signature)):
         signature[k] = signature[k] * evidence.scales[k] if evidence.scales[k] > 0 else 0.0
     a, along = dot(signature, signature), dot(signature, evidence.innovation)

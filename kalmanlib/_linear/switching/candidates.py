@@ -8,10 +8,10 @@ row may prove it right.
 import math
 from typing import Any
 
-from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.primitives import copy, exp, log
 from kalmanlib._linear.switching.bank import GOOD, Bank, absorb, put, worst_fault
 from kalmanlib._linear.switching.layout import Branches, Memory, Scratch
+from kalmanlib._runtime.inlining import inline, outlined
 
 # Hypotheses further apart than this squared distance are rivals, which are never merged. They get
 # twice the room, and count for more than their weight, since a later row may prove them right.

@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanlib._linear.engine.algebra import dot
-from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.measures import LOG_TWO_PI
-from kalmanlib._linear.engine.primitives import assign, blend, log
+from kalmanlib._linear.engine.primitives import assign, blend, dot, log
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.switching import sizes
 from kalmanlib._linear.switching.bank import GOOD, PARKED, STEADY, STUCK, add_spread, put
@@ -19,6 +17,7 @@ from kalmanlib._linear.switching.candidates import offer, put_branch
 from kalmanlib._linear.switching.events import BURST, EARLIER, JUMP, OUTLIER
 from kalmanlib._linear.switching.layout import Memory, Scratch
 from kalmanlib._linear.switching.suspects import UNCHECKED
+from kalmanlib._runtime.inlining import inline, outlined
 
 # Below this squared innovation, no burst begins and events come singly.
 SURPRISING = 9.0

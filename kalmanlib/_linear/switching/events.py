@@ -10,12 +10,11 @@ import numpy as np
 
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import steps
-from kalmanlib._linear.engine.algebra import dot, scale
-from kalmanlib._linear.engine.lowering import inline, outlined
-from kalmanlib._linear.engine.primitives import combine, copy
+from kalmanlib._linear.engine.primitives import combine, copy, dot, scale
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.switching.bank import DRIFTING, PARKED, STEADY, STUCK, clear
 from kalmanlib._linear.switching.layout import Events, Memory, Scratch
+from kalmanlib._runtime.inlining import inline, outlined
 
 # EARLIER is an outlier among the suspects. The kind of a BURST adds the fault that it brings.
 OUTLIER, JUMP, EARLIER, BURST = 0.0, 1.0, 2.0, 10.0
@@ -52,7 +51,7 @@ def describe(tuning: Any, step: Step, memory: Memory) -> None:
                 scale(direction, 1 / largest)
                 memory.delays[d] = delay
                 break
-            steps.carry(step, direction)
+            steps.predict_difference(step, direction)
 
 
 @inline

@@ -6,12 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.engine import sparse, steps
-from kalmanlib._linear.engine.addresses import by_address
-from kalmanlib._linear.engine.algebra import dot
-from kalmanlib._linear.engine.lowering import inline, outlined
+from kalmanlib._linear.engine import large, steps
 from kalmanlib._linear.engine.measures import log_density
-from kalmanlib._linear.engine.primitives import combine, copy, log, mirror
+from kalmanlib._linear.engine.primitives import combine, copy, dot, log, mirror
 from kalmanlib._linear.engine.tuning import tuning
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.switching import sizes, suspects, tape
@@ -20,6 +17,7 @@ from kalmanlib._linear.switching.branching import branch_all
 from kalmanlib._linear.switching.candidates import normalise, reduce
 from kalmanlib._linear.switching.events import describe, list_events, model_has_changed
 from kalmanlib._linear.switching.layout import Memory, lay_out_memory, lay_out_scratch, size_of
+from kalmanlib._runtime.inlining import by_address, inline, outlined
 
 # A burst that may be a jump is reported as that jump until it ends.
 _UNTIL_IT_ENDS = 1e-12
@@ -134,18 +132,18 @@ def _predict(step: Step, memory: Memory, k: int) -> None:
     """The engine's own prediction for x, while b stays."""
     bank, (m, n) = memory.bank, step.observation.shape
     cov = bank.covs[k]
-    steps.carry(step, bank.means[k])  # F x
+    steps.predict_difference(step, bank.means[k])  # F x
     for i in range(n):
         copy(cov[i], 0, step.update.cov[i], 0, n)
     if n > 2 and step.pattern[0, n]:
-        sparse.predict_cov(step)
+        large.predict_cov_sparse(step)
     else:
         steps.predict_cov(step)  # F P F' + Q
     for i in range(n):
         copy(step.predicted_cov[i], 0, cov[i], 0, n)
     for j in range(m):
         if bank.faults[k, j] != GOOD:
-            steps.carry(step, cov[n + j])  # F Cov(x, b)
+            steps.predict_difference(step, cov[n + j])  # F Cov(x, b)
             for i in range(n):
                 cov[i, n + j] = cov[n + j, i]
             cov[n + j, n + j] += drift(bank.faults[k, j]) * memory.noise[j]
@@ -168,7 +166,7 @@ def _clip(step: Step, memory: Memory, clipped: Array) -> float:
             limit = min(limit, abs(e))
             clipped[j], beyond = math.copysign(limit, e), beyond - 2 * (log(abs(e)) - log(limit))
     if beyond != 0:
-        steps.substitute(step, clipped, step.update.values)
+        steps.decorrelate(step, clipped, step.update.values)
     return beyond
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.engine.lowering import inline
 from kalmanlib._linear.engine.primitives import matrix, vector
-from kalmanlib._linear.engine.workspace import Sweep, lay_out_sweep
+from kalmanlib._linear.engine.workspace import SequentialUpdate, lay_out_update
 from kalmanlib._linear.switching.bank import Bank, lay_out_bank
+from kalmanlib._runtime.inlining import inline
 
 
 class Memory(NamedTuple):
@@ -77,7 +77,7 @@ class Branches(NamedTuple):
 class Scratch(NamedTuple):
     """The last two candidates are drafts: the regular branch, and one that has events."""
 
-    sweep: Sweep
+    sweep: SequentialUpdate
     events: Events
     evidence: Evidence
     candidates: Bank  # until they are all there, with the logs of their weights
@@ -170,7 +170,7 @@ def lay_out_scratch(tuning: Any, buffer: Array, n: int, m: int) -> tuple[Scratch
     """Divide the rule's scratch space."""
     events = 2 * (len(tuning.states) or n) + 4 * m + n
     count = most_candidates(tuning) + 2
-    sweep, at = lay_out_sweep(buffer, 0, m, n + m)
+    sweep, at = lay_out_update(buffer, 0, m, n + m)
     tally, at = vector(buffer, at, 2)
     negligible, at = vector(buffer, at, 1)
     values, at = vector(buffer, at, m)

@@ -10,8 +10,7 @@ import numpy as np
 from kalmanlib._input.checks import Array, read_only
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import report
-from kalmanlib._linear.engine.state import States, initial_states
-from kalmanlib._linear.engine.system import System
+from kalmanlib._linear.engine.state import States, System, initial_states
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.switching.backward import Smoothed, lay_out_banks, walk_back
 from kalmanlib._linear.switching.bank import put
@@ -43,7 +42,7 @@ def both_passes(tuning: Hypotheses, model: LinearModel, y: Array) -> Smoothed:
 
     def advance(start: int, stop: int, states: States) -> None:
         runner.advance(tuning, model._system, y[None, start:stop], states, "means", part_of=length)
-        report(states.counters, rejections=False, doubts=False)
+        report(states.counters, rejections=False, status=False)
 
     states, stretches, stop = initial_states(model, 1, tuning.memory_size(n, m)), [], 0
     while stop < length:

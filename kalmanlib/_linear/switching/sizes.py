@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.primitives import exp
+from kalmanlib._runtime.inlining import inline, outlined
 
 VARIANCES = (9.0, 100.0, 1e4)
 TAIL_SHARE = 0.04

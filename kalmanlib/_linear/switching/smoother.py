@@ -4,19 +4,23 @@ import numpy as np
 
 from kalmanlib._errors import RejectionWarning, warn
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.diffuse_smoother import pending_rows, smooth_start, start_ends
 from kalmanlib._linear.engine import runner
+from kalmanlib._linear.engine.diffuse import DiffuseCov
 from kalmanlib._linear.engine.state import initial_states
 from kalmanlib._linear.engine.tuning import Classical
 from kalmanlib._linear.forecast import signal
 from kalmanlib._linear.model import LinearModel, trusted_model
 from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
-from kalmanlib._linear.smoother import smooth_result
+from kalmanlib._linear.smoothing.diffuse import (
+    diffuse_phase_length,
+    first_ordinary_time,
+    smooth_diffuse_phase,
+)
+from kalmanlib._linear.smoothing.rts import smooth_result
 from kalmanlib._linear.switching import sizes
 from kalmanlib._linear.switching.backward import Smoothed
 from kalmanlib._linear.switching.forward import Hypotheses
 from kalmanlib._linear.switching.passes import both_passes
-from kalmanlib._linear.unknown import Parts
 
 _ROUNDS = 4
 # Bursts are expected to be shorter than this, and a good reading to be within that many deviations.
@@ -27,7 +31,10 @@ def smooth_hypotheses(tuning: Hypotheses, filtered: FilterResult) -> SmoothResul
     """Smooth the series that `filtered` came from."""
     model, y = filtered.model, filtered._y[0]
     out, parts = _smoothed(tuning, model, y)
-    if model.diffuse and filtered.flagged[(start := pending_rows(filtered) + 1) :][:5].all():
+    if (
+        model.diffuse
+        and filtered.flagged[(start := diffuse_phase_length(filtered) + 1) :][:5].all()
+    ):
         out.blamed[:start] = 1  # an absurd value, which the filter could not take back
     # The backward pass can tell that an unchecked row was wild, but cannot take it back.
     aside = np.zeros(len(y), dtype=bool)
@@ -60,20 +67,22 @@ def smooth_hypotheses(tuning: Hypotheses, filtered: FilterResult) -> SmoothResul
     )
 
 
-def _smoothed(tuning: Hypotheses, model: LinearModel, y: Array) -> tuple[Smoothed, Parts | None]:
+def _smoothed(
+    tuning: Hypotheses, model: LinearModel, y: Array
+) -> tuple[Smoothed, DiffuseCov | None]:
     """Both passes. The rows of a diffuse start get the classical smoother, given their verdicts."""
     out = both_passes(tuning, model, y)
     if not model.diffuse:
         return out, None
     good = np.where(out.wild > 0.5, np.nan, y)
     start = _classical(model, good)
-    end = start_ends(start)
+    end = first_ordinary_time(start)
     if (jumps := np.flatnonzero(out.jump[:end] > 0.3)).size:
         start = _classical(_loosened(tuning, start, jumps), good)
-    if pending_rows(start) == end:
+    if diffuse_phase_length(start) == end:
         out.mean[-1] = start.mean[-1]
     with np.errstate(all="ignore"):  # an absurd value overflows, until it has been set aside
-        return out, smooth_start(start, out.mean, out.cov)
+        return out, smooth_diffuse_phase(start, out.mean, out.cov)
 
 
 def _classical(model: LinearModel, y: Array) -> FilterResult:
@@ -83,7 +92,7 @@ def _classical(model: LinearModel, y: Array) -> FilterResult:
         states = initial_states(model)
         record = runner.advance(Classical(), model._system, y[None, :rows], states, "covariances")
         result = filter_result(model, y[None, :rows], record, states)
-        if rows >= len(y) or pending_rows(result) + 2 < rows:
+        if rows >= len(y) or diffuse_phase_length(result) + 2 < rows:
             return result
         rows *= 4
 
@@ -101,7 +110,7 @@ def _loosened(tuning: Hypotheses, start: FilterResult, rows: Array) -> LinearMod
 
 
 def _misses(
-    model: LinearModel, y: Array, out: Smoothed, parts: Parts | None
+    model: LinearModel, y: Array, out: Smoothed, parts: DiffuseCov | None
 ) -> tuple[Array, Array]:
     """Each reading's squared distance from the signal, and its variance, over the noise's."""
     centre, cov = signal(model, 0, out.mean, out.cov, parts)

@@ -6,13 +6,12 @@ later row sees it, and is then weighed like a jump.
 
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import steps
-from kalmanlib._linear.engine.algebra import dot, multiply
-from kalmanlib._linear.engine.lowering import inline, outlined
-from kalmanlib._linear.engine.primitives import blend, copy, vector
+from kalmanlib._linear.engine.primitives import blend, copy, dot, multiply, vector
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.switching.bank import clear
 from kalmanlib._linear.switching.events import EARLIER
 from kalmanlib._linear.switching.layout import Memory, Scratch
+from kalmanlib._runtime.inlining import inline, outlined
 
 # The precision with which a row measures an error, in units of the sensor's noise.
 UNCHECKED, _CHECKED = 1e-4, 0.02
@@ -24,7 +23,7 @@ def carry(step: Step, memory: Memory) -> bool:
     found = False
     for z in range(len(memory.suspect_ages)):
         if memory.suspect_ages[z] > 0:
-            steps.carry(step, memory.suspects[z])
+            steps.predict_difference(step, memory.suspects[z])
             memory.suspect_ages[z] += 1
             found = True
     return found

@@ -7,14 +7,13 @@ counts, so that it can be read from the end.
 from typing import NamedTuple
 
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.engine.addresses import by_address
-from kalmanlib._linear.engine.lowering import inline, outlined
 from kalmanlib._linear.engine.primitives import assign, vector
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.switching.bank import Bank, clear, distrust, lay_out_bank, put
 from kalmanlib._linear.switching.branching import ALL_GO_ON
 from kalmanlib._linear.switching.candidates import put_branch
 from kalmanlib._linear.switching.layout import Branches, Memory, Scratch, lay_out_branches
+from kalmanlib._runtime.inlining import by_address, inline, outlined
 
 
 class Row(NamedTuple):

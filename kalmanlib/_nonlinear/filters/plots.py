@@ -9,7 +9,7 @@ from kalmanlib._input.checks import Array
 from kalmanlib._linear.forecast import Forecast, signal
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._nonlinear.models.finite import FiniteModel
-from kalmanlib._output import drawing
+from kalmanlib._statespace import drawing
 
 
 def plot_moments(result: Any, path: Any, title: str | None, ahead: Forecast | None) -> Figure:

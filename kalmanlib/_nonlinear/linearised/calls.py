@@ -9,7 +9,7 @@ from typing import Any
 from numba import typeof, types
 from numba.extending import intrinsic
 
-from kalmanlib._linear.engine.lowering import compiled_as
+from kalmanlib._runtime.inlining import compiled_as
 from kalmanlib._runtime.numba_internals import cgutils, find
 
 _SIGNATURES: dict[Any, tuple[Any, ...]] = {}

@@ -18,8 +18,7 @@ from kalmanlib._linear.covariances import START_UP_STEPS, Covariances
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import report
 from kalmanlib._linear.engine.record import Record, allocate
-from kalmanlib._linear.engine.state import States, initial_states
-from kalmanlib._linear.engine.system import System
+from kalmanlib._linear.engine.state import States, System, initial_states
 from kalmanlib._linear.engine.tuning import Classical
 from kalmanlib._linear.python_rules import PythonSteps
 from kalmanlib._linear.rule import Rule
@@ -132,7 +131,7 @@ class Corrector(Context):
     def _follow(self) -> None:
         """Take up the covariances of this step, if they have moved."""
         if not np.isfinite(self._gains.predicted_cov).all():
-            report(self._classical.counters, rejections=False, doubts=False)
+            report(self._classical.counters, rejections=False, status=False)
         kept, self._is_current = self._kept, True
         now = {name: getattr(self._gains, name)[0, 0] for name in Covariances._fields[1:5]}
         now |= {"observation": self._system.observation[0], "obs_cov": self._system.obs_cov[0]}

@@ -34,14 +34,11 @@ class _Linearising(GaussianFilter):
         if not isinstance(self.rule, Rule):
             raise InputError(f"rule must be a Rule, such as Kalman() or ACM2(), got {self.rule!r}")
 
-    def _judged(self, m: int) -> int:
-        return self.rule._judged(m)
+    def _probability_count(self, m: int) -> int:
+        return self.rule._probability_count(m)
 
     def _memory_size(self, n: int, m: int) -> int:
         return self.rule._memory_size(n, m)
-
-    def _migrated(self, memory: Array, n: int, m: int, saved_as: int) -> Array:
-        return self.rule._migrated(memory, n, m, saved_as)
 
     @property
     def _blends_sensors(self) -> bool:  # type: ignore[override]
@@ -76,7 +73,7 @@ class _Linearising(GaussianFilter):
             report(after.counters)
         return outcome
 
-    def _coast(self, model: Any, gaps: Array, states: States) -> _Outcome:
+    def _predict_ahead(self, model: Any, gaps: Array, states: States) -> _Outcome:
         scheme = self._scheme(model.state_dim)._replace(iterations=1)
         return _passed(Kalman(), scheme, model, gaps[0], states, "covariances")
 

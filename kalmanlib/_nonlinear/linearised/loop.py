@@ -11,11 +11,9 @@ from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, read_only
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.diagnostics import needs_attention, report
-from kalmanlib._linear.engine.paths import emit
 from kalmanlib._linear.engine.record import Keep, Record, allocate
-from kalmanlib._linear.engine.shapes import needs_python
-from kalmanlib._linear.engine.state import unpack
-from kalmanlib._linear.engine.system import System
+from kalmanlib._linear.engine.state import System, unpack
+from kalmanlib._linear.engine.tuning import needs_python
 from kalmanlib._linear.model import LinearModel, trusted_model
 from kalmanlib._linear.rule import Rule
 from kalmanlib._nonlinear.linearised import stages
@@ -27,6 +25,7 @@ from kalmanlib._nonlinear.models.curved import Equation, NonlinearGaussianModel
 from kalmanlib._nonlinear.models.functions import StateFunction
 from kalmanlib._runtime.jit import Repeated, kernel
 from kalmanlib._runtime.numba_internals import has
+from kalmanlib._statespace.matrices import multiply_rows
 
 # Machine code does not see Ctrl-C, so it takes a long series in pieces.
 _STEPS_AT_ONCE = 10**5
@@ -163,7 +162,7 @@ class Traversal:
         return needs_attention(self._counters[0])
 
     def _complain(self, failed: int) -> None:
-        report(self._counters, rejections=False, doubts=False)
+        report(self._counters, rejections=False, status=False)
         function: Any = self._functions[2 * failed - 2]
         t, points = self._time.item() + 1, self._buffers[3 * failed - 2]
         if jacobian := self._functions[2 * failed - 1]:
@@ -180,7 +179,7 @@ def linear_model(model: NonlinearGaussianModel, history: Array) -> LinearModel:
         mean = history["mean"][:-1]
         unwound = wrapped(mean, model._equations[0].turns) - mean
         arrays["state_offset"] = arrays["state_offset"].copy()
-        arrays["state_offset"][1:] += emit(arrays["transition"][1:], unwound)
+        arrays["state_offset"][1:] += multiply_rows(arrays["transition"][1:], unwound)
     return trusted_model(model._frame.__getstate__() | arrays)
 
 
@@ -200,7 +199,9 @@ def _lay_out(
     rule: Rule, model: NonlinearGaussianModel, length: int, keep: Keep
 ) -> tuple[Array, Record, System, Array]:
     """One block for the record and the system of a step, so that a single copy keeps them."""
-    record = allocate(model.state_dim, model.obs_dim, 1, 1, keep, rule._judged(model.obs_dim))
+    record = allocate(
+        model.state_dim, model.obs_dim, 1, 1, keep, rule._probability_count(model.obs_dim)
+    )
     kept = [(name, a.dtype, a.shape[2:]) for name, a in record._asdict().items() if a.size]
     arrays = [(name, float, a.shape[1:]) for name, a in model._frame._system._asdict().items()]
     now = np.zeros(1, np.dtype([*kept, ("system", arrays)], align=True))

@@ -17,10 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.engine.algebra import dot
-from kalmanlib._linear.engine.lowering import inline
-from kalmanlib._linear.engine.primitives import assign
+from kalmanlib._linear.engine.primitives import assign, dot
 from kalmanlib._nonlinear.models.angles import whole_turns
+from kalmanlib._runtime.inlining import inline
 from kalmanlib._statespace.matrices import TINY_VARIANCE
 
 # Relative to the numbers that were subtracted, a difference below this is rounding.

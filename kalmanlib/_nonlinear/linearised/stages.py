@@ -4,11 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.engine.algebra import dot, multiply
-from kalmanlib._linear.engine.lowering import KERNEL_OPTIONS
-from kalmanlib._linear.engine.primitives import assign, copy
+from kalmanlib._linear.engine.primitives import assign, copy, dot, multiply
 from kalmanlib._nonlinear.linearised.points import Cloud, Line, fit, place
 from kalmanlib._nonlinear.models.angles import whole_turns
+from kalmanlib._runtime.inlining import KERNEL_OPTIONS
 from kalmanlib._runtime.jit import tiered
 
 # An iteration has converged once it moves the state by less than this many standard deviations.

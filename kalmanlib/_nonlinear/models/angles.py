@@ -6,7 +6,7 @@ import numpy as np
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_count, as_finite, read_only
-from kalmanlib._linear.engine.lowering import inline
+from kalmanlib._runtime.inlining import inline
 
 
 def as_turns(name: str, positions: Any, dim: int, full_turn: float) -> Array:

@@ -18,14 +18,14 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, Seed, as_finite, as_floats, check_field, set_fields
-from kalmanlib._linear.engine.paths import emit
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._nonlinear.clouds import affine, standard_normal
 from kalmanlib._nonlinear.models.angles import as_turns, gathered, wrapped
 from kalmanlib._nonlinear.models.functions import StateFunction
 from kalmanlib._nonlinear.models.general import Model
-from kalmanlib._statespace.matrices import covariance_root
-from kalmanlib._statespace.outliers import Contaminations, Contaminator, Simulation
+from kalmanlib._statespace.matrices import covariance_root, multiply_rows
+from kalmanlib._statespace.outliers import Contaminations
+from kalmanlib._statespace.simulation import Contaminator, Simulation
 
 _ARRAYS = ("state_cov", "obs_cov", "initial_mean", "initial_cov")
 
@@ -203,7 +203,9 @@ class NonlinearGaussianModel(Model):
         state = self.initial_mean + covariance_root(self.initial_cov) @ rng.normal(
             size=len(f.turns)
         )
-        noise = emit(covariance_root(system.state_cov), rng.normal(size=(steps, len(state))))
+        noise = multiply_rows(
+            covariance_root(system.state_cov), rng.normal(size=(steps, len(state)))
+        )
         states, means = contaminator.state_noise(noise), np.empty((steps, self.obs_dim))
         for t in range(1, steps + 1):
             states[t - 1] += f.function.at(state[None], t)[0]

@@ -16,7 +16,7 @@ from kalmanlib._nonlinear.models.transitions import (
     flip_transition,
     matrix_transition,
 )
-from kalmanlib._statespace.outliers import Contaminator
+from kalmanlib._statespace.simulation import Contaminator
 
 MAX_COMPONENTS = 20
 _MAX_DENSE_COMPONENTS = 13

@@ -12,7 +12,7 @@ from kalmanlib._linear.model import LinearModel, System
 from kalmanlib._nonlinear.clouds import affine, standard_normal
 from kalmanlib._nonlinear.models.general import Extent, Model
 from kalmanlib._statespace.matrices import covariance_root
-from kalmanlib._statespace.outliers import Contaminator
+from kalmanlib._statespace.simulation import Contaminator
 
 # Half the width of an automatic grid, in standard deviations of the unobserved state.
 _GRID_REACH = 7.0
@@ -65,7 +65,7 @@ class StochasticVolatility(Model):
     def _path(
         self, steps: int, rng: np.random.Generator, contaminator: Contaminator
     ) -> tuple[Array, Array, Array]:
-        from kalmanlib._linear.engine.paths import propagate
+        from kalmanlib._statespace.simulation import propagate
 
         start = np.array([rng.normal(self.stationary_mean, self.stationary_std)])
         shocks = self.a + contaminator.state_noise(rng.normal(0, self.sigma, (steps, 1)))

@@ -21,12 +21,8 @@ from kalmanlib._input.checks import (
 from kalmanlib._linear.model import MAX_STEPS
 from kalmanlib._nonlinear.vector_math import private_generator
 from kalmanlib._statespace.matrices import covariance_root
-from kalmanlib._statespace.outliers import (
-    Contaminations,
-    Contaminator,
-    InnovationOutliers,
-    Simulation,
-)
+from kalmanlib._statespace.outliers import Contaminations, InnovationOutliers
+from kalmanlib._statespace.simulation import Contaminator, Simulation
 
 
 class Extent(NamedTuple):

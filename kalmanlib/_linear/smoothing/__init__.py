@@ -1,0 +1,1 @@
+"""The smoother of every rule but `Switching`: start with `rts`."""

@@ -1,0 +1,112 @@
+"""The backward pass of Rauch, Tung and Striebel: Spangl's (A.4), with the sign before J mended.
+
+With the gain J = P[t|t] F' P[t+1|t]^-, the covariance is formed as
+(I - J F) P[t|t] (I - J F)' + J (Q + P[t+1|T]) J', a sum that stays positive semi-definite.
+`information` takes over where P[t+1|t] is nearly singular, and `diffuse` in a diffuse phase.
+"""
+
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kalmanlib._errors import warn
+from kalmanlib._input.checks import Array, read_only
+from kalmanlib._linear.engine.runner import BLAS_FROM_DIM
+from kalmanlib._linear.results import FilterResult, SmoothResult
+from kalmanlib._linear.smoothing.backward import RTS_SCRATCH, rts_loop
+from kalmanlib._linear.smoothing.diffuse import (
+    first_ordinary_time,
+    rows_after,
+    smooth_diffuse_phase,
+)
+from kalmanlib._linear.smoothing.information import refine
+from kalmanlib._statespace.matrices import deviations
+
+# The pass loses twice as many digits as this conditioning has zeros, so it needs help below it.
+_ILL_CONDITIONED = 1e-5
+# A smoother that moves a state by this many times the filter's largest correction has diverged.
+_DIVERGED = 10
+# What the interpreter takes for each entry of a covariance at each time.
+_SECONDS_PER_ENTRY = 8e-6
+
+
+class Smoothed(NamedTuple):
+    """Moments for t = 0..T, and the gains J for t = 0..T-1 if they were asked for."""
+
+    mean: Array
+    cov: Array
+    gain: Array
+
+
+def backward_pass(result: FilterResult, *, gains: bool = False) -> Smoothed:
+    """Smooth the output of any rule, back to time 0."""
+    smoothed = ordinary_pass(result, gains=gains)
+    if result.model.diffuse:
+        smooth_diffuse_phase(result, smoothed.mean[1:], smoothed.cov[1:], smoothed)
+    return smoothed
+
+
+def ordinary_pass(result: FilterResult, *, gains: bool = False) -> Smoothed:
+    """Smooth the times after any diffuse phase. Those within it keep the filter's moments."""
+    model, n = result.model, result.model.state_dim
+    smoothed = Smoothed(
+        mean=np.concatenate([model.initial_mean[None], result.mean]),
+        cov=np.concatenate([model.initial_cov[None], result.cov]),
+        gain=np.empty((len(result.mean) if gains else 1, n, n)),
+    )
+    if not model.diffuse:
+        _smooth_in_place(result, smoothed)
+    elif (time := first_ordinary_time(result)) < len(result.mean):
+        gain = smoothed.gain[time:] if gains else smoothed.gain
+        later = Smoothed(smoothed.mean[time:], smoothed.cov[time:], gain)
+        _smooth_in_place(rows_after(result, time), later)
+    return smoothed
+
+
+def _smooth_in_place(result: FilterResult, smoothed: Smoothed) -> None:
+    model, n = result.model, result.model.state_dim
+    seconds = _SECONDS_PER_ENTRY * (n + 1) ** 2 * len(result.mean)
+    smooth = rts_loop(n >= BLAS_FROM_DIM).choose(seconds)
+    conditioning = smooth(
+        model._system.transition,
+        model._system.state_cov,
+        read_only(result.predicted_mean),
+        read_only(result.predicted_cov),
+        smoothed.mean,
+        smoothed.cov,
+        smoothed.gain,
+        np.empty((RTS_SCRATCH, n, n)),
+        np.empty(n, dtype=np.intp),
+    )
+    # A state that is known to many digits has corrections that are lost in its rounding.
+    predicted_sd = deviations(result.predicted_cov)
+    nearly_known = (predicted_sd > 0) & (predicted_sd < _ILL_CONDITIONED * np.abs(result.mean))
+    if conditioning < _ILL_CONDITIONED or nearly_known.any():
+        refine(result, smoothed.mean, smoothed.cov, min(conditioning, _ILL_CONDITIONED))
+
+
+def smooth_result(result: FilterResult, mean: Array, cov: Array, **revised: Any) -> SmoothResult:
+    """The smoothed states for t = 1..T. All other fields are the filter's, unless `revised`.
+
+    The times of a diffuse phase are smoothed here, unless their `_parts` are given.
+    """
+    shared = {field.name for field in fields(SmoothResult)} - {"mean", "cov", "filtered"}
+    inherited = {name: getattr(result, name) for name in shared}
+    if "_parts" not in revised:
+        is_diffuse = bool(result.model.diffuse)
+        inherited["_parts"] = smooth_diffuse_phase(result, mean, cov) if is_diffuse else None
+    return SmoothResult(mean=mean, cov=cov, filtered=result, **inherited | revised)
+
+
+def warn_if_magnified(result: SmoothResult) -> None:
+    """Warn if the pass, which takes every correction for a classical one, has blown one up."""
+    filtered = result.filtered
+    largest_correction = np.abs(filtered.mean - filtered.predicted_mean).max(axis=0)
+    limit = _DIVERGED * (largest_correction + deviations(filtered.cov))
+    diverged = (np.abs(result.mean - filtered.mean) > limit).any(axis=1)
+    if diverged.any():
+        warn(
+            f"the smoothed states are unreliable, from t = {diverged.argmax() + 1} on: with little "
+            "or no state noise, the backward pass magnifies this rule's corrections; use its filter"
+        )
