@@ -8,7 +8,8 @@ information N,
     r <- F' (H' u + L' r),    N <- F' (H' W H + L' N L) F,
 
 then give x[t|T] = x[t|t] + P[t|t] r and P[t|T] = P[t|t] - P[t|t] N P[t|t]. That difference cancels
-under a vague prior instead, so it is used only at the times where it is accurate.
+under a vague prior instead, so it is used only at the times where it is accurate. The backward pass
+then takes the other times, from these.
 """
 
 import numpy as np
@@ -21,8 +22,9 @@ from kalmanlib._statespace.matrices import conditioning, deviations, generalised
 
 # The times are taken in stretches whose arrays have about this many numbers.
 _NUMBERS_AT_ONCE = 10**6
-# A difference that is smaller than its terms by this factor has ten digits left.
-_MOST_CANCELLATION = 1e6
+# P N P may be this many times the smoothed variance. The error grows with the square of that
+# factor, since P enters twice, so this leaves about eight digits.
+_MOST_CANCELLATION = 1e4
 # How closely W and u must reproduce the filter's output, in predicted standard deviations: a guess
 # at W, a W that was solved for, and u. A mean also has a rounding error in proportion to its size.
 _GUESSED_COV_TOLERANCE = 1e-11
@@ -35,18 +37,24 @@ _MEAN_CONDITIONING = 1e-4
 _SECONDS_PER_ENTRY = 3e-6
 
 
-def refine(result: FilterResult, mean: Array, cov: Array, rts_conditioning: float) -> None:
-    """Improve the smoothed moments for t = 0..T in place, where this form is the more accurate."""
+def refine(result: FilterResult, mean: Array, cov: Array, rts_conditioning: float) -> Array:
+    """Improve the smoothed moments for t = 0..T in place, where this form is the more accurate.
+
+    Returns which of the times before T those were.
+    """
+    is_refined = np.zeros(len(result.cov), dtype=bool)
     model, n = result.model, result.model.state_dim
     later_score, later_information = np.zeros(n), np.zeros((n, n))
     scratch = np.empty((INFORMATION_SCRATCH, n, n))
+    # Exact sensors can make a smoothed variance 0. Its error is then judged on this scale.
+    least_predicted_variances = np.einsum("tii->ti", result.predicted_cov).min(axis=0)
     refines_means = True
     stretch = _NUMBERS_AT_ONCE // (n + model.obs_dim) ** 2 + 1
     for stop in range(len(result.cov), 0, -stretch):
         times = slice(max(stop - stretch, 0), stop)
         information, score = _information_and_score(result, times, rts_conditioning)
         if information is None:
-            return
+            break
         if score is None:
             refines_means = False
             score = np.zeros((len(information), n))
@@ -58,16 +66,19 @@ def refine(result: FilterResult, mean: Array, cov: Array, rts_conditioning: floa
         accumulate = information_loop(n >= BLAS_FROM_DIM).choose(seconds)
         accumulate(score, information, error_transition, later_score, later_information, scratch)
 
-        filtered_mean = _one_step_earlier(result.mean, model.initial_mean, times)
-        filtered_cov = _one_step_earlier(result.cov, model.initial_cov, times)
+        filtered_mean = one_step_earlier(result.mean, model.initial_mean, times)
+        filtered_cov = one_step_earlier(result.cov, model.initial_cov, times)
         refined = filtered_cov - filtered_cov @ information @ filtered_cov
         size = np.abs(filtered_cov)
         subtracted = np.einsum("tij,tji->ti", size @ np.abs(information), size)
-        accurate = (subtracted <= _MOST_CANCELLATION * np.einsum("tii->ti", refined)).all(axis=1)
+        variances = np.maximum(np.einsum("tii->ti", refined), least_predicted_variances)
+        accurate = (subtracted <= _MOST_CANCELLATION * variances).all(axis=1)
         cov[times][accurate] = (refined + transposed(refined))[accurate] / 2
         if refines_means:
             moved = filtered_mean + np.einsum("tij,tj->ti", filtered_cov, score)
             mean[times][accurate] = moved[accurate]
+        is_refined[times] = accurate
+    return is_refined
 
 
 def _information_and_score(
@@ -123,7 +134,7 @@ def _information_and_score(
     return information, score[..., 0]
 
 
-def _one_step_earlier(filtered: Array, initial: Array, times: slice) -> Array:
+def one_step_earlier(filtered: Array, initial: Array, times: slice) -> Array:
     """The filtered moments just before these rows, with the prior before the first."""
     first = filtered[times.start - 1] if times.start else initial
     return np.concatenate([first[None], filtered[times][:-1]])

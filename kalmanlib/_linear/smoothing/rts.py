@@ -20,7 +20,7 @@ from kalmanlib._linear.smoothing.diffuse import (
     rows_after,
     smooth_diffuse_phase,
 )
-from kalmanlib._linear.smoothing.information import refine
+from kalmanlib._linear.smoothing.information import one_step_earlier, refine
 from kalmanlib._statespace.matrices import deviations
 
 # The pass loses twice as many digits as this conditioning has zeros, so it needs help below it.
@@ -65,25 +65,42 @@ def ordinary_pass(result: FilterResult, *, gains: bool = False) -> Smoothed:
 
 
 def _smooth_in_place(result: FilterResult, smoothed: Smoothed) -> None:
-    model, n = result.model, result.model.state_dim
-    seconds = _SECONDS_PER_ENTRY * (n + 1) ** 2 * len(result.mean)
-    smooth = rts_loop(n >= BLAS_FROM_DIM).choose(seconds)
-    conditioning = smooth(
-        model._system.transition,
-        model._system.state_cov,
-        read_only(result.predicted_mean),
-        read_only(result.predicted_cov),
-        smoothed.mean,
-        smoothed.cov,
-        smoothed.gain,
-        np.empty((RTS_SCRATCH, n, n)),
-        np.empty(n, dtype=np.intp),
-    )
+    """Turn the filtered moments in `smoothed`, for t = 0..T, into smoothed ones."""
+    conditioning = _step_back_over(result, smoothed, slice(0, len(result.mean)))
     # A state that is known to many digits has corrections that are lost in its rounding.
     predicted_sd = deviations(result.predicted_cov)
     nearly_known = (predicted_sd > 0) & (predicted_sd < _ILL_CONDITIONED * np.abs(result.mean))
-    if conditioning < _ILL_CONDITIONED or nearly_known.any():
-        refine(result, smoothed.mean, smoothed.cov, min(conditioning, _ILL_CONDITIONED))
+    if conditioning >= _ILL_CONDITIONED and not nearly_known.any():
+        return
+    refined = refine(result, smoothed.mean, smoothed.cov, min(conditioning, _ILL_CONDITIONED))
+    if not refined.any():
+        return
+    # The other times have inherited the errors of later ones, so step back to them again.
+    edges = np.flatnonzero(np.diff(refined, prepend=True, append=True))
+    for first, stop in edges.reshape(-1, 2):
+        times = slice(first, stop)
+        smoothed.mean[times] = one_step_earlier(result.mean, result.model.initial_mean, times)
+        smoothed.cov[times] = one_step_earlier(result.cov, result.model.initial_cov, times)
+        _step_back_over(result, smoothed, times)
+
+
+def _step_back_over(result: FilterResult, smoothed: Smoothed, times: slice) -> float:
+    """Smooth these times, given the smoothed moments of the next. Returns the conditioning."""
+    n, system = result.model.state_dim, result.model._system.window(times.start, times.stop)
+    seconds = _SECONDS_PER_ENTRY * (n + 1) ** 2 * (times.stop - times.start)
+    smooth = rts_loop(n >= BLAS_FROM_DIM).choose(seconds)
+    with_next = slice(times.start, times.stop + 1)
+    return smooth(
+        system.transition,
+        system.state_cov,
+        read_only(result.predicted_mean[times]),
+        read_only(result.predicted_cov[times]),
+        smoothed.mean[with_next],
+        smoothed.cov[with_next],
+        smoothed.gain[times] if len(smoothed.gain) > 1 else smoothed.gain,
+        np.empty((RTS_SCRATCH, n, n)),
+        np.empty(n, dtype=np.intp),
+    )
 
 
 def smooth_result(result: FilterResult, mean: Array, cov: Array, **revised: Any) -> SmoothResult:
