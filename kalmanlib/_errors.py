@@ -24,7 +24,7 @@ class KalmanlibWarning(UserWarning):
 
 
 class RejectionWarning(KalmanlibWarning):
-    """A filter ignored a long run of observations and may have lost the state."""
+    """A filter ignored a run of observations, in any pattern, and may have lost the state."""
 
 
 class SpacingWarning(KalmanlibWarning):
@@ -52,6 +52,11 @@ def silenced(category: type[Warning]) -> Iterator[None]:
         yield
     finally:
         _SILENCED.reset(token)
+
+
+def is_silenced(category: type[Warning]) -> bool:
+    """Would `warn` drop this warning? A search for its cause can then be spared."""
+    return issubclass(category, _SILENCED.get()) and not issubclass(category, _REFUSED.get())
 
 
 @contextmanager

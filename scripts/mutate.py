@@ -36,7 +36,7 @@ TARGETS = {
     "_linear/calibration": "*",
     "_linear/engine": "large measures spectral",
     "_linear/smoothing": "backward information rts",
-    "_linear": "psi schedules",
+    "_linear": "psi psi_shapes schedules",
     "_estimation": "regression",
     "_nonlinear/densities": "*",
 }

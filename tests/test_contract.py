@@ -190,3 +190,44 @@ def test_the_source_of_a_public_class_can_be_shown(kind):
 def test_dir_lists_the_lazy_names():
     assert {*kl.__all__, "robkalman"} <= set(dir(kl))
     assert not hasattr(kl, "analyse")
+
+
+def subclasses_of(base):
+    return [kind for kind in CLASSES if issubclass(kind, base) and kind is not base]
+
+
+@pytest.mark.parametrize("kind", subclasses_of(kl.Psi))
+@pytest.mark.parametrize("method", ["weight", "__call__"])
+def test_an_override_of_a_psi_function_is_used(kind, method):
+    psi = type("Rejecting", (kind,), {method: lambda self, r: 0 * r})()
+    assert (psi(1.0), psi.weight(1.0), psi.derivative(1.0), psi.rho(1.0)) == (0, 0, 0, 0)
+    for rule in (kl.ACM(psi=psi), kl.ACM2(psi=psi), kl.Reweighted(psi)):
+        assert_ignores_the_data(rule)
+
+
+@pytest.mark.parametrize("kind", subclasses_of(kl.Rule))
+def test_an_override_of_a_rule_is_used(kind):
+    class Rejecting(kind):
+        def correct(self, step):
+            return kl.Correction(step.predicted_mean, step.predicted_cov, weight=0)
+
+    assert_ignores_the_data(Rejecting(3) if kind is kl.WoLF else Rejecting())
+
+
+def assert_ignores_the_data(rule):
+    y = np.ones((3, 1))
+    for method, model in [(rule, varying("linear", 1.0 + 0 * y)), (kl.Extended(rule), SAME)]:
+        assert not method.filter(model, y).mean.any()
+        assert not method.smooth(model, y).mean.any()
+        assert not method.online(model).update(y[0]).mean.any()
+    assert not rule.filter_many(varying("linear", 1.0 + 0 * y), [y, y]).mean.any()
+
+
+SAME = kl.NonlinearGaussianModel(
+    transition=cases.same,
+    observation=cases.same,
+    state_cov=1,
+    obs_cov=1,
+    initial_mean=[0],
+    initial_cov=1,
+)

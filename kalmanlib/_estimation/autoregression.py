@@ -216,7 +216,8 @@ def _mad(name: str, values: Array) -> float:
 
 def _expected_square(psi: Psi) -> float:
     """E psi(Z)^2 for a standard normal Z, by Gauss-Legendre quadrature between the corners."""
-    edges = np.unique(np.minimum([0, *psi._shape[1:], 12], 12))
+    shape = psi._built_in_shape()
+    edges = np.unique(np.minimum([0, shape.a, shape.b, shape.c, 12], 12))
     nodes, weights = np.polynomial.legendre.leggauss(60)
     halves = np.diff(edges)[:, None] / 2
     z = edges[:-1, None] + halves * (nodes + 1)

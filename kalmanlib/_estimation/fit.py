@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._errors import ConvergenceWarning, InputError, warn
+from kalmanlib._errors import ConvergenceWarning, InputError, RejectionWarning, warn
 from kalmanlib._estimation.custom import Custom, search_cautiously
 from kalmanlib._estimation.damped import Damped
 from kalmanlib._estimation.data import Data, as_data
 from kalmanlib._estimation.families import Autoregression, Family
 from kalmanlib._estimation.fitted import Fit, model_for
 from kalmanlib._estimation.jumps import Jumps
-from kalmanlib._estimation.likelihood import MAX_OUTLIER_SHARE, Objective, Robust
+from kalmanlib._estimation.likelihood import MAX_OUTLIER_SHARE, Likelihood, Objective, Robust
 from kalmanlib._estimation.problem import Problem
 from kalmanlib._estimation.search import NEGLIGIBLE, Optimum
 from kalmanlib._estimation.structural import Structural, usual_step
@@ -25,6 +25,7 @@ from kalmanlib._input.checks import Array, as_choice, as_count, as_floats
 from kalmanlib._linear.continuous import ContinuousModel, elapsed
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.state import initial_states
+from kalmanlib._linear.lockout import find_lockout
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.results import filter_result
 from kalmanlib._linear.smoothing.rts import backward_pass
@@ -239,6 +240,8 @@ def _result(problem: Problem, optimum: Optimum, data: Data) -> Fit:
     skipped = len(data.observed) - len(problem.data.observed)
     terms = np.r_[np.zeros(skipped), problem.terms(point)]
     terms[~data.seen] = terms[skipped + family.vague_rows] = math.nan
+    if objective.robust and not objective.shifts:
+        _warn_of_lockout(problem.likelihood, skipped)
     if data.log:
         terms -= data.rows[:, 0]  # the density of y, not of its logarithm
     free, _, own = problem.split(point)
@@ -269,6 +272,15 @@ def _result(problem: Problem, optimum: Optimum, data: Data) -> Fit:
         # A user's function may change later, or refuse to be pickled.
         _errors=errors() if isinstance(family, Custom) else errors,
     )
+
+
+def _warn_of_lockout(likelihood: Likelihood, skipped: int) -> None:
+    """A likelihood that ignores all the observations of something can converge, and be wrong."""
+    y, flagged = likelihood.y[None], likelihood.flagged[None]
+    start, lengths = np.array([skipped]), np.array([len(likelihood.y)])
+    found = find_lockout(likelihood.model._system, y, flagged, start, lengths, has_ended=False)
+    if found:
+        warn(f"the estimates may be wrong, since {found}", RejectionWarning)
 
 
 def _standard_errors(

@@ -159,6 +159,8 @@ class Likelihood:
         self._diffuse = self._states.diffuse.copy()
         record = allocate(n, m, 1, len(y), "densities")
         self._terms = record.log_density[0]
+        self.flagged = record.flagged[0]
+        """The rows that the last evaluation took for outliers."""
         system = System._make(
             self._arrays[key].reshape(part.shape) for key, part in model._system._asdict().items()
         )

@@ -24,6 +24,7 @@ from typing import Any
 
 import numpy as np
 
+from kalmanlib._errors import KalmanlibWarning, silenced
 from kalmanlib._input.checks import Array, require_stream_format
 from kalmanlib._linear.engine.state import COUNTERS, DIFFUSE_LABELS, States
 from kalmanlib._linear.online import STREAM_FORMAT
@@ -151,7 +152,8 @@ def _upgrade_stream(saved: dict[str, Any], stream: Any) -> dict[str, Any]:
     memory = np.array(saved["memory"], dtype=float)
     memory = _upgrade_memory(rule, memory, model.state_dim, model.obs_dim, saved["format"])
     # Format 1 saved one vector of memory, whether or not the rule used it.
-    size = rule._initial_states(model).memory.size
+    with silenced(KalmanlibWarning):  # any warning about the model came when the stream began
+        size = rule._initial_states(model).memory.size
     memory = np.append(memory, np.zeros(size))[:size]
     return saved | {"memory": memory, "probabilities": rule._probability_count(model.obs_dim)}
 

@@ -8,6 +8,7 @@ from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_observations
 from kalmanlib._linear.batches import as_batch
 from kalmanlib._linear.engine.state import System
+from kalmanlib._linear.lockout import warn_of_lockout
 from kalmanlib._linear.model import LinearModel, require_linear, trusted_model
 from kalmanlib._linear.sensors import sensors_named
 from kalmanlib._statespace.interface import UPGRADES, continued_index, require_rows
@@ -40,7 +41,19 @@ def extended(old: Any, model: Any, y: Any) -> Any:
             states = old._states.copy()
             new = rule._filtered(model, rows, keep, batch, lengths=lengths, states=states)
             new = _joined_results(old, new, done, added)
+            _warn_of_continued_lockout(new, all_rows, done)
     return new._changed(index=index, _names=old._names, _y=all_rows)
+
+
+def _warn_of_continued_lockout(result: Any, all_rows: Array, done: Array) -> None:
+    """The new rows alone can be too few to show a lock-out that began in the old ones."""
+    model = (result._linearised or result).model
+    if isinstance(model, LinearModel):
+        if not all_rows.size:  # a result with means only has kept no rows, so its gaps are unknown
+            all_rows = np.zeros((*all_rows.shape[:2], model.obs_dim))
+        weight, start = np.atleast_2d(result.weight), np.zeros_like(done)
+        counters = result._states.counters
+        warn_of_lockout(model._system, all_rows, weight, start, counters, old_rows=done.min())
 
 
 def _joined_index(old: Any, new_series: Any, done: Array, added: Array) -> Any:

@@ -11,8 +11,17 @@ from kalmanlib._input.labels import is_pandas
 from kalmanlib._linear.covariances import Tuner
 from kalmanlib._linear.engine.diagnostics import REJECTION_RUN, report
 from kalmanlib._linear.engine.diffuse import DiffuseCov
-from kalmanlib._linear.engine.state import COUNTERS, States, System, pack, packed_mean, unpack
+from kalmanlib._linear.engine.state import (
+    COUNTERS,
+    States,
+    System,
+    pack,
+    packed_counters,
+    packed_mean,
+    unpack,
+)
 from kalmanlib._linear.forecast import Forecast, forecast_from
+from kalmanlib._linear.lockout import LockoutMonitor
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.results import EventProbabilities
 from kalmanlib._linear.sensors import FilteredRows, SensorMonitor, sensors_named
@@ -158,6 +167,7 @@ class Stream(Estimate, Online):
         self._y = np.empty(model.obs_dim)
         self._job: Any = None
         self._monitor = SensorMonitor(getattr(model, "_system", None), rule._blends_sensors)
+        self._lockout = LockoutMonitor(model.state_dim)
         self._last = self._state.copy()  # the state before the update that is under way
         self._updates = self.time  # the same number, quicker to read
         self._valid_until: float = 0
@@ -190,6 +200,8 @@ class Stream(Estimate, Online):
         try:
             if self._job.run():
                 self._report(y)
+            elif self._lockout.is_watching:
+                self._lockout.note(row, False, self._updates + 1, self._system)
             if self._monitor.wants_flagged and self._flagged[0]:
                 self._monitor.note_flagged(self._latest_row(), self._updates + 1)
             self._last = self._state.copy()
@@ -227,27 +239,37 @@ class Stream(Estimate, Online):
 
     def _report(self, given: Any) -> None:
         """Raise or warn about the latest update. A warning comes once, when its cause is new."""
-        self._require_finite(self._y, self._updates)
-        now, before = self._unpacked.counters.copy(), unpack(self._last, self._n).counters[0]
-        # Of all runs of rejections, only the current one is news.
-        now["longest_rejected"] = now["rejected"]
-        now["longest_ends"] = now["time"]
+        now, before = packed_counters(self._state), packed_counters(self._last)
         run = now["rejected"].item()
-        if len(self._y) > 1 and before["rejected"] < run <= REJECTION_RUN:
+        is_rejected = run > before["rejected"].item()
+        if len(self._y) > 1 and is_rejected and run <= REJECTION_RUN:
             self._monitor.note_rejected(self._latest_row(), run)
-        run_is_new = before["rejected"] < run == REJECTION_RUN
-        status_is_new = not before["first_warning"]
-        labelled = run_is_new and is_pandas(given) and given.ndim == 1
-        with sensors_named(list(map(str, given.index)) if labelled else None):
-            diagnose = self._monitor.diagnose
-            report(now, rejections=run_is_new, status=status_is_new, diagnose=diagnose)
+        run_is_new = is_rejected and run == REJECTION_RUN
+        status_is_new = now["first_warning"].item() != before["first_warning"].item()
+        if run_is_new or status_is_new or now["overflowed"].item():
+            self._require_finite(self._y, self._updates)
+            # Of all runs of rejections, only the current one is news.
+            now = now.copy()
+            now["longest_rejected"] = run
+            now["longest_ends"] = now["time"]
+            labelled = run_is_new and is_pandas(given) and given.ndim == 1
+            with sensors_named(list(map(str, given.index)) if labelled else None):
+                diagnose = self._monitor.diagnose
+                report(now, rejections=run_is_new, status=status_is_new, diagnose=diagnose)
+        if run >= REJECTION_RUN:  # this has had its warning, and is no other pattern
+            self._lockout = LockoutMonitor(self._n)
+        elif is_rejected or self._lockout.is_watching:
+            self._lockout.note(self._y, is_rejected, self._updates + 1, self._system)
+
+    def _system(self) -> System:
+        """The model's matrices from time 0 on; for a nonlinear one, its latest linearisation."""
+        if isinstance(self._model, LinearModel):
+            return self._model._system
+        return System._make(part.copy() for part in self._job.system)
 
     def _latest_row(self) -> FilteredRows:
         """A copy of the row that is being taken in, with the model as the step saw it."""
-        if isinstance(self._model, LinearModel):
-            system = self._model._system.window(self._updates, self._updates + 1)
-        else:
-            system = System._make(part.copy() for part in self._job.system)
+        system = self._system().window(self._updates, self._updates + 1)
         earlier = packed_mean(self._last, self._n)
         return FilteredRows(system, self._y[None].copy(), earlier[None], self.mean[None])
 

@@ -1,80 +1,71 @@
 """Psi functions: they leave small residuals alone, and bound or reject large ones."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
-from kalmanlib._input.checks import Array, as_finite, as_floats, as_number, check_field, read_only
-from kalmanlib._runtime.inlining import compiled_as, inline
-from kalmanlib._runtime.jit import tiered
+from kalmanlib._input.checks import Array, as_finite, as_floats, as_number, check_field
+from kalmanlib._linear.psi_shapes import (
+    HUGE_RESIDUAL,
+    TINY_RESIDUAL,
+    AnyShape,
+    Shape,
+    own_shape,
+    python_shape,
+    weights_and_slopes,
+)
 
-# Stands for an infinite residual, so that psi = weight * r is not 0 times infinity.
-_HUGE_RESIDUAL = 1e300
-# What the interpreter takes for one residual.
-_SECONDS_PER_RESIDUAL = 1e-6
-
-
-class Shape(NamedTuple):
-    """A psi function for a kernel: Hampel's with corners a, b, c, or the bisquare up to c."""
-
-    bisquare: bool
-    a: float  # beyond this, an observation counts as flagged
-    b: float
-    c: float
-
-
-class OwnShape(NamedTuple):
-    """A psi function that only Python can call."""
-
-    weight_and_slope: Callable[[float], tuple[float, float]]
-    a: float
-
-
-@inline
-def _built_in(shape: Shape, r: float) -> tuple[float, float]:
-    if shape.bisquare:
-        inside = 1 - (r / shape.c) * (r / shape.c) if r < shape.c else 0.0
-        return inside * inside, inside * (5 * inside - 4)
-    if r <= shape.a:
-        return 1.0, 1.0
-    if r <= shape.b or shape.c == math.inf:
-        return shape.a / r, 0.0
-    if r <= shape.c:
-        descent = shape.a / (shape.c - shape.b)
-        return descent * (shape.c - r) / r, -descent
-    return 0.0, 0.0
-
-
-@compiled_as(_built_in)
-def weight_and_slope(shape: Shape | OwnShape, r: float) -> tuple[float, float]:
-    """psi(r) / r and psi'(r) for r >= 0."""
-    return _built_in(shape, r) if isinstance(shape, Shape) else shape.weight_and_slope(r)
-
-
-@tiered(compile_time=0.5)
-def _evaluate(shape: Shape, residuals: Array, weights: Array, slopes: Array) -> None:
-    for i, r in enumerate(residuals):
-        weights[i], slopes[i] = (r, r) if math.isnan(r) else _built_in(shape, abs(r))
+# Enough for one in each unit of asinh(r), and for the bisections at a few corners.
+_MAX_QUADRATURE_INTERVALS = 1000
 
 
 class Psi:
-    """The common methods of `HuberPsi`, `HampelPsi` and `TukeyPsi`. All are elementwise."""
+    """An odd function that bounds or rejects large residuals. Its methods are elementwise.
 
-    @property
-    def _shape(self) -> Shape:
-        raise NotImplementedError
+    For one of your own, subclass this or a built-in one, and write `weight`. The other methods
+    follow from it, and every rule that takes a psi takes yours.
 
-    def _weight_and_slope(self, r: ArrayLike) -> tuple[Any, Any]:
-        residuals = as_floats("r", r)
-        weights, slopes = np.empty((2, residuals.size))
-        evaluate = _evaluate.choose(_SECONDS_PER_RESIDUAL * residuals.size)
-        evaluate(self._shape, read_only(residuals.ravel()), weights, slopes)
-        return weights.reshape(residuals.shape)[()], slopes.reshape(residuals.shape)[()]
+    Examples
+    --------
+    >>> class Soft(Psi):
+    ...     def weight(self, r):
+    ...         return 1 / (1 + (r / 3) ** 4)
+    >>> Soft()([0, 3])
+    array([0. , 1.5])
+    """
+
+    def _built_in_shape(self) -> Shape:
+        """The constants of a built-in function, whatever a subclass has overridden."""
+        raise InputError(f"{type(self).__name__} must define weight(r), as a subclass of Psi")
+
+    def _overrides(self, *methods: str) -> bool:
+        """Has a subclass its own version of any of these methods?"""
+        return any(getattr(type(self), name) is not getattr(Psi, name) for name in methods)
+
+    def _shape(self) -> AnyShape:
+        """The function as a filter calls it."""
+        if self._overrides("vector", "jacobian"):
+            raise InputError(
+                f"{type(self).__name__} has its own vector or jacobian, but the filters apply psi "
+                "to a length: override weight and derivative instead, or write a Rule"
+            )
+        if not self._overrides("weight", "__call__", "derivative"):
+            return self._built_in_shape()
+        return own_shape(self, self.derivative if self._overrides("derivative") else None)
+
+    def _weights(self, r: ArrayLike) -> Array:
+        """`weight` of |r|, also if a subclass wrote it for single numbers only."""
+        sizes = np.minimum(np.abs(as_floats("r", r)), HUGE_RESIDUAL)
+        with np.errstate(all="ignore"):
+            try:
+                weights = self.weight(sizes)
+            except (TypeError, ValueError):
+                weights = np.vectorize(lambda r: self.weight(np.float64(r)), otypes=[float])(sizes)
+        return np.broadcast_to(weights, sizes.shape)
 
     def __call__(self, r: ArrayLike) -> Any:
         """Evaluate psi.
@@ -89,11 +80,16 @@ class Psi:
         ndarray
             The value psi(r), in the shape of r.
         """
-        residuals = np.clip(as_floats("r", r), -_HUGE_RESIDUAL, _HUGE_RESIDUAL)
-        return self.weight(residuals) * residuals
+        residuals = np.clip(as_floats("r", r), -HUGE_RESIDUAL, HUGE_RESIDUAL)
+        if self._overrides("weight"):
+            return np.where(residuals == 0, 0.0, self._weights(residuals)) * residuals
+        weights, _ = weights_and_slopes(self._built_in_shape(), residuals)
+        return weights * residuals
 
     def weight(self, r: ArrayLike) -> Any:
-        """The weight psi(r) / r, and 1 at 0: Spangl's (10).
+        """The weight psi(r) / r, and its limit at 0: Spangl's (10).
+
+        In a subclass it must lie between 0 and 1. The filters call it with r >= 0 only.
 
         Parameters
         ----------
@@ -105,12 +101,18 @@ class Psi:
         ndarray
             In the shape of r.
         """
-        weight, _ = self._weight_and_slope(r)
-        return weight
+        residuals = as_floats("r", r)
+        if self._overrides("__call__") and not self._overrides("weight"):
+            sizes = np.clip(np.abs(residuals), TINY_RESIDUAL, HUGE_RESIDUAL)
+            return self(sizes) / sizes
+        weights, _ = weights_and_slopes(self._built_in_shape(), residuals)
+        return weights
 
     def derivative(self, r: ArrayLike) -> Any:
         """The slope psi'(r); at a corner, the value on the side of 0.
 
+        For a `weight` of your own it is a finite difference, unless you override this too.
+
         Parameters
         ----------
         r : array_like
@@ -121,8 +123,10 @@ class Psi:
         ndarray
             In the shape of r.
         """
-        _, slope = self._weight_and_slope(r)
-        return slope
+        is_own = self._overrides("weight", "__call__")
+        shape = python_shape(self, None) if is_own else self._built_in_shape()
+        _, slopes = weights_and_slopes(shape, as_floats("r", r))
+        return slopes
 
     def rho(self, r: ArrayLike) -> Any:
         """The integral of psi from 0 to r.
@@ -137,14 +141,34 @@ class Psi:
         ndarray
             In the shape of r.
         """
-        bisquare, a, b, c = self._shape
-        size = np.minimum(np.abs(as_floats("r", r)), c)
+        sizes = np.abs(as_floats("r", r))
+        if self._overrides("weight", "__call__"):
+            return np.vectorize(self._integral, otypes=[float])(sizes)[()]
+        bisquare, a, b, c = self._built_in_shape()
+        sizes = np.minimum(sizes, c)
         if bisquare:
-            share = (size / c) ** 2
-            return size**2 * (3 - 3 * share + share**2) / 6
-        linear, flat = np.minimum(size, a), np.minimum(size, b)
-        falling = (size - flat) ** 2 / (2 * (c - b)) if b < c else 0
-        return linear * (size - linear / 2 - falling)
+            share = (sizes / c) ** 2
+            return sizes**2 * (3 - 3 * share + share**2) / 6
+        linear, flat = np.minimum(sizes, a), np.minimum(sizes, b)
+        falling = (sizes - flat) ** 2 / (2 * (c - b)) if b < c else 0
+        return linear * (sizes - linear / 2 - falling)
+
+    def _integral(self, end: float) -> float:
+        """rho by quadrature over r = sinh(u), so that a far `end` does not hide the centre."""
+        from scipy.integrate import quad
+
+        if math.isnan(end):
+            return math.nan
+        last = math.asinh(min(end, HUGE_RESIDUAL))
+        whole_numbers = range(1, math.ceil(last))
+        integral, _ = quad(
+            lambda u: float(self(math.sinh(u))) * math.cosh(u),
+            0,
+            last,
+            points=whole_numbers or None,
+            limit=_MAX_QUADRATURE_INTERVALS,
+        )
+        return integral
 
     def vector(self, s: ArrayLike) -> Array:
         """Apply psi to the length of each vector along the last axis: Spangl's (9).
@@ -160,7 +184,7 @@ class Psi:
             The shortened vectors.
         """
         vectors = np.atleast_1d(as_finite("s", s))
-        return self.weight(np.hypot.reduce(vectors, axis=-1, keepdims=True, initial=0)) * vectors
+        return self._weights(np.hypot.reduce(vectors, axis=-1, keepdims=True, initial=0)) * vectors
 
     def jacobian(self, s: ArrayLike) -> Array:
         """The Jacobian of `vector`: w I + (psi' - w) u u', for the direction u of s.
@@ -177,7 +201,7 @@ class Psi:
         """
         vectors = np.atleast_1d(as_finite("s", s))
         length = np.hypot.reduce(vectors, axis=-1, keepdims=True, initial=0)
-        weight, slope = self._weight_and_slope(length[..., None])
+        weight, slope = self._weights(length[..., None]), self.derivative(length[..., None])
         unit = vectors / np.where(length > 0, length, 1)
         along = unit[..., :, None] * unit[..., None, :]
         return weight * np.eye(vectors.shape[-1]) + (slope - weight) * along
@@ -198,8 +222,7 @@ class HuberPsi(Psi):
     def __post_init__(self) -> None:
         check_field(self, "c", above=0, infinite=True)
 
-    @property
-    def _shape(self) -> Shape:
+    def _built_in_shape(self) -> Shape:
         return Shape(False, float(self.c), math.inf, math.inf)
 
 
@@ -222,8 +245,7 @@ class HampelPsi(Psi):
             check_field(self, name, infinite=True)
         check_corners(a=self.a, b=self.b, c=self.c)
 
-    @property
-    def _shape(self) -> Shape:
+    def _built_in_shape(self) -> Shape:
         return Shape(False, float(self.a), float(self.b), float(self.c))
 
 
@@ -242,8 +264,7 @@ class TukeyPsi(Psi):
     def __post_init__(self) -> None:
         check_field(self, "c", above=0, infinite=True)
 
-    @property
-    def _shape(self) -> Shape:
+    def _built_in_shape(self) -> Shape:
         return Shape(True, self.c / math.sqrt(5), math.inf, float(self.c))
 
 
@@ -264,7 +285,7 @@ def as_psi(name: str, value: Any) -> Psi:
         return NAMED[value.lower()]()
     if not isinstance(value, Psi):
         raise InputError(
-            f"{name} must be a HuberPsi, HampelPsi or TukeyPsi, or one of "
+            f"{name} must be a Psi, such as HuberPsi(), HampelPsi() or TukeyPsi(), or one of "
             f"{', '.join(map(repr, NAMED))}, got {value!r}"
         )
     return value

@@ -22,7 +22,7 @@ from kalmanlib._linear.python_rules import (
     python_memory,
 )
 from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
-from kalmanlib._linear.sensors import report_run, sensors_named
+from kalmanlib._linear.sensors import report_run, sensors_named, warn_of_noiseless_sensors
 from kalmanlib._linear.smoothing.rts import ordinary_pass, smooth_result, warn_if_magnified
 from kalmanlib._runtime.threads import as_threads
 from kalmanlib._statespace.interface import kept_labels
@@ -164,6 +164,8 @@ class Rule(GaussianFilter):
 
     # Can the rule move a state that, by its own covariance, it already knows?
     _corrects_beyond_gain: ClassVar[bool] = False
+    # Does it resist an outlier by blaming the observation noise, so that it needs some?
+    _needs_obs_noise: ClassVar[bool] = False
     _require_model = staticmethod(require_linear)
 
     def correct(self, step: CorrectionStep) -> Correction:
@@ -282,6 +284,8 @@ class Rule(GaussianFilter):
         return ClassicalWithMemory()
 
     def _initial_states(self, model: LinearModel, count: int = 1) -> States:
+        if self._needs_obs_noise:
+            warn_of_noiseless_sensors(type(self).__name__, model._system)
         n, m = model.state_dim, model.obs_dim
         size = self._memory_size(n, m) if self._compiled else sum(python_memory(self, n, m))
         return initial_states(model, count, size)

@@ -20,6 +20,7 @@ from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.diagnostics import REJECTION_RUN, SensorDiagnosis, report
 from kalmanlib._linear.engine.record import Record
 from kalmanlib._linear.engine.state import System
+from kalmanlib._linear.lockout import warn_of_lockout
 from kalmanlib._statespace.matrices import deviations, multiply_rows
 
 # In standard deviations of a sensor's noise: a median residual that singles a sensor out, one that
@@ -38,6 +39,9 @@ _CHI_MARGIN = 2
 _SMALLEST_EIGENVALUE = 1e-12
 _LARGEST_RESIDUAL = 1e9
 _DESIGN_RANK_TOLERANCE = 1e-10
+# A sensor whose noise is this share of the innovation's variance has none to speak of: Huber's rule
+# would clip only beyond a thousand standard deviations.
+_NEGLIGIBLE_NOISE = 1e-6
 # Long runs are checked in pieces, which bound the memory or fit the processor's cache.
 _NUMBERS_AT_ONCE = 10**6
 _NUMBERS_IN_CACHE = 2**14
@@ -113,6 +117,7 @@ def report_run(
         return _diagnose([rows(series, t) for t in first[:, None]])
 
     report(counters, diagnose=diagnose if y.shape[2] > 1 else None)
+    warn_of_lockout(system, y, record.weight, start, counters)
     if not blends or not _correlated(system.obs_cov):
         return
     to_check = record.flagged & (np.arange(y.shape[1]) < lengths[:, None])
@@ -131,6 +136,26 @@ def report_run(
             when = f"t = {start[own] + t[part][blended] + 1}"
             _warn_of_blending(f"{when} of series {own}" if len(y) > 1 else when)
             return
+
+
+def warn_of_noiseless_sensors(rule: str, system: System) -> None:
+    """For a rule that puts an outlier down to the observation noise: warn if a sensor has none."""
+    noise = system.obs_cov.diagonal(axis1=1, axis2=2)
+    # The state noise alone gives each innovation at least about this variance.
+    state_variances = system.state_cov.diagonal(axis1=1, axis2=2)
+    signal = multiply_rows(system.observation**2, state_variances.min(axis=0, keepdims=True))
+    is_noiseless = (noise <= _NEGLIGIBLE_NOISE * signal).all(axis=0)
+    if not is_noiseless.any():
+        return
+    if is_noiseless.all():
+        finding = "can resist nothing here: the model has practically no observation noise"
+    else:
+        sensor = _name(is_noiseless.argmax(), noise.shape[1])
+        finding = f"can resist nothing in {sensor}, which has practically no noise in the model"
+    warn(
+        f"{rule} {finding} (obs_cov), so an outlier is taken for a move of the state. Give obs_cov "
+        "its true size, or use ACM2 or RLS(radius=...), which judge the whole innovation"
+    )
 
 
 def _clear_near_readings(

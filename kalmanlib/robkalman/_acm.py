@@ -9,7 +9,8 @@ import numpy as np
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_choice, as_finite, as_number
 from kalmanlib._linear.covariances import Covariances
-from kalmanlib._linear.psi import OwnShape, check_corners, weight_and_slope
+from kalmanlib._linear.psi import check_corners
+from kalmanlib._linear.psi_shapes import PythonShape, evaluate_psi
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.acm import ACM, ACM2
 from kalmanlib._statespace.matrices import moore_penrose, symmetric_root
@@ -40,7 +41,7 @@ class _WithPsi(Rule):
     flag_beyond: float = np.inf
 
     def _tuning(self, covariances: Covariances | None) -> Any:
-        shape = OwnShape(lambda r: (self.weight, self.slope), self.flag_beyond)
+        shape = PythonShape(lambda r: (self.weight, self.slope, r > self.flag_beyond))
         return ACM()._tuning(covariances)._replace(psi=shape)
 
 
@@ -153,7 +154,7 @@ def ACMcorrstep(
         value, at_zero = (as_number("psi(r)", psi(t, apsi, bpsi, cpsi)) for t in (r, 0.0))
         w = as_number("psi(r, flag=flag)", psi(r, apsi, bpsi, cpsi, flag=flag))
     else:
-        weight, slope = weight_and_slope(rule._shape(), abs(r))
+        weight, slope, _flagged = evaluate_psi(rule._psi()._shape(), abs(r))
         value, at_zero, w = weight * r, 0.0, weight if flag == "weights" else slope
     if quirks or at_zero:
         # The rule cannot take R's wrong gain, nor a psi that is no multiple of r at 0.

@@ -12,7 +12,7 @@ import pytest
 
 import kalmanlib as kl
 import quantlets as xp
-from kalmanlib._linear import psi
+from kalmanlib._linear import psi_shapes
 from kalmanlib._linear.calibration.rls import ClippingProblem
 from kalmanlib._nonlinear.models.gaussian import LinearAdapter
 from kalmanlib._statespace.outliers import Contamination
@@ -156,7 +156,9 @@ def backwards(real):
 
 def slope_from_b(real):
     def wrong(shape, r):
-        return np.multiply(real(shape, r), shape.b / shape.a if shape.b < r <= shape.c else 1)
+        weight, slope, flagged = real(shape, r)
+        factor = shape.b / shape.a if shape.b < r <= shape.c else 1
+        return factor * weight, factor * slope, flagged
 
     return wrong
 
@@ -178,7 +180,12 @@ MISTAKES = {
     "smoother: noise": (kl.Rule, "smooth", wrong_model(obs_cov=OFF), "spangl2025/smoother"),
     "smoother: dynamics": (kl.Rule, "smooth", wrong_model(transition=OFF), "spangl2025/smoother"),
     "smoother: sign of the mean": (kl.Rule, "smooth", backwards, "spangl2025/equations"),
-    "Hampel's psi: slope for a < b": (psi, "_built_in", slope_from_b, "spangl2025/equations"),
+    "Hampel's psi: slope for a < b": (
+        psi_shapes,
+        "_evaluate_built_in",
+        slope_from_b,
+        "spangl2025/equations",
+    ),
     "Student: exponent for vectors": (kl.StudentT, "_log", scalar_exponent, "calvet2013/equations"),
     "rLS: r for r / (1 - r)": (
         ClippingProblem,
@@ -363,7 +370,7 @@ def test_a_planted_mistake_fails_the_item(monkeypatch, name):
     run = ShortRun(*select([item]))
     run.item.load()
     # These replicates are small, and machine code would not see a patched kernel.
-    monkeypatch.setenv("KALMANLIB_COMPILE", "never" if owner is psi else "auto")
+    monkeypatch.setenv("KALMANLIB_COMPILE", "never" if owner is psi_shapes else "auto")
     monkeypatch.setattr(_examples, "_BATCH", _examples._REDONE)
     if isinstance(owner, dict):
         monkeypatch.setitem(owner, key, plant(owner[key]))

@@ -52,7 +52,7 @@ def test_the_script_reports_what_no_check_notices(tmp_path):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))
     new = tmp_path / "kalmanlib/_linear/rules/new.py"
     new.write_text("def unused():\n    return 7\n")
-    chosen = new, "rules/acm.ACM:", "linear/psi._built_in"
+    chosen = new, "rules/acm.ACM:", "linear/psi_shapes._evaluate_built_in"
     one_item = "import mutate; mutate.ITEMS = ['spangl2025/equations']; mutate.main()"
     command = [sys.executable, "-c", one_item, *chosen]
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path / "scripts")

@@ -14,7 +14,7 @@ from kalmanlib._runtime.inlining import inline
 # This many consecutive rejections get a warning. At the end of a single series fewer do, since its
 # last state and its forecast depend on them.
 REJECTION_RUN = 10
-_FINAL_REJECTION_RUN = 4
+FINAL_REJECTION_RUN = 4
 # An observation that the model fixes exactly may differ by this share of the terms that give it.
 _EXACT_OBSERVATION_TOLERANCE = 1e-6
 
@@ -107,7 +107,7 @@ def report(
         )
     if status and counters["first_warning"].any():
         _warn_of_status(counters)
-    if rejections:
+    if rejections and has_rejection_run(counters):
         _warn_of_rejections(counters, diagnose)
 
 
@@ -133,17 +133,21 @@ def _warn_of_status(counters: Any) -> None:
         )
 
 
+def has_rejection_run(counters: Any) -> bool:
+    """Does `report` warn of consecutive rejections in these series?"""
+    ends_with_run = len(counters) == 1 and counters["rejected"][0] >= FINAL_REJECTION_RUN
+    return bool(ends_with_run or counters["longest_rejected"].max() >= REJECTION_RUN)
+
+
 def _warn_of_rejections(counters: Any, diagnose: DiagnoseSensors | None) -> None:
     series = counters["longest_rejected"].argmax()
     own = counters[series]
     if own["longest_rejected"] >= REJECTION_RUN:
         length, end = own["longest_rejected"], own["longest_ends"]
         run = f"{length} observations in a row, up to {_when(counters, series, 'longest_ends')}"
-    elif len(counters) == 1 and own["rejected"] >= _FINAL_REJECTION_RUN:
+    else:
         length, end = own["rejected"], own["time"]
         run = f"the last {length} observations"
-    else:
-        return
     finding, contradicted = diagnose(series, length, end) if diagnose else SensorDiagnosis()
     if contradicted:
         cause = (

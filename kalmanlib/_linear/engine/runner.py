@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -104,6 +104,12 @@ def _kernel_arguments(
     return tuning, tuned_at, flat_system, n, m, read_only(y).ravel(), states, workspace, flat_record
 
 
+class Interpreted(NamedTuple):
+    """A job that is never compiled, since it calls a user's function."""
+
+    run: Callable[[], Any]
+
+
 def bind(
     tuning: Any,
     system: System,
@@ -113,7 +119,7 @@ def bind(
     *,
     tuned_at: int = 0,
     calls: int = 1,
-) -> Repeated:
+) -> Repeated | Interpreted:
     """A job whose `run()` filters whatever these contiguous arrays hold by then.
 
     `tuned_at` is the time at which the tuning's sequences begin, and `calls` the number of
@@ -122,6 +128,8 @@ def bind(
     diffuse, total_steps = states.in_diffuse_phase, record.weight.size
     kernel, step_seconds = _choose_variant(tuning, system, record, total_steps, diffuse)
     arguments = _kernel_arguments(tuning, tuned_at, system, diffuse, y, states, record)
+    if needs_python(tuning):
+        return Interpreted(partial(kernel.interpreted, *arguments))
     return Repeated(kernel, arguments, step_seconds * total_steps, calls)
 
 

@@ -126,6 +126,11 @@ def pack(state: States) -> Array:
     return np.concatenate([part.ravel() for part in parts])
 
 
+def packed_counters(packed: Array) -> NDArray[Any]:
+    """A view of the counters alone, with a leading axis of length 1."""
+    return packed[:_COUNTER_SLOTS].view(COUNTERS)
+
+
 def packed_mean(packed: Array, n: int) -> Array:
     """The mean alone, in a fifth of the time that `unpack` takes."""
     return packed[_COUNTER_SLOTS : _COUNTER_SLOTS + n]
@@ -139,7 +144,7 @@ def unpack(packed: Array, n: int) -> States:
     diffuse_at = row_count_at + 1
     memory_at = diffuse_at + int(packed[row_count_at]) * (n + DIFFUSE_LABELS)
     return States(
-        counters=packed[:mean_at].view(COUNTERS),
+        counters=packed_counters(packed),
         mean=packed[None, mean_at:cov_at],
         cov=packed[cov_at:row_count_at].reshape(1, n, n),
         memory=packed[None, memory_at:],

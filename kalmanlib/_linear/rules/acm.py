@@ -14,19 +14,20 @@ from kalmanlib._linear.engine.measures import distance
 from kalmanlib._linear.engine.primitives import scale
 from kalmanlib._linear.engine.tuning import tuning
 from kalmanlib._linear.engine.workspace import Step
-from kalmanlib._linear.psi import HampelPsi, OwnShape, Psi, Shape, as_psi, weight_and_slope
+from kalmanlib._linear.psi import HampelPsi, Psi, as_psi
+from kalmanlib._linear.psi_shapes import AnyShape, evaluate_psi
 from kalmanlib._linear.rule import Rule
 
 
 @tuning()
 class _Redescending(NamedTuple):
-    psi: Shape | OwnShape
+    psi: AnyShape
     jacobian: bool
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         shift, cov = step.update.shift, step.update.cov
         r = distance(step.update)
-        weight, slope = weight_and_slope(self.psi, r)
+        weight, slope, flagged = evaluate_psi(self.psi, r)
         if weight != 1 or slope != 1:
             for i in range(len(shift)):
                 for j in range(len(shift)):
@@ -36,7 +37,7 @@ class _Redescending(NamedTuple):
                     for j in range(len(shift)):
                         cov[i, j] += (weight - slope) * ((shift[i] / r) * (shift[j] / r))
             scale(shift, weight)
-        return weight, r > self.psi.a
+        return weight, flagged
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,10 @@ class _ConditionalMean(Rule):
     def __post_init__(self) -> None:
         if self.psi is not None and HampelPsi(self.a, self.b, self.c) != HampelPsi():
             raise InputError("give either a, b and c, or psi")
-        self._shape()
+        self._psi()
 
-    def _shape(self) -> Shape:
-        return as_psi("psi", self.psi or HampelPsi(self.a, self.b, self.c))._shape
+    def _psi(self) -> Psi:
+        return as_psi("psi", self.psi or HampelPsi(self.a, self.b, self.c))
 
 
 class ACM(_ConditionalMean):
@@ -68,7 +69,7 @@ class ACM(_ConditionalMean):
     """
 
     def _tuning(self, covariances: Covariances | None) -> _Redescending:
-        return _Redescending(self._shape(), True)
+        return _Redescending(self._psi()._shape(), True)
 
 
 class ACM2(_ConditionalMean):
@@ -86,4 +87,4 @@ class ACM2(_ConditionalMean):
     """
 
     def _tuning(self, covariances: Covariances | None) -> _Redescending:
-        return _Redescending(self._shape(), False)
+        return _Redescending(self._psi()._shape(), False)

@@ -106,6 +106,7 @@ class Huber(Rule):
 
     c: float = 1.645
     _blends_sensors: ClassVar[bool] = True
+    _needs_obs_noise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_field(self, "c", above=0, infinite=True)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -76,6 +76,7 @@ class Mixture(Rule):
 
     probability: float = 0.05
     variance_ratio: float = 25.0
+    _needs_obs_noise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_field(self, "probability", at_least=0, below=1)

@@ -11,23 +11,24 @@ from kalmanlib._linear.engine.primitives import assign
 from kalmanlib._linear.engine.spectral import standardised
 from kalmanlib._linear.engine.tuning import tuning
 from kalmanlib._linear.engine.workspace import Step
-from kalmanlib._linear.psi import HuberPsi, Psi, Shape, as_psi, weight_and_slope
+from kalmanlib._linear.psi import HuberPsi, Psi, as_psi
+from kalmanlib._linear.psi_shapes import AnyShape, evaluate_psi
 from kalmanlib._linear.rule import Rule
 
 
 @tuning()
 class _InflatedNoise(NamedTuple):
-    psi: Shape
+    psi: AnyShape
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         update, _ = standardised(step, fresh)
         changed = flagged = False
         for k in range(len(step.y)):
             if update.noise[k] == 1:
-                weight, _ = weight_and_slope(self.psi, abs(update.values[k]))
-                update.noise[k] = 1 / weight if weight > 0 else math.inf
-                changed |= weight < 1
-                flagged |= abs(update.values[k]) > self.psi.a
+                weight, _, is_large = evaluate_psi(self.psi, abs(update.values[k]))
+                update.noise[k] = 1 / weight if weight != 0 else math.inf
+                changed |= weight != 1
+                flagged |= is_large
         if not changed:
             return 1.0, False
         steps.condition_again(step, update)
@@ -54,9 +55,10 @@ class Reweighted(Rule):
 
     psi: Psi | str = field(default_factory=lambda: HuberPsi(1.645))
     _blends_sensors: ClassVar[bool] = True
+    _needs_obs_noise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         as_psi("psi", self.psi)
 
     def _tuning(self, covariances: Covariances | None) -> _InflatedNoise:
-        return _InflatedNoise(as_psi("psi", self.psi)._shape)
+        return _InflatedNoise(as_psi("psi", self.psi)._shape())

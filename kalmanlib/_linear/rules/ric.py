@@ -17,7 +17,7 @@ from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.engine.tuning import tuning
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.rule import Rule
-from kalmanlib._linear.rules.rls import as_heights
+from kalmanlib._linear.rules.rls import as_heights, warn_if_unclipped
 
 if TYPE_CHECKING:
     from kalmanlib._linear.calibration.ric import Schedule
@@ -138,6 +138,8 @@ class RIC(Rule):
         loss = 1 / (self.efficiency or math.nan) - 1
         schedule = remembered_curves(covariances, loss, self.clip, self.norm)
         schedule.reach.enforce(loss, covariances)
+        if loss > 0:
+            warn_if_unclipped(type(self).__name__, schedule.b, covariances)
         return schedule
 
     def _tuning(self, covariances: Covariances | None) -> _InfluenceCurve:

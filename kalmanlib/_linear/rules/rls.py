@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._errors import InputError
+from kalmanlib._errors import InputError, warn
 from kalmanlib._input.checks import (
     Array,
     as_choice,
@@ -37,6 +37,16 @@ def as_heights(name: str, value: ArrayLike) -> Array:
         raise InputError(f"{name} must be a number or a sequence over time, got {heights.shape}")
     as_number(name, heights.min(), above=0, infinite=True)
     return read_only(heights.flatten())
+
+
+def warn_if_unclipped(rule: str, heights: Array, covariances: Covariances) -> None:
+    """Warn if calibration ends with an infinite height, although observations move the state."""
+    if heights[-1] == math.inf and covariances.gain[-1].any():
+        warn(
+            f"{rule} can resist nothing here: without observation noise (obs_cov), its calibrated "
+            "clipping height is infinite, so an outlier is taken for a move of the state. Give "
+            "obs_cov its true size, or use ACM2 or RLS(radius=...)"
+        )
 
 
 @compiled_as(lambda own_norm, values: norm(values))
@@ -125,7 +135,10 @@ class _Clipping(Rule):
         from kalmanlib._linear.calibration.rls import ClippingProblem
 
         problem = ClippingProblem(covariances, self._innovation_outliers)
-        return read_only(problem.heights(efficiency=self.efficiency, radius=self.radius))
+        heights = problem.heights(efficiency=self.efficiency, radius=self.radius)
+        if self.efficiency != 1 and self.radius != 0:
+            warn_if_unclipped(type(self).__name__, heights, covariances)
+        return read_only(heights)
 
 
 class RLS(_Clipping):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -34,10 +34,12 @@ class _WeightedLikelihood(NamedTuple):
                 update.values[k] = classical.values[k] / np.sqrt(classical.noise[k])
         ratio = norm(update.values) / self.c
         inflation = (1.0 if ratio < 1 else math.inf) if self.threshold else 1 + ratio * ratio
-        if inflation == 1:
-            return 1.0, False
+        has_noise = False
         for k in range(m):  # R / w^2
             update.noise[k] = classical.noise[k] * inflation if classical.noise[k] else 0.0
+            has_noise |= 0 < classical.noise[k] < math.inf
+        if inflation == 1 or not has_noise:
+            return 1.0, False
         steps.condition_with_noise(step, update)
         weight = kept_share(step, update.shift)
         assign(classical.shift, update.shift)
@@ -62,6 +64,7 @@ class WoLF(Rule):
 
     c: float
     weight: str = "imq"
+    _needs_obs_noise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_field(self, "c", above=0, infinite=True)
