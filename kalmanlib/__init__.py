@@ -46,6 +46,7 @@ from kalmanlib._linear.rules.reweighted import Reweighted
 from kalmanlib._linear.rules.ric import RIC
 from kalmanlib._linear.rules.rls import RLS, RLSIO
 from kalmanlib._linear.rules.switching import Switching
+from kalmanlib._linear.rules.variational import VariationalT
 from kalmanlib._linear.rules.wolf import WoLF
 from kalmanlib._linear.schedules import (
     RICCalibration,
@@ -154,6 +155,7 @@ __all__ = [
     "Reweighted",
     "Mixture",
     "WoLF",
+    "VariationalT",
     "Switching",
     "CorrectionStep",
     "Correction",

@@ -13,7 +13,10 @@ import kalmanlib as kl
 from tests.formats import cases
 
 pytestmark = pytest.mark.filterwarnings("ignore::kalmanlib.RejectionWarning")
-FILTERS = cases.ALL | {"wolf": (kl.WoLF(3), cases.LINEAR)}
+FILTERS = cases.ALL | {
+    "wolf": (kl.WoLF(3), cases.LINEAR),
+    "variational": (kl.VariationalT(), cases.LINEAR),
+}
 CLASSES = [kind for name in kl.__all__ if isinstance(kind := getattr(kl, name), type)]
 DATES = pd.date_range("2024-01-01", periods=len(cases.Y), freq="MS")
 every_filter = pytest.mark.parametrize("name", FILTERS)

@@ -15,6 +15,7 @@ from kalmanlib._linear.rules.reweighted import Reweighted
 from kalmanlib._linear.rules.ric import CLIPS, NORMS, RIC
 from kalmanlib._linear.rules.rls import RLS, RLSIO
 from kalmanlib._linear.rules.switching import Switching
+from kalmanlib._linear.rules.variational import VariationalT
 from kalmanlib._linear.rules.wolf import WEIGHTS, WoLF
 
 # Each rule with the options that it takes.
@@ -29,6 +30,7 @@ METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "reweighted": (Reweighted, ("a", "b", "c", "psi")),
     "mixture": (Mixture, ("probability", "variance_ratio")),
     "wolf": (WoLF, ("c", "weight")),
+    "variational-t": (VariationalT, ("df",)),
     "switching": (Switching, ("outlier_rate", "jump_rate", "burst_rate")),
 }
 
@@ -44,6 +46,7 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "probability": (float, "Outlier probability of mixture.  [default: 0.05]"),
     "variance_ratio": (float, "Outlier variance of mixture, over obs_cov.  [default: 25]"),
     "weight": (click.Choice(WEIGHTS), "Weight of wolf.  [default: imq]"),
+    "df": (float, "Degrees of freedom of variational-t.  [default: 2]"),
     "outlier_rate": (float, "Share of outliers for switching.  [default: fitted, or 0.05]"),
     "jump_rate": (float, "Probability of a jump for switching.  [default: fitted, or 0.01]"),
     "burst_rate": (float, "Probability of a burst for switching.  [default: fitted, or 0.005]"),

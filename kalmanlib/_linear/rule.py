@@ -148,6 +148,12 @@ class Rule(GaussianFilter):
 
     To add a rule in plain Python, subclass this or a built-in rule, and write `correct`.
 
+    Attributes
+    ----------
+    vectorized : bool
+        Set it to True in a subclass whose `correct` takes all series at once. Every array of the
+        step and of the `Correction` then has a leading axis of series.
+
     Examples
     --------
     >>> import kalmanlib as kl
@@ -162,6 +168,7 @@ class Rule(GaussianFilter):
     array([0.5, 0.5])
     """
 
+    vectorized: ClassVar[bool] = False
     # Can the rule move a state that, by its own covariance, it already knows?
     _corrects_beyond_gain: ClassVar[bool] = False
     # Does it resist an outlier by blaming the observation noise, so that it needs some?

@@ -28,6 +28,7 @@ RULES = [
     (kl.Reweighted, {}),
     (kl.Mixture, {}),
     (kl.WoLF, {"c": 3}),
+    (kl.VariationalT, {"df": 4}),
 ]
 every_rule = pytest.mark.parametrize(("kind", "tuning"), RULES)
 FIELDS = ("mean", "cov", "weight", "flagged", "loglik")

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kalmanlib as kl
 from kalmanlib._linear.engine import large, runner, steps
+from tests.linear.high_precision import precise_smoother
 from tests.models import joint_gaussian, over_time, random_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::kalmanlib.KalmanlibWarning")
@@ -82,3 +83,20 @@ def test_what_has_settled_is_taken_up_again_after_a_gap(rule, n):
     result, expected = rule.smooth(model, y), rule.smooth(unsettled, y)
     assert_allclose(result.mean, expected.mean, 1e-10, 1e-10)
     assert_allclose(result.cov, expected.cov, 1e-10, 1e-10)
+
+
+@pytest.mark.parametrize("noise", [1e-5, 1e-9, 1e-14])
+@pytest.mark.parametrize("is_direct", [False, True])
+def test_precise_sensors_are_taken_at_once_and_lose_no_digits(noise, is_direct, together):
+    model, y = random_case(3, n=13, m=5, T=6)
+    observation = np.eye(13)[[7, 0, 12, 3, 4]] if is_direct else model.observation
+    model = model.replace(observation=observation, obs_cov=noise, state_offset=0, obs_offset=0)
+    y[2, 1] = np.nan
+    result = kl.Kalman().filter(model, y)
+    assert all(together)
+    for length in (1, 3, 6):
+        mean, cov = (moment[-1] for moment in precise_smoother(model, y[:length]))
+        deviations = np.sqrt(cov.diagonal())
+        error = result.cov[length - 1] - cov
+        assert (abs(error) < 1e-12 * np.outer(deviations, deviations)).all()
+        assert_allclose(result.mean[length - 1], mean, 1e-11, 1e-11)

@@ -61,7 +61,10 @@ def test_the_irregular_observations_of_one_state(by):
     model = unit_model(transition=np.eye(2), observation=1, state_cov=0.01, initial_cov=1)
     y = np.where(observes, [0, 40], np.nan)
     if by == "matrix":
-        model, y = model.replace(observation=1.0 * observes[:, None], obs_cov=1, obs_offset=0), np.nansum(y, 1)
+        model, y = (
+            model.replace(observation=1.0 * observes[:, None], obs_cov=1, obs_offset=0),
+            np.nansum(y, 1),
+        )
     with pytest.warns(kl.RejectionWarning, match=f"all {is_second.sum()} observations of state 1"):
         kl.ACM2().filter(model, y)
 
@@ -116,7 +119,14 @@ def test_regular_outliers_are_no_lockout_where_other_rows_stand_in(period):
 
 
 NOISELESS = unit_model(transition=0.5, obs_cov=0, initial_cov=1)
-BY_THE_NOISE = [kl.Huber(), kl.Reweighted(), kl.Mixture(), kl.WoLF(3), kl.WoLF(3, "tmd")]
+BY_THE_NOISE = [
+    kl.Huber(),
+    kl.Reweighted(),
+    kl.Mixture(),
+    kl.WoLF(3),
+    kl.WoLF(3, "tmd"),
+    kl.VariationalT(),
+]
 
 
 @pytest.mark.parametrize("rule", [*BY_THE_NOISE, kl.RIC(), kl.RLS(efficiency=0.9)], ids=repr)

@@ -11,6 +11,8 @@ import numpy as np
 
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.primitives import (
+    add_multiple,
+    assign,
     blend,
     combine,
     matrix,
@@ -57,7 +59,7 @@ def condition_jointly(
 
     With Z the rows of the update, it factors Z P Z' + diag(noise) as L D L'. Then D holds the
     variances of the residuals, and L^-1 Z P their covariances with the state. It returns False,
-    and the caller must start again, if the observations are few or too precise for this form.
+    and the caller must start again, if the observations are few, or if this form loses digits.
 
     `same_rows` says that Z and P are those of the last call, whose products are still in `blocks`.
     """
@@ -76,24 +78,26 @@ def condition_jointly(
     state_residual_cov, at = matrix(blocks, at, count, n)  # L^-1 Z P
     signal_residual_cov, at = matrix(blocks, at, count, count)  # L^-1 Z P Z'
     columns, at = matrix(blocks, at, n, count)  # Z', and later the gains
-    lower, at = vector(blocks, at, count)  # one row of L
+    lower, at = matrix(blocks, at, count, count)  # L, below the diagonal
     factor, at = vector(blocks, at, 1)
     if not same_rows:
         _transpose_first_rows(update.rows, columns)
         product(update.rows[:count], prior_cov, state_signal_cov)
         product(state_signal_cov, columns, signal_cov)
+    has_precise_sensor = False
     for k in range(count):
         noise, residual = update.noise[k], update.values[k]
-        if not (signal_cov[k, k] < _MOST_SHRINKAGE * noise and noise > TINY_VARIANCE):
-            return False
         for j in range(k):
             is_used = update.variances[j] > 0
-            lower[j] = signal_residual_cov[j, k] / update.variances[j] if is_used else 0.0
-            residual -= lower[j] * update.residuals[j]
-        earlier, _ = vector(lower, 0, k)
+            lower[k, j] = signal_residual_cov[j, k] / update.variances[j] if is_used else 0.0
+            residual -= lower[k, j] * update.residuals[j]
+        earlier, _ = vector(lower[k], 0, k)
         combine(signal_residual_cov[k], signal_cov[k], -1.0, earlier, signal_residual_cov)
         combine(state_residual_cov[k], state_signal_cov[k], -1.0, earlier, state_residual_cov)
         variance = max(signal_residual_cov[k, k], 0.0) + noise
+        if not (signal_cov[k, k] < _MOST_SHRINKAGE * variance and noise > TINY_VARIANCE):
+            return False  # the sensor is exact, or the earlier ones nearly determine its reading
+        has_precise_sensor |= signal_cov[k, k] >= _MOST_SHRINKAGE * noise
         is_missing = noise == math.inf
         update.variances[k] = 0.0 if is_missing else variance
         update.residuals[k] = 0.0 if is_missing else residual
@@ -106,7 +110,52 @@ def condition_jointly(
     factor[0] = 1.0
     for i in range(n):
         combine(update.cov[i], prior_cov[i], -1.0, factor, update.cov[i])  # P - K Z P
+    if has_precise_sensor:
+        scratch, _ = vector(blocks, at, len(blocks) - at)
+        return _finish_in_joseph_form(update, prior_cov, lower, scratch)
     mirror(update.cov)
+    return True
+
+
+@inline
+def _finish_in_joseph_form(
+    update: SequentialUpdate, prior_cov: Array, lower: Array, scratch: Array
+) -> bool:
+    """Remove the rounding error of M = P - K Z P, as `steps._joseph_update` does for one sensor.
+
+    The covariance becomes M - K (Z M - diag(noise) K'), whose bracket is 0 in exact arithmetic.
+    Returns False if a variance has cancelled even so, as when several sensors fix a state together.
+    """
+    cov, n, count = update.cov, len(prior_cov), len(lower)
+    gain_transposed, at = matrix(scratch, 0, count, n)
+    gain, at = matrix(scratch, at, n, count)
+    rounding_error, at = matrix(scratch, at, count, n)
+    excess, at = matrix(scratch, at, n, n)
+    # The update has the gains G of the residuals, and those of the innovations solve L' K' = G.
+    for k in range(count - 1, -1, -1):
+        assign(gain_transposed[k], update.gains[k])
+        for j in range(k + 1, count):
+            add_multiple(gain_transposed[k], -1.0, lower[j], k, gain_transposed[j])
+    product(update.rows[:count], cov, rounding_error)
+    for k in range(count):
+        if update.noise[k] < math.inf:
+            add_multiple(rounding_error[k], -1.0, update.noise, k, gain_transposed[k])
+    _transpose_first_rows(gain_transposed, gain)
+    product(gain, rounding_error, excess)
+    error_shares, minus_one = update.scratch, update.cross
+    minus_one[0] = -1.0
+    for i in range(n):
+        add_multiple(cov[i], 1.0, minus_one, 0, excess[i])
+        directness = 0.0  # (K Z)[i, i], which is 1 for a state that is observed alone
+        for k in range(count):
+            directness += gain[i, k] * update.rows[k, i]
+        error_shares[i] = abs(1 - directness)
+        if cov[i, i] < prior_cov[i, i] * error_shares[i] / _MOST_SHRINKAGE:
+            return False
+    # Each covariance has been computed twice. Keep the copy with the smaller error.
+    for i in range(n):
+        for j in range(i):
+            cov[i, j] = cov[j, i] = cov[j, i] if error_shares[j] < error_shares[i] else cov[i, j]
     return True
 
 

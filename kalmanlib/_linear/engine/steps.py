@@ -79,7 +79,7 @@ def prepare_update(step: Step, fresh: bool) -> None:
     Unless the step is `fresh`, H, R and the gaps are those of the last one, and so is L.
     """
     if fresh:
-        _decorrelate_noise(step)
+        decorrelate_noise(step, step.obs_cov, step.lower, step.update)
     decorrelate(step, step.innovation, step.update.values)
 
 
@@ -130,21 +130,22 @@ def correct_mean(step: Step) -> None:
 
 
 @inline
-def _decorrelate_noise(step: Step) -> None:
-    """Factor the observed part of R as L D L'. The update gets the rows of L^-1 H and the noise D.
+def decorrelate_noise(step: Step, obs_cov: Array, lower: Array, update: SequentialUpdate) -> None:
+    """Factor the observed part of `obs_cov` as L D L', with L in `lower`.
 
-    A missing component gets infinite noise. What cancels to rounding error is set to 0.
+    The update gets the rows of L^-1 H and the noise D, which is infinite for a missing component.
+    What cancels to rounding error is set to 0.
     """
-    lower, noise, rows = step.lower, step.update.noise, step.update.rows
+    noise, rows = update.noise, update.rows
     assign(rows, step.observation)
     for i in range(len(noise)):
         missing = math.isnan(step.innovation[i])
-        variance = step.obs_cov[i, i]
+        variance = obs_cov[i, i]
         for j in range(i):
             lower[i, j] = 0.0
             if missing or noise[j] == math.inf or noise[j] == 0:
                 continue
-            covariance = step.obs_cov[i, j]
+            covariance = obs_cov[i, j]
             for k in range(j):
                 if lower[i, k] != 0:
                     covariance -= lower[i, k] * lower[j, k] * noise[k]
@@ -157,17 +158,23 @@ def _decorrelate_noise(step: Step) -> None:
         if missing:
             noise[i] = math.inf
         else:
-            noise[i] = variance if variance > RANK_TOLERANCE * step.obs_cov[i, i] else 0.0
+            noise[i] = variance if variance > RANK_TOLERANCE * obs_cov[i, i] else 0.0
 
 
 @inline
 def decorrelate(step: Step, given: Array, out: Array) -> None:
-    """out = L^-1 given, by forward substitution, with 0 for the missing components."""
+    """out = L^-1 given for this step's observation noise, with 0 for the missing components."""
+    substitute_forward(step.lower, step.update.noise, given, out)
+
+
+@inline
+def substitute_forward(lower: Array, noise: Array, given: Array, out: Array) -> None:
+    """out = L^-1 given, with 0 for the components whose `noise` is infinite."""
     for i in range(len(out)):
         total = given[i]
         for j in range(i):
-            total -= step.lower[i, j] * out[j]
-        out[i] = 0.0 if step.update.noise[i] == math.inf else total
+            total -= lower[i, j] * out[j]
+        out[i] = 0.0 if noise[i] == math.inf else total
 
 
 @inline

@@ -135,7 +135,7 @@ def lay_out_step(buffer: Array, n: int, m: int, memory: Array, blocks: Array | N
 @inline
 def blocks_size(n: int, m: int) -> int:
     """The size of `blocks`: what `large.condition_jointly` needs for up to 2m observations."""
-    return 2 * m * (3 * n + 4 * m + 1) + 2
+    return 2 * m * (6 * n + 6 * m) + n * n + 2
 
 
 def workspace_size(n: int, m: int) -> int:
