@@ -5,6 +5,7 @@ that observe one state, such that the rows which were kept meanwhile cannot stan
 recursion itself counts consecutive rejections, which get a warning of their own.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -25,19 +26,26 @@ Rows = NDArray[np.intp]
 
 # A row of H F^k is a combination of others if they leave less than this share of its length.
 _SPAN_TOLERANCE = 1e-8
-# Regular outliers make many runs that are no lock-out, so only this many runs are examined.
-_MAX_RUNS_EXAMINED = 20
+# Regular outliers make many runs that are no lock-out, so only this many patterns are examined.
+_MAX_PATTERNS_EXAMINED = 50
+# Rejected rows are paired with periods in pieces of this size, which bounds the memory.
+_PAIRS_AT_ONCE = 10**6
 # A stream looks back over this many rows, or over as many as ten of the longest cycles take.
 _STREAM_WINDOW = 1000
 # It searches again when its rejections have grown by this factor, which keeps an update cheap.
 _SEARCH_GROWTH = 1.3
 
 
-class RejectionRun(NamedTuple):
-    """Rejected rows that follow each other within some pattern."""
+class RowPattern(NamedTuple):
+    """The rows among which a run is sought: those a `period` apart, or those of one `state`."""
 
-    rows: Rows  # counting from 0
-    pattern: str  # in words
+    period: int = 1
+    state: int | None = None
+
+    def __str__(self) -> str:
+        if self.state is not None:
+            return f"of state {self.state} (counting from 0)"
+        return "in a row" if self.period == 1 else f"that lie {self.period} steps apart"
 
 
 def longest_period(n: int) -> int:
@@ -64,30 +72,27 @@ def find_lockout(
     `system` begins at time 0, or else it has just the rows of y. If the series `has_ended`, a
     shorter run counts at its end. A run that ends within the `old_rows` does not count.
     """
-    n, _ = system.dims
     count, length, _ = y.shape
     shortest = FINAL_REJECTION_RUN if has_ended else REJECTION_RUN
     if lengths.min() < length:
         rejected = rejected & (np.arange(length) < lengths[:, None])
-    if np.count_nonzero(rejected) < shortest:
+    places = np.flatnonzero(rejected)
+    if len(places) < shortest:
         return None
-    observed = ~np.isnan(y)
-    if len(system.observation) == len(system.transition) == 1 and observed.all():
-        is_worth_searching = _has_dense_rejections(rejected, n, shortest)
-    else:
-        is_worth_searching = np.count_nonzero(rejected, axis=1) >= shortest
-    examined = 0
-    for series in np.flatnonzero(is_worth_searching):
-        rows = slice(lengths[series])
-        first = start[series] if max(map(len, system)) > length else 0
+    # The time of each series' first row, on the system's axis.
+    first_times = start if max(map(len, system)) > length else np.zeros_like(start)
+    candidates = itertools.chain(
+        _candidate_periods(system, y, rejected, places, shortest),
+        _candidate_states(system, y, rejected, places, shortest, first_times),
+    )
+    for series, pattern in itertools.islice(candidates, _MAX_PATTERNS_EXAMINED):
+        rows, first = slice(lengths[series]), first_times[series]
         own = system.window(first, first + lengths[series])
-        for run in _runs(own, observed[series, rows], rejected[series, rows], shortest):
-            is_new = run.rows[-1] >= old_rows
-            if is_new and _is_lockout(own, observed[series], rejected[series], run.rows):
-                return _message(run, start[series], f" of series {series}" if count > 1 else "")
-            examined += 1
-            if examined == _MAX_RUNS_EXAMINED:
-                return None
+        observed = ~np.isnan(y[series, rows])
+        for run in _long_runs(pattern, own, observed, rejected[series, rows], shortest):
+            if run[-1] >= old_rows and _is_lockout(own, observed, rejected[series], run):
+                times = start[series] + run + 1
+                return _message(pattern, times, f" of series {series}" if count > 1 else "")
     return None
 
 
@@ -112,72 +117,90 @@ def warn_of_lockout(
         warn(found, RejectionWarning)
 
 
-def _has_dense_rejections(rejected: Mask, n: int, count: int) -> Mask:
-    """For each series: has it `count` rejections with fewer than n rows between each two?
-
-    This only saves time. In a constant model, n complete rows tell all that can be known.
-    """
-    places = np.flatnonzero(rejected)
-    stretch = np.cumsum(np.diff(places, prepend=0) > n)
-    in_one_stretch = stretch[count - 1 :] == stretch[: len(stretch) - count + 1]
-    found = np.zeros(len(rejected), dtype=bool)
-    found[places[count - 1 :][in_one_stretch] // rejected.shape[1]] = True
-    return found
+# The next two functions only save time. They look near the rejected `places` of the flattened batch
+# alone, and yield every series and pattern that has a long run, and perhaps a few that have none.
 
 
-def _runs(system: System, observed: Mask, rejected: Mask, shortest: int) -> Iterator[RejectionRun]:
-    """The longest run of rejections in each pattern of one series, and one that lasts to its end.
+def _candidate_periods(
+    system: System, y: Array, rejected: Mask, places: Rows, shortest: int
+) -> Iterator[tuple[int, RowPattern]]:
+    """The periods at which a rejected row follows enough rows that were rejected or had a gap."""
+    (n, _), length = system.dims, rejected.shape[1]
+    may_continue = (rejected | np.isnan(y[..., 0])).ravel()
+    last_period = min(longest_period(n), (length - 1) // (shortest - 1))
+    periods_at_once = _PAIRS_AT_ONCE // len(places) + 1
+    for first_period in range(1, last_period + 1, periods_at_once):
+        periods = np.arange(first_period, min(first_period + periods_at_once, last_period + 1))
+        i, j = np.nonzero(may_continue[places[:, None] - periods])
+        place, period = places[i], periods[j]
+        found: set[tuple[int, int]] = set()
+        for run_length in range(2, REJECTION_RUN + 1):
+            if not len(place):
+                break
+            if run_length in (shortest, REJECTION_RUN):
+                # A short run must reach the end, though the last row of its pattern may be missing.
+                counts = (run_length == REJECTION_RUN) | (place >= len(may_continue) - 2 * period)
+                found.update(zip(period[counts].tolist(), place[counts] // length, strict=True))
+            continues = may_continue.take(place - run_length * period, mode="clip")
+            place, period = place[continues], period[continues]
+        yield from ((series, RowPattern(period=p)) for p, series in sorted(found))
 
-    The first needs `REJECTION_RUN` rejections, and the second the `shortest` number.
-    """
-    n, _ = system.dims
-    is_kept, rejected_rows = observed.any(axis=1) & ~rejected, np.flatnonzero(rejected)
-    for period in range(1, min(longest_period(n), len(rejected) // (shortest - 1)) + 1):
-        if not _may_have_run(is_kept, rejected_rows, period, shortest):
-            continue
-        # Sorting by the position in the cycle lays the subsequences end to end.
-        phases = np.arange(len(rejected)) % period
-        rows = np.argsort(phases, kind="stable")
-        for run in _long_runs(rows, phases[rows], is_kept, rejected, shortest):
-            yield RejectionRun(run, "in a row" if period == 1 else f"that lie {period} steps apart")
-    if len(system.observation) > 1 or (observed.any(axis=1) != observed.all(axis=1)).any():
-        loads = system.observation != 0
-        for state in range(n):
-            rows = np.flatnonzero((observed & loads[:, :, state]).any(axis=1))
-            for run in _long_runs(rows, np.zeros_like(rows), is_kept, rejected, shortest):
-                yield RejectionRun(run, f"of state {state} (counting from 0)")
 
+def _candidate_states(
+    system: System, y: Array, rejected: Mask, places: Rows, shortest: int, first_times: Array
+) -> Iterator[tuple[int, RowPattern]]:
+    """The states whose rejected observations are seldom followed at once by a kept one."""
+    (n, m), length = system.dims, rejected.shape[1]
+    is_constant = len(system.observation) == 1
+    if is_constant and (m == 1 or not np.isnan(y).any()):
+        return  # all rows observe the same states
 
-def _may_have_run(is_kept: Mask, rejected_rows: Rows, period: int, count: int) -> bool:
-    """Does a rejected row begin `count` rows, `period` apart, of which none was kept?
+    def observes(places: Rows) -> Mask:
+        series, rows = np.divmod(places, length)
+        observed = ~np.isnan(y[series, rows])
+        if is_constant:
+            return observed @ (system.observation[0] != 0)
+        times = np.minimum(first_times[series] + rows, len(system.observation) - 1)
+        return (observed[:, :, None] & (system.observation[times] != 0)).any(axis=1)
 
-    This only saves time: it looks at the rejected rows alone.
-    """
-    rows = rejected_rows[rejected_rows < len(is_kept) - (count - 1) * period]
-    for _ in range(count - 1):
-        rows = rows + period
-        rows = rows[~is_kept[rows]]
-        if not len(rows):
-            return False
-    return True
+    following = np.minimum(places + 1, rejected.size - 1)
+    is_in_pattern = observes(places)
+    ends_run = observes(following) & ~rejected.ravel()[following, None]
+    for state in range(n):
+        own_places, ends = places[is_in_pattern[:, state]], ends_run[is_in_pattern[:, state], state]
+        run_numbers = np.cumsum(ends) - ends
+        run_lengths = np.bincount(run_numbers)[run_numbers]
+        is_last_run = run_numbers == run_numbers.max(initial=0)
+        counts = run_lengths >= np.where(is_last_run, shortest, REJECTION_RUN)
+        for series in np.unique(own_places[counts] // length):
+            yield series, RowPattern(state=state)
 
 
 def _long_runs(
-    rows: Rows, subsequences: Rows, is_kept: Mask, rejected: Mask, shortest: int
+    pattern: RowPattern, system: System, observed: Mask, rejected: Mask, shortest: int
 ) -> Iterator[Rows]:
-    """The longest run of rejections among `rows`, and the longest that ends its subsequence.
+    """The rows of a pattern's longest run of rejections, and of the longest that lasts to the end.
 
-    A kept row ends a run, and so does a change in `subsequences`. A missing row does not.
+    The first needs `REJECTION_RUN` rejections, and the second the `shortest` number. A kept row
+    ends a run, and a missing one does not.
     """
+    if pattern.state is None:
+        rows = np.flatnonzero(observed.any(axis=1))
+    else:
+        rows = np.flatnonzero(
+            (observed & (system.observation[:, :, pattern.state] != 0)).any(axis=1)
+        )
     if not len(rows):
         return
-    is_last = np.append(np.diff(subsequences) != 0, True)
-    run_numbers = np.cumsum(is_kept[rows] | np.roll(is_last, 1))
-    sizes = np.bincount(run_numbers, weights=rejected[rows])
-    final_runs = run_numbers[is_last]
-    longest, longest_final = sizes.argmax(), final_runs[sizes[final_runs].argmax()]
+    # Sorting by the position in the cycle lays the subsequences end to end.
+    rows = rows[np.argsort(rows % pattern.period, kind="stable")]
+    ends_subsequence = np.append(np.diff(rows % pattern.period) != 0, True)
+    run_numbers = np.cumsum(~rejected[rows] | np.roll(ends_subsequence, 1))
+    run_lengths = np.bincount(run_numbers, weights=rejected[rows])
+    final_runs = run_numbers[ends_subsequence]
+    longest, longest_final = run_lengths.argmax(), final_runs[run_lengths[final_runs].argmax()]
     for number, least in {longest: REJECTION_RUN, longest_final: shortest}.items():
-        if sizes[number] >= least:
+        if run_lengths[number] >= least:
             yield rows[(run_numbers == number) & rejected[rows]]
 
 
@@ -217,11 +240,10 @@ def _is_spanned(targets: Array, rows: Array) -> Mask:
     return np.abs(targets - weights.T @ rows).max(axis=1) < np.sqrt(_SPAN_TOLERANCE)
 
 
-def _message(run: RejectionRun, start: int, of_series: str) -> str:
-    first, last = start + run.rows[[0, -1]] + 1
+def _message(pattern: RowPattern, times: Rows, of_series: str) -> str:
     return (
-        f"the filter is locked out: from t = {first} to t = {last}{of_series} it rejected all "
-        f"{len(run.rows)} observations {run.pattern}, and no other observation can correct what "
+        f"the filter is locked out: from t = {times[0]} to t = {times[-1]}{of_series} it rejected "
+        f"all {len(times)} observations {pattern}, and no other observation can correct what "
         "they measure, so its estimates and forecasts of them may be far off. An early outlier or "
         "a jump causes this: give a realistic prior, or use Switching"
     )

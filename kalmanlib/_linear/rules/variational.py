@@ -112,7 +112,8 @@ class _EstimatedNoise(NamedTuple):
         assign(estimate.cov, step.update.cov)
         assign(noise_cov, step.obs_cov)
         scale(explained, 0.0)
-        if (length := distance(step.update)) > _LONGEST_INNOVATION:
+        length = distance(step.update)
+        if length > _LONGEST_INNOVATION:
             scale(innovation, _LONGEST_INNOVATION / length)
             scale(estimate.shift, _LONGEST_INNOVATION / length)
         for iteration in range(_MAX_ITERATIONS):
