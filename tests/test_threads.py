@@ -139,3 +139,25 @@ def test_the_environment_limits_the_default(monkeypatch, omp, numba, expected):
     monkeypatch.setenv("OMP_NUM_THREADS", omp)
     monkeypatch.setenv("NUMBA_NUM_THREADS", numba)
     assert (as_threads(None), as_threads(6)) == (expected, 6)
+
+
+def test_each_item_is_taken_once_even_if_iterators_are_not_atomic():
+    class Racy(list):
+        """Its iterator lets another thread in halfway, as a list's does without the GIL."""
+
+        position = 0
+
+        def __iter__(self):
+            return self
+
+        def __next__(self):
+            position = self.position
+            time.sleep(1e-4)
+            if position >= len(self):
+                raise StopIteration
+            self.position = position + 1
+            return self[position]
+
+    seen = []
+    share(seen.append, Racy(range(200)), 4)
+    assert sorted(seen) == list(range(200))

@@ -44,15 +44,15 @@ def share(task: Callable[[Item], object], items: Sequence[Item], threads: int) -
 
     The caller alone may do them all, so a task must not wait for a later one.
     """
-    remaining = iter(items)
+    positions = _Positions(len(items))
 
     def work() -> None:
         try:
-            for item in remaining:
-                task(item)
+            while (position := positions.take()) is not None:
+                task(items[position])
         finally:
             # After an error or Ctrl-C, leave nothing for the others to start.
-            list(remaining)
+            positions.discard_rest()
 
     if threads == 1 or len(items) <= 1:
         return work()
@@ -63,11 +63,32 @@ def share(task: Callable[[Item], object], items: Sequence[Item], threads: int) -
             pool.jobs.put((offer, contextvars.copy_context(), work))
         work()
     finally:
-        list(remaining)
+        positions.discard_rest()
         taken = [offer for offer in offers if not offer.cancel()]
         wait(taken)
     for offer in taken:
         offer.result()
+
+
+class _Positions:
+    """Hands out each of 0 to count - 1 once. Without the GIL, a shared iterator may repeat one."""
+
+    def __init__(self, count: int) -> None:
+        self._next = 0
+        self._count = count
+        self._lock = threading.Lock()
+
+    def take(self) -> int | None:
+        """The next position, or None if none is left."""
+        with self._lock:
+            if self._next == self._count:
+                return None
+            self._next += 1
+            return self._next - 1
+
+    def discard_rest(self) -> None:
+        with self._lock:
+            self._next = self._count
 
 
 class _Pool:
