@@ -126,3 +126,59 @@ def test_old_folders_are_pruned(root):
         9,
         400,
     ]
+
+
+def refuse_writing_under(root, monkeypatch):
+    """Permissions would not stop a test that runs as root."""
+    touch = Path.touch
+
+    def refusing(path, *arguments, **options):
+        if root in path.parents:
+            raise PermissionError(13, "Permission denied")
+        touch(path, *arguments, **options)
+
+    monkeypatch.setattr(Path, "touch", refusing)
+
+
+@pytest.mark.parametrize("has_second_cache", [True, False])
+def test_a_cache_that_cannot_be_written_is_read(root, tmp_path, monkeypatch, has_second_cache):
+    assert new_process().should_compile(10) and not loads_from_disk()
+    filled = set(root.rglob("*"))
+    roots = [root, tmp_path / "second"] if has_second_cache else [root]
+    monkeypatch.setattr(cache, "roots", lambda: iter(roots))
+    refuse_writing_under(root, monkeypatch)
+    assert new_process().should_compile(1e-9) and loads_from_disk()
+    assert new_process().compiled(0.25) == 0.5
+    assert set(root.rglob("*")) == filled
+    assert len(list(tmp_path.glob("second/*/*.nbc"))) == int(has_second_cache)
+
+
+def test_a_chosen_cache_is_filled_although_a_later_one_has_the_code(root, tmp_path, monkeypatch):
+    assert not loads_from_disk()
+    monkeypatch.setattr(cache, "roots", lambda: iter([tmp_path / "chosen", root]))
+    assert [loads_from_disk(), loads_from_disk()] == [False, True]
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs Unix permissions")
+def test_other_users_may_read_the_cache_but_not_write_it(root):
+    umask = os.umask(0)
+    try:
+        assert not loads_from_disk()
+    finally:
+        os.umask(umask)
+    (entry,) = root.rglob("*.nbc")
+    modes = [path.stat().st_mode & 0o777 for path in (root, entry.parent, entry)]
+    assert modes == [0o755, 0o755, 0o644]
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid") or os.getuid() != 0, reason="only root can chown")
+@pytest.mark.parametrize("part", ["nothing", "root", "folder", "entry"])
+def test_the_code_of_root_is_run_but_not_that_of_another_user(root, monkeypatch, part):
+    assert not loads_from_disk()
+    (entry,) = root.rglob("*.nbc")
+    if part != "nothing":
+        os.chown({"root": root, "folder": entry.parent, "entry": entry}[part], 1001, -1)
+    monkeypatch.setattr(cache, "roots", lambda: iter([root]))
+    monkeypatch.setattr(os, "getuid", lambda: 1000)
+    refuse_writing_under(root, monkeypatch)
+    assert loads_from_disk() == (part == "nothing")

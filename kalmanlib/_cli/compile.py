@@ -81,7 +81,8 @@ def command(parts: tuple[str, ...]) -> None:
     """Fill the cache with machine code ahead of time, for a container or a server.
 
     Name the parts that you use, or none for all. A very long series or an unusual model may still
-    get code of its own on first use.
+    get code of its own on first use. The code serves only this model of processor, unless
+    NUMBA_CPU_NAME=generic is set both now and when it is used.
     """
     folder = folder_of(kl.Kalman.__module__).path
     if folder is None:

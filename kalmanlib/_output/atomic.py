@@ -4,6 +4,7 @@ import os
 import secrets
 import shutil
 import signal
+import stat
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -56,7 +57,16 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             raise InputError(f"cannot write {path}: {error.strerror or error}") from error
         finally:
             if os.path.lexists(scratch):
-                scratch.unlink()
+                _remove(scratch)
+
+
+def _remove(scratch: Path) -> None:
+    try:
+        scratch.unlink()
+    except PermissionError:
+        # It has taken the mode of a read-only target, and Windows deletes no read-only file.
+        scratch.chmod(stat.S_IREAD | stat.S_IWRITE)
+        scratch.unlink()
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

@@ -10,6 +10,7 @@ import hashlib
 import os
 import pickle
 import re
+import secrets
 import shutil
 import sys
 import tempfile
@@ -26,7 +27,12 @@ from kalmanlib._runtime import numba_internals
 _PACKAGE = Path(__file__).parents[1]
 _SHARED_SOURCES = ("_runtime", "_statespace/matrices.py", "_linear/engine")
 _FOLDER_NAME = re.compile(r"([a-z]+)-[0-9a-f]{16}")
+# Enough for a few environments that share one cache.
 _VERSIONS_KEPT, _DAYS_KEPT = 4, 30
+# Whatever the umask, other users may at most read: a container often runs as another user than
+# the one who filled its cache.
+_FOLDER_MODE, _FILE_MODE = 0o755, 0o644
+_ROOT_USER = 0
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -50,18 +56,35 @@ class Folder:
 
     @functools.cached_property
     def path(self) -> Path | None:
-        """None if nothing can be cached."""
+        """The folder that new code is saved to; None if none can be written."""
         folder = writable_folder(self._name) if numba_internals.has("disk cache") else None
         if folder:
             _prune(folder.parent)
         return folder
 
+    @functools.cached_property
+    def search_paths(self) -> list[Path]:
+        """The folders that code is loaded from: read-only ones that precede `path`, and `path`.
+
+        Later roots are not searched, so that `kalmanlib compile` fills the folder that it is given.
+        """
+        found = []
+        for root in roots() if numba_internals.has("disk cache") else ():
+            folder = root / self._name
+            if folder == self.path:
+                return [*found, folder]
+            with contextlib.suppress(OSError):
+                if _is_trusted(root.stat()) and _is_trusted(folder.stat()):
+                    found.append(folder)
+        return found
+
     def read_note(self, name: str) -> float:
-        """A number that an earlier process left, or 0."""
-        try:
-            return float((self.path / name).read_text()) if self.path else 0.0
-        except (OSError, ValueError):
-            return 0.0
+        """The largest number that an earlier process left under this name, or 0."""
+        numbers = [0.0]
+        for folder in self.search_paths:
+            with contextlib.suppress(OSError, ValueError):
+                numbers.append(float((folder / name).read_text()))
+        return max(numbers)
 
     def write_note(self, name: str, number: float) -> None:
         """Leave a number for later processes, if possible."""
@@ -93,36 +116,54 @@ class CheckedCache:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._replaced, name)
 
-    def _path(self, signature: Any) -> Path:
+    def _file_name(self, signature: Any) -> str:
+        """Machine code uses the instructions of one model of processor, so that is in the key."""
         function, processor = self._function, numba_internals.find("codegen:magic_tuple")()
         name = (function.__module__, function.__qualname__, function.__code__.co_firstlineno)
         key = repr((name, signature, processor, sys.version)).encode()
         key += _dumps([cell.cell_contents for cell in function.__closure__ or ()])
-        assert self._folder.path
-        return self._folder.path / f"{function.__name__}-{hashlib.sha256(key).hexdigest()[:32]}.nbc"
+        return f"{function.__name__}-{hashlib.sha256(key).hexdigest()[:32]}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with contextlib.suppress(Exception):
-            path = self._path(signature)
-            content = path.read_bytes()
-            checksum, body = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-            if checksum == _checksum(path, body):
+        for folder in self._folder.search_paths:
+            with contextlib.suppress(Exception):
+                body = _verified_body(folder / self._file_name(signature))
+                if body is None:
+                    continue
                 context.refresh()
                 stored, parts = pickle.loads(body)
                 # Different types may print alike.
                 if stored == signature:
-                    return numba_internals.find("numba.core.compiler:CompileResult._rebuild")(
-                        context, *parts
-                    )
+                    rebuild = numba_internals.find("numba.core.compiler:CompileResult._rebuild")
+                    return rebuild(context, *parts)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(Exception):
+            folder = self._folder.path
             # Dynamic globals are addresses, which hold in this process only.
-            if self._folder.is_current() and not compiled.library.has_dynamic_globals:
-                path, body = self._path(signature), _dumps((signature, compiled._reduce()))
+            if folder and self._folder.is_current() and not compiled.library.has_dynamic_globals:
+                path = folder / self._file_name(signature)
+                body = _dumps((signature, compiled._reduce()))
                 with atomic_path(path) as scratch:
+                    scratch.touch(_FILE_MODE)
                     scratch.write_bytes(_checksum(path, body) + body)
+
+
+def _is_trusted(status: os.stat_result) -> bool:
+    """Whether this user or root owns a file or folder. The cache holds code that will run."""
+    return not hasattr(os, "getuid") or status.st_uid in (_ROOT_USER, os.getuid())
+
+
+def _verified_body(path: Path) -> bytes | None:
+    """An entry less its checksum; None if it is damaged, or belongs to another user."""
+    with path.open("rb") as file:
+        # The open file is asked, since the name could be given to another one meanwhile.
+        if not _is_trusted(os.fstat(file.fileno())):
+            return None
+        checksum = file.read(_CHECKSUM_BYTES)
+        body = file.read()
+    return body if checksum == _checksum(path, body) else None
 
 
 def _dumps(value: Any) -> bytes:
@@ -138,16 +179,27 @@ def writable_folder(name: str) -> Path | None:
     """A subfolder of the first of the `roots` that we can write to."""
     for root in roots():
         with contextlib.suppress(OSError):
-            root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # The cache holds code that will run, so nobody else may own it.
-            if hasattr(os, "getuid") and root.stat().st_uid not in (0, os.getuid()):
+            root.mkdir(_FOLDER_MODE, parents=True, exist_ok=True)
+            if not _is_trusted(root.stat()):
                 continue
             folder = root / name
-            folder.mkdir(exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            folder.mkdir(_FOLDER_MODE, exist_ok=True)
+            if not _is_trusted(folder.stat()):
+                continue
+            _try_writing(folder)
             os.utime(folder)
             return folder
     return None
+
+
+def _try_writing(folder: Path) -> None:
+    """Raise an OSError if no file can be made in the folder.
+
+    On Windows before Python 3.14, `tempfile` would answer a refusal by trying two billion names.
+    """
+    probe = folder / f".{secrets.token_hex(6)}.probe"
+    probe.touch(exist_ok=False)
+    probe.unlink()
 
 
 def roots() -> Iterator[Path]:

@@ -99,3 +99,22 @@ def test_no_name_of_an_input_is_an_output(tmp_path):
             refuse_overwrite(tmp_path / name, None, source)
     refuse_overwrite(tmp_path / "other.csv", source, "-")
     refuse_overwrite("-", "-")
+
+
+def test_a_read_only_target_on_windows_leaves_no_scratch_file(tmp_path, monkeypatch):
+    def unless_read_only(operation):
+        def as_on_windows(*paths):
+            if not os.stat(paths[-1]).st_mode & 0o200:
+                raise PermissionError(13, "Access is denied")
+            operation(*paths)
+
+        return as_on_windows
+
+    target = tmp_path / "out.csv"
+    target.write_text("old")
+    target.chmod(0o444)
+    with monkeypatch.context() as patched, pytest.raises(InputError, match="Access is denied"):
+        patched.setattr(os, "replace", unless_read_only(os.replace))
+        patched.setattr(os, "unlink", unless_read_only(os.unlink))
+        write_table(pd.DataFrame({"y": [1.0]}), target)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
