@@ -25,7 +25,7 @@ from kalmanlib._errors import ConvergenceWarning, InputError, silenced, warn
 from kalmanlib._estimation.data import as_data
 from kalmanlib._estimation.fitted import Fit, FittedSeries
 from kalmanlib._input.calendar import SpacingWarning
-from kalmanlib._input.checks import Array, as_number, set_fields
+from kalmanlib._input.checks import Array, as_count, as_number, set_fields
 from kalmanlib._linear.engine.runner import general_kernels
 from kalmanlib._linear.forecast import Forecast
 from kalmanlib._output.progress import progress_bar
@@ -33,6 +33,9 @@ from kalmanlib._statespace.interface import UPGRADES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# The limits of each step are quantiles of a mixture, so a million steps would take minutes.
+MAX_FORECAST_STEPS = 100_000
 
 _LEAST_VALUES = 8
 # `cautions` looks at a forecast of a quarter of the series, and at most this.
@@ -337,6 +340,8 @@ class Analysis:
             If the last rows are undecided, its interval spans both readings of them. Its states
             are those of `fit`'s model alone.
         """
+        if steps is not None:
+            as_count("steps", steps, at_most=MAX_FORECAST_STEPS)
         given = _series(self._verdicts, self._choice, self._timeline)
         if not isinstance(self.fit, PartedFit) and not self._verdicts.open_end:
             given = self._smoothed

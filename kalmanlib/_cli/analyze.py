@@ -11,7 +11,7 @@ import click
 import pandas as pd
 
 from kalmanlib._analysis.checks import far_forecast
-from kalmanlib._analysis.result import Analysis, analyze_timeline
+from kalmanlib._analysis.result import MAX_FORECAST_STEPS, Analysis, analyze_timeline
 from kalmanlib._analysis.timeline import calendar_of, lay_out
 from kalmanlib._analysis.words import account
 from kalmanlib._cli import inputs
@@ -69,6 +69,10 @@ def command(
         raise click.UsageError(f"{both[0]} and {both[1]} would both write to the screen")
     if scheduler is not None and not options["by"]:
         raise click.UsageError("--scheduler shares out the groups of --by, so it needs --by")
+    if forecast > MAX_FORECAST_STEPS:
+        raise click.UsageError(
+            f"--forecast {forecast} is past the limit of {MAX_FORECAST_STEPS:,} steps for analyze"
+        )
     inputs.check_result_paths(output, plot, path)
     inputs.check_result_paths(components, None, path)
     inputs.announce_compiling()

@@ -11,9 +11,9 @@ import numpy as np
 
 from kalmanlib._errors import InputError, warn
 from kalmanlib._files.cells import Column, is_value, kind_of, listed, names_time, shown
-from kalmanlib._files.grid import Row, trimmed
+from kalmanlib._files.grid import TOTAL, Row, trimmed
 from kalmanlib._files.options import Reading
-from kalmanlib._files.periods import YEAR, as_period, finest, part_of_year
+from kalmanlib._files.periods import YEAR, as_period, decimal_periods, finest, part_of_year
 
 _TITLE_ROWS = 100
 # Eurostat's and others' letters for provisional, estimated and so on.
@@ -58,6 +58,9 @@ def _periods(cells: list[str], above: list[list[str]]) -> dict[int, str]:
     """Numbers near 2000 are data if their columns already have names."""
     periods = {at: period for at, cell in enumerate(cells) if (period := as_period(cell))}
     dates = {at: cell for at, cell in enumerate(cells) if kind_of(cell) == "date"}
+    if not periods and not dates:
+        numbers = {at: cell for at, cell in enumerate(cells) if kind_of(cell) == "number"}
+        periods = dict(zip(numbers, decimal_periods([*numbers.values()]) or (), strict=False))
     for row in above if periods and not dates else ():
         names = {row[at] for at in periods if at < len(row) and kind_of(row[at]) == "word"}
         if len(names) == len(periods):
@@ -145,21 +148,71 @@ def turned(
         "--columns chooses by name, and --index none reads down the columns"
     )
     chosen, exog = (_chosen(keys, lines, labels) for keys in (options.columns, options.exog))
-    if not (options.by or (as_groups and not chosen and not exog and len(lines) > 1)):
-        chosen = chosen or [at for at in range(len(lines)) if at not in exog]
+    is_grouped = bool(options.by) or (as_groups and not chosen and not exog and len(lines) > 1)
+    chosen = chosen or _without_totals(lines, [at for at in range(len(lines)) if at not in exog])
+    if not is_grouped:
         table = [time, *(lines[at] for at in chosen + exog)]
         places: list[str | int] = list(range(2, len(table) + 1))
         data, regressors = places[: len(chosen)], places[len(chosen) :]
         return table, replace(options, is_turned=True, index=[1], columns=data, exog=regressors)
     if exog:
         raise InputError("--exog does not apply with --by when each row is a series")
-    chosen = chosen or list(range(len(lines)))
     numbers = np.concatenate([lines[at].rows for at in chosen])
     texts = [(titles[k], "".join(f"{labels[at][k]}\n" * length for at in chosen)) for k in keys]
     texts += [(time.name, times * len(chosen)), ("y", "".join(lines[at].text for at in chosen))]
     table = [Column(name, text, numbers, source) for name, text in texts]
     *by, when, values = range(1, len(table) + 1)
     return table, replace(options, is_turned=True, by=[*by], index=[when], columns=[values])
+
+
+def _without_totals(lines: list[Column], positions: list[int]) -> list[int]:
+    """The positions less those of rows named Total or the like, unless all are.
+
+    A row with further labels, such as "Chile / Total", is a series of its own, and is only named.
+    """
+    totals, subtotals = [], []
+    for at in positions:
+        is_total = [bool(TOTAL.fullmatch(label)) for label in lines[at].name.split(" / ") if label]
+        if any(is_total):
+            (totals if all(is_total) else subtotals).append(at)
+    if len(totals) + len(subtotals) == len(positions):
+        return positions
+    if subtotals:
+        names = listed([lines[at].name for at in subtotals])
+        warn(f"{lines[0].source}: read {names} as series, though they may sum up other rows")
+    if totals:
+        names = listed([lines[at].name for at in totals])
+        warn(f"{lines[0].source}: left out {names}, a summary of other rows; --columns reads it")
+    return [at for at in positions if at not in totals]
+
+
+def _further_periods(header: Header, cells: list[str], follows_break: bool) -> list[str]:
+    """The periods in a row below the header, if it is the header of another block.
+
+    Data may look like years too. Bare years therefore count only with the header's own labels or
+    none, or in its step: after a row without numbers, or carrying on from either of its ends.
+    """
+    values = [cell for at, cell in enumerate(cells) if cell and at not in header.labels]
+    if not values:
+        return []
+    first = values[0]
+    if not (as_period(first) or kind_of(first) == "date" or decimal_periods(values)):
+        return []
+    found = _periods(cells, [])
+    periods = [period for at, period in found.items() if at not in header.labels]
+    if len(periods) < sum(map(is_value, values)):
+        return []
+    labels = [cells[at] for at in header.labels]
+    has_same_labels = not any(labels) or labels == [*header.labels.values()]
+    if has_same_labels or not all(map(str.isdecimal, periods)):
+        return periods
+    above = [int(period) for period in header.periods.values() if period.isdecimal()]
+    if len(above) < 2 or len(periods) < 2:
+        return []
+    years, step = list(map(int, periods)), above[1] - above[0]
+    carries_on = years[0] == above[-1] + step or years[-1] == above[0] - step
+    is_in_step = set(np.diff(years)) == {step}
+    return periods if is_in_step and (follows_break or carries_on) else []
 
 
 def _series_rows(
@@ -172,8 +225,18 @@ def _series_rows(
         titles = titles[0].partition("\\")[0].split(",")
     width = max(header.periods | header.labels) + 1
     last = [""] * len(titles)
+    last_series_row = header.number
     for number, cells in rows:
         cells = trimmed(cells) + [""] * (width - len(cells))
+        follows_break = bool(lines) and number > last_series_row + 1
+        if periods := _further_periods(header, cells, follows_break):
+            if periods == [*header.periods.values()]:  # repeated, as at the top of a page
+                left.append(number)
+                continue
+            raise InputError(
+                f"{source}, row {number}: a second header starts at {periods[0]}, below that of "
+                f"row {header.number}; put the blocks side by side, or each in a file of its own"
+            )
         text, flagged = _FLAG.subn("", "".join(f"{cells[at]}\n" for at in header.periods))
         line = Column("", text, np.full(len(header.periods), number), source)
         if not re.search(r"(?m)^\W{0,3}\d", text):
@@ -187,6 +250,7 @@ def _series_rows(
         last = last[:blank] + own[blank:]
         labels.append(last)
         lines.append(line)
+        last_series_row = number
         flags += flagged
     if header.others:
         warn(f"{source}: left out {listed(header.others)}: not a period like the other columns")

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmanlib._errors import InputError
+from kalmanlib._input.calendar.spellings import fiscal_year_start
 
 MISSING = (
     r"(?i:na|[-+]?nan|n/a|n\.a\.|#n/a|#nv|<na>|nat|null|none|\.{1,3}|--?|[\u2013\u2014\u2026?:])"
@@ -82,7 +83,9 @@ _BLOCK = 1 << 20
 def kind_of(cell: str) -> str:
     """One of "empty", "missing", "number", "date", "clock" and "word"."""
     match = _KIND.fullmatch(cell) if len(cell) <= _LONGEST_VALUE else None
-    return str(match.lastgroup) if match else "word"
+    if match:
+        return str(match.lastgroup)
+    return "date" if fiscal_year_start(cell) else "word"
 
 
 def names_time(name: str) -> bool:

@@ -10,6 +10,7 @@ import pandas as pd
 from kalmanlib._errors import warn
 from kalmanlib._files.cells import MONTH_NUMBER, Column
 from kalmanlib._input.calendar import find_calendar, is_even
+from kalmanlib._input.calendar.spellings import are_fiscal_years, fiscal_year_start
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(?:Z|[-+][\d:]+)?)?|\d{8}(?:T\d+Z?)?")
 _CLOCK = re.compile(
@@ -163,9 +164,19 @@ def _read_spelled(column: Column, cells: list[str], date_order: str | None) -> p
     return readings[even[0]]
 
 
+def _read_fiscal_years(column: Column, cells: list[str]) -> pd.Index:
+    years = [fiscal_year_start(cell) for cell in cells]
+    if None in years:
+        column.refuse(years.index(None), "is not a fiscal year like the others; mend it")
+    warn(f"{column.describe(0)} was read as the fiscal year that starts in {years[0]}")
+    return pd.Index(years)
+
+
 def read_dates(column: Column, date_order: str | None) -> pd.Index:
-    """Months and quarters become a PeriodIndex, and anything finer a DatetimeIndex."""
+    """Fiscal years as integers, months and quarters as periods, and anything finer as dates."""
     cells = column.cells()
+    if any(map(fiscal_year_start, cells[:2])) and are_fiscal_years(cells):
+        return _read_fiscal_years(column, cells)
     periods = _read_periods(column, cells)
     if periods is not None:
         return periods

@@ -16,7 +16,7 @@ Row: TypeAlias = tuple[int, list[str]]
 
 SAMPLE_ROWS = 300
 _CHUNK_CELLS = 1 << 16
-_TOTAL = re.compile(r"(grand )?totals?:?|summe?:?|gesamt:?|average:?|mean:?", re.IGNORECASE)
+TOTAL = re.compile(r"((grand |sub-?)?totals?|summe?|(ins)?gesamt|average|mean):?", re.IGNORECASE)
 # Drops invisible characters, and narrows the full-width digits and signs of East Asian text.
 _TIDY = str.maketrans("\n\t", "  ", "\u200b\u200e\u200f\ufeff") | {
     ord(character) + 0xFEE0: ord(character) for character in "0123456789+-.,/:"
@@ -104,7 +104,7 @@ def _find_start(
 def _is_note(cells: list[str]) -> bool:
     if kind_of(cells[0]) != "word":
         return False
-    return bool(_TOTAL.fullmatch(cells[0])) or not any(cells[1:])
+    return bool(TOTAL.fullmatch(cells[0])) or not any(cells[1:])
 
 
 def _join(cells: list[str]) -> str:

@@ -1,6 +1,7 @@
 """Decide which column of a table holds its times, and read it."""
 
 import re
+from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
@@ -10,6 +11,7 @@ from kalmanlib._errors import InputError, warn
 from kalmanlib._files.cells import GAP, Column, listed, names_time, shown
 from kalmanlib._files.dates import read_dates
 from kalmanlib._files.numbers import NumberReader
+from kalmanlib._files.periods import YEAR, decimal_periods
 from kalmanlib._input.calendar import is_even
 
 _ROW_NUMBER_NAME = re.compile(r"|#|unnamed: 0|index|row_?names|row|id|obs|no\.?|nr\.?", re.I)
@@ -70,7 +72,9 @@ def _unnamed_time(first: Column, has_header: bool, numbers: NumberReader) -> boo
     if not first.name or (_numbers_rows(first) if has_header else _counts_rows(first)):
         return True
     hinted = not has_header or any(map(names_time, re.split(r"[\W_]+", first.name)))
-    if hinted and len(first.rows) >= 3:
+    if decimal_periods(_head(first)):
+        is_time = True
+    elif hinted and len(first.rows) >= 3:
         times = pd.Index(numbers(first))
         # Data that climb steadily could pass for times with jitter.
         is_time = _is_packed_date(first) or is_even(times, slack=0.03)
@@ -134,6 +138,9 @@ def _read_labels(column: Column, date_order: str | None, numbers: NumberReader) 
         return read_dates(column, date_order)
     if column.kind != "number":
         return pd.Index(column.cells())
+    if re.match(YEAR, column.text) and (periods := decimal_periods(column.cells())):
+        warn(f"{column.describe(0)} was read as {periods[0]}, not as a fraction of a year")
+        return read_dates(replace(column, text="\n".join([*periods, ""])), date_order)
     times = numbers(column)
     if column.name.lower() in ("date", "datum") and times.min() > 25_569 and times.max() < 73_000:
         dates = pd.to_datetime(times, unit="D", origin="1899-12-30").round("s")

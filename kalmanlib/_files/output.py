@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from kalmanlib._errors import InputError
+from kalmanlib._errors import InputError, warn
 from kalmanlib._files.formatting import as_plain, number_cells
 from kalmanlib._files.parquet import require_parquet, write_parquet
 from kalmanlib._output.atomic import atomic_path
@@ -98,6 +98,23 @@ def check_table_path(path: str | os.PathLike[str]) -> None:
         require_parquet(f"writing {path}")
 
 
+def _distinct_names(names: list[str]) -> list[str]:
+    """The last column of a name keeps it: the results follow the input's groups and times."""
+    distinct, taken, seen = [], set(names), set()
+    for name in reversed(names):
+        written = name
+        if name in seen:
+            while written in taken:
+                written = f"input_{written}"
+            warn(
+                f"the output has another column {name!r}, so the input's is written as {written!r}"
+            )
+        taken.add(written)
+        seen.add(name)
+        distinct.append(written)
+    return distinct[::-1]
+
+
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write the index and the columns, with every digit, completely or not at all.
 
@@ -108,6 +125,7 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     check_table_path(path)
     suffix = Path(path).suffix.lower()
     names = ["t" if name is None else str(name) for name in [*frame.index.names, *frame.columns]]
+    names = _distinct_names(names)
     columns = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
     columns += [pd.Index(values) for _, values in frame.items()]
     if path == "-":

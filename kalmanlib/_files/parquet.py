@@ -1,5 +1,6 @@
 """Read and write Parquet files."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,32 @@ def _numbers_rows(index: pd.Index, others: list[Column]) -> bool:
     return is_timed or not is_ordered or index.equals(pd.RangeIndex(len(index)))
 
 
+def _with_plain_types(table: Any, arrow: Any) -> Any:
+    """The Arrow table with half floats widened, and a word in each cell of a list, map or struct.
+
+    The columns keep their positions, and one that is not asked for is left out like any text.
+    """
+    replaced = set()
+    for position, field in enumerate(table.schema):
+        stored = getattr(field.type, "storage_type", field.type)
+        if arrow.types.is_nested(stored):
+            values = arrow.repeat("<nested>", len(table))
+        elif arrow.types.is_float16(stored):
+            values = arrow.array(table.column(position).to_numpy().astype(float))
+        else:
+            continue
+        table = table.set_column(position, field.name, values)
+        replaced.add(field.name)
+    pandas_notes = table.schema.pandas_metadata
+    if not (replaced and pandas_notes):
+        return table
+    # pandas would convert them back to the types that it noted.
+    for column in pandas_notes["columns"]:
+        if column.get("field_name") in replaced:
+            column.update(pandas_type="object", numpy_type="object")
+    return table.replace_schema_metadata({"pandas": json.dumps(pandas_notes)})
+
+
 def parquet_columns(data: bytes, source: str) -> list[Column]:
     """The columns, after those of the index if pandas stored one."""
     arrow, parquet = require_parquet(f"reading {source}")
@@ -35,7 +62,8 @@ def parquet_columns(data: bytes, source: str) -> list[Column]:
         limit_columns(file.metadata.num_columns, source)
         if not (0 < file.metadata.num_rows <= MAX_ROWS and file.metadata.num_columns):
             raise InputError(f"{source} must hold from 1 to {MAX_ROWS:,} rows")
-        frame = file.read(use_threads=False).to_pandas(date_as_object=False, use_threads=False)
+        stored = _with_plain_types(file.read(use_threads=False), arrow)
+        frame = stored.to_pandas(date_as_object=False, use_threads=False)
         index = frame.index
         table = [(name or "", index.get_level_values(k)) for k, name in enumerate(index.names)]
         table += [(name, pd.Index(values, tupleize_cols=False)) for name, values in frame.items()]

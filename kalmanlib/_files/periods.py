@@ -21,6 +21,9 @@ _AROUND_YEAR = re.compile(rf"({YEAR})[-/ ]*(.*)|(.*?)[-/, ]*({YEAR})")
 _DECORATION = re.compile(r" ?\[YR.*\]$|^(?:YR?|X)(?=\d{4})|(?<=^\d{4})[.,]0(?= |$)", re.I)
 _CODE = re.compile(r"^[mt]\d$", re.IGNORECASE | re.MULTILINE)
 _MAX_PERIODS = 20_000
+_MONTHS = set(range(1, 13))
+# Yearly times such as 2000.04, 2001.04 have one or two distinct fractions, and are no months.
+_MIN_DISTINCT_MONTHS = 3
 
 
 def part_of_year(name: str) -> str | None:
@@ -45,6 +48,36 @@ def as_period(cell: str) -> str | None:
     # Without a mark between them, digits are one number.
     part = None if cell.isdecimal() and len(cell) != 6 else part_of_year(rest)
     return part and year + part
+
+
+def decimal_periods(cells: list[str]) -> list[str] | None:
+    """Numbers that spell year.month or year.quarter, as "2020-01" or "2020Q1"; else None.
+
+    They differ from fractions of a year in that the digits never pass 12, or 4 for quarters.
+    """
+    years, hundredths = {}, {}
+    for cell in cells:
+        if cell in years:
+            continue
+        try:
+            # A workbook's numbers come with an exponent, and without a final zero.
+            plain = f"{float(cell.replace(',', '.')):.6f}"
+        except ValueError:
+            return None
+        match = re.fullmatch(rf"({YEAR})\.(\d\d)0000", plain)
+        if match is None:
+            return None
+        years[cell], hundredths[cell] = match[1], int(match[2])
+    distinct = set(hundredths.values())
+    if len(distinct) >= _MIN_DISTINCT_MONTHS and distinct <= _MONTHS:
+        return [f"{years[cell]}-{hundredths[cell]:02}" for cell in cells]
+    if distinct == {10, 20, 30, 40} and len(set(years.values())) > 1:
+        return [f"{years[cell]}Q{hundredths[cell] // 10}" for cell in cells]
+    # Months without a leading zero: only the text tells 2020.1 from 2020.10.
+    digits = {cell: re.split("[.,]", cell)[-1] for cell in years}
+    if set(digits.values()) == set(map(str, _MONTHS)):
+        return [f"{years[cell]}-{digits[cell]:0>2}" for cell in cells]
+    return None
 
 
 def finest(periods: list[str]) -> np.ndarray:

@@ -6,6 +6,7 @@ does not know, and fail on an unrelated object in the same file.
 
 import warnings
 from collections.abc import Iterator
+from datetime import UTC, tzinfo
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ from kalmanlib._errors import InputError, warn
 from kalmanlib._files.cells import MAX_ROWS, Column, limit_columns
 from kalmanlib._files.decoding import damage_reported, import_extra
 from kalmanlib._files.formatting import typed_columns
+from kalmanlib._input.calendar.clocks import local_zone
 from kalmanlib._input.checks import as_choice
 
 Table: TypeAlias = list[tuple[str, pd.Index]]
@@ -63,12 +65,28 @@ def _periods(years: Any, frequency: int) -> pd.Index:
     return pd.PeriodIndex.from_ordinals(ordinals, freq="Q" if frequency == 4 else "M")
 
 
-def _instants(seconds: Any, zone: list[str]) -> pd.DatetimeIndex:
-    times = pd.DatetimeIndex(np.rint(seconds * 1e6).astype("M8[us]"), tz="UTC")
-    return times.tz_convert(zone[0] if zone and zone[0] else "UTC")
+def _instants(seconds: Any, zone: tzinfo | str) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(np.rint(seconds * 1e6).astype("M8[us]"), tz="UTC").tz_convert(zone)
 
 
-def _vector(item: Any, place: str) -> pd.Index:
+def _stated_zone(tzone: Any) -> str:
+    """The zone that the attribute `tzone` names; empty if it is missing or blank."""
+    return next(iter(_words(tzone)), "")
+
+
+def _assumed_zone(place: str, timezone: tzinfo | None) -> tzinfo:
+    """The zone for times that name none. R shows them in that of whichever computer it runs on."""
+    if timezone:
+        return timezone
+    zone = local_zone() or UTC
+    warn(
+        f"{place} has times in the local zone of the computer that saved them, which was assumed "
+        f"to be {zone}; if it was another, give it, such as --timezone Europe/Berlin"
+    )
+    return zone
+
+
+def _vector(item: Any, place: str, timezone: tzinfo | None) -> pd.Index:
     """The values that an R vector stands for, by its class."""
     attributes, kind = _attributes(item), item.info.type.name
     classes = _words(attributes.get("class")) + _words(attributes.get(".S3Class"))
@@ -84,9 +102,10 @@ def _vector(item: Any, place: str) -> pd.Index:
         levels = ["FALSE", "TRUE"] if kind == "LGL" else ["", *_words(attributes["levels"])]
         return pd.Index([*levels, ""], dtype=object)[np.nan_to_num(values, nan=-1).astype(int)]
     if "Date" in classes:
-        return _instants(values * 86400, []).tz_localize(None)
+        return _instants(values * 86400, UTC).tz_localize(None)
     if "POSIXct" in classes:
-        return _instants(values, _words(attributes.get("tzone")))
+        zone = _stated_zone(attributes.get("tzone"))
+        return _instants(values, zone or _assumed_zone(place, timezone))
     if "yearmon" in classes or "yearqtr" in classes:
         return _periods(values, 12 if "yearmon" in classes else 4)
     if unknown := [name for name in classes if name not in _PLAIN]:
@@ -94,19 +113,24 @@ def _vector(item: Any, place: str) -> pd.Index:
     return pd.Index(values)
 
 
-def _times(attributes: dict[str, Any], length: int, place: str) -> pd.Index | None:
+def _times(
+    attributes: dict[str, Any], length: int, place: str, timezone: tzinfo | None
+) -> pd.Index | None:
     """The times of a ts, zoo or xts."""
     classes = _words(attributes.get("class"))
     if "xts" in classes:  # seconds, whatever they stand for; the names changed in xts 0.12
         about = attributes | _attributes(attributes["index"])
         kinds = _words(about.get("tclass") or about.get(".indexCLASS"))
-        zone = _words(about.get("tzone") or about.get(".indexTZ"))
-        times = _instants(attributes["index"].value.astype(float), zone)
+        zone = _stated_zone(about.get("tzone") or about.get(".indexTZ"))
+        seconds = attributes["index"].value.astype(float)
+        wall_clock = _instants(seconds, zone or UTC).tz_localize(None)
         if "yearmon" in kinds or "yearqtr" in kinds:
-            return times.tz_localize(None).to_period("M" if "yearmon" in kinds else "Q")
-        return times.tz_localize(None).round("D") if "Date" in kinds else times
+            return wall_clock.to_period("M" if "yearmon" in kinds else "Q")
+        if "Date" in kinds:
+            return wall_clock.round("D")
+        return _instants(seconds, zone or _assumed_zone(place, timezone))
     if "zoo" in classes:
-        return _vector(attributes["index"], f"{place}: the index")
+        return _vector(attributes["index"], f"{place}: the index", timezone)
     if "tsp" not in attributes:
         return None
     start, _, frequency = attributes["tsp"].value
@@ -114,9 +138,9 @@ def _times(attributes: dict[str, Any], length: int, place: str) -> pd.Index | No
     return _periods(years, frequency) if frequency in (4, 12) and start >= 1000 else pd.Index(years)
 
 
-def _matrix(item: Any, name: str, place: str) -> tuple[list[str], Table]:
+def _matrix(item: Any, name: str, place: str, timezone: tzinfo | None) -> tuple[list[str], Table]:
     """The row names and the columns of a matrix or vector."""
-    attributes, values = _attributes(item), _vector(item, place)
+    attributes, values = _attributes(item), _vector(item, place, timezone)
     width = int(np.prod(attributes["dim"].value[1:])) if "dim" in attributes else 1
     limit_columns(width, place)
     labels = attributes["dimnames"].value if "dimnames" in attributes else [attributes.get("names")]
@@ -126,7 +150,7 @@ def _matrix(item: Any, name: str, place: str) -> tuple[list[str], Table]:
     return _words(labels[0]), [(names[j], values[j * length :][:length]) for j in range(width)]
 
 
-def _table(item: Any, source: str) -> Table:
+def _table(item: Any, source: str, timezone: tzinfo | None) -> Table:
     attributes = _attributes(item)
     if item.info.type.name == "VEC":
         row_names, table = _words(attributes.get("row.names")), []
@@ -134,10 +158,11 @@ def _table(item: Any, source: str) -> Table:
             if column.info.type.name == "VEC":
                 warn(f"{source}: left out {name!r}: it is a list")
             else:
-                table += _matrix(column, name, f"{source}: column {name!r}")[1]
+                _, columns = _matrix(column, name, f"{source}: column {name!r}", timezone)
+                table += columns
     else:
-        row_names, table = _matrix(item, "y", source)
-        if table and (times := _times(attributes, len(table[0][1]), source)) is not None:
+        row_names, table = _matrix(item, "y", source, timezone)
+        if table and (times := _times(attributes, len(table[0][1]), source, timezone)) is not None:
             return [("time", times), *table]
     return [("", pd.Index(row_names, dtype=object)), *table] if row_names else table
 
@@ -165,7 +190,7 @@ def _parse(data: bytes, source: str) -> Any:
     return parsed.object
 
 
-def r_columns(data: bytes, source: str, name: str | None) -> list[Column]:
+def r_columns(data: bytes, source: str, name: str | None, timezone: tzinfo | None) -> list[Column]:
     """The columns of the object in an .rds file, or of the one called `name` in an .RData file."""
     with damage_reported(source, "R data file"), np.errstate(all="ignore"):
         content = _parse(data, source)
@@ -178,7 +203,7 @@ def r_columns(data: bytes, source: str, name: str | None) -> list[Column]:
             raise InputError(f"{source} holds {', '.join(tables)}; choose one with --sheet")
         if tables:
             content = tables[as_choice("--sheet", name or next(iter(tables)), tables)]
-        table = _table(content, source) if _is_table(content) else []
+        table = _table(content, source, timezone) if _is_table(content) else []
         if not table or not len(table[0][1]):
             raise InputError(
                 f"{source} holds no data frame, time series, matrix or vector of numbers"

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanlib._errors import InputError, warn
-from kalmanlib._files.cells import MAX_ROWS, shown
+from kalmanlib._files.cells import shown
 from kalmanlib._files.options import Reading
 from kalmanlib._input.calendar import (
     Calendar,
@@ -20,6 +20,11 @@ from kalmanlib._input.calendar import (
 from kalmanlib._input.calendar.clocks import in_zone, zone_of_change
 
 _IGNORE = "--spacing ignore takes the rows as they stand"
+# More gaps than both of these point to a mistyped time.
+_PLAUSIBLE_GAPS, _PLAUSIBLE_GAPS_PER_ROW = 100, 2
+# `--spacing fill` may insert the larger of these. A gap costs as much time and memory as a row,
+# and office hours need about three for each row.
+_MAX_GAPS, _MAX_GAPS_PER_ROW = 10**6, 10
 
 
 @dataclass
@@ -175,10 +180,15 @@ class Series:
         jump = int(calendar.skipped.argmax())
         longest = "between {} and {}".format(*labels(index[jump : jump + 2]))
         longest += f" (row {rows[jump + 1]})"
-        is_possible = lacking + len(index) <= MAX_ROWS
-        is_wanted = self.options.spacing == "fill" or lacking <= max(2 * len(index), 100)
-        if not (is_possible and is_wanted):
-            remedy = "--spacing fill inserts them as gaps" if is_possible else "that is too many"
+        limit = max(_MAX_GAPS, _MAX_GAPS_PER_ROW * len(index))
+        is_plausible = lacking <= max(_PLAUSIBLE_GAPS, _PLAUSIBLE_GAPS_PER_ROW * len(index))
+        if lacking > limit or not (is_plausible or self.options.spacing == "fill"):
+            remedy = "--spacing fill inserts them as gaps"
+            if lacking > limit:
+                remedy = (
+                    f"that is too many to fill, since the limit is {limit:,}; "
+                    "--spacing uneven needs no gaps"
+                )
             raise InputError(
                 f"{self._name}: {index.name} skips {lacking} steps in {len(index)} rows, most of "
                 f"all {longest}; mend it if it is mistyped; {remedy}, and {_IGNORE}"

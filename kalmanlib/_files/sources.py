@@ -45,7 +45,7 @@ def read_columns(
     if name.lower().endswith(_R_SUFFIXES):
         from kalmanlib._files.r_data import r_columns
 
-        table = r_columns(data, name, options.sheet)
+        table = r_columns(data, name, options.sheet, options.timezone)
         return table, NumberReader(table, ".", None), options
     if data.startswith(WORKBOOK_MARKS):
         rows = sheet_rows(data, name, options.sheet, options.skip)

@@ -39,6 +39,39 @@ _XLS_ERROR = rb"\x05\x02\x08\x00.{6}%b\x01|\x06\x00.\x00.{6}\x02\x00%b...\xff\xf
 )
 
 
+# A formula with a numeric result: the letters of its column, and that result.
+_STORED_RESULT = re.compile(
+    rb"(?P<formula><(?:\w+:)?c r=.(?P<column>[A-Z]+)[^>]*(?<!/)>\s*<(?:\w+:)?f\b[^>]*>"
+    rb"(?:[^<]*</(?:\w+:)?f>)?\s*<(?:\w+:)?v>)(?P<result>[^<]+)"
+)
+
+
+def _asks_to_be_computed(archive: zipfile.ZipFile) -> bool:
+    """Whether the program that wrote an xlsx file left its formulas to whichever opens it."""
+    name = "xl/workbook.xml"
+    settings = archive.read(name) if name in archive.namelist() else b""
+    return bool(re.search(rb"fullCalcOnLoad=.(1|true)", settings))
+
+
+def _without_placeholders(xml: bytes, source: str) -> bytes:
+    """A sheet less the zeros that writers such as XlsxWriter store for results they do not know.
+
+    Such a writer can also be given results, so a zero among others in its column may be true.
+    """
+    zero_columns, other_columns = set(), set()
+    for cell in _STORED_RESULT.finditer(xml):
+        (zero_columns if cell["result"] == b"0" else other_columns).add(cell["column"])
+    if doubtful := zero_columns & other_columns:
+        warn(
+            f"{source}: formulas in column {min(doubtful).decode()} store 0, and may have no "
+            "stored result; to be sure, open the file in a spreadsheet program and save it"
+        )
+    uncomputed = zero_columns - other_columns
+    return _STORED_RESULT.sub(
+        lambda cell: cell["formula"] if cell["column"] in uncomputed else cell[0], xml
+    )
+
+
 def _mended(data: bytes, source: str) -> bytes:
     """An xlsx or ods workbook with its broken cells as text."""
     archive, changed = zipfile.ZipFile(io.BytesIO(data)), {}
@@ -46,9 +79,12 @@ def _mended(data: bytes, source: str) -> bytes:
         raise InputError(f"{source} unpacks to more than 2 GB; save the sheet as CSV")
     if "xl/workbook.bin" in archive.namelist():
         raise InputError(f"{source} is an xlsb workbook; save it as xlsx or CSV")
+    has_placeholders = _asks_to_be_computed(archive)
     for name in archive.namelist():
         if re.search(r"sheet[^.]*\.xml$|^content\.xml$", name, re.IGNORECASE):
             xml = archive.read(name)
+            if has_placeholders and re.search(rb"[<:]f[ >]", xml):
+                xml = _without_placeholders(xml, source)
             for sign, pattern, replacement in _MENDS:
                 if re.search(sign, xml):
                     changed[name] = xml = re.sub(pattern, replacement, xml)

@@ -147,3 +147,8 @@ def test_a_code_page_that_lacks_the_letters(run, monkeypatch, line):
     assert b"\\u0435" in err
     if line == "filter in.csv -o -":
         assert out.decode().startswith("дата,state_1")
+
+
+def test_a_forecast_past_the_limit_is_refused_before_the_data_are_read(run):
+    status, _, (error,) = run("analyze absent.csv --forecast 1000000")
+    assert status == 2 and "limit of 100,000 steps" in error

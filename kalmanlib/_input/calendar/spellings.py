@@ -5,6 +5,7 @@ knows of periods, Python's dates, Arrow, categories, ISO text and Unix times.
 """
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ import pandas as pd
 
 _ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(?:Z|[-+][\d:]+)?)?"
 _ISO_PERIODS = {"M": r"\d{4}-(?:0[1-9]|1[0-2])", "Q": r"\d{4}Q[1-4]"}
+_FISCAL_YEAR = re.compile(
+    r"(?:FY ?)?(?P<start>[12]\d{3}) ?[-/\u2013] ?(?P<end>\d\d|\d{4})", re.IGNORECASE
+)
 _UNIX_NAME = re.compile(r"time|date|unix|epoch|zeit|^(t|ts|ds|dt)$", re.IGNORECASE)
 _UNIX_UNITS = {1: "s", 10**3: "ms", 10**6: "us", 10**9: "ns"}
 _YEAR_1980, _YEAR_2100 = 315_532_800, 4_102_444_800
@@ -63,8 +67,28 @@ def _typed(index: pd.Index) -> pd.Index:
     return index if times.dtype == object else times
 
 
+def fiscal_year_start(label: str) -> int | None:
+    """The first of two consecutive years, as in 2008/09, 2008-2009 or FY 2008/09; else None."""
+    match = _FISCAL_YEAR.fullmatch(label)
+    if match and str(int(match["start"]) + 1).endswith(match["end"]):
+        return int(match["start"])
+    return None
+
+
+def are_fiscal_years(labels: Iterable[str]) -> bool:
+    """Whether most of the distinct labels, and more than one, are fiscal years.
+
+    2008-09 alone may be a month, but in a series of months at most one a year has that form.
+    """
+    distinct = set(labels)
+    count = sum(fiscal_year_start(label) is not None for label in distinct)
+    return count > max(len(distinct) / 2, 1)
+
+
 def _from_text(index: pd.Index, first: str) -> pd.Index:
-    """Only ISO forms, which cannot be misread."""
+    """Parse text in ISO form. Other text, and fiscal years such as 2008-09, stay labels."""
+    if fiscal_year_start(first) and are_fiscal_years(map(str, index)):
+        return index
     for freq, form in _ISO_PERIODS.items():
         if re.fullmatch(form, first) and index.str.fullmatch(form, na=True).all():
             return pd.PeriodIndex(index.astype(object), freq=freq)
