@@ -11,6 +11,7 @@ import numpy as np
 
 from kalmanlib._errors import InputError, warn
 from kalmanlib._files.cells import Column, is_value, kind_of, limit_columns, names_time, shown
+from kalmanlib._files.periods import are_consecutive_years
 
 Row: TypeAlias = tuple[int, list[str]]
 
@@ -221,6 +222,12 @@ def collect_columns(
         )
     if start == len(sample):
         raise InputError(f"{source} holds no rows of numbers below its header")
+
+    if header is None and top is None and are_consecutive_years(table[start]):
+        warn(
+            f"{source}: row {sample[start][0]} was read as data; if it holds years, put a name "
+            "before each row below it, or give --header"
+        )
 
     width = Counter(map(len, table[start:])).most_common(1)[0][0]
     if top is None and start > 0 and width == 1:

@@ -21,6 +21,8 @@ _AROUND_YEAR = re.compile(rf"({YEAR})[-/ ]*(.*)|(.*?)[-/, ]*({YEAR})")
 _DECORATION = re.compile(r" ?\[YR.*\]$|^(?:YR?|X)(?=\d{4})|(?<=^\d{4})[.,]0(?= |$)", re.I)
 _CODE = re.compile(r"^[mt]\d$", re.IGNORECASE | re.MULTILINE)
 _MAX_PERIODS = 20_000
+# One or two numbers near 2000 may well be data.
+MIN_HEADER_PERIODS = 3
 _MONTHS = set(range(1, 13))
 # Yearly times such as 2000.04, 2001.04 have one or two distinct fractions, and are no months.
 _MIN_DISTINCT_MONTHS = 3
@@ -78,6 +80,13 @@ def decimal_periods(cells: list[str]) -> list[str] | None:
     if set(digits.values()) == set(map(str, _MONTHS)):
         return [f"{years[cell]}-{digits[cell]:0>2}" for cell in cells]
     return None
+
+
+def are_consecutive_years(cells: list[str]) -> bool:
+    """Whether the cells are enough years in a row, rising or falling, to be taken for a header."""
+    if len(cells) < MIN_HEADER_PERIODS or not all(re.fullmatch(YEAR, cell) for cell in cells):
+        return False
+    return set(np.diff(list(map(int, cells)))) in ({1}, {-1})
 
 
 def finest(periods: list[str]) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from kalmanlib._errors import InputError, warn
 from kalmanlib._files.cells import Column, is_value, kind_of, listed, names_time
 from kalmanlib._files.grid import Row
-from kalmanlib._files.periods import part_of_year
+from kalmanlib._files.periods import are_consecutive_years, part_of_year
 
 _TITLE_ROWS = 10
 
@@ -37,6 +37,8 @@ def upright(rows: Iterator[Row], source: str) -> Iterator[Row]:
         return iter(head)
     if times and not (len(times) >= len(values) and _are_times(times[start : len(values)])):
         return iter(head)
+    if start and not times and are_consecutive_years(values[start:]):
+        raise InputError(f"{source} holds no rows of numbers below the years in row {number}")
     warn(
         f"{source}: read the {len(values) - start:,} numbers across row {number} as one series; "
         "if they are variables, name them by position with --columns"

@@ -184,3 +184,12 @@ def test_the_columns_of_an_output_have_distinct_names(tmp_path):
 def test_filling_has_a_limit(read):
     with pytest.raises(InputError, match="the limit is 1,000,000"):
         read(down([*range(20), 5 * 10**7], "t"), spacing="fill")
+
+
+def test_a_header_of_years_is_not_taken_for_data_in_silence(read):
+    with pytest.raises(InputError, match="no rows of numbers below the years in row 1"):
+        read("country,2018,2019,2020\n")
+    text = "2018,2019,2020\n1.5,2.5,3.5\n4.5,5.5,6.5\n"
+    with pytest.warns(KalmanlibWarning, match="row 1 was read as data"):
+        assert len(read(text)) == 3
+    assert read(text, header=True)["2019"].tolist() == [2.5, 5.5]
