@@ -15,9 +15,9 @@ from kalmanlib._analysis.result import MAX_FORECAST_STEPS, Analysis, analyze_tim
 from kalmanlib._analysis.timeline import calendar_of, lay_out
 from kalmanlib._analysis.words import account
 from kalmanlib._cli import inputs
-from kalmanlib._cli.families import read_sample
-from kalmanlib._cli.groups import Report, own_file
-from kalmanlib._cli.messages import speaking_of
+from kalmanlib._cli.families import read_fit_input
+from kalmanlib._cli.groups import Report, group_path
+from kalmanlib._cli.messages import reworded_messages
 from kalmanlib._cli.summary import NOTE, SHOWN, forecast_lines
 from kalmanlib._errors import KalmanlibWarning, silenced
 from kalmanlib._files.output import write_standard_output
@@ -65,8 +65,8 @@ def command(
     """
     path = inputs.data_path(data, example)
     screen = {"--json": as_json, "-o -": output == "-", "--components -": components == "-"}
-    if len(both := [name for name in screen if screen[name]]) > 1:
-        raise click.UsageError(f"{both[0]} and {both[1]} would both write to the screen")
+    if len(to_screen := [name for name in screen if screen[name]]) > 1:
+        raise click.UsageError(f"{to_screen[0]} and {to_screen[1]} would both write to the screen")
     if scheduler is not None and not options["by"]:
         raise click.UsageError("--scheduler shares out the groups of --by, so it needs --by")
     if forecast > MAX_FORECAST_STEPS:
@@ -76,25 +76,27 @@ def command(
     inputs.check_result_paths(output, plot, path)
     inputs.check_result_paths(components, None, path)
     inputs.announce_compiling()
-    every = inputs.read_data(path, options)
-    inputs.require_one_column(every, "analyze")
-    plots = [own_file(plot, series) for series in every] if plot else []
+    all_series = inputs.read_data(path, options)
+    inputs.require_one_column(all_series, "analyze")
+    plots = [group_path(plot, series) for series in all_series] if plot else []
     inputs.check_outputs([output, components, *plots], path)
     choices = {
         "trend": options["trend"],
         "period": options["period"] or None,
         "log": options["log"],
     }
-    job = _Analyzing(choices, forecast, bool(output), bool(components), plot)
-    report = inputs.run_job(job, every, options["jobs"], scheduler)
+    job = _Analyzing(
+        choices, forecast, tabulate=bool(output), components=bool(components), plot=plot
+    )
+    report = inputs.run_job(job, all_series, options["jobs"], scheduler)
     lines = inputs.write_result(report, output, plots)
-    lines = inputs.write_result(Report(lines, report.second_table), components, [])
+    lines = inputs.write_result(Report(lines, report.components), components, [])
     if as_json:
         document = {"format": _JSON_FORMAT, "series": report.records}
         write_standard_output([json.dumps(document, indent=1, allow_nan=False), "\n"])
     else:
-        click.echo("\n".join(lines), err=bool(both))
-    if not report.is_sound:
+        click.echo("\n".join(lines), err=bool(to_screen))
+    if not report.succeeded:
         click.get_current_context().exit(1)
 
 
@@ -111,18 +113,19 @@ class _Analyzing:
     def __call__(self, series: Series) -> Report:
         if series.options.spacing == "check" and _is_uneven(series):
             series = replace(series, options=replace(series.options, spacing="uneven"))
-        y, exog, times, future = read_sample(series, self.forecast)
-        with speaking_of(y):
+        y, exog, times, future = read_fit_input(series, self.forecast)
+        with reworded_messages(y):
             timeline = lay_out(y, exog, times, reads_index=series.options.spacing != "ignore")
             progress = not series.group and sys.stderr.isatty()
             analysis = analyze_timeline(timeline, **self.choices, progress=progress)
             forecast = analysis.forecast(self.forecast, **future) if self.forecast else None
-        cautions, table, ahead = analysis.cautions, None, None
+        cautions = analysis.cautions
+        table = ahead = None
         if forecast:
             cautions += far_forecast(analysis.cleaned, forecast.obs_mean[:, 0])
         cautions = [*map(_with_options, dict.fromkeys(cautions))]
         lines = [*account(timeline, analysis._choice, analysis._events, cautions)]
-        if series.group:  # only the first groups' accounts are shown, and no caution may get lost
+        if series.group:  # only the first groups' summaries are shown, and no caution may get lost
             lines += [NOTE + caution for caution in cautions]
         if forecast:
             ahead = forecast.to_frame()[["forecast_1", "lower_1", "upper_1"]]
@@ -132,7 +135,7 @@ class _Analyzing:
                 lines.append(f"and {len(ahead) - SHOWN:,} more rows; -o and --json have them all")
         if self.plot:
             title = series.title or Path(series.source).name
-            path = own_file(self.plot, series)
+            path = group_path(self.plot, series)
             analysis.plot(path, title=title, forecast=forecast or 0, components=self.components)
         if self.tabulate:
             table = analysis.to_frame()
@@ -141,11 +144,11 @@ class _Analyzing:
             table = pd.concat([table, added]).rename_axis(table.index.name)
         parts = analysis.components() if self.components else None
         record = _record(series, analysis, ahead) | {"cautions": cautions}
-        return Report(lines, table, records=(record,), second_table=parts)
+        return Report(lines, table, records=(record,), components=parts)
 
 
 def _with_options(caution: str) -> str:
-    """The arguments of `analyze` as the command spells them."""
+    """A caution with the arguments of `analyze` spelled as the command's options."""
     caution = re.sub(r"\b(trend|log)=False", r"--no-\1", caution)
     caution = re.sub(
         r"period=\[(.*?)\]", lambda m: f"period={m[1].replace(', ', ' period=')}", caution
@@ -154,7 +157,7 @@ def _with_options(caution: str) -> str:
 
 
 def _is_uneven(series: Series) -> bool:
-    """Are its times distinct, yet on no calendar?"""
+    """Whether the times of a series are distinct, and follow no calendar."""
     if not (series.is_timed and is_time(series.frame.index)):
         return False
     with silenced(KalmanlibWarning):
@@ -163,6 +166,8 @@ def _is_uneven(series: Series) -> bool:
 
 
 def _record(series: Series, analysis: Analysis, ahead: pd.DataFrame | None) -> dict[str, Any]:
+    """The findings on one series, as --json prints them."""
+
     def rows(table: pd.DataFrame) -> list[dict[str, Any]]:
         known = table.notna() & ~table.isin([float("inf"), float("-inf")])
         plain = table.astype(object).where(known, None)
@@ -172,7 +177,9 @@ def _record(series: Series, analysis: Analysis, ahead: pd.DataFrame | None) -> d
             plain["time"], plain["last"] = times[: len(table)], times[len(table) :]
         return plain.to_dict("records")
 
-    features, fit, events = analysis._choice.features, analysis.fit, analysis.events()
+    features = analysis._choice.features
+    fit = analysis.fit
+    events = analysis.events()
     rule: Any = fit.rule
     peaks = fit._known.peaks  # type: ignore[attr-defined]
 

@@ -8,9 +8,13 @@ import pandas as pd
 
 from kalmanlib._cli import inputs
 from kalmanlib._cli.methods import given_tuning, method_options
+from kalmanlib._cli.summary import SHOWN
 from kalmanlib._files.models import load_model
 from kalmanlib._files.output import check_table_path, write_table
 from kalmanlib._linear.schedules import calibrate_ric, calibrate_rls
+
+# Each step is a row of a table, which is held in memory.
+_MAX_STEPS = 10**7
 
 
 @click.command("calibrate")
@@ -18,7 +22,7 @@ from kalmanlib._linear.schedules import calibrate_ric, calibrate_rls
 @method_options("rls", "rlsio", "ric")
 @click.option(
     "--steps",
-    type=click.IntRange(1, 10**7),
+    type=click.IntRange(1, _MAX_STEPS),
     metavar="T",
     help="Times to calibrate.  [default: until the covariance settles]",
 )
@@ -42,6 +46,6 @@ def command(model: str, method: str, steps: int | None, output: str | None, **op
         write_table(table, output)
     if output != "-":
         shown = table.reset_index()
-        click.echo(shown.to_string(index=False, max_rows=12, float_format="{:.7g}".format))
+        click.echo(shown.to_string(index=False, max_rows=SHOWN, float_format="{:.7g}".format))
         if steps is None and linear.horizon is None:
             click.echo(f"The covariance has settled: from t = {len(table)} on, the last row holds.")

@@ -10,14 +10,14 @@ from kalmanlib._version import __version__
 
 
 def _plain(name: str) -> str:
-    """Python's names are accepted too: ParticleFilter, robust_ar, clean_track."""
+    """A name without case or affixes, so that ParticleFilter and clean_track are accepted too."""
     return re.sub(r"^clean|filter$|[-_]", "", name.lower())
 
 
 @click.command("cite", epilog=f"Methods: {', '.join(methods())}.")
 @click.argument("names", nargs=-1, metavar="[METHOD]...")
 def command(names: tuple[str, ...]) -> None:
-    """Print BibTeX for kalmanlib, and for the works behind each METHOD or front.
+    """Print BibTeX for kalmanlib, and for the works behind each METHOD or compatibility interface.
 
     The source_hash identifies the installed code, as it does in a report of `reproduce`.
     """

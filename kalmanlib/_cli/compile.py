@@ -14,7 +14,8 @@ import kalmanlib as kl
 from kalmanlib._output.progress import progress_bar
 from kalmanlib._runtime.cache import folder_of
 
-Rehearsals = Iterator[tuple[str, Callable[[], Any]]]
+# Small named jobs that call the same kernels as real work does.
+WarmUps = Iterator[tuple[str, Callable[[], Any]]]
 
 _TIMES = np.arange(60.0)
 _SERIES = _TIMES / 5 + 4 * np.sin(_TIMES * np.pi / 6) + np.random.default_rng(0).normal(size=60)
@@ -31,27 +32,27 @@ def _trend() -> kl.LinearModel:
     )
 
 
-def _analyses() -> Rehearsals:
+def _analyses() -> WarmUps:
     yield "analyze", lambda: kl.analyze(_SERIES, period=12, progress=False).forecast(3)
 
 
-def _tracks() -> Rehearsals:
+def _tracks() -> WarmUps:
     import pandas as pd
 
     yield "track", partial(kl.clean_track, pd.DataFrame({"time": _TIMES, "x": _SERIES, "y": 0.0}))
 
 
-def _rules() -> Rehearsals:
-    def rehearse(rule: kl.Rule) -> None:
+def _rules() -> WarmUps:
+    def warm_up(rule: kl.Rule) -> None:
         rule.smooth(_trend(), _SERIES).forecast(3)
         rule.online(_trend()).update(0.0)
 
-    papers = kl.ACM(), kl.ACM2(), kl.Huber(), kl.Reweighted(), kl.Mixture(), kl.RLS(), kl.RLSIO()
-    for rule in (kl.Kalman(), *papers, kl.RIC(), kl.WoLF(10), kl.Switching()):
-        yield type(rule).__name__, partial(rehearse, rule)
+    published = kl.ACM(), kl.ACM2(), kl.Huber(), kl.Reweighted(), kl.Mixture(), kl.RLS(), kl.RLSIO()
+    for rule in (kl.Kalman(), *published, kl.RIC(), kl.WoLF(10), kl.Switching()):
+        yield type(rule).__name__, partial(warm_up, rule)
 
 
-def _fits() -> Rehearsals:
+def _fits() -> WarmUps:
     for options in ({"robust": False}, {}, {"jumps": True}, {"period": 12}):
         yield "fit", partial(_fit, options)
 
@@ -60,10 +61,10 @@ def _fit(options: dict[str, Any]) -> None:
     kl.fit("local-linear-trend", _SERIES, **options).smooth(_SERIES)
 
 
-def _particles() -> Rehearsals:
+def _particles() -> WarmUps:
     for model in (kl.StochasticVolatility(), _trend()):
-        swarm = kl.ParticleFilter(100, progress=False)
-        yield "particles", partial(swarm.filter, model, _SERIES / 10, 0)
+        particle_filter = kl.ParticleFilter(100, progress=False)
+        yield "particles", partial(particle_filter.filter, model, _SERIES / 10, rng=0)
 
 
 _PARTS = {

@@ -1,4 +1,4 @@
-"""How the commands fit a named family: the options, the regressors and times, and the words."""
+"""How the commands fit a named family: the options, the regressors and times, and the summary."""
 
 import math
 from typing import Any, NamedTuple
@@ -13,6 +13,8 @@ from kalmanlib._files.series import Series
 from kalmanlib._linear.rules.switching import Switching
 
 FAMILY_KEYWORDS = ("period", "harmonics", "order", "log", "jumps", "classical")
+# Two full days, which would show every hour if the data had them all.
+_MIN_HOURLY_ROWS = 48
 _OPTIONS = (
     click.option(
         "--period",
@@ -45,7 +47,7 @@ def family_options(command: Any) -> Any:
     return command
 
 
-class Sample(NamedTuple):
+class FitInput(NamedTuple):
     """A series as `fit` takes it, with the regressors and times of its forecast."""
 
     y: pd.DataFrame
@@ -55,10 +57,15 @@ class Sample(NamedTuple):
     """Keywords for `forecast`."""
 
 
-def read_sample(series: Series, forecast: int = 0) -> Sample:
-    """With regressors, the rows to forecast are those after the last observation."""
-    table, future = series.table(), {}
-    count, is_uneven = len(series.variables), series.options.spacing == "uneven"
+def read_fit_input(series: Series, forecast: int = 0) -> FitInput:
+    """Split a series into observations, regressors and times.
+
+    With regressors, the rows to forecast are those after the last observation.
+    """
+    table = series.table()
+    future = {}
+    count = len(series.variables)
+    is_uneven = series.options.spacing == "uneven"
     if series.regressors and forecast:
         end = len(table) - int(table.iloc[::-1, 0].notna().to_numpy().argmax())
         table, ahead = table.iloc[:end], table.iloc[end : end + forecast, count:]
@@ -71,12 +78,12 @@ def read_sample(series: Series, forecast: int = 0) -> Sample:
         future = {"exog": ahead, "times": ahead.index if is_uneven else None}
     exog = table.iloc[:, count:] if series.regressors else None
     y = table.iloc[:, :count] if series.regressors else table
-    return Sample(y, exog, table.index if is_uneven else None, future)
+    return FitInput(y, exog, table.index if is_uneven else None, future)
 
 
 def _check_period(index: Any, periods: tuple[float, ...]) -> None:
-    """A day of office hours has fewer than 24 rows."""
-    if 24 in periods and index.dtype.kind == "M" and len(index) > 48:
+    """Warn of --period 24 on hourly data whose days have fewer rows, as with office hours."""
+    if 24 in periods and index.dtype.kind == "M" and len(index) > _MIN_HOURLY_ROWS:
         hours = index.hour.nunique()
         if (
             1 < hours < 24
@@ -90,7 +97,7 @@ def _check_period(index: Any, periods: tuple[float, ...]) -> None:
 
 
 def fit_family(
-    sample: Sample,
+    sample: FitInput,
     family: str,
     period: tuple[float, ...],
     harmonics: tuple[int, ...],
@@ -99,7 +106,7 @@ def fit_family(
     jumps: bool,
     classical: bool,
 ) -> tuple[Fit, list[str]]:
-    """Fit, and say what was fitted."""
+    """Fit a family with the command's options. Returns the fit, and lines that describe it."""
     if jumps and classical:
         raise InputError("--jumps and --classical exclude each other")
     if sample.times is None:
@@ -109,7 +116,7 @@ def fit_family(
     result = fit(
         family,
         sample.y,
-        not classical,
+        robust=not classical,
         period=period or None,
         harmonics=harmonics or None,
         exog=sample.exog,
@@ -120,10 +127,14 @@ def fit_family(
     )
     what = family
     if period:
-        what += f" with period{'s' * (len(period) > 1)} {' and '.join(f'{p:g}' for p in period)}"
-    what += " to the logarithms" * log
+        noun = "periods" if len(period) > 1 else "period"
+        what += f" with {noun} {' and '.join(f'{p:g}' for p in period)}"
+    if log:
+        what += " to the logarithms"
     if sample.times is not None:
-        what += " on uneven times" + " (in days)" * (sample.times.dtype.kind not in "iuf")
+        what += " on uneven times"
+        if sample.times.dtype.kind not in "iuf":
+            what += " (in days)"
     how = "by Gaussian maximum likelihood" if result.outlier_share is None else "robustly"
     estimates = ", ".join(f"{name} {value:.6g}" for name, value in result.parameters.items())
     if result.outlier_share is not None:
@@ -135,13 +146,12 @@ def fit_family(
     state = "" if result.converged else " (NOT converged)"
     lines = [f"Fitted {what} {how}{state}:", f"  {estimates}"]
     for name, value in result.coefficients.items():
-        lines.append(
-            f"  coefficient of {name} {value:.6g} (standard error {error_of(result, name)})"
-        )
+        error = standard_error_text(result, name)
+        lines.append(f"  coefficient of {name} {value:.6g} (standard error {error})")
     return result, lines
 
 
-def error_of(result: Fit, name: str) -> str:
+def standard_error_text(result: Fit, name: str) -> str:
     """A standard error as text."""
     error = result.standard_errors[name]
     return "none" if math.isnan(error) else f"{error:.3g}"

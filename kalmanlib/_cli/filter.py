@@ -8,9 +8,9 @@ import click
 import pandas as pd
 
 from kalmanlib._cli import inputs
-from kalmanlib._cli.families import FAMILY_KEYWORDS, family_options, fit_family, read_sample
-from kalmanlib._cli.groups import Report, own_file
-from kalmanlib._cli.messages import speaking_of
+from kalmanlib._cli.families import FAMILY_KEYWORDS, family_options, fit_family, read_fit_input
+from kalmanlib._cli.groups import Report, group_path
+from kalmanlib._cli.messages import reworded_messages
 from kalmanlib._cli.methods import METHODS, build_rule, given_tuning, method_options
 from kalmanlib._cli.summary import ONE_SIDED, forecast_lines, summary
 from kalmanlib._errors import InputError, RejectionWarning
@@ -53,7 +53,8 @@ def command(
 
     With --by, the exit status is 1 if any group could not be handled.
     """
-    path, tuning = inputs.data_path(data, example), given_tuning(method, options)
+    path = inputs.data_path(data, example)
+    tuning = given_tuning(method, options)
     rule = build_rule(method, tuning)
     fitting = {key: options[key] for key in FAMILY_KEYWORDS}
     given = [key for key in (*fitting, "exog") if options[key] not in (None, ())]
@@ -71,24 +72,34 @@ def command(
         )
     inputs.check_result_paths(output, plot, path, model)
     inputs.announce_compiling()
-    every = inputs.read_data(path, options)
+    all_series = inputs.read_data(path, options)
     if model in FAMILIES:
-        inputs.require_one_column(every, model)
-    linear = None if model in FAMILIES else _matching_model(model, every)
+        inputs.require_one_column(all_series, model)
+    linear = None if model in FAMILIES else _matching_model(model, all_series)
     if is_uneven and linear is not None and linear.horizon is None:
         raise InputError(f"--spacing uneven needs a family to fit: {model} knows only even steps")
     # States alone are not in the data's units.
     fitted |= bool(options["log"] or options["exog"])
-    plots = [own_file(plot, series) for series in every] if plot else []
+    plots = [group_path(plot, series) for series in all_series] if plot else []
     inputs.check_outputs([output, *plots], path, model)
     fitting["jumps"] |= method == "switching" and not options["classical"]
     name = " ".join([method, *(f"{key}={value}" for key, value in tuning.items())])
     job = _Filtering(
-        model, linear, fitting, rule, tuning, name, smooth, forecast, bool(output), fitted, plot
+        model=model,
+        linear=linear,
+        fitting=fitting,
+        rule=rule,
+        tuning=tuning,
+        name=name,
+        smooth=smooth,
+        forecast=forecast,
+        tabulate=bool(output),
+        fitted=fitted,
+        plot=plot,
     )
-    report = inputs.run_job(job, every, options["jobs"])
+    report = inputs.run_job(job, all_series, options["jobs"])
     click.echo("\n".join(inputs.write_result(report, output, plots)), err=output == "-")
-    if not report.is_sound:
+    if not report.succeeded:
         click.get_current_context().exit(1)
 
 
@@ -109,8 +120,8 @@ class _Filtering:
     plot: str | None
 
     def __call__(self, series: Series) -> Report:
-        sample = read_sample(series, self.forecast)
-        with speaking_of(sample.y) as doubts:
+        sample = read_fit_input(series, self.forecast)
+        with reworded_messages(sample.y) as messages:
             if self.linear is None:
                 estimate, lines = fit_family(sample, self.model, **self.fitting)
             else:
@@ -120,27 +131,31 @@ class _Filtering:
                 rule = replace(estimate.rule, **self.tuning)
             result = (estimate.smooth if self.smooth else estimate.filter)(rule=rule)
             done = f"{'Smoothed' if self.smooth else 'Filtered'} with {self.name}"
-            done += " on the log scale" * self.fitting["log"]
+            if self.fitting["log"]:
+                done += " on the log scale"
             lines += summary(result.states, sample.y, done, self.model)
             if any(ONE_SIDED in line for line in lines):  # the note says the same
-                doubts[:] = [doubt for doubt in doubts if doubt.category is not RejectionWarning]
+                messages[:] = [
+                    warning for warning in messages if warning.category is not RejectionWarning
+                ]
             forecast = result.forecast(self.forecast, **sample.future) if self.forecast else None
             ahead = forecast.to_frame() if forecast else None
         if ahead is not None:
             lines += forecast_lines(ahead.filter(regex="^(forecast|lower|upper)_"))
         if self.plot:
             title = f"{series.title or Path(series.source).name}: {self.name}"
-            result.plot(own_file(self.plot, series), title=title, forecast=forecast or 0)
+            result.plot(group_path(self.plot, series), title=title, forecast=forecast or 0)
         return Report(lines, _output_table(result, ahead, self.fitted) if self.tabulate else None)
 
 
-def _matching_model(path: str, every: list[Series]) -> LinearModel:
+def _matching_model(path: str, all_series: list[Series]) -> LinearModel:
+    """Load a model file, and check that it observes as many variables as each series has."""
     model = load_model(path)
-    for series in every:
+    for series in all_series:
         if not series.error and model.obs_dim != series.frame.shape[1]:
             raise InputError(
                 f"{path} observes {model.obs_dim} variable(s), but the data has "
-                f"{series.frame.shape[1]}, {inputs.choosing_columns(series)}, or see --index"
+                f"{series.frame.shape[1]}, {inputs.columns_hint(series)}, or see --index"
             )
     return model
 

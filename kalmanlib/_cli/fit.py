@@ -11,14 +11,14 @@ import pandas as pd
 from kalmanlib._cli import inputs
 from kalmanlib._cli.families import (
     FAMILY_KEYWORDS,
-    Sample,
-    error_of,
+    FitInput,
     family_options,
     fit_family,
-    read_sample,
+    read_fit_input,
+    standard_error_text,
 )
-from kalmanlib._cli.groups import Report, own_file
-from kalmanlib._cli.messages import speaking_of
+from kalmanlib._cli.groups import Report, group_path
+from kalmanlib._cli.messages import reworded_messages
 from kalmanlib._estimation.fit import FAMILIES
 from kalmanlib._files.models import model_text
 from kalmanlib._files.output import write_standard_output, write_table
@@ -51,19 +51,20 @@ def command(
     inputs.check_result_paths(output if is_table else None, plot, path)
     inputs.check_outputs([output, plot], path)
     inputs.announce_compiling()
-    every = inputs.read_data(path, options)
-    inputs.require_one_column(every, model)
-    files = [own_file(output, series) for series in every] if output and not is_table else []
-    inputs.check_outputs(files + [own_file(plot, series) for series in every if plot], path)
+    all_series = inputs.read_data(path, options)
+    inputs.require_one_column(all_series, model)
+    files = [group_path(output, series) for series in all_series] if output and not is_table else []
+    inputs.check_outputs(files + [group_path(plot, series) for series in all_series if plot], path)
     fitting = {key: options[key] for key in FAMILY_KEYWORDS}
-    job = _Fitting(model, fitting, output if files else None, plot)
-    lines, table, is_sound, *_ = inputs.run_job(job, every, options["jobs"])
-    if output and is_table and table is not None:
-        write_table(table.droplevel(-1), output)
+    job = _Fitting(model, fitting, model_file=output if files else None, plot=plot)
+    report = inputs.run_job(job, all_series, options["jobs"])
+    lines = report.lines
+    if output and is_table and report.table is not None:
+        write_table(report.table.droplevel(-1), output)
         lines.append(f"Wrote {output}")
     if output != "-":
         click.echo("\n".join(lines))
-    if not is_sound:
+    if not report.succeeded:
         click.get_current_context().exit(1)
 
 
@@ -77,10 +78,12 @@ class _Fitting:
     plot: str | None
 
     def __call__(self, series: Series) -> Report:
-        sample = read_sample(series)
-        with speaking_of(sample.y):
+        sample = read_fit_input(series)
+        with reworded_messages(sample.y):
             result, lines = fit_family(sample, self.family, **self.fitting)
-        errors = ", ".join(f"{name} {error_of(result, name)}" for name in result.parameters)
+        errors = ", ".join(
+            f"{name} {standard_error_text(result, name)}" for name in result.parameters
+        )
         kind = "Gaussian" if result.outlier_share is None else "Robust"
         lines += [
             f"  standard errors: {errors}",
@@ -92,21 +95,21 @@ class _Fitting:
             if self.model_file == "-":
                 write_standard_output([text])
             else:
-                write_text(path := own_file(self.model_file, series), text)
+                write_text(path := group_path(self.model_file, series), text)
                 lines.append(f"Wrote {path}")
         if self.plot:
             title = f"{series.title or Path(series.source).name}: {self.family}"
-            result.plot_diagnostics(path := own_file(self.plot, series), title=title)
+            result.plot_diagnostics(path := group_path(self.plot, series), title=title)
             lines.append(f"Wrote {path}")
         share = {} if result.outlier_share is None else {"outlier_share": result.outlier_share}
         row = {**result.parameters, **share, "loglik": result.loglik, "converged": result.converged}
         row["aic"] = result.aic
         row |= {f"coefficient_{name}": value for name, value in result.coefficients.items()}
         row |= {f"se_{name}": value for name, value in result.standard_errors.items()}
-        return Report(lines, pd.DataFrame([row]), result.converged)
+        return Report(lines, pd.DataFrame([row]), succeeded=result.converged)
 
-    def _scope(self, sample: Sample) -> Iterator[str]:
-        """What the model file is good for."""
+    def _scope(self, sample: FitInput) -> Iterator[str]:
+        """Comments for the model file, on the data to which it applies."""
         first, last = labels(sample.y.index[[0, -1]])
         yield f"The prior is for a series that begins at {first}."
         if sample.exog is not None or sample.times is not None:

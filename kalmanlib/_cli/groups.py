@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import click
 import pandas as pd
 
-from kalmanlib._cli.streams import say
+from kalmanlib._cli.messages import print_message
 from kalmanlib._cli.summary import NOTE, SHOWN
 from kalmanlib._errors import InputError
 from kalmanlib._files.series import Series
@@ -21,19 +21,25 @@ from kalmanlib._runtime.threads import as_threads
 
 # Starting processes takes about this long, so less work than that is done without them.
 _START_SECONDS = 3
+# The time for a group is estimated once this much has been spent; less would be mostly noise.
+_MIN_TIMED_SECONDS = 0.2
+# Enough that the processes finish at about the same time, and few enough to be cheap to send.
+_BATCHES_PER_CORE = 16
+_MAX_JOBS = 1024
 # Warnings are caught for the whole process, and a Dask worker has several threads.
 _CATCHING = threading.Lock()
 
 
 class Report(NamedTuple):
-    """What a job has to say and to write about one series."""
+    """A job's results: the lines to print, the table for -o, and whether it succeeded."""
 
     lines: list[str]
     table: pd.DataFrame | None = None
-    is_sound: bool = True
+    succeeded: bool = True
     records: tuple[dict[str, Any], ...] = ()
-    """The same for programs, one for each series."""
-    second_table: pd.DataFrame | None = None
+    """The findings for --json, one for each series."""
+    components: pd.DataFrame | None = None
+    """The table for --components."""
 
 
 Job: TypeAlias = Callable[[Series], Report]
@@ -54,6 +60,8 @@ class _Batch(NamedTuple):
 
 
 def _attempt(job: Job, series: Series) -> _Outcome:
+    """Run the job on one group, and collect its warnings and error under the group's name."""
+
     def named(message: object) -> str:
         return str(message) if series.title in str(message) else f"{series.title}: {message}"
 
@@ -63,11 +71,11 @@ def _attempt(job: Job, series: Series) -> _Outcome:
             report = job(series)
         except Exception as error:  # whatever it is, the other groups go on
             problem = named(error if isinstance(error, InputError) else repr(error))
-    doubts = [str(warning.message) for warning in caught]
+    messages = [str(warning.message) for warning in caught]
     if report:  # only the first groups' lines are shown, and no note may get lost
-        doubts += [line.removeprefix(NOTE) for line in report.lines if line.startswith(NOTE)]
+        messages += [line.removeprefix(NOTE) for line in report.lines if line.startswith(NOTE)]
         report = report._replace(lines=[x for x in report.lines if not x.startswith(NOTE)])
-    return _Outcome(report, list(map(named, doubts)), problem)
+    return _Outcome(report, list(map(named, messages)), problem)
 
 
 def _outcomes(
@@ -76,12 +84,14 @@ def _outcomes(
     """Each group's position and outcome, in any order."""
     from kalmanlib._runtime.workers import start_workers
 
-    done, cores, start = 0, as_threads(jobs), 0.0
+    cores = as_threads(jobs)
+    done = 0
+    start = 0.0
     while done < len(groups) and scheduler is None:
         left = len(groups) - done
         # The first group is not timed, since it pays for imports and compiling.
         spent = time.perf_counter() - start if done > 1 else 0
-        is_long = spent > 0.2 and spent / (done - 1) * left > 2 * _START_SECONDS
+        is_long = spent > _MIN_TIMED_SECONDS and spent / (done - 1) * left > 2 * _START_SECONDS
         if done and min(cores, left) > 1 and (jobs or is_long):
             break
         yield done, _attempt(job, groups[done])
@@ -89,7 +99,7 @@ def _outcomes(
         start = start or time.perf_counter()
     if left := len(groups) - done:
         with closing(start_workers(min(cores, left), scheduler)) as workers:
-            size = 1 + left // (16 * workers.cores)
+            size = 1 + left // (_BATCHES_PER_CORE * workers.cores)
             starts = range(done, len(groups), size)
             for at, outcomes in workers.run([_Batch(job, groups[i : i + size]) for i in starts]):
                 yield from enumerate(outcomes, starts[at])
@@ -98,7 +108,7 @@ def _outcomes(
 def run_groups(
     job: Job, groups: list[Series], jobs: int | None, scheduler: str | None = None
 ) -> Report:
-    """One report on all the groups. Those that fail are named, and make it unsound.
+    """One report on all the groups. Those that fail are named, and fail the whole.
 
     `job` must be picklable, since it may run in other processes or on a Dask cluster.
     """
@@ -111,12 +121,12 @@ def run_groups(
     outcomes = [(series, finished[i]) for i, series in enumerate(groups)]
     warned = [(series, outcome) for series, outcome in outcomes if outcome.warnings]
     for message in (message for _, outcome in warned[:SHOWN] for message in outcome.warnings):
-        say("warning", message)
+        print_message("warning", message)
     if rest := [series.title for series, _ in warned[SHOWN:]]:
-        say("warning", f"{len(rest):,} more groups have warnings: {'; '.join(rest)}")
+        print_message("warning", f"{len(rest):,} more groups have warnings: {'; '.join(rest)}")
     for _, outcome in outcomes:
         if outcome.error:
-            say("error", outcome.error)
+            print_message("error", outcome.error)
     reports = [(series, outcome.report) for series, outcome in outcomes if outcome.report]
     lines = [line for s, r in reports[:SHOWN] for line in (f"== {s.title}", *r.lines)]
     lines.append(
@@ -129,28 +139,30 @@ def run_groups(
         tables = {group: table for group, table in tables.items() if table is not None}
         return pd.concat(tables, names=list(groups[0].group)) if tables else None
 
+    records: list[dict[str, Any]] = []
+    for series, outcome in outcomes:
+        if outcome.report:
+            records += outcome.report.records
+        else:
+            records.append({"group": series.group, "error": outcome.error})
     return Report(
         lines,
-        joined("table"),
-        len(reports) == len(groups) and all(report.is_sound for _, report in reports),
-        tuple(
-            outcome.report.records[0]
-            if outcome.report
-            else {"group": s.group, "error": outcome.error}
-            for s, outcome in outcomes
-            if not outcome.report or outcome.report.records
-        ),
-        joined("second_table"),
+        table=joined("table"),
+        succeeded=len(reports) == len(groups) and all(report.succeeded for _, report in reports),
+        records=tuple(records),
+        components=joined("components"),
     )
 
 
 def jobs_option(command: Any) -> Any:
-    """--jobs."""
+    """Add the option --jobs."""
     text = "Processes for the groups of --by.  [default: all cores, if the work is long]"
-    return click.option("--jobs", type=click.IntRange(1, 1024), metavar="N", help=text)(command)
+    return click.option("--jobs", type=click.IntRange(1, _MAX_JOBS), metavar="N", help=text)(
+        command
+    )
 
 
-def own_file(path: str, series: Series) -> str:
+def group_path(path: str, series: Series) -> str:
     """A group's own plot or model file: plot.png becomes plot-north.png."""
     if not series.group:
         return path

@@ -9,12 +9,14 @@ from typing import Any
 
 import click
 
-from kalmanlib._cli.streams import escape_unprintable, say
+from kalmanlib._cli.messages import escape_unprintable, print_message
 from kalmanlib._errors import InputError
 from kalmanlib._version import __version__
 
 # Loaded on demand, so that a command pays only for its own imports.
 _COMMANDS = ("analyze", "calibrate", "cite", "compile", "filter", "fit", "track")
+# The shell's convention: 128 plus the number of SIGINT.
+_INTERRUPTED_STATUS = 130
 
 
 def _plugins() -> dict[str, Any]:
@@ -54,24 +56,24 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
-            warnings.showwarning = lambda message, *_, **__: say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: print_message("warning", message)
             return cli.main(arguments, prog_name="kalmanlib", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as request:
         click.echo(request.format_message())
         return 0
     except click.ClickException as error:
-        say("error", error.format_message())
+        print_message("error", error.format_message())
         return error.exit_code
     except BrokenPipeError:
         # Keeps the interpreter from complaining when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (InputError, OSError) as error:
-        say("error", error)
+        print_message("error", error)
         return 1
     except MemoryError:
-        say("error", "out of memory")
+        print_message("error", "out of memory")
         return 1
     except click.Abort:
-        say("error", "interrupted")
-        return 130
+        print_message("error", "interrupted")
+        return _INTERRUPTED_STATUS

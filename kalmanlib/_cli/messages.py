@@ -1,22 +1,43 @@
 """Warnings and errors as single lines, in the data's own times and the command's own words."""
 
+import io
 import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
-import pandas as pd
+import click
 
-from kalmanlib._errors import InputError, silenced
-from kalmanlib._input.calendar import SpacingWarning, labels
+from kalmanlib._errors import InputError, SpacingWarning, silenced
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def escape_unprintable() -> None:
+    """Make the standard streams write a letter that their code page lacks as an escape."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
+            stream.reconfigure(errors="backslashreplace")
+
+
+def print_message(kind: str, message: object) -> None:
+    """Print a warning or an error to standard error, on one line."""
+    click.echo(f"{kind}: {' '.join(str(message).split())}", err=True)
 
 
 @contextmanager
-def speaking_of(table: pd.DataFrame) -> Iterator[list[warnings.WarningMessage]]:
+def reworded_messages(table: "pd.DataFrame") -> Iterator[list[warnings.WarningMessage]]:
     """Hold back the library's messages about a table, and then give each once, reworded.
 
     The block may remove warnings from the list.
     """
+    # Imported here, so that --version and --help do not wait for pandas.
+    import pandas as pd
+
+    from kalmanlib._input.calendar import labels
 
     def time(match: re.Match[str]) -> str:
         step = int(match[1])

@@ -1,7 +1,7 @@
 """The rules by name, with their tuning as options."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -18,21 +18,31 @@ from kalmanlib._linear.rules.switching import Switching
 from kalmanlib._linear.rules.variational import VariationalT
 from kalmanlib._linear.rules.wolf import WEIGHTS, WoLF
 
-# Each rule with the options that it takes.
-METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "kalman": (Kalman, ()),
-    "rls": (RLS, ("b", "efficiency", "radius")),
-    "rlsio": (RLSIO, ("b", "efficiency", "radius")),
-    "ric": (RIC, ("efficiency", "clip", "norm")),
-    "acm": (ACM, ("a", "b", "c", "psi")),
-    "acm2": (ACM2, ("a", "b", "c", "psi")),
-    "huber": (Huber, ("c",)),
-    "reweighted": (Reweighted, ("a", "b", "c", "psi")),
-    "mixture": (Mixture, ("probability", "variance_ratio")),
-    "wolf": (WoLF, ("c", "weight")),
-    "variational-t": (VariationalT, ("df",)),
-    "switching": (Switching, ("outlier_rate", "jump_rate", "burst_rate")),
+
+class Method(NamedTuple):
+    """A rule's class, and the tuning options that it takes."""
+
+    rule: Any
+    options: tuple[str, ...]
+
+
+METHODS = {
+    "kalman": Method(Kalman, ()),
+    "rls": Method(RLS, ("b", "efficiency", "radius")),
+    "rlsio": Method(RLSIO, ("b", "efficiency", "radius")),
+    "ric": Method(RIC, ("efficiency", "clip", "norm")),
+    "acm": Method(ACM, ("a", "b", "c", "psi")),
+    "acm2": Method(ACM2, ("a", "b", "c", "psi")),
+    "huber": Method(Huber, ("c",)),
+    "reweighted": Method(Reweighted, ("a", "b", "c", "psi")),
+    "mixture": Method(Mixture, ("probability", "variance_ratio")),
+    "wolf": Method(WoLF, ("c", "weight")),
+    "variational-t": Method(VariationalT, ("df",)),
+    "switching": Method(Switching, ("outlier_rate", "jump_rate", "burst_rate")),
 }
+
+# That of ACM and ACM2, whose first two corners coincide unless both are given.
+_DEFAULT_FIRST_CORNER = 2.5
 
 _OPTIONS: dict[str, tuple[Any, str]] = {
     "a": (float, "First corner of Hampel's psi.  [default: 2.5]"),
@@ -54,11 +64,11 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
 
 
 def method_options(*methods: str) -> Any:
-    """--method, with the first as its default, and the tuning options of these rules."""
+    """A decorator that adds --method, by default the first, and these rules' tuning options."""
 
     def decorate(command: Any) -> Any:
         for name, (kind, text) in reversed(_OPTIONS.items()):
-            if any(name in METHODS[method][1] for method in methods):
+            if any(name in METHODS[method].options for method in methods):
                 command = click.option(f"--{name.replace('_', '-')}", type=kind, help=text)(command)
         choice = click.Choice(methods, case_sensitive=False)
         return click.option("--method", type=choice, default=methods[0], show_default=True)(command)
@@ -69,12 +79,12 @@ def method_options(*methods: str) -> Any:
 def given_tuning(method: str, options: dict[str, Any]) -> dict[str, Any]:
     """The tuning options that were set; one that this rule has no use for is an error."""
     tuning = {name: options[name] for name in _OPTIONS if options.get(name) is not None}
-    _refuse_others(tuning, METHODS[method][1], f"--method {method}")
+    _refuse_others(tuning, METHODS[method].options, f"--method {method}")
     return tuning
 
 
 def build_rule(method: str, tuning: dict[str, Any]) -> Rule:
-    """The rule for `given_tuning`."""
+    """The rule of that name, with the options that `given_tuning` returned."""
     kind, takes = METHODS[method]
     if kind is WoLF and "c" not in tuning:
         raise click.UsageError("--method wolf needs its threshold, --c")
@@ -85,7 +95,7 @@ def build_rule(method: str, tuning: dict[str, Any]) -> Rule:
     fields = tuple(field.name for field in dataclasses.fields(NAMED[name]))
     _refuse_others(constants, fields, f"--psi {name}")
     if name == "hampel":
-        constants.setdefault("b", constants.get("a", 2.5))
+        constants.setdefault("b", constants.get("a", _DEFAULT_FIRST_CORNER))
     if name == "huber":
         constants.setdefault("c", Huber.c)
     return kind(psi=NAMED[name](**constants))

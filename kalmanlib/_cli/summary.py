@@ -12,10 +12,31 @@ from kalmanlib._input.checks import Array
 from kalmanlib._linear.results import FilterResult, SmoothResult
 from kalmanlib._statespace.matrices import deviations
 
+# Rows, times or groups that are listed, and states: a summary fits on a screen.
 SHOWN = 12
-NOTE, ONE_SIDED = "Note: ", "are flagged on one side"
-_SHIFT_RUN = 5
+_STATES_SHOWN = 3
+NOTE = "Note: "
+ONE_SIDED = "are flagged on one side"
+
+# A sensor's reading counts as an outlier if that is more likely than not.
+_OUTLIER_PROBABILITY = 0.5
+# With a larger weight in the last row, some sensor is still being followed.
+_MIN_FOLLOWING_WEIGHT = 0.1
+# More flags than this share, in enough rows to tell, are too many to be outliers.
+_MAX_FLAGGED_SHARE, _MIN_ROWS_FOR_SHARE = 0.4, 20
+# Some rules flag ordinary rows too. An outlier's innovation is over this many standard deviations.
+_OUTLIER_SDS = 2.5
+# A run of outliers on one side suggests a shift. Chance runs grow with log10 of the length.
+_MIN_SHIFT_RUN, _SHIFT_RUN_PER_DECADE = 5, 1.5
+
+# The usual seasonal periods: quarters, working days, days, months, hours and weeks.
 _PERIODS = (4, 5, 7, 12, 24, 52)
+# Innovations are winsorised at this many standard deviations, so that outliers hide no season.
+_WINSOR_SDS = 2
+# An autocorrelation needs this many cycles, observations and nonzero changes.
+_MIN_CYCLES, _MIN_SEASONAL_ROWS, _MIN_CHANGES = 3, 13, 6
+# It suggests a season if it is this large, and this many standard errors of white noise.
+_MIN_AUTOCORRELATION, _AUTOCORRELATION_SDS = 0.4, 3.5
 
 
 def summary(
@@ -29,16 +50,16 @@ def summary(
     gaps = int(table.isna().to_numpy().sum())
     rows = f"{len(table):,} rows of {', '.join(map(str, table.columns))}, {first} to {last}"
     pairs = list(zip(result.mean[-1], deviations(result.cov[-1]), strict=True))
-    state = ", ".join(f"{mean:.6g} (sd {sd:.4g})" for mean, sd in pairs[:3])
-    surprises = forward._standardised_innovations()
+    state = ", ".join(f"{mean:.6g} (sd {sd:.4g})" for mean, sd in pairs[:_STATES_SHOWN])
+    standardised = forward._standardised_innovations()
     return [
         f"{done}: {rows}" + (f", {gaps:,} missing" if gaps else ""),
-        _flagged(forward, surprises),
-        *_wild_sensors(result.sensor_outlier_probability, table),
-        f"Last state: {state}{', ...' if len(pairs) > 3 else ''}",
+        _flagged(forward, standardised),
+        *_faulty_sensors(result.sensor_outlier_probability, table),
+        f"Last state: {state}{', ...' if len(pairs) > _STATES_SHOWN else ''}",
         f"{'Gaussian' if result.jump_probability is None else 'Mixture'} log-likelihood: "
         f"{result.loglik:.8g}",
-        *(NOTE + hint for hint in _hints(forward, surprises, model)),
+        *(NOTE + hint for hint in _hints(forward, standardised, model)),
     ]
 
 
@@ -48,77 +69,106 @@ def forecast_lines(limits: pd.DataFrame) -> list[str]:
     return ["Forecast, with 95% intervals:", table]
 
 
-def _flagged(result: FilterResult, surprises: Array) -> str:
+def _flagged(result: FilterResult, standardised: Array) -> str:
+    """The line that lists the flagged rows; of many, those with the largest innovations."""
     flagged = np.flatnonzero(result.flagged)
     if len(flagged) <= SHOWN:
         return f"Flagged {len(flagged)}: {', '.join(labels(result.index[flagged])) or 'none'}"
-    worst = flagged[np.argsort(-np.abs(surprises[flagged]).max(axis=1), kind="stable")[:SHOWN]]
+    worst = flagged[np.argsort(-np.abs(standardised[flagged]).max(axis=1), kind="stable")[:SHOWN]]
     return (
         f"Flagged {len(flagged):,}, the worst first: {', '.join(labels(result.index[worst]))}, ..."
     )
 
 
-def _wild_sensors(probabilities: Array | None, table: pd.DataFrame) -> Iterator[str]:
+def _faulty_sensors(probabilities: Array | None, table: pd.DataFrame) -> Iterator[str]:
+    """A line for each of several sensors that has outliers."""
     if probabilities is None or table.shape[1] == 1:
         return
     for column, name in enumerate(table.columns):
-        wild, seen = probabilities[:, column] > 0.5, table.iloc[:, column].notna()
-        if not wild.any():
+        is_outlier = probabilities[:, column] > _OUTLIER_PROBABILITY
+        if not is_outlier.any():
             continue
-        rows = np.flatnonzero(seen)
-        last = int(np.cumprod(wild[rows][::-1]).sum())
-        since = f", and in all since {labels(table.index[[rows[-last]]])[0]}" * (last > 1)
-        yield f"  {name} is wild in {wild.sum():,} of {len(rows):,} rows{since}"
+        observed = np.flatnonzero(table.iloc[:, column].notna())
+        line = f"  {name} is wild in {np.count_nonzero(is_outlier):,} of {len(observed):,} rows"
+        if (run := _final_run(is_outlier[observed])) > 1:
+            (start,) = labels(table.index[[observed[-run]]])
+            line += f", and in all since {start}"
+        yield line
 
 
-def _hints(result: FilterResult, surprises: Array, model: str) -> Iterator[str]:
-    seen = np.flatnonzero(~np.isnan(result.innovation).all(axis=1))
-    remedy = "--method switching" if surprises.shape[1] > 1 else "kalmanlib analyze"
+def _final_run(mask: Array) -> int:
+    """The number of true values at the end of a mask."""
+    others = np.flatnonzero(~mask)
+    return len(mask) - 1 - int(others[-1]) if len(others) else len(mask)
+
+
+def _hints(result: FilterResult, standardised: Array, model: str) -> Iterator[str]:
+    """Sentences on patterns in the flags and standardised innovations that the model misses."""
+    observed = np.flatnonzero(~np.isnan(result.innovation).all(axis=1))
+    is_multivariate = standardised.shape[1] > 1
+    remedy = "--method switching" if is_multivariate else "kalmanlib analyze"
     remedy += " tells outliers from shifts"
-    if result.jump_probability is not None and surprises.shape[1] > 1 and result.weight[-1] > 0.1:
-        return  # the wild sensors have been named, and the others carry on
-    if len(seen) >= 20 and (share := result.flagged[seen].mean()) > 0.4:
-        doubt = "the model or its prior may not suit them"
-        yield f"{share:.0%} of the rows are flagged; {doubt}, and {remedy}."
-    wild = (result.flagged & (np.abs(surprises).max(axis=1) > 2.5))[seen]
-    if last := int(np.cumprod(wild[::-1]).sum()):
-        rows = "row is" if last == 1 else f"{last:,} rows are"
+    is_switching = result.jump_probability is not None
+    if is_switching and is_multivariate and result.weight[-1] > _MIN_FOLLOWING_WEIGHT:
+        return  # the faulty sensors have been named, and the others carry on
+    if len(observed) >= _MIN_ROWS_FOR_SHARE:
+        share = result.flagged[observed].mean()
+        if share > _MAX_FLAGGED_SHARE:
+            cause = "the model or its prior may not suit them"
+            yield f"{share:.0%} of the rows are flagged; {cause}, and {remedy}."
+    is_outlier = result.flagged & (np.abs(standardised).max(axis=1) > _OUTLIER_SDS)
+    if run := _final_run(is_outlier[observed]):
+        rows = "row is" if run == 1 else f"{run:,} rows are"
         yield (
             f"the last {rows} flagged. If a shift has begun, the last state and any forecast "
             f"miss it; {remedy}."
         )
-    if surprises.shape[1] > 1:
-        return
-    signs = np.where(result.flagged & (np.abs(surprises[:, 0]) > 2.5), np.sign(surprises[:, 0]), 0)[
-        seen
-    ]
+    if not is_multivariate:
+        errors = standardised[:, 0]
+        signs = np.where(is_outlier, np.sign(errors), 0)
+        yield from _shift_hint(signs[observed], result.index[observed], model, remedy)
+        yield from _season_hint(errors, result.flagged, len(observed), model)
+
+
+def _shift_hint(signs: Array, times: pd.Index, model: str, remedy: str) -> Iterator[str]:
+    """A sentence on a long run of outliers of one sign. `signs` is 0 in the other rows."""
     edges = np.flatnonzero(np.diff(signs, prepend=0, append=0))
-    lengths = np.diff(edges) * (signs[edges[:-1]] != 0)
-    # In a long series, outliers also line up by chance.
-    if len(lengths) and lengths.max() >= max(_SHIFT_RUN, 1.5 * np.log10(len(seen))):
-        longest = lengths.argmax()
-        start, end = labels(result.index[seen[[edges[longest], edges[longest + 1] - 1]]])
-        cause = f"as after a level shift that the filter has lost; {remedy}"
-        if edges[longest] == 0 and model not in FAMILIES:
-            cause = (
-                f"so the prior in {model} is stale: it describes another start. Set initial_mean "
-                "near the first rows, or fit afresh with --model local-level"
-            )
-        yield f"all rows from {start} to {end} {ONE_SIDED}, {cause}."
-    # A season shows in the errors at large, or only in the flags.
-    for errors in (np.clip(surprises[:, 0], -2, 2), result.flagged * np.sign(surprises[:, 0])):
-        if period := _period(errors, len(seen)):
-            family = "" if model in FAMILIES and model != "ar" else "--model local-level "
-            yield f"the errors recur every {period} rows; try a fit with {family}--period {period}."
-            break
+    starts, stops = edges[:-1], edges[1:]
+    lengths = np.where(signs[starts] != 0, stops - starts, 0)
+    if not len(lengths):
+        return
+    if lengths.max() < max(_MIN_SHIFT_RUN, _SHIFT_RUN_PER_DECADE * np.log10(len(signs))):
+        return
+    longest = lengths.argmax()
+    first, last = labels(times[[starts[longest], stops[longest] - 1]])
+    cause = f"as after a level shift that the filter has lost; {remedy}"
+    if starts[longest] == 0 and model not in FAMILIES:
+        cause = (
+            f"so the prior in {model} is stale: it describes another start. Set initial_mean "
+            "near the first rows, or fit afresh with --model local-level"
+        )
+    yield f"all rows from {first} to {last} {ONE_SIDED}, {cause}."
 
 
-def _period(errors: Array, seen: int) -> int | None:
-    # A season makes the changes recur; a drift or a shift does not.
+def _season_hint(errors: Array, flagged: Array, count: int, model: str) -> Iterator[str]:
+    """A sentence on a season in the standardised innovations, or only in the flagged ones."""
+    winsorised = np.clip(errors, -_WINSOR_SDS, _WINSOR_SDS)
+    flagged_signs = np.where(flagged, np.sign(errors), 0)
+    if period := _seasonal_period(winsorised, count) or _seasonal_period(flagged_signs, count):
+        family = "" if model in FAMILIES and model != "ar" else "--model local-level "
+        yield f"the errors recur every {period} rows; try a fit with {family}--period {period}."
+
+
+def _seasonal_period(errors: Array, count: int) -> int | None:
+    """The usual period at which the differenced errors are most autocorrelated, if clearly.
+
+    Differencing removes the autocorrelation of a drift or a shift. `count` rows are observed.
+    """
     changes = np.diff(errors)
-    periods = [period for period in _PERIODS if max(3 * period, 13) <= seen]
-    if not periods or np.count_nonzero(changes) < 6:
+    periods = [p for p in _PERIODS if count >= max(_MIN_CYCLES * p, _MIN_SEASONAL_ROWS)]
+    if not periods or np.count_nonzero(changes) < _MIN_CHANGES:
         return None
-    recurrence = [changes[period:] @ changes[:-period] for period in periods]
-    clear = max(recurrence) > max(0.4, 3.5 / len(changes) ** 0.5) * (changes @ changes)
-    return periods[np.argmax(recurrence)] if clear else None
+    lagged_products = [changes[period:] @ changes[:-period] for period in periods]
+    threshold = max(_MIN_AUTOCORRELATION, _AUTOCORRELATION_SDS / len(changes) ** 0.5)
+    is_clear = max(lagged_products) > threshold * (changes @ changes)
+    return periods[np.argmax(lagged_products)] if is_clear else None

@@ -6,7 +6,6 @@ from typing import Any
 import click
 
 from kalmanlib._cli import inputs
-from kalmanlib._cli.reading import reading_options
 from kalmanlib._tracks.cleaning import READING, clean, read_fixes
 from kalmanlib._tracks.result import check_track_path
 
@@ -29,7 +28,6 @@ from kalmanlib._tracks.result import check_track_path
     metavar="A,B",
     help="Latitude and longitude, or x and y, and optionally an accuracy.  [default: by name]",
 )
-@reading_options
 def command(
     data: str, output: str | None, plot: str | None, noise: float | None, **reading: Any
 ) -> None:
@@ -51,6 +49,10 @@ def command(
     click.echo("\n".join([str(track), *written]), err=output == "-")
 
 
-# Of the options for tables, those that apply; `--columns` has its own meaning.
-_own, _shared = command.params[:5], command.params[5:]
-command.params = _own + [p for p in _shared if p.name in READING and p.name != "columns"]
+def _add_reading_options(command: click.Command) -> None:
+    """Add those options for tables that apply to a track. Its --columns has another meaning."""
+    shared = click.command("table")(inputs.reading_options(lambda: None)).params
+    command.params += [p for p in shared if p.name in READING and p.name != "columns"]
+
+
+_add_reading_options(command)

@@ -42,6 +42,7 @@ MONTH_NUMBER = {
     for number, (english, others) in enumerate(zip(_MONTHS, _FOREIGN_MONTHS, strict=True), 1)
     for name in (english, english[:3], *others.split())
 }
+# Larger tables would exhaust the memory, or take minutes to read.
 MAX_ROWS, MAX_COLUMNS = 10**8, 20_000
 
 _SIGN = "[-+\u2212\u2013]?"
@@ -67,7 +68,9 @@ _KIND = re.compile(
     re.IGNORECASE,
 )
 _FILLED = re.compile(rf"^(?!{MISSING}$).+", re.MULTILINE)
-# A shortcut for the usual column: all of its cells, or most of the first 200, are plain numbers.
+# The first cells of a column or row, which decide its kind.
+SAMPLE_CELLS = 200
+# A shortcut for the usual column: all of its cells, or most of that sample, are plain numbers.
 _PLAIN_NUMBERS = re.compile(r"(?:-?[0-9]{1,99}(?:[.,][0-9]{1,99})?\n|(?<=\n)\Z){101}")
 GAP = re.compile(rf"^{MISSING}?\n", re.MULTILINE)
 _TIME_NAME = re.compile(
@@ -76,8 +79,12 @@ _TIME_NAME = re.compile(
     r"|period|step|ds|jahr|datum|zeit|monat|quartal|ann[ée]e|temps|año|fecha|anno|jaar|år",
     re.IGNORECASE,
 )
+# The largest double has 309 digits. A longer cell is a word, and is not matched at all.
 _LONGEST_VALUE = 400
+# Characters that are converted at once, which bounds the memory that their cells take.
 _BLOCK = 1 << 20
+# A message stays on a line or two: it quotes this many characters of a cell, and this many names.
+_CHARACTERS_SHOWN, NAMES_SHOWN = 40, 20
 
 
 def kind_of(cell: str) -> str:
@@ -98,14 +105,20 @@ def is_value(cell: str) -> bool:
     return kind_of(cell) in ("number", "date", "clock")
 
 
+def shortened(cell: str) -> str:
+    """The start of a cell, with an ellipsis."""
+    return cell[: _CHARACTERS_SHOWN - len("...")] + "..."
+
+
 def shown(cell: str) -> str:
     """A cell as quoted in a message."""
-    return repr(cell if len(cell) <= 40 else cell[:37] + "...")
+    return repr(cell if len(cell) <= _CHARACTERS_SHOWN else shortened(cell))
 
 
 def listed(names: list[str]) -> str:
     """Names as quoted in a message."""
-    return ", ".join(map(shown, names[:20])) + (", ..." if len(names) > 20 else "")
+    more = ", ..." if len(names) > NAMES_SHOWN else ""
+    return ", ".join(map(shown, names[:NAMES_SHOWN])) + more
 
 
 def blocks(text: str) -> Iterator[str]:
@@ -143,6 +156,10 @@ class Column:
     def cells(self) -> list[str]:
         return self.text.split("\n")[:-1]
 
+    def head(self, characters: int) -> list[str]:
+        """The cells that lie within the first characters of `text`."""
+        return self.text[:characters].split("\n")[:-1]
+
     def split(self, parts: list[NDArray[np.intp]]) -> Iterator["Column"]:
         """A column of the same kind for each set of positions."""
         cells = np.array(self.cells(), dtype=object)
@@ -153,6 +170,7 @@ class Column:
             yield part
 
     def empty(self) -> NDArray[np.bool_]:
+        """Which cells hold nothing."""
         if not self.text.startswith("\n") and "\n\n" not in self.text:
             return np.zeros(len(self.rows), dtype=bool)
         ends = np.flatnonzero(np.frombuffer(self.text.encode(), dtype=np.uint8) == ord("\n"))
@@ -163,7 +181,7 @@ class Column:
         """The prevailing kind among the first cells that hold something."""
         if _PLAIN_NUMBERS.match(self.text):
             return "number"
-        kinds = [kind_of(match[0]) for match in islice(_FILLED.finditer(self.text), 200)]
+        kinds = [kind_of(match[0]) for match in islice(_FILLED.finditer(self.text), SAMPLE_CELLS)]
         return max(("number", "date", "clock", "word"), key=kinds.count) if kinds else "empty"
 
     def position(self, offset: int) -> int:
@@ -180,7 +198,7 @@ class Column:
 
 
 def keep_rows(columns: list[Column], kept: NDArray[np.bool_]) -> None:
-    """Drop the other rows in place."""
+    """Drop the rows that are not `kept` from each column, in place."""
     for column in columns:
         (part,) = column.split([np.flatnonzero(kept)])
         vars(column).update(vars(part))

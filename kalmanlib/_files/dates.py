@@ -31,18 +31,25 @@ _PERIODS = (
     ("W", r"(?P<year>\d{4})[- ]?w(?P<part>\d\d?)"),
 )
 _NOT_A_DATE = "is not a date like the others; mend it, or choose another --index"
+# Two-digit years stand for this one and the 99 after it, as in POSIX.
+_PIVOT_YEAR = 1969
+_PARTS_PER_YEAR = {"Q": 4, "M": 12, "W": 53}
+# No part of a date is longer than "september" or its translations.
+_LONGEST_FIELD = 9
+_NO_DATE = (0, 0, 0)
 
 
 def _with_century(years: Sequence[int]) -> list[int]:
     """Two-digit years run on across a century's end, and the latest falls in 1969 to 2068."""
     if max(years) >= 100:
-        return [y if y >= 100 else y + (1900 if y >= 69 else 2000) for y in years]
+        return [y if y >= 100 else _PIVOT_YEAR + (y - _PIVOT_YEAR) % 100 for y in years]
     running = np.unwrap(years, period=100).astype(int)
     latest = running.max()
-    return (running - latest + 1969 + (latest - 69) % 100).tolist()
+    return (running - latest + _PIVOT_YEAR + (latest - _PIVOT_YEAR) % 100).tolist()
 
 
 def _read_periods(column: Column, cells: list[str]) -> pd.Index | None:
+    """Months, quarters, or ISO weeks as their Mondays; None if the first cell is none of these."""
     unit = next((u for u, form in _PERIODS if re.fullmatch(form, cells[0].lower())), None)
     if unit is None:
         return None
@@ -53,12 +60,12 @@ def _read_periods(column: Column, cells: list[str]) -> pd.Index | None:
         if match is None:
             column.refuse(position, _NOT_A_DATE)
         part = int(match["part"]) if match["part"].isdecimal() else MONTH_NUMBER.get(match["part"])
-        if not part or part > (53 if unit == "W" else 12):
+        if not part or part > _PARTS_PER_YEAR[unit]:
             column.refuse(position, _NOT_A_DATE)
         years.append(int(match["year"]))
         parts.append(part)
     if unit != "W":
-        ordinals = (np.array(_with_century(years)) - 1970) * (4 if unit == "Q" else 12) + parts - 1
+        ordinals = (np.array(_with_century(years)) - 1970) * _PARTS_PER_YEAR[unit] + parts - 1
         return pd.PeriodIndex.from_ordinals(ordinals, freq=unit)
     mondays = []
     for position, (year, week) in enumerate(zip(years, parts, strict=True)):
@@ -75,7 +82,9 @@ def _split_clock(cell: str) -> tuple[str, str]:
     if match is None:
         return cell, ""
     hour, minute, second, half, offset = match.groups("")
-    hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
+    hours = int(hour)
+    if half:
+        hours = hours % 12 + (12 if half.lower() == "pm" else 0)
     clock = f"T{hours:02}{minute or ':00'}{second.replace(',', '.')}{offset}"
     return cell[: match.start()], clock
 
@@ -83,10 +92,10 @@ def _split_clock(cell: str) -> tuple[str, str]:
 def _day_fields(day: str, order: str) -> tuple[int, int, int]:
     """Year, month and day; zeros if it is no date. `order` settles what the text leaves open."""
     fields = _FIELD.findall(_FILLER.sub("", day.lower()))
-    if len(fields) == 1 and len(fields[0]) == 8:
+    if len(fields) == 1 and len(fields[0]) == len("20240131"):
         fields = [fields[0][:4], fields[0][4:6], fields[0][6:]]
-    if len(fields) != 3 or any(len(field) > 9 for field in fields):
-        return 0, 0, 0
+    if len(fields) != 3 or any(len(field) > _LONGEST_FIELD for field in fields):
+        return _NO_DATE
     if len(fields[0]) == 4 and fields[0].isdecimal():
         order = "ymd"
     elif fields[0] in MONTH_NUMBER:
@@ -94,21 +103,25 @@ def _day_fields(day: str, order: str) -> tuple[int, int, int]:
     elif fields[1] in MONTH_NUMBER and order == "mdy":
         order = "dmy"
     if not all(field.isdecimal() or field in MONTH_NUMBER for field in fields):
-        return 0, 0, 0
+        return _NO_DATE
     year, month, number = (fields[order.index(letter)] for letter in "ymd")
     if not year.isdecimal() or not number.isdecimal() or len(year) not in (2, 4):
-        return 0, 0, 0
+        return _NO_DATE
     return int(year), MONTH_NUMBER.get(month) or int(month), int(number)
 
 
 def _from_iso(column: Column, cells: list[str]) -> pd.DatetimeIndex:
+    """Parse ISO text, with NaT for an invalid date. Differing offsets give UTC or local times."""
+
     def parse(texts: list[str], utc: bool = False) -> pd.DatetimeIndex:
         return pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=utc, cache=False)
 
     text = "\n".join(cells)
     if "Z" not in text and "+" not in text and not re.search(r":[\d.]+-", text):
         return parse(cells)
-    offsets = [match[0] if (match := _OFFSET.search(cell, 11)) else "" for cell in cells]
+    offsets = [
+        match[0] if (match := _OFFSET.search(cell, len("2024-01-31T"))) else "" for cell in cells
+    ]
     if "" in offsets:
         column.refuse(offsets.index(""), "has no time zone, unlike other cells of its column")
     if len(set(offsets)) == 1:
@@ -137,22 +150,24 @@ def _read_in_order(column: Column, split: list[tuple[str, str]], order: str) -> 
 
 
 def _read_spelled(column: Column, cells: list[str], date_order: str | None) -> pd.DatetimeIndex:
+    """Read dates in the order of day, month and year that is given, or that the cells allow."""
     split = [_split_clock(cell) for cell in cells]
+    first_date, _ = split[0]
     orders = ["dmy", "mdy"]
     if date_order:
         orders = [date_order]
-    elif "." in split[0][0]:
+    elif "." in first_date:
         orders = ["dmy"]
-    if not date_order and re.fullmatch(r"\d\d\D+\d\d?\D+\d\d", split[0][0]):
+    if not date_order and re.fullmatch(r"\d\d\D+\d\d?\D+\d\d", first_date):
         orders.append("ymd")
     readings = {order: _read_in_order(column, split, order) for order in orders}
-    fewest = min(dates.isna().sum() for dates in readings.values())
-    readings = {o: dates for o, dates in readings.items() if dates.isna().sum() == fewest}
+    fewest_invalid = min(dates.isna().sum() for dates in readings.values())
+    readings = {o: dates for o, dates in readings.items() if dates.isna().sum() == fewest_invalid}
     first, *others = readings.values()
-    rival = next((dates for dates in others if not dates.equals(first)), None)
-    if fewest or rival is None:
+    differing = next((dates for dates in others if not dates.equals(first)), None)
+    if fewest_invalid or differing is None:
         return first
-    position = int(np.argmax(first != rival))
+    position = int(np.argmax(first != differing))
     choice = f"give --date-order {' or '.join(readings)}"
     even = [o for o, dates in readings.items() if is_even(dates.unique().sort_values())]
     if len(even) != 1:

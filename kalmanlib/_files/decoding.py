@@ -18,6 +18,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# UTF-16 without a mark shows in the first bytes: every other one is zero for a Latin letter. Over
+# a quarter of all must be such zeros, and this many times fewer may stand in the other positions.
+_ENCODING_SAMPLE_BYTES, _ZERO_RATIO = 4096, 10
+# A library's message is cut to this length, since it may quote the whole file.
+_REASON_CHARACTERS = 200
 
 
 def read_bytes(source: str | os.PathLike[str], at_most: int = -1) -> bytes:
@@ -43,23 +48,25 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
 
 @contextmanager
 def damage_reported(source: str, kind: str) -> Iterator[None]:
-    """A damaged file makes a library fail in many ways; one in Rust panics."""
+    """Turn any failure of a parser into an `InputError`, even the panic of one written in Rust."""
     try:
         yield
     except (InputError, Warning, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
     except BaseException as error:
-        reason = str(error)[:200] or "it is damaged or cut short"
+        reason = str(error)[:_REASON_CHARACTERS] or "it is damaged or cut short"
         raise InputError(f"{source} is not a readable {kind}: {reason}") from None
 
 
 def _evident_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark or the pattern of zero bytes shows, if any."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    head = data[:4096]
-    for start, encoding in enumerate(("utf-16-be", "utf-16-le")):
-        if head[start::2].count(0) > len(head) / 4 > 10 * head[1 - start :: 2].count(0):
+    head = data[:_ENCODING_SAMPLE_BYTES]
+    even, odd = head[::2], head[1::2]
+    for encoding, high_bytes, low_bytes in (("utf-16-be", even, odd), ("utf-16-le", odd, even)):
+        if high_bytes.count(0) > len(head) / 4 > _ZERO_RATIO * low_bytes.count(0):
             return encoding
     return None
 
@@ -67,7 +74,7 @@ def _evident_encoding(data: bytes) -> str | None:
 def decode(data: bytes, name: str, encoding: str | None = None, *, quiet: bool = False) -> str:
     """Decode by the given encoding, a byte-order mark, UTF-8 or else Windows-1252."""
     stated = encoding or _evident_encoding(data)
-    doubt = None
+    caution = None
     try:
         text = data.decode(stated or "utf-8")
     except LookupError:
@@ -81,12 +88,12 @@ def decode(data: bytes, name: str, encoding: str | None = None, *, quiet: bool =
             ) from None
         # Digits are the same in every code page, so only names can come out wrong.
         text = data.decode("cp1252", errors="replace")
-        doubt = f"{name}, row {line}: the text is not UTF-8 and was read as Windows-1252"
+        caution = f"{name}, row {line}: the text is not UTF-8 and was read as Windows-1252"
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise InputError(f"{name} is not a text file, or needs --encoding: it holds zero bytes")
-    if doubt and not quiet:
-        warn(f"{doubt}; if names look wrong, give --encoding")
+    if caution and not quiet:
+        warn(f"{caution}; if names look wrong, give --encoding")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text

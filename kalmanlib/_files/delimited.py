@@ -15,8 +15,15 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "blank": " ", "space": " ", "none"
 # A spreadsheet's error value, or a column named "#", does not start a comment.
 _COMMENT = re.compile(r'^ *"?#(?!N/A|NV\b|[A-Z/0]+[!?]|"?[,;]"?\w).*', re.MULTILINE)
 _QUOTED_OR_BARE = re.compile(r'"([^"]*)"|(\S+)')
-# Enough of a line to tell its separator.
-_GLANCE = 2000
+# The separator is judged by so many characters and cells of a line, and by so many lines. These
+# are the last of the sample, which lie below any title.
+_CHARACTERS_EXAMINED, _CELLS_EXAMINED, _LINES_EXAMINED = 2000, 50, 60
+# A tab, semicolon or bar is never part of a value, so it wins with this much of the best share.
+_MIN_RELATIVE_SHARE = 0.25
+# Unsplit lines are values as they stand if at most one in this many is a word.
+_LINES_PER_WORD = 10
+# First cells that count up in ones, through this many lines and checked in so many, number rows.
+_MIN_COUNTED_LINES, _MAX_COUNTED_LINES = 3, 20
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -38,7 +45,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _value_share(lines: list[str], separator: str) -> float:
     """The share of cells that are values, or 0 unless most lines with a value are split."""
-    rows = [_split(line, separator)[:50] for line in lines]
+    rows = [_split(line, separator)[:_CELLS_EXAMINED] for line in lines]
     rows = [cells for cells in rows if any(map(is_value, cells))]
     if 2 * sum(len(cells) > 1 for cells in rows) < max(len(rows), 1):
         return 0
@@ -50,22 +57,21 @@ def _is_aligned_with_tabs(lines: list[str]) -> bool:
     """Whether tabs merely pad the cells: their number varies, and that of the cells does not."""
     data = [line for line in lines if is_value(line.split()[0])]
     by_blanks, by_tabs = ({len(_split(line, mark)) for line in data} for mark in " \t")
-    return len(by_blanks) == 1 < len(by_tabs)
+    return len(by_blanks) == 1 and len(by_tabs) > 1
 
 
 def _find_separator(lines: list[str], source: str, decimal: str | None) -> str:
     """The mark that cuts the last lines into most numbers and dates."""
-    body = [line for line in lines if re.search(r"\d", line)][-60:]
+    body = [line for line in lines if re.search(r"\d", line)][-_LINES_EXAMINED:]
     if not body:
         return ","
     shares = {mark: _value_share(body, mark) for mark in "\t;|, "}
     if shares[" "] >= shares["\t"] and _is_aligned_with_tabs(body):
         del shares["\t"]
-    # These are never part of a value, so a modest share is enough.
     for mark in "\t;|":
-        if shares.get(mark, 0) > max(shares.values()) / 4:
+        if shares.get(mark, 0) > _MIN_RELATIVE_SHARE * max(shares.values()):
             return mark
-    # These may be: "1,5", "1 250" and "5 Jan 2020" can each be one cell.
+    # A comma or blank may be part of a value: "1,5", "1 250" and "5 Jan 2020" can each be one cell.
     mark = "," if shares[","] >= shares[" "] else " "
     return mark if shares[mark] and _separates(mark, lines, source, decimal) else _NO_SEPARATOR
 
@@ -74,15 +80,17 @@ def _separates(mark: str, lines: list[str], source: str, decimal: str | None) ->
     """Whether a comma or blank stands between cells rather than inside them."""
     first = next((i for i, line in enumerate(lines) if is_value(line.strip())), len(lines))
     header, data = lines[:first][-1:], lines[first:]
-    if not data or sum(kind_of(line.strip()) == "word" for line in data) > len(data) / 10:
-        return True  # the lines are no values as they stand
+    words = sum(kind_of(line.strip()) == "word" for line in data)
+    if not data or words > len(data) / _LINES_PER_WORD:
+        return True
     if header and len(_split(header[0], mark)) > 1:
         return True
     rows = [_split(line, mark) for line in data]
     if len(set(map(len, rows))) > 1 or mark == "," == decimal:
         return False
     starts = [cells[0] for cells in rows]
-    if len(starts) > 2 and all(_follows(a, b) for a, b in pairwise(starts[:20])):
+    counts_up = all(_follows(a, b) for a, b in pairwise(starts[:_MAX_COUNTED_LINES]))
+    if counts_up and len(starts) >= _MIN_COUNTED_LINES:
         return True
     if header:
         return False  # one name, so one column
@@ -134,7 +142,7 @@ def split_text(
         text = _COMMENT.sub("#", text)
     if separator is None:
         filled = (line for line in _lines(text) if line.strip() not in ("", "#"))
-        sample = [line.lstrip(" ")[:_GLANCE] for line in islice(filled, SAMPLE_ROWS)]
+        sample = [line.lstrip(" ")[:_CHARACTERS_EXAMINED] for line in islice(filled, SAMPLE_ROWS)]
         separator = _find_separator(sample, source, decimal)
     else:
         separator = _SEPARATOR_NAMES.get(separator, separator)

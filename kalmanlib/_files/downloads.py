@@ -11,7 +11,9 @@ from kalmanlib._output.atomic import atomic_path, write_text
 from kalmanlib._runtime.cache import roots, writable_folder
 
 _FOLDER = "datasets"
-_TIMEOUT_SECONDS, _MOST_BYTES = 30, 10**7
+_TIMEOUT_SECONDS = 30
+# Far more than any source has, so that a wrong answer cannot fill the memory.
+_MAX_BYTES = 10**7
 
 
 class Source(NamedTuple):
@@ -40,8 +42,9 @@ SOURCES = {
 
 
 def fetched_table(name: str) -> Path:
-    """A CSV file like the bundled ones, which always holds the numbers of the checked download."""
-    source, folder = SOURCES[name], writable_folder(_FOLDER)
+    """The path of a data set as CSV, which is rewritten if it differs from the checked download."""
+    source = SOURCES[name]
+    folder = writable_folder(_FOLDER)
     if folder is None:
         raise InputError(f"cannot cache {name}: set KALMANLIB_CACHE_DIR to a writable folder")
     original, table = folder / f"{name}.json", folder / f"{name}.csv"
@@ -56,12 +59,12 @@ def fetched_table(name: str) -> Path:
 
 def _read(path: Path) -> bytes:
     with contextlib.suppress(OSError), path.open("rb") as file:
-        return file.read(_MOST_BYTES)
+        return file.read(_MAX_BYTES)
     return b""
 
 
 def _cached(source: Source, file: str) -> bytes | None:
-    """From any of the caches: one that was filled ahead of time may be read-only."""
+    """The download's content from any root of the cache, including a read-only one; or None."""
     return next(filter(source.matches, (_read(root / _FOLDER / file) for root in roots())), None)
 
 
@@ -78,7 +81,7 @@ def _download(source: Source, path: Path) -> bytes:
 
     try:
         with urllib.request.urlopen(source.url, timeout=_TIMEOUT_SECONDS) as response:
-            content = response.read(_MOST_BYTES)
+            content = response.read(_MAX_BYTES)
     except (OSError, http.client.HTTPException) as error:
         raise failure(getattr(error, "reason", error)) from error
     if not source.matches(content):

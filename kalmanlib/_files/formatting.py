@@ -12,7 +12,7 @@ def number_cells(values: np.ndarray, gap: str) -> list[str]:
     """The shortest text that reads back as the same number."""
     if values.dtype.kind != "f":
         return list(map(str, (values.view(np.uint8) if values.dtype == bool else values).tolist()))
-    # Formatting is the slow part, and deviations and weights mostly repeat.
+    # Formatting is the slow part, and standard deviations and weights mostly repeat.
     codes, distinct = pd.factorize(values + 0.0)
     return np.array([*map(repr, distinct.tolist()), gap], dtype=object)[codes].tolist()
 
@@ -33,7 +33,9 @@ def as_plain(values: pd.Index) -> np.ndarray | list[str]:
 def typed_columns(table: list[tuple[str, pd.Index]], source: str) -> list[Column]:
     """Columns that a file stores with types, for the same treatment as those of a text file."""
     limit_columns(len(table), source)
-    columns, rows = [], np.arange(1, len(table[0][1]) + 1)
+    _, first_values = table[0]
+    rows = np.arange(1, len(first_values) + 1)
+    columns = []
     for name, values in table:
         if isinstance(values, pd.PeriodIndex) and values.freqstr not in ("M", "Q-DEC", "Y-DEC"):
             values = values.to_timestamp()

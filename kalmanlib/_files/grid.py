@@ -5,7 +5,7 @@ from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,8 +15,13 @@ from kalmanlib._files.periods import are_consecutive_years
 
 Row: TypeAlias = tuple[int, list[str]]
 
+# The layout is worked out from this many rows, or from fewer that hold this many cells.
 SAMPLE_ROWS = 300
-_CHUNK_CELLS = 1 << 16
+_SAMPLE_CELLS = 10 << 16
+# Cells are joined into columns this many at a time, to bound the memory; but at least so many rows.
+_CHUNK_CELLS, _MIN_CHUNK_ROWS = 1 << 16, 16
+# A title that holds a number is known by a row of names within this many rows below it.
+_ROWS_BELOW_TITLE = 3
 TOTAL = re.compile(r"((grand |sub-?)?totals?|summe?|(ins)?gesamt|average|mean):?", re.IGNORECASE)
 # Drops invisible characters, and narrows the full-width digits and signs of East Asian text.
 _TIDY = str.maketrans("\n\t", "  ", "\u200b\u200e\u200f\ufeff") | {
@@ -26,7 +31,9 @@ _TIDY = str.maketrans("\n\t", "  ", "\u200b\u200e\u200f\ufeff") | {
 _UNIT = re.compile(r"^[\d(\[]|[/%°]")
 # The layout shows in the first columns, however many follow.
 _SAMPLE_COLUMNS = 200
-_MAX_PADDING = 10**7
+# Short rows are padded with this many cells in all, and so many for each row. More would let a
+# small file fill the memory.
+_MAX_PADDING, _MAX_PADDING_PER_ROW = 10**7, 20
 
 
 def _trim(cell: str) -> str:
@@ -41,12 +48,24 @@ def _is_one_word(cells: list[str]) -> bool:
     return len(cells) == 1 and " " not in cells[0]
 
 
-def _header_rank(cells: list[str], asked: set[str]) -> tuple[int, ...]:
+class _HeaderRank(NamedTuple):
+    """Evidence that a row holds the names, the strongest first."""
+
+    filled_cells: int
+    has_asked_name: bool
+    has_time_name: bool
+    has_few_units: bool
+
+
+def _header_rank(cells: list[str], asked: set[str]) -> _HeaderRank:
     """Highest for the row of names among rows of group titles, units and field formats."""
     units = sum(bool(_UNIT.search(cell)) for cell in cells) if len(cells) > 1 else 0
-    has_asked = any(cell.lower() in asked for cell in cells)
-    has_time = any(map(names_time, cells)) or cells[0].lower() == "title"
-    return _filled(cells), has_asked, has_time, 2 * units <= len(cells)
+    return _HeaderRank(
+        filled_cells=_filled(cells),
+        has_asked_name=any(cell.lower() in asked for cell in cells),
+        has_time_name=any(map(names_time, cells)) or cells[0].lower() == "title",
+        has_few_units=2 * units <= len(cells),
+    )
 
 
 def _find_start(
@@ -66,13 +85,12 @@ def _find_start(
         return 0, 1
 
     def is_data(i: int) -> bool:
-        is_title = len(values[i]) == 1 < len(numeric) and any(
-            numeric <= later for later in words[i + 1 : i + 4]
-        )
+        precedes_names = any(numeric <= later for later in words[i + 1 :][:_ROWS_BELOW_TITLE])
+        is_title = len(values[i]) == 1 and len(numeric) > 1 and precedes_names
         return bool(values[i] & numeric) and not words[i] & numeric and not is_title
 
     def is_remark(i: int) -> bool:
-        """Such as the units, or "Release date" and its date."""
+        """Whether a row below the header is a remark: the units, or "Release date" and a date."""
         is_dated = 0 in words[i] & numeric and "number" not in kinds[i]
         return len(sample[i]) > 1 and bool(words[i]) and (is_dated or not values[i])
 
@@ -81,7 +99,7 @@ def _find_start(
     if len(numeric) > 1:
         # A lone first cell is a title; R and pandas leave out the first name instead.
         titles = [i for i in wide if _filled(sample[i]) == 1 and sample[i][0]]
-        wide = [i for i in wide if i not in titles or len(sample[i]) == 1 == first - i]
+        wide = [i for i in wide if i not in titles or (len(sample[i]) == 1 and i == first - 1)]
     named = [
         i
         for i in wide
@@ -109,6 +127,7 @@ def _is_note(cells: list[str]) -> bool:
 
 
 def _join(cells: list[str]) -> str:
+    """The trimmed cells as a column's text. Most need no trimming, which is checked at once."""
     text = "\n".join(cells)
     if not text.isascii() or " " in text or "\t" in text or text.count("\n") >= len(cells):
         plain = text.isascii() and "\t" not in text and text.count("\n") < len(cells)
@@ -117,22 +136,24 @@ def _join(cells: list[str]) -> str:
 
 
 def trimmed(cells: list[str]) -> list[str]:
-    """Without blanks around them, line breaks, and invisible characters."""
+    """The cells without blanks around them, line breaks, and invisible characters."""
     return _join(cells).split("\n")[: len(cells)]
 
 
 def _gather(
     rows: Iterable[Row], names: list[str], source: str, separator: str | None
 ) -> list[Column]:
+    """Collect rows into named columns. A short row is padded, and a long one refused."""
     width = len(names)
     parts: list[list[str]] = [[] for _ in names]
     numbers = array("q")
-    short, padding = [], 0
+    short = []
+    padding = 0
     rows = iter(rows)
     while True:
         flat: list[str] = []
         number = None
-        for number, cells in islice(rows, max(_CHUNK_CELLS // width, 16)):
+        for number, cells in islice(rows, max(_CHUNK_CELLS // width, _MIN_CHUNK_ROWS)):
             if len(cells) != width:
                 bare = [_trim(cell) for cell in cells] or [""]
                 if separator and width > 1 and bare == [""]:
@@ -148,7 +169,8 @@ def _gather(
                 elif separator and any(names[len(bare) :]):
                     short.append(number)
                 cells = (bare + [""] * width)[:width]
-                if (padding := padding + width - len(bare)) > _MAX_PADDING + 20 * len(numbers):
+                padding += width - len(bare)
+                if padding > _MAX_PADDING + _MAX_PADDING_PER_ROW * len(numbers):
                     raise InputError(f"{source}, row {number}: most rows lack most of the columns")
             flat += cells
             numbers.append(number)
@@ -172,7 +194,8 @@ def _drop_footer(columns: list[Column]) -> list[Column]:
     """Remove blank rows, notes and totals from the end."""
     rows = columns[0].rows
     has_notes = len(columns) > 1 and columns[0].kind != "word"
-    ends, count = [len(column.text) for column in columns], len(rows)
+    ends = [len(column.text) for column in columns]
+    count = len(rows)
     while count:
         starts = [c.text.rfind("\n", 0, end - 1) + 1 for c, end in zip(columns, ends, strict=True)]
         cells = [c.text[a : b - 1] for c, a, b in zip(columns, starts, ends, strict=True)]
@@ -184,7 +207,8 @@ def _drop_footer(columns: list[Column]) -> list[Column]:
             if not ((has_notes or is_undated) and _is_note(cells)):
                 break
             warn(f"{columns[0].source}: left out row {rows[count - 1]}, {shown(cells[0])}")
-        ends, count = starts, count - 1
+        ends = starts
+        count -= 1
     if count == len(rows):
         return columns
     return [
@@ -210,26 +234,25 @@ def collect_columns(
         if any(cells) and any(bare := trimmed(cells)):
             sample.append((number, bare))
             places.append(len(head) - 1)
-            if len(sample) == SAMPLE_ROWS or len(sample) * len(cells) > 10 * _CHUNK_CELLS:
+            if len(sample) == SAMPLE_ROWS or len(sample) * len(cells) > _SAMPLE_CELLS:
                 break
     if not sample:
         raise InputError(f"{source} holds no data")
+    row_numbers = [number for number, _ in sample]
     table = [cells for _, cells in sample]
     top, start = (0, 1) if header else (None, 0)
     if header is None:
-        top, start = _find_start(
-            [c[:_SAMPLE_COLUMNS] for c in table], [n for n, _ in sample], asked
-        )
+        top, start = _find_start([c[:_SAMPLE_COLUMNS] for c in table], row_numbers, asked)
     if start == len(sample):
         raise InputError(f"{source} holds no rows of numbers below its header")
 
     if header is None and top is None and are_consecutive_years(table[start]):
         warn(
-            f"{source}: row {sample[start][0]} was read as data; if it holds years, put a name "
+            f"{source}: row {row_numbers[start]} was read as data; if it holds years, put a name "
             "before each row below it, or give --header"
         )
 
-    width = Counter(map(len, table[start:])).most_common(1)[0][0]
+    ((width, _),) = Counter(map(len, table[start:])).most_common(1)
     if top is None and start > 0 and width == 1:
         top = start - 1
     names = [] if top is None else table[top]
@@ -241,7 +264,7 @@ def collect_columns(
         width = max(map(len, table[start:]))
     elif names and len(names) != width and separator == " ":
         raise InputError(
-            f"{source}, row {sample[top or 0][0]}: {len(names)} names for {width} columns; put "
+            f"{source}, row {row_numbers[top or 0]}: {len(names)} names for {width} columns; put "
             "names with blanks in quotes, or give --separator, or --skip with --no-header"
         )
     elif top is not None:
@@ -250,7 +273,7 @@ def collect_columns(
 
     # Text above a header is plainly a title, unless it may as well be the header itself.
     for i, (number, cells) in enumerate(sample[:start]):
-        may_be_header = width == 1 and sample[i + 1][0] == number + 1
+        may_be_header = width == 1 and row_numbers[i + 1] == number + 1
         if i != top and (top is None or i > top or may_be_header):
             warn(
                 f"{source}: left out row {number}, {shown(' '.join(cells).strip())}; "

@@ -23,13 +23,15 @@ _PLAIN = (
     | dict.fromkeys([*range(0x2010, 0x2015), 0x2212], "-")
     | dict.fromkeys([0x2018, 0x2019, 0x201C, 0x201D, 0x201E], '"')
 )
-_SLIPS = {
+_SYNTAX_ERRORS = {
     r"[^\x20-\x7e\t]": "{!a} is not a plain character",
     r"(?<!\d)\.\d+|\d+\.(?!\d)": "{!r} needs a digit on both sides of its point",
     r"(?<== )[-+]?\d+,\d+": "{!r} needs a decimal point",
     r"\d +[-+\d]|\] *\[|;": "{!r} needs a comma, as in [[1, 0], [0, 1]]",
     r":|<-": "{!r} should be =",
 }
+# Characters of a faulty line that are searched, and of a match and a line that a message quotes.
+_SEARCHED, _MATCH_SHOWN, _LINE_SHOWN = 10_000, 40, 60
 
 
 def load_model(path: str | os.PathLike[str]) -> LinearModel:
@@ -49,21 +51,24 @@ def load_model(path: str | os.PathLike[str]) -> LinearModel:
     try:
         return _model(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}{_slip(text, str(error))}") from None
+        raise InputError(
+            f"{path} is not valid TOML: {error}{_likely_cause(text, str(error))}"
+        ) from None
     except RecursionError:
         raise InputError(f"{path} nests its arrays too deeply") from None
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _slip(text: str, message: str) -> str:
+def _likely_cause(text: str, message: str) -> str:
     """The likely cause of a syntax error, which TOML's own message does not name."""
     place = re.search(r"at line (\d+)", message)
-    line = text.rstrip().split("\n")[: int(place[1]) if place else None][-1].partition("#")[0]
-    for pattern, cause in _SLIPS.items():
-        if found := re.search(pattern, line[:10_000]):
-            return ": " + cause.format(found[0][:40])
-    return f": {line.strip()[:60]!r}"
+    lines_read = text.rstrip().split("\n")[: int(place[1]) if place else None]
+    line, _, _comment = lines_read[-1].partition("#")
+    for pattern, cause in _SYNTAX_ERRORS.items():
+        if found := re.search(pattern, line[:_SEARCHED]):
+            return ": " + cause.format(found[0][:_MATCH_SHOWN])
+    return f": {line.strip()[:_LINE_SHOWN]!r}"
 
 
 def _model(entries: dict[str, Any]) -> LinearModel:
@@ -77,7 +82,9 @@ def _model(entries: dict[str, Any]) -> LinearModel:
             raise InputError(f"unknown key {key!r}; {hint}")
         if not _numeric(value) and (key, value) != ("initial_cov", "diffuse"):
             raise InputError(f"{key} must be a number or an array of numbers, without quotes")
-    optional = _OPTIONAL + ("initial_mean",) * (entries.get("initial_cov") == "diffuse")
+    optional = (
+        (*_OPTIONAL, "initial_mean") if entries.get("initial_cov") == "diffuse" else _OPTIONAL
+    )
     if missing := [key for key in _KEYS if key not in entries and key not in optional]:
         raise InputError(f"missing {', '.join(missing)}")
     return LinearModel(**entries)

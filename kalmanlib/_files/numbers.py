@@ -12,6 +12,8 @@ from kalmanlib._input.checks import Array
 
 _OTHER_MARK = {".": ",", ",": "."}
 _PLAIN = b"0123456789+-.eEnNaA\n"
+# The decimal mark nearly always shows within this many characters of a column.
+_HEAD_CHARACTERS = 20_000
 
 
 def _cell_pattern(decimal: str) -> re.Pattern[str]:
@@ -31,7 +33,7 @@ _TO_PLAIN = {d: str.maketrans(d, ".", _OTHER_MARK[d] + GROUPING) for d in ".,"}
 
 
 def _evidence(mark: str) -> re.Pattern[str]:
-    """Matches in a cell that only makes sense with `mark` as the decimal mark."""
+    """A pattern for the cells that only make sense with `mark` as the decimal mark."""
     own, other = re.escape(mark), re.escape(_OTHER_MARK[mark])
     return re.compile(
         rf"{own}(?:\d{{1,2}}|\d{{4,}})(?![\d.,])|{own}\d{{3}}[eE]"
@@ -46,7 +48,7 @@ _EVIDENCE = {mark: _evidence(mark) for mark in ".,"}
 def _evident_decimal(columns: list[Column]) -> str | None:
     """The mark that most of the first cells demand, or else any later one."""
     longest = max((len(column.text) for column in columns), default=0)
-    for end in sorted({min(longest, 20_000), longest}):
+    for end in sorted({min(longest, _HEAD_CHARACTERS), longest}):
         votes = {
             mark: sum(len(pattern.findall(c.text, 0, end)) for c in columns)
             for mark, pattern in _EVIDENCE.items()
@@ -57,7 +59,7 @@ def _evident_decimal(columns: list[Column]) -> str | None:
 
 
 def _plain_floats(block: str, decimal: str) -> Array | None:
-    """The quick way, for cells that need no more than Python's own exact conversion."""
+    """Convert a block of cells at once; None if one needs more than Python's `float`."""
     if decimal == ",":
         if "." in block:
             return None
@@ -71,6 +73,7 @@ def _plain_floats(block: str, decimal: str) -> Array | None:
 
 
 def _spelled_float(cell: str, decimal: str) -> float | None:
+    """A number with thousands separators, a currency or a sign as in (12) or 12-; else None."""
     cell = cell.replace("\u2212", "-").replace("\u2013", "-")
     if re.fullmatch(r"[-+]?(nan|inf|infinity)", cell, re.IGNORECASE | re.ASCII):
         return float(cell)
@@ -85,6 +88,7 @@ def _spelled_float(cell: str, decimal: str) -> float | None:
 
 
 def _check_units(column: Column) -> None:
+    """Refuse a column that mixes currencies, or per cent with bare numbers."""
     units = [unit for unit in "%" + CURRENCY if unit in column.text]
     if len(units) > 1:
         position = column.position(max(map(column.text.index, units)))
@@ -138,10 +142,11 @@ class NumberReader:
             return "."
         if evident := _evident_decimal([column]) or self._table_decimal:
             return evident
-        doubtful = re.search(r"\d([.,])\d{3}", column.text)
-        if doubtful is None or (doubtful[1] == "." and self.separator != ";"):
+        ambiguous = re.search(r"\d(?P<mark>[.,])\d{3}", column.text)
+        if ambiguous is None or (ambiguous["mark"] == "." and self.separator != ";"):
             return "."
-        position, mark = column.position(doubtful.start()), doubtful[1]
+        position = column.position(ambiguous.start())
+        mark = ambiguous["mark"]
         choice = f"--decimal {mark} reads a fraction, --decimal {_OTHER_MARK[mark]} thousands"
         if mark == "," and self.separator in (",", ";"):
             reading = "a fraction" if self.separator == ";" else "thousands"

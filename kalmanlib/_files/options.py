@@ -14,6 +14,8 @@ CHOICES = {
     "blank_rows": ("gap", "skip"),
     "duplicates": ("first", "last", "mean"),
 }
+# More rows than any file that fits in memory has.
+_MAX_SKIP = 10**9
 
 
 @dataclass(kw_only=True)
@@ -38,7 +40,7 @@ class Reading:
     duplicates: str | None
     exog: list[str | int] = field(default_factory=list)
     """Regressors, which follow the data's own columns in the table."""
-    is_turned: bool = field(default=False, metadata={"found": True})
+    is_transposed: bool = field(default=False, metadata={"found": True})
     """Whether the periods run along the header; the reader finds that out."""
 
     def __post_init__(self) -> None:
@@ -47,7 +49,7 @@ class Reading:
         for name, choices in CHOICES.items():
             if getattr(self, name) is not None or name == "spacing":
                 as_choice(name, getattr(self, name), choices)
-        self.skip = as_count("skip", self.skip, at_least=0, at_most=10**9)
+        self.skip = as_count("skip", self.skip, at_least=0, at_most=_MAX_SKIP)
         if self.timezone is not None:
             self.timezone = as_zone(str(self.timezone))
 

@@ -20,6 +20,7 @@ _OTHER_FORMATS = (
     *(".xls", ".xlsm", ".ods", ".rds", ".rdata", ".rda", ".json", ".toml"),
     *(".gz", ".zip", ".png", ".pdf", ".svg"),
 )
+# Cells that are formatted at once, which bounds the memory that their text takes.
 _CHUNK_CELLS = 1 << 18
 
 
@@ -54,6 +55,7 @@ def _date_unit(values: pd.Index) -> str | None:
 
 
 def _text_cell(text: str, separator: str) -> str:
+    """Text for a cell: quoted if need be, and with an apostrophe if it starts like a formula."""
     if text.lstrip().startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[-+][\d.]+", text):
         text = "'" + text
     if re.search(r'[",;\t\r\n]', text) or separator in text or (separator == " " and not text):
@@ -80,7 +82,7 @@ def _text_chunks(names: list[str], columns: list[pd.Index], separator: str) -> I
 
 
 def write_standard_output(chunks: Iterable[str]) -> None:
-    """Data are UTF-8 whatever the pipe's code page, which might lack some of their letters."""
+    """Write data to standard output: to a pipe as UTF-8, since its code page may lack letters."""
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     sys.stdout.writelines(chunks)

@@ -19,7 +19,7 @@ def require_parquet(purpose: str) -> tuple[Any, Any]:
     return import_extra("pyarrow", "parquet", purpose), parquet
 
 
-def _numbers_rows(index: pd.Index, others: list[Column]) -> bool:
+def _is_row_number(index: pd.Index, others: list[Column]) -> bool:
     """Whether an index is pandas' own count, or what a selection left of it."""
     if index.names != [None] or index.dtype.kind != "i":
         return False
@@ -68,7 +68,7 @@ def parquet_columns(data: bytes, source: str) -> list[Column]:
         table = [(name or "", index.get_level_values(k)) for k, name in enumerate(index.names)]
         table += [(name, pd.Index(values, tupleize_cols=False)) for name, values in frame.items()]
         columns = typed_columns([(str(name), values) for name, values in table], source)
-    return columns[1:] if _numbers_rows(index, columns[1:]) else columns
+    return columns[1:] if _is_row_number(index, columns[1:]) else columns
 
 
 def write_parquet(names: list[str], columns: list[pd.Index], path: Path) -> None:

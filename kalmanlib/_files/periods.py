@@ -20,7 +20,12 @@ _QUARTER_NAMES = ("quarter", "quartal", "trimestre")
 _AROUND_YEAR = re.compile(rf"({YEAR})[-/ ]*(.*)|(.*?)[-/, ]*({YEAR})")
 _DECORATION = re.compile(r" ?\[YR.*\]$|^(?:YR?|X)(?=\d{4})|(?<=^\d{4})[.,]0(?= |$)", re.I)
 _CODE = re.compile(r"^[mt]\d$", re.IGNORECASE | re.MULTILINE)
+# A longer column is a logger's, not an office's mix of months and years, and is slow to examine.
 _MAX_PERIODS = 20_000
+# A year and its part are sought in the first columns, by the cells in their first characters.
+_COLUMNS_EXAMINED, _HEAD_CHARACTERS = 20, 2000
+# The share of a column's cells that must name months or quarters; others may be totals.
+_MIN_PART_SHARE = 0.6
 # One or two numbers near 2000 may well be data.
 MIN_HEADER_PERIODS = 3
 _MONTHS = set(range(1, 13))
@@ -39,7 +44,7 @@ def part_of_year(name: str) -> str | None:
 
 
 def as_period(cell: str) -> str | None:
-    """Such as "2020", "2020Q1" or "2020-01", from "2020 [YR2020]" or "1. Quartal 2020"."""
+    """A cell such as "1. Quartal 2020" in the form "2020", "2020Q1" or "2020-01"; else None."""
     cell = _DECORATION.sub("", " ".join(cell.split()))
     match = _AROUND_YEAR.fullmatch(cell)
     if match is None:
@@ -48,7 +53,7 @@ def as_period(cell: str) -> str | None:
     if not rest or _WHOLE_YEAR.fullmatch(rest):
         return year
     # Without a mark between them, digits are one number.
-    part = None if cell.isdecimal() and len(cell) != 6 else part_of_year(rest)
+    part = None if cell.isdecimal() and len(cell) != len("202001") else part_of_year(rest)
     return part and year + part
 
 
@@ -90,7 +95,7 @@ def are_consecutive_years(cells: list[str]) -> bool:
 
 
 def finest(periods: list[str]) -> np.ndarray:
-    """Which are months, or else quarters. Offices list them together with their totals."""
+    """Which of the periods are of the shortest kind present: months, quarters or years."""
     lengths = np.array(list(map(len, periods)))
     return lengths == lengths.max()
 
@@ -104,7 +109,9 @@ def with_plain_periods(table: list[Column], free: list[Column]) -> list[Column]:
     year, part = _year_and_part(free)
     time = year or next((column for column in free if column.kind == "date"), free[0])
     if year and part:
-        cells, last, is_quarter = [], "", part.name.lower() in _QUARTER_NAMES
+        is_quarter = part.name.lower() in _QUARTER_NAMES
+        cells = []
+        last = ""
         for own, name in zip(year.cells(), part.cells(), strict=True):
             last = own or last  # the year may stand only beside its first month
             name = f"Q{name}" if is_quarter and name.isdecimal() else name
@@ -119,13 +126,14 @@ def with_plain_periods(table: list[Column], free: list[Column]) -> list[Column]:
         part.refuse(
             periods.index(None), "is no month or quarter of a year; mend it, or give --index"
         )
+    # The length of the text tells the kind of period, and is 0 for a cell that is none.
     counts = Counter(len(period or "") for period in periods if period != "")
-    # A lone year among months is more likely a slip, which the reader will name.
+    # A lone year among months is more likely a typing error, which the reader will name.
     is_mixed = len(counts) > 1 and min(counts.values()) > 1 and not "".join(cells).isdecimal()
     if 0 in counts or not (part or is_mixed or time.kind == "word"):
         return []
     time.text = "".join(f"{period}\n" for period in periods)
-    time.kind = "number" if max(counts) == 4 else "date"
+    time.kind = "number" if max(counts) == len("2020") else "date"
     if part:
         time.name = "date"
     kept = finest([period or "" for period in periods]) | time.empty()
@@ -143,14 +151,15 @@ def _year_and_part(columns: list[Column]) -> tuple[Column | None, Column | None]
     """A column of years that recur or are left blank, and one that names their parts."""
     if any(column.kind == "date" or column.name.lower() in ("day", "tag") for column in columns):
         return None, None
-    heads = {c: c.text[:2000].split("\n")[:-1] for c in columns[:20]}
+    heads = {c: c.head(_HEAD_CHARACTERS) for c in columns[:_COLUMNS_EXAMINED]}
     for at, (part, names) in enumerate(heads.items()):
         # M1 or T2 may as well be a machine or a treatment.
         is_named = part.kind == "word" and (
-            names_time(part.name) or not _CODE.search(part.text[:2000])
+            names_time(part.name) or not _CODE.search(part.text[:_HEAD_CHARACTERS])
         )
         is_named |= part.name.lower() in _MONTH_NAMES + _QUARTER_NAMES
-        if not is_named or sum(bool(part_of_year(name)) for name in names) <= 0.6 * len(names):
+        parts = list(filter(part_of_year, names))
+        if not is_named or len(parts) <= _MIN_PART_SHARE * len(names):
             continue
         for place, (year, cells) in enumerate(heads.items()):
             is_year = (

@@ -23,14 +23,18 @@ Table: TypeAlias = list[tuple[str, pd.Index]]
 
 # Classes that leave the meaning of the stored values as it is.
 _PLAIN = {"ts", "mts", "zoo", "zooreg", "xts", "matrix", "array", "AsIs", "numeric", "integer"}
+# R stores 1:n in a few bytes, so a tiny file could expand to fill the memory.
+_MAX_SEQUENCE = MAX_ROWS // 10
+# A ts that starts earlier counts cycles, not years.
+_FIRST_YEAR = 1000
 
 
 def _entries(pairs: Any) -> Iterator[tuple[str, Any]]:
     """The names and values in a pair list: an object's attributes, or the objects in a file."""
     while pairs is not None and pairs.info.type.name == "LIST":
         symbol = pairs.tag.referenced_object or pairs.tag
-        yield _text(symbol.value) or "", pairs.value[0]
-        pairs = pairs.value[1]
+        value, pairs = pairs.value
+        yield _text(symbol.value) or "", value
 
 
 def _attributes(item: Any) -> dict[str, Any]:
@@ -88,7 +92,8 @@ def _assumed_zone(place: str, timezone: tzinfo | None) -> tzinfo:
 
 def _vector(item: Any, place: str, timezone: tzinfo | None) -> pd.Index:
     """The values that an R vector stands for, by its class."""
-    attributes, kind = _attributes(item), item.info.type.name
+    attributes = _attributes(item)
+    kind = item.info.type.name
     classes = _words(attributes.get("class")) + _words(attributes.get(".S3Class"))
     if kind == "STR":
         return pd.Index(_words(item), dtype=object)
@@ -135,25 +140,37 @@ def _times(
         return None
     start, _, frequency = attributes["tsp"].value
     years = (start * frequency + np.arange(length)) / frequency
-    return _periods(years, frequency) if frequency in (4, 12) and start >= 1000 else pd.Index(years)
+    return (
+        _periods(years, frequency)
+        if frequency in (4, 12) and start >= _FIRST_YEAR
+        else pd.Index(years)
+    )
 
 
 def _matrix(item: Any, name: str, place: str, timezone: tzinfo | None) -> tuple[list[str], Table]:
     """The row names and the columns of a matrix or vector."""
-    attributes, values = _attributes(item), _vector(item, place, timezone)
+    attributes = _attributes(item)
+    values = _vector(item, place, timezone)
     width = int(np.prod(attributes["dim"].value[1:])) if "dim" in attributes else 1
     limit_columns(width, place)
     labels = attributes["dimnames"].value if "dimnames" in attributes else [attributes.get("names")]
-    names = _words(labels[1]) if len(labels) > 1 and (width > 1 or name == "y") else []
+    row_names, *column_names = map(_words, labels)
+    names = column_names[0] if column_names and (width > 1 or name == "y") else []
     names = names or ([name] if width == 1 else [f"{name}{j + 1}" for j in range(width)])
     length = len(values) // max(width, 1)
-    return _words(labels[0]), [(names[j], values[j * length :][:length]) for j in range(width)]
+    return row_names, [(names[j], values[j * length :][:length]) for j in range(width)]
+
+
+def _length(table: Table) -> int:
+    _, values = table[0]
+    return len(values)
 
 
 def _table(item: Any, source: str, timezone: tzinfo | None) -> Table:
     attributes = _attributes(item)
     if item.info.type.name == "VEC":
-        row_names, table = _words(attributes.get("row.names")), []
+        row_names = _words(attributes.get("row.names"))
+        table: Table = []
         for name, column in zip(_words(attributes.get("names")), item.value, strict=True):
             if column.info.type.name == "VEC":
                 warn(f"{source}: left out {name!r}: it is a list")
@@ -162,7 +179,7 @@ def _table(item: Any, source: str, timezone: tzinfo | None) -> Table:
                 table += columns
     else:
         row_names, table = _matrix(item, "y", source, timezone)
-        if table and (times := _times(attributes, len(table[0][1]), source, timezone)) is not None:
+        if table and (times := _times(attributes, _length(table), source, timezone)) is not None:
             return [("time", times), *table]
     return [("", pd.Index(row_names, dtype=object)), *table] if row_names else table
 
@@ -172,19 +189,20 @@ def _parse(data: bytes, source: str) -> Any:
 
     def limited(expand: Any) -> Any:
         def expand_if_short(state: Any) -> Any:
-            if not state.value[0] <= MAX_ROWS / 10:
-                raise InputError(f"{source} holds a sequence of over {MAX_ROWS // 10:,} numbers")
+            length, *_ = state.value
+            if not length <= _MAX_SEQUENCE:
+                raise InputError(f"{source} holds a sequence of over {_MAX_SEQUENCE:,} numbers")
             return expand(state)
 
         return expand_if_short
 
     compact = {k: limited(f) for k, f in parser.DEFAULT_ALTREP_MAP.items() if b"compact" in k}
-    with warnings.catch_warnings(record=True) as doubts:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         parsed = parser.parse_data(
             data, altrep_constructor_dict=parser.DEFAULT_ALTREP_MAP | compact
         )
-    for message in dict.fromkeys(str(doubt.message) for doubt in doubts):
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
         if "assumed RDS" not in message:  # said of every .rds file that comes as bytes
             warn(f"{source}: {message}")
     return parsed.object
@@ -204,7 +222,7 @@ def r_columns(data: bytes, source: str, name: str | None, timezone: tzinfo | Non
         if tables:
             content = tables[as_choice("--sheet", name or next(iter(tables)), tables)]
         table = _table(content, source, timezone) if _is_table(content) else []
-        if not table or not len(table[0][1]):
+        if not table or not _length(table):
             raise InputError(
                 f"{source} holds no data frame, time series, matrix or vector of numbers"
             )

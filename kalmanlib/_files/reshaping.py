@@ -7,14 +7,21 @@ from itertools import chain, pairwise
 import numpy as np
 
 from kalmanlib._errors import InputError, warn
-from kalmanlib._files.cells import Column, is_value, kind_of, listed, names_time
+from kalmanlib._files.cells import SAMPLE_CELLS, Column, is_value, kind_of, listed, names_time
 from kalmanlib._files.grid import Row
 from kalmanlib._files.periods import are_consecutive_years, part_of_year
 
+# Lone words in this many first rows are a title.
 _TITLE_ROWS = 10
+# Fewer numbers in a row are one observation of several variables.
+_MIN_SERIES_LENGTH = 3
+# A row of numbers may have a mistyped cell among this many, which the reader will then name.
+_CELLS_PER_TYPO = 20
+# Fewer consecutive whole numbers may be data.
+_MIN_COUNTED_TIMES = 10
 
 
-def upright(rows: Iterator[Row], source: str) -> Iterator[Row]:
+def transpose_single_row(rows: Iterator[Row], source: str) -> Iterator[Row]:
     """Turn a lone row of numbers, perhaps below a row of times, into a column."""
     head: list[Row] = []
     filled: list[Row] = []
@@ -28,12 +35,13 @@ def upright(rows: Iterator[Row], source: str) -> Iterator[Row]:
                 return chain(head, rows)
     if not filled:
         return iter(head)
-    number, values = filled[-1][0], [cell.strip() for cell in filled[-1][1]]
-    times = [cell.strip() for cell in filled[0][1]] if len(filled) == 2 else None
+    *above, (number, last_row) = filled
+    values = [cell.strip() for cell in last_row]
+    times = [cell.strip() for _, cells in above for cell in cells]
     while values and not values[-1]:
         values.pop()
     start = 1 if values and kind_of(values[0]) in ("word", "empty") else 0
-    if len(values) - start < 3 or not _are_numbers(values[start:]):
+    if len(values) - start < _MIN_SERIES_LENGTH or not _are_numbers(values[start:]):
         return iter(head)
     if times and not (len(times) >= len(values) and _are_times(times[start : len(values)])):
         return iter(head)
@@ -52,25 +60,28 @@ def upright(rows: Iterator[Row], source: str) -> Iterator[Row]:
 
 
 def _are_numbers(cells: list[str]) -> bool:
-    """So nearly that the rest are slips, which the reader will name."""
-    kinds = [kind_of(cell) for cell in cells[:200]]
+    """Whether the first cells are numbers or gaps, but for a few typing errors."""
+    kinds = [kind_of(cell) for cell in cells[:SAMPLE_CELLS]]
     others = kinds.count("word") + kinds.count("clock")
-    return "number" in kinds and "date" not in kinds and others <= len(kinds) / 20
+    return "number" in kinds and "date" not in kinds and others <= len(kinds) / _CELLS_PER_TYPO
 
 
 def _are_times(cells: list[str]) -> bool:
-    if all(kind_of(cell) == "date" for cell in cells[:200]):
+    """Whether the first cells are dates, or consecutive whole numbers."""
+    sample = cells[:SAMPLE_CELLS]
+    if all(kind_of(cell) == "date" for cell in sample):
         return True
-    counts = [int(cell) for cell in cells[:200] if re.fullmatch(r"\d{1,18}", cell)]
-    is_whole = len(counts) == len(cells[:200]) >= 10
+    counts = [int(cell) for cell in sample if re.fullmatch(r"\d{1,18}", cell)]
+    is_whole = len(counts) == len(sample) >= _MIN_COUNTED_TIMES
     return is_whole and all(b == a + 1 for a, b in pairwise(counts))
 
 
 def stacked(
     table: list[Column], by: list[Column], index: list[Column], wanted: list[Column]
 ) -> list[Column]:
-    """The columns `by`, the dates and the values, with a row for each cell of the months."""
-    source, taken = table[0].source, {*by, *wanted}
+    """Years by months or quarters in long form: the columns `by`, the dates, and the values."""
+    source = table[0].source
+    taken = {*by, *wanted}
     free = [column for column in table if column not in taken]
     numeric = [column for column in free if column.kind == "number"]
     years = (index or [c for c in free if names_time(c.name)] or numeric or free or table)[0]
@@ -83,10 +94,12 @@ def stacked(
     if left := [column.name for column in others if column not in parts]:
         warn(f"{source}: left out {listed(left)}: not a month or quarter")
     # A year from July to June runs on into the next.
-    later = np.cumsum([False, *(b < a for a, b in pairwise(parts.values()))]).tolist()
-    if later[-1]:
+    years_later = [0]
+    for before, after in pairwise(parts.values()):
+        years_later.append(years_later[-1] + 1 if after < before else years_later[-1])
+    if years_later[-1]:
         warn(f"{source}: each row was taken to start in its year, and to end in the next")
-    ends = list(zip(later, parts.values(), strict=True))
+    ends = list(zip(years_later, parts.values(), strict=True))
     dates = "".join(f"{int(year) + add:04}{end}\n" for year in cells for add, end in ends)
     rows = np.repeat(years.rows, len(parts))
 
@@ -99,6 +112,7 @@ def stacked(
 
 
 def _parts_of_year(columns: list[Column], source: str) -> dict[Column, str]:
+    """The columns that are months or quarters, each with its suffix such as "-01" or "Q1"."""
     named = {column: part for column in columns if (part := part_of_year(column.name))}
     months = {column: part for column, part in named.items() if part.startswith("-")}
     values = [column for column in columns if column.kind in ("number", "empty")]

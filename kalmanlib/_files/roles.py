@@ -9,13 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanlib._errors import InputError, KalmanlibWarning, silenced, warn
-from kalmanlib._files.cells import Column, keep_rows, kind_of, listed, shown
+from kalmanlib._files.cells import Column, keep_rows, kind_of, listed, shortened, shown
 from kalmanlib._files.index_column import find_time
 from kalmanlib._files.markers import mark_missing
 from kalmanlib._files.numbers import NumberReader
 from kalmanlib._files.options import Reading
 from kalmanlib._files.periods import with_plain_periods
 from kalmanlib._files.reshaping import stacked
+
+# In a shorter table, gaps may fall on every other row by chance.
+_MIN_DOUBLE_SPACED_ROWS = 7
 
 
 class Roles(NamedTuple):
@@ -37,12 +40,14 @@ def assign_roles(table: list[Column], options: Reading, numbers: NumberReader) -
         if not column.name and (position > 1 or not has_header):
             column.name = f"column {position}"
     is_named = has_header
-    if not has_header and _says_y(options.columns + options.index + options.by + options.exog):
-        _name_as_messages_do(table, options, numbers)
+    if not has_header and _has_default_name(
+        options.columns + options.index + options.by + options.exog
+    ):
+        _assign_default_names(table, options, numbers)
         is_named = True
 
-    by, wanted = pick("--by", options.by, table), pick("--columns", options.columns, table)
-    by = list(dict.fromkeys(by))
+    by = list(dict.fromkeys(pick("--by", options.by, table)))
+    wanted = pick("--columns", options.columns, table)
     exog = list(dict.fromkeys(pick("--exog", options.exog, table)))
     if options.stack and exog:
         raise InputError("--exog does not apply with --stack")
@@ -51,10 +56,10 @@ def assign_roles(table: list[Column], options: Reading, numbers: NumberReader) -
         drop_blank_rows(table, table, "skip")
         *by, when, values = stacked(table, by, index, wanted)
         mark_missing(values, options.missing)
-        return Roles(by, [when], [values], ["y"], True)
+        return Roles(by, time=[when], data=[values], names=["y"], has_header=True)
     index = [] if options.index == ["none"] else pick("--index", options.index, table)
     free = index or _without(table, by + exog + wanted)
-    may_be_periods = free and len(table) > 1 and options.index != ["none"] and len(index) < 3
+    may_be_periods = free and len(table) > 1 and options.index != ["none"] and len(index) <= 2
     merged = with_plain_periods(table, free) if may_be_periods else []
     time, ignored = _without(index, merged), merged
     if not options.index:
@@ -69,7 +74,7 @@ def assign_roles(table: list[Column], options: Reading, numbers: NumberReader) -
     for column in candidates + exog:
         mark_missing(column, options.missing)
     data = wanted or _data_columns(candidates, table[0].source)
-    names = [column.name for column in data] if is_named else _y_names(len(data))
+    names = [column.name for column in data] if is_named else _default_names(len(data))
     names += [column.name for column in exog]
     twice, count = Counter(names).most_common(1)[0]
     if count > 1:
@@ -77,7 +82,7 @@ def assign_roles(table: list[Column], options: Reading, numbers: NumberReader) -
             f"{table[0].source}: two columns are named {twice!r}; give --columns their positions, "
             "one at a time"
         )
-    return Roles(by, time, data + exog, names, has_header, len(exog))
+    return Roles(by, time, data + exog, names, has_header, regressors=len(exog))
 
 
 def _without(columns: list[Column], others: list[Column]) -> list[Column]:
@@ -85,23 +90,24 @@ def _without(columns: list[Column], others: list[Column]) -> list[Column]:
     return [column for column in columns if column not in taken]
 
 
-def _y_names(count: int) -> list[str]:
+def _default_names(count: int) -> list[str]:
     return ["y"] if count == 1 else [f"y{j + 1}" for j in range(count)]
 
 
-def _says_y(keys: list[str | int]) -> bool:
+def _has_default_name(keys: list[str | int]) -> bool:
+    """Whether an option names y, y1, y2 or the like, as the columns without a header are called."""
     return any(re.search(r"(?i)(^|,) *y\d* *(,|$)", str(key)) for key in keys)
 
 
-def _name_as_messages_do(table: list[Column], options: Reading, numbers: NumberReader) -> None:
-    """Call unnamed columns y1, y2 and so on, as a run without such names would have."""
-    by = [] if _says_y(options.by) else pick("--by", options.by, table)
-    index = [] if _says_y(options.index) else options.index
+def _assign_default_names(table: list[Column], options: Reading, numbers: NumberReader) -> None:
+    """Name the data columns y1, y2 and so on, as messages and outputs do, for options to find."""
+    by = [] if _has_default_name(options.by) else pick("--by", options.by, table)
+    index = [] if _has_default_name(options.index) else options.index
     given = [] if index == ["none"] else pick("--index", index, table)
     with silenced(KalmanlibWarning):
         time, ignored = (given, []) if index else find_time(_without(table, by), [], False, numbers)
     data = [column for column in _without(table, time + ignored + by) if column.kind == "number"]
-    for column, name in zip(data, _y_names(len(data)), strict=True):
+    for column, name in zip(data, _default_names(len(data)), strict=True):
         column.name = name
 
 
@@ -111,12 +117,12 @@ def pick(option: str, keys: list[str | int], columns: list[Column]) -> list[Colu
     known: dict[str, list[Column]] = {}
     for column in columns if keys else ():
         # A message may have shortened the name, or closed up its blanks.
-        for spelling in {_loose(column.name), _loose(column.name[:37] + "...")}:
+        for spelling in {_normalised(column.name), _normalised(shortened(column.name))}:
             known.setdefault(spelling, []).append(column)
 
     def find(key: str | int) -> list[Column]:
         name = str(key).strip()
-        found = known.get(_loose(name), []) if isinstance(key, str) else []
+        found = known.get(_normalised(name), []) if isinstance(key, str) else []
         found = [column for column in found if column.name == name] or found
         if len(found) > 1:
             raise InputError(
@@ -137,12 +143,12 @@ def pick(option: str, keys: list[str | int], columns: list[Column]) -> list[Colu
     return [column for key in keys for column in find(key)]
 
 
-def _loose(name: str) -> str:
+def _normalised(name: str) -> str:
     return " ".join(name.lower().split())
 
 
 def drop_blank_rows(columns: list[Column], keys: list[Column], blank_rows: str | None) -> None:
-    """A blank row means nothing among rows with a time or group; else it may stand for a gap."""
+    """Drop blank rows in place. Without `keys` (times or groups) they may stay, as gaps."""
     blank = np.logical_and.reduce([column.empty() for column in keys or columns])
     if not blank.any():
         return
@@ -150,7 +156,7 @@ def drop_blank_rows(columns: list[Column], keys: list[Column], blank_rows: str |
         cells = compress(column.cells(), blank.tolist())
         blank[blank] = [kind_of(cell) in ("empty", "missing") for cell in cells]
     rows = columns[0].rows
-    double_spaced = len(blank) > 6 and blank[-2::-2].all()
+    double_spaced = len(blank) >= _MIN_DOUBLE_SPACED_ROWS and blank[-2::-2].all()
     if blank.all():
         raise InputError(f"{columns[0].source} holds no data")
     if keys or blank_rows == "skip" or (blank_rows is None and double_spaced):

@@ -25,6 +25,12 @@ _PLAUSIBLE_GAPS, _PLAUSIBLE_GAPS_PER_ROW = 100, 2
 # `--spacing fill` may insert the larger of these. A gap costs as much time and memory as a row,
 # and office hours need about three for each row.
 _MAX_GAPS, _MAX_GAPS_PER_ROW = 10**6, 10
+# Two times always look evenly spaced.
+_MIN_CALENDAR_ROWS = 3
+# Slots in a week that count as working days of the data's own, and get a warning.
+_WORKING_WEEKS = (4, 5, 6)
+# A year of days with a short gap holds a clock change, if there is one.
+_GAP_DAYS_EXAMINED = 400
 
 
 @dataclass
@@ -41,7 +47,7 @@ class Series:
     """Why its cells could not be read."""
     group: dict[str, str] = field(default_factory=dict)
     """Its label in each column of `--by`."""
-    telling: str = ""
+    suggested_by: str = ""
     """A value for `--by` that would tell its repeated times apart."""
     regressors: int = 0
     """How many of the last columns are those of `--exog`."""
@@ -60,7 +66,8 @@ class Series:
         """One row for each time step. Each repair gives a warning."""
         if self.error:
             raise InputError(self.error)
-        frame, rows, options = self.frame, self.rows, self.options
+        frame, rows = self.frame, self.rows
+        options = self.options
         if self.group and not any(self.group.values()):
             raise InputError(f"{self._name}: {len(rows)} row(s) name no group, first row {rows[0]}")
         if options.timezone:
@@ -81,17 +88,17 @@ class Series:
             warn(f"{self._name}: {first} is not a date, so order and spacing were not checked")
         elif options.spacing == "uneven":
             # Two readings at one time are fine, unless they belong to different series.
-            if self.telling:
+            if self.suggested_by:
                 self._refuse_repeats(frame.index, rows)
-            frame = self._sorted(frame, rows)[0]
+            frame, _ = self._sorted(frame, rows)
         elif options.spacing != "ignore":
             self._refuse_repeats(frame.index, rows)
             frame = self._spaced(*self._sorted(frame, rows))
-        # The rows and columns of such layouts reach beyond their series.
-        if (options.stack or options.is_turned) and len(
-            seen := np.flatnonzero(frame.notna().any(axis=1))
-        ):
-            return frame.iloc[seen[0] : seen[-1] + 1]
+        if options.stack or options.is_transposed:
+            # In these layouts, the empty cells at either end only pad the series.
+            observed = np.flatnonzero(frame.notna().any(axis=1))
+            if len(observed):
+                return frame.iloc[observed[0] : observed[-1] + 1]
         return frame
 
     @property
@@ -99,7 +106,9 @@ class Series:
         return f"{self.source}, {self.title}" if self.group else self.source
 
     def _zoned(self) -> pd.DatetimeIndex:
-        local, zone = self.frame.index, self.options.timezone
+        """The index in the zone of `--timezone`."""
+        local = self.frame.index
+        zone = self.options.timezone
         if unix_scale(local):
             local = canonical(local).tz_localize("UTC")
         if not isinstance(local, pd.DatetimeIndex):
@@ -124,8 +133,8 @@ class Series:
         first = int(np.argmax(index == index[second]))
         hint = f"--duplicates first, last or mean makes one row of them, and {_IGNORE}"
         zone = zone_of_change(index[repeated], repeated=True)
-        if self.telling:
-            hint = f"the table holds several series, and --by {self.telling} treats each alone"
+        if self.suggested_by:
+            hint = f"the table holds several series, and --by {self.suggested_by} treats each alone"
         elif zone and in_zone(index, zone).dropna().duplicated().sum() <= repeated.sum() / 2:
             hint = f"that is a clock change, so give the data's zone, such as --timezone {zone}"
         raise InputError(
@@ -148,24 +157,25 @@ class Series:
         return frame.iloc[order], rows[order]
 
     def _spaced(self, frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+        """The sorted rows on their calendar, with jitter removed and gaps inserted."""
         index = frame.index
-        if len(index) < 3:
+        if len(index) < _MIN_CALENDAR_ROWS:
             return frame
         calendar = find_calendar(index, breaks=self.options.spacing != "fill")
         if uneven := unevenness(index, calendar):
             warn(
-                f"{self._name}: {index.name} {uneven[1]} (row {rows[uneven[0]]}); "
+                f"{self._name}: {index.name} {uneven.description} (row {rows[uneven.position]}); "
                 "each row counts as one time step, unless you fit with --spacing uneven"
             )
         if calendar is None:
             return frame
-        if 3 < calendar.week < 7:
+        if calendar.week in _WORKING_WEEKS:
             warn(
                 f"{self._name}: a week was taken to have {calendar.week} days; "
                 "--spacing fill inserts the others as gaps"
             )
         if calendar.jitters and index.dtype.kind in "mM":
-            snapped = calendar.labels(calendar.slots).where(~calendar.strays, index)
+            snapped = calendar.labels(calendar.slots).where(~calendar.irregular, index)
             at = int(calendar.errors.argmax())
             warn(
                 f"{self._name}: moved the times onto an even step, at most from {index[at]} to "
@@ -175,8 +185,9 @@ class Series:
         return self._with_gaps(frame, rows, calendar) if calendar.skipped.any() else frame
 
     def _with_gaps(self, frame: pd.DataFrame, rows: np.ndarray, calendar: Calendar) -> pd.DataFrame:
-        """Without `--spacing fill`, gaps that would dwarf the data point to a mistyped time."""
-        index, lacking = frame.index, int(calendar.skipped.sum())
+        """Insert a row of NaN for each skipped time, unless there would be too many."""
+        index = frame.index
+        lacking = int(calendar.skipped.sum())
         jump = int(calendar.skipped.argmax())
         longest = "between {} and {}".format(*labels(index[jump : jump + 2]))
         longest += f" (row {rows[jump + 1]})"
@@ -209,5 +220,8 @@ def _zone_of_skipped_hour(gaps: pd.DatetimeIndex) -> str | None:
         return None
     days = gaps.to_series().groupby(gaps.normalize()).agg(["first", "last"])
     short = days["first"][days["last"] - days["first"] < pd.Timedelta(hours=1)]
-    zones = (zone_of_change(pd.DatetimeIndex([time]), repeated=False) for time in short[:400])
+    zones = (
+        zone_of_change(pd.DatetimeIndex([time]), repeated=False)
+        for time in short[:_GAP_DAYS_EXAMINED]
+    )
     return next(filter(None, zones), None)

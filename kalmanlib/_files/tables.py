@@ -10,10 +10,10 @@ import pandas as pd
 from kalmanlib._errors import InputError, warn
 from kalmanlib._files.cells import Column
 from kalmanlib._files.index_column import read_index
-from kalmanlib._files.markers import point_out_sentinels, without_markers
+from kalmanlib._files.markers import warn_of_sentinels, without_markers
 from kalmanlib._files.numbers import NumberReader
 from kalmanlib._files.options import Reading
-from kalmanlib._files.repeats import telling_columns
+from kalmanlib._files.repeats import suggest_by
 from kalmanlib._files.roles import Roles, assign_roles
 from kalmanlib._files.series import Series
 from kalmanlib._files.sources import read_columns
@@ -99,15 +99,16 @@ def read_table(
     456.0
     """
     options = Reading(**{key: value for key, value in locals().items() if key != "source"})
-    every = read_series(source, options, as_groups=False)
-    if not every[0].group:
-        return _with_dates(every[0].table(), every[0])
-    tables = {tuple(series.group.values()): series.table() for series in every}
-    return _with_dates(pd.concat(tables, names=list(every[0].group)), every[0])
+    all_series = read_series(source, options, as_groups=False)
+    first = all_series[0]
+    if not first.group:
+        return _with_dates(first.table(), first)
+    tables = {tuple(series.group.values()): series.table() for series in all_series}
+    return _with_dates(pd.concat(tables, names=list(first.group)), first)
 
 
 def _with_dates(table: pd.DataFrame, series: Series) -> pd.DataFrame:
-    """Unix times become dates, unless the numbers are the unit of a fit or were to stand."""
+    """Convert an index of Unix times to dates, except with --spacing uneven or ignore."""
     times = table.index.levels[-1] if series.group else table.index
     if series.options.spacing in ("uneven", "ignore") or not unix_scale(times):
         return table
@@ -132,9 +133,9 @@ def read_series(
         if len(groups) < 2:
             raise
         return _each_alone(roles, groups, parts, options, numbers)
-    point_out_sentinels(whole.frame, roles.data)
+    warn_of_sentinels(whole.frame, roles.data)
     if roles.time and options.spacing != "ignore" and not options.duplicates:
-        whole.telling = telling_columns(whole.frame.index, roles, table)
+        whole.suggested_by = suggest_by(whole.frame.index, roles, table)
     if not groups:
         return [whole]
     return [
@@ -153,6 +154,7 @@ def _groups(by: list[Column]) -> tuple[list[dict[str, str]], list[np.ndarray]]:
 
 
 def _series(roles: Roles, options: Reading, numbers: NumberReader) -> Series:
+    """Convert the cells of the data and time columns."""
     values = without_markers(np.stack([numbers(c) for c in roles.data]).T, options.missing)
     frame = pd.DataFrame(values, columns=roles.names, copy=False)
     if roles.time:
@@ -160,7 +162,12 @@ def _series(roles: Roles, options: Reading, numbers: NumberReader) -> Series:
         frame.index = times.rename(times.name if roles.has_header and times.name else "t")
     first = roles.data[0]
     return Series(
-        first.source, options, frame, first.rows, bool(roles.time), regressors=roles.regressors
+        first.source,
+        options,
+        frame,
+        first.rows,
+        is_timed=bool(roles.time),
+        regressors=roles.regressors,
     )
 
 
@@ -172,15 +179,18 @@ def _each_alone(
     numbers: NumberReader,
 ) -> list[Series]:
     """Convert group by group, so that a bad cell spoils its own group only."""
-    every, count = [], len(roles.time)
+    all_series = []
+    time_count = len(roles.time)
     pieces = zip(*(column.split(parts) for column in roles.time + roles.data), strict=True)
     for group, columns in zip(groups, map(list, pieces), strict=True):
-        own = roles._replace(time=columns[:count], data=columns[count:])
+        own = roles._replace(time=columns[:time_count], data=columns[time_count:])
         try:
             series = _series(own, options, numbers)
-            point_out_sentinels(series.frame, own.data)
+            warn_of_sentinels(series.frame, own.data)
         except InputError as error:
             first = columns[0]
-            series = Series(first.source, options, pd.DataFrame(), first.rows, False, str(error))
-        every.append(replace(series, group=group))
-    return every
+            series = Series(
+                first.source, options, pd.DataFrame(), first.rows, is_timed=False, error=str(error)
+            )
+        all_series.append(replace(series, group=group))
+    return all_series

@@ -15,13 +15,14 @@ from kalmanlib._input.checks import as_choice
 
 _ZIP = b"PK\x03\x04"
 WORKBOOK_MARKS = (_ZIP, b"\xd0\xcf\x11\xe0")
+# A sheet's XML is held in memory, and a small archive can unpack to any size.
 _MAX_UNPACKED = 2 * 10**9
 
 # calamine gives an empty cell for an error such as #DIV/0!, and for a formula that was never
 # computed. So that they do not pass for gaps, they are turned into text before it sees them.
 # Each entry is a quick sign of the fault, its pattern, and the replacement.
 _UNCOMPUTED = "\ue000"
-_MENDS = (
+_REWRITES = (
     (rb"t=[\"']e[\"']", rb"(?<=\s)t=[\"']e[\"']", b't="str"'),
     (
         rb"(?:</(?:\w+:)?f>|<f [^>]*/>)(?!<(?:\w+:)?v>[^<])",
@@ -58,7 +59,8 @@ def _without_placeholders(xml: bytes, source: str) -> bytes:
 
     Such a writer can also be given results, so a zero among others in its column may be true.
     """
-    zero_columns, other_columns = set(), set()
+    zero_columns: set[bytes] = set()
+    other_columns: set[bytes] = set()
     for cell in _STORED_RESULT.finditer(xml):
         (zero_columns if cell["result"] == b"0" else other_columns).add(cell["column"])
     if doubtful := zero_columns & other_columns:
@@ -72,9 +74,10 @@ def _without_placeholders(xml: bytes, source: str) -> bytes:
     )
 
 
-def _mended(data: bytes, source: str) -> bytes:
-    """An xlsx or ods workbook with its broken cells as text."""
-    archive, changed = zipfile.ZipFile(io.BytesIO(data)), {}
+def _with_errors_as_text(data: bytes, source: str) -> bytes:
+    """An xlsx or ods workbook with text in its error cells and uncomputed formulas."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    changed = {}
     if sum(part.file_size for part in archive.infolist()) > _MAX_UNPACKED:
         raise InputError(f"{source} unpacks to more than 2 GB; save the sheet as CSV")
     if "xl/workbook.bin" in archive.namelist():
@@ -85,7 +88,7 @@ def _mended(data: bytes, source: str) -> bytes:
             xml = archive.read(name)
             if has_placeholders and re.search(rb"[<:]f[ >]", xml):
                 xml = _without_placeholders(xml, source)
-            for sign, pattern, replacement in _MENDS:
+            for sign, pattern, replacement in _REWRITES:
                 if re.search(sign, xml):
                     changed[name] = xml = re.sub(pattern, replacement, xml)
     if not changed:
@@ -108,11 +111,13 @@ def _as_text(value: Any) -> str:
 
 
 def _choose_sheet(book: Any, name: str | None, source: str) -> Any:
+    """The named sheet; or the first visible one with numbers, or else with anything in it."""
     pages = [page for page in book.sheets_metadata if str(page.typ).endswith("WorkSheet")]
     if name is not None:
         return book.get_sheet_by_name(as_choice("--sheet", name, [page.name for page in pages]))
-    best = None
-    titles: list[str] = []
+    with_numbers: list[str] = []
+    without_numbers: list[str] = []
+    chosen = None
     for page in pages:
         if not str(page.visible).endswith(".Visible"):
             continue
@@ -121,22 +126,25 @@ def _choose_sheet(book: Any, name: str | None, source: str) -> Any:
             continue
         cells = (cell for row in islice(sheet.iter_rows(), SAMPLE_ROWS) for cell in row)
         has_numbers = sum(isinstance(cell, int | float) and cell != 0 for cell in cells) > 1
-        if best is None or has_numbers > best[0]:
-            best, titles = (has_numbers, sheet), []
-        if has_numbers == best[0]:
-            titles.append(page.name)
-    if best is None:
+        if chosen is None or (has_numbers and not with_numbers):
+            chosen = sheet
+        if has_numbers:
+            with_numbers.append(page.name)
+        else:
+            without_numbers.append(page.name)
+    if chosen is None:
         raise InputError(f"{source} holds no data")
+    titles = with_numbers or without_numbers
     if len(titles) > 1:
         warn(f"{source}: read the sheet {titles[0]!r} of {titles}; --sheet chooses another")
-    return best[1]
+    return chosen
 
 
 def sheet_rows(data: bytes, source: str, name: str | None, skip: int) -> Iterator[Row]:
     """The numbered rows of a sheet, up to their last filled cell, with each formula's result."""
     calamine = import_extra("python_calamine", "excel", f"reading {source}")
     with damage_reported(source, "xlsx, xls or ods workbook"):
-        data = _mended(data, source) if data.startswith(_ZIP) else data
+        data = _with_errors_as_text(data, source) if data.startswith(_ZIP) else data
         may_be_uncomputed = _UNCOMPUTED.encode() in data
         sheet = _choose_sheet(
             calamine.CalamineWorkbook.from_filelike(io.BytesIO(data)), name, source

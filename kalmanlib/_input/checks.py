@@ -47,15 +47,13 @@ def as_index(values: Any) -> Any:
         values = values.to_pandas()
     if not hasattr(getattr(values, "dtype", None), "is_temporal"):
         return pd.Index(values)
-    index, zone = (
-        pd.Index(values.to_numpy(), name=values.name or None),
-        getattr(values.dtype, "time_zone", None),
-    )
+    index = pd.Index(values.to_numpy(), name=values.name or None)
+    zone = getattr(values.dtype, "time_zone", None)
     return index.tz_localize("UTC").tz_convert(zone) if zone else index
 
 
 def _has_own_gaps(item: object) -> bool:
-    """Would `numpy.asarray` drop its mask or choke on its missing values?"""
+    """Whether it marks missing values in a way that `numpy.asarray` would drop or refuse."""
     if isinstance(item, list | tuple):
         return any(map(_has_own_gaps, item))
     return not isinstance(item, float | int) and (
@@ -181,7 +179,8 @@ def as_covariance(name: str, value: Any, dim: int, *, stacked: bool = False) -> 
     array = as_finite(name, value)
     if array.ndim == 0 or (array.shape == (1,) and dim == 1):
         return np.eye(dim) * as_number(name, array, at_least=0)
-    if array.shape[-2:] != (dim, dim) or array.ndim > 2 + stacked or array.size == 0:
+    max_axes = 3 if stacked else 2
+    if array.shape[-2:] != (dim, dim) or array.ndim > max_axes or array.size == 0:
         shapes = f"({dim}, {dim})" + (f" or (T, {dim}, {dim})" if stacked else "")
         raise InputError(f"{name} must be a scalar or have shape {shapes}, got {array.shape}")
 
@@ -192,8 +191,8 @@ def as_covariance(name: str, value: Any, dim: int, *, stacked: bool = False) -> 
 
     variances = np.diagonal(array, axis1=-2, axis2=-1)
     require(variances >= 0, "it has a negative variance")
-    deviations = np.sqrt(variances)
-    scale = deviations[..., :, None] * deviations[..., None, :]
+    sds = np.sqrt(variances)
+    scale = sds[..., :, None] * sds[..., None, :]
     transposed = np.swapaxes(array, -1, -2)
     slack = _COVARIANCE_TOLERANCE * np.maximum(scale, np.abs(array))
     require(np.abs(array - transposed) <= slack, "it is not symmetric")
@@ -220,7 +219,7 @@ def as_observations(name: str, value: Any, dim: int, *, batch: bool = False) -> 
         if is_pandas(series) and _warned_of_index(name, series.index):
             break
     array = as_floats(name, value)
-    axes = 2 + batch
+    axes = 3 if batch else 2
     if array.ndim == axes - 1 and dim == 1:
         array = array[..., None]
     if array.ndim != axes or array.shape[-1] != dim:

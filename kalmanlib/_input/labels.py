@@ -1,4 +1,4 @@
-"""The labels of a series on the way in, and results as pandas tables on the way out."""
+"""Read the index and column names of a caller's table, and put them on tables of results."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 
 class Labels(NamedTuple):
-    """What a table says of its rows and columns. Both are None for a plain array."""
+    """The index and the column names of a table. Both are None for a plain array."""
 
     rows: Any = None
     """The index as the caller spelled it, so that results align with the caller's table."""
@@ -17,7 +17,7 @@ class Labels(NamedTuple):
 
     @property
     def times(self) -> Any:
-        """The index in canonical form, to reckon with."""
+        """The index in canonical form, for arithmetic on times."""
         if self.rows is None:
             return None
         from kalmanlib._input.calendar import canonical

@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from kalmanlib._cli.reading import READING_KEYWORDS, reading_options
+from kalmanlib._cli.inputs import READING_KEYWORDS, reading_options
 from kalmanlib._errors import InputError, KalmanlibWarning
 from kalmanlib._files.tables import read_table
 

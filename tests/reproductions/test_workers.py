@@ -13,8 +13,8 @@ import pytest
 from kalmanlib import Kalman
 from kalmanlib._cli.filter import _Filtering
 from kalmanlib._cli.groups import run_groups
+from kalmanlib._cli.inputs import READING_KEYWORDS
 from kalmanlib._cli.main import main
-from kalmanlib._cli.reading import READING_KEYWORDS
 from kalmanlib._files.options import Reading
 from kalmanlib._files.series import Series
 from kalmanlib._runtime import workers

@@ -1,4 +1,4 @@
-"""Local times around the days on which the clocks change."""
+"""Time zones: their names, and local times around the days on which the clocks change."""
 
 import datetime
 import os
@@ -26,6 +26,8 @@ _VAGUE_ENDINGS = ("north", "south", "east", "west", "act", "continental", "gener
 # A day in each half of a year shows a zone's standard time and its summer time.
 _WINTER_AND_SUMMER = (datetime.datetime(2024, 1, 15), datetime.datetime(2024, 7, 15))
 _CANDIDATES_SHOWN = 12
+# Summer time is younger than the first of these years, and its rules are unknown by the second.
+_FIRST_YEAR, _LAST_YEAR = 1900, 2200
 
 
 def as_zone(name: str) -> datetime.tzinfo:
@@ -86,27 +88,31 @@ def in_zone(times: pd.DatetimeIndex, zone: datetime.tzinfo | str) -> pd.Datetime
     """
     if times.tz is not None:
         return times.tz_convert(zone)
-    if len(times) > 1 and np.mean(times[1:] < times[:-1]) > 0.5:
+    is_latest_first = len(times) > 1 and np.mean(times[1:] < times[:-1]) > 1 / 2
+    if is_latest_first:
         return in_zone(times[::-1], zone)[::-1]
-    twice = times.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
-    doubtful = pd.Series(times[twice])
-    days = doubtful.dt.normalize()
+    is_ambiguous = times.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
+    ambiguous = pd.Series(times[is_ambiguous])
+    days = ambiguous.dt.normalize()
+    latest_before = ambiguous.groupby(days).cummax().groupby(days).shift()
     summer = np.ones(len(times), dtype=bool)
-    summer[twice] = ~(doubtful <= doubtful.groupby(days).cummax().groupby(days).shift())
+    summer[is_ambiguous] = ~(ambiguous <= latest_before)
     # Where the clocks change at midnight, the day still exists.
     skipped = "shift_forward" if times.is_normalized else "NaT"
     return times.tz_localize(zone, ambiguous=summer, nonexistent=skipped)
 
 
 def on_clocks_of(zone: datetime.tzinfo, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """Appointments as instants: the first of two, or the next time that the clocks show."""
+    """Local times as instants. A repeated time is its first, and a skipped one moves forward."""
     summer = np.ones(len(times), dtype=bool)
     return times.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
 
 
 def zone_of_change(times: pd.Index, *, repeated: bool) -> str | None:
-    """A zone whose clocks showed the first of these local times twice, or else never."""
-    if not isinstance(times, pd.DatetimeIndex) or times.tz or not 1900 < times[0].year < 2200:
+    """A zone whose clocks skipped the first of these local times, or `repeated` it; else None."""
+    if not isinstance(times, pd.DatetimeIndex) or times.tz:
+        return None
+    if not _FIRST_YEAR < times[0].year < _LAST_YEAR:
         return None
     time = times[0].floor("s").to_pydatetime()
     for name in _ZONES:

@@ -1,6 +1,7 @@
-"""What a calendar says about an index: whether it skips, and how it goes on."""
+"""Check an index for skipped and uneven times, and extend it for a forecast."""
 
 import weakref
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,16 @@ from kalmanlib._input.calendar.spellings import canonical, spelled_like
 
 # An index cannot change, so a loop of calls on one series pays for one check.
 _FOUND_EVEN: weakref.WeakValueDictionary[int, pd.Index] = weakref.WeakValueDictionary()
+# pandas infers a frequency from this many steps, which hold several weekends or month ends.
+_INFERENCE_STEPS = 60
+
+
+class Unevenness(NamedTuple):
+    """Where the times of an index break their step."""
+
+    position: int
+    description: str
+    """A predicate for a message, such as "is unevenly spaced at 2 time(s), ..."."""
 
 
 def labels(index: pd.Index) -> list[str]:
@@ -24,29 +35,30 @@ def _steps(times: pd.Index) -> np.ndarray:
     return np.diff(times.asi8 if times.dtype.kind in "mM" else times.to_numpy())
 
 
-def unevenness(index: pd.Index, calendar: Calendar | None) -> tuple[int, str] | None:
-    """A row that breaks the step of increasing times, and words for it. Gaps do not count."""
+def unevenness(index: pd.Index, calendar: Calendar | None) -> Unevenness | None:
+    """A row that breaks the step of increasing times; None if there is none. Gaps do not count."""
     if calendar is None:
         steps = _steps(canonical(index))
         with np.errstate(all="ignore"):
-            odd = int(np.argmax(np.abs(steps - np.median(steps)))) + 1
-        return odd, "is unevenly spaced, for example from {} to {}".format(
-            *labels(index[odd - 1 : odd + 1])
-        )
-    if not calendar.strays.any():
+            position = int(np.argmax(np.abs(steps - np.median(steps)))) + 1
+        before, after = labels(index[position - 1 : position + 1])
+        return Unevenness(position, f"is unevenly spaced, for example from {before} to {after}")
+    if not calendar.irregular.any():
         return None
-    odd = int(calendar.strays.argmax())
-    count, (first,) = calendar.strays.sum(), labels(index[[odd]])
-    return odd, f"is unevenly spaced at {count} time(s), first at {first}"
+    position = int(calendar.irregular.argmax())
+    count = np.count_nonzero(calendar.irregular)
+    (first,) = labels(index[[position]])
+    return Unevenness(position, f"is unevenly spaced at {count} time(s), first at {first}")
 
 
 def check_index(name: str, index: pd.Index) -> bool:
-    """Warn if one step a row is not what the index says; return whether it did."""
+    """Warn if the index skips, is uneven or is out of order. Returns whether it warned."""
     if isinstance(index, pd.MultiIndex) and index.levels[-1].dtype.kind not in "iuf":
         index = index.get_level_values(-1)  # a long table, whose series must not be joined
     if _FOUND_EVEN.get(id(index)) is index or _has_frequency(index):
         return False
-    problem, times = None, canonical(index)
+    problem = None
+    times = canonical(index)
     if times.dtype.kind not in "iufmM":
         return False
     if not (times.is_monotonic_increasing and times.is_unique):
@@ -71,8 +83,11 @@ def _spacing_problem(name: str, index: pd.Index) -> str | None:
     calendar = find_calendar(index)
     if calendar is None or not calendar.skipped.any():
         uneven = unevenness(index, calendar)
-        return uneven and f"the index of {name} {uneven[1]}; each row counts as one time step"
-    count, start = calendar.skipped.sum(), calendar.slots[np.argmax(calendar.skipped > 0)]
+        if uneven is None:
+            return None
+        return f"the index of {name} {uneven.description}; each row counts as one time step"
+    count = calendar.skipped.sum()
+    start = calendar.slots[np.argmax(calendar.skipped > 0)]
     (first,) = labels(calendar.labels(start + np.arange(1, 2)))
     remedy = "reindex"
     if isinstance(index, pd.DatetimeIndex):
@@ -89,16 +104,17 @@ def _spacing_problem(name: str, index: pd.Index) -> str | None:
 def _frequency(calendar: Calendar) -> str | None:
     """pandas' name for the slots, if `asfreq` with it would lose no row."""
     first, last = calendar.slots[[0, -1]]
-    times = calendar.labels(np.arange(first, min(last, first + 60) + 1))
+    times = calendar.labels(np.arange(first, min(last, first + _INFERENCE_STEPS) + 1))
     frequency = pd.DatetimeIndex(times, freq="infer").freqstr
-    if not frequency or calendar.errors.any() or calendar.strays.any():
+    if not frequency or calendar.errors.any() or calendar.irregular.any():
         return None
     is_same = _following(times[0], to_offset(frequency), len(times) - 1).equals(times[1:])
     return frequency if is_same else None
 
 
 def _following(last: pd.Timestamp, freq: pd.DateOffset, steps: int) -> pd.DatetimeIndex:
-    """pandas refuses days and longer steps at a time that the clocks skip or repeat."""
+    """The `steps` times after `last` at a pandas frequency."""
+    # pandas refuses days and longer steps at a time that the clocks skip or repeat.
     if last.tz and (isinstance(freq, pd.offsets.Day) or not isinstance(freq, pd.offsets.Tick)):
         wall = pd.date_range(last.tz_localize(None), periods=steps + 1, freq=freq)
         if wall.tz_localize(last.tz, ambiguous="NaT", nonexistent="NaT").hasnans:
@@ -118,7 +134,8 @@ def extend_index(index: pd.Index, steps: int) -> pd.Index:
     >>> extend_index(month_ends, 2).strftime("%Y-%m-%d").tolist()
     ['2024-02-29', '2024-03-31']
     """
-    ahead, times = np.arange(1, steps + 1), canonical(index)
+    ahead = np.arange(1, steps + 1)
+    times = canonical(index)
     try:
         if isinstance(index, pd.RangeIndex):
             start = index.start + len(index) * index.step

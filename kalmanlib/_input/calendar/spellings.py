@@ -1,4 +1,4 @@
-"""One form for the many spellings of an index, and the way back to the caller's own.
+"""Convert an index of any type to one canonical form, and results back to the caller's type.
 
 The canonical form is a DatetimeIndex, a TimedeltaIndex, or NumPy's numbers. Only this module
 knows of periods, Python's dates, Arrow, categories, ISO text and Unix times.
@@ -19,6 +19,13 @@ _FISCAL_YEAR = re.compile(
 _UNIX_NAME = re.compile(r"time|date|unix|epoch|zeit|^(t|ts|ds|dt)$", re.IGNORECASE)
 _UNIX_UNITS = {1: "s", 10**3: "ms", 10**6: "us", 10**9: "ns"}
 _YEAR_1980, _YEAR_2100 = 315_532_800, 4_102_444_800
+# A date and an hour in digits, such as 2024013123, lies in the range of Unix times too.
+_PACKED_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d(\.0)?")
+# The first rows that are examined, for packed hours and for steps of whole minutes.
+_PACKED_SAMPLE, _STEP_SAMPLE = 200, 1000
+# Fractional times such as 1990.083 are equal if they differ by this share of the shortest step,
+# which allows for three printed decimals of a month; or, for a single time, of its own size.
+_STEP_TOLERANCE, _RELATIVE_TOLERANCE = 0.02, 1e-12
 
 
 def canonical(index: pd.Index, *, unix: bool = True) -> pd.Index:
@@ -43,7 +50,7 @@ def canonical(index: pd.Index, *, unix: bool = True) -> pd.Index:
 
 
 def _typed(index: pd.Index) -> pd.Index:
-    """With a type of NumPy's, or pandas' own for times."""
+    """The index with a NumPy dtype or one of pandas' for times, if its labels allow that."""
     if isinstance(index, pd.MultiIndex):
         return _typed(index.get_level_values(0)) if index.nlevels == 1 else index
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex) or not len(index):
@@ -111,11 +118,10 @@ def unix_scale(index: pd.Index) -> int:
     scale = next((s for s in _UNIX_UNITS if low / s >= _YEAR_1980 and high / s < _YEAR_2100), 0)
     if not scale:
         return 0
-    packed = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d(\.0)?"  # such as 2024013123
-    if all(re.fullmatch(packed, str(number)) for number in numbers[:200]):
+    if all(_PACKED_HOUR.fullmatch(str(number)) for number in numbers[:_PACKED_SAMPLE]):
         return 0
-    steps = np.diff(np.unique(numbers[:1000]))
-    in_minutes = len(steps) > 0 and np.mean(steps % (60 * scale) == 0) > 0.5
+    steps = np.diff(np.unique(numbers[:_STEP_SAMPLE]))
+    in_minutes = len(steps) > 0 and np.mean(steps % (60 * scale) == 0) > 1 / 2
     return scale if in_minutes or _UNIX_NAME.search(str(index.name)) else 0
 
 
@@ -166,11 +172,17 @@ def same_times(a: pd.Index, b: pd.Index) -> bool:
     """
     if len(a) != len(b) or not len(a) or (a.dtype == b.dtype and a.equals(b)):
         return len(a) == len(b)
-    a, b = sorted((_typed(a), _typed(b)), key=lambda index: not isinstance(index, pd.PeriodIndex))
+    a, b = _typed(a), _typed(b)
+    if isinstance(b, pd.PeriodIndex):
+        a, b = b, a
     if isinstance(a, pd.PeriodIndex) and isinstance(b, pd.DatetimeIndex):
         return a.equals(b.tz_localize(None).to_period(a.freq))
     if {a.dtype.kind, b.dtype.kind} in ({"f"}, {"f", "i"}):  # fractions may differ by rounding
-        slack = 0.02 * np.abs(np.diff(a)).min() if len(a) > 1 else 1e-12 * abs(a[0])
+        slack = (
+            _STEP_TOLERANCE * np.abs(np.diff(a)).min()
+            if len(a) > 1
+            else _RELATIVE_TOLERANCE * abs(a[0])
+        )
         return bool(np.allclose(a, b, rtol=0, atol=slack))
     a, b = canonical(a), canonical(b)
     if a.dtype.kind != b.dtype.kind or a.dtype.kind not in "mM":
