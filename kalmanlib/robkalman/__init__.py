@@ -13,7 +13,6 @@ from kalmanlib.robkalman._acm import (
     mACMinitstep,
     mACMpredstep,
 )
-from kalmanlib.robkalman._arima import arima_sim
 from kalmanlib.robkalman._autoregression import ACMfilt, arGM
 from kalmanlib.robkalman._calibrate import limitS, rLScalibrateB
 from kalmanlib.robkalman._filters import (
@@ -42,7 +41,7 @@ from kalmanlib.robkalman._layout import RList
 from kalmanlib.robkalman._random import mvrnorm, rbinom, rnorm, runif, set_seed
 from kalmanlib.robkalman._recursive import recursiveFilter
 from kalmanlib.robkalman._rls import rLS_IO_corrstep, rLScorrstep
-from kalmanlib.robkalman._simulate import rcvmvnorm, simulateObs, simulateState
+from kalmanlib.robkalman._simulate import arima_sim, rcvmvnorm, simulateObs, simulateState
 from kalmanlib.robkalman._steps import (
     cKcorrstep,
     cKinitstep,

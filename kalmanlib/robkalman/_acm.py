@@ -15,7 +15,7 @@ from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.acm import ACM, ACM2
 from kalmanlib._statespace.matrices import moore_penrose, symmetric_root
 from kalmanlib.robkalman import _quirks
-from kalmanlib.robkalman._correction import Prediction
+from kalmanlib.robkalman._correction import CorrectionInput
 from kalmanlib.robkalman._helpers import EuclideanNorm, known_psi, mvpsiHampel, psiHampel
 from kalmanlib.robkalman._layout import RList, square, state_cov
 from kalmanlib.robkalman._steps import cKinitstep, cKpredstep, getDelta
@@ -25,7 +25,12 @@ ACMinitstep = mACMinitstep = cKinitstep
 mACMpredstep = cKpredstep
 
 # The scalar step flags a standardised residual that psi changes by more than this.
-CHANGED = 1e-8
+FLAG_TOLERANCE = 1e-8
+# A user's psi is radial if it keeps the direction of its argument to within rounding, and its
+# Jacobian has the radial form to within the error of central differences.
+_DIRECTION_TOLERANCE, _JACOBIAN_TOLERANCE = 1e-12, 1e-8
+# The relative step of those differences: near the cube root of a double's precision.
+_DIFFERENCE_STEP = 1e-6
 
 
 @dataclass(frozen=True)
@@ -53,8 +58,8 @@ def acm_rule(psi: Any, apsi: float, bpsi: float, cpsi: float, flag: str) -> ACM 
     return None if known is None else kind(psi=known)
 
 
-def _one_run(y: Any, x1: Any, S1: Any, Z: Any, V: Any) -> Prediction:
-    step = Prediction(y, x1, S1, Z, V)
+def _one_run(y: Any, x1: Any, S1: Any, Z: Any, V: Any) -> CorrectionInput:
+    step = CorrectionInput(y, x1, S1, Z, V)
     if step.dy.shape[1] > 1:
         raise InputError("an ACM covariance depends on the run: use CovRunDep=True")
     return step
@@ -142,7 +147,8 @@ def ACMcorrstep(
     RList
         As from `cKcorrstep`. `DeltaY` is r, `rob0` is s, and `Ind` tells whether psi changed r.
     """
-    rule, cov = acm_rule(psi, apsi, bpsi, cpsi, flag), state_cov(S1, Z)
+    rule = acm_rule(psi, apsi, bpsi, cpsi, flag)
+    cov = state_cov(S1, Z)
     # R's gain can leave S1 indefinite, which the engine would refuse.
     step = _one_run(y, x1, np.eye(len(cov)) if quirks else cov, Z, V)
     if len(step.y) > 1:
@@ -155,17 +161,19 @@ def ACMcorrstep(
         w = as_number("psi(r, flag=flag)", psi(r, apsi, bpsi, cpsi, flag=flag))
     else:
         weight, slope, _flagged = evaluate_psi(rule._psi()._shape(), abs(r))
-        value, at_zero, w = weight * r, 0.0, weight if flag == "weights" else slope
+        value, at_zero = weight * r, 0.0
+        w = weight if flag == "weights" else slope
     if quirks or at_zero:
         # The rule cannot take R's wrong gain, nor a psi that is no multiple of r at 0.
         K = _quirks.gain(cov, step.Z, square("V", V)) if quirks else step.K
         shift, S0 = K * scale * value, cov - w * K @ step.Z @ cov
     else:
-        K, given = step.K, _WithPsi(value / r if r else w, w)
+        K = step.K
+        given = _WithPsi(value / r if r else w, w)
         shift, S0, _flags = step.corrected(given, np.array([[residual]]))
     return step.result(
         shift,
-        np.array([abs(value - r) > CHANGED]),
+        np.array([abs(value - r) > FLAG_TOLERANCE]),
         quirks=False,
         K=K,
         S0=S0,
@@ -265,33 +273,34 @@ def mACM2corrstep(
 
 
 def _vector_acm(
-    step: Prediction, psi: Any, corners: tuple[float, float, float], flag: str, quirks: bool
+    step: CorrectionInput, psi: Any, corners: tuple[float, float, float], flag: str, quirks: bool
 ) -> RList:
     if rule := acm_rule(psi, *corners, flag):
         shift, S0, flagged = step.corrected(rule, step.dy)
     else:
-        shift, S0, flagged = _with_own_psi(step, lambda s: psi(s, *corners), flag, corners[0])
+        apsi, _, _ = corners
+        shift, S0, flagged = _with_own_psi(step, lambda s: psi(s, *corners), flag, apsi)
     return step.result(shift, flagged, quirks, S0=S0)
 
 
 def _with_own_psi(
-    step: Prediction, psi: Callable[[Array], Any], flag: str, apsi: float
+    step: CorrectionInput, psi: Callable[[Array], Any], flag: str, apsi: float
 ) -> tuple[Array, Array, Array]:
+    """Spangl's (8) with a user's psi of the standardised innovation s: x0 - x1, S0 and the flag."""
     s = standardise(step.seen_delta, step.dy[:, 0])
-    value, r, identity = (
-        as_finite("psi(s)", psi(s.copy())).ravel(),
-        EuclideanNorm(s),
-        np.eye(len(s)),
-    )
+    value = as_finite("psi(s)", psi(s.copy())).ravel()
+    r = EuclideanNorm(s)
+    identity = np.eye(len(s))
     if len(value) != len(s):
         raise InputError(
             f"psi must return {len(s)} values, as many as it is given, got {len(value)}"
         )
     weight, unit = (EuclideanNorm(value) / r, s / r) if r else (1.0, s)
-    jacobian = _differences(psi, s) if flag == "deriv" else weight * identity
+    jacobian = _numerical_jacobian(psi, s) if flag == "deriv" else weight * identity
     slope = float(unit @ jacobian @ unit)
     radial = weight * identity + (slope - weight) * np.outer(unit, unit)
-    if EuclideanNorm(value - weight * s) <= 1e-12 * r and np.allclose(jacobian, radial, 0, 1e-8):
+    keeps_direction = EuclideanNorm(value - weight * s) <= _DIRECTION_TOLERANCE * r
+    if keeps_direction and np.allclose(jacobian, radial, rtol=0, atol=_JACOBIAN_TOLERANCE):
         return step.corrected(_WithPsi(weight, slope, apsi), step.dy)
 
     # The rule only changes the length of s. A psi that also turns it needs (8) in full.
@@ -303,12 +312,15 @@ def _with_own_psi(
 def standardise(delta: Array, innovation: Array) -> Array:
     """Delta^(-1/2) dy on the observed components, for one step or a stack."""
     seen = ~np.isnan(innovation)
-    root = symmetric_root(moore_penrose(delta * (seen[..., :, None] & seen[..., None, :])))
+    root = symmetric_root(
+        moore_penrose(np.where(seen[..., :, None] & seen[..., None, :], delta, 0))
+    )
     return np.where(seen, (root @ np.where(seen, innovation, 0)[..., None])[..., 0], np.nan)
 
 
-def _differences(function: Callable[[Array], Any], at: Array) -> Array:
-    step = 1e-6 * max(1, EuclideanNorm(at))
+def _numerical_jacobian(function: Callable[[Array], Any], at: Array) -> Array:
+    """The Jacobian of a function of a vector, by central differences."""
+    step = _DIFFERENCE_STEP * max(1, EuclideanNorm(at))
     moves = step * np.eye(len(at))
     changes = [np.ravel(function(at + move)) - np.ravel(function(at - move)) for move in moves]
     return np.transpose(changes) / (2 * step)

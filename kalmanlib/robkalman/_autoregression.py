@@ -78,11 +78,14 @@ def arGM(
     """
     limit = as_count("maxiter", maxiter)
     stages = [
-        Stage(kind(as_number(name, constant, above=0)), as_count(count, n, at_least=0))
-        for kind, name, constant, count, n in (
-            (HuberPsi, "chr", chr, "iterh", limit if iterh is None else iterh),
-            (TukeyPsi, "cbr", cbr, "iterb", limit if iterb is None else iterb),
-        )
+        Stage(
+            HuberPsi(as_number("chr", chr, above=0)),
+            as_count("iterh", limit if iterh is None else iterh, at_least=0),
+        ),
+        Stage(
+            TukeyPsi(as_number("cbr", cbr, above=0)),
+            as_count("iterb", limit if iterb is None else iterb, at_least=0),
+        ),
     ]
     if equal_LS:
         stages = [Stage(HuberPsi(math.inf), limit), Stage(HuberPsi(math.inf), 0)]
@@ -104,16 +107,19 @@ def arGM(
         schweppe=as_choice("type", type, ("Mallows", "Schweppe")) == "Schweppe",
         tolerance=as_number("tol", tol, at_least=0),
     )
-    u, v, w, (BH, BB), (niterh, niterb) = fitted._weights
+    weights = fitted._weights
+    BH, BB = weights.consistency
+    niterh, niterb = weights.iterations
+    series_scale, innovation_scales = fitted._scales[0], fitted._scales[1:]
     return RList(
         ar=fitted.coefficients,
-        sinnov=fitted._scales[1:],
+        sinnov=innovation_scales,
         Cx=fitted.lag_cov,
         mu=fitted.mean,
-        sx=float(fitted._scales[0]),
-        u=u,
-        v=v,
-        w=w,
+        sx=float(series_scale),
+        u=weights.residual_scaling,
+        v=weights.leverage,
+        w=weights.final,
         BH=BH if niterh else math.nan,
         BB=BB if niterb else math.nan,
         niterh=niterh,
@@ -165,23 +171,24 @@ def ACMfilt(
     p = len(ar)
     innovation_sd = series("gm.sinnov", sinnov)[:p][-1]
     model = companion_model(ar, innovation_sd, covariances("gm.Cx", Cx, p, timed=False))
-    b, noise = a if b is None else b, as_number("s0", s0, at_least=0)
+    b = a if b is None else b
+    noise = as_number("s0", s0, at_least=0)
     if not quirks:
         check_corners(a=a, b=b, c=c)
     result = ACMfilter(
         series("x", x) - mu,
-        model.initial_mean,
-        model.initial_cov,
-        model.transition,
-        model.state_cov,
-        model.observation,
-        noise**2,
-        noise,
-        psi,
-        a,
-        b,
-        c,
-        flag,
+        a=model.initial_mean,
+        S=model.initial_cov,
+        F=model.transition,
+        Q=model.state_cov,
+        Z=model.observation,
+        V=noise**2,
+        s0=noise,
+        psi=psi,
+        apsi=a,
+        bpsi=b,
+        cpsi=c,
+        flag=flag,
         quirks=quirks,
     )
     classical, robust = (

@@ -11,6 +11,10 @@ from kalmanlib.robkalman._layout import RList, constant_model, model_from
 from kalmanlib.robkalman._quirks import scalar_covariance
 from kalmanlib.robkalman._random import normal_rows, set_seed
 
+_MAX_ITERATIONS = 10**7
+# The clipping height is 0 at a radius of 1, where the search for it would fail.
+_MAX_RADIUS = 1 - 1e-5
+
 
 def limitS(
     S: ArrayLike,
@@ -42,12 +46,14 @@ def limitS(
     p x p
         The prediction covariance at that step.
     """
-    model, tol = constant_model("limitS", S, F, Q, Z, V), as_number("tol", tol, at_least=0)
+    model = constant_model("limitS", S, F, Q, Z, V)
+    tol = as_number("tol", tol, at_least=0)
     S = scalar_covariance("S", S, model.state_dim, quirks)
     Q = scalar_covariance("Q", Q, model.state_dim, quirks)
     model = model_from(0, S, F, Q, Z, scalar_covariance("V", V, model.obs_dim, quirks))
-    path, previous = CovariancePath(model, tolerance=0), model.initial_cov
-    limit = as_count("itmax", itmax, at_most=10**7)
+    path = CovariancePath(model, tolerance=0)
+    previous = model.initial_cov
+    limit = as_count("itmax", itmax, at_most=_MAX_ITERATIONS)
     while True:
         stretch = path.take(1)
         for t, cov in enumerate(stretch.cov):
@@ -123,5 +129,5 @@ def rLScalibrateB(
     else:
         low = as_number("rlow", rlow, at_least=0)
         high = as_number("rup", rup, above=low, at_most=1)
-        b = sample.height_for_radii(low, min(high, 1 - 1e-5))
+        b = sample.height_for_radii(low, min(high, _MAX_RADIUS))
     return RList(b=b, eff=sample.efficiency(b), r=sample.radius(b))

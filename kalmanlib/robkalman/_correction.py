@@ -17,7 +17,7 @@ from kalmanlib.robkalman import _quirks
 from kalmanlib.robkalman._layout import RList, columns, constant_model, refuse_infinite
 
 
-class Prediction:
+class CorrectionInput:
     """A prediction and an observation for each run, with their classical correction.
 
     `DeltaY` is NaN at a gap, where `dy`, `Z` and `seen_delta` are 0.
@@ -34,13 +34,14 @@ class Prediction:
         self.seen = ~np.isnan(self.y[:, 0])
         if (np.isnan(self.y.T) == self.seen).any():
             raise InputError("the runs of y have different gaps: use CovRunDep=True")
-        state, gaps = initial_states(model), 0 * self.y.T[None, :1]
+        state = initial_states(model)
+        gaps = 0 * self.y.T[None, :1]  # the covariances depend only on where y is NaN
         record = runner.advance(Classical(), model._system, gaps, state, "gains")
         self.S0, self.K, self.Delta = (
             part[0, 0] for part in (record.cov, record.gain, record.innovation_cov)
         )
-        self.Z = model.observation * self.seen[:, None]
-        self.seen_delta = self.Delta * np.outer(self.seen, self.seen)
+        self.Z = np.where(self.seen[:, None], model.observation, 0)
+        self.seen_delta = np.where(np.outer(self.seen, self.seen), self.Delta, 0)
         self.DeltaY = self.y - model.observation @ self.x1
         self.dy = np.where(self.seen[:, None], self.DeltaY, 0)
         # The engine's inverse of a singular Delta is Moore-Penrose's only on the range of Delta.
@@ -51,12 +52,13 @@ class Prediction:
         self.K = self.K @ self._onto_range
 
     def corrected(self, rule: Rule, dy: Array) -> tuple[Array, Array, Array]:
-        """What the rule makes of these innovations: x0 - x1, S0, and each run's flag.
+        """Apply a rule to these innovations. Returns x0 - x1, S0, and each run's flag.
 
         With several runs, the rule must keep the classical covariance.
         """
         as_finite("x1", self.x1)
-        innovations, seen = (self._onto_range @ dy).T, self.seen
+        innovations = (self._onto_range @ dy).T
+        seen = self.seen
         if not seen.any():
             return self.K @ dy, self.S0, np.zeros(len(innovations), dtype=bool)
         if len(innovations) > 1:
@@ -79,7 +81,7 @@ class Prediction:
         return np.asarray(shift)[:, None], np.asarray(S0), np.array([flagged])
 
     def _corrected_together(self, rule: Rule, innovations: Array) -> tuple[Array, Array, Array]:
-        """The code behind `correct`, entered once for all runs, since a call for each is slow.
+        """Correct all runs in one call of the engine, since a call for each is slow.
 
         The runs pass as the times of a model with F = 0 and Q = S1, which predicts each alike.
         """

@@ -14,12 +14,15 @@ _OPTIONS = ("nsim", "seed", "CovRunDep", "saveOpt", "dimsCheck")
 
 
 def _run(model: tuple[Any, ...], options: dict[str, Any], **settings: Any) -> RList:
+    """Call `recursiveFilter` on (Y, a, S, F, Q, Z, V), with a filter's own `settings`."""
+    arguments = dict(zip("YaSFQZV", model, strict=True))
     if unknown := sorted(set(options) - set(_OPTIONS)):
         raise TypeError(f"unexpected keyword {unknown[0]!r}; the options are {', '.join(_OPTIONS)}")
     if "psi" in settings:
         # These covariances depend on the data.
-        options = {"CovRunDep": np.ndim(model[0]) == 3 and np.shape(model[0])[1] > 1} | options
-    return recursiveFilter(**dict(zip("YaSFQZV", model, strict=True)), **settings, **options)
+        has_runs = np.ndim(arguments["Y"]) == 3 and np.shape(arguments["Y"])[1] > 1
+        options = {"CovRunDep": has_runs} | options
+    return recursiveFilter(**arguments, **settings, **options)
 
 
 def KalmanFilter(

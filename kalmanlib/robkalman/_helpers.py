@@ -37,7 +37,7 @@ Euclideannorm = EuclideanNorm  # as version 0.4 spells it
 
 
 def length(norm: Norm, vector: Array) -> float:
-    """A user's norm, which is given one vector at a time."""
+    """The length of one vector in a user's norm, checked to be a number."""
     if not callable(norm):
         raise InputError(f"norm must be a function, got {norm!r}")
     return as_number("norm(x)", norm(vector), infinite=True)
@@ -74,7 +74,8 @@ def Huberize(x: ArrayLike, b: float, norm: Norm = EuclideanNorm, *, quirks: bool
     >>> Huberize([3, 4], 1)
     array([0.6, 0.8])
     """
-    given, height = as_floats("x", x), as_number("b", b, above=0, infinite=True)
+    given = as_floats("x", x)
+    height = as_number("b", b, above=0, infinite=True)
     vectors = given.reshape(len(given) if given.ndim else 1, -1)
     factors = HuberPsi(height).weight(lengths(norm, vectors))
     if quirks:
@@ -245,14 +246,24 @@ def jacobian_Hampel(x: ArrayLike, a: float = 2, b: float = 4, c: float = 8) -> A
     return HampelPsi(a, b, c).jacobian(vector)
 
 
+_PSI_NAMES: dict[Any, str] = {
+    psiHampel: "Hampel",
+    mvpsiHampel: "Hampel",
+    psiHuber: "Huber",
+    psiTukey: "Tukey",
+    psiLS: "Ident",
+}
+
+
 def known_psi(name: str, psi: Any, a: float, b: float, c: float) -> Psi | None:
     """kalmanlib's psi for one of R's functions or names; None for a user's own function."""
-    builders: dict[str, tuple[tuple[Any, ...], Callable[[], Psi]]] = {
-        "Hampel": ((psiHampel, mvpsiHampel), lambda: HampelPsi(a, b, c)),
-        "Huber": ((psiHuber,), lambda: HuberPsi(a)),
-        "Tukey": ((psiTukey,), lambda: TukeyPsi(c)),
-        "Ident": ((psiLS,), lambda: HuberPsi(math.inf)),
+    builders: dict[str, Callable[[], Psi]] = {
+        "Hampel": lambda: HampelPsi(a, b, c),
+        "Huber": lambda: HuberPsi(a),
+        "Tukey": lambda: TukeyPsi(c),
+        "Ident": lambda: HuberPsi(math.inf),
     }
     if callable(psi):
-        return next((build() for ours, build in builders.values() if psi in ours), None)
-    return builders[as_choice(name, psi, builders)][1]()
+        known = (builders[key]() for function, key in _PSI_NAMES.items() if function is psi)
+        return next(known, None)
+    return builders[as_choice(name, psi, builders)]()

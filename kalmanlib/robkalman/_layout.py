@@ -65,7 +65,7 @@ def covariances(name: str, value: ArrayLike, dim: int, timed: bool = True) -> Ar
 def model_from(
     a: Any, S: Any, F: Any, Q: Any, Z: Any, V: Any, /, timed_Z: bool = False, **names: str
 ) -> LinearModel:
-    """The model. `names` maps a letter to what the caller calls it.
+    """The `LinearModel` of R's matrices. `names` maps a letter to what the caller calls it.
 
     A plain vector Z is a row if there are several states. With one, it is a column, or with
     `timed_Z` a 1 x 1 matrix over time.
@@ -121,7 +121,7 @@ def require_times(name: str, steps: int, horizon: int | None, what: str = "a mat
 
 
 def refuse_infinite(name: str, array: Array) -> Array:
-    """Observations may be NaN, but not infinite or empty."""
+    """Refuse observations that are infinite or empty; NaN is allowed."""
     if not array.size:
         raise InputError(f"{name} must not be empty, got shape {array.shape}")
     if np.isinf(array).any():

@@ -25,6 +25,9 @@ from kalmanlib.robkalman._helpers import EuclideanNorm, lengths
 
 _CLIPPING = (_rls.rLScorrstep, _rls.rLS_IO_corrstep)
 _RUN_DEPENDENT = (_acm.ACMcorrstep, _acm.mACMcorrstep, _acm.mACM2corrstep)
+# With a user's norm the engine is interpreted, and redoes the covariances for each run. From this
+# many runs on, calling the steps on all of them together is quicker.
+_MANY_RUNS = 10
 
 
 class Steps(NamedTuple):
@@ -59,8 +62,8 @@ def run_pass(
     gaps = np.isnan(y)
     together = not (by_run or steps.correct in _RUN_DEPENDENT or (gaps != gaps[0]).any())
     rule = _engine_rule(steps, model, extra)
-    # With a user's norm the engine is interpreted, and would redo the covariances for each run.
-    if rule is not None and not (isinstance(rule, _rls.WithNorm) and together and len(y) >= 10):
+    are_steps_quicker = isinstance(rule, _rls.WithNorm) and together and len(y) >= _MANY_RUNS
+    if rule is not None and not are_steps_quicker:
         states = initial_states(model, len(y))
         record = runner.advance(
             rule._tuning(None), model._system, y, states, "gains", as_threads(None)
@@ -81,13 +84,14 @@ def run_pass(
     return Pass(**joined)
 
 
-def _by_time(memories: list[list[Any]]) -> list[Any]:
-    """For each time, the list of what the runs remembered, or None if there is nothing."""
-    times = zip(*memories, strict=True)
+def _by_time(by_run: list[list[Any]]) -> list[Any]:
+    """For each time, the list of the runs' rob0 or rob1; None where no run has one."""
+    times = zip(*by_run, strict=True)
     return [None if all(value is None for value in runs) else list(runs) for runs in times]
 
 
 def _engine_rule(steps: Steps, model: LinearModel, extra: Mapping[str, Any]) -> Rule | None:
+    """The rule that is equivalent to these steps; None if any of them is the user's own."""
     scalar_acm = steps.correct is _acm.ACMcorrstep
     predict = _acm.ACMpredstep if scalar_acm else _steps.cKpredstep
     if steps.init is not _steps.cKinitstep or steps.predict is not predict:
@@ -106,7 +110,7 @@ def _engine_rule(steps: Steps, model: LinearModel, extra: Mapping[str, Any]) -> 
 
 
 def _is_plain_acm(model: LinearModel, extra: Mapping[str, Any]) -> bool:
-    """Is the scalar ACM's own scale that of the innovation?"""
+    """Whether the scale that the scalar ACM step uses is the innovation's standard deviation."""
     noise = as_number("s0", extra.get("s0", 0), at_least=0) ** 2
     first = (model.observation == np.eye(1, model.state_dim)).all() and model.obs_dim == 1
     return bool(first and (model.obs_cov == noise).all() and not extra.get("quirks"))
@@ -115,6 +119,7 @@ def _is_plain_acm(model: LinearModel, extra: Mapping[str, Any]) -> bool:
 def _from_engine(
     steps: Steps, model: LinearModel, record: Record, extra: Mapping[str, Any]
 ) -> Pass:
+    """The engine's record, with each component as these steps would have returned it."""
     runs, length = record.flagged.shape
 
     def from_time_0(first: Array, rest: Array) -> Array:
@@ -138,18 +143,17 @@ def _from_engine(
     if steps.correct is _acm.ACMcorrstep:
         scales = np.sqrt(out.Delta[:, :, 0])
         out.DeltaY = out.DeltaY / np.where(scales > 0, scales, 1)
-        out.IndAO = np.abs((1 - record.weight) * out.DeltaY[:, :, 0]) > _acm.CHANGED
+        out.IndAO = np.abs((1 - record.weight) * out.DeltaY[:, :, 0]) > _acm.FLAG_TOLERANCE
         out.rob1 = (scales.ravel() if runs == 1 else scales[:, :, 0].T).tolist()
         out.rob0 = [None, *out.rob1]
     if extra.get("quirks"):
-        out.Delta, out.IndIO[:] = _quirks.delta(out.Delta), _quirks.CLASSICAL_IND
+        out.Delta = _quirks.delta(out.Delta)
+        out.IndIO[:] = _quirks.CLASSICAL_IND
         if steps.correct is _steps.cKcorrstep:
             out.IndAO[:] = _quirks.CLASSICAL_IND
         elif steps.correct in _CLIPPING:
-            Z, io = (
-                model._system.window(0, length).observation,
-                steps.correct is _rls.rLS_IO_corrstep,
-            )
+            Z = model._system.window(0, length).observation
+            io = steps.correct is _rls.rLS_IO_corrstep
             measure = partial(lengths, extra.get("norm", EuclideanNorm))
             out.IndAO = _quirks.clipping_flags(out.DeltaY, out.K, Z, io, measure)
     return out
@@ -172,17 +176,20 @@ def _by_keyword(step: Callable[..., Any], extra: Mapping[str, Any]) -> Callable[
 
 
 def _step_by_step(steps: Steps, model: LinearModel, y: Array, extra: Mapping[str, Any]) -> Pass:
-    (runs, length, q), p = y.shape, model.state_dim
+    """Call the steps at each time, on all runs together, as R does."""
+    runs, length, q = y.shape
+    p = model.state_dim
     shapes = {"x0": (p,), "x1": (p,), "S0": (p, p), "S1": (p, p), "K": (p, q), "Delta": (q, q)}
     out: dict[str, Any] = {
-        name: np.full((runs, length + name.endswith("0"), *shape), np.nan)
+        name: np.full((runs, length + 1 if name in ("x0", "S0") else length, *shape), np.nan)
         for name, shape in (shapes | {"DeltaY": (q,)}).items()
     }
     out |= {name: np.zeros((runs, length), dtype=bool) for name in ("IndIO", "IndAO")}
 
     def keep(role: str, result: Mapping[str, Any], t: int, name: str) -> Array:
         """Store one component, and return it in R's layout for the next step."""
-        target, value = out[name][:, t], as_floats(f"{name} from the {role} step", result.get(name))
+        target = out[name][:, t]
+        value = as_floats(f"{name} from the {role} step", result.get(name))
         if target.ndim == 2 and value.size in (target.shape[1], target.size):
             target[:] = value.reshape(target.shape[1], -1).T
             return target.T.copy()
@@ -202,7 +209,9 @@ def _step_by_step(steps: Steps, model: LinearModel, y: Array, extra: Mapping[str
     x0, S0 = (keep("initial", result, 0, name) for name in ("x0", "S0"))
     rob0, rob1 = [result.get("rob0", result.get("rob"))], []
     for t in range(length):
-        F, Z, Q, V = (part[0] for part in model._system.window(t, t + 1)[:4])
+        now = model._system.window(t, t + 1)
+        F, Q = now.transition[0], now.state_cov[0]
+        Z, V = now.observation[0], now.obs_cov[0]
         result = predict(x0=x0, S0=S0, F=F, Q=Q, i=t + 1, rob0=rob0[-1])
         x1, S1 = (keep("prediction", result, t, name) for name in ("x1", "S1"))
         out["IndIO"][:, t] = flags("prediction", result)

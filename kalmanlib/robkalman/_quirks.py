@@ -18,12 +18,12 @@ CENTRING = 1.5
 
 
 def delta(cov: Array) -> Array:
-    """Delta holds the inverse of the innovation covariance."""
+    """R's Delta, which is the inverse of the innovation covariance."""
     return moore_penrose(cov)
 
 
 def gain(S1: Array, Z: Array, Delta: Array) -> Array:
-    """getKG expects that inverse. The ACM step passes V instead."""
+    """R's gain S1 Z' Delta, for its inverted Delta. The ACM step passes V in its place."""
     return S1 @ Z.T @ Delta
 
 
@@ -38,7 +38,7 @@ def clipping_flags(
     """rLS sets IndAO beyond the length 1, whatever b is. DeltaY is a stack of rows."""
     seen = ~np.isnan(DeltaY)[..., None]
     dy = np.where(seen, DeltaY[..., None], 0)
-    clipped = (dy - Z @ (K @ dy)) * seen if io else K @ dy
+    clipped = np.where(seen, dy - Z @ (K @ dy), 0) if io else K @ dy
     return lengths(clipped.reshape(-1, clipped.shape[-2]).T).reshape(DeltaY.shape[:-1]) > 1
 
 

@@ -10,6 +10,11 @@ from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_count, as_covariance, as_finite, as_number, as_vector
 
 MAX_DRAWS = 10**9
+# R fills the twister's state from a linear congruential generator. It discards 50 values, and one
+# more goes to the position in the state, which is then reset.
+_SEED_MULTIPLIER, _DISCARDED_WORDS, _STATE_WORDS = 69069, 50 + 1, 624
+# One uniform is too coarse for the tails, so R takes this many values from it, and refines them.
+_COARSE_VALUES = 2**27
 _twister = np.random.MT19937()
 
 
@@ -28,9 +33,12 @@ def set_seed(seed: int) -> None:
     array([-0.6264538,  0.1836433])
     """
     word = as_count("seed", seed, at_least=1 - 2**31, at_most=2**31 - 1)
-    words = [word := (69069 * word + 1) % 2**32 for _ in range(50 + 625)]
-    key = np.array(words[-624:], dtype=np.uint32)
-    _twister.state = {"bit_generator": "MT19937", "state": {"key": key, "pos": 624}}
+    words = []
+    for _ in range(_DISCARDED_WORDS + _STATE_WORDS):
+        word = (_SEED_MULTIPLIER * word + 1) % 2**32
+        words.append(word)
+    key = np.array(words[_DISCARDED_WORDS:], dtype=np.uint32)
+    _twister.state = {"bit_generator": "MT19937", "state": {"key": key, "pos": _STATE_WORDS}}
 
 
 def get_state() -> Any:
@@ -45,12 +53,13 @@ def uniforms(count: int) -> Array:
 
 
 def to_normals(pairs: Array) -> Array:
-    """One normal from each two neighbours along the last axis."""
-    return special.ndtri((np.floor(2**27 * pairs[..., ::2]) + pairs[..., 1::2]) / 2**27)
+    """One normal from each two neighbouring uniforms along the last axis, by inversion."""
+    coarse, fine = pairs[..., ::2], pairs[..., 1::2]
+    return special.ndtri((np.floor(_COARSE_VALUES * coarse) + fine) / _COARSE_VALUES)
 
 
 def to_bernoulli(u: Array, prob: Any) -> NDArray[np.bool_]:
-    """R inverts from the likelier outcome."""
+    """Bernoulli draws from uniforms. As in R, small uniforms give the likelier outcome."""
     return np.where(prob <= 0.5, u >= 1 - prob, u < prob)
 
 
@@ -131,7 +140,8 @@ def rbinom(n: int, size: int, prob: ArrayLike) -> NDArray[np.int_]:
     (chance,) = _recycled(n, prob=prob)
     for extreme in (chance.min(initial=0), chance.max(initial=0)):
         as_number("prob", extreme, at_least=0, at_most=1)
-    outcomes, drawn = chance == 1, (chance > 0) & (chance < 1)
+    outcomes = chance == 1
+    drawn = (chance > 0) & (chance < 1)
     outcomes[drawn] = to_bernoulli(uniforms(int(drawn.sum())), chance[drawn])
     return outcomes.astype(int)
 
@@ -153,7 +163,8 @@ def mvrnorm(n: int = 1, mu: ArrayLike = 0.0, Sigma: ArrayLike = 1.0) -> Array:
     n x p
         A vector for n = 1.
     """
-    centre, count = as_finite("mu", mu).squeeze(), as_count("n", n)
+    centre = as_finite("mu", mu).squeeze()
+    count = as_count("n", n)
     dim = len(np.atleast_1d(Sigma)) if np.size(Sigma) > 1 else centre.size
     cov = as_covariance("Sigma", as_finite("Sigma", Sigma).squeeze(), dim)
     draws = normal_rows(count, as_vector("mu", centre, dim), cov)

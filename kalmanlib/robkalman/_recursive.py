@@ -18,18 +18,31 @@ from kalmanlib.robkalman._steps import cKcorrstep, cKinitstep, cKpredstep
 Step = Callable[..., Any]
 
 # R's names for each part of a pass: in the classical recursion, and in the robust one.
-_NAMES = {
-    "x0": ("Xf", "Xrf"),
-    "x1": ("Xp", "Xrp"),
-    "S0": ("S0", "Sr0"),
-    "S1": ("S1", "Sr1"),
-    "K": ("KG", "KGr"),
-    "Delta": ("Delta", "Deltar"),
-    "DeltaY": ("DeltaY", "DeltaYr"),
-    "IndIO": (None, "IndIO"),
-    "IndAO": (None, "IndAO"),
+_CLASSICAL_NAMES = {
+    "x0": "Xf",
+    "x1": "Xp",
+    "S0": "S0",
+    "S1": "S1",
+    "K": "KG",
+    "Delta": "Delta",
+    "DeltaY": "DeltaY",
 }
+_ROBUST_NAMES = {
+    "x0": "Xrf",
+    "x1": "Xrp",
+    "S0": "Sr0",
+    "S1": "Sr1",
+    "K": "KGr",
+    "Delta": "Deltar",
+    "DeltaY": "DeltaYr",
+    "IndIO": "IndIO",
+    "IndAO": "IndAO",
+}
+# The parts that saveOpt=False leaves out, and those whose run axis dropRuns removes.
 _OPTIONAL = ("K", "Delta", "DeltaY", "IndIO", "IndAO")
+_DROPPING_RUNS = ("x0", "x1", "IndIO", "IndAO")
+# Covariances of different runs that agree to this relative error differ only by rounding.
+_RUN_TOLERANCE = 1e-9
 
 
 def recursiveFilter(
@@ -103,36 +116,42 @@ def recursiveFilter(
     extra |= {"quirks": True} if quirks else {}
 
     steps = Steps(initSc, predSc, corrSc)
-    passes = [run_pass(steps, model, y, extra, by_run=False), None]
+    classical = run_pass(steps, model, y, extra, by_run=False)
+    robust = None
     if initSr or predSr or corrSr:
         steps = Steps(initSr or cKinitstep, predSr or cKpredstep, corrSr or cKcorrstep)
-        passes[1] = run_pass(steps, model, y, extra, by_run=CovRunDep)
+        robust = run_pass(steps, model, y, extra, by_run=CovRunDep)
     result = RList()
-    for robust, recursion in enumerate(passes):
-        for part, names in _NAMES.items():
-            if name := names[robust]:
-                kept = recursion is not None and (saveOpt or part not in _OPTIONAL)
-                by_run = CovRunDep and bool(robust)
-                result[name] = (
-                    _in_r_layout(recursion, part, name, dropRuns, by_run) if kept else None
-                )
-    result.update(rob0L=passes[1] and passes[1].rob0, rob1L=passes[1] and passes[1].rob1)
+    for recursion, names, by_run in (
+        (classical, _CLASSICAL_NAMES, False),
+        (robust, _ROBUST_NAMES, CovRunDep),
+    ):
+        for part, name in names.items():
+            result[name] = None
+            if recursion is not None and (saveOpt or part not in _OPTIONAL):
+                result[name] = _in_r_layout(recursion, part, name, dropRuns, by_run)
+    result.update(rob0L=robust.rob0 if robust else None, rob1L=robust.rob1 if robust else None)
     result.update(nsim=nsim, RNGstate=None, St0s=None, St1s=None)
     if nsim:
         result.update(_simulated(steps, model, extra, CovRunDep, nsim, y.shape[1], seed))
     return result
 
 
-def _in_r_layout(recursion: Pass | None, part: str, name: str, drop: bool, by_run: bool) -> Array:
+def _in_r_layout(recursion: Pass, part: str, name: str, drop: bool, by_run: bool) -> Array:
+    """One part of a pass with time last. Matrices are the first run's, unless `by_run`."""
     array = getattr(recursion, part)
     runs = len(array)
     if array.ndim == 4 and not by_run:
-        if name in ("S0", "Sr0") and runs > 1 and not np.allclose(array, array[0], 1e-9, 0):
+        if (
+            name in ("S0", "Sr0")
+            and runs > 1
+            and not np.allclose(array, array[0], _RUN_TOLERANCE, atol=0)
+        ):
             advice = "; CovRunDep=True keeps them all" if name == "Sr0" else ""
             warn(f"the covariances differ between the runs, and {name} is the first run's{advice}")
         return np.moveaxis(array[0], 0, -1)
     ordered = np.moveaxis(array, (0, 1), (-2, -1))
-    return ordered[..., 0, :] if drop and runs == 1 and part[0] in "xI" else ordered
+    return ordered[..., 0, :] if drop and runs == 1 and part in _DROPPING_RUNS else ordered
 
 
 def _simulated(
@@ -144,14 +163,20 @@ def _simulated(
     length: int,
     seed: int | None,
 ) -> dict[str, Any]:
+    """The empirical covariances of the filter's and the prediction's errors on ideal paths."""
     as_count("nsim", nsim, at_least=2)
     if seed is not None:
         _random.set_seed(seed)
     state = _random.get_state()
-    F, Z, Q, V = (np.moveaxis(part, 0, -1) for part in model._system.window(0, length)[:4])
+    system = model._system.window(0, length)
+    F, Q, Z, V = (
+        np.moveaxis(matrices, 0, -1)
+        for matrices in (system.transition, system.state_cov, system.observation, system.obs_cov)
+    )
     X = simulateState(model.initial_mean, model.initial_cov, F, Q, runs=nsim, tt=length)
     y = observations(simulateObs(X, Z, V, runs=nsim), model.obs_dim)
-    filtered, truth = run_pass(steps, model, y, extra, by_run), X.transpose(1, 2, 0)[:, 1:]
+    filtered = run_pass(steps, model, y, extra, by_run)
+    truth = X.transpose(1, 2, 0)[:, 1:]
 
     def covariances(errors: Array) -> Array:
         centred = errors - errors.mean(axis=0)

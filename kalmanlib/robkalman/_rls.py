@@ -11,7 +11,7 @@ from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.rls import RLS, RLSIO, as_heights
 from kalmanlib._statespace.matrices import moore_penrose
 from kalmanlib.robkalman import _quirks
-from kalmanlib.robkalman._correction import Prediction
+from kalmanlib.robkalman._correction import CorrectionInput
 from kalmanlib.robkalman._helpers import EuclideanNorm, Huberize, Norm, length, lengths
 from kalmanlib.robkalman._layout import RList
 
@@ -34,7 +34,8 @@ def clipping_rule(b: Any, norm: Norm, io: bool) -> Rule:
     return rule if norm is EuclideanNorm else WithNorm(rule, norm)
 
 
-def _clipped(step: Prediction, b: Any, i: Any, norm: Norm, io: bool, quirks: bool) -> RList:
+def _clipped(step: CorrectionInput, b: Any, i: Any, norm: Norm, io: bool, quirks: bool) -> RList:
+    """The rLS correction at time i, for additive outliers or with `io` for innovation outliers."""
     heights = as_heights("b", b)
     if i is None and len(heights) > 1:
         raise InputError("b varies with time, so the step needs the time i")
@@ -88,7 +89,7 @@ def rLScorrstep(
     RList
         As from `cKcorrstep`, with `Ind` for each run.
     """
-    return _clipped(Prediction(y, x1, S1, Z, V), b, i, norm, io=False, quirks=quirks)
+    return _clipped(CorrectionInput(y, x1, S1, Z, V), b, i, norm, io=False, quirks=quirks)
 
 
 def rLS_IO_corrstep(
@@ -127,4 +128,4 @@ def rLS_IO_corrstep(
     RList
         As from `cKcorrstep`, with `Ind` for each run.
     """
-    return _clipped(Prediction(y, x1, S1, Z, V), b, i, norm, io=True, quirks=quirks)
+    return _clipped(CorrectionInput(y, x1, S1, Z, V), b, i, norm, io=True, quirks=quirks)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from kalmanlib._input.checks import Array
 from kalmanlib._statespace.matrices import moore_penrose
 from kalmanlib.robkalman import _quirks
-from kalmanlib.robkalman._correction import Prediction
+from kalmanlib.robkalman._correction import CorrectionInput
 from kalmanlib.robkalman._layout import RList, columns, design, square, state_cov
 
 
@@ -187,5 +187,5 @@ def cKcorrstep(
     >>> cKcorrstep(y=4, x1=0, S1=1, Z=1, V=1).x0
     array([[2.]])
     """
-    step = Prediction(y, x1, S1, Z, V)
+    step = CorrectionInput(y, x1, S1, Z, V)
     return step.result(step.K @ step.dy, quirks and _quirks.CLASSICAL_IND, quirks)
