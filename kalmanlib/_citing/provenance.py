@@ -11,11 +11,14 @@ from urllib.parse import urlparse
 
 _ROOT = Path(__file__).resolve().parents[2]
 _PACKAGES = ("kalmanlib", "quantlets", "reproductions")
+# 64 bits: short enough to print in a paper, and unique among all versions.
+_HASH_DIGITS = 16
+_GIT_TIMEOUT_SECONDS = 10
 
 
 @functools.cache
 def source_hash(root: Path = _ROOT) -> str:
-    """The same in a clone and in an installation of it, on any system."""
+    """A digest of the source, the same in a clone and in an installation of it, on any system."""
     sources = {
         path.relative_to(root).as_posix(): path
         for package in _PACKAGES
@@ -28,7 +31,7 @@ def source_hash(root: Path = _ROOT) -> str:
             digest.update(
                 b"\0".join([name.encode(), *sources[name].read_bytes().splitlines(), b""])
             )
-    return digest.hexdigest()[:16]
+    return digest.hexdigest()[:_HASH_DIGITS]
 
 
 def commit(root: Path = _ROOT) -> str | None:
@@ -49,6 +52,7 @@ def commit(root: Path = _ROOT) -> str | None:
 
 
 def _unedited(installed: metadata.Distribution) -> bool:
+    """Whether the installed Python files still have the hashes that pip recorded."""
     for file in installed.files or []:
         if file.hash and file.suffix == ".py":
             digest = hashlib.new(file.hash.mode, file.read_binary()).digest()
@@ -58,9 +62,14 @@ def _unedited(installed: metadata.Distribution) -> bool:
 
 
 def _clean_head(clone: Path) -> str | None:
+    """The commit that is checked out; None if the source differs from it, or git fails."""
+
     def git(*arguments: str) -> str:
         command = ["git", "--no-optional-locks", "-C", str(clone), *arguments]
-        return subprocess.run(command, capture_output=True, check=True, timeout=10).stdout.decode()
+        done = subprocess.run(
+            command, capture_output=True, check=True, timeout=_GIT_TIMEOUT_SECONDS
+        )
+        return done.stdout.decode()
 
     try:
         if git("status", "--porcelain", "--untracked-files", "--", *_PACKAGES):

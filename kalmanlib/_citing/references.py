@@ -15,12 +15,12 @@ _ACCENTS = {"\u0301": "'", "\u0303": "~", "\u0308": '"', "\u030c": "v "}
 
 @functools.cache
 def works() -> dict[str, Work]:
-    """By their BibTeX keys."""
+    """All the works, by their BibTeX keys."""
     return tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
 
 
 def methods() -> dict[str, list[str]]:
-    """The keys of the works behind each method or front."""
+    """The keys of the works behind each method or compatibility interface."""
     found: dict[str, list[str]] = {}
     for key, work in works().items():
         for method in work.get("methods", []):
@@ -57,7 +57,8 @@ def text(work: Work, *, markdown: bool = False) -> str:
     place = work.get("journal") or work.get("booktitle")
     place = place and f"{italic}{place}{italic}"
     if "editor" in work:
-        place = f"In {_names(work['editor'])} (ed{'s' * (' and ' in work['editor'])}.), {place}"
+        role = "eds." if " and " in work["editor"] else "ed."
+        place = f"In {_names(work['editor'])} ({role}), {place}"
     if "series" in work:
         place = f"{place}, {work['series']}"
     number = work.get("number", "")
@@ -69,8 +70,10 @@ def text(work: Work, *, markdown: bool = False) -> str:
         work.get("pages", "").replace("-", "\N{EN DASH}"),
     ]
     url = work.get("url")
+    authors = _names(work["author"])
+    heading = authors + year if year else authors.rstrip(".")
     parts = [
-        f"{bold}{_names(work['author']).rstrip('.' * (not year))}{year}.{bold}",
+        f"{bold}{heading}.{bold}",
         *(f"{part}." for part in (work["title"], ", ".join(filter(None, details))) if part),
         work.get("note") and f"{work['note']}.",
         work.get("doi") and f"doi:{work['doi']}.",
@@ -81,5 +84,6 @@ def text(work: Work, *, markdown: bool = False) -> str:
 
 
 def _names(people: str) -> str:
+    """BibTeX's list of people as prose, with initials for their first names."""
     *others, last = (re.sub(r"(?<=, )(\w)\w+", r"\1.", name) for name in people.split(" and "))
     return f"{', '.join(others)} and {last}" if others else last

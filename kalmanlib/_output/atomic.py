@@ -12,14 +12,18 @@ from pathlib import Path
 
 from kalmanlib._errors import InputError
 
-_ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_TERMINATING_SIGNALS = [
+    getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
 
 
 @contextmanager
-def _unwinding_first() -> Iterator[None]:
-    """A signal that would end the process on the spot ends it once the block has cleaned up."""
+def _cleanup_before_termination() -> Iterator[None]:
+    """Delay the default effect of SIGTERM and SIGHUP until the block has run its cleanup."""
     is_main = threading.current_thread() is threading.main_thread()
-    unhandled = [s for s in _ENDINGS if is_main and signal.getsignal(s) == signal.SIG_DFL]
+    unhandled = [
+        s for s in _TERMINATING_SIGNALS if is_main and signal.getsignal(s) == signal.SIG_DFL
+    ]
     received = []
 
     def unwind(number: int, _: object) -> None:
@@ -45,7 +49,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise InputError(f"cannot write {path}: it is not a regular file")
     target = Path(os.path.realpath(path))
     scratch = target.with_name(f".{secrets.token_hex(6)}.partial{Path(path).suffix}")
-    with _unwinding_first():
+    with _cleanup_before_termination():
         try:
             if not target.parent.is_dir():
                 raise InputError(f"cannot write {path}: its folder does not exist")

@@ -5,7 +5,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+# Seconds before the bar appears on a terminal, so that quick work shows none.
 _DELAY = 2.0
+# In a log each update is a new line, so they come later and more seldom.
+_LOGGED_PACE = {"delay": 5, "mininterval": 10}
 _SHARE_ONLY = "{l_bar}{bar}| {elapsed}"
 
 
@@ -26,7 +29,7 @@ def progress_bar(
     from tqdm import tqdm
 
     look: dict[str, Any] = {"unit": unit} if unit else {"bar_format": _SHARE_ONLY}
-    pace = {"delay": _DELAY} | style if live else style | {"delay": 5, "mininterval": 10}
+    pace = {"delay": _DELAY} | style if live else style | _LOGGED_PACE
     with tqdm(total=total, leave=not live, **look, **pace) as bar:
 
         def advance(count: int = 1, stage: str | None = None) -> None:

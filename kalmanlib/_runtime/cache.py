@@ -15,6 +15,7 @@ import shutil
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,8 @@ from kalmanlib._runtime import numba_internals
 
 _PACKAGE = Path(__file__).parents[1]
 _SHARED_SOURCES = ("_runtime", "_statespace/matrices.py", "_linear/engine")
-_FOLDER_NAME = re.compile(r"([a-z]+)-[0-9a-f]{16}")
+_NAME_DIGITS = 16
+_FOLDER_NAME = re.compile(rf"(?P<subpackage>[a-z]+)-[0-9a-f]{{{_NAME_DIGITS}}}")
 # Enough for a few environments that share one cache.
 _VERSIONS_KEPT, _DAYS_KEPT = 4, 30
 # Whatever the umask, other users may at most read: a container often runs as another user than
@@ -48,7 +50,7 @@ class Folder:
         for source in (_PACKAGE / name for name in (*_SHARED_SOURCES, self._subpackage)):
             for path in sorted(source.rglob("*.py")) if source.is_dir() else [source]:
                 digest.update(path.read_bytes())
-        return f"{self._subpackage.strip('_')}-{digest.hexdigest()[:16]}"
+        return f"{self._subpackage.strip('_')}-{digest.hexdigest()[:_NAME_DIGITS]}"
 
     def is_current(self) -> bool:
         """False once kalmanlib has been upgraded under this process."""
@@ -68,7 +70,7 @@ class Folder:
 
         Later roots are not searched, so that `kalmanlib compile` fills the folder that it is given.
         """
-        found = []
+        found: list[Path] = []
         for root in roots() if numba_internals.has("disk cache") else ():
             folder = root / self._name
             if folder == self.path:
@@ -171,7 +173,7 @@ def _dumps(value: Any) -> bytes:
 
 
 def _checksum(path: Path, body: bytes) -> bytes:
-    """It covers the name too, so that one entry cannot pass for another."""
+    """SHA-256 of an entry and of its name, so that one entry cannot pass for another."""
     return hashlib.sha256(path.name.encode() + body).digest()
 
 
@@ -217,12 +219,13 @@ def roots() -> Iterator[Path]:
 
 def _prune(root: Path) -> None:
     """Remove the folders of other versions, but for the few that were used lately."""
-    seen: dict[str, int] = {}
+    seen: Counter[str] = Counter()
     with contextlib.suppress(OSError):
         for used, folder in sorted(((p.stat().st_mtime, p) for p in root.iterdir()), reverse=True):
             name = _FOLDER_NAME.fullmatch(folder.name)
             # The root may be a folder that the user shares with other things.
-            if name and (_PACKAGE / f"_{name[1]}").is_dir():
-                seen[name[1]] = seen.get(name[1], 0) + 1
-                if seen[name[1]] > _VERSIONS_KEPT or time.time() - used > _DAYS_KEPT * 86_400:
+            if name and (_PACKAGE / f"_{name['subpackage']}").is_dir():
+                seen[name["subpackage"]] += 1
+                days_unused = (time.time() - used) / 86_400
+                if seen[name["subpackage"]] > _VERSIONS_KEPT or days_unused > _DAYS_KEPT:
                     shutil.rmtree(folder, ignore_errors=True)

@@ -21,7 +21,8 @@ Item = TypeVar("Item")
 
 # joblib, Dask and batch systems set these to each worker's share of the machine.
 _LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
-_SECONDS_TO_RETIRE = 1.0
+# Before a fork, idle helpers end at once. A busy one is waited for this long, and polled so often.
+_SECONDS_TO_RETIRE, _POLL_SECONDS = 1.0, 1e-4
 
 
 def usable_cores() -> int:
@@ -57,17 +58,17 @@ def share(task: Callable[[Item], object], items: Sequence[Item], threads: int) -
     if threads == 1 or len(items) <= 1:
         return work()
     pool = _pool
-    offers: list[Future[None]] = [Future() for _ in range(pool.grow(min(threads, len(items)) - 1))]
+    futures: list[Future[None]] = [Future() for _ in range(pool.grow(min(threads, len(items)) - 1))]
     try:
-        for offer in offers:
-            pool.jobs.put((offer, contextvars.copy_context(), work))
+        for future in futures:
+            pool.jobs.put((future, contextvars.copy_context(), work))
         work()
     finally:
         positions.discard_rest()
-        taken = [offer for offer in offers if not offer.cancel()]
-        wait(taken)
-    for offer in taken:
-        offer.result()
+        started = [future for future in futures if not future.cancel()]
+        wait(started)
+    for future in started:
+        future.result()
 
 
 class _Positions:
@@ -92,7 +93,7 @@ class _Positions:
 
 
 class _Pool:
-    """Helpers are kept between calls, since a new thread can wait milliseconds for a core."""
+    """Helper threads, kept between calls since a new one can wait milliseconds for a core."""
 
     def __init__(self) -> None:
         self.jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -100,7 +101,7 @@ class _Pool:
         self._growing = threading.Lock()
 
     def grow(self, wanted: int) -> int:
-        """How many of the `wanted` helpers there are; none can start while Python shuts down."""
+        """Start helpers up to `wanted`, and return their number. None start as Python exits."""
         with self._growing, contextlib.suppress(RuntimeError):
             while len(self._helpers) < wanted and not sys.is_finalizing():
                 helper = threading.Thread(target=self._serve, name="kalmanlib", daemon=True)
@@ -116,21 +117,22 @@ class _Pool:
             # The system's thread outlasts Python's by a moment, and it is the one that counts.
             listed = f"/proc/self/task/{helper.native_id}"
             while (helper.is_alive() or os.path.exists(listed)) and time.monotonic() < deadline:
-                time.sleep(1e-4)
+                time.sleep(_POLL_SECONDS)
 
     def _serve(self) -> None:
+        """Run jobs until None comes, and pass that on to the next helper."""
         while job := self.jobs.get():
             _run(*job)
             del job  # It holds the caller's arrays.
         self.jobs.put(None)
 
 
-def _run(offer: Future[None], context: contextvars.Context, work: Callable[[], None]) -> None:
-    if offer.set_running_or_notify_cancel():
+def _run(future: Future[None], context: contextvars.Context, work: Callable[[], None]) -> None:
+    if future.set_running_or_notify_cancel():
         try:
-            offer.set_result(context.run(work))
+            future.set_result(context.run(work))
         except BaseException as error:
-            offer.set_exception(error)
+            future.set_exception(error)
 
 
 def _replace_pool() -> _Pool:

@@ -17,6 +17,7 @@ from kalmanlib._citing.provenance import source_hash
 from kalmanlib._errors import InputError, warn
 from kalmanlib._version import __version__
 
+# A process that is killed by chance is replaced; a task that kills its process must end the run.
 _RESTARTS = 3
 _CONNECT_SECONDS = 10
 # Windows can wait for no more processes at once.
@@ -40,7 +41,7 @@ class Task(Protocol):
 
 
 class WorkerError(InputError):
-    """The workers cannot be used. That stops the run, and is no verdict on a task."""
+    """The workers cannot be used. That stops the run, and does not count as a task's failure."""
 
 
 class Workers:
@@ -85,25 +86,25 @@ class LocalWorkers(Workers):
 
     def close(self) -> None:
         if self._pool is not None:
-            self._lifeline.close()
+            self._parent_end.close()
             self._pool.shutdown(cancel_futures=True)
-            self._far_end.close()
+            self._worker_end.close()
             self._pool = None
 
     def _start(self) -> ProcessPoolExecutor:
         # Forking a process that has threads can deadlock.
         context = multiprocessing.get_context("spawn")
-        self._far_end, self._lifeline = context.Pipe(duplex=False)
-        self._pool = ProcessPoolExecutor(self.cores, context, _follow_parent, (self._far_end,))
+        self._worker_end, self._parent_end = context.Pipe(duplex=False)
+        self._pool = ProcessPoolExecutor(self.cores, context, _follow_parent, (self._worker_end,))
         return self._pool
 
 
-def _follow_parent(lifeline: Connection) -> None:
+def _follow_parent(pipe: Connection) -> None:
     """End this worker as soon as the parent closes the pipe, which its death does too."""
 
     def wait() -> None:
         try:
-            lifeline.poll(None)
+            pipe.poll(None)
         finally:
             os._exit(0)
 

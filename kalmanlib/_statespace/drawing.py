@@ -15,12 +15,25 @@ from kalmanlib._input.checks import Array
 from kalmanlib._output.atomic import atomic_path
 from kalmanlib._statespace.matrices import deviations
 
+# More would not fit on a page.
 MAX_PANELS = 8
 # Longer series are thinned for drawing; flagged points and extremes are kept.
 _MAX_POINTS = 4000
 # Matplotlib overflows beyond this.
-_FAR = 1e300
+_MAX_VALUE = 1e300
 _BLUE, _GREY, _RED = "#1f5fa8", "#8a8a8a", "#d1452c"
+# Sizes in inches; the margin holds the title, the time axis and the legend.
+_WIDTH, _PANEL_HEIGHT, _MARGIN_HEIGHT = 9, 2.6, 1.5
+_DOTS_PER_INCH = 130
+# A legend of up to this many entries fits on one line; a longer one is set in fewer columns.
+_LEGEND_COLUMNS, _LONG_LEGEND_COLUMNS = 5, 4
+# From this many flagged points on, large markers would hide the series.
+_MANY_MARKERS = 200
+# The 97.5% quantile of the standard normal distribution.
+_BAND_SDS = 1.96
+# A band that is this many times wider than the estimates' range is left out. Until the first
+# observation, that of a vague prior would flatten everything else.
+_MAX_BAND_RATIO = 10
 
 
 def check_picture_path(path: Any) -> None:
@@ -31,8 +44,8 @@ def check_picture_path(path: Any) -> None:
 
 
 def new_figure(height: float, path: Any) -> Figure:
-    """Without a `path` to save it to, the figure belongs to pyplot."""
-    options: dict[str, Any] = {"figsize": (9, height), "layout": "constrained"}
+    """An empty figure. Without a `path` to save it to, it belongs to pyplot."""
+    options: dict[str, Any] = {"figsize": (_WIDTH, height), "layout": "constrained"}
     if path is None:
         from matplotlib import pyplot
 
@@ -43,7 +56,7 @@ def new_figure(height: float, path: Any) -> Figure:
 
 def new_panels(labels: list[str], path: Any) -> tuple[Figure, list[Axes]]:
     """A panel for each label."""
-    figure = new_figure(1.5 + 2.6 * len(labels), path)
+    figure = new_figure(_MARGIN_HEIGHT + _PANEL_HEIGHT * len(labels), path)
     panels = list(figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0])
     for panel, label in zip(panels, labels, strict=True):
         panel.set_ylabel(label, parse_math=False)
@@ -61,7 +74,7 @@ def finish(figure: Figure, times: Any, index: Any, title: str | None, path: Any)
         axes[0].set_title(title, parse_math=False, loc="left")
     drawn = sorted((line for panel in axes for line in panel.lines), key=Artist.get_zorder)
     lines = {line.get_label(): line for line in drawn}
-    columns = 5 if len(lines) <= 5 else 4
+    columns = _LEGEND_COLUMNS if len(lines) <= _LEGEND_COLUMNS else _LONG_LEGEND_COLUMNS
     figure.legend(
         handles=[*lines.values()], loc="outside lower center", ncols=columns, frameon=False
     )
@@ -72,7 +85,7 @@ def saved(figure: Figure, path: Any) -> Figure:
     """The figure, once it has been written to `path`, if there is one."""
     if path is not None:
         with atomic_path(path) as scratch:
-            figure.savefig(scratch, dpi=130)
+            figure.savefig(scratch, dpi=_DOTS_PER_INCH)
     return figure
 
 
@@ -83,15 +96,16 @@ def variable_names(given: list[str] | None, count: int) -> list[str]:
 
 def margins(cov: Array) -> Array:
     """Half the width of each variable's 95% band."""
-    return 1.96 * deviations(cov)
+    return _BAND_SDS * deviations(cov)
 
 
 def draw_observed(
     panel: Axes, times: Any, y: Array, ordinary: Array, flagged: Any = False, mark: str = "flagged"
 ) -> Any:
     """Draw one variable at the scale of its `ordinary` values; return the rows that were drawn."""
-    low, high = _view(ordinary)
-    above, below, y = y > high, y < low, np.clip(y, low, high)
+    low, high = _axis_limits(ordinary)
+    above, below = y > high, y < low
+    y = np.clip(y, low, high)
     shown = thinned(y)
     panel.plot(times[shown], y[shown], ".-", color=_GREY, lw=0.6, ms=3, label="observed")
     for marked, marker, label in (
@@ -101,17 +115,18 @@ def draw_observed(
     ):
         if len(rows := np.flatnonzero(marked)):
             rows = rows[thinned(y[rows])]
-            style: Any = {"mfc": "none", "mec": _RED, "mew": 1.4, "ms": 8 if len(rows) < 200 else 3}
+            size = 8 if len(rows) < _MANY_MARKERS else 3
+            style: Any = {"mfc": "none", "mec": _RED, "mew": 1.4, "ms": size}
             panel.plot(times[rows], y[rows], marker, label=label, zorder=3, **style)
     return shown
 
 
-def _view(ordinary: Array) -> tuple[float, float]:
-    """Limits for the points, so that a wild one does not flatten the rest."""
-    ordinary = np.clip(ordinary, -_FAR, _FAR)
+def _axis_limits(ordinary: Array) -> tuple[float, float]:
+    """The range of the ordinary values, tripled. An outlier beyond it would flatten the rest."""
+    ordinary = np.clip(ordinary, -_MAX_VALUE, _MAX_VALUE)
     low, high = np.nanmin(ordinary), np.nanmax(ordinary)
-    room = (high - low) or _FAR
-    return max(low - room, -_FAR), min(high + room, _FAR)
+    room = (high - low) or _MAX_VALUE
+    return max(low - room, -_MAX_VALUE), min(high + room, _MAX_VALUE)
 
 
 def draw_band(
@@ -124,10 +139,11 @@ def draw_band(
 ) -> None:
     """Draw an estimate and its band, which stays within `limits`."""
     style = "--" if name == "forecast" else "-"
-    centre = np.clip(centre, -_FAR, _FAR)
+    centre = np.clip(centre, -_MAX_VALUE, _MAX_VALUE)
     panel.plot(times, centre, style, color=_BLUE, lw=1.6, label=f"{name}, with 95% band")
-    # Until the first observation, a vague prior's band would flatten everything else.
-    margin = np.where(margin > 10 * (np.ptp(centre) + np.median(margin)), np.nan, margin)
+    margin = np.where(
+        margin > _MAX_BAND_RATIO * (np.ptp(centre) + np.median(margin)), np.nan, margin
+    )
     lower, upper = np.clip([centre - margin, centre + margin], *limits)
     panel.fill_between(times, lower, upper, color=_BLUE, alpha=0.15, lw=0)
 
