@@ -29,8 +29,8 @@ FLAG_TOLERANCE = 1e-8
 # A user's psi is radial if it keeps the direction of its argument to within rounding, and its
 # Jacobian has the radial form to within the error of central differences.
 _DIRECTION_TOLERANCE, _JACOBIAN_TOLERANCE = 1e-12, 1e-8
-# The relative step of those differences: near the cube root of a double's precision.
-_DIFFERENCE_STEP = 1e-6
+# The relative step of those differences: near the cube root of the function's precision.
+_DIFFERENCE_STEPS = {np.float16: 1e-1, np.float32: 5e-3, np.float64: 1e-6}
 
 
 @dataclass(frozen=True)
@@ -320,7 +320,31 @@ def standardise(delta: Array, innovation: Array) -> Array:
 
 def _numerical_jacobian(function: Callable[[Array], Any], at: Array) -> Array:
     """The Jacobian of a function of a vector, by central differences."""
-    step = _DIFFERENCE_STEP * max(1, EuclideanNorm(at))
+    scale = max(1, EuclideanNorm(at))
+    step = _DIFFERENCE_STEPS[_precision(function, at, scale)] * scale
     moves = step * np.eye(len(at))
-    changes = [np.ravel(function(at + move)) - np.ravel(function(at - move)) for move in moves]
+    changes = [_values(function, at + move) - _values(function, at - move) for move in moves]
     return np.transpose(changes) / (2 * step)
+
+
+def _values(function: Callable[[Array], Any], at: Array) -> Array:
+    return np.asarray(function(at), dtype=float).ravel()
+
+
+def _precision(function: Callable[[Array], Any], at: Array, scale: float) -> Any:
+    """The narrowest floating type that holds a function's values near a point.
+
+    The type of its result would not tell, since it may have been widened on the way out. Constant
+    values tell nothing, so they count as doubles.
+    """
+    # Irrational offsets, so that exact arithmetic gives no short numbers.
+    offsets = _DIFFERENCE_STEPS[np.float32] * scale * np.array([-np.sqrt(2), np.sqrt(3), np.pi])
+    values = np.array([_values(function, at + offset) for offset in offsets])
+    if (values == values[0]).all():
+        return np.float64
+    with np.errstate(over="ignore"):
+        return next(
+            kind
+            for kind in _DIFFERENCE_STEPS
+            if np.array_equal(values.astype(kind), values, equal_nan=True)
+        )

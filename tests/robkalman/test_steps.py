@@ -150,3 +150,15 @@ def test_the_rules_make_the_correction(step, q, options, monkeypatch):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(kl.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("widened", [False, True])
+@pytest.mark.parametrize("y", [0.3, 1.0, 2.5])
+def test_the_derivative_of_a_psi_in_single_precision(y, widened):
+    def psi(s, *_):
+        value = np.tanh(np.float32(s))
+        return value.astype(float) if widened else value
+
+    # S1 = V = 1, so Delta = 2, and S0 = 1 - psi'(s) / 2.
+    slope = 1 - np.tanh(y / np.sqrt(2)) ** 2
+    assert_allclose(rk.mACMcorrstep(y, 0, 1, 1, 1, psi=psi).S0, [[1 - slope / 2]], atol=1e-4)
