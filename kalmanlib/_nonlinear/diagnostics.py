@@ -8,13 +8,19 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_covariance, as_finite, as_floats, as_number
-from kalmanlib._nonlinear.densities.standard import Density, as_density, as_points, as_spread
+from kalmanlib._nonlinear.densities.standard import Density, as_covariances, as_density, as_points
 from kalmanlib._nonlinear.filters.resampling import as_weights
 
+# Of a central difference, relative to the scale on which the log density changes.
 _DIFFERENCE_STEP = 1e-6
-# Radii in standard deviations, and the slack that central differences need.
-_RADII = np.geomspace(1e-2, 1e8, 1201)
+# The relative error that is allowed for those differences when they are compared with c.
 _SLACK = 1e-5
+# Condition (2.3) is searched in this many directions, from 0.01 to 1e8 standard deviations.
+_DIRECTIONS = 64
+_RADII_PER_DECADE = 120
+_RADII = np.geomspace(1e-2, 1e8, 10 * _RADII_PER_DECADE + 1)
+# Its left side counts as unbounded if it grows by this factor over the last decade.
+_UNBOUNDED_GROWTH = 1.01
 
 
 class RobustnessCheck(NamedTuple):
@@ -28,7 +34,7 @@ class RobustnessCheck(NamedTuple):
     """Is the supremum finite, and at most `c` if that was given?"""
 
 
-class Prediction(NamedTuple):
+class PredictiveMixture(NamedTuple):
     """K possible states before an observation: its moments in each, and their probabilities."""
 
     mean: Array
@@ -37,13 +43,15 @@ class Prediction(NamedTuple):
 
     @property
     def center(self) -> Array:
-        """The paper's mu_t."""
+        """The predicted mean of the observation, the paper's mu_t."""
         return self.probabilities @ self.mean
 
 
-def as_prediction(mean: ArrayLike, cov: ArrayLike, probabilities: Any) -> tuple[Prediction, bool]:
+def as_predictive_mixture(
+    mean: ArrayLike, cov: ArrayLike, probabilities: Any
+) -> tuple[PredictiveMixture, bool]:
     """Check a predicted distribution; also tell whether observations are vectors."""
-    covs, vectors = as_spread(cov, None)
+    covs, vectors = as_covariances(cov, None)
     dim = covs.shape[-1]
     means = as_points("mean", mean, dim, vectors)
     weights = np.ones(1) if probabilities is None else as_weights("probabilities", probabilities)
@@ -57,7 +65,7 @@ def as_prediction(mean: ArrayLike, cov: ArrayLike, probabilities: Any) -> tuple[
     weights = np.broadcast_to(weights, shape)
     means, covs = np.broadcast_to(means, (*shape, dim)), np.broadcast_to(covs, (*shape, dim, dim))
     kept = weights > 0
-    return Prediction(means[kept], covs[kept], weights[kept] / weights.sum()), vectors
+    return PredictiveMixture(means[kept], covs[kept], weights[kept] / weights.sum()), vectors
 
 
 def impact_function(
@@ -94,14 +102,16 @@ def impact_function(
     [3.75, 37.5]
     """
     density = as_density(density)
-    prediction, vectors = as_prediction(mean, cov, probabilities)
+    prediction, vectors = as_predictive_mixture(mean, cov, probabilities)
     means, covs, prior = prediction
     points = as_points("y", y, covs.shape[-1], vectors)[..., None, :]
     shift = as_points("disturbance", disturbance, covs.shape[-1], vectors)
-    if any(
-        1 != a != b != 1 for a, b in zip(shift.shape[-2::-1], points.shape[-3::-1], strict=False)
-    ):
-        raise InputError(f"disturbance must broadcast against y, got shape {np.shape(disturbance)}")
+    try:
+        np.broadcast_shapes(shift.shape[:-1], points.shape[:-2])
+    except ValueError:
+        raise InputError(
+            f"disturbance must broadcast against y, got shape {np.shape(disturbance)}"
+        ) from None
     logs = density._evaluate(points, means, covs, prediction.center) + np.log(prior)
     scores = _score(density, points, means, covs, prediction.center)
     if not np.isfinite(scores).all():
@@ -150,19 +160,19 @@ def check_robustness(
     """
     density = as_density(density)
     limit = math.inf if c is None else as_number("c", c, above=0, infinite=True)
-    (means, covs, _), vectors = as_prediction(mean, cov, None)
+    (means, covs, _), vectors = as_predictive_mixture(mean, cov, None)
     dim = covs.shape[-1]
     middle = means[0] if center is None else as_points("center", center, dim, vectors)
     if len(means) != 1 or middle.size != dim:
         raise InputError("mean, cov and center must describe one state; give cov as a matrix")
     middle = middle.reshape(dim)
-    offsets = _RADII[:, None, None] * (directions(dim, 64) @ np.linalg.cholesky(covs[0]).T)
+    offsets = _RADII[:, None, None] * (directions(dim, _DIRECTIONS) @ np.linalg.cholesky(covs[0]).T)
     points = np.concatenate([means[0] + offsets, middle + offsets], axis=1)
     size = np.linalg.norm(_score(density, points, means[0], covs[0], middle), axis=-1)
     products = np.nan_to_num(size, nan=np.inf, posinf=np.inf) * np.linalg.norm(
         points - middle, axis=-1
     )
-    growing = products[-1].max() > 1.01 * products[:-120].max()
+    growing = products[-1].max() > _UNBOUNDED_GROWTH * products[:-_RADII_PER_DECADE].max()
     supremum = math.inf if growing else float(products.max())
     holds = math.isfinite(supremum) and supremum <= limit * (1 + _SLACK)
     return RobustnessCheck(supremum, points.reshape(-1, dim)[products.argmax()], holds)
@@ -181,9 +191,9 @@ def directions(dim: int, count: int) -> Array:
 
 def _score(density: Density, y: Array, mean: Array, cov: Array, center: Array) -> Array:
     """The gradient in y by central differences, with steps that grow with the distance."""
-    deviations = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
-    nearest = np.minimum(*((np.abs(y - z) / deviations).max(axis=-1) for z in (mean, center)))
-    steps = _DIFFERENCE_STEP * deviations * np.maximum(nearest, 1)[..., None]
+    sd = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
+    nearest = np.minimum(*((np.abs(y - z) / sd).max(axis=-1) for z in (mean, center)))
+    steps = _DIFFERENCE_STEP * sd * np.maximum(nearest, 1)[..., None]
     slopes = []
     for j, axis in enumerate(np.eye(cov.shape[-1])):
         ahead, behind = y + steps * axis, y - steps * axis

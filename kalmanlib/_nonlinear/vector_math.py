@@ -16,14 +16,24 @@ inlined = kernel(forceinline=True, fastmath={"contract"})
 elementwise = kernel(fastmath={"contract"})
 summing = kernel(fastmath={"contract", "reassoc", "nsz"})
 
+# log 2 in two parts, of which the first has an exact product with any exponent.
 _LOG2_HIGH, _LOG2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _LOG2_E = 1 / math.log(2)
+# Taylor coefficients, highest power first, as many as double precision needs on the reduced ranges.
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 _ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 _COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+# The fields of an IEEE double.
 _MAGNITUDE = 2**63 - 1
+_MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
+_BITS_OF_ONE = 0x3FF0000000000000
+# Between these arguments, e^x is a normal number.
+MIN_EXP_ARGUMENT, MAX_EXP_ARGUMENT = -708.0, 709.0
+# Adding this rounds a number to an integer, and leaves that in the low bits.
+_ROUNDING_SHIFT = 1.5 * 2**52
 
 
 @inlined
@@ -38,6 +48,7 @@ def _from_bits(bits: int) -> np.float64:
 
 @inlined
 def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
+    """Horner's rule, with the coefficient of the highest power first."""
     total = coefficients[0]
     for coefficient in coefficients[1:]:
         total = total * x + coefficient
@@ -47,23 +58,25 @@ def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
 @inlined
 def exp(x: float) -> float:
     """e^x to two ulps; 0 below -708, and e^709 above 709."""
-    bounded = -708.0 if x < -708.0 else 709.0 if x > 709.0 else x
-    # Adding 1.5 * 2^52 rounds to an integer and leaves it in the low bits.
-    shifted = bounded * _LOG2_E + 6755399441055744.0
-    twos = shifted - 6755399441055744.0
-    rest = bounded - twos * _LOG2_HIGH - twos * _LOG2_LOW
-    value = _polynomial(_EXP_SERIES, rest) * _from_bits((_bits(shifted) + 1023) << 52)
-    return 0.0 if x < -708.0 else value
+    underflows = x < MIN_EXP_ARGUMENT
+    capped = MAX_EXP_ARGUMENT if x > MAX_EXP_ARGUMENT else x
+    bounded = MIN_EXP_ARGUMENT if underflows else capped
+    shifted = bounded * _LOG2_E + _ROUNDING_SHIFT
+    exponent = shifted - _ROUNDING_SHIFT
+    rest = bounded - exponent * _LOG2_HIGH - exponent * _LOG2_LOW
+    power_of_two = _from_bits((_bits(shifted) + _EXPONENT_BIAS) << _MANTISSA_BITS)
+    value = _polynomial(_EXP_SERIES, rest) * power_of_two
+    return 0.0 if underflows else value
 
 
 @inlined
 def log(x: float) -> float:
     """The logarithm of a positive, finite, normal number, to two ulps."""
-    twos = (_bits(x) - _ROOT_HALF_BITS) >> 52
-    mantissa = _from_bits(_bits(x) - (twos << 52))
+    exponent = (_bits(x) - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+    mantissa = _from_bits(_bits(x) - (exponent << _MANTISSA_BITS))
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     series = ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
-    return twos * _LOG2_HIGH + (series + twos * _LOG2_LOW)
+    return exponent * _LOG2_HIGH + (series + exponent * _LOG2_LOW)
 
 
 @kernel
@@ -87,7 +100,9 @@ def _random_bits(key: int, position: int) -> np.uint64:
 
 @inlined
 def _unit_interval(bits: np.uint64) -> float:
-    return _from_bits((bits >> np.uint64(12)) | np.uint64(0x3FF0000000000000)) - (1.0 - 2.0**-53)
+    """The top 52 bits as the mantissa of a number in [1, 2), shifted into the open (0, 1)."""
+    mantissa = bits >> np.uint64(64 - _MANTISSA_BITS)
+    return _from_bits(mantissa | np.uint64(_BITS_OF_ONE)) - (1.0 - 2.0**-53)
 
 
 @inlined

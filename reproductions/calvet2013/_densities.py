@@ -10,7 +10,7 @@ from scipy import integrate, optimize, stats
 
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
-from kalmanlib._nonlinear.clouds import COMPILED_FROM
+from kalmanlib._nonlinear.blocks import COMPILED_FROM
 from reproductions._generic import Group, covariance
 from reproductions._run import Run
 
@@ -193,7 +193,7 @@ def large_swarms(run: Run) -> None:
             own = (part[rows] if len(part) > 1 else part for part in (mean, cov))
             expected.append(density.logpdf(y, next(own), next(own), center))
             found.append(np.full(rows.stop - rows.start, np.nan))
-            density._weigher(y, mean, cov, center)(rows.start, found[-1])
+            density._particle_log_density(y, mean, cov, center)(rows.start, found[-1])
         run.equation(f"A large swarm's weights are these densities, p = {dim}", expected, found)
 
 

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
-from kalmanlib._nonlinear.workers import BLOCK
+from kalmanlib._nonlinear.blocks import BLOCK
 from reproductions._comparisons import FALSE_ALARM, z_limit
 from reproductions._run import Run
 from reproductions.calvet2013._filters import PRIOR, SIGMA, A, B, moments

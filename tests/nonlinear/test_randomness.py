@@ -9,7 +9,7 @@ from scipy import stats
 
 import kalmanlib as kl
 from kalmanlib._nonlinear import vector_math
-from kalmanlib._nonlinear.filters.chain_kernels import binomial
+from kalmanlib._nonlinear.filters.finite_state_kernels import binomial
 from kalmanlib._nonlinear.filters.resampling import SCHEMES, draw_by_strata
 
 

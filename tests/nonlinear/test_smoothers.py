@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import kalmanlib as kl
-from kalmanlib._nonlinear.filters import chain
+from kalmanlib._nonlinear.filters import finite_state
 from tests.models import joint_gaussian, random_case, unit_model
 
 
@@ -27,7 +27,7 @@ def enumerated(initial, transition, log_densities):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("density", [kl.Gaussian(), kl.RobustGaussian(2.8)])
 def test_the_smoother_sums_over_all_paths(seed, density, monkeypatch):
-    monkeypatch.setattr(chain, "_NUMBERS_AT_ONCE", 3 * (seed + 1))
+    monkeypatch.setattr(finite_state, "_NUMBERS_AT_ONCE", 3 * (seed + 1))
     rng = np.random.default_rng(seed)
     transition = rng.random((3, 3)) * (rng.random((3, 3)) < 0.6) + 0.2 * np.eye(3)
     transition /= transition.sum(axis=1, keepdims=True)

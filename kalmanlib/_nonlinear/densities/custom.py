@@ -18,9 +18,15 @@ DensityFunction = Callable[[Array, Array, Array], Any]
 _LEGENDRE = np.polynomial.Legendre.basis(6)
 _NODES = np.r_[-1, _LEGENDRE.deriv().roots(), 1]
 _WEIGHTS = 1 / (21 * _LEGENDRE(_NODES) ** 2)
+# A panel is halved until that changes its integral by less: enough to differentiate the result.
 _PANEL_TOLERANCE = 1e-12
+# These two bound the memory. A continuous score needs a few panels at a time for each point.
 _POINTS_AT_ONCE = 2048
 _MAX_PANELS_PER_POINT = 500
+# A threshold of Proposition 6 is sought between e^-30 and e^30 standard deviations from the
+# center, by as many bisections as bring that range down to rounding error.
+_MAX_LOG_DISTANCE = 30.0
+_BISECTIONS = 55
 
 
 class CustomDensity(Density):
@@ -78,6 +84,7 @@ class CustomDensity(Density):
         return values.reshape(shape)
 
     def _call(self, name: str, y: Array, mean: Array, cov: Array) -> Array:
+        """Call the user's `logpdf` or `score` on K points, and check its result."""
         arguments = (y[:, 0], mean[:, 0], cov[:, 0, 0]) if y.shape[1] == 1 else (y, mean, cov)
         values = as_floats(f"the result of {name}", self._functions[name](*arguments))
         expected = arguments[0].shape if name == "score" else (len(y),)
@@ -90,19 +97,25 @@ class CustomDensity(Density):
         return values
 
     def _line_integral(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
+        """The integral (3.2) of the truncated score, along the line from each mean to its y."""
         length = _norm(y - mean)
         direction = (y - mean) / np.where(length > 0, length, 1)[:, None]
         unit = np.sqrt(np.einsum("ki,kij,kj->k", direction, cov, direction))
         unit = np.where(unit > 0, unit, 1)
 
         # With distance = unit sinh(u), a power tail is flat in u, however far away y is.
-        def integrand(owner: NDArray[np.intp], u: Array) -> Array:
-            points = mean[owner] + (unit[owner] * np.sinh(u))[:, None] * direction[owner]
-            score = self._call("score", points, mean[owner], cov[owner]).reshape(points.shape)
+        def integrand(point_index: NDArray[np.intp], u: Array) -> Array:
+            points = (
+                mean[point_index]
+                + (unit[point_index] * np.sinh(u))[:, None] * direction[point_index]
+            )
+            score = self._call("score", points, mean[point_index], cov[point_index]).reshape(
+                points.shape
+            )
             size = _norm(score)
-            clipped = np.minimum(size, self.c / _norm(points - center[owner]))
-            cosine = (score * direction[owner]).sum(axis=1) / np.where(size > 0, size, 1)
-            return cosine * clipped * unit[owner] * np.cosh(u)
+            clipped = np.minimum(size, self.c / _norm(points - center[point_index]))
+            cosine = (score * direction[point_index]).sum(axis=1) / np.where(size > 0, size, 1)
+            return cosine * clipped * unit[point_index] * np.cosh(u)
 
         # Truncation lifts near the center, perhaps briefly: start a panel there.
         nearest = np.clip(((center - mean) * direction).sum(axis=1), 0, length)
@@ -115,29 +128,36 @@ def _norm(vectors: Array) -> Array:
 
 
 def _integrate(integrand: Callable[..., Array], cuts: Array) -> Array:
-    """One integral per row of `cuts`, all at once, halving the panels that need it."""
+    """Adaptive Lobatto quadrature: one integral for each row of `cuts`, its first panels' ends.
 
-    def rule(owner: NDArray[np.intp], low: Array, high: Array) -> Array:
+    ``integrand(rows, u)`` evaluates the integrand of row rows[i] at u[i].
+    """
+
+    def lobatto(point_index: NDArray[np.intp], low: Array, high: Array) -> Array:
         half = (high - low) / 2
         nodes = (low + half)[:, None] + half[:, None] * _NODES
-        values = integrand(owner.repeat(len(_NODES)), nodes.ravel())
+        values = integrand(point_index.repeat(len(_NODES)), nodes.ravel())
         return half * (values.reshape(nodes.shape) * _WEIGHTS).sum(axis=1)
 
     totals = np.zeros(len(cuts))
-    owner = np.arange(len(cuts)).repeat(cuts.shape[1] - 1)
+    point_index = np.arange(len(cuts)).repeat(cuts.shape[1] - 1)
     low, high = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
-    coarse = rule(owner, low, high)
-    while len(owner):
-        if len(owner) > _MAX_PANELS_PER_POINT * len(cuts):
+    coarse = lobatto(point_index, low, high)
+    while len(point_index):
+        if len(point_index) > _MAX_PANELS_PER_POINT * len(cuts):
             warn("the integral (3.2) did not settle; is score continuous?", ConvergenceWarning)
-            return totals + np.bincount(owner, coarse, len(cuts))
+            return totals + np.bincount(point_index, coarse, len(cuts))
         middle = (low + high) / 2
-        left, right = rule(owner, low, middle), rule(owner, middle, high)
+        left, right = lobatto(point_index, low, middle), lobatto(point_index, middle, high)
         fine = left + right
-        rough = np.abs(fine - coarse) > _PANEL_TOLERANCE * (1 + np.abs(fine))
-        totals += np.bincount(owner[~rough], fine[~rough], len(cuts))
-        owner, coarse = np.tile(owner[rough], 2), np.r_[left[rough], right[rough]]
-        low, high = np.r_[low[rough], middle[rough]], np.r_[middle[rough], high[rough]]
+        unconverged = np.abs(fine - coarse) > _PANEL_TOLERANCE * (1 + np.abs(fine))
+        totals += np.bincount(point_index[~unconverged], fine[~unconverged], len(cuts))
+        point_index = np.tile(point_index[unconverged], 2)
+        coarse = np.r_[left[unconverged], right[unconverged]]
+        low, high = (
+            np.r_[low[unconverged], middle[unconverged]],
+            np.r_[middle[unconverged], high[unconverged]],
+        )
     return totals
 
 
@@ -146,7 +166,7 @@ class PiecewiseOptimal(Density):
     """The density (3.20) of Proposition 6, for scalar observations. It is normalised.
 
     Of all densities that meet condition (2.3), it is the closest to the model's in
-    Kullback-Leibler divergence. Its two corners make likelihoods rough, so the paper prefers
+    Kullback-Leibler divergence. Its two corners make likelihoods unconverged, so the paper prefers
     `RobustGaussian`. The proposition assumes that the model's density meets the condition on one
     interval; a Gaussian warns if that fails, which is when (mean - center)^2 > 4 c cov.
 
@@ -189,10 +209,11 @@ class PiecewiseOptimal(Density):
         lower, upper : float
             In the units of the observation.
         """
-        mean, deviation = as_number("mean", mean), math.sqrt(as_number("cov", cov, above=0))
+        mean = as_number("mean", mean)
+        sd = math.sqrt(as_number("cov", cov, above=0))
         center = mean if center is None else as_number("center", center)
-        offset = np.array([(center - mean) / deviation])
-        below, above = (deviation * self._reach(offset, side)[0] for side in (-1, 1))
+        offset = np.array([(center - mean) / sd])
+        below, above = (sd * self._threshold_distance(offset, side)[0] for side in (-1, 1))
         return center - below, center + above
 
     def _law(self) -> Any:
@@ -200,29 +221,36 @@ class PiecewiseOptimal(Density):
 
         return norm if self.distribution is None else self.distribution
 
-    def _reach(self, offset: Array, side: int) -> Array:
+    def _threshold_distance(self, offset: Array, side: int) -> Array:
         """The standardised distance from the center to one threshold, by bisection of its log."""
         law = self._law()
         log_tail = law.logsf if side > 0 else law.logcdf
         distinct, places = np.unique(offset, return_inverse=True)
-        low, high = np.full(distinct.shape, -30.0), np.full(distinct.shape, 30.0)
-        for _ in range(55):
+        low, high = (
+            np.full(distinct.shape, -_MAX_LOG_DISTANCE),
+            np.full(distinct.shape, _MAX_LOG_DISTANCE),
+        )
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             point = distinct + side * np.exp(middle)
             with np.errstate(all="ignore"):
-                short = law.logpdf(point) - log_tail(point) + middle < math.log(self.c - 1)
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
+                is_too_near = law.logpdf(point) - log_tail(point) + middle < math.log(self.c - 1)
+            low, high = np.where(is_too_near, middle, low), np.where(is_too_near, high, middle)
         # A tail that is heavy enough already is never replaced.
-        return np.where(high < 30, np.exp(high), np.inf)[places].reshape(offset.shape)
+        return np.where(high < _MAX_LOG_DISTANCE, np.exp(high), np.inf)[places].reshape(
+            offset.shape
+        )
 
     def _log(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
         if cov.shape[-1] != 1 or cov.min() <= 0:
             raise InputError("PiecewiseOptimal needs scalar observations with a positive variance")
-        deviation = np.sqrt(cov[..., 0, 0])
-        offset, gap = (center - mean)[..., 0] / deviation, (y - center)[..., 0] / deviation
+        sd = np.sqrt(cov[..., 0, 0])
+        offset, gap = (center - mean)[..., 0] / sd, (y - center)[..., 0] / sd
         if self.distribution is None and (offset**2 > 4 * self.c).any():
             warn("a mean is so far from the center that Proposition 6 does not apply to it")
-        kept = np.clip(gap, -self._reach(offset, -1), self._reach(offset, 1))
+        kept = np.clip(
+            gap, -self._threshold_distance(offset, -1), self._threshold_distance(offset, 1)
+        )
         # (3.22) and (3.23) give each power tail the mass it replaces, so (3.21) is 1.
         tail = np.where(kept == gap, 0.0, self.c * np.log(gap / kept))
-        return self._law().logpdf(offset + kept) - np.log(deviation) - tail
+        return self._law().logpdf(offset + kept) - np.log(sd) - tail

@@ -17,20 +17,26 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_count, as_covariance, as_finite, check_field
-from kalmanlib._nonlinear.clouds import COMPILED_FROM
-from kalmanlib._nonlinear.densities import centred, swarms
-from kalmanlib._nonlinear.densities.line_integral import robust_univariate
-from kalmanlib._nonlinear.densities.rays import robust_multivariate
+from kalmanlib._nonlinear.blocks import COMPILED_FROM
+from kalmanlib._nonlinear.densities import kernels
+from kalmanlib._nonlinear.densities.line_integral import robust_multivariate, robust_univariate
 from kalmanlib._nonlinear.densities.tuning import tuning_constant
 from kalmanlib._statespace.matrices import remembering
 
 LOG_2PI = math.log(2 * math.pi)
-# Fills its second argument with the log densities of the particles from the first on.
-Weigher = Callable[[int, Array], None]
+# One covariance matrix of this size takes 800 MB.
+_MAX_DIM = 10**4
+# A smaller share of a variance that the other variables leave unexplained is rounding error.
+_SINGULAR_SHARE = 1e-14
+# Dividing a residual by this keeps its square finite.
+_OVERFLOW_SCALE = 1e200
+
+# Called as write(start, out), it fills `out` with the log densities of particles `start` on.
+LogDensityWriter = Callable[[int, Array], None]
 
 
 class Density:
-    """What every observation density offers."""
+    """The density f(y | state) by which a filter weights the states."""
 
     _uses_center: ClassVar[bool] = True
 
@@ -63,7 +69,7 @@ class Density:
         ndarray
             One value for each observation.
         """
-        cov, vectors = as_spread(cov, dim)
+        cov, vectors = as_covariances(cov, dim)
         given = {"y": y, "mean": mean, "center": mean if center is None else center}
         y, mean, center = (as_points(*item, cov.shape[-1], vectors) for item in given.items())
         try:
@@ -84,21 +90,23 @@ class Density:
             return self._log(y, mean, cov, center)
 
     def _log(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
+        """The formula of the log density, which each built-in density supplies."""
         raise NotImplementedError
 
-    def _weigher(self, y: Array, mean: Array, cov: Array, center: Array) -> Weigher:
-        """`_evaluate` for a swarm, part by part. `mean` and `cov` have a row each, or one."""
+    def _particle_log_density(
+        self, y: Array, mean: Array, cov: Array, center: Array
+    ) -> LogDensityWriter:
+        """The log density of y for N particles; `mean` and `cov` have N rows, or one for all."""
 
         def fill(start: int, out: Array) -> None:
-            own = (
-                part[start : start + len(out)] if len(part) > 1 else part for part in (mean, cov)
-            )
-            out[:] = self._evaluate(y, next(own), next(own), center)
+            rows = slice(start, start + len(out))
+            means, covs = (part[rows] if len(part) > 1 else part for part in (mean, cov))
+            out[:] = self._evaluate(y, means, covs, center)
 
         return fill
 
-    def _centred_form(self) -> tuple[int, float, float] | None:
-        """The first arguments of `centred_log_density`, if that kernel knows this density."""
+    def _volatility_form(self) -> tuple[int, float, float] | None:
+        """The first arguments of `volatility_log_density`, if that kernel knows this density."""
         return None
 
     def _is_normalised(self) -> bool:
@@ -113,19 +121,23 @@ class Gaussian(Density):
 
     def _log(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
         whitener, log_peak = _factorised(cov)
-        return log_peak - _squares(_times(whitener, y - mean)) / 2
+        return log_peak - _sum_of_squares(_triangular_product(whitener, y - mean)) / 2
 
-    def _weigher(self, y: Array, mean: Array, cov: Array, center: Array) -> Weigher:
+    def _particle_log_density(
+        self, y: Array, mean: Array, cov: Array, center: Array
+    ) -> LogDensityWriter:
         columns = np.require(mean.T, requirements=["C", "W"])
         if len(cov) == 1 and len(mean) >= COMPILED_FROM:
             whitener, log_peak = _factorised(cov)
-            return partial(swarms.shared_cov, y.copy(), columns, whitener[0], log_peak.item())
+            return partial(
+                kernels.gaussian_shared_cov, y.copy(), columns, whitener[0], log_peak.item()
+            )
         if len(cov) > 1 and _suits_scalar_kernels(mean, cov):
-            return partial(swarms.own_variances, y.item(), columns[0], cov.ravel())
-        return super()._weigher(y, mean, cov, center)
+            return partial(kernels.gaussian_own_variances, y.item(), columns[0], cov.ravel())
+        return super()._particle_log_density(y, mean, cov, center)
 
-    def _centred_form(self) -> tuple[int, float, float]:
-        return centred.GAUSSIAN, math.inf, -LOG_2PI / 2
+    def _volatility_form(self) -> tuple[int, float, float]:
+        return kernels.GAUSSIAN, math.inf, -LOG_2PI / 2
 
 
 @dataclass(frozen=True)
@@ -174,30 +186,32 @@ class RobustGaussian(Density):
             return Gaussian()._log(y, mean, cov, center)
         whitener, log_peak = _factorised(cov)
         shape = np.broadcast(y[..., 0], mean[..., 0], cov[..., 0, 0], center[..., 0]).shape
-        fall = np.empty(math.prod(shape))
+        log_ratio = np.empty(math.prod(shape))
         if dim == 1:
             parts = (y[..., 0], mean[..., 0], cov[..., 0, 0], center[..., 0])
-            robust_univariate(c, *(_filled(p, shape).ravel() for p in parts), fall)
+            robust_univariate(c, *(_filled(p, shape).ravel() for p in parts), log_ratio)
         else:
             precision = np.swapaxes(whitener, -1, -2) @ whitener
             precision = _columns(precision.reshape(*cov.shape[:-2], -1), shape)
             y, mean, center = (_columns(part, shape) for part in (y, mean, center))
-            robust_multivariate(c, y, mean, precision, center, fall)
-        return log_peak + fall.reshape(shape)
+            robust_multivariate(c, y, mean, precision, center, log_ratio)
+        return log_peak + log_ratio.reshape(shape)
 
-    def _weigher(self, y: Array, mean: Array, cov: Array, center: Array) -> Weigher:
+    def _particle_log_density(
+        self, y: Array, mean: Array, cov: Array, center: Array
+    ) -> LogDensityWriter:
         c = self._bound(len(y))
         if math.isinf(c):
-            return Gaussian()._weigher(y, mean, cov, center)
+            return Gaussian()._particle_log_density(y, mean, cov, center)
         if not _suits_scalar_kernels(mean, cov):
-            return super()._weigher(y, mean, cov, center)
+            return super()._particle_log_density(y, mean, cov, center)
         means, variances = (np.require(part.ravel(), requirements="W") for part in (mean, cov))
-        return partial(swarms.robust_scalar, c, y.item(), means, variances, center.item())
+        return partial(kernels.robust_scalar, c, y.item(), means, variances, center.item())
 
-    def _centred_form(self) -> tuple[int, float, float]:
+    def _volatility_form(self) -> tuple[int, float, float]:
         if math.isinf(self._bound()):
-            return Gaussian()._centred_form()
-        return centred.ROBUST, self._bound(), -LOG_2PI / 2
+            return Gaussian()._volatility_form()
+        return kernels.ROBUST, self._bound(), -LOG_2PI / 2
 
 
 @dataclass(frozen=True)
@@ -224,18 +238,21 @@ class StudentT(Density):
         dim = cov.shape[-1]
         whitener, log_peak = _factorised(cov)
         residual = y - mean
-        logs = np.log1p(_squares(_times(whitener, residual)) / (self.df + dim))
+        logs = np.log1p(_sum_of_squares(_triangular_product(whitener, residual)) / (self.df + dim))
         if not np.isfinite(logs).all():
-            shrunk = _squares(_times(whitener, residual * 1e-200)) / (self.df + dim)
-            logs = np.where(np.isfinite(logs), logs, np.log(shrunk) + 2 * math.log(1e200))
+            shrunk = _sum_of_squares(
+                _triangular_product(whitener, residual * (1 / _OVERFLOW_SCALE))
+            ) / (self.df + dim)
+            logs = np.where(np.isfinite(logs), logs, np.log(shrunk) + 2 * math.log(_OVERFLOW_SCALE))
         return log_peak + self._log_peak_ratio(dim) - (self.df + dim) / 2 * logs
 
     def _log_peak_ratio(self, dim: int) -> float:
+        """The log of this density at its mean, less that of the Gaussian."""
         half = (self.df + dim) / 2
         return math.lgamma(half) - math.lgamma(self.df / 2) - dim / 2 * math.log(half)
 
-    def _centred_form(self) -> tuple[int, float, float]:
-        return centred.STUDENT, self.df + 1, self._log_peak_ratio(1) - LOG_2PI / 2
+    def _volatility_form(self) -> tuple[int, float, float]:
+        return kernels.STUDENT, self.df + 1, self._log_peak_ratio(1) - LOG_2PI / 2
 
 
 def as_density(value: object) -> Density:
@@ -250,10 +267,10 @@ def as_density(value: object) -> Density:
     return value
 
 
-def as_spread(cov: ArrayLike, dim: int | None, name: str = "cov") -> tuple[Array, bool]:
+def as_covariances(cov: ArrayLike, dim: int | None, name: str = "cov") -> tuple[Array, bool]:
     """Covariances of shape (..., p, p), and whether points have an axis for the variables."""
     array = as_finite(name, cov)
-    dim = None if dim is None else as_count("dim", dim, at_most=10**4)
+    dim = None if dim is None else as_count("dim", dim, at_most=_MAX_DIM)
     vectors = array.ndim >= 2 if dim is None else dim > 1
     if array.size == 0 or (not vectors and (array <= 0).any()):
         raise InputError(f"{name} must hold positive variances, got {array.min(initial=0)}")
@@ -277,6 +294,7 @@ def as_points(name: str, value: ArrayLike, dim: int, vectors: bool) -> Array:
 
 
 def _suits_scalar_kernels(mean: Array, cov: Array) -> bool:
+    """Whether there are enough particles to compile for, with variances that `log` takes."""
     many = max(len(mean), len(cov)) >= COMPILED_FROM
     return many and cov.shape[-1] == 1 and cov.min() >= sys.float_info.min
 
@@ -290,11 +308,12 @@ def _factorised(cov: Array) -> tuple[Array, Array]:
 
 @remembering
 def _by_cholesky(cov: Array) -> tuple[Array, Array]:
+    """The inverse Cholesky factor and the log peak of matrices; refuses singular ones."""
     dim = cov.shape[-1]
     try:
         root = np.linalg.cholesky(cov)
         diagonal = np.diagonal(root, axis1=-2, axis2=-1)
-        if (diagonal**2 > 1e-14 * np.diagonal(cov, axis1=-2, axis2=-1)).all():
+        if (diagonal**2 > _SINGULAR_SHARE * np.diagonal(cov, axis1=-2, axis2=-1)).all():
             return np.linalg.inv(root), -dim * LOG_2PI / 2 - np.log(diagonal).sum(axis=-1)
     except np.linalg.LinAlgError:
         pass
@@ -304,7 +323,8 @@ def _by_cholesky(cov: Array) -> tuple[Array, Array]:
     )
 
 
-def _times(lower: Array, vectors: Array) -> list[Array]:
+def _triangular_product(lower: Array, vectors: Array) -> list[Array]:
+    """The components of lower @ vector, for a lower triangular matrix."""
     # Component by component: NumPy is slow along a short last axis.
     return [
         sum(
@@ -315,7 +335,7 @@ def _times(lower: Array, vectors: Array) -> list[Array]:
     ]
 
 
-def _squares(components: list[Array]) -> Array:
+def _sum_of_squares(components: list[Array]) -> Array:
     return sum((part * part for part in components[1:]), components[0] * components[0])
 
 

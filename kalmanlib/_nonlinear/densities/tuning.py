@@ -6,6 +6,9 @@ import math
 from kalmanlib._input.checks import as_count, as_number
 
 MAX_DIM = 10**6
+# The root c - dim is bracketed from here up; the largest alpha gives about 1e-5.
+_MIN_MARGIN = 1e-12
+_ROOT_TOLERANCE = 1e-15
 
 
 def normalizing_constant(c: float, dim: int = 1) -> float:
@@ -63,13 +66,15 @@ def _excess_mass(margin: float, dim: int) -> float:
     """1/B - 1 at c = dim + margin: the power tail's mass less the chi-square tail it replaces."""
     from scipy.special import gammaincc
 
-    half, c = dim / 2, dim + margin
+    half = dim / 2
+    c = dim + margin
     power_tail = 2 / margin * math.exp(half * math.log(c / 2) - c / 2 - math.lgamma(half))
     return power_tail - float(gammaincc(half, c / 2))
 
 
 @functools.lru_cache(maxsize=256)
 def _solve(alpha: float, dim: int) -> float:
+    """The root c of -log B(c) = alpha, by Brent's method."""
     from scipy.optimize import brentq
 
     def surplus(margin: float) -> float:
@@ -78,4 +83,4 @@ def _solve(alpha: float, dim: int) -> float:
     high = 1.0
     while surplus(high) > 0:
         high *= 2
-    return dim + brentq(surplus, 1e-12, high, xtol=1e-15)
+    return dim + brentq(surplus, _MIN_MARGIN, high, xtol=_ROOT_TOLERANCE)

@@ -10,20 +10,34 @@ from kalmanlib._errors import InputError, warn
 from kalmanlib._input.checks import Array, as_count, as_finite, set_fields
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._nonlinear.densities.standard import Density, Gaussian, as_density
-from kalmanlib._nonlinear.filters.chain import ChainRun
-from kalmanlib._nonlinear.filters.grid import MAX_POINTS, GridRun, Mesh, points_needed
-from kalmanlib._nonlinear.filters.moving_grid import MovingGrid
+from kalmanlib._nonlinear.filters.finite_state import FiniteStateRecursion
+from kalmanlib._nonlinear.filters.grid import (
+    MAX_POINTS,
+    AdaptiveGridRecursion,
+    GridLayout,
+    GridRecursion,
+    points_needed,
+)
+from kalmanlib._nonlinear.filters.recursion import (
+    as_model_and_series,
+    collect,
+    result_fields,
+    total_loglik,
+)
 from kalmanlib._nonlinear.filters.results import FiniteStateResult
-from kalmanlib._nonlinear.filters.series import checked, collect, context, total_loglik
 from kalmanlib._nonlinear.filters.streams import BayesStream
 from kalmanlib._nonlinear.models.finite import as_finite_model
 from kalmanlib._nonlinear.models.gaussian import as_model
 from kalmanlib._nonlinear.models.general import Extent, Model
 from kalmanlib._output.progress import progress_bar
 
+# With their logarithms, this many take 8 GB.
 _MAX_PROBABILITIES = 5 * 10**8
+# The first grid for a model that does not know the scale of its noise. It is refined as needed.
 _FIRST_POINTS = 200
-_KEPT = ("mean", "cov", "loglik_terms", "probabilities", "log_probabilities")
+# A wider grid's squares would soon overflow.
+_MAX_GRID_WIDTH = 1e100
+_OUTPUTS = ("mean", "cov", "loglik_terms", "probabilities", "log_probabilities")
 
 
 @dataclass(frozen=True)
@@ -66,7 +80,7 @@ class FiniteStateFilter:
         FiniteStateResult
             The probability of each state at each time, given the observations up to it.
         """
-        model, rows = checked(model, y)
+        model, rows = as_model_and_series(model, y)
         return _filtered(self, self._start(model), model, y, rows)
 
     def smooth(self, model: Model, y: ArrayLike) -> FiniteStateResult:
@@ -86,7 +100,7 @@ class FiniteStateFilter:
         FiniteStateResult
             The probability of each state at each time.
         """
-        model, rows = checked(model, y)
+        model, rows = as_model_and_series(model, y)
         return _smoothed(self, self._start(model), model, y, rows)
 
     def loglik(self, model: Model, y: ArrayLike) -> float:
@@ -104,7 +118,7 @@ class FiniteStateFilter:
         float
             The log-likelihood.
         """
-        model, rows = checked(model, y)
+        model, rows = as_model_and_series(model, y)
         return total_loglik(self._start(model), rows, self.progress)
 
     def online(self, model: Model) -> BayesStream:
@@ -122,8 +136,8 @@ class FiniteStateFilter:
         """
         return BayesStream(self._start(model), model)
 
-    def _start(self, model: Model) -> ChainRun:
-        return ChainRun(as_finite_model(model, "FiniteStateFilter"), self.density)
+    def _start(self, model: Model) -> FiniteStateRecursion:
+        return FiniteStateRecursion(as_finite_model(model, "FiniteStateFilter"), self.density)
 
 
 @dataclass(frozen=True)
@@ -182,8 +196,10 @@ class GridFilter:
         FiniteStateResult
             The probability of each grid point at each time, given the observations up to it.
         """
-        model, rows = checked(model, y)
-        return self._settled(model, rows, lambda run: _filtered(self, run, model, y, rows))
+        model, rows = as_model_and_series(model, y)
+        return self._on_adequate_grid(
+            model, rows, lambda recursion: _filtered(self, recursion, model, y, rows)
+        )
 
     def smooth(self, model: Model | LinearModel, y: ArrayLike) -> FiniteStateResult:
         """The states given all of `y`, as in `FiniteStateFilter.smooth`.
@@ -200,8 +216,10 @@ class GridFilter:
         FiniteStateResult
             The probability of each grid point at each time.
         """
-        model, rows = checked(model, y)
-        return self._settled(model, rows, lambda run: _smoothed(self, run, model, y, rows))
+        model, rows = as_model_and_series(model, y)
+        return self._on_adequate_grid(
+            model, rows, lambda recursion: _smoothed(self, recursion, model, y, rows)
+        )
 
     def loglik(self, model: Model | LinearModel, y: ArrayLike) -> float:
         """The `loglik` of `filter`, without keeping the probabilities.
@@ -218,8 +236,10 @@ class GridFilter:
         float
             The log-likelihood.
         """
-        model, rows = checked(model, y)
-        return self._settled(model, rows, lambda run: total_loglik(run, rows, self.progress))
+        model, rows = as_model_and_series(model, y)
+        return self._on_adequate_grid(
+            model, rows, lambda recursion: total_loglik(recursion, rows, self.progress)
+        )
 
     def online(self, model: Model | LinearModel) -> BayesStream:
         """A stream that takes one observation at a time.
@@ -238,48 +258,70 @@ class GridFilter:
             The filter at time 0.
         """
         model = as_model(model)
-        return BayesStream(MovingGrid(model, self.density, self._first_grid(model, 1)), model)
+        return BayesStream(
+            AdaptiveGridRecursion(model, self.density, self._first_grid(model, 1)), model
+        )
 
-    def _settled(self, model: Model, rows: Array, compute: Callable[[GridRun], Any]) -> Any:
-        low, high, points, *freedom = self._first_grid(model, len(rows))
-        while True:
-            run = GridRun(model, self.density, Mesh(low, high, points, *freedom))
-            result = compute(run)
-            if run.too_narrow:
-                again = self.bounds is None and (high - low) < 1e100
-                low, high = low - (high - low) / 2, high + (high - low) / 2
-            else:
-                again = run.too_coarse and self.points is None
-            if not again or 2 * points > MAX_POINTS or (self.points and run.too_coarse):
-                break
-            points = self.points or 2 * points
-        if doubt := run.doubt():
-            warn(doubt)
+    def _on_adequate_grid(
+        self, model: Model, rows: Array, compute: Callable[[GridRecursion], Any]
+    ) -> Any:
+        """The result of `compute` on the first grid that is adequate, or else on the last."""
+        grid: GridLayout | None = self._first_grid(model, len(rows))
+        while grid is not None:
+            recursion = GridRecursion(model, self.density, grid)
+            result = compute(recursion)
+            grid = _better_grid(recursion)
+        if problem := recursion.problem():
+            warn(problem)
         return result
 
-    def _first_grid(self, model: Model, steps: int) -> Mesh:
-        extent, freedom = model._extent(steps), (self.bounds is None, self.points is None)
+    def _first_grid(self, model: Model, steps: int) -> GridLayout:
+        """The user's bounds and points, and the model's own where those are left out."""
+        extent = model._extent(steps)
+        freedom = {"may_widen": self.bounds is None, "may_refine": self.points is None}
         if extent is None:
             if self.bounds is None:
                 raise InputError("bounds must be given for a NonlinearModel")
-            return Mesh(*self.bounds, self.points or _FIRST_POINTS, *freedom)
+            return GridLayout(*self.bounds, self.points or _FIRST_POINTS, **freedom)
         if self.bounds is not None:
-            extent = Extent(*self.bounds, extent.detail)
-        return Mesh(extent.low, extent.high, self.points or points_needed(extent), *freedom)
+            extent = Extent(*self.bounds, extent.resolution)
+        return GridLayout(extent.low, extent.high, self.points or points_needed(extent), **freedom)
 
 
-def _filtered(method: Any, run: ChainRun, model: Model, y: Any, rows: Array) -> FiniteStateResult:
-    if len(rows) * len(run.states) > _MAX_PROBABILITIES:
+def _better_grid(recursion: GridRecursion) -> GridLayout | None:
+    """A grid twice as wide or as fine, if the recursion needs one and may have it."""
+    grid = recursion.grid
+    if 2 * grid.points > MAX_POINTS or (recursion.too_coarse and not grid.may_refine):
+        return None
+    points = 2 * grid.points if grid.may_refine else grid.points
+    if recursion.too_narrow:
+        width = grid.high - grid.low
+        if not (grid.may_widen and width < _MAX_GRID_WIDTH):
+            return None
+        return grid._replace(low=grid.low - width / 2, high=grid.high + width / 2, points=points)
+    return grid._replace(points=points) if recursion.too_coarse else None
+
+
+def _filtered(
+    method: Any, recursion: FiniteStateRecursion, model: Model, y: Any, rows: Array
+) -> FiniteStateResult:
+    """The forward pass over `rows`, which is the user's `y` as an array."""
+    if len(rows) * len(recursion.states) > _MAX_PROBABILITIES:
         raise InputError(
-            f"y has {len(rows)} rows and the model {len(run.states)} states, more than "
+            f"y has {len(rows)} rows and the model {len(recursion.states)} states, more than "
             f"{_MAX_PROBABILITIES:.0e} probabilities; use loglik() or online()"
         )
-    steps = collect(run, rows, _KEPT, method.progress)
-    return FiniteStateResult(**steps, **context(method, run, model, y, rows), states=run.states)
+    outputs = collect(recursion, rows, _OUTPUTS, method.progress)
+    return FiniteStateResult(
+        **outputs, **result_fields(method, recursion, model, y, rows), states=recursion.states
+    )
 
 
-def _smoothed(method: Any, run: ChainRun, model: Model, y: Any, rows: Array) -> FiniteStateResult:
-    filtered = _filtered(method, run, model, y, rows)
+def _smoothed(
+    method: Any, recursion: FiniteStateRecursion, model: Model, y: Any, rows: Array
+) -> FiniteStateResult:
+    """The forward pass over `rows`, and then the backward pass."""
+    filtered = _filtered(method, recursion, model, y, rows)
     with progress_bar(len(rows) - 1, "step", method.progress) as count:
-        steps = run.smooth({name: getattr(filtered, name) for name in _KEPT}, count)
-    return replace(filtered, **steps, filtered=filtered)
+        outputs = recursion.smooth({name: getattr(filtered, name) for name in _OUTPUTS}, count)
+    return replace(filtered, **outputs, filtered=filtered)

@@ -1,4 +1,4 @@
-"""The filter that carries random particles."""
+"""The bootstrap particle filter's public interface; `bootstrap` has its recursion."""
 
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -10,13 +10,18 @@ from kalmanlib._errors import InputError, warn
 from kalmanlib._input.checks import Seed, as_choice, as_count, as_generator, set_fields
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._nonlinear.densities.standard import Density, Gaussian, as_density
-from kalmanlib._nonlinear.filters.chain import ChainRun
+from kalmanlib._nonlinear.filters.bootstrap import ParticleRecursion
+from kalmanlib._nonlinear.filters.finite_state import FiniteStateRecursion
+from kalmanlib._nonlinear.filters.recursion import (
+    BayesRecursion,
+    as_model_and_series,
+    collect,
+    result_fields,
+    total_loglik,
+)
 from kalmanlib._nonlinear.filters.resampling import MAX_PARTICLES, SCHEMES
 from kalmanlib._nonlinear.filters.results import ParticleResult
-from kalmanlib._nonlinear.filters.runs import Run
-from kalmanlib._nonlinear.filters.series import checked, collect, context, total_loglik
 from kalmanlib._nonlinear.filters.streams import BayesStream
-from kalmanlib._nonlinear.filters.swarm import Swarm
 from kalmanlib._nonlinear.models.finite import as_finite_model
 from kalmanlib._nonlinear.models.gaussian import as_model
 from kalmanlib._nonlinear.models.general import Model
@@ -46,7 +51,7 @@ class ParticleFilter:
         By default all cores, or as many as OMP_NUM_THREADS and NUMBA_NUM_THREADS allow. A seed
         gives the same result for any number.
     progress : bool
-        Show a bar on a terminal once a run has taken two seconds.
+        Show a bar on a terminal once a recursion has taken two seconds.
 
     Examples
     --------
@@ -90,20 +95,23 @@ class ParticleFilter:
         ParticleResult
             The state's moments at each time, given the observations up to it.
         """
-        return self._filtered(model, y, _own(rng))
+        return self._filtered(model, y, _private_generator(rng))
 
     def _filtered(self, model: Any, y: ArrayLike, rng: np.random.Generator) -> ParticleResult:
-        (model, rows), seed = checked(model, y), rng.bit_generator.state
+        model, rows = as_model_and_series(model, y)
+        seed = rng.bit_generator.state
         names = ("mean", "cov", "loglik_terms", "ess")
-        run = self._start(model, rng)
-        steps = collect(run, rows, names, self.progress)
-        collapsed = np.flatnonzero(steps["ess"] < min(2, self.particles / 100))
+        recursion = self._start(model, rng)
+        outputs = collect(recursion, rows, names, self.progress)
+        collapsed = np.flatnonzero(outputs["ess"] < min(2, self.particles / 100))
         if len(collapsed) >= _COLLAPSES and len(collapsed) > len(rows) / 4:
             warn(
                 f"one particle carried nearly all the weight at {len(collapsed)} of {len(rows)} "
                 f"times, from t = {collapsed[0] + 1} on: the particles have lost the state"
             )
-        return ParticleResult(**steps, **context(self, run, model, y, rows), _seed=seed)
+        return ParticleResult(
+            **outputs, **result_fields(self, recursion, model, y, rows), _seed=seed
+        )
 
     def loglik(self, model: Model | LinearModel, y: ArrayLike, rng: Seed = None) -> float:
         """The `loglik` of `filter`, without keeping anything else.
@@ -122,8 +130,8 @@ class ParticleFilter:
         float
             The simulated log-likelihood.
         """
-        model, rows = checked(model, y)
-        return total_loglik(self._start(model, _own(rng)), rows, self.progress)
+        model, rows = as_model_and_series(model, y)
+        return total_loglik(self._start(model, _private_generator(rng)), rows, self.progress)
 
     def online(self, model: Model | LinearModel, rng: Seed = None) -> BayesStream:
         """A stream that takes one observation at a time, with the same results as `filter`.
@@ -141,16 +149,19 @@ class ParticleFilter:
             The filter at time 0.
         """
         model = as_model(model)
-        return BayesStream(self._start(model, _own(rng)), model)
+        return BayesStream(self._start(model, _private_generator(rng)), model)
 
-    def _start(self, model: Model, generator: np.random.Generator) -> Run:
+    def _start(self, model: Model, generator: np.random.Generator) -> BayesRecursion:
         if self.counts:
-            return ChainRun(
+            return FiniteStateRecursion(
                 as_finite_model(model, "counts"), self.density, self.particles, generator
             )
-        particles, threads = model._start(self.particles, generator), as_threads(self.threads)
-        return Swarm(model, self.density, particles, self.resampling, threads, generator)
+        particles = model._start(self.particles, generator)
+        threads = as_threads(self.threads)
+        return ParticleRecursion(
+            model, self.density, particles, self.resampling, threads, generator
+        )
 
 
-def _own(rng: Seed) -> np.random.Generator:
+def _private_generator(rng: Seed) -> np.random.Generator:
     return private_generator(as_generator(rng))

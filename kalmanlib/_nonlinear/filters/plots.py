@@ -11,10 +11,14 @@ from kalmanlib._linear.model import LinearModel
 from kalmanlib._nonlinear.models.finite import FiniteModel
 from kalmanlib._statespace import drawing
 
+# The share of observations at either end that may fall outside a panel's range.
+_TAIL_SHARE = 0.02
+
 
 def plot_moments(result: Any, path: Any, title: str | None, ahead: Forecast | None) -> Figure:
-    """See `ParticleResult.plot`."""
-    model, (length, n) = result.model, result.mean.shape
+    """Draw a panel for each observed variable and each state, with 95% bands."""
+    model = result.model
+    length, n = result.mean.shape
     y = np.empty((length, 0)) if result._y is None else result._y
     times, future = drawing.time_axis(result.index, length, len(ahead.mean) if ahead else 0)
     kind = "filtered" if getattr(result, "filtered", None) is None else "smoothed"
@@ -36,7 +40,8 @@ def plot_moments(result: Any, path: Any, title: str | None, ahead: Forecast | No
 
     for i, panel in enumerate(panels[observed:]):
         possible = model.states[:, i] if isinstance(model, FiniteModel) else [-np.inf, np.inf]
-        limits, shown = (np.min(possible), np.max(possible)), drawing.thinned(result.mean[:, i])
+        limits = np.min(possible), np.max(possible)
+        shown = drawing.thinned(result.mean[:, i])
         margin = drawing.margins(result.cov[shown])
         drawing.draw_band(panel, times[shown], result.mean[shown, i], margin[:, i], kind, limits)
         if ahead is not None:
@@ -49,8 +54,10 @@ def plot_moments(result: Any, path: Any, title: str | None, ahead: Forecast | No
 
 
 def _bulk(y: Array) -> Array:
-    """Values that span all but the wildest points; these filters flag none."""
+    """Two quantiles of y that leave out its outliers, since these filters flag none."""
     seen = y[~np.isnan(y)]
     if not len(seen):
         return np.zeros(1)
-    return np.r_[np.quantile(seen, 0.02, method="higher"), np.quantile(seen, 0.98, method="lower")]
+    low = np.quantile(seen, _TAIL_SHARE, method="higher")
+    high = np.quantile(seen, 1 - _TAIL_SHARE, method="lower")
+    return np.array([low, high])

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, Seed, as_choice, as_count, as_finite, as_generator
+from kalmanlib._nonlinear.blocks import BLOCK, ParticleBlocks
 from kalmanlib._nonlinear.vector_math import inlined, new_key, private_generator, uniform
-from kalmanlib._nonlinear.workers import BLOCK, Workers
 from kalmanlib._runtime.jit import kernel
 
 SCHEMES = ("multinomial", "systematic", "stratified")
+# About 4 GB for a scalar state. Indices must also fit into 31 bits.
 MAX_PARTICLES = 10**8
 Indices = NDArray[np.uint32]
 
@@ -58,7 +59,7 @@ def resample(
     masses = np.add.reduceat(shares, np.arange(0, len(shares), BLOCK))
     masses /= masses.sum()
     generator = private_generator(as_generator(rng))
-    draw_ancestors(scheme, shares, masses, generator, Workers(1, len(shares)), ancestors)
+    draw_ancestors(scheme, shares, masses, generator, ParticleBlocks(1, len(shares)), ancestors)
     return ancestors.astype(np.intp)
 
 
@@ -79,27 +80,31 @@ def draw_ancestors(
     weights: Array,
     masses: Array,
     rng: np.random.Generator,
-    workers: Workers,
+    blocks: ParticleBlocks,
     ancestors: Indices,
 ) -> None:
-    """Fill `ancestors`. `masses` are the blocks' probabilities; `weights` count within a block."""
+    """Resample: fill `ancestors` with the index of each new particle's parent.
+
+    `masses` are the blocks' probabilities, and `weights` are relative within each block.
+    """
     key = new_key(rng)
     if scheme == "multinomial":
         # NumPy gives what rounding leaves over to the last block, so that must have mass.
-        alive = masses.nonzero()[0]
+        with_mass = masses.nonzero()[0]
         starts = np.zeros(len(masses) + 1, np.int64)
-        starts[alive + 1] = rng.multinomial(len(ancestors), masses[alive])
-        workers.share(_draw_independently, weights, starts.cumsum(), key, ancestors)
+        starts[with_mass + 1] = rng.multinomial(len(ancestors), masses[with_mass])
+        blocks.share(_draw_independently, weights, starts.cumsum(), key, ancestors)
     else:
         offset = rng.random() if scheme == "systematic" else _STRATIFIED
-        workers.share(draw_by_strata, weights, masses, offset, key, ancestors)
+        blocks.share(draw_by_strata, weights, masses, offset, key, ancestors)
 
 
 @inlined
 def _points_below(position: float, offset: float, key: int) -> Any:
     """How many of the points j + offset[j], j = 0, 1, ..., lie below `position`."""
     whole = np.int32(position)  # unlike 64 bits, this conversion vectorises
-    return whole + ((uniform(key, whole) if offset < 0 else offset) < position - whole)
+    point = uniform(key, whole) if offset == _STRATIFIED else offset
+    return whole + 1 if point < position - whole else whole
 
 
 @kernel
@@ -135,9 +140,10 @@ def draw_by_strata(
     """One point in each of len(out) equal strata: the offspring of blocks first..last-1."""
     scratch, ends = np.empty(BLOCK), np.empty(BLOCK, np.uint32)
     edges = _accumulate(masses, np.empty(len(masses)))
-    stretch = len(out) / edges[-1]
+    strata_per_mass = len(out) / edges[-1]
     for block in range(first, min(last, len(edges))):
-        low, high = edges[block - 1] * stretch if block else 0.0, edges[block] * stretch
+        low = edges[block - 1] * strata_per_mass if block > 0 else 0.0
+        high = edges[block] * strata_per_mass
         start = _points_below(low, offset, key)
         stop = len(out) if block == len(edges) - 1 else _points_below(high, offset, key)
         if min(stop, len(out)) > start:
@@ -152,14 +158,18 @@ def draw_by_strata(
 def _draw_independently(
     first: int, last: int, weights: Array, starts: NDArray[np.int64], key: int, out: Indices
 ) -> None:
-    """Invert each block's distribution function, starting from a table of its quantiles."""
+    """Multinomial draws: invert each block's distribution function by indexed search.
+
+    `guide` is the table of its quantiles; block b fills out[starts[b]:starts[b+1]].
+    """
     scratch, points = np.empty(BLOCK), np.empty(BLOCK)
     ends, guide = np.empty(BLOCK, np.uint32), np.empty(2 * BLOCK, np.uint32)
     for block in range(first, last):
         if starts[block + 1] == starts[block]:
             continue
         sums = _accumulate(weights[block * BLOCK : (block + 1) * BLOCK], scratch)
-        cells, total = 2 * len(sums), sums[-1]
+        cells = 2 * len(sums)
+        total = sums[-1]
         for i in range(len(sums)):
             sums[i] = sums[i] / total * cells
             ends[i] = np.ceil(sums[i])
@@ -172,8 +182,8 @@ def _draw_independently(
             for j in range(len(drawn)):
                 point = points[j]
                 index = np.uint64(guide[np.uint32(point)])
-                # One step without a branch; a second is rare, so its branch is predictable.
-                index += np.uint64(sums[index] <= point)
+                # The first step compiles without a branch, and a second is rare.
+                index = index + np.uint64(1) if sums[index] <= point else index
                 while sums[index] <= point:
                     index += np.uint64(1)
                 drawn[j] = np.uint64(block * BLOCK) + index

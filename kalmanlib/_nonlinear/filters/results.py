@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from kalmanlib._input.checks import Array
 from kalmanlib._input.labels import numbered_frame
 from kalmanlib._linear.forecast import Forecast
-from kalmanlib._nonlinear.filters.onward import forecast_from
+from kalmanlib._nonlinear.filters.streams import forecast_from
 from kalmanlib._nonlinear.models.gaussian import as_model
 from kalmanlib._nonlinear.vector_math import resumed_generator
 from kalmanlib._statespace.interface import Result, pickled
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Moments(Result):
+    """The state's mean and covariance at each time, and the log-likelihood."""
+
     mean: Array
     """(T, n): the mean of the state for t = 1..T, given y up to t; from `smooth`, all of y."""
     cov: Array
@@ -78,7 +80,8 @@ class _Moments(Result):
 
     def __getstate__(self) -> dict[str, Any]:
         # A result must be able to leave a worker process even if its model is made of lambdas.
-        return super().__getstate__() | ({} if pickled(self.model) else {"model": None})
+        saved = super().__getstate__()
+        return saved if pickled(self.model) else saved | {"model": None}
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,4 +1,4 @@
-"""From log weights to the likelihood, effective sample size and moments of a swarm.
+"""From log weights to the likelihood, effective sample size and moments of the particles.
 
 Each block is summarised relative to its own largest weight, so nothing underflows and no pass
 over all particles has to wait for another. States have shape (n, N).
@@ -10,23 +10,27 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanlib._input.checks import Array
+from kalmanlib._nonlinear.blocks import BLOCK
 from kalmanlib._nonlinear.vector_math import elementwise, exp, largest, summing
-from kalmanlib._nonlinear.workers import BLOCK
 from kalmanlib._runtime.jit import kernel
+
+# A block's largest log weight, and the sums of its weights and their squares relative to that.
+_BLOCK_WEIGHTS = np.dtype([("max_log", float), ("total", float), ("squares", float)])
 
 
 class BlockSums(NamedTuple):
-    """One row per block."""
+    """The summary of each block of weighted particles. The first axis counts the blocks."""
 
-    scalars: Array
-    """The largest log weight; the sums of the weights and of their squares relative to it."""
+    weight_sums: Array
     means: Array
     covs: Array
 
 
 def empty_sums(blocks: int, dim: int) -> BlockSums:
-    """Room for the summaries of `blocks` blocks."""
-    return BlockSums(np.empty((blocks, 3)), np.empty((blocks, dim)), np.empty((blocks, dim, dim)))
+    """Room for the summaries of `blocks` blocks of particles with `dim` states."""
+    return BlockSums(
+        np.empty(blocks, _BLOCK_WEIGHTS), np.empty((blocks, dim)), np.empty((blocks, dim, dim))
+    )
 
 
 @elementwise
@@ -53,7 +57,10 @@ def _dot(weights: Array, values: Array) -> float:
 
 
 @summing
-def _scatter(weights: Array, left: Array, left_mean: float, right: Array, mean: float) -> float:
+def _cross_product(
+    weights: Array, left: Array, left_mean: float, right: Array, mean: float
+) -> float:
+    """The weighted sum of products of two states' deviations from their means."""
     total = 0.0
     for i in range(len(weights)):
         total += weights[i] * (left[i] - left_mean) * (right[i] - mean)
@@ -62,40 +69,55 @@ def _scatter(weights: Array, left: Array, left_mean: float, right: Array, mean: 
 
 @kernel
 def weigh_blocks(
-    first: int, last: int, states: Array, weights: Array, scalars: Array, means: Array, covs: Array
+    first: int,
+    last: int,
+    states: Array,
+    weights: Array,
+    weight_sums: Array,
+    means: Array,
+    covs: Array,
 ) -> None:
     """Turn the log weights of some blocks into weights, in place, and summarise the blocks."""
     for block in range(first, last):
         low, high = block * BLOCK, (block + 1) * BLOCK
-        own = weights[low:high]
-        top = largest(own)
-        _exponentiate(own, top if top > -np.inf else 0.0)
-        total, squares = _sum_and_squares(own)
-        scalars[block, 0], scalars[block, 1], scalars[block, 2] = top, total, squares
+        block_weights = weights[low:high]
+        max_log = largest(block_weights)
+        _exponentiate(block_weights, max_log if max_log > -np.inf else 0.0)
+        total, squares = _sum_and_squares(block_weights)
+        sums = weight_sums[block]
+        sums["max_log"] = max_log
+        sums["total"] = total
+        sums["squares"] = squares
         scale = 1 / total if total > 0 else 0.0
         for i in range(len(states)):
             row = states[i][low:high]
-            means[block, i] = _dot(own, row) * scale
+            means[block, i] = _dot(block_weights, row) * scale
             for j in range(i + 1):
-                scatter = _scatter(own, row, means[block, i], states[j][low:high], means[block, j])
-                covs[block, i, j] = covs[block, j, i] = scatter * scale
+                product = _cross_product(
+                    block_weights, row, means[block, i], states[j][low:high], means[block, j]
+                )
+                covs[block, i, j] = covs[block, j, i] = product * scale
 
 
 @kernel
 def combine_blocks(
-    scalars: Array, means: Array, covs: Array, masses: Array, mean: Array, cov: Array
+    weight_sums: Array, means: Array, covs: Array, masses: Array, mean: Array, cov: Array
 ) -> tuple[float, float]:
-    """Fill in `masses`, `mean` and `cov`; return the log of the total weight, and (4.16)."""
-    top, total, squares = -np.inf, 0.0, 0.0
+    """Fill in each block's probability, `masses`, and the weighted `mean` and `cov` of all blocks.
+
+    Returns the log of the total weight, and the effective sample size (4.16).
+    """
+    max_log = -np.inf
     for block in range(len(masses)):
-        top = max(top, scalars[block, 0])
-    if top == -np.inf:
-        return top, 0.0
+        max_log = max(max_log, weight_sums[block]["max_log"])
+    if max_log == -np.inf:
+        return max_log, 0.0
+    total = squares = 0.0
     for block in range(len(masses)):
-        scale = math.exp(scalars[block, 0] - top)
-        masses[block] = scale * scalars[block, 1]
+        scale = math.exp(weight_sums[block]["max_log"] - max_log)
+        masses[block] = scale * weight_sums[block]["total"]
         total += masses[block]
-        squares += scale * scale * scalars[block, 2]
+        squares += scale * scale * weight_sums[block]["squares"]
     mean[:], cov[:] = 0.0, 0.0
     for block in range(len(masses)):
         masses[block] /= total
@@ -106,4 +128,4 @@ def combine_blocks(
             for j in range(len(mean)):
                 between = (means[block, i] - mean[i]) * (means[block, j] - mean[j])
                 cov[i, j] += masses[block] * (covs[block, i, j] + between)
-    return top + math.log(total), total * total / squares
+    return max_log + math.log(total), total * total / squares

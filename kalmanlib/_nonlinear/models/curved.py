@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, Seed, as_finite, as_floats, check_field, set_fields
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._nonlinear.clouds import affine, standard_normal
+from kalmanlib._nonlinear.blocks import affine, standard_normal
 from kalmanlib._nonlinear.models.angles import as_turns, gathered, wrapped
 from kalmanlib._nonlinear.models.functions import StateFunction
 from kalmanlib._nonlinear.models.general import Model

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_count, as_finite, check_field, read_only, set_fields
-from kalmanlib._nonlinear.models.general import Model, as_moments
+from kalmanlib._nonlinear.models.general import MAX_OBS_DIM, Model, as_moments
 from kalmanlib._nonlinear.models.transitions import (
     Integers,
     Transition,
@@ -18,8 +18,13 @@ from kalmanlib._nonlinear.models.transitions import (
 )
 from kalmanlib._statespace.simulation import Contaminator
 
+# The table of 2^20 states takes 170 MB, and a full transition matrix of 2^13 states 540 MB.
 MAX_COMPONENTS = 20
 _MAX_DENSE_COMPONENTS = 13
+# Probabilities may miss a sum of 1 by this much, as those rounded to single precision do.
+_SUM_TOLERANCE = 1e-7
+# A smaller relative singular value is rounding error: the chain has several closed classes.
+_RANK_TOLERANCE = 1e-12
 
 
 class FiniteModel(Model):
@@ -49,6 +54,7 @@ class FiniteModel(Model):
         raise NotImplementedError
 
     def _index_path(self, steps: int, rng: np.random.Generator) -> Integers:
+        """A simulated path of the state's index, for t = 1..steps."""
         raise NotImplementedError
 
     def _start(self, count: int, rng: np.random.Generator) -> Array:
@@ -118,10 +124,11 @@ class FiniteStateModel(FiniteModel):
         self.states = read_only(values.reshape(size, -1).copy())
         self._given = {"obs_mean": obs_mean, "obs_cov": obs_cov}
         first = [as_finite(name, f(1) if callable(f) else f) for name, f in self._given.items()]
+        first_mean, first_cov = first
         if obs_dim is None:
             obs_dim = next((part.shape[-1] for part in first if part.ndim >= 2), 1)
-        self._obs_dim = as_count("obs_dim", obs_dim, at_most=10**4)
-        self._first_moments = as_moments(first[0], first[1], size, self._obs_dim)
+        self._obs_dim = as_count("obs_dim", obs_dim, at_most=MAX_OBS_DIM)
+        self._first_moments = as_moments(first_mean, first_cov, size, self._obs_dim)
 
     def __setattr__(self, name: str, value: object) -> None:
         # The kernels trust these arrays' sizes.
@@ -148,8 +155,8 @@ class FiniteStateModel(FiniteModel):
         return matrix_transition(self.transition)
 
     @functools.cached_property
-    def _ladder(self) -> Array:
-        """Row i is shifted by i, so one sorted search moves particles from every state."""
+    def _stacked_cdfs(self) -> Array:
+        """Each row's distribution function plus its index, so that one search serves all rows."""
         sums = self.transition.cumsum(axis=1)
         return (sums / sums[:, -1:] + self._classes[:, None]).ravel()
 
@@ -166,14 +173,21 @@ class FiniteStateModel(FiniteModel):
         return as_moments(mean, cov, len(self.initial), self.obs_dim, f" at time {t}")
 
     def _successors(self, indices: Any, uniforms: Any) -> Any:
-        found = self._ladder.searchsorted(indices + uniforms, "right") - indices * len(self.initial)
-        return np.minimum(found, self._matrix.spans[indices, 1] - 1)
+        """The next state of each of `indices`, by inverting its row's distribution function."""
+        found = self._stacked_cdfs.searchsorted(indices + uniforms, "right") - indices * len(
+            self.initial
+        )
+        _, stops = self._matrix.spans.T
+        return np.minimum(found, stops[indices] - 1)
 
     def _move(self, particles: Array, t: int, rng: np.random.Generator, threads: int = 1) -> Array:
-        return self._successors(particles.astype(np.intp), rng.random(particles.shape)) * 1.0
+        return self._successors(particles.astype(np.intp), rng.random(particles.shape)).astype(
+            float
+        )
 
     def _index_path(self, steps: int, rng: np.random.Generator) -> Integers:
-        path, index = np.empty(steps, np.int64), int(self._start(1, rng).item())
+        path = np.empty(steps, np.int64)
+        index = int(self._start(1, rng).item())
         for t, draw in enumerate(rng.random(steps)):
             path[t] = index = self._successors(index, draw)
         return path
@@ -212,11 +226,15 @@ class _Multifractal(FiniteModel):
     def transition(self) -> Array:
         """The matrix (4.1). The filters never form it."""
         as_count("components, for a full matrix,", self.components, at_most=_MAX_DENSE_COMPONENTS)
-        factors = [np.array([[1 - flip, flip], [flip, 1 - flip]]) for flip in self._flips[::-1]]
+        factors = [
+            np.array([[1 - flip, flip], [flip, 1 - flip]])
+            for flip in self._flip_probabilities[::-1]
+        ]
         return functools.reduce(np.kron, factors)
 
     @functools.cached_property
-    def _flips(self) -> Array:
+    def _flip_probabilities(self) -> Array:
+        """The probability that each component changes: half that of its being redrawn."""
         return -np.expm1(self.b ** np.arange(self.components) * np.log1p(-self.gamma1)) / 2
 
     @functools.cached_property
@@ -224,20 +242,22 @@ class _Multifractal(FiniteModel):
         return np.bitwise_count(np.arange(2**self.components)).astype(np.int64)
 
     def _class_products(self) -> Array:
+        """The product of the components in class k, where k of them are m0."""
         high = np.arange(self.components + 1)[:, None, None]
         return self.m0**high * (2 - self.m0) ** (self.components - high)
 
     def _transition(self, t: int) -> Transition:
-        return flip_transition(self._flips)
+        return flip_transition(self._flip_probabilities)
 
     def _flipped_bits(self, count: int, rng: np.random.Generator) -> Integers:
+        """For each of `count` draws, an integer whose set bits are the components that change."""
         masks = np.zeros(count, np.int64)
-        for bit, flip in enumerate(self._flips):
+        for bit, flip in enumerate(self._flip_probabilities):
             masks[rng.random(count) < flip] += 1 << bit
         return masks
 
     def _move(self, particles: Array, t: int, rng: np.random.Generator, threads: int = 1) -> Array:
-        return (particles.astype(np.int64) ^ self._flipped_bits(particles.size, rng)) * 1.0
+        return (particles.astype(np.int64) ^ self._flipped_bits(particles.size, rng)).astype(float)
 
     def _index_path(self, steps: int, rng: np.random.Generator) -> Integers:
         start = rng.integers(2**self.components)
@@ -328,7 +348,7 @@ def _as_probabilities(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Ar
     if array.shape != shape or array.size == 0:
         raise InputError(f"{name} must have shape {shape} and not be empty, got {array.shape}")
     sums = array.sum(axis=-1, keepdims=True)
-    wrong = (np.abs(sums - 1) > 1e-7) | (array < 0).any(axis=-1, keepdims=True)
+    wrong = (np.abs(sums - 1) > _SUM_TOLERANCE) | (array < 0).any(axis=-1, keepdims=True)
     if wrong.any():
         row = f"row {wrong.argmax()} of " if array.ndim == 2 else ""
         raise InputError(f"{row}{name} must hold non-negative probabilities that sum to 1")
@@ -336,9 +356,10 @@ def _as_probabilities(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Ar
 
 
 def _stationary(transition: Array) -> Array:
+    """The solution p of p A = p whose entries sum to 1."""
     size = len(transition)
     system = np.vstack([transition.T - np.eye(size), np.ones(size)])
-    solution, _, rank, _ = np.linalg.lstsq(system, np.r_[np.zeros(size), 1], rcond=1e-12)
+    solution, _, rank, _ = np.linalg.lstsq(system, np.r_[np.zeros(size), 1], rcond=_RANK_TOLERANCE)
     if rank < size:
         raise InputError("transition has no unique stationary distribution; give initial")
     return np.maximum(solution, 0)

@@ -12,7 +12,7 @@ from numba.extending import is_jitted, overload
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_finite, as_floats
-from kalmanlib._nonlinear.workers import BLOCK, Workers
+from kalmanlib._nonlinear.blocks import BLOCK, ParticleBlocks
 from kalmanlib._runtime.numba_internals import usable
 
 _FLOAT = np.dtype(float)
@@ -66,7 +66,7 @@ class StateFunction:
             if not ((compiled or self.fill)(states, t, out[part]) and np.isfinite(out[part]).all()):
                 failed.append(first)
 
-        Workers(threads if compiled else 1, count).share(fill_blocks)
+        ParticleBlocks(threads if compiled else 1, count).share(fill_blocks)
         if failed:
             self.complain(particles.T, t)
         return np.ascontiguousarray(out.T)

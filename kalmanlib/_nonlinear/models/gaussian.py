@@ -9,13 +9,17 @@ import numpy as np
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, check_field
 from kalmanlib._linear.model import LinearModel, System
-from kalmanlib._nonlinear.clouds import affine, standard_normal
+from kalmanlib._nonlinear.blocks import affine, standard_normal
 from kalmanlib._nonlinear.models.general import Extent, Model
 from kalmanlib._statespace.matrices import covariance_root
 from kalmanlib._statespace.simulation import Contaminator
 
 # Half the width of an automatic grid, in standard deviations of the unobserved state.
-_GRID_REACH = 7.0
+_GRID_HALF_WIDTH = 7.0
+# exp overflows at 709; this leaves room for a grid to widen.
+_MAX_LOG_VARIANCE = 600
+# As a function of the log variance, an observation's density has features about this wide.
+_LOG_VARIANCE_RESOLUTION = 0.3
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class StochasticVolatility(Model):
         check_field(self, "a")
         check_field(self, "b", above=-1, below=1)
         check_field(self, "sigma", above=0)
-        if abs(self.stationary_mean) + _GRID_REACH * self.stationary_std > 600:
+        if abs(self.stationary_mean) + _GRID_HALF_WIDTH * self.stationary_std > _MAX_LOG_VARIANCE:
             raise InputError(f"a, b and sigma give variances exp(x) that overflow: {self}")
 
     @property
@@ -83,10 +87,11 @@ class StochasticVolatility(Model):
         return np.zeros((1, 1)), np.exp(particles).reshape(-1, 1, 1)
 
     def _extent(self, steps: int) -> Extent:
-        reach = _GRID_REACH * self.stationary_std
-        # The density, as a function of x, has features about half a unit wide.
-        detail = min(self.sigma, 0.3)
-        return Extent(self.stationary_mean - reach, self.stationary_mean + reach, detail)
+        half_width = _GRID_HALF_WIDTH * self.stationary_std
+        resolution = min(self.sigma, _LOG_VARIANCE_RESOLUTION)
+        return Extent(
+            self.stationary_mean - half_width, self.stationary_mean + half_width, resolution
+        )
 
     def _start_logpdf(self, grid: Array) -> Array:
         return -0.5 * ((grid - self.stationary_mean) / self.stationary_std) ** 2
@@ -108,6 +113,7 @@ class LinearAdapter(Model):
         return self._model.obs_dim
 
     def _at(self, t: int) -> System:
+        """The model's matrices and offsets at time t."""
         return System(*(part[min(t, len(part)) - 1] for part in self._model._system))
 
     def _start(self, count: int, rng: np.random.Generator) -> Array:
@@ -115,7 +121,8 @@ class LinearAdapter(Model):
         return self._model.initial_mean[:, None] + covariance_root(self._model.initial_cov) @ noise
 
     def _move(self, particles: Array, t: int, rng: np.random.Generator, threads: int = 1) -> Array:
-        system, root = self._at(t), self._noise_roots[min(t, len(self._noise_roots)) - 1]
+        system = self._at(t)
+        root = self._noise_roots[min(t, len(self._noise_roots)) - 1]
         noise = standard_normal(rng, len(root), particles.shape[1], threads)
         moved = affine(system.state_offset[:, None], system.transition, particles, threads)
         return affine(moved, root, noise, threads)
@@ -136,18 +143,18 @@ class LinearAdapter(Model):
         if model.state_dim != 1 or model.state_cov.min() <= 0:
             raise InputError("model must have one state and a positive state_cov for a grid")
         mean, variance = model.initial_mean.item(), model.initial_cov.item()
-        spans = [(mean, math.sqrt(variance))]
-        detail = math.sqrt(min(model.state_cov.min(), variance or math.inf))
+        marginals = [(mean, math.sqrt(variance))]
+        resolution = math.sqrt(min(model.state_cov.min(), variance or math.inf))
         for t in range(1, steps + 1):
             system = self._at(t)
             slope, noise = system.transition.item(), system.state_cov.item()
             mean = slope * mean + system.state_offset.item()
             variance = slope * slope * variance + noise
-            spans.append((mean, math.sqrt(variance)))
-            detail = min(detail, math.sqrt(noise) / max(abs(slope), 1))
-        low = min(mean - _GRID_REACH * deviation for mean, deviation in spans)
-        high = max(mean + _GRID_REACH * deviation for mean, deviation in spans)
-        return Extent(low, high, detail)
+            marginals.append((mean, math.sqrt(variance)))
+            resolution = min(resolution, math.sqrt(noise) / max(abs(slope), 1))
+        low = min(mean - _GRID_HALF_WIDTH * sd for mean, sd in marginals)
+        high = max(mean + _GRID_HALF_WIDTH * sd for mean, sd in marginals)
+        return Extent(low, high, resolution)
 
     def _start_logpdf(self, grid: Array) -> Array:
         variance = self._model.initial_cov.item()

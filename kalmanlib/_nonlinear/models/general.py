@@ -24,13 +24,16 @@ from kalmanlib._statespace.matrices import covariance_root
 from kalmanlib._statespace.outliers import Contaminations, InnovationOutliers
 from kalmanlib._statespace.simulation import Contaminator, Simulation
 
+# One covariance matrix of this size takes 800 MB.
+MAX_OBS_DIM = 10**4
+
 
 class Extent(NamedTuple):
-    """Where a scalar state lives, and the narrowest standard deviation a grid must resolve."""
+    """The range of a scalar state, and the narrowest standard deviation a grid must resolve."""
 
     low: float
     high: float
-    detail: float
+    resolution: float
 
 
 class Model:
@@ -73,7 +76,8 @@ class Model:
     ) -> tuple[Array, Array, Array]:
         """The states (T, n), with the means (T, p) and covariances (T, p, p) of observations."""
         self._refuse_innovation_outliers(contaminator)
-        particle, rows = self._start(1, rng), []
+        particle = self._start(1, rng)
+        rows = []
         for t in range(1, steps + 1):
             particle = self._move(particle, t, rng)
             rows.append((self._states(particle).T.copy(), *self._moments(particle, t)))
@@ -104,18 +108,18 @@ class Model:
         return mean
 
     def _states(self, particles: Array) -> Array:
-        """The states that the particles stand for."""
+        """The states (n, N) of the particles, which for a finite model are only indices."""
         return particles
 
     def _require_steps(self, name: str, steps: int) -> None:
         """Refuse times that the model does not describe."""
 
     def _varies(self) -> bool:
-        """Might the model depend on time?"""
+        """Whether the model may depend on time."""
         return False
 
     def _extent(self, steps: int) -> Extent | None:
-        """None if the model does not know; an error if no grid can filter it."""
+        """The range for a grid over `steps` times, or None. Refuses a model that has no grid."""
         raise InputError(f"model must have a continuous scalar state, got {type(self).__name__}")
 
     def _start_logpdf(self, grid: Array) -> Array:
@@ -177,7 +181,7 @@ class NonlinearModel(Model):
         for name, function in self._functions.items():
             if not callable(function):
                 raise InputError(f"{name} must be a function, got {function!r}")
-        self._obs_dim = as_count("obs_dim", obs_dim, at_most=10**4)
+        self._obs_dim = as_count("obs_dim", obs_dim, at_most=MAX_OBS_DIM)
         self._obs_mean, self._obs_cov = obs_mean, obs_cov
         self._flat = True
 
@@ -186,7 +190,8 @@ class NonlinearModel(Model):
         """The number of observed variables."""
         return self._obs_dim
 
-    def _shown(self, particles: Array) -> Array:
+    def _in_user_layout(self, particles: Array) -> Array:
+        """The particles with shape (N,) or (N, n), as `initial` returned them."""
         return particles[0] if self._flat else particles.T
 
     def _start(self, count: int, rng: np.random.Generator) -> Array:
@@ -199,7 +204,7 @@ class NonlinearModel(Model):
         return np.array(states.reshape(count, -1).T, order="C")
 
     def _move(self, particles: Array, t: int, rng: np.random.Generator, threads: int = 1) -> Array:
-        old = self._shown(particles)
+        old = self._in_user_layout(particles)
         name = f"the result of transition at time {t}"
         new = as_finite(name, self._functions["transition"](old, t, rng))
         if new.shape != old.shape:
@@ -207,7 +212,7 @@ class NonlinearModel(Model):
         return np.array(new.reshape(len(new), -1).T, order="C")
 
     def _moments(self, particles: Array, t: int, threads: int = 1) -> tuple[Array, Array]:
-        x = self._shown(particles).view()
+        x = self._in_user_layout(particles).view()
         x.flags.writeable = False
         mean, cov = (f(x, t) if callable(f) else f for f in (self._obs_mean, self._obs_cov))
         return as_moments(mean, cov, len(x), self.obs_dim, f" at time {t}")
@@ -216,7 +221,7 @@ class NonlinearModel(Model):
         return True
 
     def _extent(self, steps: int) -> None:
-        if len(self._functions) < 4:
+        if not {"initial_logpdf", "transition_logpdf"} <= self._functions.keys():
             raise InputError("a grid needs the model's initial_logpdf and transition_logpdf")
         if len(self._start(2, np.random.default_rng(0))) != 1:
             raise InputError("model must have a scalar state, but initial returns vectors")
@@ -229,7 +234,9 @@ class NonlinearModel(Model):
 
     def _log_density(self, name: str, shape: tuple[int, ...], *arguments: Any) -> Array:
         values = as_floats(f"the result of {name}", self._functions[name](*arguments))
-        if values.shape not in (shape, (1, shape[-1])[-len(shape) :]):
+        # A transition that does not depend on the old state may return a single row.
+        one_row = (1, shape[-1]) if len(shape) == 2 else shape
+        if values.shape not in (shape, one_row):
             raise InputError(f"{name} must return shape {shape}, got {values.shape}")
         if not (values < np.inf).all():
             raise InputError(f"{name} must not return NaN or +inf")
@@ -241,7 +248,8 @@ def as_moments(mean: Any, cov: Any, count: int, dim: int, when: str = "") -> tup
     mean, cov = as_finite(f"obs_mean{when}", mean), as_finite(f"obs_cov{when}", cov)
     if mean.ndim == 0:
         mean = np.full(dim, mean)
-    if mean.shape not in ((dim,), (count, dim), (count,) if dim == 1 else None):
+    is_one_scalar_each = dim == 1 and mean.shape == (count,)
+    if mean.shape not in ((dim,), (count, dim)) and not is_one_scalar_each:
         raise InputError(
             f"obs_mean{when} must have shape ({count}, {dim}) or ({dim},), for {dim} observed "
             f"variable(s); got {mean.shape}"

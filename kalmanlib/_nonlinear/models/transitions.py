@@ -9,6 +9,8 @@ from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.vector_math import elementwise, summing
 
 Integers = NDArray[np.int64]
+# The columns of `spans`: row i of the matrix is zero outside start <= j < stop.
+_START, _STOP = 0, 1
 
 
 class Transition(NamedTuple):
@@ -35,19 +37,22 @@ def flip_transition(flips: Array) -> Transition:
 def predict(
     matrix: Array, spans: Integers, flips: Array, old: Array, scratch: Array, new: Array
 ) -> None:
-    """new = old A."""
+    """The Chapman-Kolmogorov step: new = old A, for the transition matrix A."""
     if len(flips) == 0:
         new[:] = 0.0
         for i in range(len(old)):
             if old[i] > 0:
-                share, low, high = old[i], np.uint64(spans[i, 0]), np.uint64(spans[i, 1])
-                for j in range(low, high):
+                share = old[i]
+                for j in range(np.uint64(spans[i, _START]), np.uint64(spans[i, _STOP])):
                     new[j] += share * matrix[i, j]
         return
     # A Kronecker product, one factor at a time: mix the lowest bit and rotate it to the top.
-    half, source = len(old) // 2, old
+    half = len(old) // 2
+    source = old
     for bit in range(len(flips)):
-        target, flip = new if (len(flips) - bit) % 2 else scratch, flips[bit]
+        # The two buffers alternate, so that the last factor is written into `new`.
+        target = new if (len(flips) - bit) % 2 == 1 else scratch
+        flip = flips[bit]
         front, back = target[:half], target[half:]
         for j in range(half):
             even, odd = source[2 * j], source[2 * j + 1]
@@ -67,6 +72,6 @@ def expect(
         return
     for i in range(len(out)):
         total = 0.0
-        for j in range(np.uint64(spans[i, 0]), np.uint64(spans[i, 1])):
+        for j in range(np.uint64(spans[i, _START]), np.uint64(spans[i, _STOP])):
             total += matrix[i, j] * values[j]
         out[i] = total

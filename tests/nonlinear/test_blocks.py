@@ -1,4 +1,4 @@
-"""A large swarm's machine code gives what NumPy gives for a small one."""
+"""The machine code for many particles gives what NumPy gives for few."""
 
 import math
 
@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kalmanlib as kl
-from kalmanlib._nonlinear import clouds
+from kalmanlib._nonlinear import blocks
 from kalmanlib._nonlinear.densities import standard
 from tests.models import random_case
 
@@ -54,7 +54,7 @@ def test_any_threads_and_numpy_agree(name, density, monkeypatch):
         kl.ParticleFilter(PARTICLES, density, threads=threads).filter(model, y, rng=1)
         for threads in (1, 2)
     )
-    for module in (clouds, standard):
+    for module in (blocks, standard):
         monkeypatch.setattr(module, "COMPILED_FROM", math.inf)
     plain = kl.ParticleFilter(PARTICLES, density).filter(model, y, rng=1)
     for field in ("mean", "cov", "ess", "loglik"):
