@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from kalmanlib._errors import (
     CalibrationError,
     ConvergenceWarning,
+    DegeneracyWarning,
     InputError,
     KalmanlibWarning,
     RejectionWarning,
@@ -239,6 +240,7 @@ __all__ = [
     "KalmanlibWarning",
     "RejectionWarning",
     "SpacingWarning",
+    "DegeneracyWarning",
     "ConvergenceWarning",
     "__version__",
 ]

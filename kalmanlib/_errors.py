@@ -27,6 +27,10 @@ class RejectionWarning(KalmanlibWarning):
     """A filter ignored a run of observations, in any pattern, and may have lost the state."""
 
 
+class DegeneracyWarning(KalmanlibWarning):
+    """The particles of a filter no longer represent the distribution of the state."""
+
+
 class SpacingWarning(KalmanlibWarning):
     """The times of an index are not one step apart."""
 

@@ -109,7 +109,8 @@ def test_a_newer_format_is_refused():
 
 def test_a_pickle_holds_no_scratch_space():
     particles = kl.ParticleFilter(10_000).online(cases.SV, rng=0)
-    assert len(pickle.dumps(particles)) < 2.1 * 8 * 10_000
+    state, weight, ancestor = 8, 8, 2
+    assert len(pickle.dumps(particles)) < 1.05 * (state + weight + ancestor) * 10_000
     exact = kl.FiniteStateFilter().online(kl.MSM(12))
     exact.update(1)
     assert len(pickle.dumps(exact)) < 1.1 * 8 * 2**12

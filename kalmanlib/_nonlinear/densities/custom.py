@@ -53,6 +53,8 @@ class CustomDensity(Density):
     [-1.63, -20.51]
     """
 
+    _has_scale = False
+
     def __init__(
         self, logpdf: DensityFunction, score: DensityFunction | None = None, c: float = math.inf
     ) -> None:

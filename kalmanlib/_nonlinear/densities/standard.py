@@ -39,6 +39,8 @@ class Density:
     """The density f(y | state) by which a filter weights the states."""
 
     _uses_center: ClassVar[bool] = True
+    _has_scale: ClassVar[bool] = True
+    """Whether `cov` is known to be the scale of the density. A user's function may ignore it."""
 
     def logpdf(
         self,

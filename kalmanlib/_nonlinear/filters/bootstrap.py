@@ -11,6 +11,13 @@ from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.blocks import BLOCK, ParticleBlocks, descendants
 from kalmanlib._nonlinear.densities.kernels import volatility_log_density
 from kalmanlib._nonlinear.densities.standard import Density, LogDensityWriter
+from kalmanlib._nonlinear.filters.degeneracy import (
+    DegeneracyTest,
+    ImpoverishmentTest,
+    PredictionTest,
+    WeightCollapseTest,
+    sample_of,
+)
 from kalmanlib._nonlinear.filters.recursion import (
     BayesRecursion,
     Outputs,
@@ -21,6 +28,7 @@ from kalmanlib._nonlinear.filters.recursion import (
 )
 from kalmanlib._nonlinear.filters.resampling import Indices, draw_ancestors
 from kalmanlib._nonlinear.filters.weights import combine_blocks, empty_sums, weigh_blocks
+from kalmanlib._nonlinear.models.finite import FiniteModel
 from kalmanlib._nonlinear.models.general import Model
 from kalmanlib._nonlinear.vector_math import elementwise, fill_normal, new_key, resumed_generator
 from kalmanlib._runtime.threads import as_threads
@@ -70,6 +78,9 @@ class ParticleRecursion(BayesRecursion):
         self._next_weights = np.empty(count)
         self._volatility_form = volatility_form(model, density)
         self._next_particles = np.empty_like(particles) if self._volatility_form else None
+        self._collapse_test = WeightCollapseTest(count)
+        self._impoverishment_test = ImpoverishmentTest(particles)
+        self._prediction_test = PredictionTest(model.obs_dim)
 
     def advance(self, y: Array, details: bool) -> Outputs:
         mean, cov = np.empty((len(y), self._dim)), np.empty((len(y), self._dim, self._dim))
@@ -87,9 +98,13 @@ class ParticleRecursion(BayesRecursion):
         moments = self._model._moments(self.particles, self.t)
         return mixture_moments(self._normalised_weights(), *moments)
 
+    def warn_of_degeneracy(self) -> None:
+        for test in self._tests().values():
+            test.warn_once()
+
     def forecast_origin(self) -> dict[str, Any]:
         if len(self._weights) <= _FORECAST_PARTICLES:
-            return self.saved()
+            return self._saved_particles()
         rng = copy.deepcopy(self._rng)
         kept = np.empty(_FORECAST_PARTICLES, np.uint32)
         if self._masses is None:
@@ -98,9 +113,21 @@ class ParticleRecursion(BayesRecursion):
             draw_ancestors("systematic", self._weights, self._masses, rng, self._blocks, kept)
         particles = self.particles.take(kept, axis=1)
         thinned = ParticleRecursion(self._model, self.density, particles, self._scheme, 1, rng)
-        return thinned.saved() | {"time": self.t}
+        return thinned._saved_particles() | {"time": self.t}
 
     def saved(self) -> dict[str, Any]:
+        return self._saved_particles() | {key: test.saved() for key, test in self._tests().items()}
+
+    def _tests(self) -> dict[str, DegeneracyTest]:
+        """The tests for degeneracy, under their keys in a checkpoint."""
+        return {
+            "collapse_test": self._collapse_test,
+            "impoverishment_test": self._impoverishment_test,
+            "prediction_test": self._prediction_test,
+        }
+
+    def _saved_particles(self) -> dict[str, Any]:
+        """A checkpoint without the tests, which start afresh when it is resumed."""
         return super().saved() | {
             "resampling": self._scheme,
             "rng": self._rng.bit_generator.state,
@@ -117,6 +144,8 @@ class ParticleRecursion(BayesRecursion):
         recursion._weights[:] = saved["weights"]
         if saved["block_masses"] is not None:
             recursion._masses = np.array(saved["block_masses"])
+        for key, test in recursion._tests().items():
+            test.restore(saved.get(key, {}))
         return recursion
 
     def _normalised_weights(self) -> Array:
@@ -137,11 +166,12 @@ class ParticleRecursion(BayesRecursion):
         self._resample()
         if self._volatility_form:
             moved = self._propagate_and_weight_volatility(y)
+            obs_moments = None
         else:
             threads = self._blocks.threads
             parents = descendants(self.particles, self._ancestors, threads)
             moved = self._model._move(parents, self.t + 1, self._rng, threads)
-            self._weight(moved, y, is_missing)
+            obs_moments = self._weight(moved, y, is_missing)
         masses = np.empty(self._blocks.count)
         log_total, ess = combine_blocks(*self._sums, masses, mean, cov)
         if not math.isfinite(log_total):
@@ -154,7 +184,22 @@ class ParticleRecursion(BayesRecursion):
         self._masses = None if is_missing else masses
         self.t += 1
         loglik_term = 0.0 if is_missing else log_total - math.log(len(self._weights))
+        self._update_tests(y, is_missing, obs_moments, ess)
         return loglik_term, ess
+
+    def _update_tests(
+        self, y: Array, is_missing: bool, obs_moments: tuple[Array, Array] | None, ess: float
+    ) -> None:
+        """Show the tests the step just taken. The compiled step leaves no `obs_moments`."""
+        self._collapse_test.update(self.t, ess)
+        # Copies are no loss where the states are finitely many.
+        if not isinstance(self._model, FiniteModel):
+            self._impoverishment_test.update(self.t, self.particles, self._ancestors, self._blocks)
+        if not is_missing and self._prediction_test.is_due(self.t) and self.density._has_scale:
+            if obs_moments is None:
+                sample = self.particles[:, sample_of(len(self._weights))]
+                obs_moments = self._model._moments(sample, self.t)
+            self._prediction_test.update(self.t, y, *obs_moments)
 
     def _resample(self) -> None:
         """Choose each new particle's ancestor. Particles of equal weight are all kept."""
@@ -165,8 +210,11 @@ class ParticleRecursion(BayesRecursion):
                 self._scheme, self._weights, self._masses, self._rng, self._blocks, self._ancestors
             )
 
-    def _weight(self, particles: Array, y: Array, is_missing: bool) -> None:
-        """Fill `_next_weights` with each particle's density of y, and `_sums` with summaries."""
+    def _weight(self, particles: Array, y: Array, is_missing: bool) -> tuple[Array, Array]:
+        """Fill `_next_weights` with each particle's density of y, and `_sums` with summaries.
+
+        Returns the mean and covariance of y given each particle.
+        """
         mean, cov = self._model._moments(particles, self.t + 1, self._blocks.threads)
         mean_columns = np.ascontiguousarray(self._model._nearest(mean, y).T)
         center = mean_columns.mean(axis=1) if self.density._uses_center else y
@@ -186,6 +234,7 @@ class ParticleRecursion(BayesRecursion):
                 weigh_blocks(start, stop, states, weights, *self._sums)
 
         self._blocks.share(weight_range)
+        return mean_columns.T, cov
 
     def _propagate_and_weight_volatility(self, y: Array) -> Array:
         """The compiled step of `StochasticVolatility`. Returns the propagated particles."""

@@ -8,6 +8,7 @@ import numpy as np
 from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.filters import finite_state_kernels as kernels
+from kalmanlib._nonlinear.filters.degeneracy import WeightCollapseTest
 from kalmanlib._nonlinear.filters.recursion import (
     BayesRecursion,
     Outputs,
@@ -59,6 +60,7 @@ class FiniteStateRecursion(BayesRecursion):
         self._probabilities = np.array(model.initial)
         self.states = model.states
         self.batch_size = 1 if model._varies() else max(1, _NUMBERS_AT_ONCE // len(self.states))
+        self._collapse_test = WeightCollapseTest(particles)
         self._class_count = int(model._classes.max()) + 1
 
     def advance(self, y: Array, details: bool) -> Outputs:
@@ -70,6 +72,9 @@ class FiniteStateRecursion(BayesRecursion):
         terms[np.isnan(y).all(axis=1)] = 0.0
         self._inspect(forward.predicted, forward.filtered, forward.mode_prior)
         self._probabilities = forward.filtered[-1].copy()
+        if self._particles:
+            for t, ess in enumerate(forward.ess.tolist(), self.t + 1):
+                self._collapse_test.update(t, ess)
         self.t += len(y)
         outputs = {"loglik_terms": terms, "probabilities": forward.filtered}
         if details:
@@ -111,6 +116,9 @@ class FiniteStateRecursion(BayesRecursion):
         weights = np.bincount(self._model._classes, self._probabilities)
         return mixture_moments(weights, *self._model._class_moments(self.t))
 
+    def warn_of_degeneracy(self) -> None:
+        self._collapse_test.warn_once()
+
     def forecast_origin(self) -> dict[str, Any]:
         # Counts of particles need not be drawn where nothing is observed.
         return self.saved() | {"count": 0, "rng": None}
@@ -120,6 +128,7 @@ class FiniteStateRecursion(BayesRecursion):
             "count": self._particles,
             "rng": None if self._rng is None else self._rng.bit_generator.state,
             "probabilities": self._probabilities.copy(),
+            "collapse_test": self._collapse_test.saved(),
         }
 
     @classmethod
@@ -128,6 +137,7 @@ class FiniteStateRecursion(BayesRecursion):
         recursion = cls(model, density, saved["count"], rng)
         recursion.t = saved["time"]
         recursion._probabilities[:] = saved["probabilities"]
+        recursion._collapse_test.restore(saved.get("collapse_test", {}))
         return recursion
 
     def smooth(self, filtered: Outputs, count: Callable[[int], Any]) -> Outputs:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._errors import InputError, warn
+from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Seed, as_choice, as_count, as_generator, set_fields
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._nonlinear.densities.standard import Density, Gaussian, as_density
@@ -28,12 +28,13 @@ from kalmanlib._nonlinear.models.general import Model
 from kalmanlib._nonlinear.vector_math import private_generator
 from kalmanlib._runtime.threads import as_threads
 
-_COLLAPSES = 5
-
 
 @dataclass(frozen=True)
 class ParticleFilter:
     """The bootstrap filter of section 3.6.2, which resamples at every step.
+
+    A `DegeneracyWarning` tells when the particles no longer represent the state, as happens if
+    it has little noise.
 
     Parameters
     ----------
@@ -103,12 +104,6 @@ class ParticleFilter:
         names = ("mean", "cov", "loglik_terms", "ess")
         recursion = self._start(model, rng)
         outputs = collect(recursion, rows, names, self.progress)
-        collapsed = np.flatnonzero(outputs["ess"] < min(2, self.particles / 100))
-        if len(collapsed) >= _COLLAPSES and len(collapsed) > len(rows) / 4:
-            warn(
-                f"one particle carried nearly all the weight at {len(collapsed)} of {len(rows)} "
-                f"times, from t = {collapsed[0] + 1} on: the particles have lost the state"
-            )
         return ParticleResult(
             **outputs, **result_fields(self, recursion, model, y, rows), _seed=seed
         )

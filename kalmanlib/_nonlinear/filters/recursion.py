@@ -42,6 +42,9 @@ class BayesRecursion:
         """The mean (p,) and covariance (p, p) of an observation of the present state."""
         raise NotImplementedError
 
+    def warn_of_degeneracy(self) -> None:
+        """Warn if particles have degenerated. Call it whenever results reach the user."""
+
     def forecast_origin(self) -> dict[str, Any]:
         """A checkpoint from which to forecast, small enough for every result to keep."""
         return self.saved()
@@ -112,6 +115,7 @@ def collect(recursion: BayesRecursion, y: Array, names: tuple[str, ...], progres
                     kept[name] = np.empty((len(y), *outputs[name].shape[1:]))
                 kept[name][start : recursion.t] = outputs[name]
             count(recursion.t - start)
+    recursion.warn_of_degeneracy()
     return kept
 
 

@@ -94,6 +94,7 @@ class BayesStream(Online):
         ess = outputs["ess"].item() if "ess" in outputs else None
         loglik = self.loglik + outputs["loglik_terms"].item()
         self._estimate = BayesEstimate(outputs["mean"][0], outputs["cov"][0], ess, loglik)
+        self._recursion.warn_of_degeneracy()
         return BayesEstimate(self.mean, self.cov, ess, loglik)
 
     def forecast(self, steps: int) -> Forecast:

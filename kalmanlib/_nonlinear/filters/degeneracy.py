@@ -1,0 +1,237 @@
+"""Three tests of whether particles still represent the filtering distribution.
+
+docs/nonlinear.md states them under "Degeneracy". They only read the particles, and draw no
+random numbers. Each warns once. Their attributes are saved with a stream, so keep the names.
+"""
+
+import copy
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanlib._errors import DegeneracyWarning, warn
+from kalmanlib._input.checks import Array
+from kalmanlib._nonlinear.blocks import BLOCK, ParticleBlocks
+from kalmanlib._nonlinear.filters.resampling import Indices
+from kalmanlib._runtime.jit import kernel
+
+# The tests look at this many evenly spaced particles, which gives a variance to about 6%.
+_SAMPLE_SIZE = 512
+
+# A mean of fewer independent draws than this is typically off by over a third of an sd.
+_MIN_ANCESTORS = 10
+# The state noise has made those ancestors' descendants distinct again once it accounts for this
+# share of the variance. A larger share would also flag filters that recover from a vague prior.
+_RENEWED_SHARE = 0.1
+# It has this many steps to do so, and one for each state, since it may reach a lag only late.
+_RENEWAL_STEPS = 10
+# A state is continuous if more than this share of its values has been distinct at some time.
+_DISTINCT_SHARE = 0.5
+# Beyond 65,536 particles several ancestors share a label, but hardly two of the last ten.
+_LABEL = np.uint16
+Labels = NDArray[np.uint16]
+
+# Whatever the distribution, at most one observation in nine is this far from its mean, in sd.
+_MISS_DISTANCE = 3.0
+# Even with 20% of outliers, misses get this far ahead of hits in under one in a million tries.
+_MAX_EXCESS_MISSES = 10
+# While predictions hit, only one in this many is examined, which saves most of the time.
+_CHECK_EVERY = 10
+
+# The weights have collapsed if the effective sample size is below 2, and below 1% of N.
+_COLLAPSED_ESS, _COLLAPSED_ESS_SHARE = 2, 0.01
+# Each gross outlier does that to a Gaussian density, so it must happen more often than they do.
+_MIN_COLLAPSES, _COLLAPSED_TIMES_SHARE = 5, 0.25
+
+
+def sample_of(count: int) -> slice:
+    """The particles that the tests look at, out of `count`."""
+    return slice(None, None, max(1, count // _SAMPLE_SIZE))
+
+
+class DegeneracyTest:
+    """A test that follows a particle filter through time."""
+
+    has_warned = False
+
+    def problem(self) -> str | None:
+        """The text of the warning, if the test fails."""
+        raise NotImplementedError
+
+    def warn_once(self) -> None:
+        """Warn if the test fails, unless it has done so before."""
+        if not self.has_warned and (problem := self.problem()):
+            self.has_warned = True
+            warn(problem, DegeneracyWarning)
+
+    def saved(self) -> dict[str, Any]:
+        """Copies of the attributes, except scratch space, whose names start with an underscore."""
+        return {name: copy.copy(value) for name, value in vars(self).items() if name[0] != "_"}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Go on from `saved`, whose arrays may be read-only."""
+        for name, value in saved.items():
+            setattr(self, name, np.array(value) if isinstance(value, np.ndarray) else value)
+
+
+class WeightCollapseTest(DegeneracyTest):
+    """Does one particle keep taking nearly all the weight?"""
+
+    def __init__(self, particles: int) -> None:
+        self._collapsed_below = min(_COLLAPSED_ESS, _COLLAPSED_ESS_SHARE * particles)
+        self.times = 0
+        self.collapses = 0
+        self.first_collapse: int | None = None
+
+    def update(self, t: int, ess: float) -> None:
+        """Take in the effective sample size at time t."""
+        self.times += 1
+        if ess < self._collapsed_below:
+            self.collapses += 1
+            if self.first_collapse is None:
+                self.first_collapse = t
+
+    def problem(self) -> str | None:
+        if self.collapses < _MIN_COLLAPSES or self.collapses <= _COLLAPSED_TIMES_SHARE * self.times:
+            return None
+        return (
+            f"one particle carried nearly all the weight at {self.collapses} of {self.times} "
+            f"times, from t = {self.first_collapse} on: the particles have lost the state. Use "
+            "more particles, or a robust density if there are outliers"
+        )
+
+
+class ImpoverishmentTest(DegeneracyTest):
+    """Does resampling remove distinct particles faster than the state noise creates them?
+
+    Each particle carries the label of its ancestor at an earlier time, and a family is the
+    particles with one label. Only state noise can make the members of a family differ.
+    """
+
+    def __init__(self, particles: Array) -> None:
+        states, count = particles.shape
+        self._sample = sample_of(count)
+        self._next_labels = np.empty(count, _LABEL)
+        self._family_sizes = np.zeros(min(count, np.iinfo(_LABEL).max + 1), np.int32)
+        self.is_continuous = np.zeros(states, bool)
+        self.has_failed = False
+        self._relabel(particles)
+
+    def _relabel(self, particles: Array) -> None:
+        """Make each of the present particles the ancestor of a new family."""
+        self.labels = np.arange(particles.shape[1], dtype=np.uint32).astype(_LABEL)
+        for i in np.flatnonzero(~self.is_continuous):
+            values = particles[i, self._sample]
+            self.is_continuous[i] = len(np.unique(values)) > _DISTINCT_SHARE * len(values)
+        # The time at which too few families were left, and each state's variance then.
+        self.bottleneck_time: int | None = None
+        self.bottleneck_variance = np.zeros(len(particles))
+        self.awaits_renewal = self.is_continuous.copy()
+
+    def update(self, t: int, particles: Array, ancestors: Indices, blocks: ParticleBlocks) -> None:
+        """Take in the propagated `particles` (n, N) of time t, and the indices of their parents."""
+        if self.has_failed:
+            return
+        blocks.share(_inherit, self.labels, ancestors, self._next_labels)
+        self.labels, self._next_labels = self._next_labels, self.labels
+        if self.bottleneck_time is None:
+            families = _effective_families(self.labels, self._sample.step, self._family_sizes)
+            if families >= _MIN_ANCESTORS:
+                return
+        sample, labels = particles[:, self._sample], self.labels[self._sample]
+        if self.bottleneck_time is None:
+            self.bottleneck_time = t
+            self.bottleneck_variance = _variance_within(sample, np.zeros_like(labels))
+        is_renewed = _variance_within(sample, labels) > _RENEWED_SHARE * self.bottleneck_variance
+        self.awaits_renewal &= ~is_renewed
+        if not self.awaits_renewal.any():
+            self._relabel(particles)
+        elif t - self.bottleneck_time >= _RENEWAL_STEPS + len(particles):
+            self.has_failed = True
+
+    def problem(self) -> str | None:
+        if not self.has_failed:
+            return None
+        names = ", ".join(f"state_{i + 1}" for i in np.flatnonzero(self.awaits_renewal))
+        return (
+            f"the particles have degenerated: by t = {self.bottleneck_time} they were copies of "
+            f"effectively fewer than {_MIN_ANCESTORS} ancestors, and there is too little noise "
+            f"in {names} to make them distinct again, so the mean may be off by many sd whatever "
+            "ess shows. Use more particles, a narrower prior, or resampling='systematic' with "
+            "ess_threshold=0.5; or a filter that needs no state noise, such as Kalman or Unscented"
+        )
+
+
+@np.errstate(over="ignore", invalid="ignore")  # The filter itself reports states that overflow.
+def _variance_within(sample: Array, labels: Labels) -> Array:
+    """Each state's variance about the means of the families; exactly 0 among copies."""
+    _, first, family, sizes = np.unique(
+        labels, return_index=True, return_inverse=True, return_counts=True
+    )
+    shifted = sample - sample[:, first[family]]
+    means = np.array([np.bincount(family, row) for row in shifted]) / sizes
+    return ((shifted - means[:, family]) ** 2).mean(axis=1)
+
+
+@kernel
+def _inherit(first: int, last: int, labels: Labels, ancestors: Indices, out: Labels) -> None:
+    """Give each particle of blocks first..last-1 its parent's label."""
+    parents, children = ancestors[first * BLOCK : last * BLOCK], out[first * BLOCK :]
+    for i in range(len(parents)):
+        children[i] = labels[parents[i]]
+
+
+@kernel
+def _effective_families(labels: Labels, step: int, sizes: NDArray[np.int32]) -> float:
+    """1 / sum of the families' squared shares, among every `step`-th label. `sizes` stays zero."""
+    count = squares = 0
+    for i in range(0, len(labels), step):
+        squares += 2 * sizes[labels[i]] + 1  # (k + 1)^2 - k^2
+        sizes[labels[i]] += 1
+        count += 1
+    for i in range(0, len(labels), step):
+        sizes[labels[i]] = 0
+    return count * count / squares
+
+
+class PredictionTest(DegeneracyTest):
+    """Does an observed variable keep falling far outside the particles' prediction of it?
+
+    For each variable, a CUSUM counts misses less hits, and is never below 0.
+    """
+
+    def __init__(self, obs_dim: int) -> None:
+        self.excess_misses = np.zeros(obs_dim, np.int64)
+        self.next_check = np.zeros(obs_dim, np.int64)
+        self.earliest_check = 0
+        self.failed_at: int | None = None
+
+    def is_due(self, t: int) -> bool:
+        """Whether `update` wants to see the prediction for time t."""
+        return self.failed_at is None and t >= self.earliest_check
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def update(self, t: int, y: Array, mean: Array, cov: Array) -> None:
+        """Compare y with its `mean` (N or 1, p) and `cov` (N or 1, p, p) in the particles."""
+        is_checked = ~np.isnan(y) & (t >= self.next_check)
+        means = mean[sample_of(len(mean))]
+        noise = np.diagonal(cov[sample_of(len(cov))], axis1=1, axis2=2).mean(axis=0)
+        sd = np.sqrt(means.var(axis=0) + noise)
+        is_miss = np.abs(y - means.mean(axis=0)) > _MISS_DISTANCE * sd
+        excess = np.maximum(self.excess_misses + np.where(is_miss, 1, -1), 0)
+        self.excess_misses[is_checked] = excess[is_checked]
+        self.next_check[is_checked & (excess == 0)] = t + _CHECK_EVERY
+        self.earliest_check = int(self.next_check.min())
+        if self.excess_misses.max() >= _MAX_EXCESS_MISSES:
+            self.failed_at = t
+
+    def problem(self) -> str | None:
+        if self.failed_at is None:
+            return None
+        return (
+            f"up to t = {self.failed_at}, observed variable {self.excess_misses.argmax() + 1} kept "
+            f"falling over {_MISS_DISTANCE:g} sd from its prediction: the particles have lost the "
+            "state, or the model does not describe the data. Use more particles, or a model with "
+            "more state noise"
+        )
