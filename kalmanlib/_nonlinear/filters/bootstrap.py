@@ -41,6 +41,8 @@ _PARTICLE_STEPS_AT_ONCE = 2 * 10**6
 _OVERHEAD_IN_PARTICLES = 2000
 # A result keeps at most this many particles for forecasts, so that it stays small.
 _FORECAST_PARTICLES = 10**5
+# In place of the log weights of particles that all weigh the same, so that they cost no time.
+_EQUAL_WEIGHTS = np.empty(0)
 
 
 class ParticleRecursion(BayesRecursion):
@@ -60,17 +62,20 @@ class ParticleRecursion(BayesRecursion):
         scheme: str,
         threads: int,
         rng: np.random.Generator,
+        ess_threshold: float | None = None,
     ) -> None:
         self._model = model
         self.density = density
         self.particles = particles
         self._scheme = scheme
+        self._ess_threshold = ess_threshold
         self._rng = rng
         count = particles.shape[1]
         self._blocks = ParticleBlocks(threads, count)
         self.batch_size = max(1, _PARTICLE_STEPS_AT_ONCE // max(count, _OVERHEAD_IN_PARTICLES))
         self._weights = np.ones(count)
         self._masses: Array | None = None
+        self._ess = float(count)
         self._dim = len(model._states(particles[:, :1]))
         # A step writes into these, and swaps them in once it has succeeded.
         self._ancestors = np.empty(count, np.uint32)
@@ -130,6 +135,8 @@ class ParticleRecursion(BayesRecursion):
         """A checkpoint without the tests, which start afresh when it is resumed."""
         return super().saved() | {
             "resampling": self._scheme,
+            "ess_threshold": self._ess_threshold,
+            "weights_ess": self._ess,
             "rng": self._rng.bit_generator.state,
             "particles": self.particles.copy(),
             "weights": self._weights.copy(),
@@ -141,6 +148,9 @@ class ParticleRecursion(BayesRecursion):
         particles, rng = np.array(saved["particles"]), resumed_generator(saved["rng"])
         recursion = cls(model, density, particles, saved["resampling"], as_threads(None), rng)
         recursion.t = saved["time"]
+        # Checkpoints without a threshold resample at every step, and need no ESS.
+        recursion._ess_threshold = saved.get("ess_threshold")
+        recursion._ess = saved.get("weights_ess", recursion._ess)
         recursion._weights[:] = saved["weights"]
         if saved["block_masses"] is not None:
             recursion._masses = np.array(saved["block_masses"])
@@ -163,15 +173,15 @@ class ParticleRecursion(BayesRecursion):
 
         Returns the log density of y given the past, and the effective sample size.
         """
-        self._resample()
+        log_prior_weights = self._resample()
         if self._volatility_form:
-            moved = self._propagate_and_weight_volatility(y)
+            moved = self._propagate_and_weight_volatility(y, log_prior_weights)
             obs_moments = None
         else:
             threads = self._blocks.threads
             parents = descendants(self.particles, self._ancestors, threads)
             moved = self._model._move(parents, self.t + 1, self._rng, threads)
-            obs_moments = self._weight(moved, y, is_missing)
+            obs_moments = self._weight(moved, y, is_missing, log_prior_weights)
         masses = np.empty(self._blocks.count)
         log_total, ess = combine_blocks(*self._sums, masses, mean, cov)
         if not math.isfinite(log_total):
@@ -181,7 +191,9 @@ class ParticleRecursion(BayesRecursion):
             self._next_particles = self.particles
         self.particles = moved
         self._weights, self._next_weights = self._next_weights, self._weights
-        self._masses = None if is_missing else masses
+        weights_are_equal = is_missing and len(log_prior_weights) == 0
+        self._masses = None if weights_are_equal else masses
+        self._ess = ess
         self.t += 1
         loglik_term = 0.0 if is_missing else log_total - math.log(len(self._weights))
         self._update_tests(y, is_missing, obs_moments, ess)
@@ -201,23 +213,34 @@ class ParticleRecursion(BayesRecursion):
                 obs_moments = self._model._moments(sample, self.t)
             self._prediction_test.update(self.t, y, *obs_moments)
 
-    def _resample(self) -> None:
-        """Choose each new particle's ancestor. Particles of equal weight are all kept."""
-        if self._masses is None:
-            self._ancestors[:] = np.arange(len(self._weights), dtype=np.uint32)
-        else:
+    def _resample(self) -> Array:
+        """Choose each new particle's ancestor, and return the log weights that they start with.
+
+        Those weights have mean 1, so the mean of the new weights is the likelihood of y[t].
+        """
+        count = len(self._weights)
+        is_due = self._ess_threshold is None or self._ess < self._ess_threshold * count
+        if self._masses is not None and is_due:
             draw_ancestors(
                 self._scheme, self._weights, self._masses, self._rng, self._blocks, self._ancestors
             )
+            return _EQUAL_WEIGHTS
+        self._ancestors[:] = np.arange(count, dtype=np.uint32)
+        if self._masses is None:
+            return _EQUAL_WEIGHTS
+        with np.errstate(divide="ignore"):
+            return np.log(count * self._normalised_weights())
 
-    def _weight(self, particles: Array, y: Array, is_missing: bool) -> tuple[Array, Array]:
-        """Fill `_next_weights` with each particle's density of y, and `_sums` with summaries.
+    def _weight(
+        self, particles: Array, y: Array, is_missing: bool, log_prior_weights: Array
+    ) -> tuple[Array, Array]:
+        """Fill `_next_weights` with prior weight times density of y, and `_sums` with summaries.
 
         Returns the mean and covariance of y given each particle.
         """
         mean, cov = self._model._moments(particles, self.t + 1, self._blocks.threads)
         mean_columns = np.ascontiguousarray(self._model._nearest(mean, y).T)
-        center = mean_columns.mean(axis=1) if self.density._uses_center else y
+        center = _center(mean_columns, log_prior_weights) if self.density._uses_center else y
         states = self._model._states(particles)
         weights = self._next_weights
         write_log_density: LogDensityWriter = _write_zeros
@@ -230,20 +253,30 @@ class ParticleRecursion(BayesRecursion):
             aligned = math.ceil(first / _BLOCKS_PER_CALL) * _BLOCKS_PER_CALL
             for start in range(aligned, last, _BLOCKS_PER_CALL):
                 stop = min(start + _BLOCKS_PER_CALL, self._blocks.count)
-                write_log_density(start * BLOCK, weights[start * BLOCK : stop * BLOCK])
+                part = slice(start * BLOCK, stop * BLOCK)
+                write_log_density(part.start, weights[part])
+                if len(log_prior_weights) > 0:
+                    weights[part] += log_prior_weights[part]
                 weigh_blocks(start, stop, states, weights, *self._sums)
 
         self._blocks.share(weight_range)
         return mean_columns.T, cov
 
-    def _propagate_and_weight_volatility(self, y: Array) -> Array:
+    def _propagate_and_weight_volatility(self, y: Array, log_prior_weights: Array) -> Array:
         """The compiled step of `StochasticVolatility`. Returns the propagated particles."""
         model: Any = self._model
         moved: Any = self._next_particles
         law = (model.a, model.b, model.sigma, new_key(self._rng), self._volatility_form, y.item())
         arrays = (self.particles, self._ancestors, moved, self._next_weights, *self._sums)
-        self._blocks.share(_volatility_step, *law, *arrays)
+        self._blocks.share(_volatility_step, *law, log_prior_weights, *arrays)
         return moved
+
+
+def _center(obs_means: Array, log_prior_weights: Array) -> Array:
+    """The predicted mean of the observation, mu_t, from its means (p, N or 1) in the particles."""
+    if len(log_prior_weights) == 0 or obs_means.shape[1] == 1:
+        return obs_means.mean(axis=1)
+    return np.average(obs_means, axis=1, weights=np.exp(log_prior_weights))
 
 
 def _write_zeros(start: int, out: Array) -> None:
@@ -261,6 +294,7 @@ def _volatility_step(
     key: int,
     density: tuple[int, float, float],
     y: float,
+    log_prior_weights: Array,
     old: Array,
     ancestors: Indices,
     new: Array,
@@ -281,4 +315,7 @@ def _volatility_step(
             weights[low:high] = 0.0
         else:
             volatility_log_density(family, shape, constant, y, states, weights[low:high])
+        if len(log_prior_weights) > 0:
+            for i in range(low, low + len(states)):
+                weights[i] += log_prior_weights[i]
         weigh_blocks(block, block + 1, new, weights, weight_sums, means, covs)

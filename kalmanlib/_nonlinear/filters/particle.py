@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
-from kalmanlib._input.checks import Seed, as_choice, as_count, as_generator, set_fields
+from kalmanlib._input.checks import Seed, as_choice, as_count, as_generator, check_field, set_fields
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._nonlinear.densities.standard import Density, Gaussian, as_density
 from kalmanlib._nonlinear.filters.bootstrap import ParticleRecursion
@@ -31,7 +31,7 @@ from kalmanlib._runtime.threads import as_threads
 
 @dataclass(frozen=True)
 class ParticleFilter:
-    """The bootstrap filter of section 3.6.2, which resamples at every step.
+    """The bootstrap filter of section 3.6.2, which by default resamples at every step.
 
     A `DegeneracyWarning` tells when the particles no longer represent the state, as happens if
     it has little noise.
@@ -44,6 +44,9 @@ class ParticleFilter:
         `Gaussian` by default; `RobustGaussian` gives the paper's robust filter.
     resampling : {"multinomial", "systematic", "stratified"}
         The first is the paper's; the others are a little faster and less noisy.
+    ess_threshold : float, optional
+        Resample only when the effective sample size is below this share of the particles, between
+        0 and 1; until then the weights carry over. 0.5 is usual.
     counts : bool
         For a finite model and multinomial resampling: carry only the number of particles in each
         state. Time does not grow with N. Without gaps, results have exactly the same
@@ -67,6 +70,7 @@ class ParticleFilter:
     density: Density = field(default_factory=Gaussian)
     resampling: str = "multinomial"
     _: KW_ONLY
+    ess_threshold: float | None = None
     counts: bool = False
     threads: int | None = None
     progress: bool = True
@@ -76,6 +80,12 @@ class ParticleFilter:
         set_fields(self, particles=particles, density=as_density(self.density))
         as_choice("resampling", self.resampling, SCHEMES)
         as_threads(self.threads)
+        if self.ess_threshold is not None:
+            check_field(self, "ess_threshold", at_least=0, at_most=1)
+            if self.counts:
+                raise InputError(
+                    "counts are resampled at every step, so they take no ess_threshold"
+                )
         if self.counts and self.resampling != "multinomial":
             raise InputError(f"counts needs resampling='multinomial', got {self.resampling!r}")
 
@@ -154,7 +164,7 @@ class ParticleFilter:
         particles = model._start(self.particles, generator)
         threads = as_threads(self.threads)
         return ParticleRecursion(
-            model, self.density, particles, self.resampling, threads, generator
+            model, self.density, particles, self.resampling, threads, generator, self.ess_threshold
         )
 
 
