@@ -234,3 +234,69 @@ SAME = kl.NonlinearGaussianModel(
     initial_mean=[0],
     initial_cov=1,
 )
+
+
+def overriding(original, **members):
+    """The same object, of a subclass with these members."""
+    twin = copy.copy(original)
+    object.__setattr__(twin, "__class__", type("Mine", (type(original),), members))
+    return twin
+
+
+def test_no_fast_path_of_the_bayes_filters_ignores_an_override():
+    y, seed = cases.Y[:4, 1], {"rng": 1}
+    # Densities: the compiled volatility step, the kernels for many particles, tables and grids.
+    target = kl.RobustGaussian(c=1.5)
+    users = [
+        lambda density: kl.ParticleFilter(100, density).filter(cases.SV, y, **seed).mean,
+        lambda density: kl.ParticleFilter(5000, density).filter(cases.OWN, y, **seed).mean,
+        lambda density: kl.ParticleFilter(100, density).filter(cases.LINEAR, cases.Y, **seed).mean,
+        lambda density: kl.FiniteStateFilter(density).smooth(cases.CHAIN, y).mean,
+        lambda density: kl.GridFilter(density).filter(cases.SV, y).mean,
+        lambda density: kl.impact_function(density, 5, 1, mean=[0, 1]),
+        lambda density: kl.efficiency_cost(density),
+    ]
+    densities = [kl.Gaussian(), cases.ROBUST, kl.StudentT(3), kl.PiecewiseOptimal(3)]
+    densities.append(kl.CustomDensity(cases.logistic))
+    assert {kind for kind in CLASSES if hasattr(kind, "logpdf")} == set(map(type, densities))
+    for density in densities:
+        mine = overriding(density, logpdf=lambda self, y, **law: target.logpdf(y, **law))
+        for use in users:
+            assert_allclose(use(mine), use(target), 1e-8)
+    lowered = overriding(
+        target, logpdf=lambda self, y, **law: type(target).logpdf(self, y, **law) - 1
+    )
+    assert kl.GridFilter(lowered).loglik(cases.SV, y) == pytest.approx(
+        kl.GridFilter(target).loglik(cases.SV, y) - len(y)
+    )
+    no_tails = overriding(kl.PiecewiseOptimal(3), thresholds=lambda *_: (-np.inf, np.inf))
+    assert_allclose(no_tails.logpdf(y, 1, 2), kl.Gaussian().logpdf(y, 1, 2))
+
+    # Models: a multifractal's classes of states, and its transitions by flipped bits.
+    for kind in (kl.MSM, kl.BivariateMSM):
+        rows = cases.Y[:4, : kind(2).obs_dim]
+        for name, other in (("states", kind(2, m0=1.2)), ("transition", kind(2, gamma1=0.4))):
+            mine = overriding(kind(2), **{name: getattr(other, name)})
+            assert_same(*(kl.FiniteStateFilter().smooth(each, rows) for each in (mine, other)))
+        stuck = overriding(kind(2, gamma1=0.4), transition=np.eye(4), initial=np.eye(4)[3])
+        assert_allclose(stuck.simulate(20, **seed).states, 1.5)
+        assert_allclose(kl.ParticleFilter(50).filter(stuck, rows, **seed).mean, 1.5)
+    high = overriding(cases.SV, stationary_mean=5.0, stationary_std=1e-3)
+    assert kl.ParticleFilter(50).online(high, **seed).mean == pytest.approx(5, abs=0.01)
+
+    # Filters: the verbs that have a shorter way than through `filter`.
+    for name in ("systematic", "chain", "grid"):
+        method, model = FILTERS[name]
+        rows, rng = cases.Y[:, : model.obs_dim], cases.seeded(method)
+
+        def clipped(self, model, y, base=type(method), **rng):  # noqa: B008
+            return base.filter(self, model, np.clip(y, -1, 1), **rng)
+
+        mine, right = overriding(method, filter=clipped), np.clip(rows, -1, 1)
+        assert mine.loglik(model, rows, **rng) == method.loglik(model, right, **rng)
+        longer = mine.filter(model, rows[:2], **rng).extend(rows[2:])
+        assert_same(longer, method.filter(model, right, **rng))
+        if hasattr(method, "smooth"):
+            assert_same(mine.smooth(model, rows), method.smooth(model, right))
+        with pytest.warns(kl.KalmanlibWarning, match="overrides filter"):
+            mine.online(model)

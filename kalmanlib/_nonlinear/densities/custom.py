@@ -10,7 +10,12 @@ from numpy.typing import NDArray
 
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
 from kalmanlib._input.checks import Array, as_floats, as_number, check_field
-from kalmanlib._nonlinear.densities.standard import Density
+from kalmanlib._nonlinear.densities.standard import (
+    Density,
+    DensityArguments,
+    checked_log_densities,
+    flatten_arguments,
+)
 
 DensityFunction = Callable[[Array, Array, Array], Any]
 
@@ -53,8 +58,6 @@ class CustomDensity(Density):
     [-1.63, -20.51]
     """
 
-    _has_scale = False
-
     def __init__(
         self, logpdf: DensityFunction, score: DensityFunction | None = None, c: float = math.inf
     ) -> None:
@@ -68,34 +71,39 @@ class CustomDensity(Density):
     def __repr__(self) -> str:
         return f"CustomDensity({self._functions['logpdf']!r}, c={self.c})"
 
+    @property
+    def _has_scale(self) -> bool:
+        return False
+
     def _is_normalised(self) -> bool:
         return math.isinf(self.c)
 
     def _log(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
-        *shape, dim = np.broadcast(y, mean, center, cov[..., 0]).shape
-        y, mean, center = (
-            np.broadcast_to(part, (*shape, dim)).reshape(-1, dim) for part in (y, mean, center)
-        )
-        cov = np.broadcast_to(cov, (*shape, dim, dim)).reshape(-1, dim, dim)
+        shape, points = flatten_arguments(y, mean, cov, center)
         if math.isinf(self.c):
-            return self._call("logpdf", y, mean, cov).reshape(shape)
-        values = self._call("logpdf", mean, mean, cov).copy()
-        for start in range(0, len(y), _POINTS_AT_ONCE):
+            return checked_log_densities(self._call("logpdf", points), points).reshape(shape)
+        at_mean = points._replace(y=points.mean)
+        values = checked_log_densities(self._call("logpdf", at_mean), at_mean).copy()
+        for start in range(0, len(values), _POINTS_AT_ONCE):
             rows = slice(start, start + _POINTS_AT_ONCE)
-            values[rows] += self._line_integral(y[rows], mean[rows], cov[rows], center[rows])
+            values[rows] += self._line_integral(*(part[rows] for part in points))
         return values.reshape(shape)
 
-    def _call(self, name: str, y: Array, mean: Array, cov: Array) -> Array:
-        """Call the user's `logpdf` or `score` on K points, and check its result."""
-        arguments = (y[:, 0], mean[:, 0], cov[:, 0, 0]) if y.shape[1] == 1 else (y, mean, cov)
-        values = as_floats(f"the result of {name}", self._functions[name](*arguments))
-        expected = arguments[0].shape if name == "score" else (len(y),)
+    def _call(self, name: str, points: DensityArguments) -> Any:
+        """The unchecked result of the user's `logpdf` or `score`."""
+        y, mean, cov, _ = points.for_user()
+        return self._functions[name](y, mean, cov)
+
+    def _score(self, points: DensityArguments) -> Array:
+        """The user's gradient of the log density, checked, with shape (K, p)."""
+        values = as_floats("the result of score", self._call("score", points))
+        expected = points.for_user().y.shape
         if values.shape != expected:
-            raise InputError(f"{name} must return shape {expected}, got {values.shape}")
-        valid = np.isfinite(values) if name == "score" else values < np.inf
-        if not valid.all():
-            where = np.argwhere(~valid)[0]
-            raise InputError(f"{name} returned {values[tuple(where)]} at y = {y[where[0]]}")
+            raise InputError(f"score must return shape {expected}, got {values.shape}")
+        values = values.reshape(points.y.shape)
+        if not np.isfinite(values).all():
+            row, column = np.argwhere(~np.isfinite(values))[0]
+            raise InputError(f"score returned {values[row, column]} at y = {points.y[row]}")
         return values
 
     def _line_integral(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
@@ -111,9 +119,8 @@ class CustomDensity(Density):
                 mean[point_index]
                 + (unit[point_index] * np.sinh(u))[:, None] * direction[point_index]
             )
-            score = self._call("score", points, mean[point_index], cov[point_index]).reshape(
-                points.shape
-            )
+            moments = mean[point_index], cov[point_index], center[point_index]
+            score = self._score(DensityArguments(points, *moments))
             size = _norm(score)
             clipped = np.minimum(size, self.c / _norm(points - center[point_index]))
             cosine = (score * direction[point_index]).sum(axis=1) / np.where(size > 0, size, 1)
@@ -250,9 +257,13 @@ class PiecewiseOptimal(Density):
         offset, gap = (center - mean)[..., 0] / sd, (y - center)[..., 0] / sd
         if self.distribution is None and (offset**2 > 4 * self.c).any():
             warn("a mean is so far from the center that Proposition 6 does not apply to it")
-        kept = np.clip(
-            gap, -self._threshold_distance(offset, -1), self._threshold_distance(offset, 1)
-        )
+        if overrides(self, PiecewiseOptimal, "thresholds"):
+            each = np.vectorize(self.thresholds, otypes=[float, float])
+            ends = each(mean[..., 0], cov[..., 0, 0], center[..., 0])
+            lower, upper = ((end - center[..., 0]) / sd for end in ends)
+        else:
+            lower, upper = (side * self._threshold_distance(offset, side) for side in (-1, 1))
+        kept = np.clip(gap, lower, upper)
         # (3.22) and (3.23) give each power tail the mass it replaces, so (3.21) is 1.
         tail = np.where(kept == gap, 0.0, self.c * np.log(gap / kept))
         return self._law().logpdf(offset + kept) - np.log(sd) - tail

@@ -10,17 +10,25 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
-from kalmanlib._input.checks import Array, as_count, as_covariance, as_finite, check_field
+from kalmanlib._input.checks import (
+    Array,
+    as_count,
+    as_covariance,
+    as_finite,
+    as_floats,
+    check_field,
+)
 from kalmanlib._nonlinear.blocks import COMPILED_FROM
 from kalmanlib._nonlinear.densities import kernels
 from kalmanlib._nonlinear.densities.line_integral import robust_multivariate, robust_univariate
 from kalmanlib._nonlinear.densities.tuning import tuning_constant
+from kalmanlib._nonlinear.subclasses import overrides
 from kalmanlib._statespace.matrices import remembering
 
 LOG_2PI = math.log(2 * math.pi)
@@ -36,11 +44,13 @@ LogDensityWriter = Callable[[int, Array], None]
 
 
 class Density:
-    """The density f(y | state) by which a filter weights the states."""
+    """The density f(y | state) by which a filter weights the states.
 
-    _uses_center: ClassVar[bool] = True
-    _has_scale: ClassVar[bool] = True
-    """Whether `cov` is known to be the scale of the density. A user's function may ignore it."""
+    A subclass may override `logpdf`. The filters and diagnostics then call that, with keywords for
+    `mean`, `cov` and `center`, and use no closed form or compiled kernel in its place.
+    """
+
+    _formula_uses_center: ClassVar[bool] = True
 
     def logpdf(
         self,
@@ -81,15 +91,41 @@ class Density:
             raise InputError(
                 f"shapes must broadcast, got {shapes} and covariances for {cov.shape[:-2]}"
             ) from None
-        values = np.broadcast_to(self._evaluate(y, mean, cov, center), shape)
+        values = np.broadcast_to(self._own_formula(y, mean, cov, center), shape)
         if np.isnan(values).any():
             raise InputError("the density cannot be evaluated: y, mean or center is too large")
         return values.copy()[()]
 
     def _evaluate(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
         """`logpdf` for checked arrays of shapes (..., p) and (..., p, p)."""
+        if not overrides(self, Density, "logpdf"):
+            return self._own_formula(y, mean, cov, center)
+        shape, points = flatten_arguments(y, mean, cov, center)
+        return checked_log_densities(self._call_logpdf(points), points).reshape(shape)
+
+    def _call_logpdf(self, points: "DensityArguments") -> Any:
+        """The unchecked result of a subclass's `logpdf`."""
+        y, mean, cov, center = points.for_user()
+        return self.logpdf(y, mean=mean, cov=cov, center=center)
+
+    def _own_formula(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
+        """The built-in log density, which an override reaches by ``super().logpdf``."""
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             return self._log(y, mean, cov, center)
+
+    @property
+    def _is_built_in(self) -> bool:
+        """Whether the built-in formula applies, and so the fast paths and what is known of it."""
+        return not overrides(self, Density, "logpdf")
+
+    @property
+    def _uses_center(self) -> bool:
+        return self._formula_uses_center or not self._is_built_in
+
+    @property
+    def _has_scale(self) -> bool:
+        """Whether `cov` is known to be the scale of the density. A user's code may ignore it."""
+        return self._is_built_in
 
     def _log(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
         """The formula of the log density, which each built-in density supplies."""
@@ -119,7 +155,7 @@ class Density:
 class Gaussian(Density):
     """The normal density: the standard, non-robust filter."""
 
-    _uses_center = False
+    _formula_uses_center = False
 
     def _log(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
         whitener, log_peak = _factorised(cov)
@@ -128,6 +164,8 @@ class Gaussian(Density):
     def _particle_log_density(
         self, y: Array, mean: Array, cov: Array, center: Array
     ) -> LogDensityWriter:
+        if not self._is_built_in:
+            return super()._particle_log_density(y, mean, cov, center)
         columns = np.require(mean.T, requirements=["C", "W"])
         if len(cov) == 1 and len(mean) >= COMPILED_FROM:
             whitener, log_peak = _factorised(cov)
@@ -202,6 +240,8 @@ class RobustGaussian(Density):
     def _particle_log_density(
         self, y: Array, mean: Array, cov: Array, center: Array
     ) -> LogDensityWriter:
+        if not self._is_built_in:
+            return super()._particle_log_density(y, mean, cov, center)
         c = self._bound(len(y))
         if math.isinf(c):
             return Gaussian()._particle_log_density(y, mean, cov, center)
@@ -231,7 +271,7 @@ class StudentT(Density):
     """
 
     df: float
-    _uses_center = False
+    _formula_uses_center = False
 
     def __post_init__(self) -> None:
         check_field(self, "df", above=0, at_most=1e6)
@@ -255,6 +295,44 @@ class StudentT(Density):
 
     def _volatility_form(self) -> tuple[int, float, float]:
         return kernels.STUDENT, self.df + 1, self._log_peak_ratio(1) - LOG_2PI / 2
+
+
+class DensityArguments(NamedTuple):
+    """K points at which to evaluate a density: `cov` has shape (K, p, p), the others (K, p)."""
+
+    y: Array
+    mean: Array
+    cov: Array
+    center: Array
+
+    def for_user(self) -> "DensityArguments":
+        """As a user's function gets them: for scalar observations, each has shape (K,)."""
+        if self.y.shape[1] > 1:
+            return self
+        return DensityArguments(*(part.reshape(len(part)) for part in self))
+
+
+def flatten_arguments(
+    y: Array, mean: Array, cov: Array, center: Array
+) -> tuple[list[int], DensityArguments]:
+    """The shape to which a density's arguments broadcast, and the arguments with it flattened."""
+    *shape, dim = np.broadcast(y, mean, center, cov[..., 0]).shape
+    y, mean, center = (
+        np.broadcast_to(part, (*shape, dim)).reshape(-1, dim) for part in (y, mean, center)
+    )
+    cov = np.broadcast_to(cov, (*shape, dim, dim)).reshape(-1, dim, dim)
+    return shape, DensityArguments(y, mean, cov, center)
+
+
+def checked_log_densities(result: Any, points: DensityArguments) -> Array:
+    """Check what a user's `logpdf` returned for these points."""
+    values = as_floats("the result of logpdf", result)
+    if values.shape != (len(points.y),):
+        raise InputError(f"logpdf must return shape {(len(points.y),)}, got {values.shape}")
+    if not (values < np.inf).all():
+        where = np.argmin(values < np.inf)
+        raise InputError(f"logpdf returned {values[where]} at y = {points.y[where]}")
+    return values
 
 
 def as_density(value: object) -> Density:

@@ -25,10 +25,11 @@ from kalmanlib._nonlinear.filters.recursion import (
     total_loglik,
 )
 from kalmanlib._nonlinear.filters.results import FiniteStateResult
-from kalmanlib._nonlinear.filters.streams import BayesStream
+from kalmanlib._nonlinear.filters.streams import BayesStream, warn_if_filter_is_overridden
 from kalmanlib._nonlinear.models.finite import as_finite_model
 from kalmanlib._nonlinear.models.gaussian import as_model
 from kalmanlib._nonlinear.models.general import Extent, Model
+from kalmanlib._nonlinear.subclasses import overrides
 from kalmanlib._output.progress import progress_bar
 
 # With their logarithms, this many take 8 GB.
@@ -100,8 +101,8 @@ class FiniteStateFilter:
         FiniteStateResult
             The probability of each state at each time.
         """
-        model, rows = as_model_and_series(model, y)
-        return _smoothed(self, self._start(model), model, y, rows)
+        filtered = self.filter(model, y)
+        return _smoothed(self._start(model), filtered, self.progress)
 
     def loglik(self, model: Model, y: ArrayLike) -> float:
         """The `loglik` of `filter`, without keeping the probabilities.
@@ -118,6 +119,8 @@ class FiniteStateFilter:
         float
             The log-likelihood.
         """
+        if overrides(self, FiniteStateFilter, "filter"):
+            return self.filter(model, y).loglik
         model, rows = as_model_and_series(model, y)
         return total_loglik(self._start(model), rows, self.progress)
 
@@ -134,6 +137,7 @@ class FiniteStateFilter:
         BayesStream
             The filter at time 0.
         """
+        warn_if_filter_is_overridden(self, FiniteStateFilter)
         return BayesStream(self._start(model), model)
 
     def _start(self, model: Model) -> FiniteStateRecursion:
@@ -216,10 +220,22 @@ class GridFilter:
         FiniteStateResult
             The probability of each grid point at each time.
         """
-        model, rows = as_model_and_series(model, y)
-        return self._on_adequate_grid(
-            model, rows, lambda recursion: _smoothed(self, recursion, model, y, rows)
-        )
+        if overrides(self, GridFilter, "filter"):
+            # The subclass has chosen the grid, so the backward pass can only check it.
+            filtered = self.filter(model, y)
+            low, high = filtered.states[[0, -1], 0]
+            grid = GridLayout(low, high, len(filtered.states), may_widen=False, may_refine=False)
+            recursion = GridRecursion(as_model(model), self.density, grid, t=len(filtered.mean))
+            smoothed = _smoothed(recursion, filtered, self.progress)
+            if problem := recursion.problem():
+                warn(problem)
+            return smoothed
+        checked, rows = as_model_and_series(model, y)
+
+        def both_passes(recursion: GridRecursion) -> FiniteStateResult:
+            return _smoothed(recursion, _filtered(self, recursion, checked, y, rows), self.progress)
+
+        return self._on_adequate_grid(checked, rows, both_passes)
 
     def loglik(self, model: Model | LinearModel, y: ArrayLike) -> float:
         """The `loglik` of `filter`, without keeping the probabilities.
@@ -236,6 +252,8 @@ class GridFilter:
         float
             The log-likelihood.
         """
+        if overrides(self, GridFilter, "filter"):
+            return self.filter(model, y).loglik
         model, rows = as_model_and_series(model, y)
         return self._on_adequate_grid(
             model, rows, lambda recursion: total_loglik(recursion, rows, self.progress)
@@ -257,6 +275,7 @@ class GridFilter:
         BayesStream
             The filter at time 0.
         """
+        warn_if_filter_is_overridden(self, GridFilter)
         model = as_model(model)
         return BayesStream(
             AdaptiveGridRecursion(model, self.density, self._first_grid(model, 1)), model
@@ -318,10 +337,9 @@ def _filtered(
 
 
 def _smoothed(
-    method: Any, recursion: FiniteStateRecursion, model: Model, y: Any, rows: Array
+    recursion: FiniteStateRecursion, filtered: FiniteStateResult, progress: bool
 ) -> FiniteStateResult:
-    """The forward pass over `rows`, and then the backward pass."""
-    filtered = _filtered(method, recursion, model, y, rows)
-    with progress_bar(len(rows) - 1, "step", method.progress) as count:
+    """The backward pass over the probabilities of `filtered`."""
+    with progress_bar(len(filtered.mean) - 1, "step", progress) as count:
         outputs = recursion.smooth({name: getattr(filtered, name) for name in _OUTPUTS}, count)
     return replace(filtered, **outputs, filtered=filtered)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.filters import finite_state_kernels as kernels
@@ -57,8 +58,12 @@ class FiniteStateRecursion(BayesRecursion):
         self.density = density
         self._particles = particles
         self._rng = rng
-        self._probabilities = np.array(model.initial)
+        self._probabilities = np.array(model.initial, float)
         self.states = model.states
+        if self._probabilities.shape != (len(self.states),):
+            raise InputError(
+                f"model's initial must have one entry for each of {len(self.states)} states"
+            )
         self.batch_size = 1 if model._varies() else max(1, _NUMBERS_AT_ONCE // len(self.states))
         self._collapse_test = WeightCollapseTest(particles)
         self._class_count = int(model._classes.max()) + 1

@@ -1,7 +1,6 @@
 """The bootstrap particle filter's public interface; `bootstrap` has its recursion."""
 
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,11 +19,12 @@ from kalmanlib._nonlinear.filters.recursion import (
     total_loglik,
 )
 from kalmanlib._nonlinear.filters.resampling import MAX_PARTICLES, SCHEMES
-from kalmanlib._nonlinear.filters.results import ParticleResult
-from kalmanlib._nonlinear.filters.streams import BayesStream
+from kalmanlib._nonlinear.filters.results import ParticleResult, ReplayedGenerator
+from kalmanlib._nonlinear.filters.streams import BayesStream, warn_if_filter_is_overridden
 from kalmanlib._nonlinear.models.finite import as_finite_model
 from kalmanlib._nonlinear.models.gaussian import as_model
 from kalmanlib._nonlinear.models.general import Model
+from kalmanlib._nonlinear.subclasses import overrides
 from kalmanlib._nonlinear.vector_math import private_generator
 from kalmanlib._runtime.threads import as_threads
 
@@ -106,13 +106,11 @@ class ParticleFilter:
         ParticleResult
             The state's moments at each time, given the observations up to it.
         """
-        return self._filtered(model, y, _private_generator(rng))
-
-    def _filtered(self, model: Any, y: ArrayLike, rng: np.random.Generator) -> ParticleResult:
+        generator = _private_generator(rng)
         model, rows = as_model_and_series(model, y)
-        seed = rng.bit_generator.state
+        seed = generator.bit_generator.state
         names = ("mean", "cov", "loglik_terms", "ess")
-        recursion = self._start(model, rng)
+        recursion = self._start(model, generator)
         outputs = collect(recursion, rows, names, self.progress)
         return ParticleResult(
             **outputs, **result_fields(self, recursion, model, y, rows), _seed=seed
@@ -135,6 +133,8 @@ class ParticleFilter:
         float
             The simulated log-likelihood.
         """
+        if overrides(self, ParticleFilter, "filter"):
+            return self.filter(model, y, rng=rng).loglik
         model, rows = as_model_and_series(model, y)
         return total_loglik(self._start(model, _private_generator(rng)), rows, self.progress)
 
@@ -153,6 +153,7 @@ class ParticleFilter:
         BayesStream
             The filter at time 0.
         """
+        warn_if_filter_is_overridden(self, ParticleFilter)
         model = as_model(model)
         return BayesStream(self._start(model, _private_generator(rng)), model)
 
@@ -169,4 +170,5 @@ class ParticleFilter:
 
 
 def _private_generator(rng: Seed) -> np.random.Generator:
-    return private_generator(as_generator(rng))
+    """The filter's own generator, seeded from `rng`, unless `extend` is repeating a run."""
+    return rng if isinstance(rng, ReplayedGenerator) else private_generator(as_generator(rng))

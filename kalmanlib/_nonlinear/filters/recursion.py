@@ -68,7 +68,8 @@ def log_weights(density: Density, y: Array, mean: Array, cov: Array, center: Arr
 
 def volatility_form(model: Model, density: Density) -> tuple[int, float, float] | None:
     """The density's arguments for `volatility_log_density`, if that kernel applies."""
-    return density._volatility_form() if isinstance(model, StochasticVolatility) else None
+    applies = isinstance(model, StochasticVolatility) and density._is_built_in
+    return density._volatility_form() if applies else None
 
 
 def observed(y: Array, mean: Array, cov: Array, center: Array) -> tuple[Array, Array, Array, Array]:

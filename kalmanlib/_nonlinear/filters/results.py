@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from kalmanlib._input.checks import Array
 from kalmanlib._input.labels import numbered_frame
 from kalmanlib._linear.forecast import Forecast
@@ -15,6 +17,10 @@ from kalmanlib._statespace.matrices import deviations
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+
+class ReplayedGenerator(np.random.Generator):
+    """The private generator of an earlier run, at its start. `filter` draws from it directly."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,7 +99,8 @@ class ParticleResult(_Moments):
     _seed: Any = field(default=None, kw_only=True)
 
     def _again(self, model: Any, rows: Array) -> "ParticleResult":
-        return self._method()._filtered(model, rows, resumed_generator(self._seed))
+        rng = ReplayedGenerator(resumed_generator(self._seed).bit_generator)
+        return self._method().filter(model, rows, rng=rng)
 
     def to_frame(self) -> "pd.DataFrame":
         """A table of ``state_1..n``, ``sd_1..n``, ``loglik`` and ``ess``.

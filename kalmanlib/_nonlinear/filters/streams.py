@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanlib._errors import warn
 from kalmanlib._input.checks import Array, as_count, as_row, require_stream_format
 from kalmanlib._linear.forecast import Forecast
 from kalmanlib._nonlinear.densities.standard import Density, Gaussian
@@ -14,6 +15,7 @@ from kalmanlib._nonlinear.filters.grid import AdaptiveGridRecursion
 from kalmanlib._nonlinear.filters.recursion import BayesRecursion
 from kalmanlib._nonlinear.models.gaussian import as_model, public_model
 from kalmanlib._nonlinear.models.general import Model
+from kalmanlib._nonlinear.subclasses import overrides
 from kalmanlib._statespace.interface import Online
 
 _CHECKPOINT_FORMAT = 2
@@ -126,6 +128,15 @@ class BayesStream(Online):
         self._recursion = _resume(self._model, saved["density"], saved)
         moments = np.array(saved["mean"]), np.array(saved["cov"])
         self._estimate = BayesEstimate(*moments, saved["ess"], saved["loglik"])
+
+
+def warn_if_filter_is_overridden(method: object, base: type) -> None:
+    """A stream cannot call a subclass's `filter`, which takes a whole series, so say that."""
+    if overrides(method, base, "filter") and not overrides(method, base, "online"):
+        warn(
+            f"{type(method).__name__} overrides filter, which a stream cannot use: this one runs "
+            f"{base.__name__}'s own recursion. Override online too"
+        )
 
 
 def forecast_from(model: Model, origin: dict[str, Any], steps: int, index: Any = None) -> Forecast:

@@ -16,6 +16,7 @@ from kalmanlib._nonlinear.models.transitions import (
     flip_transition,
     matrix_transition,
 )
+from kalmanlib._nonlinear.subclasses import overrides
 from kalmanlib._statespace.simulation import Contaminator
 
 # The table of 2^20 states takes 170 MB, and a full transition matrix of 2^13 states 540 MB.
@@ -36,7 +37,7 @@ class FiniteModel(Model):
 
     states: Array
     initial: Array
-    _classes: Integers
+    transition: Array
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the tables that are computed on demand, which can take hundreds of megabytes."""
@@ -46,16 +47,50 @@ class FiniteModel(Model):
             if not isinstance(getattr(type(self), name, None), functools.cached_property)
         }
 
+    @functools.cached_property
+    def _classes(self) -> Integers:
+        return np.arange(len(self.initial), dtype=np.int64)
+
+    @functools.cached_property
+    def _matrix(self) -> Transition:
+        # The kernels trust its size, and a subclass may have supplied it.
+        size = len(self.initial)
+        _as_probabilities("transition", self.transition, (size, size))
+        return matrix_transition(np.asarray(self.transition, float))
+
+    @functools.cached_property
+    def _stacked_cdfs(self) -> Array:
+        """Each row's distribution function plus its index, so that one search serves all rows."""
+        sums = self._matrix.matrix.cumsum(axis=1)
+        return (sums / sums[:, -1:] + np.arange(len(sums))[:, None]).ravel()
+
     def _transition(self, t: int) -> Transition:
-        raise NotImplementedError
+        return self._matrix
 
     def _class_moments(self, t: int) -> tuple[Array, Array]:
         """The observation's mean (classes or 1, p) and covariance (classes or 1, p, p)."""
         raise NotImplementedError
 
+    def _successors(self, indices: Any, uniforms: Any) -> Any:
+        """The next state of each of `indices`, by inverting its row's distribution function."""
+        found = self._stacked_cdfs.searchsorted(indices + uniforms, "right") - indices * len(
+            self.initial
+        )
+        _, stops = self._matrix.spans.T
+        return np.minimum(found, stops[indices] - 1)
+
+    def _move(self, particles: Array, t: int, rng: np.random.Generator, threads: int = 1) -> Array:
+        return self._successors(particles.astype(np.intp), rng.random(particles.shape)).astype(
+            float
+        )
+
     def _index_path(self, steps: int, rng: np.random.Generator) -> Integers:
         """A simulated path of the state's index, for t = 1..steps."""
-        raise NotImplementedError
+        path = np.empty(steps, np.int64)
+        index = int(self._start(1, rng).item())
+        for t, draw in enumerate(rng.random(steps)):
+            path[t] = index = self._successors(index, draw)
+        return path
 
     def _start(self, count: int, rng: np.random.Generator) -> Array:
         return rng.choice(len(self.initial), (1, count), p=self.initial).astype(float)
@@ -146,25 +181,8 @@ class FiniteStateModel(FiniteModel):
         """The number of observed variables."""
         return self._obs_dim
 
-    @functools.cached_property
-    def _classes(self) -> Integers:  # type: ignore[override]
-        return np.arange(len(self.initial), dtype=np.int64)
-
-    @functools.cached_property
-    def _matrix(self) -> Transition:
-        return matrix_transition(self.transition)
-
-    @functools.cached_property
-    def _stacked_cdfs(self) -> Array:
-        """Each row's distribution function plus its index, so that one search serves all rows."""
-        sums = self.transition.cumsum(axis=1)
-        return (sums / sums[:, -1:] + self._classes[:, None]).ravel()
-
     def _varies(self) -> bool:
         return any(map(callable, self._given.values()))
-
-    def _transition(self, t: int) -> Transition:
-        return self._matrix
 
     def _class_moments(self, t: int) -> tuple[Array, Array]:
         if not self._varies():
@@ -172,30 +190,13 @@ class FiniteStateModel(FiniteModel):
         mean, cov = (f(t) if callable(f) else f for f in self._given.values())
         return as_moments(mean, cov, len(self.initial), self.obs_dim, f" at time {t}")
 
-    def _successors(self, indices: Any, uniforms: Any) -> Any:
-        """The next state of each of `indices`, by inverting its row's distribution function."""
-        found = self._stacked_cdfs.searchsorted(indices + uniforms, "right") - indices * len(
-            self.initial
-        )
-        _, stops = self._matrix.spans.T
-        return np.minimum(found, stops[indices] - 1)
-
-    def _move(self, particles: Array, t: int, rng: np.random.Generator, threads: int = 1) -> Array:
-        return self._successors(particles.astype(np.intp), rng.random(particles.shape)).astype(
-            float
-        )
-
-    def _index_path(self, steps: int, rng: np.random.Generator) -> Integers:
-        path = np.empty(steps, np.int64)
-        index = int(self._start(1, rng).item())
-        for t, draw in enumerate(rng.random(steps)):
-            path[t] = index = self._successors(index, draw)
-        return path
-
 
 @dataclass(frozen=True)
 class _Multifractal(FiniteModel):
-    """Component l of state i is m0 if bit l of i is set, else 2 - m0."""
+    """Component l of state i is m0 if bit l of i is set, else 2 - m0.
+
+    Shortcuts that rely on this give way to a subclass's `states`, `initial` or `transition`.
+    """
 
     components: int
     m0: float = 1.5
@@ -223,7 +224,7 @@ class _Multifractal(FiniteModel):
         return read_only(np.full(2**self.components, 0.5**self.components))
 
     @property
-    def transition(self) -> Array:
+    def transition(self) -> Array:  # type: ignore[override]
         """The matrix (4.1). The filters never form it."""
         as_count("components, for a full matrix,", self.components, at_most=_MAX_DENSE_COMPONENTS)
         factors = [
@@ -238,15 +239,21 @@ class _Multifractal(FiniteModel):
         return -np.expm1(self.b ** np.arange(self.components) * np.log1p(-self.gamma1)) / 2
 
     @functools.cached_property
-    def _classes(self) -> Integers:  # type: ignore[override]
+    def _classes(self) -> Integers:
+        if overrides(self, _Multifractal, "states"):
+            return np.arange(len(self.states), dtype=np.int64)
         return np.bitwise_count(np.arange(2**self.components)).astype(np.int64)
 
     def _class_products(self) -> Array:
         """The product of the components in class k, where k of them are m0."""
+        if overrides(self, _Multifractal, "states"):
+            return self.states.prod(axis=1)[:, None, None]
         high = np.arange(self.components + 1)[:, None, None]
         return self.m0**high * (2 - self.m0) ** (self.components - high)
 
     def _transition(self, t: int) -> Transition:
+        if overrides(self, _Multifractal, "transition"):
+            return self._matrix
         return flip_transition(self._flip_probabilities)
 
     def _flipped_bits(self, count: int, rng: np.random.Generator) -> Integers:
@@ -257,10 +264,17 @@ class _Multifractal(FiniteModel):
         return masks
 
     def _move(self, particles: Array, t: int, rng: np.random.Generator, threads: int = 1) -> Array:
+        if overrides(self, _Multifractal, "transition"):
+            return super()._move(particles, t, rng, threads)
         return (particles.astype(np.int64) ^ self._flipped_bits(particles.size, rng)).astype(float)
 
     def _index_path(self, steps: int, rng: np.random.Generator) -> Integers:
-        start = rng.integers(2**self.components)
+        if overrides(self, _Multifractal, "transition"):
+            return super()._index_path(steps, rng)
+        if overrides(self, _Multifractal, "initial"):
+            start = np.int64(self._start(1, rng).item())
+        else:
+            start = rng.integers(2**self.components)
         return start ^ np.bitwise_xor.accumulate(self._flipped_bits(steps, rng))
 
 
@@ -330,7 +344,10 @@ class BivariateMSM(_Multifractal):
         return 2
 
     def _class_moments(self, t: int) -> tuple[Array, Array]:
-        excess = (2 * np.arange(self.components + 1) - self.components) * (self.m0 - 1)
+        if overrides(self, _Multifractal, "states"):
+            excess = (self.states - 1).sum(axis=1)
+        else:
+            excess = (2 * np.arange(self.components + 1) - self.components) * (self.m0 - 1)
         cross = self.rho * self.sigma1 * self.sigma2
         cov = np.array([[self.sigma1**2, cross], [cross, self.sigma2**2]])
         return np.outer(excess, [0.0, 1.0]), self._class_products() * cov
