@@ -8,13 +8,21 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_covariance, as_finite, as_floats, as_number
-from kalmanlib._nonlinear.densities.standard import Density, as_covariances, as_density, as_points
+from kalmanlib._nonlinear.densities.standard import (
+    DOUBLE_PRECISION,
+    Density,
+    DensityArguments,
+    as_covariances,
+    as_density,
+    as_points,
+)
 from kalmanlib._nonlinear.filters.resampling import as_weights
 
 # Of a central difference, relative to the scale on which the log density changes.
 _DIFFERENCE_STEP = 1e-6
 # The relative error that is allowed for those differences when they are compared with c.
 _SLACK = 1e-5
+# Both hold for double precision. `_coarsening` adapts them to a density that has less.
 # Condition (2.3) is searched in this many directions, from 0.01 to 1e8 standard deviations.
 _DIRECTIONS = 64
 _RADII_PER_DECADE = 120
@@ -174,7 +182,8 @@ def check_robustness(
     )
     growing = products[-1].max() > _UNBOUNDED_GROWTH * products[:-_RADII_PER_DECADE].max()
     supremum = math.inf if growing else float(products.max())
-    holds = math.isfinite(supremum) and supremum <= limit * (1 + _SLACK)
+    slack = _SLACK * _coarsening(_precision(density, means, covs, middle))
+    holds = math.isfinite(supremum) and supremum <= limit * (1 + slack)
     return RobustnessCheck(supremum, points.reshape(-1, dim)[products.argmax()], holds)
 
 
@@ -189,14 +198,36 @@ def directions(dim: int, count: int) -> Array:
     return np.r_[draws, -draws] / np.tile(np.linalg.norm(draws, axis=1), 2)[:, None]
 
 
+def _precision(density: Density, mean: Array, cov: Array, center: Array) -> float:
+    """The machine epsilon of the density's values, as seen at the mean of the first state."""
+    dim = cov.shape[-1]
+    first_mean = mean.reshape(-1, dim)[:1]
+    first_cov = cov.reshape(-1, dim, dim)[:1]
+    return density._precision(DensityArguments(first_mean, first_mean, first_cov, center[None]))
+
+
+def _coarsening(precision: float) -> float:
+    """How much longer than in double precision the best step of a central difference is.
+
+    The truncation error grows as step^2 and the rounding error as precision / step.
+    """
+    return (precision / DOUBLE_PRECISION) ** (1 / 3)
+
+
 def _score(density: Density, y: Array, mean: Array, cov: Array, center: Array) -> Array:
     """The gradient in y by central differences, with steps that grow with the distance."""
     sd = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
     nearest = np.minimum(*((np.abs(y - z) / sd).max(axis=-1) for z in (mean, center)))
-    steps = _DIFFERENCE_STEP * sd * np.maximum(nearest, 1)[..., None]
+    precision = _precision(density, mean, cov, center)
+    steps = _DIFFERENCE_STEP * _coarsening(precision) * sd * np.maximum(nearest, 1)[..., None]
+    # A function may round y to its own precision. Points that have no more digits lose nothing.
+    spacing = precision * 2 ** np.ceil(np.log2(np.abs(y) + steps))
+    steps = np.maximum(steps, spacing)
     slopes = []
     for j, axis in enumerate(np.eye(cov.shape[-1])):
         ahead, behind = y + steps * axis, y - steps * axis
+        if precision > DOUBLE_PRECISION:
+            ahead, behind = (np.round(z / spacing) * spacing for z in (ahead, behind))
         high, low = (density._evaluate(z, mean, cov, center) for z in (ahead, behind))
         with np.errstate(invalid="ignore"):
             slopes.append((high - low) / (ahead - behind)[..., j])

@@ -100,3 +100,36 @@ def test_the_divergence_survives_underflow():
     assert standard.probabilities[0, 0] == 0
     found = kl.kl_divergence(robust.log_probabilities, standard.log_probabilities, log=True)
     assert found == pytest.approx([expected])
+
+
+def single_student(y, mean, cov):
+    """Student's t with 4 degrees of freedom, up to a constant, wholly in single precision."""
+    y, mean, cov = np.float32(y), np.float32(mean), np.float32(cov)
+    return -2.5 * np.log1p((y - mean) ** 2 / (5 * cov)) - np.log(cov) / 2
+
+
+class SingleStudent(kl.Gaussian):
+    def logpdf(self, y, mean, cov, center):
+        return single_student(y, mean, cov)
+
+
+@pytest.mark.parametrize("level", [0, 101_325])
+@pytest.mark.parametrize("density", [kl.CustomDensity(single_student), SingleStudent()])
+def test_derivatives_suit_a_density_in_single_precision(density, level):
+    law = {"mean": [level, level + 1], "cov": [4, 9]}
+    y = level + np.array([-3, 0.4, 6, 40])
+    exact = kl.impact_function(kl.StudentT(4), y, 1, **law)
+    np.testing.assert_allclose(kl.impact_function(density, y, 1, **law), exact, atol=1e-4)
+    check = kl.check_robustness(density, mean=level, cov=4, c=5)
+    assert check.holds and check.supremum == pytest.approx(5, rel=0.01)
+    assert not kl.check_robustness(density, mean=level, cov=4, c=4.8).holds
+
+
+def test_a_score_in_single_precision_is_integrated_without_a_warning():
+    density = kl.CustomDensity(
+        kl.Gaussian().logpdf, lambda y, mean, cov: np.float32((mean - y) / cov), c=3
+    )
+    y = np.array([-40, -1, 0.5, 3, 1e4])
+    exact = kl.RobustGaussian(c=3).logpdf(y, center=0.5)
+    np.testing.assert_allclose(density.logpdf(y, center=0.5), exact, 1e-5)
+    assert kl.check_robustness(density, center=0.5, c=3).holds

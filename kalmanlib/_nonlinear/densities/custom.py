@@ -15,7 +15,9 @@ from kalmanlib._nonlinear.densities.standard import (
     DensityArguments,
     checked_log_densities,
     flatten_arguments,
+    precision_of,
 )
+from kalmanlib._nonlinear.subclasses import overrides
 
 DensityFunction = Callable[[Array, Array, Array], Any]
 
@@ -25,6 +27,8 @@ _NODES = np.r_[-1, _LEGENDRE.deriv().roots(), 1]
 _WEIGHTS = 1 / (21 * _LEGENDRE(_NODES) ** 2)
 # A panel is halved until that changes its integral by less: enough to differentiate the result.
 _PANEL_TOLERANCE = 1e-12
+# A score in single precision cannot get there: its own rounding errors are a few ulps.
+_ROUNDING_ULPS = 4
 # These two bound the memory. A continuous score needs a few panels at a time for each point.
 _POINTS_AT_ONCE = 2048
 _MAX_PANELS_PER_POINT = 500
@@ -94,6 +98,11 @@ class CustomDensity(Density):
         y, mean, cov, _ = points.for_user()
         return self._functions[name](y, mean, cov)
 
+    def _precision(self, point: DensityArguments) -> float:
+        # With a finite c, all dependence on y comes from the score.
+        name = "logpdf" if math.isinf(self.c) else "score"
+        return max(super()._precision(point), precision_of(self._call(name, point)))
+
     def _score(self, points: DensityArguments) -> Array:
         """The user's gradient of the log density, checked, with shape (K, p)."""
         values = as_floats("the result of score", self._call("score", points))
@@ -129,17 +138,21 @@ class CustomDensity(Density):
         # Truncation lifts near the center, perhaps briefly: start a panel there.
         nearest = np.clip(((center - mean) * direction).sum(axis=1), 0, length)
         middle, end = np.arcsinh(nearest / unit), np.arcsinh(length / unit)
-        return _integrate(integrand, np.c_[np.zeros(len(y)), middle, end])
+        first_mean = DensityArguments(mean[:1], mean[:1], cov[:1], center[:1])
+        rounding = _ROUNDING_ULPS * precision_of(self._call("score", first_mean))
+        cuts = np.c_[np.zeros(len(y)), middle, end]
+        return _integrate(integrand, cuts, rounding)
 
 
 def _norm(vectors: Array) -> Array:
     return np.hypot.reduce(np.abs(vectors), axis=1)
 
 
-def _integrate(integrand: Callable[..., Array], cuts: Array) -> Array:
+def _integrate(integrand: Callable[..., Array], cuts: Array, rounding: float) -> Array:
     """Adaptive Lobatto quadrature: one integral for each row of `cuts`, its first panels' ends.
 
-    ``integrand(rows, u)`` evaluates the integrand of row rows[i] at u[i].
+    ``integrand(rows, u)`` evaluates the integrand of row rows[i] at u[i], with relative
+    errors up to `rounding`.
     """
 
     def lobatto(point_index: NDArray[np.intp], low: Array, high: Array) -> Array:
@@ -152,6 +165,7 @@ def _integrate(integrand: Callable[..., Array], cuts: Array) -> Array:
     point_index = np.arange(len(cuts)).repeat(cuts.shape[1] - 1)
     low, high = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
     coarse = lobatto(point_index, low, high)
+    was_within_rounding = np.zeros(len(point_index), bool)
     while len(point_index):
         if len(point_index) > _MAX_PANELS_PER_POINT * len(cuts):
             warn("the integral (3.2) did not settle; is score continuous?", ConvergenceWarning)
@@ -159,7 +173,12 @@ def _integrate(integrand: Callable[..., Array], cuts: Array) -> Array:
         middle = (low + high) / 2
         left, right = lobatto(point_index, low, middle), lobatto(point_index, middle, high)
         fine = left + right
-        unconverged = np.abs(fine - coarse) > _PANEL_TOLERANCE * (1 + np.abs(fine))
+        change = np.abs(fine - coarse)
+        # So loose a test is passed by chance at a kink, but hardly at two halvings in a row.
+        is_within_rounding = change < rounding * np.abs(fine)
+        unconverged = change > _PANEL_TOLERANCE * (1 + np.abs(fine))
+        unconverged &= ~(is_within_rounding & was_within_rounding)
+        was_within_rounding = np.tile(is_within_rounding[unconverged], 2)
         totals += np.bincount(point_index[~unconverged], fine[~unconverged], len(cuts))
         point_index = np.tile(point_index[unconverged], 2)
         coarse = np.r_[left[unconverged], right[unconverged]]
@@ -229,6 +248,9 @@ class PiecewiseOptimal(Density):
         from scipy.stats import norm
 
         return norm if self.distribution is None else self.distribution
+
+    def _precision(self, point: DensityArguments) -> float:
+        return max(super()._precision(point), precision_of(self._law().logpdf(np.zeros(1))))
 
     def _threshold_distance(self, offset: Array, side: int) -> Array:
         """The standardised distance from the center to one threshold, by bisection of its log."""

@@ -32,6 +32,7 @@ from kalmanlib._nonlinear.subclasses import overrides
 from kalmanlib._statespace.matrices import remembering
 
 LOG_2PI = math.log(2 * math.pi)
+DOUBLE_PRECISION = sys.float_info.epsilon
 # One covariance matrix of this size takes 800 MB.
 _MAX_DIM = 10**4
 # A smaller share of a variance that the other variables leave unexplained is rounding error.
@@ -112,6 +113,10 @@ class Density:
         """The built-in log density, which an override reaches by ``super().logpdf``."""
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             return self._log(y, mean, cov, center)
+
+    def _precision(self, point: "DensityArguments") -> float:
+        """The relative rounding error of the log density, found by evaluating it at `point`."""
+        return DOUBLE_PRECISION if self._is_built_in else precision_of(self._call_logpdf(point))
 
     @property
     def _is_built_in(self) -> bool:
@@ -333,6 +338,14 @@ def checked_log_densities(result: Any, points: DensityArguments) -> Array:
         where = np.argmin(values < np.inf)
         raise InputError(f"logpdf returned {values[where]} at y = {points.y[where]}")
     return values
+
+
+def precision_of(result: Any) -> float:
+    """The machine epsilon of the type that a user's function returned, at best that of a double."""
+    dtype = np.asarray(result).dtype
+    if dtype.kind != "f":
+        return DOUBLE_PRECISION
+    return max(float(np.finfo(dtype).eps), DOUBLE_PRECISION)
 
 
 def as_density(value: object) -> Density:
