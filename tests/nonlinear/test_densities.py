@@ -216,3 +216,51 @@ def test_the_optimum_warns_outside_assumption_4():
 def test_bad_input(call, message):
     with pytest.raises(kl.InputError, match=message):
         call()
+
+
+def robustified_gaussian(y, mean, cov, center, c=2.8):
+    """(3.2) for a scalar, piece by piece between the points where the truncation sets in."""
+    offset = center - mean
+    # They solve (z - mean) (z - center) = +-c cov. A pair that is not real only splits a piece.
+    half_gaps = [np.sqrt(np.maximum(offset**2 / 4 + sign * c * cov, 0)) for sign in (1, -1)]
+    roots = [mean + offset / 2 + side * half for half in half_gaps for side in (-1, 1)]
+    ends = np.sort(np.clip([mean, y, *roots], np.minimum(mean, y), np.maximum(mean, y)), axis=0)
+    low, high = ends[:-1], ends[1:]
+    middle = (low + high) / 2
+    gaussian = abs((high - mean) ** 2 - (low - mean) ** 2) / (2 * cov)
+    with np.errstate(all="ignore"):
+        power = c * abs(np.log(abs(high - center) / abs(low - center)))
+    is_truncated = abs((middle - mean) * (middle - center)) > c * cov
+    return -np.log(2 * np.pi * cov) / 2 - np.where(is_truncated, power, gaussian).sum(axis=0)
+
+
+class Rewritten(kl.Gaussian):
+    def logpdf(self, y, mean, cov, center):
+        return robustified_gaussian(y, mean, cov, center)
+
+
+@pytest.mark.parametrize("mine", [kl.CustomDensity(robustified_gaussian), Rewritten()])
+def test_the_robust_gaussian_rewritten_with_center_gives_the_same_filters(mine):
+    y = [0.3, -1, 25, np.nan, 2, -8]
+    level = kl.LinearModel(
+        transition=0.8, observation=2, state_cov=1, obs_cov=2, initial_mean=1, initial_cov=1
+    )
+    chain = kl.FiniteStateModel(transition=[[0.9, 0.1], [0.3, 0.7]], obs_mean=[0, 9])
+    for run in (
+        lambda density: kl.ParticleFilter(500, density).filter(level, y, rng=0),
+        lambda density: kl.GridFilter(density).smooth(level, y),
+        lambda density: kl.FiniteStateFilter(density).filter(chain, y),
+    ):
+        found, expected = run(mine), run(kl.RobustGaussian(c=2.8))
+        np.testing.assert_allclose(found.mean, expected.mean, 1e-9)
+        assert found.loglik == pytest.approx(expected.loglik, rel=1e-9)
+
+
+def test_center_reaches_the_score_and_vectors_but_replaces_no_default():
+    def score(y, mean, cov, *, center):
+        return center - y
+
+    shifted = kl.CustomDensity(lambda y, mean, cov: np.zeros(len(y)), score, c=1e6)
+    assert shifted.logpdf([1, 2], 0, np.eye(2), center=[3, 5]) == pytest.approx(13 - 2.5)
+    for as_before in (lambda y, mean, cov, center=7: y - center, lambda y, *_, **k: y - 7 - len(k)):
+        assert kl.CustomDensity(as_before).logpdf(1, center=3) == -6

@@ -1,5 +1,6 @@
 """Robust versions of any density: the construction (3.2), and the optimum of Proposition 6."""
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from kalmanlib._nonlinear.densities.standard import (
 )
 from kalmanlib._nonlinear.subclasses import overrides
 
-DensityFunction = Callable[[Array, Array, Array], Any]
+DensityFunction = Callable[..., Any]
 
 # Lobatto's rule includes the ends of a panel, so a kink cannot hide next to them.
 _LEGENDRE = np.polynomial.Legendre.basis(6)
@@ -45,7 +46,8 @@ class CustomDensity(Density):
     ----------
     logpdf : callable
         ``logpdf(y, mean, cov)`` returns K log densities. For scalar observations each argument
-        has shape (K,); for vectors they have shapes (K, p), (K, p) and (K, p, p).
+        has shape (K,); for vectors they have shapes (K, p), (K, p) and (K, p, p). If the function
+        also has a parameter `center` without a default, that gets the paper's mu_t, shaped as y.
     score : callable, optional
         The gradient of `logpdf` in y, with the same arguments and the shape of y. Needed if `c`
         is finite. Both functions may be called from several threads.
@@ -62,6 +64,9 @@ class CustomDensity(Density):
     [-1.63, -20.51]
     """
 
+    # The names of the functions that take `center`. Earlier releases pickled no such attribute.
+    _take_center: tuple[str, ...] = ()
+
     def __init__(
         self, logpdf: DensityFunction, score: DensityFunction | None = None, c: float = math.inf
     ) -> None:
@@ -71,6 +76,7 @@ class CustomDensity(Density):
         if math.isfinite(self.c) and not callable(score):
             raise InputError(f"a finite c needs score, a function of (y, mean, cov); got {score!r}")
         self._functions: dict[str, Any] = {"logpdf": logpdf, "score": score}
+        self._take_center = tuple(name for name, f in self._functions.items() if _needs_center(f))
 
     def __repr__(self) -> str:
         return f"CustomDensity({self._functions['logpdf']!r}, c={self.c})"
@@ -80,7 +86,8 @@ class CustomDensity(Density):
         return False
 
     def _is_normalised(self) -> bool:
-        return math.isinf(self.c)
+        # A weight that depends on the center is no density of the model's.
+        return math.isinf(self.c) and "logpdf" not in self._take_center
 
     def _log(self, y: Array, mean: Array, cov: Array, center: Array) -> Array:
         shape, points = flatten_arguments(y, mean, cov, center)
@@ -95,7 +102,9 @@ class CustomDensity(Density):
 
     def _call(self, name: str, points: DensityArguments) -> Any:
         """The unchecked result of the user's `logpdf` or `score`."""
-        y, mean, cov, _ = points.for_user()
+        y, mean, cov, center = points.for_user()
+        if name in self._take_center:
+            return self._functions[name](y, mean, cov, center=center)
         return self._functions[name](y, mean, cov)
 
     def _precision(self, point: DensityArguments) -> float:
@@ -142,6 +151,23 @@ class CustomDensity(Density):
         rounding = _ROUNDING_ULPS * precision_of(self._call("score", first_mean))
         cuts = np.c_[np.zeros(len(y)), middle, end]
         return _integrate(integrand, cuts, rounding)
+
+
+def _needs_center(function: Any) -> bool:
+    """Whether a function cannot be called with (y, mean, cov) alone, but can with `center` too."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return False
+
+    def accepts(**keywords: None) -> bool:
+        try:
+            signature.bind("y", "mean", "cov", **keywords)
+        except TypeError:
+            return False
+        return True
+
+    return not accepts() and accepts(center=None)
 
 
 def _norm(vectors: Array) -> Array:
