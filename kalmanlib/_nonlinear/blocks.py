@@ -37,7 +37,10 @@ class ParticleBlocks:
 
     def share(self, task: Callable[..., None], *arguments: Any) -> None:
         """Call ``task(first, last, *arguments)`` for each range of blocks first..last-1."""
-        share(lambda span: task(*span, *arguments), self._ranges, self.threads)
+        if self.threads == 1:
+            task(0, self.count, *arguments)
+        else:
+            share(lambda span: task(*span, *arguments), self._ranges, self.threads)
 
 
 def standard_normal(rng: np.random.Generator, dim: int, count: int, threads: int = 1) -> Array:

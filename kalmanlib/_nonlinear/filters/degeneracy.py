@@ -5,6 +5,7 @@ random numbers. Each warns once. Their attributes are saved with a stream, so ke
 """
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,9 @@ class DegeneracyTest:
     def restore(self, saved: dict[str, Any]) -> None:
         """Go on from `saved`, whose arrays may be read-only."""
         for name, value in saved.items():
-            setattr(self, name, np.array(value) if isinstance(value, np.ndarray) else value)
+            setattr(
+                self, name, np.array(value) if isinstance(value, np.ndarray) else copy.copy(value)
+            )
 
 
 class WeightCollapseTest(DegeneracyTest):
@@ -111,7 +114,7 @@ class ImpoverishmentTest(DegeneracyTest):
 
     def __init__(self, particles: Array) -> None:
         states, count = particles.shape
-        self._sample = sample_of(count)
+        self._step = sample_of(count).step
         self._next_labels = np.empty(count, _LABEL)
         self._family_sizes = np.zeros(min(count, np.iinfo(_LABEL).max + 1), np.int32)
         self.is_continuous = np.zeros(states, bool)
@@ -122,7 +125,7 @@ class ImpoverishmentTest(DegeneracyTest):
         """Make each of the present particles the ancestor of a new family."""
         self.labels = np.arange(particles.shape[1], dtype=np.uint32).astype(_LABEL)
         for i in np.flatnonzero(~self.is_continuous):
-            values = particles[i, self._sample]
+            values = particles[i, :: self._step]
             self.is_continuous[i] = len(np.unique(values)) > _DISTINCT_SHARE * len(values)
         # The time at which too few families were left, and each state's variance then.
         self.bottleneck_time: int | None = None
@@ -136,14 +139,13 @@ class ImpoverishmentTest(DegeneracyTest):
         blocks.share(_inherit, self.labels, ancestors, self._next_labels)
         self.labels, self._next_labels = self._next_labels, self.labels
         if self.bottleneck_time is None:
-            families = _effective_families(self.labels, self._sample.step, self._family_sizes)
-            if families >= _MIN_ANCESTORS:
+            if _effective_families(self.labels, self._step, self._family_sizes) >= _MIN_ANCESTORS:
                 return
-        sample, labels = particles[:, self._sample], self.labels[self._sample]
-        if self.bottleneck_time is None:
             self.bottleneck_time = t
-            self.bottleneck_variance = _variance_within(sample, np.zeros_like(labels))
-        is_renewed = _variance_within(sample, labels) > _RENEWED_SHARE * self.bottleneck_variance
+            one_family = np.zeros(len(self.labels), _LABEL)
+            self.bottleneck_variance = _variance_within(particles, one_family, self._step, 1)
+        within = _variance_within(particles, self.labels, self._step, len(self._family_sizes))
+        is_renewed = within > _RENEWED_SHARE * self.bottleneck_variance
         self.awaits_renewal &= ~is_renewed
         if not self.awaits_renewal.any():
             self._relabel(particles)
@@ -163,15 +165,25 @@ class ImpoverishmentTest(DegeneracyTest):
         )
 
 
-@np.errstate(over="ignore", invalid="ignore")  # The filter itself reports states that overflow.
-def _variance_within(sample: Array, labels: Labels) -> Array:
-    """Each state's variance about the means of the families; exactly 0 among copies."""
-    _, first, family, sizes = np.unique(
-        labels, return_index=True, return_inverse=True, return_counts=True
-    )
-    shifted = sample - sample[:, first[family]]
-    means = np.array([np.bincount(family, row) for row in shifted]) / sizes
-    return ((shifted - means[:, family]) ** 2).mean(axis=1)
+@kernel
+def _variance_within(particles: Array, labels: Labels, step: int, label_count: int) -> Array:
+    """Each state's variance about its families' means, among every `step`-th particle.
+
+    Welford's update makes it exactly 0 among copies.
+    """
+    sizes, means = np.empty(label_count), np.empty(label_count)
+    variances = np.zeros(len(particles))
+    sample = range(0, len(labels), step)
+    for state in range(len(particles)):
+        for i in sample:
+            sizes[labels[i]] = means[labels[i]] = 0.0
+        for i in sample:
+            family, value = labels[i], particles[state, i]
+            sizes[family] += 1
+            deviation = value - means[family]
+            means[family] += deviation / sizes[family]
+            variances[state] += deviation * (value - means[family]) / len(sample)
+    return variances
 
 
 @kernel
@@ -202,8 +214,8 @@ class PredictionTest(DegeneracyTest):
     """
 
     def __init__(self, obs_dim: int) -> None:
-        self.excess_misses = np.zeros(obs_dim, np.int64)
-        self.next_check = np.zeros(obs_dim, np.int64)
+        self.excess_misses = [0] * obs_dim
+        self.next_check = [0] * obs_dim
         self.earliest_check = 0
         self.failed_at: int | None = None
 
@@ -211,27 +223,42 @@ class PredictionTest(DegeneracyTest):
         """Whether `update` wants to see the prediction for time t."""
         return self.failed_at is None and t >= self.earliest_check
 
-    @np.errstate(over="ignore", invalid="ignore")
     def update(self, t: int, y: Array, mean: Array, cov: Array) -> None:
         """Compare y with its `mean` (N or 1, p) and `cov` (N or 1, p, p) in the particles."""
-        is_checked = ~np.isnan(y) & (t >= self.next_check)
-        means = mean[sample_of(len(mean))]
-        noise = np.diagonal(cov[sample_of(len(cov))], axis1=1, axis2=2).mean(axis=0)
-        sd = np.sqrt(means.var(axis=0) + noise)
-        is_miss = np.abs(y - means.mean(axis=0)) > _MISS_DISTANCE * sd
-        excess = np.maximum(self.excess_misses + np.where(is_miss, 1, -1), 0)
-        self.excess_misses[is_checked] = excess[is_checked]
-        self.next_check[is_checked & (excess == 0)] = t + _CHECK_EVERY
-        self.earliest_check = int(self.next_check.min())
-        if self.excess_misses.max() >= _MAX_EXCESS_MISSES:
-            self.failed_at = t
+        means, covs = mean[sample_of(len(mean))], cov[sample_of(len(cov))]
+        for j, value in enumerate(y.tolist()):
+            if math.isnan(value) or t < self.next_check[j]:
+                continue
+            if _is_miss(value, means[:, j].copy(), covs[:, j, j].copy()):
+                self.excess_misses[j] += 1
+            else:
+                self.excess_misses[j] = max(self.excess_misses[j] - 1, 0)
+            if self.excess_misses[j] == 0:
+                self.next_check[j] = t + _CHECK_EVERY
+            elif self.excess_misses[j] >= _MAX_EXCESS_MISSES:
+                self.failed_at = t
+        self.earliest_check = min(self.next_check)
 
     def problem(self) -> str | None:
         if self.failed_at is None:
             return None
+        variable = np.argmax(self.excess_misses) + 1
         return (
-            f"up to t = {self.failed_at}, observed variable {self.excess_misses.argmax() + 1} kept "
+            f"up to t = {self.failed_at}, observed variable {variable} kept "
             f"falling over {_MISS_DISTANCE:g} sd from its prediction: the particles have lost the "
             "state, or the model does not describe the data. Use more particles, or a model with "
             "more state noise"
         )
+
+
+@kernel
+def _is_miss(y: float, means: Array, variances: Array) -> bool:
+    """Whether y is far outside the equal mixture whose components have these moments."""
+    center = between = within = 0.0
+    for mean in means:
+        center += mean / len(means)
+    for mean in means:
+        between += (mean - center) ** 2 / len(means)
+    for variance in variances:
+        within += variance / len(variances)
+    return abs(y - center) > _MISS_DISTANCE * math.sqrt(between + within)
