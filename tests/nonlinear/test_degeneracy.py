@@ -1,7 +1,7 @@
 """Particles that have degenerated say so, and healthy ones do not. Any other warning is an error.
 
 False alarms: under other seeds, the healthy settings warned in none of 400 runs, and the degenerate
-ones were silent in none of 600, so a case fails by chance in under 1% of seeds.
+ones were silent in 1 of 600, so a case fails by chance in under 1% of seeds.
 """
 
 import pickle

@@ -73,16 +73,14 @@ class FiniteModel(Model):
 
     def _successors(self, indices: Any, uniforms: Any) -> Any:
         """The next state of each of `indices`, by inverting its row's distribution function."""
-        found = self._stacked_cdfs.searchsorted(indices + uniforms, "right") - indices * len(
-            self.initial
-        )
+        positions = self._stacked_cdfs.searchsorted(indices + uniforms, "right")
+        found = positions - indices * len(self.initial)
         _, stops = self._matrix.spans.T
         return np.minimum(found, stops[indices] - 1)
 
     def _move(self, particles: Array, t: int, rng: np.random.Generator, threads: int = 1) -> Array:
-        return self._successors(particles.astype(np.intp), rng.random(particles.shape)).astype(
-            float
-        )
+        successors = self._successors(particles.astype(np.intp), rng.random(particles.shape))
+        return successors.astype(float)
 
     def _index_path(self, steps: int, rng: np.random.Generator) -> Integers:
         """A simulated path of the state's index, for t = 1..steps."""
