@@ -108,8 +108,8 @@ def overshooting(right, step):
 def centred_at(center):
     def plant(real):
         class Wrong(real):
-            def _evaluate(self, y, mean, cov, right):
-                return super()._evaluate(y, mean, cov, center(mean, right))
+            def _own_formula(self, y, mean, cov, right):
+                return super()._own_formula(y, mean, cov, center(mean, right))
 
         return Wrong
 
