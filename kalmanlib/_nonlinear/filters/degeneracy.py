@@ -258,7 +258,8 @@ def _is_miss(y: float, means: Array, variances: Array) -> bool:
     for mean in means:
         center += mean / len(means)
     for mean in means:
-        between += (mean - center) ** 2 / len(means)
+        # Numba compiles `**` once for all kernels, so here it would change the densities' rounding.
+        between += (mean - center) * (mean - center) / len(means)
     for variance in variances:
         within += variance / len(variances)
     return abs(y - center) > _MISS_DISTANCE * math.sqrt(between + within)
