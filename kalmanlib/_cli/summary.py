@@ -89,7 +89,9 @@ def _faulty_sensors(probabilities: Array | None, table: pd.DataFrame) -> Iterato
         if not is_outlier.any():
             continue
         observed = np.flatnonzero(table.iloc[:, column].notna())
-        line = f"  {name} is wild in {np.count_nonzero(is_outlier):,} of {len(observed):,} rows"
+        line = (
+            f"  {name} is an outlier in {np.count_nonzero(is_outlier):,} of {len(observed):,} rows"
+        )
         if (run := _final_run(is_outlier[observed])) > 1:
             (start,) = labels(table.index[[observed[-run]]])
             line += f", and in all since {start}"

@@ -26,8 +26,8 @@ Rows = NDArray[np.intp]
 
 # A row of H F^k is a combination of others if they leave less than this share of its length.
 _SPAN_TOLERANCE = 1e-8
-# Regular outliers make many runs that are no lock-out, so only this many patterns are examined.
-_MAX_PATTERNS_EXAMINED = 50
+# Regular or frequent outliers make many runs that are no lock-out, and each takes time to examine.
+_MAX_CANDIDATES = 5
 # Rejected rows are paired with periods in pieces of this size, which bounds the memory.
 _PAIRS_AT_ONCE = 10**6
 # A stream looks back over this many rows, or over as many as ten of the longest cycles take.
@@ -81,11 +81,9 @@ def find_lockout(
         return None
     # The time of each series' first row, on the system's axis.
     first_times = start if max(map(len, system)) > length else np.zeros_like(start)
-    candidates = itertools.chain(
-        _candidate_periods(system, y, rejected, places, shortest),
-        _candidate_states(system, y, rejected, places, shortest, first_times),
-    )
-    for series, pattern in itertools.islice(candidates, _MAX_PATTERNS_EXAMINED):
+    periods = _candidate_periods(system, y, rejected, places, shortest)
+    states = _candidate_states(system, y, rejected, places, shortest, first_times)
+    for series, pattern in (*periods[:_MAX_CANDIDATES], *itertools.islice(states, _MAX_CANDIDATES)):
         rows, first = slice(lengths[series]), first_times[series]
         own = system.window(first, first + lengths[series])
         observed = ~np.isnan(y[series, rows])
@@ -118,32 +116,48 @@ def warn_of_lockout(
 
 
 # The next two functions only save time. They look near the rejected `places` of the flattened batch
-# alone, and yield every series and pattern that has a long run, and perhaps a few that have none.
+# alone, and give every series and pattern that has a long run, and perhaps a few that have none.
 
 
 def _candidate_periods(
     system: System, y: Array, rejected: Mask, places: Rows, shortest: int
-) -> Iterator[tuple[int, RowPattern]]:
-    """The periods at which a rejected row follows enough rows that were rejected or had a gap."""
+) -> list[tuple[int, RowPattern]]:
+    """The periods at which a rejected row follows enough rows that were rejected or had a gap.
+
+    Long runs come first, and then short periods.
+    """
     (n, _), length = system.dims, rejected.shape[1]
     may_continue = (rejected | np.isnan(y[..., 0])).ravel()
-    last_period = min(longest_period(n), (length - 1) // (shortest - 1))
+    last_period = min(
+        longest_period(n), _longest_stretch(may_continue, n - 1), (length - 1) // (shortest - 1)
+    )
     periods_at_once = _PAIRS_AT_ONCE // len(places) + 1
+    longest_runs: dict[tuple[int, int], int] = {}  # by period and series
     for first_period in range(1, last_period + 1, periods_at_once):
         periods = np.arange(first_period, min(first_period + periods_at_once, last_period + 1))
         i, j = np.nonzero(may_continue[places[:, None] - periods])
         place, period = places[i], periods[j]
-        found: set[tuple[int, int]] = set()
         for run_length in range(2, REJECTION_RUN + 1):
             if not len(place):
                 break
             if run_length in (shortest, REJECTION_RUN):
                 # A short run must reach the end, though the last row of its pattern may be missing.
                 counts = (run_length == REJECTION_RUN) | (place >= len(may_continue) - 2 * period)
-                found.update(zip(period[counts].tolist(), place[counts] // length, strict=True))
+                keys = zip(period[counts].tolist(), (place[counts] // length).tolist(), strict=True)
+                longest_runs |= dict.fromkeys(keys, run_length)
             continues = may_continue.take(place - run_length * period, mode="clip")
             place, period = place[continues], period[continues]
-        yield from ((series, RowPattern(period=p)) for p, series in sorted(found))
+    ranked = sorted(longest_runs, key=lambda key: (-longest_runs[key], key))
+    return [(series, RowPattern(period)) for period, series in ranked]
+
+
+def _longest_stretch(mask: Mask, exceptions: int) -> int:
+    """A bound on the length of a stretch of `mask` that has at most so many false entries."""
+    true_places = np.flatnonzero(mask)
+    numbers = np.arange(len(true_places))
+    false_before = true_places - numbers
+    true_counts = false_before.searchsorted(false_before + exceptions, "right") - numbers
+    return int(true_counts.max()) + exceptions
 
 
 def _candidate_states(
@@ -213,7 +227,9 @@ def _is_lockout(system: System, observed: Mask, rejected: Mask, run: Rows) -> bo
     run = run[-REJECTION_RUN:]
     n, _ = system.dims
     propagator = np.eye(n)
-    kept_rows, rejected_rows = [np.empty((0, n))], []
+    kept_rows: list[Array] = []
+    rejected_rows = []
+    enough_to_check = n
     for t in range(run[0], run[-1] + 1):
         now = system.window(t, t + 1)
         if t > run[0]:
@@ -221,12 +237,17 @@ def _is_lockout(system: System, observed: Mask, rejected: Mask, run: Rows) -> bo
             propagator /= np.abs(propagator).max() or 1.0
         measured = now.observation[0][observed[t]] @ propagator
         if not rejected[t]:
-            kept_rows.append(measured)
+            kept_rows.extend(measured)
         elif t in run:
             rejected_rows.append(measured)
+        if len(kept_rows) >= enough_to_check:  # usually the first few determine the whole state
+            if _is_spanned(np.eye(n), np.array(kept_rows)).all():
+                return False
+            enough_to_check *= 4
     *earlier, last = rejected_rows
-    is_repeated = _is_spanned(last, np.vstack([*kept_rows, *earlier]))
-    return bool((is_repeated & ~_is_spanned(last, np.vstack(kept_rows))).any())
+    kept = np.reshape(kept_rows, (-1, n))
+    is_repeated = _is_spanned(last, np.vstack([kept, *earlier]))
+    return bool((is_repeated & ~_is_spanned(last, kept)).any())
 
 
 def _is_spanned(targets: Array, rows: Array) -> Mask:

@@ -18,6 +18,7 @@ from kalmanlib._linear.psi_shapes import (
     python_shape,
     weights_and_slopes,
 )
+from kalmanlib._statespace.interface import overrides
 
 # Enough for one in each unit of asinh(r), and for the bisections at a few corners.
 _MAX_QUADRATURE_INTERVALS = 1000
@@ -42,20 +43,16 @@ class Psi:
         """The constants of a built-in function, whatever a subclass has overridden."""
         raise InputError(f"{type(self).__name__} must define weight(r), as a subclass of Psi")
 
-    def _overrides(self, *methods: str) -> bool:
-        """Has a subclass its own version of any of these methods?"""
-        return any(getattr(type(self), name) is not getattr(Psi, name) for name in methods)
-
     def _shape(self) -> AnyShape:
         """The function as a filter calls it."""
-        if self._overrides("vector", "jacobian"):
+        if overrides(self, Psi, "vector", "jacobian"):
             raise InputError(
                 f"{type(self).__name__} has its own vector or jacobian, but the filters apply psi "
                 "to a length: override weight and derivative instead, or write a Rule"
             )
-        if not self._overrides("weight", "__call__", "derivative"):
+        if not overrides(self, Psi, "weight", "__call__", "derivative"):
             return self._built_in_shape()
-        return own_shape(self, self.derivative if self._overrides("derivative") else None)
+        return own_shape(self, self.derivative if overrides(self, Psi, "derivative") else None)
 
     def _weights(self, r: ArrayLike) -> Array:
         """`weight` of |r|, also if a subclass wrote it for single numbers only."""
@@ -81,7 +78,7 @@ class Psi:
             The value psi(r), in the shape of r.
         """
         residuals = np.clip(as_floats("r", r), -HUGE_RESIDUAL, HUGE_RESIDUAL)
-        if self._overrides("weight"):
+        if overrides(self, Psi, "weight"):
             return np.where(residuals == 0, 0.0, self._weights(residuals)) * residuals
         weights, _ = weights_and_slopes(self._built_in_shape(), residuals)
         return weights * residuals
@@ -102,7 +99,7 @@ class Psi:
             In the shape of r.
         """
         residuals = as_floats("r", r)
-        if self._overrides("__call__") and not self._overrides("weight"):
+        if overrides(self, Psi, "__call__") and not overrides(self, Psi, "weight"):
             sizes = np.clip(np.abs(residuals), TINY_RESIDUAL, HUGE_RESIDUAL)
             return self(sizes) / sizes
         weights, _ = weights_and_slopes(self._built_in_shape(), residuals)
@@ -123,7 +120,7 @@ class Psi:
         ndarray
             In the shape of r.
         """
-        is_own = self._overrides("weight", "__call__")
+        is_own = overrides(self, Psi, "weight", "__call__")
         shape = python_shape(self, None) if is_own else self._built_in_shape()
         _, slopes = weights_and_slopes(shape, as_floats("r", r))
         return slopes
@@ -142,7 +139,7 @@ class Psi:
             In the shape of r.
         """
         sizes = np.abs(as_floats("r", r))
-        if self._overrides("weight", "__call__"):
+        if overrides(self, Psi, "weight", "__call__"):
             return np.vectorize(self._integral, otypes=[float])(sizes)[()]
         bisquare, a, b, c = self._built_in_shape()
         sizes = np.minimum(sizes, c)

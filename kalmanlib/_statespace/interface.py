@@ -158,6 +158,15 @@ class Online:
             )
 
 
+def overrides(instance: object, base: type, *names: str) -> bool:
+    """Has the class of `instance` its own version of any of `base`'s attributes `names`?
+
+    No fast path may then skip it.
+    """
+    kind = type(instance)
+    return any(getattr(kind, name) is not getattr(base, name) for name in names)
+
+
 def pickled(value: Any) -> bytes | None:
     """None for what cannot be pickled, such as a lambda."""
     try:

@@ -159,6 +159,6 @@ def test_a_stuck_sensor_is_named_in_the_summary_and_the_table(run):
     kl.save_model(model, "three.toml")
     status, out, _ = run("filter three.csv --model three.toml --method switching --smooth -o o.csv")
     assert status == 0
-    assert "b is wild in 40 of 60 rows, and in all since 21" in out
+    assert "b is an outlier in 40 of 60 rows, and in all since 21" in out
     wild = pd.read_csv("o.csv").filter(like="outlier_probability_").round().sum()
     assert wild.to_dict() == {f"outlier_probability_{k}": 40 * (k == "b") for k in "abc"}

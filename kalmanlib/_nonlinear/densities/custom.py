@@ -18,7 +18,7 @@ from kalmanlib._nonlinear.densities.standard import (
     flatten_arguments,
     precision_of,
 )
-from kalmanlib._nonlinear.subclasses import overrides
+from kalmanlib._statespace.interface import overrides
 
 DensityFunction = Callable[..., Any]
 
@@ -220,7 +220,7 @@ class PiecewiseOptimal(Density):
     """The density (3.20) of Proposition 6, for scalar observations. It is normalised.
 
     Of all densities that meet condition (2.3), it is the closest to the model's in
-    Kullback-Leibler divergence. Its two corners make likelihoods unconverged, so the paper prefers
+    Kullback-Leibler divergence. Its two corners make likelihoods rough, so the paper prefers
     `RobustGaussian`. The proposition assumes that the model's density meets the condition on one
     interval; a Gaussian warns if that fails, which is when (mean - center)^2 > 4 c cov.
 

@@ -28,7 +28,7 @@ from kalmanlib._nonlinear.blocks import COMPILED_FROM
 from kalmanlib._nonlinear.densities import kernels
 from kalmanlib._nonlinear.densities.line_integral import robust_multivariate, robust_univariate
 from kalmanlib._nonlinear.densities.tuning import tuning_constant
-from kalmanlib._nonlinear.subclasses import overrides
+from kalmanlib._statespace.interface import overrides
 from kalmanlib._statespace.matrices import remembering
 
 LOG_2PI = math.log(2 * math.pi)

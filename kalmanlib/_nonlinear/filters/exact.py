@@ -29,8 +29,8 @@ from kalmanlib._nonlinear.filters.streams import BayesStream, warn_if_filter_is_
 from kalmanlib._nonlinear.models.finite import as_finite_model
 from kalmanlib._nonlinear.models.gaussian import as_model
 from kalmanlib._nonlinear.models.general import Extent, Model
-from kalmanlib._nonlinear.subclasses import overrides
 from kalmanlib._output.progress import progress_bar
+from kalmanlib._statespace.interface import overrides
 
 # With their logarithms, this many take 8 GB.
 _MAX_PROBABILITIES = 5 * 10**8

@@ -24,9 +24,9 @@ from kalmanlib._nonlinear.filters.streams import BayesStream, warn_if_filter_is_
 from kalmanlib._nonlinear.models.finite import as_finite_model
 from kalmanlib._nonlinear.models.gaussian import as_model
 from kalmanlib._nonlinear.models.general import Model
-from kalmanlib._nonlinear.subclasses import overrides
 from kalmanlib._nonlinear.vector_math import private_generator
 from kalmanlib._runtime.threads import as_threads
+from kalmanlib._statespace.interface import overrides
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class ParticleFilter:
         By default all cores, or as many as OMP_NUM_THREADS and NUMBA_NUM_THREADS allow. A seed
         gives the same result for any number.
     progress : bool
-        Show a bar on a terminal once a recursion has taken two seconds.
+        Show a bar on a terminal once a run has taken two seconds.
 
     Examples
     --------

@@ -15,8 +15,7 @@ from kalmanlib._nonlinear.filters.grid import AdaptiveGridRecursion
 from kalmanlib._nonlinear.filters.recursion import BayesRecursion
 from kalmanlib._nonlinear.models.gaussian import as_model, public_model
 from kalmanlib._nonlinear.models.general import Model
-from kalmanlib._nonlinear.subclasses import overrides
-from kalmanlib._statespace.interface import Online
+from kalmanlib._statespace.interface import Online, overrides
 
 _CHECKPOINT_FORMAT = 2
 _RECURSIONS: dict[str, type[BayesRecursion]] = {

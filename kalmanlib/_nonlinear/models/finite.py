@@ -16,7 +16,7 @@ from kalmanlib._nonlinear.models.transitions import (
     flip_transition,
     matrix_transition,
 )
-from kalmanlib._nonlinear.subclasses import overrides
+from kalmanlib._statespace.interface import overrides
 from kalmanlib._statespace.simulation import Contaminator
 
 # The table of 2^20 states takes 170 MB, and a full transition matrix of 2^13 states 540 MB.
