@@ -45,7 +45,8 @@ class Jumps(Objective):
         return self._rule._memory_size(n, m)
 
     def tune(self, tuning: Any, own: Array, arrays: Mapping[str, Array]) -> None:
-        tuning.rates[0], tuning.rates[2], tuning.rates[3] = map(math.exp, own)
+        rates = tuning.rates
+        rates["outlier"], rates["jump"], rates["burst"] = map(math.exp, own)
 
     def outlier_share(self, own: Array) -> float:
         return math.exp(own[0])

@@ -30,7 +30,7 @@ from kalmanlib._linear.engine.state import COUNTERS, DIFFUSE_LABELS, States
 from kalmanlib._linear.online import STREAM_FORMAT
 from kalmanlib._linear.results import EventProbabilities
 from kalmanlib._linear.rules.switching import Switching
-from kalmanlib._linear.switching.forward import Hypotheses
+from kalmanlib._linear.switching.forward import GaussianSum
 from kalmanlib._linear.switching.layout import lay_out_memory
 from kalmanlib._nonlinear.filters.streams import BayesStream
 from kalmanlib._nonlinear.filters.weights import BlockSums
@@ -201,35 +201,57 @@ def _upgrade_memory(method: Any, memory: Array, n: int, m: int, stream_format: i
     return memory
 
 
-def _switching_from_format_2(tuning: Hypotheses, old: Array, n: int, m: int) -> Array:
-    """The same hypotheses, none of which has a burst. What followed them is kept."""
-    # Five probabilities and two counters came first, then the units and the jumps' directions.
-    start = 7 + m + (len(tuning.states) or n) * (n + 1)
-    widths = [1, n, n * n, m, 2 * (tuning.lag + 1)]
-    end = start + tuning.room * sum(widths)
-    rows = old[start:end].reshape(tuning.room, -1)
-    weights, means, covs, wild, ages = np.split(rows[rows[:, 0] > 0], np.cumsum(widths[:-1]), 1)
+def _switching_from_format_2(tuning: GaussianSum, old: Array, n: int, m: int) -> Array:
+    """The same components, none of which has a burst. What followed them is kept."""
+    # The row's probabilities and two counters came first, then the units and the jumps' directions.
+    probability_count = EventProbabilities.size(0)
+    steps_since_observed = old[probability_count]
+    start = probability_count + 2 + m + (len(tuning.jump_states) or n) * (n + 1)
+    # Each component was a row, which ended with an outlier and a jump probability for each lag.
+    row = np.dtype(
+        [
+            ("weight", float),
+            ("mean", float, (n,)),
+            ("cov", float, (n, n)),
+            ("sensor_outliers", float, (m,)),
+            ("lags", [("outlier", float), ("jump", float)], (tuning.lag + 1,)),
+        ]
+    )
+    end = start + tuning.capacity * row.itemsize // old.itemsize
+    rows = old[start:end].copy().view(row)
+    rows = rows[rows["weight"] > 0]
 
-    new, count = np.zeros(tuning.memory_size(n, m)), len(weights)
+    new, count = np.zeros(tuning.memory_size(n, m)), len(rows)
+    new[:probability_count] = old[:probability_count]
     memory, _ = lay_out_memory(tuning, new, n, m)
-    memory.probabilities[:], memory.lag[:], memory.unseen[:] = old[:4], old[4], old[5]
-    memory.carried[0], bank = count, memory.bank
-    memory.sensor_probabilities[:] = weights[:, 0] @ wild * (old[5] == 0)
-    bank.weights[:count], bank.means[:count, :n], bank.wild[:count] = weights[:, 0], means, wild
-    bank.outliers[:count], bank.jumps[:count] = ages[:, 0::2], ages[:, 1::2]
-    bank.trusts[:count] = 1.0
-    bank.covs[:count, :n, :n] = covs.reshape(count, n, n)
+    memory.steps_since_observed[0] = steps_since_observed
+    memory.component_count[0] = count
+    if steps_since_observed == 0:
+        memory.sensor_outliers[:] = rows["weight"] @ rows["sensor_outliers"]
+    components = memory.components
+    components.weights[:count] = rows["weight"]
+    components.confirmations[:count] = 1.0
+    components.means[:count, :n] = rows["mean"]
+    components.covs[:count, :n, :n] = rows["cov"]
+    components.sensor_outliers[:count] = rows["sensor_outliers"]
+    components.outliers[:count] = rows["lags"]["outlier"]
+    components.jumps[:count] = rows["lags"]["jump"]
     return np.append(new, old[end:])
 
 
-def _switching_from_format_3(tuning: Hypotheses, old: Array, n: int, m: int) -> Array:
-    """The same hypotheses. They had two thirds of the room, and no `trusts`."""
-    new, room = np.zeros(tuning.memory_size(n, m)), 2 * tuning.room
-    bank = lay_out_memory(tuning, new, n, m)[0].bank
-    at = len(new) - sum(part.size for part in bank)
-    new[:at], bank.trusts[:] = old[:at], 1.0
-    for part in (bank.weights[:room], *(part[:room] for part in bank[2:])):
-        part[...], at = old[at : at + part.size].reshape(part.shape), at + part.size
+def _switching_from_format_3(tuning: GaussianSum, old: Array, n: int, m: int) -> Array:
+    """The same components. They had places for twice the capacity, and no confirmation weights."""
+    new = np.zeros(tuning.memory_size(n, m))
+    memory, _ = lay_out_memory(tuning, new, n, m)
+    at = len(new) - sum(field.size for field in memory.components)
+    new[:at] = old[:at]
+    for name, field in memory.components._asdict().items():
+        if name == "confirmations":
+            field[:] = 1.0
+        else:
+            stored = field[: 2 * tuning.capacity]
+            stored[...] = old[at : at + stored.size].reshape(stored.shape)
+            at += stored.size
     return np.append(new, old[at:])
 
 

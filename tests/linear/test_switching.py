@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import kalmanlib as kl
-from kalmanlib._linear.switching import passes
+from kalmanlib._linear.switching import smoother
 from tests.jumps import LEVEL, SETTINGS, bayes, simulate
 from tests.linear.test_properties import rescaled
 from tests.models import joint_gaussian, random_case, unit_model
@@ -219,7 +219,7 @@ def test_batches_subclasses_and_stretches_change_nothing(monkeypatch):
         batch = rule.filter_many(model, [y[:9], y])
         for field in ("mean", "cov", "jump_probability", "outlier_probability", "loglik"):
             assert_allclose(getattr(batch, field)[1], getattr(whole.filtered, field), 1e-8, 1e-8)
-    monkeypatch.setattr(passes, "_TAPE", 1)
+    monkeypatch.setattr(smoother, "_HISTORY_SIZE", 1)
     assert_allclose(
         kl.Switching().smooth(model, y).to_frame().astype(float), whole.to_frame().astype(float)
     )

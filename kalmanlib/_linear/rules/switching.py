@@ -1,4 +1,4 @@
-"""A filter for outliers and jumps together: Harrison and Stevens' (1976) multi-process model."""
+"""A Gaussian-sum filter for outliers and jumps, after Harrison and Stevens (1976)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -13,43 +13,46 @@ from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.results import EventProbabilities, FilterResult, SmoothResult
 from kalmanlib._linear.rule import Rule
-from kalmanlib._linear.switching.forward import Hypotheses
-from kalmanlib._linear.switching.smoother import smooth_hypotheses
+from kalmanlib._linear.switching import constants
+from kalmanlib._linear.switching.forward import RATES, GaussianSum
+from kalmanlib._linear.switching.smoother import smooth_gaussian_sum
 
-_MAX_HYPOTHESES, _MAX_LAG, _MAX_MEMORY = 100, 50, 10**8
-_BURST_RATE = 0.005
+# Beyond these, a step would take too much time or memory.
+_MAX_HYPOTHESES = 100
+_MAX_LAG = 50
+_MAX_SCRATCH_SIZE = 10**8
 
 
 @dataclass(frozen=True)
 class Switching(Rule):
-    """Each row is regular, an outlier, or the first after a jump of the state.
+    """A Gaussian-sum filter: each row is regular, an outlier, or the first after a jump.
 
-    The filter carries a few Gaussian hypotheses on which rows were which, and reports their
-    mean and covariance. It cannot know what a surprise is until the next row, so prefer `smooth`
-    where the whole series is at hand. Results have `outlier_probability`, `jump_probability` and
-    `sensor_outlier_probability`. The order of the sensors does not matter.
+    It carries a mixture of a few normal components, or hypotheses on which rows were which, and
+    reports its mean and covariance. It cannot tell an outlier from a jump until the next row, so
+    prefer `smooth` if you have the whole series. Results have `outlier_probability`,
+    `jump_probability` and `sensor_outlier_probability`. The order of the sensors does not matter.
     A row is flagged when it is more likely an outlier than not, `weight` is the probability
     that it is none (averaged over the sensors), and `loglik` is that of the mixture.
 
     Parameters
     ----------
     outlier_rate : float
-        The share of wild readings of each sensor. Their size need not be known.
+        The share of outliers among each sensor's observations. Their size need not be known.
     jump_rate : float
         The probability of a jump at each step. With all rates 0, this is the Kalman filter.
     jump_states : int or sequence of int, optional
         The states that can jump, counting from 0; by default all that affect the observations.
         A jump is dated at the first row that it changes.
     burst : float
-        The probability that a wild reading is followed by an unrelated one, if above
-        `outlier_rate`.
+        The probability that an outlier is followed by an unrelated one, if above `outlier_rate`.
     burst_rate : float, optional
-        The probability that a sensor begins a burst of wild readings that agree with each other:
+        The probability that a sensor begins a burst of outliers that agree with each other:
         it gets an offset, or sticks. By default `outlier_rate` / 10, and at most 0.005. A burst
         that a jump would explain as well is reported as that jump until it ends.
     hypotheses : int
-        How many the filter carries. There is as much room again for rivals after a large surprise,
-        and for bursts. The smoother takes four times as many, or twice with more than 8 states.
+        How many components the filter carries. It may carry as many again that are far from the
+        others, and as many with a burst. The smoother takes four times as many, or twice as many
+        with more than 8 states.
     lag : int
         A stream's `verdict` is on the row this many steps back.
 
@@ -94,18 +97,28 @@ class Switching(Rule):
     def _smoothed(self, filtered: FilterResult) -> SmoothResult:
         """The states, and each row's probabilities, given the whole series."""
         tuning = self._tuning(None)
-        if not self._compiled or not tuning.rates.any():
+        if not self._compiled or not any(tuning.rates.item()):
             return super()._smoothed(filtered)
-        return smooth_hypotheses(tuning, filtered)
+        return smooth_gaussian_sum(tuning, filtered)
 
-    def _tuning(self, covariances: Covariances | None) -> Hypotheses:
-        usual = min(self.outlier_rate / 10, _BURST_RATE)
-        rates = [self.outlier_rate, self.burst if self.outlier_rate else 0, self.jump_rate]
-        rates.append(usual if self.burst_rate is None else self.burst_rate)
-        states = np.array(self.jump_states or (), dtype=float)
-        tolerance = 0.06 / max(self.hypotheses, 3)
-        return Hypotheses(
-            np.array(rates, dtype=float), states, self.hypotheses, self.lag, np.zeros(0), tolerance
+    def _tuning(self, covariances: Covariances | None) -> GaussianSum:
+        rates = np.zeros(1, RATES)[0]
+        rates["outlier"] = self.outlier_rate
+        rates["repeat"] = self.burst if self.outlier_rate > 0 else 0
+        rates["jump"] = self.jump_rate
+        if self.burst_rate is None:
+            usual = self.outlier_rate / constants.OUTLIERS_PER_BURST
+            rates["burst"] = min(usual, constants.MAX_DEFAULT_BURST_RATE)
+        else:
+            rates["burst"] = self.burst_rate
+        shares = max(self.hypotheses, constants.MIN_TOLERANCE_SHARES)
+        return GaussianSum(
+            rates=rates,
+            jump_states=np.array(self.jump_states or (), dtype=float),
+            capacity=self.hypotheses,
+            lag=self.lag,
+            merge_tolerance=constants.TOTAL_MERGE_TOLERANCE / shares,
+            history=np.zeros(0),
         )
 
     def _probability_count(self, m: int) -> int:
@@ -121,16 +134,16 @@ class Switching(Rule):
 
     def _memory_size(self, n: int, m: int) -> int:
         tuning = self._tuning(None)
-        if (tuning.states >= n).any():
+        if (tuning.jump_states >= n).any():
             raise InputError(
                 f"jump_states must be below {n}, the number of states, got {self.jump_states}"
             )
-        if (needed := tuning.scratch_size(n, m)) > _MAX_MEMORY:
+        if (needed := tuning.scratch_size(n, m)) > _MAX_SCRATCH_SIZE:
             raise InputError(
                 f"with {n} states, Switching would work on {needed:.0e} numbers at every step: "
                 "name a few jump_states"
             )
         return tuning.memory_size(n, m)
 
-    def _before_python(self) -> Hypotheses:
+    def _before_python(self) -> GaussianSum:
         return self._tuning(None)._replace(corrects=False)

@@ -1,10 +1,15 @@
-"""The kernels of `Switching`: a few Gaussian hypotheses on what happened in which row.
+"""The Gaussian-sum filter and smoother behind `Switching`.
 
-A hypothesis is on the state x and on each sensor's offset b, which is 0 outside a burst:
+The filtering distribution is a mixture of a few normal *components*. Each is on the state x and
+on the sensors' offsets b, which are 0 outside a burst:
 
     x[t] = F x[t-1] + c + w,    y[t] = H x[t] + d + b[t] + v
 
-An *event* adds a disturbance of unknown size to x, to b or to y. `events` lists them, `branching`
-weighs them, `bank` merges the outcomes, and `backward` walks over them again from the last row.
-The equations are in the manual's chapter on the methods.
+An *event* is an outlier, a jump or the start of a burst. It adds a disturbance of unknown size to
+y, to x or to b. Labels such as (S1) are those of the section on `Switching` in docs/methods.md.
+
+`forward` has the filter's step, and is the place to begin. It calls on `events` for what may
+happen, on `branching` and `eventful` to branch and weigh, and on `reduction` to prune and merge.
+`backward` is the smoother's recursion, and `smoother` runs it. `constants` has every number that
+shapes a result, and `layout` every array.
 """

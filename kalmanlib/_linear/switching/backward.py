@@ -1,8 +1,8 @@
-"""The smoother: the filter's branches, walked backwards (as in Kim, 1994).
+"""The backward recursion of the Gaussian-sum smoother, over the filter's branches (Kim, 1994).
 
-A smoothed hypothesis hands its weight to the branches that were merged into it, in their
-filtered proportions, and its Gaussian through the classical backward step. That is exact if
-only equal Gaussians were merged, so for the smoother the filter merges none that are far apart.
+A smoothed component hands its weight to the branches that were merged into it, in their filtered
+proportions, and its moments through the classical backward step. That is exact if only equal
+components were merged, so for the smoother the filter merges none that are far apart.
 """
 
 from typing import NamedTuple
@@ -18,223 +18,285 @@ from kalmanlib._linear.engine.primitives import (
     vector,
 )
 from kalmanlib._linear.engine.state import System
-from kalmanlib._linear.smoothing.backward import step_back
-from kalmanlib._linear.switching.bank import (
-    GOOD,
-    Bank,
-    absorb,
-    add_spread,
+from kalmanlib._linear.smoothing.backward import STEP_BACK_SCRATCH, step_back
+from kalmanlib._linear.switching import constants, layout
+from kalmanlib._linear.switching.events import drift_variance
+from kalmanlib._linear.switching.layout import (
+    ALL_END,
+    NONE,
+    BranchRecords,
+    Components,
+    HistoryStep,
     clear,
-    drift,
-    lay_out_bank,
-    put,
-    worst_fault,
+    lay_out_components,
+    lay_out_history_step,
 )
-from kalmanlib._linear.switching.branching import ALL_END
-from kalmanlib._linear.switching.layout import Branches
-from kalmanlib._linear.switching.tape import Row, lay_out_row
+from kalmanlib._linear.switching.reduction import (
+    add_outer_product,
+    copy_component,
+    in_burst,
+    match_moments,
+)
 from kalmanlib._runtime.inlining import KERNEL_OPTIONS, Compact, by_address, inline, outlined
 from kalmanlib._runtime.jit import tiered
 
-# Below this smoothed weight, a branch is dropped.
-_UNLIKELY = 1e-4
+# The places of `BackwardState.pair`: the two ends of a backward step.
+_BEFORE, _AFTER = 0, 1
+# `_step_back` needs six matrices and a vector, besides what the classical step needs.
+_WORK_MATRICES = 7 + STEP_BACK_SCRATCH
 
 
-class Smoothed(NamedTuple):
-    """The results for all rows. The probabilities start at 0."""
+class SmoothedSeries(NamedTuple):
+    """The results for all T steps. The probabilities start at 0."""
 
-    mean: Array
-    cov: Array
-    outlier: Array
-    jump: Array
-    wild: Array  # (T, m)
-    blamed: Array  # (T,): that a reading which nothing could check at the time was wild
+    mean: Array  # (T, n)
+    cov: Array  # (T, n, n)
+    outlier: Array  # (T,)
+    jump: Array  # (T,)
+    sensor_outliers: Array  # (T, m)
+    unverified_outlier: Array  # (T,): that an observation was an outlier that showed only later
+
+
+class BackwardState(NamedTuple):
+    """What the recursion carries from step to step, and its working space."""
+
+    later: Components  # smoothed, after the current step
+    earlier: Components  # smoothed, before it
+    pair: Components
+    child_weights: Array  # the filtered weight that went into each of `later`
+    difference: Array  # (n + m,)
+    work: Array
 
 
 @inline
-def lay_out_banks(buffer: Array, count: int, n: int, m: int) -> tuple[tuple[Bank, Bank, Bank], int]:
-    """The smoothed hypotheses after a row and before it, and two to work on."""
-    later, at = lay_out_bank(buffer, 0, count, n, m, 0)
-    earlier, at = lay_out_bank(buffer, at, count, n, m, 0)
-    draft, at = lay_out_bank(buffer, at, 2, n, m, 0)
-    return (later, earlier, draft), at
+def lay_out_backward(buffer: Array, count: int, n: int, m: int) -> tuple[BackwardState, int]:
+    """Divide a buffer for up to `count` components. Also returns its size."""
+    later, at = lay_out_components(buffer, 0, count, n, m, 0)
+    earlier, at = lay_out_components(buffer, at, count, n, m, 0)
+    pair, at = lay_out_components(buffer, at, 2, n, m, 0)
+    child_weights, at = vector(buffer, at, count)
+    difference, at = vector(buffer, at, n + m)
+    work, at = vector(buffer, at, _WORK_MATRICES * (n + m) * (n + m))
+    return BackwardState(later, earlier, pair, child_weights, difference, work), at
 
 
 @tiered(compile_time=4.0, **KERNEL_OPTIONS, pipeline_class=Compact)
-def walk_back(
-    tape: Array,
-    system: System,
+def smooth_history(
+    history: Array,
+    equations: System,
     stop: int,
-    banks: Array,
-    totals: Array,
-    out: Smoothed,
-    work: Array,
-    order: Array,
+    buffer: Array,
+    max_components: int,
+    results: SmoothedSeries,
+    pivots: Array,
 ) -> None:
-    """Smooth the rows on the tape, which end before row `stop`.
+    """Smooth the steps of a history, which end before step `stop`.
 
-    The first of the `banks` holds the smoothed hypotheses after the last row, and is left with
-    those before the first.
+    `buffer` holds a `BackwardState` for the time after the last of them, and is left with that
+    before the first. `pivots` is scratch space for n + m integers.
     """
-    m, n = system.observation.shape[1:]
-    parts, _ = lay_out_banks(banks, len(totals), n, m)
-    later, earlier, draft = by_address(parts[0]), by_address(parts[1]), by_address(parts[2])
-    apart, end, t = vector(work, 0, n + m)[0], int(tape[0]), stop
-    while end > 1:
-        parents, count, end, t = int(tape[end - 3]), int(tape[end - 2]), int(tape[end - 1]), t - 1
-        row = by_address(lay_out_row(tape, end, parents, count, n, m)[0])
-        branches = row.branches
-        _report(later, draft, apart, out.mean[t], out.cov[t])
-        clear(totals)
-        clear(earlier.weights)
-        for c in range(count):
-            if branches.children[c] >= 0:
-                totals[int(branches.children[c])] += branches.weights[c]
-        # Neighbouring branches that move alike wait in the draft, and then step back as one.
-        kept, waiting = 0.0, -1
-        for c in range(count + 1):
-            child = int(branches.children[c]) if c < count else -1
-            weight = 0.0
-            if child >= 0 and later.weights[child] > 0:
-                weight = later.weights[child] * (branches.weights[c] / totals[child])
-                _note(out, t, branches, c, weight)
-            if c < count and (weight < _UNLIKELY or t == 0):
-                continue
-            if waiting >= 0 and (c == count or not _moves_alike(branches, c, waiting)):
-                parent = int(branches.parents[waiting])
-                put(draft, 0, row.parents, parent)
-                draft.weights[0] = draft.weights[1]
-                _step_back(system, t, row, waiting, draft, work, order)
-                _gather(earlier, parent, draft, 0, apart)
-                waiting = -1
-            if c < count:
-                if waiting < 0:
-                    draft.weights[1], waiting = 0.0, c
-                whole, later.weights[child] = later.weights[child], weight
-                _gather(draft, 1, later, child, apart)
-                later.weights[child], kept = whole, kept + weight
-        for k in range(len(totals)):
-            later.weights[k] = 0.0
-            if earlier.weights[k] > 0:
-                put(later, k, earlier, k)
-                later.weights[k] /= kept
+    m, n = equations.observation.shape[1:]
+    state = by_address(lay_out_backward(buffer, max_components, n, m)[0])
+    system, out = by_address(equations), by_address(results)
+    end, t = int(history[layout.HISTORY_END]), stop
+    while end > layout.HEADER_SIZE:
+        footer, _ = vector(history, end - layout.FOOTER_SIZE, layout.FOOTER_SIZE)
+        parents, branches = int(footer[layout.PARENT_COUNT]), int(footer[layout.BRANCH_COUNT])
+        end = int(footer[layout.STEP_START])
+        record = by_address(lay_out_history_step(history, end, parents, branches, n, m)[0])
+        t -= 1
+        _report_moments(state, out.mean[t], out.cov[t])
+        total = _smooth_branches(system, t, record, state, out, pivots)
+        for k in range(max_components):
+            state.later.weights[k] = 0.0
+            if state.earlier.weights[k] > 0:
+                copy_component(state.later, k, state.earlier, k)
+                state.later.weights[k] /= total
 
 
 @inline
-def _note(out: Smoothed, t: int, branches: Branches, c: int, weight: float) -> None:
+def _smooth_branches(
+    system: System,
+    t: int,
+    record: HistoryStep,
+    state: BackwardState,
+    out: SmoothedSeries,
+    pivots: Array,
+) -> float:
+    """Take the components back along step t's branches: (S13). Returns the weight that is kept."""
+    branches, later = record.branches, state.later
+    clear(state.earlier.weights)
+    clear(state.child_weights)
+    for c in range(len(branches.weights)):
+        if branches.children[c] != NONE:
+            state.child_weights[int(branches.children[c])] += branches.weights[c]
+    # Neighbouring branches with one state equation are pooled, and then step back as one.
+    total, pooled = 0.0, NONE
+    for c in range(len(branches.weights)):
+        child = int(branches.children[c])
+        if child == NONE or not later.weights[child] > 0:
+            continue
+        weight = later.weights[child] * (branches.weights[c] / state.child_weights[child])
+        _add_probabilities(out, t, branches, c, weight)
+        if weight < constants.MIN_SMOOTHED_WEIGHT or t == 0:
+            continue
+        if pooled != NONE and not _share_state_equation(branches, c, pooled):
+            _step_back(system, t, record, pooled, state, pivots)
+            pooled = NONE
+        if pooled == NONE:
+            pooled = c
+            state.pair.weights[_AFTER] = 0.0
+        _accumulate(state.pair, _AFTER, later, child, weight, state.difference)
+        total += weight
+    if pooled != NONE:
+        _step_back(system, t, record, pooled, state, pivots)
+    return total
+
+
+@inline
+def _add_probabilities(
+    out: SmoothedSeries, t: int, branches: BranchRecords, c: int, weight: float
+) -> None:
     """Add the smoothed weight of branch c to the probabilities of its events."""
     out.outlier[t] += weight * branches.outliers[c]
-    blend(out.wild[t], 1.0, branches.wild[c], weight)
-    # After a wild row, the branch stands for two equal histories: a jump there, or here.
-    hidden = branches.hidden[c] if t else 0.0
-    out.jump[t] += weight * branches.jumps[c] * (1 - hidden)
-    out.jump[max(t - 1, 0)] += weight * branches.jumps[c] * hidden
-    if branches.blames[c] > 0:
-        out.blamed[max(t - int(branches.blames[c]), 0)] += weight
+    blend(out.sensor_outliers[t], 1.0, branches.sensor_outliers[c], weight)
+    # After a step of outliers, the branch stands for two equal histories: a jump there, or here.
+    earlier_share = branches.earlier_jump_shares[c] if t > 0 else 0.0
+    out.jump[t] += weight * branches.jumps[c] * (1 - earlier_share)
+    out.jump[max(t - 1, 0)] += weight * branches.jumps[c] * earlier_share
+    delay = int(branches.earlier_outlier_delays[c])
+    if delay > 0:
+        out.unverified_outlier[max(t - delay, 0)] += weight
 
 
 @inline
-def _moves_alike(branches: Branches, c: int, other: int) -> bool:
-    """Have they one parent, and one equation for the state? Then one step back serves both."""
-    alike = branches.parents[c] == branches.parents[other]
-    alike &= branches.endings[c] == branches.endings[other]
-    for i in range(branches.roots.shape[1] if alike else 0):
-        alike &= branches.roots[c, i] == branches.roots[other, i]
-    for i in range(branches.shifts.shape[1] if alike else 0):
-        alike &= branches.shifts[c, i] == branches.shifts[other, i]
-    return alike
+def _share_state_equation(branches: BranchRecords, c: int, other: int) -> bool:
+    """Do two branches have one parent, one ending, and the same noise from their events?"""
+    same_parent = branches.parents[c] == branches.parents[other]
+    same = same_parent and branches.endings[c] == branches.endings[other]
+    if same:
+        for i in range(branches.noise_roots.shape[1]):
+            same &= branches.noise_roots[c, i] == branches.noise_roots[other, i]
+        for i in range(branches.noise_means.shape[1]):
+            same &= branches.noise_means[c, i] == branches.noise_means[other, i]
+    return same
 
 
 @inline
-def _report(bank: Bank, draft: Bank, apart: Array, mean: Array, cov: Array) -> None:
-    """The mean given the verdict on a burst, and the mean square of all hypotheses about it.
+def _report_moments(state: BackwardState, mean: Array, cov: Array) -> None:
+    """The mean given the likelier of burst and no burst, and the whole mixture's mean square error.
 
     A mean between a burst and the two jumps that it may be would suit neither.
     """
-    lead = draft.weights[0] = 0.0
-    for k in range(len(bank.weights)):
-        lead += bank.weights[k] if worst_fault(bank, k) != GOOD else -bank.weights[k]
-    for side in range(2):
-        for k in range(len(bank.weights)):
-            if ((worst_fault(bank, k) != GOOD) != (lead > 0)) == side:
-                _gather(draft, 0, bank, k, apart)
-        copy(draft.means, 0, mean, 0, 0 if side else len(mean))
+    later, pair = state.later, state.pair
+    burst_margin = 0.0
+    for k in range(len(later.weights)):
+        burst_margin += later.weights[k] if in_burst(later, k) else -later.weights[k]
+    is_burst = burst_margin > 0
+    pair.weights[_BEFORE] = 0.0
+    for k in range(len(later.weights)):
+        if in_burst(later, k) == is_burst:
+            _accumulate(pair, _BEFORE, later, k, later.weights[k], state.difference)
+    pooled_mean, pooled_cov = pair.means[_BEFORE], pair.covs[_BEFORE]
+    copy(pooled_mean, 0, mean, 0, len(mean))
+    for k in range(len(later.weights)):
+        if in_burst(later, k) != is_burst:
+            _accumulate(pair, _BEFORE, later, k, later.weights[k], state.difference)
     for i in range(len(mean)):
         for j in range(len(mean)):
-            spread = (draft.means[0, i] - mean[i]) * (draft.means[0, j] - mean[j])
-            cov[i, j] = draft.covs[0, max(i, j), min(i, j)] + spread
+            squared_bias = (pooled_mean[i] - mean[i]) * (pooled_mean[j] - mean[j])
+            cov[i, j] = pooled_cov[max(i, j), min(i, j)] + squared_bias
 
 
 @inline
-def _gather(target: Bank, i: int, source: Bank, k: int, apart: Array) -> None:
-    if source.weights[k] > 0:
+def _accumulate(
+    target: Components, i: int, source: Components, k: int, weight: float, difference: Array
+) -> None:
+    """Merge component k, with this weight, into the place i, which may be empty."""
+    if weight > 0:
         if target.weights[i] > 0:
-            absorb(target, i, source, k, apart)
+            match_moments(target, i, source, k, weight, difference)
         else:
-            put(target, i, source, k)
+            copy_component(target, i, source, k)
+            target.weights[i] = weight
 
 
 @outlined
 def _step_back(
-    system: System,
-    t: int,
-    row: Row,
-    c: int,
-    draft: Bank,
-    work: Array,
-    order: Array,
+    system: System, t: int, record: HistoryStep, c: int, state: BackwardState, pivots: Array
 ) -> None:
-    """The classical backward step along branch c, from the second of `draft` to the first."""
+    """Take the pooled component back along branch c, and merge it into that branch's parent."""
+    pair, parent = state.pair, int(record.branches.parents[c])
+    copy_component(pair, _BEFORE, record.parents, parent)
     m, n = system.observation.shape[1:]
-    ending = row.branches.endings[c]
-    size = n if worst_fault(draft, 0) == GOOD else n + m
-    transition, at = matrix(work, 0, size, size)
-    noise, at = matrix(work, at, size, size)
-    cov, at = matrix(work, at, size, size)
-    later_cov, at = matrix(work, at, size, size)
-    predicted_cov, at = matrix(work, at, size, size)
-    gain, at = matrix(work, at, size, size)
-    predicted, at = vector(work, at, size)
-    mean = vector(draft.means[0], 0, size)[0]
-    given = system.transition[min(t, len(system.transition) - 1)]
-    state_cov = system.state_cov[min(t, len(system.state_cov) - 1)]
-    offset = system.state_offset[min(t, len(system.state_offset) - 1)]
+    size = n + m if in_burst(pair, _BEFORE) else n
+    transition, at = matrix(state.work, 0, size, size)
+    noise, at = matrix(state.work, at, size, size)
+    cov, at = matrix(state.work, at, size, size)
+    later_cov, at = matrix(state.work, at, size, size)
+    predicted_cov, at = matrix(state.work, at, size, size)
+    gain, at = matrix(state.work, at, size, size)
+    predicted, at = vector(state.work, at, size)
+    scratch, _ = squares(state.work, at, STEP_BACK_SCRATCH, size)
+    mean, _ = vector(pair.means[_BEFORE], 0, size)
+    _state_equation(system, t, record, c, transition, predicted, noise)
     for i in range(size):
-        copy(draft.covs[0, i], 0, cov[i], 0, size)
-        copy(draft.covs[1, i], 0, later_cov[i], 0, size)
-        clear(transition[i])
-        clear(noise[i])
-        predicted[i] = row.branches.shifts[c, i]
-        if i < n:
-            copy(given[i], 0, transition[i], 0, n)
-            copy(state_cov[i], 0, noise[i], 0, n)
-            predicted[i] += offset[i]
-        elif ending != ALL_END and ending != i - n:
-            transition[i, i] = 1.0
-            noise[i, i] = drift(draft.faults[0, i - n]) * row.noise[i - n]
-    for j in range(m):
-        add_spread(noise, 1.0, vector(row.branches.roots[c], j * (n + m), size)[0])
+        copy(pair.covs[_BEFORE, i], 0, cov[i], 0, size)
+        copy(pair.covs[_AFTER, i], 0, later_cov[i], 0, size)
     for i in range(size):
         for j in range(size):
-            predicted[i] += transition[i, j] * mean[j]
+            predicted[i] += transition[i, j] * mean[j]  # F x + c
         combine(predicted_cov[i], None, 1.0, transition[i], cov)
     transpose(predicted_cov, gain)
     for i in range(size):
         combine(predicted_cov[i], noise[i], 1.0, transition[i], gain)  # F P F' + Q
-    room, _ = squares(work, at, 4, size)
-    later_mean = draft.means[1]
     step_back(
         transition,
         noise,
         predicted,
         predicted_cov,
-        later_mean,
+        pair.means[_AFTER],
         later_cov,
         mean,
         cov,
         gain,
-        room,
-        order,
+        scratch,
+        pivots,
     )
     for i in range(size):
-        copy(cov[i], 0, draft.covs[0, i], 0, size)
+        copy(cov[i], 0, pair.covs[_BEFORE, i], 0, size)
+    _accumulate(state.earlier, parent, pair, _BEFORE, pair.weights[_AFTER], state.difference)
+
+
+@inline
+def _state_equation(
+    system: System,
+    t: int,
+    record: HistoryStep,
+    c: int,
+    transition: Array,
+    offset: Array,
+    noise: Array,
+) -> None:
+    """Write the state equation of branch c, for x alone or for (x, b), with its events as noise."""
+    m, n = system.observation.shape[1:]
+    branches, size = record.branches, len(offset)
+    ending, faults = int(branches.endings[c]), record.parents.faults[int(branches.parents[c])]
+    # A matrix that does not vary holds one time only.
+    model_transition = system.transition[min(t, len(system.transition) - 1)]
+    state_cov = system.state_cov[min(t, len(system.state_cov) - 1)]
+    state_offset = system.state_offset[min(t, len(system.state_offset) - 1)]
+    for i in range(size):
+        clear(transition[i])
+        clear(noise[i])
+        offset[i] = branches.noise_means[c, i]
+        if i < n:
+            copy(model_transition[i], 0, transition[i], 0, n)
+            copy(state_cov[i], 0, noise[i], 0, n)
+            offset[i] += state_offset[i]
+        elif ending != ALL_END and ending != i - n:
+            transition[i, i] = 1.0
+            noise[i, i] = drift_variance(faults[i - n]) * record.unit_variances[i - n]
+    for depth in range(m):
+        root, _ = vector(branches.noise_roots[c], depth * (n + m), size)
+        add_outer_product(noise, 1.0, root)

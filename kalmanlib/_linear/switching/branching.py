@@ -1,228 +1,337 @@
-"""Each hypothesis branches: into the classical correction, and into events that explain it better.
+"""Branch and weigh: each component has a regular branch, and branches with events.
 
-An event of size z adds z p to (x, b) and z u to the innovation e. With the classical gain K, its
-branch is the classical result moved and widened along g = p - K u. All sensors are taken at once,
-so their order cannot matter.
+An event of size z adds z p to (x, b) and z u to the innovation e. With the Kalman gain K, its
+branch is the regular one, moved and widened along g = p - K u. This module decides which events get
+a branch, and `eventful` builds it. All sensors are taken at once, so their order cannot matter.
 """
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import steps
 from kalmanlib._linear.engine.measures import LOG_TWO_PI
 from kalmanlib._linear.engine.primitives import assign, blend, copy, dot, exp, log
 from kalmanlib._linear.engine.workspace import Step
-from kalmanlib._linear.switching import sizes, suspects
-from kalmanlib._linear.switching.bank import GOOD, PARKED, STEADY, STUCK, clear, put, worst_fault
-from kalmanlib._linear.switching.candidates import offer
-from kalmanlib._linear.switching.chains import SURPRISING, fault_under, follow
-from kalmanlib._linear.switching.events import BURST, JUMP, OUTLIER
-from kalmanlib._linear.switching.layout import Memory, Scratch
+from kalmanlib._linear.switching import constants
+from kalmanlib._linear.switching.constants import SURPRISING_DISTANCE
+from kalmanlib._linear.switching.eventful import add_eventful_branches, affected_sensors
+from kalmanlib._linear.switching.events import bayes_factor, correct_unverified
+from kalmanlib._linear.switching.layout import (
+    ALL_CONTINUE,
+    ALL_END,
+    BURST,
+    CONFOUNDED_OFFSET,
+    CONFOUNDED_STUCK,
+    DRIFTING,
+    HEALTHY,
+    JUMP,
+    NONE,
+    OUTLIER,
+    STUCK,
+    Components,
+    MixtureMemory,
+    MixtureScratch,
+    clear,
+)
+from kalmanlib._linear.switching.reduction import (
+    add_candidate,
+    clear_candidates,
+    copy_component,
+    has_fault,
+    log_prune_threshold,
+)
 from kalmanlib._runtime.inlining import inline, outlined
 
-# An ending is one of these, or the sensor whose burst ends while the others go on.
-ALL_GO_ON, ALL_END = -2, -1
-# The chance that a burst goes on. For one that may be a jump, all lengths up to USUAL_LENGTH are
-# equally likely, and each further row halves the chance.
-GO_ON, USUAL_LENGTH = 0.9, 11
-# An outlier is never quite ruled out, so that some branch always has a weight.
-_LEAST_RATE, _RARE = 1e-60, 0.005
-_SMALL_BURST = 25.0**2
+
+class _RegularBranch(NamedTuple):
+    """What the branches with events need to know of the one without."""
+
+    log_weight_bound: float  # its log weight if the innovation were 0
+    distance: float  # e' S^-1 e
+    relative_weight: float  # over that of the heaviest branch so far
+    jump_odds: float
 
 
 @inline
-def branch_all(tuning: Any, step: Step, memory: Memory, scratch: Scratch) -> None:
-    """Fill `scratch.candidates`."""
-    bank, m = memory.bank, len(step.y)
-    scratch.tally[0], scratch.tally[1], rarest = 0, -math.inf, _RARE
-    for i in range(len(tuning.rates)):
-        rarest = tuning.rates[i] if 0 < tuning.rates[i] < rarest else rarest
-    scratch.negligible[0] = log(rarest) - 5  # a rare event must live to be confirmed
-    for parent in range(int(memory.carried[0])):
-        ailing = apart = 0
-        for j in range(m):
-            ailing += bank.faults[parent, j] != GOOD
-            apart += GOOD < bank.faults[parent, j] < STEADY
-        go_on = GO_ON if ailing else 1.0
-        if ailing > apart:
-            go_on = 1 - 1 / max(USUAL_LENGTH + 2 - bank.lengths[parent], 2.0)
-        some_go_on = go_on
-        for _ in range(apart - 1):
-            go_on *= GO_ON
-        for ending in range(ALL_GO_ON, m if apart > 1 else 0 if ailing else ALL_END):
-            if ending == ALL_GO_ON:
-                chance = go_on
-            elif ending == ALL_END:
-                chance = 1 - some_go_on
-            elif GOOD < bank.faults[parent, ending] < STEADY:
-                chance = (some_go_on - go_on) / apart
-            else:
-                continue
-            _branch(tuning, step, memory, scratch, parent, ending, chance)
+def branch_and_weigh(
+    tuning: Any, step: Step, memory: MixtureMemory, scratch: MixtureScratch
+) -> None:
+    """Fill `scratch.candidates` with the branches of all components, and their log weights."""
+    clear_candidates(tuning, scratch)
+    for parent in range(int(memory.component_count[0])):
+        for ending in range(ALL_CONTINUE, len(step.y)):  # then ALL_END, and each sensor
+            probability = _ending_probability(memory.components, parent, ending)
+            if probability != 0:
+                _branch(tuning, step, memory, scratch, parent, ending, probability)
+
+
+@inline
+def _ending_probability(components: Components, k: int, ending: int) -> float:
+    """The prior probability of one way for the bursts of component k to continue or end."""
+    faulty = revealed = 0
+    is_revealed = False
+    for j in range(components.faults.shape[1]):
+        fault = components.faults[k, j]
+        if fault != HEALTHY:
+            faulty += 1
+            if fault in (DRIFTING, STUCK):
+                revealed += 1
+                is_revealed |= j == ending
+    if faulty == 0:
+        return 1.0 if ending == ALL_CONTINUE else 0.0
+    some_continue = constants.CONTINUATION_PROBABILITY
+    if faulty > revealed:
+        # The length counts this step, and so do the lengths that are still possible.
+        possible_lengths = constants.USUAL_BURST_LENGTH + 2 - components.burst_lengths[k]
+        some_continue = 1 - 1 / max(possible_lengths, constants.LATE_MEAN_DURATION)
+    all_continue = some_continue
+    for _ in range(revealed - 1):
+        all_continue *= constants.CONTINUATION_PROBABILITY
+    if ending == ALL_CONTINUE:
+        return all_continue
+    if ending == ALL_END:
+        return 1 - some_continue
+    return (some_continue - all_continue) / revealed if is_revealed else 0.0
 
 
 @outlined
 def _branch(
-    tuning: Any, step: Step, memory: Memory, scratch: Scratch, parent: int, ending: int, p: float
+    tuning: Any,
+    step: Step,
+    memory: MixtureMemory,
+    scratch: MixtureScratch,
+    parent: int,
+    ending: int,
+    ending_probability: float,
 ) -> None:
-    drafts, events, evidence = scratch.candidates, scratch.events, scratch.evidence
-    regular, m = len(drafts.weights) - 2, len(step.y)
-    put(drafts, regular, memory.bank, parent)
-    scratch.branches.parents[regular], scratch.branches.endings[regular] = parent, ending
-    calm, jump = _priors(tuning, memory, scratch, ending)
-    # The log of the weight without its exponent: prior / sqrt(det 2 pi S).
-    base = log(drafts.weights[regular] * p * calm) + _correct(step, memory, scratch)
-    misfit = dot(evidence.innovation, evidence.innovation)
-    drafts.weights[regular] = base - 0.5 * misfit
-    scratch.tally[1] = max(scratch.tally[1], drafts.weights[regular])
+    """Add the branches of one component, given how its bursts end."""
+    candidates, slot = scratch.candidates, scratch.regular
+    _begin_regular(memory, scratch, parent, ending)
+    prior_weight = candidates.weights[slot] * ending_probability
+    no_event, jump_odds = _event_priors(tuning, memory, scratch)
+    log_weight_bound = log(prior_weight * no_event) + _kalman_correction(step, memory, scratch)
+    distance = dot(scratch.whitened.innovation, scratch.whitened.innovation)
+    log_weight = log_weight_bound - 0.5 * distance  # (S3)
+    scratch.max_log_weight[0] = max(scratch.max_log_weight[0], log_weight)
+    relative_weight = exp(log_weight - scratch.max_log_weight[0])
+    regular = _RegularBranch(log_weight_bound, distance, relative_weight, jump_odds)
 
-    share, slight = exp(drafts.weights[regular] - scratch.tally[1]), scratch.whitened
-    # A light hypothesis begins no burst, and has no events in a row that does not surprise it.
-    is_heavy = memory.bank.weights[parent] * p > tuning.tolerance
-    may_burst = misfit > SURPRISING and (is_heavy or worst_fault(drafts, regular) == STEADY)
-    count = int(events.counts[1 if may_burst and tuning.rates[3] > 0 else 0])
-    is_hopeless = base < scratch.tally[1] + scratch.negligible[0]
-    if is_hopeless or (misfit < SURPRISING and share < tuning.tolerance):
-        count = 0
-    for i in range(count):
-        if events.twins[i] == i:
-            _whiten(step, scratch, i)
-    if parent == 0 and ending == ALL_GO_ON and count:
-        suspects.check(memory, scratch)
+    count = _count_events_to_try(tuning, scratch, regular, prior_weight)
+    _whiten_events(step, scratch, count)
+    if parent == 0 and ending == ALL_CONTINUE and count > 0:
+        correct_unverified(memory, scratch)
+    minor_events_factor = _try_events(tuning, step, memory, scratch, regular, count)
 
-    # Events that would hardly change the regular branch only add to its weight and its marks.
-    clear(slight)
-    total, slight_jump, known = 1.0, 0.0, -1
-    a = factor = size = most = 0.0
-    for i in range(count):
-        kind, twin = events.kinds[i], int(events.twins[i])
-        odds = events.odds[i] * (jump if kind == JUMP else tuning.rates[3] if kind > BURST else 1)
-        if twin != known:
-            a, known = dot(evidence.signatures[twin], evidence.signatures[twin]), twin
-            if a > 0:
-                factor, size, most = sizes.bayes_factor(evidence.scores[twin], 1 / a)
-        if not (a > 0 and odds > 0) or (kind > BURST and evidence.scores[twin] < SURPRISING):
-            continue
-        if kind <= JUMP and misfit < SURPRISING:
-            harm = share * odds * factor * size * _reach(scratch, i, len(step.mean))
-            if harm < tuning.tolerance:
-                total += odds * factor
-                if kind == OUTLIER:
-                    slight[i] = odds * factor
-                else:
-                    slight_jump += odds * factor
-                continue
-        if kind == BURST + STEADY and fault_under(scratch, i) == STEADY:
-            odds = events.odds[i] * jump
-        elif kind >= BURST + STEADY:
-            # Two small jumps often cancel by chance, so a burst that may be a jump is seldom small.
-            odds *= size / (size + _SMALL_BURST)
-        if base + log(odds * most) > scratch.tally[1] + scratch.negligible[0]:
-            follow(tuning, step, memory, scratch, i, base + log(odds), misfit, count)
-    for j in range(m):
-        if slight[j] > 0:
-            drafts.wild[regular, j] += (1 - drafts.wild[regular, j]) * slight[j] / total
-            drafts.outliers[regular, 0] = min(drafts.outliers[regular, 0] + slight[j] / total, 1.0)
-    drafts.jumps[regular, 0] = slight_jump / total
-    drafts.weights[regular] += log(total)
-    drafts.trusts[regular] = 1.0
-    offer(tuning, scratch, regular)
+    candidates.weights[slot] = log_weight + log(minor_events_factor)
+    candidates.confirmations[slot] = 1.0
+    add_candidate(tuning, scratch, slot)
 
 
 @inline
-def _priors(tuning: Any, memory: Memory, scratch: Scratch, ending: int) -> tuple[float, float]:
-    """End bursts in the regular draft, and set the odds of outliers.
-
-    Returns the chance of no event, and the odds of a jump.
-    """
-    drafts, regular, m = scratch.candidates, len(scratch.candidates.weights) - 2, len(memory.noise)
-    cov, n = drafts.covs[regular], drafts.means.shape[1] - m
-    rate, again = tuning.rates[0], max(tuning.rates[0], tuning.rates[1])
-    calm = masked = 1.0
-    drafts.lengths[regular] = 0 if ending == ALL_END else drafts.lengths[regular]
+def _begin_regular(
+    memory: MixtureMemory, scratch: MixtureScratch, parent: int, ending: int
+) -> None:
+    """Start the regular branch as its parent, with an offset of 0 wherever a burst ends."""
+    candidates, slot = scratch.candidates, scratch.regular
+    copy_component(candidates, slot, memory.components, parent)
+    scratch.records.parents[slot] = parent
+    scratch.records.endings[slot] = ending
+    if ending == ALL_END:
+        candidates.burst_lengths[slot] = 0.0
+    cov, m = candidates.covs[slot], len(memory.unit_variances)
+    n = len(cov) - m
     for j in range(m):
-        was_wild = drafts.wild[regular, j]
         if ending in (ALL_END, j):
-            drafts.faults[regular, j] = GOOD
-            drafts.means[regular, n + j] = 0.0
+            candidates.faults[slot, j] = HEALTHY
+            candidates.means[slot, n + j] = 0.0
             for i in range(n + m):
                 cov[i, n + j] = cov[n + j, i] = 0.0
-        scratch.events.odds[j] = 0.0
-        if memory.noise[j] > 0:
-            # A two-state chain whose long-run share of outliers is `rate`.
-            wild = was_wild * again + (1 - was_wild) * rate * (1 - again) / (1 - rate)
-            scratch.events.odds[j] = max(wild, _LEAST_RATE) / (1 - wild)
-            calm, masked = calm * (1 - wild), masked * was_wild
-            drafts.wild[regular, j] = 0.0
-            if drafts.faults[regular, j] != GOOD:
-                drafts.outliers[regular, 0] = 1.0
-    # A jump may have come at any step of a gap, or with a row whose readings were all wild.
-    rate, unseen = tuning.rates[2], memory.unseen[0]
-    jump = min((rate if unseen == 1 else 1 - exp(unseen * log(1 - rate))) * (1 + masked), 0.9)
-    scratch.branches.hidden[regular] = masked / (1 + masked)
-    bursts = 1 + tuning.rates[3] * scratch.events.counts[2]
-    return calm * (1 - jump) / bursts, jump / (1 - jump)
-
-
-@outlined
-def _correct(step: Step, memory: Memory, scratch: Scratch) -> float:
-    """The classical correction of the regular draft. Returns -log(det 2 pi S) / 2."""
-    drafts, sweep, evidence = scratch.candidates, scratch.sweep, scratch.evidence
-    regular, (m, n) = len(scratch.candidates.weights) - 2, step.observation.shape
-    mean, unit, column = drafts.means[regular], scratch.values, scratch.whitened
-    # The engine has made the noise white, by L^-1. The rows are those of L^-1 (H, I).
-    for k in range(m):
-        clear(sweep.rows[k])
-        copy(step.update.rows, k * n, sweep.rows[k], 0, n)
-    assign(sweep.noise, step.update.noise)
-    assign(sweep.values, step.update.values)
-    for j in range(m):
-        fault = drafts.faults[regular, j]
-        if fault != GOOD and memory.noise[j] > 0:
-            clear(unit)
-            unit[j] = 1.0
-            steps.decorrelate(step, unit, column)
-            for k in range(m):
-                sweep.rows[k, n + j] = column[k]
-                if fault in (STUCK, PARKED):  # y = b + v
-                    sweep.values[k] += column[k] * memory.expected[j]
-                    for i in range(n):
-                        sweep.rows[k, i] -= column[k] * step.observation[j, i]
-    for k in range(m):
-        sweep.values[k] -= dot(sweep.rows[k], mean)
-    steps.condition(sweep, drafts.covs[regular])
-    blend(mean, 1.0, sweep.shift, 1.0)  # + K e
-    assign(drafts.covs[regular], sweep.cov)  # (I - K H) P
-    total = 0.0
-    for k in range(m):
-        evidence.scales[k] = evidence.innovation[k] = 0.0
-        if sweep.variances[k] > 0:
-            evidence.scales[k] = 1 / np.sqrt(sweep.variances[k])
-            evidence.innovation[k] = sweep.residuals[k] * evidence.scales[k]
-            total += log(evidence.scales[k]) - 0.5 * LOG_TWO_PI
-    return total
-
-
-@outlined
-def _whiten(step: Step, scratch: Scratch, i: int) -> None:
-    """Treat the signature of event i as the innovation was treated."""
-    evidence, signature = scratch.evidence, scratch.evidence.signatures[i]
-    steps.decorrelate(step, scratch.events.signatures[i], scratch.values)
-    steps.apply_gains(scratch.sweep, scratch.values, signature, evidence.leaks[i])
-    for k in range(len(signature)):
-        signature[k] = signature[k] * evidence.scales[k] if evidence.scales[k] > 0 else 0.0
-    a, along = dot(signature, signature), dot(signature, evidence.innovation)
-    evidence.scores[i] = along / a * along if a > 0 else 0.0
 
 
 @inline
-def _reach(scratch: Scratch, i: int, n: int) -> float:
-    """The squared length of g, in the deviations of the regular branch."""
-    leak, total = scratch.evidence.leaks[int(scratch.events.twins[i])], 0.0
-    for k in range(n):
-        g = scratch.events.pushes[i, k] - leak[k]
-        if g != 0:
-            total += g / scratch.sweep.cov[k, k] * g
+def _event_priors(
+    tuning: Any, memory: MixtureMemory, scratch: MixtureScratch
+) -> tuple[float, float]:
+    """Set the outliers' odds for the regular branch's parent, and reset its indicators: (S2).
+
+    Returns the probability of no event, and the odds of a jump.
+    """
+    candidates, slot, rates = scratch.candidates, scratch.regular, tuning.rates
+    rate = rates["outlier"]
+    repeat = max(rate, rates["repeat"])
+    no_outlier = all_were_outliers = 1.0
+    for j in range(len(memory.unit_variances)):
+        scratch.events.odds[j] = 0.0
+        if memory.unit_variances[j] > 0:
+            # A two-state Markov chain whose long-run share of outliers is `rate`.
+            previous = candidates.sensor_outliers[slot, j]
+            outlier = previous * repeat + (1 - previous) * rate * (1 - repeat) / (1 - rate)
+            scratch.events.odds[j] = max(outlier, constants.MIN_OUTLIER_PROBABILITY) / (1 - outlier)
+            no_outlier *= 1 - outlier
+            all_were_outliers *= previous
+            candidates.sensor_outliers[slot, j] = 0.0
+            if candidates.faults[slot, j] != HEALTHY:
+                candidates.outliers[slot, 0] = 1.0
+    # A jump may have come at any step of a gap, or at a step that had only outliers.
+    jump, elapsed = rates["jump"], memory.steps_since_observed[0]
+    if elapsed != 1:
+        jump = 1 - exp(elapsed * log(1 - jump))
+    jump = min(jump * (1 + all_were_outliers), constants.MAX_JUMP_PROBABILITY)
+    scratch.records.earlier_jump_shares[slot] = all_were_outliers / (1 + all_were_outliers)
+    burst_odds = rates["burst"] * scratch.events.burst_directions[0]
+    return no_outlier * (1 - jump) / (1 + burst_odds), jump / (1 - jump)
+
+
+@outlined
+def _kalman_correction(step: Step, memory: MixtureMemory, scratch: MixtureScratch) -> float:
+    """Correct the regular branch, and whiten its innovation. Returns -log(det 2 pi S) / 2."""
+    candidates, slot = scratch.candidates, scratch.regular
+    update, whitened, mean = scratch.update, scratch.whitened, candidates.means[slot]
+    unit_vector, column = scratch.sensor_values, scratch.sensor_spare
+    m, n = step.observation.shape
+    # The engine has decorrelated the noise, by L^-1. The rows are those of L^-1 (H, I).
+    for k in range(m):
+        clear(update.rows[k])
+        copy(step.update.rows, k * n, update.rows, k * (n + m), n)
+    assign(update.noise, step.update.noise)
+    assign(update.values, step.update.values)
+    for j in range(m):
+        fault = candidates.faults[slot, j]
+        if fault != HEALTHY and memory.unit_variances[j] > 0:
+            clear(unit_vector)
+            unit_vector[j] = 1.0
+            steps.decorrelate(step, unit_vector, column)
+            for k in range(m):
+                update.rows[k, n + j] = column[k]
+                if fault in (STUCK, CONFOUNDED_STUCK):  # y = b + v
+                    update.values[k] += column[k] * memory.predicted_y[j]
+                    for i in range(n):
+                        update.rows[k, i] -= column[k] * step.observation[j, i]
+    for k in range(m):
+        update.values[k] -= dot(update.rows[k], mean)
+    steps.condition(update, candidates.covs[slot])
+    blend(mean, 1.0, update.shift, 1.0)  # + K e
+    assign(candidates.covs[slot], update.cov)  # (I - K H) P
+    log_constant = 0.0
+    for k in range(m):
+        whitened.scales[k] = whitened.innovation[k] = 0.0
+        if update.variances[k] > 0:
+            whitened.scales[k] = 1 / np.sqrt(update.variances[k])
+            whitened.innovation[k] = update.residuals[k] * whitened.scales[k]
+            log_constant += log(whitened.scales[k]) - 0.5 * LOG_TWO_PI
+    return log_constant
+
+
+@inline
+def _count_events_to_try(
+    tuning: Any, scratch: MixtureScratch, regular: _RegularBranch, prior_weight: float
+) -> int:
+    """How many of the table's events are worth trying: none, all but the bursts, or all."""
+    is_pruned = regular.log_weight_bound < log_prune_threshold(scratch)
+    is_light = regular.relative_weight < tuning.merge_tolerance
+    if is_pruned or (is_light and regular.distance < SURPRISING_DISTANCE):
+        return 0
+    if regular.distance > SURPRISING_DISTANCE and tuning.rates["burst"] > 0:
+        has_offset = has_fault(scratch.candidates, scratch.regular, CONFOUNDED_OFFSET)
+        is_stuck = has_fault(scratch.candidates, scratch.regular, CONFOUNDED_STUCK)
+        if prior_weight > tuning.merge_tolerance or (has_offset and not is_stuck):
+            return int(scratch.events.count_with_bursts[0])
+    return int(scratch.events.count[0])
+
+
+@outlined
+def _whiten_events(step: Step, scratch: MixtureScratch, count: int) -> None:
+    """Treat each distinct signature u as the innovation was treated, and find K u and the score."""
+    whitened, decorrelated = scratch.whitened, scratch.sensor_values
+    for i in range(count):
+        if scratch.events.representatives[i] != i:
+            continue
+        u = whitened.signatures[i]
+        steps.decorrelate(step, scratch.events.signatures[i], decorrelated)
+        steps.apply_gains(scratch.update, decorrelated, u, whitened.corrections[i])
+        for k in range(len(u)):
+            u[k] = u[k] * whitened.scales[k] if whitened.scales[k] > 0 else 0.0
+        precision, projection = dot(u, u), dot(u, whitened.innovation)
+        whitened.scores[i] = projection / precision * projection if precision > 0 else 0.0
+
+
+@inline
+def _try_events(
+    tuning: Any,
+    step: Step,
+    memory: MixtureMemory,
+    scratch: MixtureScratch,
+    regular: _RegularBranch,
+    count: int,
+) -> float:
+    """Give each event its branches, unless it is *minor*: it would hardly move the regular branch.
+
+    Minor events only add to that branch's probabilities. Returns the factor for its weight.
+    """
+    events, whitened, outlier_odds = scratch.events, scratch.whitened, scratch.sensor_spare
+    clear(outlier_odds)
+    total, jump_odds = 1.0, 0.0
+    may_join = len(step.y) > 1 and regular.distance > SURPRISING_DISTANCE
+    joinable_count = count if may_join else 0
+    evaluated = NONE
+    precision = factor = mean_square = scaled_factor = 0.0
+    for i in range(count):
+        kind, representative, odds = events.kinds[i], int(events.representatives[i]), events.odds[i]
+        score = whitened.scores[representative]
+        if kind == JUMP:
+            odds *= regular.jump_odds
+        elif kind == BURST:
+            odds *= tuning.rates["burst"]
+        if representative != evaluated:
+            evaluated = representative
+            precision = dot(whitened.signatures[evaluated], whitened.signatures[evaluated])
+            if precision > 0:
+                factor, mean_square, scaled_factor = bayes_factor(score, 1 / precision)
+        if not (precision > 0 and odds > 0) or (kind == BURST and score < SURPRISING_DISTANCE):
+            continue
+        if kind in (OUTLIER, JUMP) and regular.distance < SURPRISING_DISTANCE:
+            weight = regular.relative_weight * odds * factor
+            if weight * mean_square * _squared_effect(step, scratch, i) < tuning.merge_tolerance:
+                total += odds * factor
+                if kind == OUTLIER:
+                    outlier_odds[i] = odds * factor
+                else:
+                    jump_odds += odds * factor
+                continue
+        if events.faults[i] == CONFOUNDED_OFFSET and affected_sensors(scratch, i).have_offset:
+            odds = events.odds[i] * regular.jump_odds  # the offset jumps in place of the state
+        elif events.faults[i] in (CONFOUNDED_OFFSET, CONFOUNDED_STUCK):
+            odds *= mean_square / (mean_square + constants.SMALL_BURST_SQUARE)
+        if regular.log_weight_bound + log(odds * scaled_factor) > log_prune_threshold(scratch):
+            bound = regular.log_weight_bound + log(odds)
+            add_eventful_branches(tuning, step, memory, scratch, i, bound, joinable_count)
+    _note_minor_events(scratch, outlier_odds, jump_odds, total)
     return total
+
+
+@inline
+def _squared_effect(step: Step, scratch: MixtureScratch, i: int) -> float:
+    """The sum of g^2 over the regular branch's variance, for event i's effect g on each state."""
+    correction = scratch.whitened.corrections[int(scratch.events.representatives[i])]
+    total = 0.0
+    for k in range(len(step.mean)):
+        g = scratch.events.displacements[i, k] - correction[k]
+        if g != 0:
+            total += g / scratch.update.cov[k, k] * g
+    return total
+
+
+@inline
+def _note_minor_events(
+    scratch: MixtureScratch, outlier_odds: Array, jump_odds: float, total: float
+) -> None:
+    """Turn the minor events' posterior odds into probabilities within the regular branch."""
+    candidates, slot = scratch.candidates, scratch.regular
+    sensors, outliers = candidates.sensor_outliers[slot], candidates.outliers[slot]
+    for j in range(len(outlier_odds)):
+        if outlier_odds[j] > 0:
+            sensors[j] += (1 - sensors[j]) * outlier_odds[j] / total
+            outliers[0] = min(outliers[0] + outlier_odds[j] / total, 1.0)
+    candidates.jumps[slot, 0] = jump_odds / total

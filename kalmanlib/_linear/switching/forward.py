@@ -1,4 +1,7 @@
-"""The filter, as a tuning for the engine: it carries the hypotheses and reports their moments."""
+"""The step of the Gaussian-sum filter: predict, branch, weigh, prune, merge and record.
+
+To the engine it is a tuning, which carries the components and reports their joint moments.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -8,216 +11,366 @@ import numpy as np
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import large, steps
 from kalmanlib._linear.engine.measures import log_density
-from kalmanlib._linear.engine.primitives import combine, copy, dot, log, mirror
+from kalmanlib._linear.engine.primitives import assign, copy, dot, log, mirror
 from kalmanlib._linear.engine.tuning import tuning
 from kalmanlib._linear.engine.workspace import Step
-from kalmanlib._linear.switching import sizes, suspects, tape
-from kalmanlib._linear.switching.bank import GOOD, STEADY, Bank, clear, distrust, drift, worst_fault
-from kalmanlib._linear.switching.branching import branch_all
-from kalmanlib._linear.switching.candidates import normalise, reduce
-from kalmanlib._linear.switching.events import describe, list_events, model_has_changed
-from kalmanlib._linear.switching.layout import Memory, lay_out_memory, lay_out_scratch, size_of
+from kalmanlib._linear.switching import constants, events, layout
+from kalmanlib._linear.switching.branching import branch_and_weigh
+from kalmanlib._linear.switching.layout import (
+    ALL_CONTINUE,
+    CONFOUNDED_OFFSET,
+    CONFOUNDED_STUCK,
+    HEALTHY,
+    HISTORY_END,
+    Components,
+    MixtureMemory,
+    MixtureScratch,
+    clear,
+    lay_out_history_step,
+    lay_out_memory,
+    lay_out_scratch,
+    size_of,
+)
+from kalmanlib._linear.switching.reduction import (
+    copy_component,
+    copy_record,
+    has_fault,
+    in_burst,
+    merge,
+    prune,
+)
 from kalmanlib._runtime.inlining import by_address, inline, outlined
 
-# A burst that may be a jump is reported as that jump until it ends.
-_UNTIL_IT_ENDS = 1e-12
+# The rates of an outlier, of an outlier straight after another, of a jump, and of a burst.
+RATES = np.dtype([(name, float) for name in ("outlier", "repeat", "jump", "burst")], align=True)
+# With fewer states, skipping the zeros of the transition saves no time.
+_SPARSE_FROM_DIM = 3
 
 
 @tuning(own_density=True, effort=15)
-class Hypotheses(NamedTuple):
-    """The constants of `Switching`."""
+class GaussianSum(NamedTuple):
+    """The tuning of `Switching`."""
 
-    rates: Array  # of an outlier, of one after another, of a jump, and of a burst
-    states: Array  # those that can jump; empty for all
-    room: int  # for hypotheses; as much again for rivals, and for those with a burst
+    rates: Any  # a record of RATES, which `fit` changes in place
+    jump_states: Array  # empty for all
+    capacity: int  # for ordinary components; see `layout.max_components`
     lag: int
-    tape: Array  # for the smoother; empty otherwise
-    tolerance: float  # hypotheses are merged if that loses less, even if there is room
-    corrects: bool = True  # or else only predict, for a `correct` in Python
+    merge_tolerance: float  # a merge that costs less is made even if there is a free place
+    history: Array  # for the smoother; empty otherwise
+    corrects: bool = True  # or else it only predicts, for a `correct` in Python
 
     def memory_size(self, n: int, m: int) -> int:
+        """How many numbers a series carries from step to step."""
         return size_of(lambda buffer: lay_out_memory(self, buffer, n, m))
 
     def scratch_size(self, n: int, m: int) -> int:
+        """How many numbers a step works on."""
         return size_of(lambda buffer: lay_out_scratch(self, buffer, n, m))
 
     def predict(self, step: Step) -> None:
-        m, n = step.observation.shape
-        memory = by_address(lay_out_memory(self, step.memory, n, m)[0])
-        if self.corrects and memory.prepared[0]:
-            return
-        scratch = by_address(lay_out_scratch(self, step.spare, n, m)[0])
-        is_plain, seen = memory.carried[0] == 0, False
-        if is_plain:
-            _start(self, step, memory)
-        if len(self.tape):
-            tape.write_parents(self.tape, step, memory)
-        copy(step.update.cov, 0, scratch.sweep.cov, 0, n * n)  # the engine has yet to predict it
-        for k in range(int(memory.carried[0])):
-            _predict(step, memory, k)
-        copy(scratch.sweep.cov, 0, step.update.cov, 0, n * n)
-        for j in range(m):
-            memory.expected[j] = step.obs_offset[j] + dot(step.observation[j], step.predicted_mean)
-            seen |= not math.isnan(step.innovation[j])
-        memory.lag[0], memory.prepared[0] = self.lag, not self.corrects
-        memory.unseen[0] += 1
-        if suspects.carry(step, memory) | model_has_changed(step, scratch.events):
-            scratch.events.is_current[0] = False
-        if seen and not self.corrects:
-            describe(self, step, memory)
-        if not seen or not self.corrects:
-            clear(memory.sensor_probabilities)
-            _report_rows(memory)
-        if not seen and len(self.tape):
-            tape.pass_on(memory, scratch, False)
-            tape.write_branches(self.tape, memory, scratch, int(memory.carried[0]))
-        if is_plain and not seen:  # a diffuse start may yet add to the engine's covariance
-            memory.carried[0] = 0
-
-    def absorbed(self, step: Step) -> None:
-        m, n = step.observation.shape
-        memory = by_address(lay_out_memory(self, step.memory, n, m)[0])
-        scratch = by_address(lay_out_scratch(self, step.spare, n, m)[0])
-        describe(self, step, memory)
-        suspects.absorb_row(step, memory, scratch)
-        if len(self.tape):
-            tape.pass_on(memory, scratch, True)
-            tape.write_branches(self.tape, memory, scratch, int(memory.carried[0]))
-        clear(memory.probabilities)
-        clear(memory.sensor_probabilities)
-        memory.carried[0] = memory.unseen[0] = memory.prepared[0] = 0.0
+        """The first part of a step, and all of it at a gap."""
+        tuning, (m, n) = by_address(self), step.observation.shape
+        memory = by_address(lay_out_memory(tuning, step.memory, n, m)[0])
+        if not (tuning.corrects and memory.is_predicted[0]):
+            scratch = by_address(lay_out_scratch(tuning, step.spare, n, m)[0])
+            _predict(tuning, step, memory, scratch)
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
-        m, n = step.observation.shape
-        memory = by_address(lay_out_memory(self, step.memory, n, m)[0])
-        scratch = by_address(lay_out_scratch(self, step.spare, n, m)[0])
-        step.log_density[0], parents = 0.0, int(memory.carried[0])
-        if not self.corrects:
-            return 1.0, False
-        if self.rates[0] == self.rates[2] == self.rates[3] == 0:
-            step.log_density[0], memory.carried[0] = log_density(step.update), 0.0
-            memory.prepared[0] = 0.0
+        """The rest of a step. It leaves the mixture's moments in place of the Kalman correction."""
+        tuning, (m, n) = by_address(self), step.observation.shape
+        memory = by_address(lay_out_memory(tuning, step.memory, n, m)[0])
+        scratch = by_address(lay_out_scratch(tuning, step.spare, n, m)[0])
+        if _keeps_kalman_correction(tuning, step, memory):
             return 1.0, False
         if fresh or not scratch.events.is_current[0]:
-            if not memory.prepared[0]:
-                describe(self, step, memory)
-            list_events(self, step, memory, scratch)
-        beyond = _clip(step, memory, scratch.values)
-        branch_all(self, step, memory, scratch)
-        step.log_density[0] = normalise(scratch) + beyond
-        reduce(self, memory, scratch)
-        if len(self.tape):
-            tape.write_branches(self.tape, memory, scratch, parents)
-        memory.unseen[0] = memory.prepared[0] = 0.0
-        return _report(step, memory, scratch.costs, scratch.apart), memory.probabilities[0] > 0.5
+            if not memory.is_predicted[0]:
+                events.find_units(tuning, step, memory)
+            events.list_events(tuning, step, memory, scratch.events)
+        log_tail = _clip_extreme_innovations(step, memory, scratch.sensor_values)
+        parent_count = int(memory.component_count[0])
+
+        branch_and_weigh(tuning, step, memory, scratch)  # (S2) to (S6)
+        step.log_density[0] = prune(scratch) + log_tail  # (S7)
+        merge(tuning, memory, scratch)  # (S8), (S9)
+
+        if len(tuning.history):
+            _record_branches(tuning.history, memory, scratch, parent_count)
+        memory.steps_since_observed[0] = memory.is_predicted[0] = 0.0
+        weight = _report(step, memory, scratch)  # (S11)
+        return weight, memory.outlier[0] > constants.FLAGGING_PROBABILITY
+
+    def absorbed(self, step: Step) -> None:
+        """In a diffuse phase the engine's own correction stands, and y is unverified."""
+        tuning, (m, n) = by_address(self), step.observation.shape
+        memory = by_address(lay_out_memory(tuning, step.memory, n, m)[0])
+        scratch = by_address(lay_out_scratch(tuning, step.spare, n, m)[0])
+        events.find_units(tuning, step, memory)
+        events.correct_unverified_diffuse(step, memory, scratch)
+        if len(tuning.history):
+            _record_without_branching(tuning.history, memory, scratch, True)
+        memory.outlier[0] = memory.jump[0] = memory.lagged_outlier[0] = memory.lagged_jump[0] = 0.0
+        clear(memory.sensor_outliers)
+        memory.component_count[0] = memory.steps_since_observed[0] = memory.is_predicted[0] = 0.0
+
+
+# Predict.
 
 
 @inline
-def _start(tuning: Any, step: Step, memory: Memory) -> None:
-    """One hypothesis, which is the engine's own Gaussian."""
-    bank, n = memory.bank, len(step.mean)
-    memory.carried[0] = bank.weights[0] = bank.trusts[0] = 1.0
-    cov = bank.covs[0]
-    for i in range(len(cov)):
-        clear(cov[i])
-        copy(step.update.cov, i * n, cov[i], 0, n if i < n else 0)
-    for part in (bank.means[0], bank.outliers[0], bank.jumps[0]):
-        clear(part)
+def _predict(tuning: Any, step: Step, memory: MixtureMemory, scratch: MixtureScratch) -> None:
+    """Move the components and the unverified observations to this time."""
+    starts_from_engine = memory.component_count[0] == 0
+    if starts_from_engine:
+        _start_from_engine(tuning, step, memory)
+    if len(tuning.history):
+        _record_parents(tuning.history, step, memory)
+    # The components borrow the engine's covariance, which it has yet to predict.
+    cov_size = step.update.cov.size
+    copy(step.update.cov, 0, scratch.update.cov, 0, cov_size)
+    for k in range(int(memory.component_count[0])):
+        _predict_component(step, memory, k)
+    copy(scratch.update.cov, 0, step.update.cov, 0, cov_size)
+    events.predict_unverified(step, memory, scratch.events)
+    events.note_model(step, scratch.events)
+
+    is_gap = True
     for j in range(len(step.y)):
-        bank.faults[0, j], bank.wild[0, j] = GOOD, tuning.rates[0]
+        memory.predicted_y[j] = step.obs_offset[j] + dot(step.observation[j], step.predicted_mean)
+        is_gap &= math.isnan(step.innovation[j])
+    memory.lag[0] = tuning.lag
+    memory.is_predicted[0] = not tuning.corrects
+    memory.steps_since_observed[0] += 1
+    if not is_gap and not tuning.corrects:
+        events.find_units(tuning, step, memory)
+    if is_gap or not tuning.corrects:
+        clear(memory.sensor_outliers)
+        _report_probabilities(memory, scratch.costs)
+    if is_gap and len(tuning.history):
+        _record_without_branching(tuning.history, memory, scratch, False)
+    if is_gap and starts_from_engine:  # a diffuse start may yet add to the engine's covariance
+        memory.component_count[0] = 0.0
+
+
+@inline
+def _start_from_engine(tuning: Any, step: Step, memory: MixtureMemory) -> None:
+    """Make the engine's own normal distribution the only component."""
+    components, (m, n) = memory.components, step.observation.shape
+    memory.component_count[0] = components.weights[0] = components.confirmations[0] = 1.0
+    clear(components.means[0])
+    clear(components.outliers[0])
+    clear(components.jumps[0])
+    for i in range(n + m):
+        clear(components.covs[0, i])
+    for i in range(n):
+        copy(step.update.cov, i * n, components.covs, i * (n + m), n)
+    for j in range(m):
+        components.faults[0, j] = HEALTHY
+        components.sensor_outliers[0, j] = tuning.rates["outlier"]
 
 
 @outlined
-def _predict(step: Step, memory: Memory, k: int) -> None:
-    """The engine's own prediction for x, while b stays."""
-    bank, (m, n) = memory.bank, step.observation.shape
-    cov = bank.covs[k]
-    steps.predict_difference(step, bank.means[k])  # F x
+def _predict_component(step: Step, memory: MixtureMemory, k: int) -> None:
+    """The Kalman prediction of x in component k, while the offsets b stay or drift."""
+    components, (m, n) = memory.components, step.observation.shape
+    cov = components.covs[k]
+    events.apply_transition(step, components.means[k])  # F x
     for i in range(n):
-        copy(cov[i], 0, step.update.cov[i], 0, n)
-    if n > 2 and step.pattern[0, n]:
+        copy(cov, i * (n + m), step.update.cov, i * n, n)
+    if n >= _SPARSE_FROM_DIM and step.pattern[0, n]:  # only the sparse variant has a pattern
         large.predict_cov_sparse(step)
     else:
         steps.predict_cov(step)  # F P F' + Q
     for i in range(n):
-        copy(step.predicted_cov[i], 0, cov[i], 0, n)
+        copy(step.predicted_cov, i * n, cov, i * (n + m), n)
     for j in range(m):
-        if bank.faults[k, j] != GOOD:
-            steps.predict_difference(step, cov[n + j])  # F Cov(x, b)
+        fault = components.faults[k, j]
+        if fault != HEALTHY:
+            events.apply_transition(step, cov[n + j])  # F Cov(x, b)
             for i in range(n):
                 cov[i, n + j] = cov[n + j, i]
-            cov[n + j, n + j] += drift(bank.faults[k, j]) * memory.noise[j]
-    bank.lengths[k] = bank.lengths[k] + 1 if worst_fault(bank, k) != GOOD else 0
-    for age in range(bank.jumps.shape[1] - 1, -1, -1):
-        bank.outliers[k, age] = bank.outliers[k, age - 1] if age else 0.0
-        bank.jumps[k, age] = bank.jumps[k, age - 1] if age else 0.0
+            cov[n + j, n + j] += events.drift_variance(fault) * memory.unit_variances[j]
+    length = components.burst_lengths[k]
+    components.burst_lengths[k] = length + 1 if in_burst(components, k) else 0.0
+    for lag in range(components.jumps.shape[1] - 1, 0, -1):
+        components.outliers[k, lag] = components.outliers[k, lag - 1]
+        components.jumps[k, lag] = components.jumps[k, lag - 1]
+    components.outliers[k, 0] = components.jumps[k, 0] = 0.0
+
+
+# Before branching.
+
+
+@inline
+def _keeps_kalman_correction(tuning: Any, step: Step, memory: MixtureMemory) -> bool:
+    """Is there nothing to do, as Python corrects or no event can happen? Then finish the step."""
+    rates = tuning.rates
+    step.log_density[0] = 0.0
+    if not tuning.corrects:
+        return True
+    if rates["outlier"] == rates["jump"] == rates["burst"] == 0:
+        step.log_density[0] = log_density(step.update)
+        memory.component_count[0] = memory.is_predicted[0] = 0.0
+        return True
+    return False
 
 
 @outlined
-def _clip(step: Step, memory: Memory, clipped: Array) -> float:
-    """Bring absurd innovations within reach. Returns what their tails take off the log density."""
-    beyond = 0.0
+def _clip_extreme_innovations(step: Step, memory: MixtureMemory, clipped: Array) -> float:
+    """Shorten innovations that floating point cannot weigh.
+
+    Returns the log of the factor by which the Cauchy tail's density is lower at their true size.
+    """
+    log_tail = 0.0
     for j in range(len(clipped)):
         e = clipped[j] = step.innovation[j]
-        if memory.noise[j] > 0 and e / memory.noise[j] * e > sizes.ABSURD:
-            combine(step.update.cross, None, 1.0, step.observation[j], step.predicted_cov)
-            variance = memory.noise[j] + dot(step.observation[j], step.update.cross)
-            limit = max(sizes.FAR * np.sqrt(memory.noise[j]), 1e4 * np.sqrt(variance))
+        unit_variance = memory.unit_variances[j]
+        if unit_variance > 0 and e / unit_variance * e > constants.EXTREME_SQUARE:
+            variance = unit_variance + events.signal_variance(step, j)
+            limit = max(
+                constants.CLIP_IN_NOISE_UNITS * np.sqrt(unit_variance),
+                constants.CLIP_IN_PREDICTION_UNITS * np.sqrt(variance),
+            )
             limit = min(limit, abs(e))
-            clipped[j], beyond = math.copysign(limit, e), beyond - 2 * (log(abs(e)) - log(limit))
-    if beyond != 0:
+            clipped[j] = math.copysign(limit, e)
+            log_tail -= 2 * (log(abs(e)) - log(limit))
+    if log_tail != 0:
         steps.decorrelate(step, clipped, step.update.values)
-    return beyond
+    return log_tail
+
+
+# Record: the results.
 
 
 @inline
-def believed(bank: Bank, k: int) -> float:
-    """The weight with which a hypothesis enters the results, before normalising."""
-    waits = worst_fault(bank, k) >= STEADY
-    return bank.weights[k] * bank.trusts[k] * (_UNTIL_IT_ENDS if waits else 1.0)
+def reporting_weight(components: Components, k: int) -> float:
+    """The weight with which component k enters the results, before normalising."""
+    weight = components.weights[k] * components.confirmations[k]
+    if has_fault(components, k, CONFOUNDED_OFFSET) or has_fault(components, k, CONFOUNDED_STUCK):
+        return weight * constants.CONFOUNDED_REPORTING_FACTOR
+    return weight
 
 
 @inline
-def _report_rows(memory: Memory) -> float:
-    """The probabilities of this row and of the oldest. Returns the sum of the believed weights."""
-    bank, total = memory.bank, 0.0
-    clear(memory.probabilities)
-    for k in range(int(memory.carried[0])):
-        weight = believed(bank, k)
-        total += weight
-        memory.probabilities[0] += weight * bank.outliers[k, 0]
-        memory.probabilities[1] += weight * bank.jumps[k, 0]
-        memory.probabilities[2] += weight * bank.outliers[k, -1]
-        memory.probabilities[3] += weight * bank.jumps[k, -1]
-    for i in range(4):
-        memory.probabilities[i] = min(memory.probabilities[i] / total, 1.0)
-    return total
+def _sensor_outlier_probability(components: Components, k: int, j: int) -> float:
+    """The probability in component k that sensor j has just had an outlier, or is in a burst."""
+    return components.sensor_outliers[k, j] if components.faults[k, j] == HEALTHY else 1.0
 
 
 @outlined
-def _report(step: Step, memory: Memory, weights: Array, apart: Array) -> float:
-    """Hand the engine the mixture's moments. Returns the share of the sensors that are good."""
-    bank, count, (m, n) = memory.bank, int(memory.carried[0]), step.observation.shape
-    mean, cov, total, kept = step.update.shift, step.update.cov, _report_rows(memory), 0.0
-    clear(mean)
+def _report_probabilities(memory: MixtureMemory, weights: Array) -> None:
+    """Set the probabilities of this step and of the lagged one, and the reporting `weights`."""
+    components, count = memory.components, int(memory.component_count[0])
+    lag = components.jumps.shape[1] - 1
+    total = outlier = jump = lagged_outlier = lagged_jump = 0.0
     for k in range(count):
-        weights[k], kept = believed(bank, k) / total, kept + bank.weights[k]
-        for i in range(n):
-            mean[i] += weights[k] * bank.means[k, i]  # sum of w m
+        weight = weights[k] = reporting_weight(components, k)
+        total += weight
+        outlier += weight * components.outliers[k, 0]
+        jump += weight * components.jumps[k, 0]
+        lagged_outlier += weight * components.outliers[k, lag]
+        lagged_jump += weight * components.jumps[k, lag]
     for k in range(count):
-        own = bank.covs[k]
-        bank.weights[k] /= kept
+        weights[k] /= total
+    memory.outlier[0] = min(outlier / total, 1.0)
+    memory.jump[0] = min(jump / total, 1.0)
+    memory.lagged_outlier[0] = min(lagged_outlier / total, 1.0)
+    memory.lagged_jump[0] = min(lagged_jump / total, 1.0)
+
+
+@outlined
+def _report(step: Step, memory: MixtureMemory, scratch: MixtureScratch) -> float:
+    """Write the step's results. Returns the expected share of the sensors that are in order."""
+    components, count = memory.components, int(memory.component_count[0])
+    weights = scratch.costs  # the merge is done with them
+    _report_probabilities(memory, weights)
+    _report_moments(step, components, count, weights)
+    observed, expected_outliers = 0, 0.0
+    for j in range(len(step.y)):
+        probability = 0.0
+        if memory.unit_variances[j] > 0:
+            observed += 1
+            for k in range(count):
+                probability += weights[k] * _sensor_outlier_probability(components, k, j)
+        memory.sensor_outliers[j] = min(probability, 1.0)
+        expected_outliers += probability
+    return max(1 - expected_outliers / max(observed, 1), 0.0)
+
+
+@inline
+def _report_moments(step: Step, components: Components, count: int, weights: Array) -> None:
+    """Hand the engine the mixture's moments (S11), and centre and normalise the components."""
+    shift, cov, n = step.update.shift, step.update.cov, len(step.mean)
+    clear(shift)
+    total = 0.0
+    for k in range(count):
+        total += components.weights[k]
         for i in range(n):
-            apart[i] = bank.means[k, i] = bank.means[k, i] - mean[i]
+            shift[i] += weights[k] * components.means[k, i]  # sum of w m
+    for k in range(count):
+        components.weights[k] /= total  # the merge may have dropped some weight
+        centred, own_cov = components.means[k], components.covs[k]
+        for i in range(n):
+            centred[i] -= shift[i]
             for j in range(i + 1):  # sum of w (P + (m - mean)(m - mean)')
-                term = weights[k] * (own[i, j] + apart[i] * apart[j])
-                cov[i, j] = cov[i, j] + term if k else term
+                term = weights[k] * (own_cov[i, j] + centred[i] * centred[j])
+                cov[i, j] = term if k == 0 else cov[i, j] + term
     mirror(cov)
-    seen, wild = 0, 0.0
-    for j in range(m):
-        chance = 0.0
-        for k in range(count if memory.noise[j] > 0 else 0):
-            chance += weights[k] * distrust(bank, k, j)
-        memory.sensor_probabilities[j] = min(chance, 1.0)
-        seen, wild = seen + (memory.noise[j] > 0), wild + chance
-    return max(1 - wild / max(seen, 1), 0.0)
+
+
+# Record: the history for the smoother.
+
+
+@outlined
+def _record_parents(history: Array, step: Step, memory: MixtureMemory) -> None:
+    """Begin a step of the history with the components, before they are predicted."""
+    m, n = step.observation.shape
+    count = int(memory.component_count[0])
+    record = by_address(lay_out_history_step(history, int(history[HISTORY_END]), count, 0, n, m)[0])
+    assign(record.unit_variances, memory.unit_variances)
+    for k in range(count):
+        copy_component(record.parents, k, memory.components, k)
+        for i in range(n):
+            record.parents.means[k, i] += step.mean[i]
+
+
+@outlined
+def _record_branches(
+    history: Array, memory: MixtureMemory, scratch: MixtureScratch, parent_count: int
+) -> None:
+    """End a step of the history with the candidates, and the components that they went into."""
+    candidates, count = scratch.candidates, int(scratch.candidate_count[0])
+    m, n = len(memory.unit_variances), memory.jump_directions.shape[1]
+    start = int(history[HISTORY_END])
+    fields, history[HISTORY_END] = lay_out_history_step(history, start, parent_count, count, n, m)
+    record = by_address(fields)
+    record.footer[layout.PARENT_COUNT] = parent_count
+    record.footer[layout.BRANCH_COUNT] = count
+    record.footer[layout.STEP_START] = start
+    branches = record.branches
+    for c in range(count):
+        copy_record(branches, c, scratch.records, c)
+        branches.children[c] = scratch.records.children[c]
+        branches.weights[c] = candidates.weights[c]
+        branches.outliers[c] = candidates.outliers[c, 0]
+        branches.jumps[c] = candidates.jumps[c, 0]
+        for j in range(m):
+            probability = _sensor_outlier_probability(candidates, c, j)
+            branches.sensor_outliers[c, j] = probability if memory.unit_variances[j] > 0 else 0.0
+
+
+@outlined
+def _record_without_branching(
+    history: Array, memory: MixtureMemory, scratch: MixtureScratch, collapses: bool
+) -> None:
+    """End a step that weighs no event: each component goes on, or all collapse into one."""
+    candidates, records, count = scratch.candidates, scratch.records, int(memory.component_count[0])
+    scratch.candidate_count[0] = count
+    for k in range(count):
+        copy_record(records, k, records, scratch.regular)  # which adds no noise
+        records.parents[k] = k
+        records.endings[k] = ALL_CONTINUE
+        records.children[k] = 0 if collapses else k
+        candidates.weights[k] = memory.components.weights[k]
+        candidates.outliers[k, 0] = candidates.jumps[k, 0] = 0.0
+        clear(candidates.sensor_outliers[k])
+    _record_branches(history, memory, scratch, count)

@@ -1,12 +1,19 @@
-"""The smoother of `Switching`, with what the first rows need, and a check of its result."""
+"""Run the Gaussian-sum smoother: both passes, a diffuse start, unverified outliers, and a check.
+
+The filter's history takes memory that does not grow with the series. When it is full it is
+cleared, and that segment is filtered again when the backward pass reaches it.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from kalmanlib._errors import RejectionWarning, warn
-from kalmanlib._input.checks import Array
+from kalmanlib._input.checks import Array, read_only
 from kalmanlib._linear.engine import runner
+from kalmanlib._linear.engine.diagnostics import report
 from kalmanlib._linear.engine.diffuse import DiffuseCov
-from kalmanlib._linear.engine.state import initial_states
+from kalmanlib._linear.engine.state import States, System, initial_states
 from kalmanlib._linear.engine.tuning import Classical
 from kalmanlib._linear.forecast import signal
 from kalmanlib._linear.model import LinearModel, trusted_model
@@ -17,136 +24,268 @@ from kalmanlib._linear.smoothing.diffuse import (
     smooth_diffuse_phase,
 )
 from kalmanlib._linear.smoothing.rts import smooth_result
-from kalmanlib._linear.switching import sizes
-from kalmanlib._linear.switching.backward import Smoothed
-from kalmanlib._linear.switching.forward import Hypotheses
-from kalmanlib._linear.switching.passes import both_passes
+from kalmanlib._linear.switching import constants
+from kalmanlib._linear.switching.backward import SmoothedSeries, lay_out_backward, smooth_history
+from kalmanlib._linear.switching.constants import FLAGGING_PROBABILITY
+from kalmanlib._linear.switching.events import bayes_factor
+from kalmanlib._linear.switching.forward import GaussianSum, reporting_weight
+from kalmanlib._linear.switching.layout import (
+    HEADER_SIZE,
+    HISTORY_END,
+    lay_out_history_step,
+    lay_out_memory,
+    max_candidates,
+    max_components,
+    size_of,
+)
+from kalmanlib._linear.switching.reduction import copy_component
 
-_ROUNDS = 4
-# Bursts are expected to be shorter than this, and a good reading to be within that many deviations.
-_LONG_RUN, _FAR = 25, 10
+# These constants decide time and memory alone.
+# The history holds this many numbers (256 MB), or a few of the largest steps if that is more.
+_HISTORY_SIZE = 2**25
+_MIN_HISTORY_STEPS = 8
+# A segment ends once it fills this share, since ever fewer steps are sure to fit into the rest.
+_FULL_SHARE = 0.8
+# The interpreter's time for a backward step, over (n + m + 2)^3.
+_INTERPRETED_SECONDS = 1e-5
+# To outlast a diffuse phase, the Kalman filter runs for n steps times a power of this.
+_DIFFUSE_GROWTH = 4
 
 
-def smooth_hypotheses(tuning: Hypotheses, filtered: FilterResult) -> SmoothResult:
+class _HistorySegment(NamedTuple):
+    """Steps that fit into the history together, and the filter before them."""
+
+    start: int
+    stop: int
+    states: States
+
+
+def smooth_gaussian_sum(tuning: GaussianSum, filtered: FilterResult) -> SmoothResult:
     """Smooth the series that `filtered` came from."""
     model, y = filtered.model, filtered._y[0]
-    out, parts = _smoothed(tuning, model, y)
-    if (
-        model.diffuse
-        and filtered.flagged[(start := diffuse_phase_length(filtered) + 1) :][:5].all()
-    ):
-        out.blamed[:start] = 1  # an absurd value, which the filter could not take back
-    # The backward pass can tell that an unchecked row was wild, but cannot take it back.
-    aside = np.zeros(len(y), dtype=bool)
-    for _ in range(_ROUNDS):
-        if out.blamed.max() <= 0.5:
-            break
-        aside |= out.blamed > 0.5
-        out, parts = _smoothed(tuning, model, np.where(aside[:, None], np.nan, y))
-    if aside.any():
-        chances = np.zeros(y.shape)
-        squares, variances = _misses(model, y, out, parts)
-        chances[aside] = _judge(squares[aside], variances[aside], tuning)
-        if (chances[aside] < 0.5).any():
-            out, parts = _smoothed(tuning, model, np.where(chances > 0.5, np.nan, y))
-        out.wild[aside] = np.maximum(out.wild, chances)[aside]
-        out.outlier[aside] = out.wild[aside].max(axis=1)
-
-    wild, outlier = np.clip(out.wild, 0, 1), np.clip(out.outlier, 0, 1)
-    _warn_if_lost(wild, *_misses(model, y, out, parts))
+    out, diffuse_cov = _smooth_without_unverified_outliers(tuning, filtered)
+    sensor_outliers, outlier = np.clip(out.sensor_outliers, 0, 1), np.clip(out.outlier, 0, 1)
+    _warn_if_unreliable(sensor_outliers, *_residuals(model, y, out, diffuse_cov))
     return smooth_result(
         filtered,
         out.mean,
         out.cov,
-        _parts=parts,
-        weight=1 - wild.sum(axis=1) / np.maximum(np.isfinite(y).sum(axis=1), 1),
-        flagged=outlier > 0.5,
+        _parts=diffuse_cov,
+        weight=1 - sensor_outliers.sum(axis=1) / np.maximum(np.isfinite(y).sum(axis=1), 1),
+        flagged=outlier > FLAGGING_PROBABILITY,
         outlier_probability=outlier,
         jump_probability=np.clip(out.jump, 0, 1),
-        sensor_outlier_probability=wild,
+        sensor_outlier_probability=sensor_outliers,
     )
 
 
-def _smoothed(
-    tuning: Hypotheses, model: LinearModel, y: Array
-) -> tuple[Smoothed, DiffuseCov | None]:
-    """Both passes. The rows of a diffuse start get the classical smoother, given their verdicts."""
-    out = both_passes(tuning, model, y)
+def _smooth_without_unverified_outliers(
+    tuning: GaussianSum, filtered: FilterResult
+) -> tuple[SmoothedSeries, DiffuseCov | None]:
+    """Smooth, and smooth again without the unverified observations that prove to be outliers.
+
+    The backward pass can tell that one was an outlier, but cannot undo its correction.
+    """
+    model, y = filtered.model, filtered._y[0]
+    out, diffuse_cov = _smooth_once(tuning, model, y)
+    if model.diffuse:
+        start = diffuse_phase_length(filtered) + 1
+        if filtered.flagged[start : start + constants.FLAGGED_RUN_AFTER_DIFFUSE].all():
+            out.unverified_outlier[:start] = 1  # an extreme value, which the filter could not undo
+    deleted = np.zeros(len(y), dtype=bool)
+    for _ in range(constants.MAX_DELETION_ROUNDS):
+        if out.unverified_outlier.max() <= FLAGGING_PROBABILITY:
+            break
+        deleted |= out.unverified_outlier > FLAGGING_PROBABILITY
+        out, diffuse_cov = _smooth_once(tuning, model, np.where(deleted[:, None], np.nan, y))
+    if not deleted.any():
+        return out, diffuse_cov
+
+    # Whole steps were deleted. Judge each of their sensors, and restore those that are in order.
+    probabilities = np.zeros(y.shape)
+    squares, variances = _residuals(model, y, out, diffuse_cov)
+    probabilities[deleted] = _outlier_probabilities(tuning, squares[deleted], variances[deleted])
+    if (probabilities[deleted] < FLAGGING_PROBABILITY).any():
+        inliers = np.where(probabilities > FLAGGING_PROBABILITY, np.nan, y)
+        out, diffuse_cov = _smooth_once(tuning, model, inliers)
+    out.sensor_outliers[deleted] = np.maximum(out.sensor_outliers, probabilities)[deleted]
+    out.outlier[deleted] = out.sensor_outliers[deleted].max(axis=1)
+    return out, diffuse_cov
+
+
+def _smooth_once(
+    tuning: GaussianSum, model: LinearModel, y: Array
+) -> tuple[SmoothedSeries, DiffuseCov | None]:
+    """Both passes. A diffuse phase then gets the classical smoother, given its likely events."""
+    out = _forward_and_backward(tuning, model, y)
     if not model.diffuse:
         return out, None
-    good = np.where(out.wild > 0.5, np.nan, y)
-    start = _classical(model, good)
+    inliers = np.where(out.sensor_outliers > FLAGGING_PROBABILITY, np.nan, y)
+    start = _filter_diffuse_phase(model, inliers)
     end = first_ordinary_time(start)
-    if (jumps := np.flatnonzero(out.jump[:end] > 0.3)).size:
-        start = _classical(_loosened(tuning, start, jumps), good)
+    jump_times = np.flatnonzero(out.jump[:end] > constants.DIFFUSE_JUMP_PROBABILITY)
+    if jump_times.size:
+        start = _filter_diffuse_phase(_with_free_jumps(tuning, start, jump_times), inliers)
     if diffuse_phase_length(start) == end:
         out.mean[-1] = start.mean[-1]
-    with np.errstate(all="ignore"):  # an absurd value overflows, until it has been set aside
+    with np.errstate(all="ignore"):  # an extreme value overflows, until it has been deleted
         return out, smooth_diffuse_phase(start, out.mean, out.cov)
 
 
-def _classical(model: LinearModel, y: Array) -> FilterResult:
-    """The Kalman filter, a little beyond the end of the diffuse start."""
-    rows = 4 * model.state_dim
+# The two passes.
+
+
+def _forward_and_backward(tuning: GaussianSum, model: LinearModel, y: Array) -> SmoothedSeries:
+    """Smooth (T, m) observations. During a diffuse phase, only the probabilities hold."""
+    (length, m), n = y.shape, model.state_dim
+    tuning, step_size = _with_history(tuning, length, n, m)
+    history = tuning.history
+
+    def advance(start: int, stop: int, states: States) -> None:
+        runner.advance(tuning, model._system, y[None, start:stop], states, "means", part_of=length)
+        report(states.counters, rejections=False, status=False)
+
+    states = initial_states(model, 1, tuning.memory_size(n, m))
+    segments = []
+    stop = 0
+    while stop < length:
+        start, before = stop, states.copy()
+        history[HISTORY_END] = HEADER_SIZE
+        while stop < length and (
+            stop == start or history[HISTORY_END] < _FULL_SHARE * len(history)
+        ):
+            steps = min((len(history) - int(history[HISTORY_END])) // step_size, length - stop)
+            advance(stop, stop + steps, states)
+            stop += steps
+        segments.append(_HistorySegment(start, stop, before))
+
+    out = SmoothedSeries(
+        mean=np.zeros((length, n)),
+        cov=np.zeros((length, n, n)),
+        outlier=np.zeros(length),
+        jump=np.zeros(length),
+        sensor_outliers=np.zeros((length, m)),
+        unverified_outlier=np.zeros(length),
+    )
+    buffer = _final_backward_state(tuning, states, n, m)
+    system = System._make(map(read_only, model._system))
+    pivots = np.zeros(n + m, np.intp)
+    smooth = smooth_history.choose(_INTERPRETED_SECONDS * (n + m + 2) ** 3 * length)
+    for segment in reversed(segments):
+        if segment.stop < length:
+            history[HISTORY_END] = HEADER_SIZE
+            advance(segment.start, segment.stop, segment.states)
+        smooth(history, system, segment.stop, buffer, max_components(tuning), out, pivots)
+    return out
+
+
+def _with_history(tuning: GaussianSum, length: int, n: int, m: int) -> tuple[GaussianSum, int]:
+    """The tuning of the forward pass, and the most numbers that a step adds to its history."""
+    if n >= constants.LARGE_MODEL_FROM_DIM:
+        factor = constants.LARGE_MODEL_CAPACITY_FACTOR
+    else:
+        factor = constants.SMOOTHER_CAPACITY_FACTOR
+    tuning = tuning._replace(capacity=factor * tuning.capacity, lag=0)
+    parents, branches = max_components(tuning), max_candidates(tuning)
+    step_size = size_of(lambda buffer: lay_out_history_step(buffer, 0, parents, branches, n, m))
+    size = min(length * step_size, max(_HISTORY_SIZE, _MIN_HISTORY_STEPS * step_size))
+    return tuning._replace(history=np.empty(HEADER_SIZE + size)), step_size
+
+
+def _final_backward_state(tuning: GaussianSum, states: States, n: int, m: int) -> Array:
+    """The buffer with which `smooth_history` begins: at the last step, smoothing is filtering."""
+    memory, _ = lay_out_memory(tuning, states.memory[0], n, m)
+    count = max_components(tuning)
+    buffer = np.zeros(size_of(lambda buffer: lay_out_backward(buffer, count, n, m)))
+    state, _ = lay_out_backward(buffer, count, n, m)
+    last = state.later
+    # If the filter carries no components, the engine's own distribution is the only one.
+    last.weights[0] = 1
+    last.covs[0, :n, :n] = states.cov[0]
+    for k in range(int(memory.component_count[0])):
+        copy_component(last, k, memory.components, k)
+        last.weights[k] = reporting_weight(memory.components, k)
+    last.weights[:] /= last.weights.sum()
+    last.means[:, :n] += states.mean[0]
+    return buffer
+
+
+# A diffuse start.
+
+
+def _filter_diffuse_phase(model: LinearModel, y: Array) -> FilterResult:
+    """The Kalman filter, until more than two steps after the diffuse phase."""
+    length = _DIFFUSE_GROWTH * model.state_dim
     while True:
-        states = initial_states(model)
-        record = runner.advance(Classical(), model._system, y[None, :rows], states, "covariances")
-        result = filter_result(model, y[None, :rows], record, states)
-        if rows >= len(y) or diffuse_phase_length(result) + 2 < rows:
+        states, head = initial_states(model), y[None, :length]
+        record = runner.advance(Classical(), model._system, head, states, "covariances")
+        result = filter_result(model, head, record, states)
+        if length >= len(y) or diffuse_phase_length(result) + 2 < length:
             return result
-        rows *= 4
+        length *= _DIFFUSE_GROWTH
 
 
-def _loosened(tuning: Hypotheses, start: FilterResult, rows: Array) -> LinearModel:
-    """The model in which the states that can jump are all but free at these rows."""
+def _with_free_jumps(tuning: GaussianSum, start: FilterResult, times: Array) -> LinearModel:
+    """The model in which the states that can jump are all but free at these times."""
     model, (length, n) = start.model, start.mean.shape
     system = model._system.window(0, length)
-    free = np.isin(np.arange(n), tuning.states) | (len(tuning.states) == 0)
-    variances = np.diagonal(start.predicted_cov[rows], axis1=1, axis2=2)
+    can_jump = np.isin(np.arange(n), tuning.jump_states) | (len(tuning.jump_states) == 0)
+    variances = np.diagonal(start.predicted_cov[times], axis1=1, axis2=2)
+    variances = np.nan_to_num(np.where(can_jump, variances, 0.0), posinf=0)
     noise = np.array(np.broadcast_to(system.state_cov, (length, n, n)))
-    noise[rows] += 1e6 * np.eye(n) * np.nan_to_num(variances * free, posinf=0)[:, None]
+    noise[times] += constants.DIFFUSE_JUMP_VARIANCE_RATIO * np.eye(n) * variances[:, None]
     arrays = {key: part[0] if len(part) == 1 else part for key, part in system._asdict().items()}
     return trusted_model(model.__getstate__() | arrays | {"state_cov": noise})
 
 
-def _misses(
-    model: LinearModel, y: Array, out: Smoothed, parts: DiffuseCov | None
+# Residuals.
+
+
+def _residuals(
+    model: LinearModel, y: Array, out: SmoothedSeries, diffuse_cov: DiffuseCov | None
 ) -> tuple[Array, Array]:
-    """Each reading's squared distance from the signal, and its variance, over the noise's."""
-    centre, cov = signal(model, 0, out.mean, out.cov, parts)
+    """The squares of y less the smoothed signal, and R + H P H', both over the diagonal of R."""
+    mean, cov = signal(model, 0, out.mean, out.cov, diffuse_cov)
     noise = np.diagonal(model._system.window(0, len(y)).obs_cov, axis1=1, axis2=2)
     with np.errstate(all="ignore"):
-        return (y - centre) ** 2 / noise, 1 + np.diagonal(cov, axis1=1, axis2=2) / noise
+        return (y - mean) ** 2 / noise, 1 + np.diagonal(cov, axis1=1, axis2=2) / noise
 
 
-def _judge(squares: Array, variances: Array, tuning: Hypotheses) -> Array:
-    """The probability of an outlier, for readings that the signal was found without."""
-    chances, odds = np.zeros(squares.shape), tuning.rates[0] / (1 - tuning.rates[0])
+def _outlier_probabilities(tuning: GaussianSum, squares: Array, variances: Array) -> Array:
+    """The posterior probabilities of outliers, from the `_residuals` of deleted observations."""
+    odds = tuning.rates["outlier"] / (1 - tuning.rates["outlier"])
+    probabilities = np.zeros(squares.shape)
     for cell in zip(*np.nonzero(~np.isnan(squares)), strict=True):
-        factor = 1e100
-        if np.isfinite(variances[cell]) and squares[cell] < sizes.ABSURD:
-            factor = sizes.bayes_factor(squares[cell] / variances[cell], variances[cell])[0]
-        chances[cell] = 1 - 1 / (1 + odds * factor)
-    return chances
+        factor = constants.HUGE
+        if np.isfinite(variances[cell]) and squares[cell] < constants.EXTREME_SQUARE:
+            factor, _, _ = bayes_factor(squares[cell] / variances[cell], variances[cell])
+        probabilities[cell] = 1 - 1 / (1 + odds * factor)
+    return probabilities
 
 
-def _warn_if_lost(wild: Array, squares: Array, variances: Array) -> None:
-    """The signal must be near the readings that it believes, and believe some."""
+def _warn_if_unreliable(sensor_outliers: Array, squares: Array, variances: Array) -> None:
+    """Warn of a long run of rejections, or of a signal that is far from an accepted observation."""
     with np.errstate(all="ignore"):
-        far = (squares > _FAR**2 * variances) & (wild < 0.5) & np.isfinite(variances)
-    rows = np.flatnonzero(~np.isnan(squares).all(axis=1))
-    rejected = ((wild > 0.5) | np.isnan(squares))[rows].all(axis=1)
-    edges = np.flatnonzero(np.diff(rejected, prepend=False, append=False)).reshape(-1, 2)
-    long = edges[edges[:, 1] - edges[:, 0] >= _LONG_RUN]
-    if len(long):
-        first, last = rows[long[0] - [0, 1]] + 1
+        is_large = (squares > constants.LARGE_RESIDUAL**2 * variances) & np.isfinite(variances)
+    is_unexplained = (is_large & (sensor_outliers < FLAGGING_PROBABILITY)).any(axis=1)
+    observed = np.flatnonzero(~np.isnan(squares).all(axis=1))
+    is_rejected = ((sensor_outliers > FLAGGING_PROBABILITY) | np.isnan(squares))[observed].all(
+        axis=1
+    )
+    runs = np.flatnonzero(np.diff(is_rejected, prepend=False, append=False)).reshape(-1, 2)
+    starts, stops = runs.T
+    long_runs = runs[stops - starts >= constants.LONG_REJECTED_RUN]
+    if len(long_runs):
+        start, stop = long_runs[0]
+        first, last = observed[start] + 1, observed[stop - 1] + 1
         warn(
             f"the smoother rejected every reading from t = {first} to {last}, so there its signal "
             "is a guess. If those readings are good, let more states jump, or widen the prior",
             RejectionWarning,
         )
-    elif far.any():
+    elif is_unexplained.any():
         warn(
-            f"at t = {far.any(axis=1).argmax() + 1} the smoothed signal is over {_FAR} deviations "
-            "from a reading that it takes for good, and is unreliable: try more hypotheses"
+            f"at t = {is_unexplained.argmax() + 1} the smoothed signal is over "
+            f"{constants.LARGE_RESIDUAL} deviations from a reading that it takes for good, and is "
+            "unreliable: try more hypotheses"
         )
