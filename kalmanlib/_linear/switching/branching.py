@@ -31,6 +31,7 @@ from kalmanlib._linear.switching.layout import (
     OUTLIER,
     STUCK,
     Components,
+    EventTable,
     MixtureMemory,
     MixtureScratch,
     clear,
@@ -83,9 +84,9 @@ def _ending_probability(components: Components, k: int, ending: int) -> float:
         return 1.0 if ending == ALL_CONTINUE else 0.0
     some_continue = constants.CONTINUATION_PROBABILITY
     if faulty > revealed:
-        # The length counts this step, and so do the lengths that are still possible.
-        possible_lengths = constants.USUAL_BURST_LENGTH + 2 - components.burst_lengths[k]
-        some_continue = 1 - 1 / max(possible_lengths, constants.LATE_MEAN_DURATION)
+        # Equally likely: an end now, one at each further length up to the usual, and a later one.
+        outcomes = constants.USUAL_BURST_LENGTH + 2 - components.burst_lengths[k]
+        some_continue = 1 - 1 / max(outcomes, constants.LATE_MEAN_DURATION)
     all_continue = some_continue
     for _ in range(revealed - 1):
         all_continue *= constants.CONTINUATION_PROBABILITY
@@ -278,13 +279,10 @@ def _try_events(
     evaluated = NONE
     precision = factor = mean_square = scaled_factor = 0.0
     for i in range(count):
-        kind, representative, odds = events.kinds[i], int(events.representatives[i]), events.odds[i]
+        kind, representative = events.kinds[i], int(events.representatives[i])
         score = whitened.scores[representative]
-        if kind == JUMP:
-            odds *= regular.jump_odds
-        elif kind == BURST:
-            odds *= tuning.rates["burst"]
-        if representative != evaluated:
+        odds = _prior_odds(tuning, events, i, regular.jump_odds)
+        if representative != evaluated:  # neighbours with one signature share a Bayes factor
             evaluated = representative
             precision = dot(whitened.signatures[evaluated], whitened.signatures[evaluated])
             if precision > 0:
@@ -300,15 +298,33 @@ def _try_events(
                 else:
                     jump_odds += odds * factor
                 continue
-        if events.faults[i] == CONFOUNDED_OFFSET and affected_sensors(scratch, i).have_offset:
-            odds = events.odds[i] * regular.jump_odds  # the offset jumps in place of the state
-        elif events.faults[i] in (CONFOUNDED_OFFSET, CONFOUNDED_STUCK):
-            odds *= mean_square / (mean_square + constants.SMALL_BURST_SQUARE)
+        if events.faults[i] in (CONFOUNDED_OFFSET, CONFOUNDED_STUCK):
+            odds = _confounded_burst_odds(scratch, i, odds, regular.jump_odds, mean_square)
         if regular.log_weight_bound + log(odds * scaled_factor) > log_prune_threshold(scratch):
             bound = regular.log_weight_bound + log(odds)
             add_eventful_branches(tuning, step, memory, scratch, i, bound, joinable_count)
     _note_minor_events(scratch, outlier_odds, jump_odds, total)
     return total
+
+
+@inline
+def _prior_odds(tuning: Any, events: EventTable, i: int, jump_odds: float) -> float:
+    """The prior odds of event i against no event."""
+    if events.kinds[i] == JUMP:
+        return events.odds[i] * jump_odds
+    if events.kinds[i] == BURST:
+        return events.odds[i] * tuning.rates["burst"]
+    return events.odds[i]
+
+
+@inline
+def _confounded_burst_odds(
+    scratch: MixtureScratch, i: int, odds: float, jump_odds: float, mean_square: float
+) -> float:
+    """The prior odds of a burst that a jump would explain as well, given E z^2."""
+    if scratch.events.faults[i] == CONFOUNDED_OFFSET and affected_sensors(scratch, i).have_offset:
+        return scratch.events.odds[i] * jump_odds  # the offset jumps in place of the state
+    return odds * (mean_square / (mean_square + constants.SMALL_BURST_SQUARE))
 
 
 @inline

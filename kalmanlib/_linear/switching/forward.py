@@ -107,7 +107,8 @@ class GaussianSum(NamedTuple):
         events.find_units(tuning, step, memory)
         events.correct_unverified_diffuse(step, memory, scratch)
         if len(tuning.history):
-            _record_without_branching(tuning.history, memory, scratch, True)
+            collapses = True
+            _record_without_branching(tuning.history, memory, scratch, collapses)
         memory.outlier[0] = memory.jump[0] = memory.lagged_outlier[0] = memory.lagged_jump[0] = 0.0
         clear(memory.sensor_outliers)
         memory.component_count[0] = memory.steps_since_observed[0] = memory.is_predicted[0] = 0.0
@@ -146,7 +147,8 @@ def _predict(tuning: Any, step: Step, memory: MixtureMemory, scratch: MixtureScr
         clear(memory.sensor_outliers)
         _report_probabilities(memory, scratch.costs)
     if is_gap and len(tuning.history):
-        _record_without_branching(tuning.history, memory, scratch, False)
+        collapses = False
+        _record_without_branching(tuning.history, memory, scratch, collapses)
     if is_gap and starts_from_engine:  # a diffuse start may yet add to the engine's covariance
         memory.component_count[0] = 0.0
 

@@ -202,7 +202,7 @@ def _place_candidate(tuning: Any, memory: MixtureMemory, scratch: MixtureScratch
         if not has_burst:
             capacity *= 2
 
-    place, leaving = NONE, c
+    place = NONE
     if cost > tolerance:
         # Components with a burst compete only with each other, and so do those without.
         competitors, least_cost = 0, cost
@@ -216,26 +216,46 @@ def _place_candidate(tuning: Any, memory: MixtureMemory, scratch: MixtureScratch
             costs[count] = cost
             memory.component_count[0] += 1
             return count
-    if place != NONE:  # a component that is cheaper to lose makes way
-        leaving = scratch.eventful
-        copy_component(candidates, leaving, components, place)
-        copy_component(components, place, candidates, c)
-        costs[place] = cost
-        partner, _, distance = _cheapest_merge(components, count, candidates, leaving)
-
-    is_smoothing = len(tuning.history) > 0
-    limit = constants.SMOOTHER_MERGE_DISTANCE if is_smoothing else constants.SEPARATED_DISTANCE
-    if distance > limit:
-        partner = NONE
-    if partner != NONE:
-        weight = candidates.weights[leaving]
-        match_moments(components, partner, candidates, leaving, weight, scratch.difference)
     if place == NONE:
-        return partner
+        return _merge_or_drop(tuning, components, scratch, c, partner, distance)
+    _replace_component(tuning, memory, scratch, place, c)
+    costs[place] = cost
+    return place
+
+
+@inline
+def _replace_component(
+    tuning: Any, memory: MixtureMemory, scratch: MixtureScratch, place: int, c: int
+) -> None:
+    """Give candidate c the place of a component that is cheaper to lose, and merge or drop that."""
+    components, candidates, leaving = memory.components, scratch.candidates, scratch.eventful
+    copy_component(candidates, leaving, components, place)
+    copy_component(components, place, candidates, c)
+    count = int(memory.component_count[0])
+    partner, _, distance = _cheapest_merge(components, count, candidates, leaving)
+    child = _merge_or_drop(tuning, components, scratch, leaving, partner, distance)
     for other in range(int(scratch.candidate_count[0])):
         if scratch.records.children[other] == place:
-            scratch.records.children[other] = partner
-    return place
+            scratch.records.children[other] = child
+
+
+@inline
+def _merge_or_drop(
+    tuning: Any,
+    components: Components,
+    scratch: MixtureScratch,
+    c: int,
+    partner: int,
+    distance: float,
+) -> int:
+    """Merge candidate c into its partner, unless that is too far. Returns the partner, or NONE."""
+    is_smoothing = len(tuning.history) > 0
+    limit = constants.SMOOTHER_MERGE_DISTANCE if is_smoothing else constants.SEPARATED_DISTANCE
+    if partner == NONE or distance > limit:
+        return NONE
+    weight = scratch.candidates.weights[c]
+    match_moments(components, partner, scratch.candidates, c, weight, scratch.difference)
+    return partner
 
 
 @outlined
