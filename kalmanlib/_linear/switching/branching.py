@@ -239,7 +239,7 @@ def _count_events_to_try(
         is_stuck = has_fault(scratch.candidates, scratch.regular, CONFOUNDED_STUCK)
         if prior_weight > tuning.merge_tolerance or (has_offset and not is_stuck):
             return int(scratch.events.count_with_bursts[0])
-    return int(scratch.events.count[0])
+    return int(scratch.events.count_without_bursts[0])
 
 
 @outlined

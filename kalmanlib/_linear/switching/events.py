@@ -199,8 +199,8 @@ def list_events(tuning: Any, step: Step, memory: MixtureMemory, events: EventTab
             i = _append_event(events, EARLIER_OUTLIER, delay, tuning.rates["outlier"])
             copy(memory.unverified_effects, slot * n, events.displacements, i * (n + m), n)
             events.is_current[0] = False
-    events.count[0] = events.count_with_bursts[0]
-    for i in range(int(events.count[0])):
+    events.count_without_bursts[0] = events.count_with_bursts[0]
+    for i in range(int(events.count_without_bursts[0])):
         for j in range(m):
             if events.kinds[i] != OUTLIER and memory.unit_variances[j] > 0:
                 events.signatures[i, j] = dot(step.observation[j], events.displacements[i])
@@ -238,7 +238,7 @@ def _first_with_signature(signatures: Array, i: int) -> int:
 @inline
 def _list_bursts(events: EventTable, n: int, m: int) -> None:
     """Each sensor may get an offset or stick. Several may get the offset that a jump would give."""
-    count = int(events.count[0])
+    count = int(events.count_without_bursts[0])
     events.burst_directions[0] = 0.0
     for source in range(count):
         is_confounded = False
@@ -285,7 +285,7 @@ def correct_unverified(memory: MixtureMemory, scratch: MixtureScratch) -> None:
     events, whitened, ages = scratch.events, scratch.whitened, memory.unverified_ages
     n = memory.unverified_effects.shape[1]
     slot = 0
-    for i in range(int(events.count[0])):
+    for i in range(int(events.count_without_bursts[0])):
         if events.kinds[i] == EARLIER_OUTLIER:
             while ages[slot] == 0:  # the table lists the slots that are in use, in order
                 slot += 1

@@ -67,7 +67,7 @@ class EventTable(NamedTuple):
     """The events that may happen at this step. The first m are the sensors' outliers."""
 
     is_current: Array  # nonzero if the table holds for the next step too, under the same model
-    count: Array  # without the bursts, which come last
+    count_without_bursts: Array  # the bursts come last
     count_with_bursts: Array
     burst_directions: Array  # how many sensors, or sets of them, can begin a burst
     transition: Array  # (n, n): the model for which the table was made
@@ -224,7 +224,7 @@ def lay_out_memory(tuning: Any, buffer: Array, n: int, m: int) -> tuple[MixtureM
 @inline
 def _lay_out_events(buffer: Array, at: int, size: int, n: int, m: int) -> tuple[EventTable, int]:
     is_current, at = vector(buffer, at, 1)
-    count, at = vector(buffer, at, 1)
+    count_without_bursts, at = vector(buffer, at, 1)
     count_with_bursts, at = vector(buffer, at, 1)
     burst_directions, at = vector(buffer, at, 1)
     transition, at = matrix(buffer, at, n, n)
@@ -238,7 +238,7 @@ def _lay_out_events(buffer: Array, at: int, size: int, n: int, m: int) -> tuple[
     displacements, at = matrix(buffer, at, size, n + m)
     events = EventTable(
         is_current,
-        count,
+        count_without_bursts,
         count_with_bursts,
         burst_directions,
         transition,
