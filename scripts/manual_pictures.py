@@ -74,6 +74,7 @@ def draw_rules() -> None:
         },
         "mixture": {"Mixture()": kl.Mixture()},
         "wolf": {"WoLF(4)": kl.WoLF(4), 'WoLF(4, "tmd")': kl.WoLF(4, "tmd")},
+        "variational": {"VariationalT(2)": kl.VariationalT(2)},
         "switching": {"Switching()": kl.Switching()},
     }
     for name, rules in pictures.items():

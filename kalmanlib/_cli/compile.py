@@ -48,7 +48,8 @@ def _rules() -> WarmUps:
         rule.online(_trend()).update(0.0)
 
     published = kl.ACM(), kl.ACM2(), kl.Huber(), kl.Reweighted(), kl.Mixture(), kl.RLS(), kl.RLSIO()
-    for rule in (kl.Kalman(), *published, kl.RIC(), kl.WoLF(10), kl.Switching()):
+    baselines = kl.WoLF(10), kl.VariationalT()
+    for rule in (kl.Kalman(), *published, kl.RIC(), *baselines, kl.Switching()):
         yield type(rule).__name__, partial(warm_up, rule)
 
 

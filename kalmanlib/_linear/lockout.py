@@ -182,7 +182,7 @@ def _candidate_states(
     ends_run = observes(following) & ~rejected.ravel()[following, None]
     for state in range(n):
         own_places, ends = places[is_in_pattern[:, state]], ends_run[is_in_pattern[:, state], state]
-        run_numbers = np.cumsum(ends) - ends
+        run_numbers: Array = np.cumsum(ends) - ends
         run_lengths = np.bincount(run_numbers)[run_numbers]
         is_last_run = run_numbers == run_numbers.max(initial=0)
         counts = run_lengths >= np.where(is_last_run, shortest, REJECTION_RUN)

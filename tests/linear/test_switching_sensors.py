@@ -151,3 +151,15 @@ def test_fit_estimates_how_often_bursts_come(rate):
         y[start : start + rng.integers(3, 9)] += rng.normal(0, 100)
     fitted = kl.fit("local-level", y, jumps=True).rule.burst_rate
     assert rate / 3 < fitted < max(3 * rate, 0.001)
+
+
+def test_a_gap_within_a_burst_has_no_outlier():
+    model = kl.LinearModel(
+        transition=1, observation=[[1]] * 3, state_cov=0.1, obs_cov=1, initial_mean=0, initial_cov=1
+    )
+    y = np.array([[0.0, 0, 0]] * 5 + [[0, 15, 0]] * 12)
+    y[10] = np.nan
+    result = kl.Switching().smooth(model, y)
+    assert result.sensor_outlier_probability[[9, 11], 1].min() > 0.99
+    assert not result.sensor_outlier_probability[10].any()
+    assert result.weight[10] == 1

@@ -375,4 +375,6 @@ def _record_without_branching(
         candidates.weights[k] = memory.components.weights[k]
         candidates.outliers[k, 0] = candidates.jumps[k, 0] = 0.0
         clear(candidates.sensor_outliers[k])
+        for j in range(candidates.faults.shape[1]):  # no reading is judged, so none is in a burst
+            candidates.faults[k, j] = HEALTHY
     _record_branches(history, memory, scratch, count)
