@@ -77,21 +77,26 @@ from kalmanlib._nonlinear.models.curved import NonlinearGaussianModel
 from kalmanlib._nonlinear.models.finite import MSM, BivariateMSM, FiniteStateModel
 from kalmanlib._nonlinear.models.gaussian import StochasticVolatility
 from kalmanlib._nonlinear.models.general import NonlinearModel
+from kalmanlib._statespace.distributions import Cauchy, Normal, PointMass, Uniform
 from kalmanlib._statespace.outliers import (
     AdditiveOutliers,
-    Cauchy,
     InnovationOutliers,
-    Normal,
-    PointMass,
     ScaledOutliers,
     SubstitutiveOutliers,
-    Uniform,
 )
 from kalmanlib._statespace.simulation import Simulation
 from kalmanlib._version import __version__
 
-# These need pandas and SciPy, which a plain import should not pay for.
-_LAZY = {
+_STUDIES = {
+    "Failure": "_studies.results:Failure",
+    "Scenario": "_studies.study:Scenario",
+    "Study": "_studies.study:Study",
+    "StudyResult": "_studies.results:StudyResult",
+    "Trial": "_studies.losses:Trial",
+    "tune": "_studies.tuning:tune",
+}
+# These need pandas, SciPy or the workers, which a plain import should not pay for.
+_LAZY = _STUDIES | {
     "Analysis": "_analysis.result:Analysis",
     "Track": "_tracks.result:Track",
     "analyze": "_analysis.result:analyze",
@@ -103,6 +108,10 @@ _LAZY = {
 if TYPE_CHECKING:
     from kalmanlib._analysis.result import Analysis, analyze
     from kalmanlib._files.tables import read_table
+    from kalmanlib._studies.losses import Trial
+    from kalmanlib._studies.results import Failure, StudyResult
+    from kalmanlib._studies.study import Scenario, Study
+    from kalmanlib._studies.tuning import tune
     from kalmanlib._tracks.cleaning import clean_track
     from kalmanlib._tracks.result import Track
 else:
@@ -112,6 +121,8 @@ else:
             raise AttributeError(f"module 'kalmanlib' has no attribute {name!r}")
         value = _resolve_name(f"kalmanlib.{_LAZY[name]}")
         _pickles.register_analysis()
+        if name in _STUDIES:
+            _pickles.register(_resolve_name(f"kalmanlib.{each}") for each in _STUDIES.values())
         globals()[name] = value
         return value
 
@@ -124,8 +135,8 @@ def _new(name: str, *arguments: Any) -> Any:
     """Stored pickles call this in place of a class, so it must keep its name and its place."""
     if name.startswith("analysis."):
         _resolve_name("kalmanlib:Analysis")
-    elif name == "Track":
-        _resolve_name("kalmanlib:Track")
+    elif name in _LAZY:
+        _resolve_name(f"kalmanlib:{name}")
     kind: Any = _pickles.KINDS.get(name)
     if kind is None:
         raise InputError(f"this pickle holds a {name}, which is unknown here; upgrade kalmanlib")
@@ -193,6 +204,13 @@ __all__ = [
     "PointMass",
     "Cauchy",
     "Uniform",
+    # Simulation studies
+    "Study",
+    "Scenario",
+    "Trial",
+    "StudyResult",
+    "Failure",
+    "tune",
     # The linear rules on nonlinear models
     "NonlinearGaussianModel",
     "Extended",

@@ -5,7 +5,6 @@ Name some of `rules`, `densities`, `analysis` and `table` to make only those.
 
 import sys
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -98,26 +97,36 @@ def draw_analysis() -> None:
 
 
 def tabulate() -> None:
-    wild = kl.Normal(0, 100)
-    outliers, jumps = kl.AdditiveOutliers(0.1, wild), kl.InnovationOutliers(0.02, wild)
-    cases = (None, outliers, jumps, [outliers, jumps])
-    bundles = [[MODEL.simulate(200, seed, case) for seed in range(1000)] for case in cases]
+    """The table of docs/choosing.md."""
+    families = {
+        "ACM2(c, c, 2 * c)": lambda c: kl.ACM2(c, c, 2 * c),
+        "ACM(c, c, 2 * c)": lambda c: kl.ACM(c, c, 2 * c),
+        "Mixture(c)": kl.Mixture,
+        "Huber(c)": kl.Huber,
+        "Reweighted(HuberPsi(c))": lambda c: kl.Reweighted(kl.HuberPsi(c)),
+        "WoLF(c)": kl.WoLF,
+        "RLS(c)": kl.RLS,
+        "RIC(c)": kl.RIC,
+        "RLSIO(c)": kl.RLSIO,
+    }
+    filters: dict[str, Any] = {"Kalman()": kl.Kalman(), "Switching()": kl.Switching()}
+    for name, family in families.items():
+        filters[name] = kl.tune(family, MODEL, efficiency=0.95, steps=200, rng=1)
+        print(filters[name], flush=True)
+    filters["Kalman().smooth"] = kl.Kalman().smooth
+    filters["Switching().smooth"] = kl.Switching().smooth
 
-    def print_row(label: str, estimate: Callable[[list], Any]) -> None:
-        errors = (
-            np.subtract(estimate([p.observations for p in paths]), [p.states for p in paths])
-            for paths in bundles
-        )
-        cells = " | ".join(f"{np.sqrt(np.mean(error**2)):.2f}" for error in errors)
-        print(f"| `{label}` | {cells} |", flush=True)
-
-    names = "Kalman Switching ACM2 ACM Mixture Huber Reweighted RLS RIC RLSIO"
-    for name in names.split():
-        rule = getattr(kl, name)()
-        print_row(name, lambda ys, rule=rule: rule.filter_many(MODEL, ys).mean)
-    for rule in kl.Kalman(), kl.Switching():
-        label = f"{type(rule).__name__}().smooth"
-        print_row(label, lambda ys, rule=rule: [rule.smooth(MODEL, y).mean for y in ys])
+    wide = kl.Normal(0, 100)
+    outliers, jumps = kl.AdditiveOutliers(0.1, wide), kl.InnovationOutliers(0.02, wide)
+    scenarios = {"clean": None, "outliers": outliers, "jumps": jumps, "both": [outliers, jumps]}
+    study = kl.Study(model=MODEL, steps=200, paths=1000, filters=filters, scenarios=scenarios)
+    frame = study.run(rng=0).to_frame()
+    for name in filters:
+        rows = frame.xs(name, level="filter")
+        cells = [f"{error:.2f}" for error in np.sqrt(rows["mean"])] + [str(rows.lost["both"])]
+        print(f"| `{name}` | {' | '.join(cells)} |")
+    relative = frame.standard_error / frame["mean"] / 2
+    print(f"The roots have standard errors of at most {relative.max():.1%}.")
 
 
 if __name__ == "__main__":

@@ -26,6 +26,7 @@ RESULTS = {
     *("FilterResult", "FiniteStateResult", "Fit", "FittedSeries", "Forecast", "LikelihoodFit"),
     *("ParticleResult", "Result", "RICCalibration", "RLSCalibration", "RobustAR"),
     *("RobustnessCheck", "Simulation", "SmoothResult", "SteadyState", "Stream", "Track", "Verdict"),
+    *("Failure", "StudyResult", "Trial"),
 }
 
 

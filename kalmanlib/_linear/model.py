@@ -30,7 +30,7 @@ from kalmanlib._input.checks import (
 )
 from kalmanlib._linear.covariances import SteadyState, steady_state
 from kalmanlib._linear.engine.state import System
-from kalmanlib._statespace.matrices import covariance_root, multiply_rows
+from kalmanlib._statespace.noise import chunks_of, multiply_paths, normal_noise
 from kalmanlib._statespace.outliers import Contaminations
 from kalmanlib._statespace.simulation import Contaminator, Simulation, propagate
 
@@ -191,7 +191,12 @@ class LinearModel:
         return LinearModel(**kept)
 
     def simulate(
-        self, T: int, rng: Seed = None, contamination: Contaminations = None
+        self,
+        T: int,
+        rng: Seed = None,
+        contamination: Contaminations = None,
+        *,
+        paths: int | None = None,
     ) -> Simulation:
         """Draw states and observations for t = 1..T.
 
@@ -204,6 +209,9 @@ class LinearModel:
         contamination : optional
             `AdditiveOutliers`, `InnovationOutliers`, `SubstitutiveOutliers`, `ScaledOutliers`, or a
             list of them.
+        paths : int, optional
+            Draw this many independent paths, on a leading axis. With one seed, a higher
+            probability of outliers then adds some and changes nothing else.
 
         Returns
         -------
@@ -215,20 +223,21 @@ class LinearModel:
         self._require_prior("simulate")
         generator = as_generator(rng)
         system = self._system.window(0, steps)
-
-        def noise(cov: Array, count: int) -> Array:
-            return multiply_rows(
-                covariance_root(cov), generator.standard_normal((count, cov.shape[-1]))
-            )
-
-        start = self.initial_mean + noise(self.initial_cov[None], 1)[0]
-        state_noise, obs_noise = noise(system.state_cov, steps), noise(system.obs_cov, steps)
-        contaminator = Contaminator(contamination, steps, generator)
-        shocks = contaminator.state_noise(state_noise) + system.state_offset
-        states = propagate(system.transition, start, shocks)
-        signal = multiply_rows(system.observation, states) + system.obs_offset
-        observations = contaminator.observations(signal, obs_noise)
-        return Simulation(states, observations, contaminator.outliers)
+        contaminator = Contaminator(contamination, steps, paths, generator)
+        count = contaminator.count
+        start = self.initial_mean + normal_noise(generator, count, 1, self.initial_cov[None])[:, 0]
+        state_noise = normal_noise(generator, count, steps, system.state_cov)
+        obs_noise = normal_noise(generator, count, steps, system.obs_cov)
+        shocks = contaminator.state_noise(state_noise)
+        if system.state_offset.any():
+            shocks += system.state_offset
+        states = propagate(system.transition, start, shocks, overwrite=True)
+        observations = contaminator.obs_noise(obs_noise)
+        has_obs_offset = system.obs_offset.any()
+        for chunk in chunks_of(states):
+            signal = multiply_paths(system.observation, states[chunk])
+            observations[chunk] += signal + system.obs_offset if has_obs_offset else signal
+        return contaminator.simulation(states, observations)
 
     def steady_state(self) -> SteadyState:
         """The limit of the classical filter's `predicted_cov`, `cov` and `gain`.

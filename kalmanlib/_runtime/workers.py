@@ -9,8 +9,10 @@ import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError, ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager, nullcontext
 from importlib import metadata
 from multiprocessing.connection import Connection
+from types import ModuleType
 from typing import Any, Protocol
 
 from kalmanlib._citing.provenance import source_hash
@@ -58,10 +60,22 @@ class Workers:
         """Abandon whatever still runs."""
 
 
+@contextmanager
+def _main_module_hidden() -> Iterator[None]:
+    """Processes that start now don't import the user's script, which might start more of them."""
+    main = sys.modules["__main__"]
+    sys.modules["__main__"] = ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+
+
 class LocalWorkers(Workers):
     """Processes that start on first use, are replaced if killed, and end with their parent."""
 
-    def __init__(self, jobs: int, advice: str = _AGAIN) -> None:
+    def __init__(self, jobs: int, advice: str = _AGAIN, needs_main: bool = True) -> None:
+        self._needs_main = needs_main
         self.cores = min(jobs, _WINDOWS_LIMIT) if sys.platform == "win32" else jobs
         self._advice = advice
         self._pool: ProcessPoolExecutor | None = None
@@ -72,7 +86,8 @@ class LocalWorkers(Workers):
             for _ in range(1 + _RESTARTS):
                 try:
                     pool = self._pool or self._start()
-                    futures = {pool.submit(task.compute): i for i, task in pending.items()}
+                    with nullcontext() if self._needs_main else _main_module_hidden():
+                        futures = {pool.submit(task.compute): i for i, task in pending.items()}
                     for future in as_completed(futures):
                         yield futures[future], future.result()
                         del pending[futures[future]]
@@ -160,8 +175,13 @@ def _compute_remotely(task: Task, version: str) -> Any:
     return task.compute()
 
 
-def start_workers(jobs: int, scheduler: str | None, advice: str = _AGAIN) -> Workers:
-    """The workers that a command's options ask for. `advice` says what to do if they fail."""
+def start_workers(
+    jobs: int, scheduler: str | None, advice: str = _AGAIN, needs_main: bool = True
+) -> Workers:
+    """The workers that a command's options ask for. `advice` says what to do if they fail.
+
+    Tasks that name nothing in the module ``__main__`` can pass ``needs_main=False``.
+    """
     if scheduler is not None:
         return ClusterWorkers(scheduler, advice)
-    return LocalWorkers(jobs, advice) if jobs > 1 else Workers()
+    return LocalWorkers(jobs, advice, needs_main) if jobs > 1 else Workers()

@@ -172,7 +172,12 @@ class NonlinearGaussianModel(Model):
         return replace(self, **changes)
 
     def simulate(
-        self, T: int, rng: Seed = None, contamination: Contaminations = None
+        self,
+        T: int,
+        rng: Seed = None,
+        contamination: Contaminations = None,
+        *,
+        paths: int | None = None,
     ) -> Simulation:
         """Draw states and observations for t = 1..T, as `LinearModel.simulate` does.
 
@@ -186,32 +191,38 @@ class NonlinearGaussianModel(Model):
             The source of random numbers, or a seed.
         contamination : optional
             The outliers to add, as in `LinearModel.simulate`.
+        paths : int, optional
+            Draw this many independent paths, on a leading axis. With one seed, a higher
+            probability of outliers then adds some and changes nothing else.
 
         Returns
         -------
         Simulation
             The states, the observations, and which times were contaminated.
         """
-        path = super().simulate(T, rng, contamination)
+        path = super().simulate(T, rng, contamination, paths=paths)
         return path._replace(observations=wrapped(path.observations, self._equations[1].turns))
 
-    def _path(
+    def _paths(
         self, steps: int, rng: np.random.Generator, contaminator: Contaminator
     ) -> tuple[Array, Array, Array]:
         self._require_steps("T", steps)
         (f, h), system = self._equations, self._frame._system.window(0, steps)
-        state = self.initial_mean + covariance_root(self.initial_cov) @ rng.normal(
-            size=len(f.turns)
-        )
-        noise = multiply_rows(
-            covariance_root(system.state_cov), rng.normal(size=(steps, len(state)))
-        )
-        states, means = contaminator.state_noise(noise), np.empty((steps, self.obs_dim))
+        count, n = contaminator.count, self.state_dim
+
+        def evaluate(function: StateFunction, rows: Array, t: int) -> Array:
+            # One path does not repay compiling the loop around a Numba function.
+            return function.at(rows, t) if count == 1 else function.of_cloud(rows.T, t, 1).T
+
+        start_noise = covariance_root(self.initial_cov) @ rng.normal(size=(count, n, 1))
+        state = self.initial_mean + start_noise[..., 0]
+        noise = multiply_rows(covariance_root(system.state_cov), rng.normal(size=(count, steps, n)))
+        states, means = contaminator.state_noise(noise), np.empty((count, steps, self.obs_dim))
         for t in range(1, steps + 1):
-            states[t - 1] += f.function.at(state[None], t)[0]
-            state = states[t - 1] = wrapped(states[t - 1], f.turns)
-            means[t - 1] = h.function.at(state[None], t)
-        return states, means, system.obs_cov
+            state = wrapped(states[:, t - 1] + evaluate(f.function, state, t), f.turns)
+            states[:, t - 1] = state
+            means[:, t - 1] = evaluate(h.function, state, t)
+        return states, means, covariance_root(system.obs_cov)
 
     def _start(self, count: int, rng: np.random.Generator) -> Array:
         noise = standard_normal(rng, self.state_dim, count)

@@ -17,6 +17,7 @@ from kalmanlib._nonlinear.models.transitions import (
     matrix_transition,
 )
 from kalmanlib._statespace.interface import overrides
+from kalmanlib._statespace.matrices import covariance_root
 from kalmanlib._statespace.simulation import Contaminator
 
 # The table of 2^20 states takes 170 MB, and a full transition matrix of 2^13 states 540 MB.
@@ -82,13 +83,13 @@ class FiniteModel(Model):
         successors = self._successors(particles.astype(np.intp), rng.random(particles.shape))
         return successors.astype(float)
 
-    def _index_path(self, steps: int, rng: np.random.Generator) -> Integers:
-        """A simulated path of the state's index, for t = 1..steps."""
-        path = np.empty(steps, np.int64)
-        index = int(self._start(1, rng).item())
-        for t, draw in enumerate(rng.random(steps)):
-            path[t] = index = self._successors(index, draw)
-        return path
+    def _index_paths(self, count: int, steps: int, rng: np.random.Generator) -> Integers:
+        """The index of the state along `count` paths: (count, steps)."""
+        indices = np.empty((count, steps), np.int64)
+        current = self._start(count, rng)[0].astype(np.int64)
+        for t, uniforms in enumerate(rng.random((steps, count))):
+            indices[:, t] = current = self._successors(current, uniforms)
+        return indices
 
     def _start(self, count: int, rng: np.random.Generator) -> Array:
         return rng.choice(len(self.initial), (1, count), p=self.initial).astype(float)
@@ -101,14 +102,20 @@ class FiniteModel(Model):
     def _states(self, particles: Array) -> Array:
         return self.states.T.take(particles[0].astype(np.intp), axis=1)
 
-    def _path(
+    def _paths(
         self, steps: int, rng: np.random.Generator, contaminator: Contaminator
     ) -> tuple[Array, Array, Array]:
         if self._varies():
-            return super()._path(steps, rng, contaminator)
+            return super()._paths(steps, rng, contaminator)
         self._refuse_innovation_outliers(contaminator)
-        path = self._index_path(steps, rng)
-        return self.states[path], *self._moments(path[None].astype(float), 1)
+        indices = self._index_paths(contaminator.count, steps, rng)
+        classes = self._classes.take(indices)
+        class_mean, class_cov = self._class_moments(1)
+        mean, root = (
+            part if len(part) == 1 else part.take(classes, axis=0)
+            for part in (class_mean, covariance_root(class_cov))
+        )
+        return self.states.take(indices, axis=0), mean, root
 
 
 class FiniteStateModel(FiniteModel):
@@ -266,14 +273,15 @@ class _Multifractal(FiniteModel):
             return super()._move(particles, t, rng, threads)
         return (particles.astype(np.int64) ^ self._flipped_bits(particles.size, rng)).astype(float)
 
-    def _index_path(self, steps: int, rng: np.random.Generator) -> Integers:
+    def _index_paths(self, count: int, steps: int, rng: np.random.Generator) -> Integers:
         if overrides(self, _Multifractal, "transition"):
-            return super()._index_path(steps, rng)
+            return super()._index_paths(count, steps, rng)
         if overrides(self, _Multifractal, "initial"):
-            start = np.int64(self._start(1, rng).item())
+            start = self._start(count, rng).T.astype(np.int64)
         else:
-            start = rng.integers(2**self.components)
-        return start ^ np.bitwise_xor.accumulate(self._flipped_bits(steps, rng))
+            start = rng.integers(2**self.components, size=(count, 1))
+        flipped = self._flipped_bits(count * steps, rng).reshape(count, steps)
+        return start ^ np.bitwise_xor.accumulate(flipped, axis=1)
 
 
 @dataclass(frozen=True)

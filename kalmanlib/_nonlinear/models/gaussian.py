@@ -10,9 +10,9 @@ from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, check_field
 from kalmanlib._linear.model import LinearModel, System
 from kalmanlib._nonlinear.blocks import affine, standard_normal
-from kalmanlib._nonlinear.models.general import Extent, Model
+from kalmanlib._nonlinear.models.general import Extent, Model, roots_along_paths
 from kalmanlib._statespace.matrices import covariance_root
-from kalmanlib._statespace.simulation import Contaminator
+from kalmanlib._statespace.simulation import Contaminator, propagate
 
 # Half the width of an automatic grid, in standard deviations of the unobserved state.
 _GRID_HALF_WIDTH = 7.0
@@ -66,15 +66,14 @@ class StochasticVolatility(Model):
         """The standard deviation of the log variance x."""
         return self.sigma / math.sqrt(1 - self.b**2)
 
-    def _path(
+    def _paths(
         self, steps: int, rng: np.random.Generator, contaminator: Contaminator
     ) -> tuple[Array, Array, Array]:
-        from kalmanlib._statespace.simulation import propagate
-
-        start = np.array([rng.normal(self.stationary_mean, self.stationary_std)])
-        shocks = self.a + contaminator.state_noise(rng.normal(0, self.sigma, (steps, 1)))
+        start = rng.normal(self.stationary_mean, self.stationary_std, (contaminator.count, 1))
+        noise = rng.normal(0, self.sigma, (contaminator.count, steps, 1))
+        shocks = self.a + contaminator.state_noise(noise)
         states = propagate(np.full((1, 1, 1), self.b), start, shocks)
-        return states, np.zeros((steps, 1)), np.exp(states)[..., None]
+        return states, np.zeros(1), roots_along_paths(np.exp(states)[..., None])
 
     def _start(self, count: int, rng: np.random.Generator) -> Array:
         return self.stationary_mean + self.stationary_std * standard_normal(rng, 1, count)

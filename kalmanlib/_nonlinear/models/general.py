@@ -21,6 +21,7 @@ from kalmanlib._input.checks import (
 from kalmanlib._linear.model import MAX_STEPS
 from kalmanlib._nonlinear.vector_math import private_generator
 from kalmanlib._statespace.matrices import covariance_root
+from kalmanlib._statespace.noise import multiply_paths, standard_noise
 from kalmanlib._statespace.outliers import Contaminations, InnovationOutliers
 from kalmanlib._statespace.simulation import Contaminator, Simulation
 
@@ -45,7 +46,12 @@ class Model:
         return 1
 
     def simulate(
-        self, T: int, rng: Seed = None, contamination: Contaminations = None
+        self,
+        T: int,
+        rng: Seed = None,
+        contamination: Contaminations = None,
+        *,
+        paths: int | None = None,
     ) -> Simulation:
         """Draw `states` (T, n) and Gaussian `observations` (T, p) for t = 1..T.
 
@@ -58,6 +64,9 @@ class Model:
         contamination : optional
             The paper's are ``ScaledOutliers(0.05, 4)``, its (4.2), and ``AdditiveOutliers(0.05,
             Normal(cov=16), on_top=True)``, its (4.5).
+        paths : int, optional
+            Draw this many independent paths, on a leading axis. With one seed, a higher
+            probability of outliers then adds some and changes nothing else.
 
         Returns
         -------
@@ -65,24 +74,29 @@ class Model:
             The states, the observations, and which times were contaminated.
         """
         steps, generator = as_count("T", T, at_most=MAX_STEPS), as_generator(rng)
-        contaminator = Contaminator(contamination, steps, generator)
-        noise = generator.standard_normal((steps, self.obs_dim, 1))
-        states, mean, cov = self._path(steps, private_generator(generator), contaminator)
-        observations = contaminator.observations(mean, (covariance_root(cov) @ noise)[..., 0])
-        return Simulation(states, observations, contaminator.outliers)
+        contaminator = Contaminator(contamination, steps, paths, generator)
+        standard = standard_noise(generator, contaminator.count, steps, self.obs_dim)
+        states, mean, root = self._paths(steps, private_generator(generator), contaminator)
+        noise = multiply_paths(np.array(root, ndmin=4, copy=None), standard)
+        return contaminator.simulation(states, mean + contaminator.obs_noise(noise))
 
-    def _path(
+    def _paths(
         self, steps: int, rng: np.random.Generator, contaminator: Contaminator
     ) -> tuple[Array, Array, Array]:
-        """The states (T, n), with the means (T, p) and covariances (T, p, p) of observations."""
+        """The states (B, T, n) of the contaminator's B paths, and the law of their observations.
+
+        That is a mean and a root of a covariance, which broadcast to (B, T, p) and (B, T, p, p).
+        """
         self._refuse_innovation_outliers(contaminator)
-        particle = self._start(1, rng)
+        particles = self._start(contaminator.count, rng)
         rows = []
         for t in range(1, steps + 1):
-            particle = self._move(particle, t, rng)
-            rows.append((self._states(particle).T.copy(), *self._moments(particle, t)))
-        states, mean, cov = (np.concatenate(part) for part in zip(*rows, strict=True))
-        return states, mean, cov
+            particles = self._move(particles, t, rng)
+            rows.append((self._states(particles).T.copy(), *self._moments(particles, t)))
+        states, mean, cov = (
+            np.stack(np.broadcast_arrays(*part), axis=1) for part in zip(*rows, strict=True)
+        )
+        return states, mean, roots_along_paths(cov)
 
     def _refuse_innovation_outliers(self, contaminator: Contaminator) -> None:
         if any(isinstance(kind, InnovationOutliers) for kind in contaminator.kinds):
@@ -241,6 +255,14 @@ class NonlinearModel(Model):
         if not (values < np.inf).all():
             raise InputError(f"{name} must not return NaN or +inf")
         return np.broadcast_to(values, shape)
+
+
+def roots_along_paths(cov: Array) -> Array:
+    """Roots of the covariances (B, T, p, p)."""
+    if cov.shape[-1] == 1 and len(cov) > 1:
+        # Far quicker. It rounds differently, so a single path keeps the general routine.
+        return np.sqrt(cov)
+    return covariance_root(cov)
 
 
 def as_moments(mean: Any, cov: Any, count: int, dim: int, when: str = "") -> tuple[Array, Array]:

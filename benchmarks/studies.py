@@ -1,0 +1,89 @@
+"""Simulating many paths at once against a loop, and how a study's time grows with its paths."""
+
+import sys
+import tracemalloc
+
+import numba
+import numpy as np
+from timing import LEVEL, OUTLIERS, SIX_STATES, TWO_STATES, best_times
+
+import kalmanlib as kl
+
+PATHS, STEPS = 400, 100
+
+
+def swing(x: np.ndarray, t: int) -> float:
+    return 0.5 * x[0] + np.sin(x[0])
+
+
+def square(x: np.ndarray, t: int) -> float:
+    return x[0] * x[0]
+
+
+NOISE = {"state_cov": 1, "obs_cov": 1, "initial_mean": 0, "initial_cov": 1}
+GROWTH = np.linspace(1, 2, STEPS)[:, None, None]
+MODELS = {
+    "LinearModel, 1 state": LEVEL,
+    "LinearModel, 2 states": TWO_STATES,
+    "LinearModel, 6 states": SIX_STATES,
+    "LinearModel, 2 states, varying": TWO_STATES.replace(obs_cov=GROWTH * TWO_STATES.obs_cov),
+    "StochasticVolatility": kl.StochasticVolatility(),
+    "MSM": kl.MSM(6),
+    "BivariateMSM": kl.BivariateMSM(6),
+    "FiniteStateModel": kl.FiniteStateModel(transition=[[0.9, 0.1], [0.3, 0.7]], obs_cov=[1, 9]),
+    "NonlinearModel": kl.NonlinearModel(
+        initial=lambda N, rng: rng.normal(size=N),
+        transition=lambda x, t, rng: np.sin(x) + rng.normal(size=x.shape),
+        obs_mean=lambda x, t: x**2,
+    ),
+    "NonlinearGaussianModel, Numba": kl.NonlinearGaussianModel(
+        transition=numba.njit(swing), observation=numba.njit(square), **NOISE
+    ),
+    "NonlinearGaussianModel, Python": kl.NonlinearGaussianModel(
+        transition=swing, observation=square, **NOISE
+    ),
+}
+
+
+def simulation() -> None:
+    print(f"{PATHS} paths of {STEPS} steps: how many times as fast as a loop `paths=` is")
+    print(f"  {'':32} {'clean':>8} {'outliers':>8}")
+    for name, model in MODELS.items():
+        gains = [speed_up(model, contamination) for contamination in (None, OUTLIERS)]
+        print(f"  {name:32}", *(f"{gain:8.1f}" for gain in gains))
+
+
+def speed_up(model: kl.LinearModel, contamination: kl.AdditiveOutliers | None) -> float:
+    rng = np.random.default_rng(0)
+    looped = PATHS // 10  # The loop's time is proportional to its length.
+    jobs = {
+        "loop": lambda: [model.simulate(STEPS, rng, contamination) for _ in range(looped)],
+        "at once": lambda: model.simulate(STEPS, rng, contamination, paths=PATHS),
+    }
+    times = best_times(jobs, rounds=3)
+    return times["loop"] / looped * PATHS / times["at once"]
+
+
+def scaling() -> None:
+    print("Four rules in three scenarios; ten times the paths may take twelve times the time")
+    study = kl.Study(
+        model=TWO_STATES,
+        steps=STEPS,
+        paths=PATHS,
+        filters={"Kalman": kl.Kalman(), "RLS": kl.RLS(), "Huber": kl.Huber(), "ACM2": kl.ACM2()},
+        scenarios={f"{p:.0%}": kl.AdditiveOutliers(p, kl.Normal(0, 100)) for p in (0, 0.1, 0.2)},
+    )
+    studies = {f"{paths:,}": study.replace(paths=paths) for paths in (400, 4_000, 40_000)}
+    times = best_times({name: each.run for name, each in studies.items()}, rounds=2)
+    for name, each in studies.items():
+        tracemalloc.start()
+        each.run()
+        megabytes = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        print(f"  {name:>8} paths {times[name]:8.3f} s {megabytes:8.1f} MB at the peak")
+
+
+if __name__ == "__main__":
+    parts = {"simulation": simulation, "scaling": scaling}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

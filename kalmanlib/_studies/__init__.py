@@ -1,0 +1,1 @@
+"""Simulation studies: filters against scenarios on common paths, and tuning to an efficiency."""
