@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmanlib._input.checks import Array
-from kalmanlib._nonlinear.vector_math import elementwise, fill_normal, new_key
 from kalmanlib._runtime.threads import share
+from kalmanlib._runtime.vector_math import elementwise, fill_normal, new_key
 
 # Particles in a block, whose arrays fit the first-level cache. Sums are taken per block and then
 # combined in order, so results don't depend on the number of threads.

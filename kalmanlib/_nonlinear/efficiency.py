@@ -19,8 +19,8 @@ from kalmanlib._nonlinear.diagnostics import PredictiveMixture, as_predictive_mi
 from kalmanlib._nonlinear.filters.bootstrap import ParticleRecursion
 from kalmanlib._nonlinear.filters.recursion import as_model_and_series
 from kalmanlib._nonlinear.models.general import Model
-from kalmanlib._nonlinear.vector_math import private_generator
 from kalmanlib._output.progress import progress_bar
+from kalmanlib._runtime.vector_math import private_generator
 
 # Radii are sinh(u) standard deviations, up to this u; beyond it a tail is taken to be a power.
 _MAX_ASINH_RADIUS = 9.0

@@ -7,8 +7,8 @@ draws must stay the same to the last digit.
 import numpy as np
 
 from kalmanlib._input.checks import Array, read_only
-from kalmanlib._nonlinear.vector_math import fill_normal
 from kalmanlib._runtime.jit import tiered
+from kalmanlib._runtime.vector_math import fill_normal
 from kalmanlib._statespace.matrices import covariance_root, multiply_rows
 
 # What the interpreter takes for one multiplication and addition.

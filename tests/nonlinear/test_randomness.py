@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import kalmanlib as kl
-from kalmanlib._nonlinear import vector_math
 from kalmanlib._nonlinear.filters.finite_state_kernels import binomial
 from kalmanlib._nonlinear.filters.resampling import SCHEMES, draw_by_strata
+from kalmanlib._runtime import vector_math
 
 
 def test_exp_and_log_are_accurate():

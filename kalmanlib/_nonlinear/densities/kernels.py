@@ -9,8 +9,8 @@ import numpy as np
 
 from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.densities.line_integral import robust_univariate
-from kalmanlib._nonlinear.vector_math import MAX_EXP_ARGUMENT, elementwise, exp, log
 from kalmanlib._runtime.jit import kernel
+from kalmanlib._runtime.vector_math import MAX_EXP_ARGUMENT, elementwise, exp, log
 
 _LOG_2PI = math.log(2 * math.pi)
 # Particles at a time, so that the temporaries stay in the first-level cache.

@@ -17,7 +17,7 @@ import math
 import numpy as np
 
 from kalmanlib._input.checks import Array
-from kalmanlib._nonlinear.vector_math import elementwise, inlined, log
+from kalmanlib._runtime.vector_math import elementwise, inlined, log
 
 # Beyond this length the integrand is 1 / r to the last digit, and squares would soon overflow.
 FAR = 1e100

@@ -30,8 +30,8 @@ from kalmanlib._nonlinear.filters.resampling import Indices, draw_ancestors
 from kalmanlib._nonlinear.filters.weights import combine_blocks, empty_sums, weigh_blocks
 from kalmanlib._nonlinear.models.finite import FiniteModel
 from kalmanlib._nonlinear.models.general import Model
-from kalmanlib._nonlinear.vector_math import elementwise, fill_normal, new_key, resumed_generator
 from kalmanlib._runtime.threads import as_threads
+from kalmanlib._runtime.vector_math import elementwise, fill_normal, new_key, resumed_generator
 
 # NumPy densities see this many blocks at once: their temporaries then stay in the cache.
 _BLOCKS_PER_CALL = 8

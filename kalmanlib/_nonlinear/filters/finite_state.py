@@ -19,7 +19,7 @@ from kalmanlib._nonlinear.filters.recursion import (
 )
 from kalmanlib._nonlinear.models.finite import FiniteModel
 from kalmanlib._nonlinear.models.transitions import Integers, predict
-from kalmanlib._nonlinear.vector_math import new_keys, resumed_generator
+from kalmanlib._runtime.vector_math import new_keys, resumed_generator
 
 # States times observations in one batch, whose tables then stay in the second-level cache.
 _NUMBERS_AT_ONCE = 2**16

@@ -11,8 +11,8 @@ import numpy as np
 
 from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.models.transitions import Integers, expect, predict
-from kalmanlib._nonlinear.vector_math import elementwise, exp, largest, summing, uniform
 from kalmanlib._runtime.jit import kernel
+from kalmanlib._runtime.vector_math import elementwise, exp, largest, summing, uniform
 
 # Hormann's sampler is valid from this mean on.
 _REJECTION_FROM_MEAN = 10

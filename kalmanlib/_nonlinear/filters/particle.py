@@ -24,8 +24,8 @@ from kalmanlib._nonlinear.filters.streams import BayesStream, warn_if_filter_is_
 from kalmanlib._nonlinear.models.finite import as_finite_model
 from kalmanlib._nonlinear.models.gaussian import as_model
 from kalmanlib._nonlinear.models.general import Model
-from kalmanlib._nonlinear.vector_math import private_generator
 from kalmanlib._runtime.threads import as_threads
+from kalmanlib._runtime.vector_math import private_generator
 from kalmanlib._statespace.interface import overrides
 
 

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, Seed, as_choice, as_count, as_finite, as_generator
 from kalmanlib._nonlinear.blocks import BLOCK, ParticleBlocks
-from kalmanlib._nonlinear.vector_math import inlined, new_key, private_generator, uniform
 from kalmanlib._runtime.jit import kernel
+from kalmanlib._runtime.vector_math import inlined, new_key, private_generator, uniform
 
 SCHEMES = ("multinomial", "systematic", "stratified")
 # About 4 GB for a scalar state. Indices must also fit into 31 bits.

@@ -10,7 +10,7 @@ from kalmanlib._input.labels import numbered_frame
 from kalmanlib._linear.forecast import Forecast
 from kalmanlib._nonlinear.filters.streams import forecast_from
 from kalmanlib._nonlinear.models.gaussian import as_model
-from kalmanlib._nonlinear.vector_math import resumed_generator
+from kalmanlib._runtime.vector_math import resumed_generator
 from kalmanlib._statespace.interface import Result, pickled
 from kalmanlib._statespace.matrices import deviations
 

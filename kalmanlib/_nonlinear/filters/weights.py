@@ -11,8 +11,8 @@ import numpy as np
 
 from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.blocks import BLOCK
-from kalmanlib._nonlinear.vector_math import elementwise, exp, largest, summing
 from kalmanlib._runtime.jit import kernel
+from kalmanlib._runtime.vector_math import elementwise, exp, largest, summing
 
 # A block's largest log weight, and the sums of its weights and their squares relative to that.
 _BLOCK_WEIGHTS = np.dtype([("max_log", float), ("total", float), ("squares", float)])

@@ -19,7 +19,7 @@ from kalmanlib._input.checks import (
     as_generator,
 )
 from kalmanlib._linear.model import MAX_STEPS
-from kalmanlib._nonlinear.vector_math import private_generator
+from kalmanlib._runtime.vector_math import private_generator
 from kalmanlib._statespace.matrices import covariance_root
 from kalmanlib._statespace.noise import multiply_paths, standard_noise
 from kalmanlib._statespace.outliers import Contaminations, InnovationOutliers

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmanlib._input.checks import Array
-from kalmanlib._nonlinear.vector_math import elementwise, summing
+from kalmanlib._runtime.vector_math import elementwise, summing
 
 Integers = NDArray[np.int64]
 # The columns of `spans`: row i of the matrix is zero outside start <= j < stop.
