@@ -2,6 +2,7 @@
 
 import sys
 import tracemalloc
+from functools import partial
 
 import numba
 import numpy as np
@@ -74,10 +75,11 @@ def scaling() -> None:
         scenarios={f"{p:.0%}": kl.AdditiveOutliers(p, kl.Normal(0, 100)) for p in (0, 0.1, 0.2)},
     )
     studies = {f"{paths:,}": study.replace(paths=paths) for paths in (400, 4_000, 40_000)}
-    times = best_times({name: each.run for name, each in studies.items()}, rounds=2)
-    for name, each in studies.items():
+    runs = {name: partial(each.run, 0, progress=False) for name, each in studies.items()}
+    times = best_times(runs, rounds=2)
+    for name, run in runs.items():
         tracemalloc.start()
-        each.run()
+        run()
         megabytes = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
         print(f"  {name:>8} paths {times[name]:8.3f} s {megabytes:8.1f} MB at the peak")

@@ -281,6 +281,13 @@ def test_a_study_is_immutable_and_both_can_be_pickled(result):
     assert (other.to_frame()["mean"] == 1).all()
 
 
+def test_the_first_format_opens_and_its_seed_gives_the_same_numbers():
+    stored = Path(__file__).parents[1] / "formats" / "study_1.pickle"
+    study, saved = pickle.loads(stored.read_bytes())
+    assert saved.to_frame().printed["clean", "Kalman"] == 1.5
+    assert_allclose(study.run(saved.seed).errors, saved.errors, rtol=1e-9)
+
+
 def test_a_stored_result_opens_in_a_new_process(result, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(kl.__file__).parents[1]))
     code = "import pickle, sys; print(pickle.load(sys.stdin.buffer).errors.shape)"
