@@ -61,7 +61,7 @@ def speed_up(model: kl.LinearModel, contamination: kl.AdditiveOutliers | None) -
         "loop": lambda: [model.simulate(STEPS, rng, contamination) for _ in range(looped)],
         "at once": lambda: model.simulate(STEPS, rng, contamination, paths=PATHS),
     }
-    times = best_times(jobs, rounds=3)
+    times = best_times(jobs)
     return times["loop"] / looped * PATHS / times["at once"]
 
 

@@ -78,7 +78,9 @@ class Model:
         standard = standard_noise(generator, contaminator.count, steps, self.obs_dim)
         states, mean, root = self._paths(steps, private_generator(generator), contaminator)
         noise = multiply_paths(np.array(root, ndmin=4, copy=None), standard)
-        return contaminator.simulation(states, mean + contaminator.obs_noise(noise))
+        observations = contaminator.obs_noise(noise)
+        observations += mean
+        return contaminator.simulation(states, observations)
 
     def _paths(
         self, steps: int, rng: np.random.Generator, contaminator: Contaminator
