@@ -137,7 +137,7 @@ def _combine_columns(width: int) -> Any:
     return columns
 
 
-_combine_16, _combine_4, _combine_2, _combine_1 = map(_combine_columns, (16, 4, 2, 1))
+_combine_4, _combine_2, _combine_1 = map(_combine_columns, (4, 2, 1))
 
 
 def combine(
@@ -148,12 +148,10 @@ def combine(
     rows: Array,
     picks: Array | None = None,
 ) -> None:
-    """In blocks of 16, 4, 2 and 1 columns, which are the binary digits of their number."""
+    """In blocks of four columns, and then the last two or one."""
     size = len(out)
-    for block in range(size >> 4):
-        _combine_16(out, base, sign, factors, rows, picks, 16 * block)
-    for block in range((size & 15) >> 2):
-        _combine_4(out, base, sign, factors, rows, picks, (size & ~15) + 4 * block)
+    for block in range(size >> 2):
+        _combine_4(out, base, sign, factors, rows, picks, 4 * block)
     if size & 2:
         _combine_2(out, base, sign, factors, rows, picks, size & ~3)
     if size & 1:
