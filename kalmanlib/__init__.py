@@ -73,10 +73,10 @@ from kalmanlib._nonlinear.filters.resampling import resample
 from kalmanlib._nonlinear.filters.results import FiniteStateResult, ParticleResult
 from kalmanlib._nonlinear.filters.streams import BayesStream
 from kalmanlib._nonlinear.linearised.filters import Extended, Unscented
-from kalmanlib._nonlinear.models.curved import NonlinearGaussianModel
 from kalmanlib._nonlinear.models.finite import MSM, BivariateMSM, FiniteStateModel
 from kalmanlib._nonlinear.models.gaussian import StochasticVolatility
 from kalmanlib._nonlinear.models.general import NonlinearModel
+from kalmanlib._nonlinear.models.nonlinear_gaussian import NonlinearGaussianModel
 from kalmanlib._statespace.outliers import (
     AdditiveOutliers,
     Cauchy,

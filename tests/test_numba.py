@@ -79,7 +79,7 @@ def test_a_long_job_that_cannot_be_compiled_warns(hide, monkeypatch):
 def test_the_extended_filter_needs_no_addresses(hide, monkeypatch):
     monkeypatch.delenv("KALMANLIB_COMPILE", raising=False)
     hide("dispatcher:overloads")
-    monkeypatch.setattr("kalmanlib._nonlinear.linearised.loop.address", None)
+    monkeypatch.setattr("kalmanlib._nonlinear.linearised.runner._address", None)
     noise = {"state_cov": 1, "obs_cov": 1, "initial_mean": [0], "initial_cov": 1}
     same = numba.njit(lambda x, t: x)
     model = kl.NonlinearGaussianModel(transition=same, observation=same, **noise)

@@ -53,6 +53,7 @@ _OLD_MODULES = {
         "ComponentSelection LikelihoodFit maximize_likelihood select_components"
     ),
     "_nonlinear.models": "NonlinearModel",
+    "_nonlinear.models.curved": "NonlinearGaussianModel",
     "_nonlinear.resampling": "resample",
     "_nonlinear.results": "FiniteStateResult ParticleResult",
     "_nonlinear.streams": "BayesEstimate BayesStream",

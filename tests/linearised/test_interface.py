@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kalmanlib as kl
-from kalmanlib._nonlinear.linearised import loop
-from kalmanlib._nonlinear.linearised.points import Cloud, place
+from kalmanlib._nonlinear.linearised import runner
+from kalmanlib._nonlinear.linearised.linearisation import SigmaPoints, place_points
 from kalmanlib._nonlinear.models.functions import StateFunction
 from tests.models import random_case, unit_model
 from tests.tracking import ECHOES, JACOBIANS, RADAR, as_functions, scalar_model
@@ -103,10 +103,10 @@ def test_simulation_has_the_stated_noise():
     ],
 )
 def test_sigma_points_reproduce_a_doubtful_covariance(cov):
-    cloud = Cloud(np.ones((7, 3)), np.zeros((3, 3)), np.zeros(3), np.zeros(3), 2.0, 0.0)
-    place(cloud, np.array(cov, dtype=float))
-    steps = cloud.points[1:4] - 1
-    assert_allclose(steps.T * cloud.weights @ steps, cov, atol=1e-5)
+    sigma = SigmaPoints(np.ones((7, 3)), np.zeros((3, 3)), np.zeros(3), np.zeros(3), 2.0, 0.0)
+    place_points(sigma, np.array(cov, dtype=float))
+    steps = sigma.points[1:4] - 1
+    assert_allclose(steps.T * sigma.weights @ steps, cov, atol=1e-5)
 
 
 def test_a_known_state_may_lie_on_the_edge_of_a_domain():
@@ -174,7 +174,7 @@ def test_numba_functions_run_in_a_compiled_loop(monkeypatch):
     y = RADAR.simulate(50, 0, ECHOES).observations
     expected = [each.filter(plain, y).mean for each in (method, kl.Unscented(kl.ACM2()))]
     monkeypatch.setattr(StateFunction, "fill", None)
-    monkeypatch.setattr(loop, "_STEPS_AT_ONCE", 20)
+    monkeypatch.setattr(runner, "_STEPS_AT_ONCE", 20)
     assert_allclose(method.filter(model, y).mean, expected[0], rtol=1e-9)
     assert_allclose(kl.Unscented(kl.ACM2()).filter(model, y).mean, expected[1], rtol=1e-9)
 

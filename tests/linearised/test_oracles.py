@@ -268,7 +268,7 @@ def test_echoes_cost_the_robust_filters_less_than_a_quarter(kind):
     assert position_error(kind(), echoed) > 4 * position_error(kind(), clean)
 
 
-def test_calibration_is_reused_on_a_curved_model_at_little_cost(monkeypatch):
+def test_calibration_is_reused_on_a_nonlinear_model_at_little_cost(monkeypatch):
     times = []
 
     class Counting(kl.RLS):
@@ -279,7 +279,7 @@ def test_calibration_is_reused_on_a_curved_model_at_little_cost(monkeypatch):
     y = RADAR.simulate(100, 0, ECHOES).observations
     reused = kl.Extended(Counting()).filter(RADAR, y)
     assert len(times) < 50
-    monkeypatch.setattr("kalmanlib._nonlinear.linearised.corrector._CURVED_TOLERANCE", 0)
+    monkeypatch.setattr("kalmanlib._nonlinear.linearised.python_step._NONLINEAR_TOLERANCE", 0)
     exact = kl.Extended(kl.RLS()).filter(RADAR, y)
     deviations = np.sqrt(np.einsum("tii->ti", exact.cov))
     assert 0 < np.abs((reused.mean - exact.mean) / deviations).max() < 0.2

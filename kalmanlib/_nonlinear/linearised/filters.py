@@ -4,30 +4,35 @@ import math
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_count, check_field, set_fields
 from kalmanlib._linear.engine.diagnostics import report
 from kalmanlib._linear.engine.record import Keep, Record
-from kalmanlib._linear.engine.state import States, pack, unpack
-from kalmanlib._linear.model import LinearModel
+from kalmanlib._linear.engine.state import States
 from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
 from kalmanlib._linear.rule import GaussianFilter, Rule
 from kalmanlib._linear.rules.kalman import Kalman
 from kalmanlib._linear.sensors import report_run
-from kalmanlib._nonlinear.linearised.corrector import first_states
-from kalmanlib._nonlinear.linearised.loop import Scheme, Traversal, linear_model
+from kalmanlib._nonlinear.linearised.python_step import initial_series_state
+from kalmanlib._nonlinear.linearised.runner import (
+    LinearisationSettings,
+    LinearisedJob,
+    LinearisedOutput,
+    advance,
+)
 from kalmanlib._nonlinear.models.angles import wrapped
-from kalmanlib._nonlinear.models.curved import NonlinearGaussianModel
+from kalmanlib._nonlinear.models.nonlinear_gaussian import NonlinearGaussianModel
 
+# Iterations that converge at all do so in tens.
 _MAX_ITERATIONS = 1000
-# The last is the model as it was linearised, if covariances are kept.
-_Outcome = tuple[Record, States, LinearModel]
+# The literature uses alpha from 1e-4 to 1. Below that, second differences are lost in rounding.
+_MIN_ALPHA, _MAX_ALPHA = 1e-4, 100
 
 
 @dataclass(frozen=True)
-class _Linearising(GaussianFilter):
+class _LinearisedFilter(GaussianFilter):
+    """What the two filters share. They differ in their `_settings` alone."""
+
     rule: Rule = field(default_factory=Kalman)
 
     def __post_init__(self) -> None:
@@ -44,58 +49,67 @@ class _Linearising(GaussianFilter):
     def _blends_sensors(self) -> bool:  # type: ignore[override]
         return self.rule._blends_sensors
 
-    def _scheme(self, n: int) -> Scheme:
+    def _settings(self, n: int) -> LinearisationSettings:
+        """How to linearise a model of n states. Refuses parameters that do not suit it."""
         raise NotImplementedError
 
     def _require_model(self, model: object) -> None:
         if not isinstance(model, NonlinearGaussianModel):
             raise InputError(f"model must be a NonlinearGaussianModel, got {type(model).__name__}")
-        self._scheme(model.state_dim)
+        self._settings(model.state_dim)
 
     def _initial_states(self, model: NonlinearGaussianModel) -> States:
-        return first_states(self.rule, model)
+        return initial_series_state(self.rule, model)
 
     def _bound(
         self, model: Any, y: Array, packed: Array, _: Any
-    ) -> tuple[Traversal, Record, float]:
-        job = Traversal(self.rule, self._scheme(model.state_dim), model, y[None], packed, "means")
+    ) -> tuple[LinearisedJob, Record, float]:
+        settings = self._settings(model.state_dim)
+        job = LinearisedJob(self.rule, settings, model, y[None], packed, "means")
         return job, job.record, math.inf
 
-    def _run(self, model: Any, y: Array, keep: Keep, states: States | None = None) -> _Outcome:
+    def _run(
+        self, model: Any, y: Array, keep: Keep, states: States | None = None
+    ) -> LinearisedOutput:
         states = states or self._initial_states(model)
-        model._require_steps("y", states.counters["time"].item() + y.shape[1])
-        outcome = _passed(self.rule, self._scheme(model.state_dim), model, y[0], states, keep)
-        record, after, linear = outcome
+        start = states.counters["time"]
+        (series,) = y
+        model._require_steps("y", start.item() + len(series))
+        output = advance(self.rule, self._settings(model.state_dim), model, series, states, keep)
+        record, counters = output.record, output.states.counters
         if record.cov.size:
-            before = states.counters["time"], states.mean
-            report_run(linear._system, y, *before, record, after.counters, self._blends_sensors)
+            system = output.model._system
+            report_run(system, y, start, states.mean, record, counters, self._blends_sensors)
         else:
-            report(after.counters)
-        return outcome
+            report(counters)
+        return output
 
-    def _predict_ahead(self, model: Any, gaps: Array, states: States) -> _Outcome:
-        scheme = self._scheme(model.state_dim)._replace(iterations=1)
-        return _passed(Kalman(), scheme, model, gaps[0], states, "covariances")
+    def _predict_ahead(self, model: Any, gaps: Array, states: States) -> LinearisedOutput:
+        """Run on from `states` over the missing observations `gaps`, for a forecast."""
+        settings = self._settings(model.state_dim)._replace(max_iterations=1)
+        return advance(Kalman(), settings, model, gaps[0], states, "covariances")
 
     def _filtered(self, model: Any, y: Array, keep: Keep, *_: Any, **options: Any) -> FilterResult:
         record, states, linear = self._run(model, y, keep, options.get("states"))
-        # Even with means only, `extend` needs the rows to check a new model.
-        return self._shown(model, filter_result(linear, y, record, states))._changed(_y=y.copy())
+        result = self._for_nonlinear_model(model, filter_result(linear, y, record, states))
+        # Even with means only, `extend` needs the observations to check a new model.
+        return result._changed(_y=y.copy())
 
     def _smoothed(self, filtered: FilterResult) -> SmoothResult:
-        shown = self._shown(filtered.model, self.rule._smoothed(filtered._linearised))
-        return replace(shown, filtered=filtered, index=filtered.index, _names=filtered._names)
+        linear = self.rule._smoothed(filtered._linearised)
+        result = self._for_nonlinear_model(filtered.model, linear)
+        return replace(result, filtered=filtered, index=filtered.index, _names=filtered._names)
 
-    def _shown(self, model: Any, result: Any) -> Any:
-        """The user's view of a result for the linearised model, whose angles are not wrapped."""
-        mean = wrapped(result.mean, model._equations[0].turns)
+    def _for_nonlinear_model(self, model: Any, result: Any) -> Any:
+        """A result for the linearised model, restated for `model`, with its angles wrapped."""
+        mean = wrapped(result.mean, model._equations.state.turns)
         # A forecast needs no rule, and a user's own might keep the result from being pickled.
         hidden = {"_rule": self, "_filter": replace(self, rule=Kalman()), "_linearised": result}
         return replace(result, model=model, mean=mean, **hidden)
 
 
 @dataclass(frozen=True)
-class Extended(_Linearising):
+class Extended(_LinearisedFilter):
     """The extended Kalman filter, with any rule in place of its correction.
 
     At each step, the transition is replaced by its tangent at the last estimate, and the
@@ -128,16 +142,16 @@ class Extended(_Linearising):
         count = as_count("iterations", self.iterations, at_most=_MAX_ITERATIONS)
         set_fields(self, iterations=count)
 
-    def _scheme(self, n: int) -> Scheme:
-        return Scheme(iterations=self.iterations)
+    def _settings(self, n: int) -> LinearisationSettings:
+        return LinearisationSettings(max_iterations=self.iterations)
 
 
 @dataclass(frozen=True)
-class Unscented(_Linearising):
+class Unscented(_LinearisedFilter):
     """The unscented Kalman filter, with any rule in place of its correction.
 
     At each step, each function is replaced by its regression on 2n + 1 sigma points, and what
-    that line leaves unexplained is added to the noise. The points are drawn anew after the
+    the regression leaves unexplained is added to the noise. The points are drawn anew after the
     prediction, so the filter is exact on a linear model.
 
     Parameters
@@ -168,30 +182,20 @@ class Unscented(_Linearising):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_field(self, "alpha", at_least=1e-4, at_most=100)
+        check_field(self, "alpha", at_least=_MIN_ALPHA, at_most=_MAX_ALPHA)
         check_field(self, "beta")
         check_field(self, "kappa")
 
-    def _scheme(self, n: int) -> Scheme:
+    def _settings(self, n: int) -> LinearisationSettings:
         if n + self.kappa <= 0:
             raise InputError(f"kappa must be above {-n} for {n} states, got {self.kappa:g}")
-        if self.beta < (lowest := -(self.alpha**2) * self.kappa / n + 0.0):
+        lowest = -(self.alpha**2) * self.kappa / n + 0.0  # Adding 0 turns -0 into 0.
+        if self.beta < lowest:
             raise InputError(
                 f"beta must be at least {lowest:g} with this alpha and kappa and {n} states, or "
                 f"variances could turn negative; got {self.beta:g}"
             )
-        return Scheme(self.alpha * math.sqrt(n + self.kappa), self.beta - self.alpha**2)
-
-
-def _passed(
-    rule: Rule, scheme: Scheme, model: Any, y: Array, states: States, keep: Keep
-) -> _Outcome:
-    packed = pack(states)
-    job = Traversal(rule, scheme, model, y, packed, keep)
-    job.run()
-    parts = [name for name, part in job.record._asdict().items() if part.size]
-    record = job.record._replace(**{name: job.history[name][None].copy() for name in parts})
-    if record.log_density.size:
-        record.log_density[0, np.isnan(y).all(axis=1)] = 0
-    linear = linear_model(model, job.history) if record.cov.size else model._frame
-    return record, unpack(packed, model.state_dim), linear
+        return LinearisationSettings(
+            spread=self.alpha * math.sqrt(n + self.kappa),
+            mean_shift_weight=self.beta - self.alpha**2,
+        )

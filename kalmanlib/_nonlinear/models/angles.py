@@ -10,8 +10,9 @@ from kalmanlib._runtime.inlining import inline
 
 
 def as_turns(name: str, positions: Any, dim: int, full_turn: float) -> Array:
-    """Check a list of the positions of angles."""
-    given, turns = as_finite(name, positions), np.zeros(dim)
+    """The `turns` of `dim` variables, from a user's list of the positions of angles."""
+    given = as_finite(name, positions)
+    turns = np.zeros(dim)
     if np.asarray(positions).dtype == bool or given.ndim > 1:
         raise InputError(f"{name} must list positions, counting from 0, got {positions!r}")
     for position in given.ravel():
@@ -27,16 +28,19 @@ def whole_turns(value: Any, turn: float) -> Any:
 
 def wrapped(values: Array, turns: Array, around: Array | float = 0.0) -> Array:
     """A copy of the rows, with their angles within half a turn of `around`."""
-    values, around = values.copy(), np.broadcast_to(around, turns.shape)
+    values = values.copy()
+    around = np.broadcast_to(around, turns.shape)
     for k in np.flatnonzero(turns):
         values[..., k] -= whole_turns(values[..., k] - around[k], turns[k])
     return values
 
 
-def gathered(cloud: Array, turns: Array) -> Array:
-    """The rows with their angles around the mean direction, so that plain averages make sense."""
+def wrapped_around_mean(particles: Array, turns: Array) -> Array:
+    """The rows with their angles around the circular mean, so that plain averages make sense."""
     centre = np.zeros(len(turns))
     for k in np.flatnonzero(turns):
-        radians = 2 * np.pi / turns[k]
-        centre[k] = np.angle(np.exp(1j * radians * cloud[:, k]).sum()) / radians
-    return wrapped(cloud, turns, centre) if turns.any() else cloud
+        radians_per_unit = 2 * np.pi / turns[k]
+        centre[k] = (
+            np.angle(np.exp(1j * radians_per_unit * particles[:, k]).sum()) / radians_per_unit
+        )
+    return wrapped(particles, turns, centre) if turns.any() else particles

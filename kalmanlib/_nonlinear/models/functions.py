@@ -16,7 +16,7 @@ from kalmanlib._nonlinear.blocks import BLOCK, ParticleBlocks
 from kalmanlib._runtime.numba_internals import usable
 
 _FLOAT = np.dtype(float)
-_FILL = "boolean(float64[:, ::1], int64, float64[:, ::1])"
+_FILL_SIGNATURE = "boolean(float64[:, ::1], int64, float64[:, ::1])"
 
 
 class StateFunction:
@@ -28,18 +28,23 @@ class StateFunction:
                 f"{name} must be a function of the state and the time, like "
                 f"lambda x, t: ..., got {type(function).__name__}"
             )
-        self._name, self._function, self.jitted = name, function, is_jitted(function)
+        self._name = name
+        self._function = function
+        self.jitted = is_jitted(function)
+        self._shape = shape
+        # A scalar will do for the shape (1,), and a vector for (1, n).
         self._shapes = tuple(shape[i:] for i in range(len(shape) + 1) if math.prod(shape[:i]) == 1)
 
     def fill(self, states: Array, t: int, out: Array) -> bool:
         """Put the results in the rows of `out`, flattened. They may not be finite."""
-        function, shapes, copies = self._function, self._shapes, states.copy()
+        function, shapes = self._function, self._shapes
+        copies = states.copy()  # The function may overwrite its argument.
         for i in range(len(states)):
             value = function(copies[i], t)
             if type(value) is not np.ndarray and _are_floats(value):
                 value = np.array(value)
             if not (type(value) is np.ndarray and value.dtype is _FLOAT and value.shape in shapes):
-                value = self._shaped(value, t)
+                value = self._checked_result(value, t)
             out[i] = value if value.ndim < 2 else value.ravel()
         return True
 
@@ -50,15 +55,17 @@ class StateFunction:
 
     def at(self, states: Array, t: int) -> Array:
         """The checked results, a row for each state."""
-        out = np.empty((len(states), math.prod(self._shapes[0])))
+        out = np.empty((len(states), math.prod(self._shape)))
         if not (self.fill(np.array(states, order="C"), t, out) and np.isfinite(out).all()):
-            self.complain(states, t)
+            self.raise_error(states, t)
         return out
 
-    def of_cloud(self, particles: Array, t: int, threads: int) -> Array:
-        """The same for columns, as machine code and in threads if the function is Numba's."""
-        count, compiled = particles.shape[1], self.compiled_fill
-        out, failed = np.empty((count, math.prod(self._shapes[0]))), []
+    def at_particles(self, particles: Array, t: int, threads: int) -> Array:
+        """`at` for particles in columns; a Numba function runs as machine code, in threads."""
+        count = particles.shape[1]
+        compiled = self.compiled_fill
+        out = np.empty((count, math.prod(self._shape)))
+        failed = []
 
         def fill_blocks(first: int, last: int) -> None:
             part = slice(first * BLOCK, last * BLOCK)
@@ -68,23 +75,24 @@ class StateFunction:
 
         ParticleBlocks(threads if compiled else 1, count).share(fill_blocks)
         if failed:
-            self.complain(particles.T, t)
+            self.raise_error(particles.T, t)
         return np.ascontiguousarray(out.T)
 
-    def complain(self, states: Array, t: int) -> NoReturn:
+    def raise_error(self, states: Array, t: int) -> NoReturn:
         """Say what is wrong with the results for these states."""
         if not np.isfinite(states).all():
             raise InputError(f"the state overflows at time {t}: the model explodes")
         for x in states:
             name = f"the result of {self._name} at time {t}, for the state {x},"
-            as_finite(name, self._shaped(self._function(x.copy(), t), t))
+            as_finite(name, self._checked_result(self._function(x.copy(), t), t))
         raise InputError(f"the result of {self._name} at time {t} is not finite, or overflows")
 
-    def _shaped(self, value: Any, t: int) -> Array:
+    def _checked_result(self, value: Any, t: int) -> Array:
+        """A result as an array of floats, or an error if it has the wrong type or shape."""
         name = f"the result of {self._name} at time {t}"
         array = as_floats(name, value)
         if array.shape not in self._shapes:
-            raise InputError(f"{name} must have shape {self._shapes[0]}, got {array.shape}")
+            raise InputError(f"{name} must have shape {self._shape}, got {array.shape}")
         return array
 
 
@@ -100,7 +108,7 @@ def _entries(value: Any) -> tuple[Any, tuple[int, ...]]:
 
 @overload(_entries, strict=False)
 def _entries_by_type(value: Any) -> Any:
-    """Making an array would take ten times as long as a simple function does."""
+    """`_entries` for each type of result. Making an array would take ten times as long."""
     real = (numba.types.Float, numba.types.Integer)
     if isinstance(value, real):
         return lambda value: ((value,), ())
@@ -117,7 +125,8 @@ def _entries_by_type(value: Any) -> Any:
 
 @functools.lru_cache(64)
 def _compiled_fill(function: Any, shapes: tuple[tuple[int, ...], ...]) -> Any:
-    """Never cached on disk, where a change to the user's function would go unnoticed."""
+    """`fill` for a Numba function. A disk cache would miss changes to it, so there is none."""
+    # Numba cannot loop over shapes of different lengths. There are at most three.
     full, shorter, shortest = shapes[0], shapes[min(1, len(shapes) - 1)], shapes[-1]
 
     def fill(states: Array, t: int, out: Array) -> bool:
@@ -133,7 +142,7 @@ def _compiled_fill(function: Any, shapes: tuple[tuple[int, ...], ...]) -> Any:
         return True
 
     try:
-        return numba.njit(_FILL, **usable(nogil=True, no_cfunc_wrapper=True))(fill)
+        return numba.njit(_FILL_SIGNATURE, **usable(nogil=True, no_cfunc_wrapper=True))(fill)
     except NumbaError:
         # Python can still call it, and says more clearly if something is wrong.
         return None

@@ -20,7 +20,7 @@ from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, Seed, as_finite, as_floats, check_field, set_fields
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._nonlinear.blocks import affine, standard_normal
-from kalmanlib._nonlinear.models.angles import as_turns, gathered, wrapped
+from kalmanlib._nonlinear.models.angles import as_turns, wrapped, wrapped_around_mean
 from kalmanlib._nonlinear.models.functions import StateFunction
 from kalmanlib._nonlinear.models.general import Model
 from kalmanlib._statespace.matrices import covariance_root, multiply_rows
@@ -36,10 +36,18 @@ class Equation(NamedTuple):
     function: StateFunction
     jacobian: StateFunction | None
     noise: Array  # (T or 1, k, k)
-    turns: Array  # (k,)
+    turns: Array  # (k,): a full turn for each output that is an angle, and otherwise 0
 
     def noise_at(self, t: int) -> Array:
+        """The noise covariance at time t, which counts from 1."""
         return self.noise[min(t, len(self.noise)) - 1]
+
+
+class ModelEquations(NamedTuple):
+    """The two equations of a model."""
+
+    state: Equation
+    observation: Equation
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -100,26 +108,33 @@ class NonlinearGaussianModel(Model):
     full_turn: float = 2 * math.pi
 
     if TYPE_CHECKING:
-        # It checks and keeps the arrays; its matrices mean nothing.
-        _frame: LinearModel = NotImplemented
-        _equations: tuple[Equation, Equation] = NotImplemented
+        # It checks and keeps the noise covariances and the prior. Its F and H are placeholders.
+        _linear_template: LinearModel = NotImplemented
+        _equations: ModelEquations = NotImplemented
 
     def __post_init__(self) -> None:
         check_field(self, "full_turn", above=0)
         arrays: dict[str, Any] = {name: as_finite(name, getattr(self, name)) for name in _ARRAYS}
-        covs = (arrays["state_cov"], arrays["initial_cov"])
-        n = next((cov.shape[-1] for cov in covs if cov.ndim > 1), arrays["initial_mean"].size) or 1
-        m = arrays["obs_cov"].shape[-1] if arrays["obs_cov"].ndim > 1 else self._count_observed(n)
-        frame = LinearModel(transition=np.eye(n), observation=np.zeros((m or 1, n)), **arrays)
-        set_fields(self, _frame=frame, **{name: getattr(frame, name) for name in _ARRAYS})
-        equations = (
-            self._equation("transition", "state_angles", frame._system.state_cov),
-            self._equation("observation", "obs_angles", frame._system.obs_cov),
+        n, m = self._dimensions(arrays)
+        template = LinearModel(transition=np.eye(n), observation=np.zeros((m, n)), **arrays)
+        set_fields(
+            self, _linear_template=template, **{name: getattr(template, name) for name in _ARRAYS}
+        )
+        equations = ModelEquations(
+            state=self._equation("transition", "state_angles", template._system.state_cov),
+            observation=self._equation("observation", "obs_angles", template._system.obs_cov),
         )
         set_fields(self, _equations=equations)
 
+    def _dimensions(self, arrays: dict[str, Array]) -> tuple[int, int]:
+        """n and m. Each is at least 1, so that an empty array is refused under its own name."""
+        matrices = [arrays[name] for name in ("state_cov", "initial_cov") if arrays[name].ndim > 1]
+        n = max(matrices[0].shape[-1] if matrices else arrays["initial_mean"].size, 1)
+        m = arrays["obs_cov"].shape[-1] if arrays["obs_cov"].ndim > 1 else self._count_observed(n)
+        return n, max(m, 1)
+
     def _count_observed(self, n: int) -> int:
-        """With a scalar `obs_cov`, only the function knows."""
+        """m, from a call of the observation function, since a scalar `obs_cov` does not tell."""
         if not callable(self.observation):
             return 1
         start = np.resize(as_finite("initial_mean", self.initial_mean), n)
@@ -127,7 +142,9 @@ class NonlinearGaussianModel(Model):
             return as_floats("the result of observation at time 1", self.observation(start, 1)).size
 
     def _equation(self, name: str, angles: str, noise: Array) -> Equation:
-        k, jacobian = noise.shape[-1], getattr(self, f"{name}_jacobian")
+        """The equation whose function and angles are in the fields `name` and `angles`."""
+        k = noise.shape[-1]
+        jacobian = getattr(self, f"{name}_jacobian")
         if jacobian is not None:
             jacobian = StateFunction(f"{name}_jacobian", jacobian, (k, self.state_dim))
         turns = as_turns(angles, getattr(self, angles), k, self.full_turn)
@@ -136,15 +153,15 @@ class NonlinearGaussianModel(Model):
 
     @property
     def state_dim(self) -> int:
-        return self._frame.state_dim
+        return self._linear_template.state_dim
 
     @property
     def obs_dim(self) -> int:
-        return self._frame.obs_dim
+        return self._linear_template.obs_dim
 
     @property
     def horizon(self) -> int | None:
-        return self._frame.horizon
+        return self._linear_template.horizon
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -154,7 +171,7 @@ class NonlinearGaussianModel(Model):
         self.__post_init__()
 
     def __repr__(self) -> str:
-        return repr(self._frame).replace("LinearModel", type(self).__name__)
+        return repr(self._linear_template).replace("LinearModel", type(self).__name__)
 
     def replace(self, **changes: Any) -> "NonlinearGaussianModel":
         """A copy with some of the constructor's keywords changed.
@@ -199,7 +216,7 @@ class NonlinearGaussianModel(Model):
         self, steps: int, rng: np.random.Generator, contaminator: Contaminator
     ) -> tuple[Array, Array, Array]:
         self._require_steps("T", steps)
-        (f, h), system = self._equations, self._frame._system.window(0, steps)
+        (f, h), system = self._equations, self._linear_template._system.window(0, steps)
         state = self.initial_mean + covariance_root(self.initial_cov) @ rng.normal(
             size=len(f.turns)
         )
@@ -218,23 +235,23 @@ class NonlinearGaussianModel(Model):
         return self.initial_mean[:, None] + covariance_root(self.initial_cov) @ noise
 
     def _move(self, particles: Array, t: int, rng: np.random.Generator, threads: int = 1) -> Array:
-        f = self._equations[0]
+        f = self._equations.state
         noise = standard_normal(rng, len(particles), particles.shape[1], threads)
-        moved = f.function.of_cloud(particles, t, threads)
+        moved = f.function.at_particles(particles, t, threads)
         moved = affine(moved, covariance_root(f.noise_at(t)), noise, threads)
-        return np.ascontiguousarray(gathered(moved.T, f.turns).T)
+        return np.ascontiguousarray(wrapped_around_mean(moved.T, f.turns).T)
 
     def _moments(self, particles: Array, t: int, threads: int = 1) -> tuple[Array, Array]:
-        h = self._equations[1]
-        mean = h.function.of_cloud(particles, t, threads).T
-        return gathered(mean, h.turns), h.noise_at(t)[None]
+        h = self._equations.observation
+        mean = h.function.at_particles(particles, t, threads).T
+        return wrapped_around_mean(mean, h.turns), h.noise_at(t)[None]
 
     def _nearest(self, mean: Array, y: Array) -> Array:
-        turns = self._equations[1].turns
+        turns = self._equations.observation.turns
         return wrapped(mean, turns, np.nan_to_num(y)) if turns.any() else mean
 
     def _require_steps(self, name: str, steps: int) -> None:
-        self._frame._require_steps(name, steps)
+        self._linear_template._require_steps(name, steps)
 
     def _varies(self) -> bool:
         return True
