@@ -12,10 +12,14 @@ from kalmanlib._input.checks import Array, as_finite
 from kalmanlib._linear.model import LinearModel
 
 _STEP, _RESTARTS = 1e-6, 8
+# Moves of a parameter, of which double precision notices the first and any function the last.
+_TRIAL_MOVES = 1e-9 * 4.0 ** np.arange(15)
 
 
 class Custom(Family):
     """The user's own function. The search runs in units of its starting values."""
+
+    may_round = True
 
     def __init__(
         self, build: Callable[[Array], LinearModel], start: Any, bounds: Sequence[Any] | None
@@ -63,6 +67,19 @@ def _limits(bounds: Sequence[Any] | None, start: Array) -> Array:
     return limits
 
 
+def _resolution(terms: Terms, point: Array, axis: Array) -> float:
+    """About the shortest move along `axis` that changes the likelihood, if the function rounds.
+
+    It is 0 if the function notices the shortest trial move, or none.
+    """
+    here = terms(point)
+    for move in _TRIAL_MOVES:
+        moved = (terms(point + sign * move * axis) for sign in (1, -1))
+        if not any(np.array_equal(there, here) for there in moved):
+            return 0.0 if move == _TRIAL_MOVES[0] else float(move)
+    return 0.0
+
+
 def search_cautiously(
     terms: Terms, start: Array, bounds: Bounds, rows: int, max_iterations: int
 ) -> Optimum:
@@ -76,13 +93,24 @@ def search_cautiously(
     best, value = start, loglik(start)
     # Per row and from the start, so that the tolerances depend on neither length nor units.
     origin = value
+    axes = np.eye(len(start))
+    # Where the function rounds, as in float32, the gradient needs a wide central difference. The
+    # root of the resolution keeps rounding and curvature both small.
+    wide_steps = np.sqrt([_resolution(terms, start, axis) for axis in axes])
 
     def cost(point: Array) -> tuple[float, Array]:
         here, gradient = loglik(point), np.zeros(len(point))
         if not np.isfinite(here):
             return 10.0 + (value - origin) / rows, gradient
         for i in range(len(point)):
-            for step in (-_STEP,) if point[i] + _STEP > upper[i] else (_STEP, -_STEP):
+            if wide_steps[i] > 0:
+                move = wide_steps[i] * axes[i]
+                below, above = np.clip([point - move, point + move], *np.transpose(bounds))
+                if np.isfinite(fall := loglik(below) - loglik(above)) and above[i] > below[i]:
+                    gradient[i] = fall / ((above[i] - below[i]) * rows)
+                    continue
+            size = max(_STEP, wide_steps[i])
+            for step in (-size,) if point[i] + size > upper[i] else (size, -size):
                 moved = point.copy()
                 moved[i] += step
                 if np.isfinite(there := loglik(moved)):

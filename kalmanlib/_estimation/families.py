@@ -38,6 +38,8 @@ class Family:
     """The rows that a vague prior cannot predict, which the likelihood leaves out."""
     exact = False
     """Does the series follow the model without any noise?"""
+    may_round = False
+    """Does a user's function, which may round them, turn the parameters into the model?"""
 
     def changes(self, parameters: Array, moved: Array) -> dict[str, Array]:
         """The arrays of `model` that depend on the parameters."""

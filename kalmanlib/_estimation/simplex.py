@@ -181,14 +181,15 @@ def maximize_likelihood(
 
     def errors() -> dict[str, float]:
         # They cost further trials, so they wait until asked for. `build` may have changed by then.
-        with silenced(KalmanlibWarning):
-            room = np.full(len(point), math.inf if tried(point) == top else 0.0)
-            return standard_errors(
-                lambda x: tried(point + x * edges),
-                lambda x: parameters(point + x * edges),
-                np.zeros(len(point)),
-                room,
-            )
+        def quietly(move: Array) -> float:
+            with silenced(KalmanlibWarning):
+                return tried(point + move * edges)
+
+        zero = np.zeros(len(point))
+        room = np.full(len(point), math.inf if quietly(zero) == top else 0.0)
+        return standard_errors(
+            quietly, lambda move: parameters(point + move * edges), zero, room, may_round=True
+        )
 
     held: dict[str, Any] = {"rule": filter, "aic": 2 * len(point) - 2 * top, "_seeded": seeded}
     if hasattr(filter, "filter") and hasattr(model, "obs_dim"):
