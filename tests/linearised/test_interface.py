@@ -103,7 +103,7 @@ def test_simulation_has_the_stated_noise():
     ],
 )
 def test_sigma_points_reproduce_a_doubtful_covariance(cov):
-    sigma = SigmaPoints(np.ones((7, 3)), np.zeros((3, 3)), np.zeros(3), np.zeros(3), 2.0, 0.0)
+    sigma = SigmaPoints(np.ones((7, 3)), np.zeros((3, 3)), *np.zeros((3, 3)), 2.0, 0.0)
     place_points(sigma, np.array(cov, dtype=float))
     steps = sigma.points[1:4] - 1
     assert_allclose(steps.T * sigma.weights @ steps, cov, atol=1e-5)

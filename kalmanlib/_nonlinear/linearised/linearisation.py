@@ -11,17 +11,27 @@ g(x) + u and the covariance A P A' + W, where
     u = sum b[j] / r^2,    W = sum b[j] b[j]' / r^2 + (beta - alpha^2) u u'.
 
 So it is the affine function through that mean with slope A, with W added to the noise covariance.
+
+Where rounding would spoil these differences, `linearise` says so, and `widen` takes longer steps.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.primitives import assign, dot
-from kalmanlib._nonlinear.models.angles import whole_turns
+from kalmanlib._nonlinear.models.angles import whole_turns, wrapped
 from kalmanlib._runtime.inlining import inline
+from kalmanlib._statespace.differences import (
+    DOUBLE_EPSILON,
+    DifferenceSteps,
+    Rounding,
+    value_or_nan,
+    widened_differences,
+)
 from kalmanlib._statespace.matrices import TINY_VARIANCE
 
 # Relative to the numbers that were subtracted, a difference below this is rounding error.
@@ -40,6 +50,18 @@ _MIN_STEP_SHARE = 1e-5
 # For a state without variance, it spans this share of the state's size, or of 1 if that is 0.
 _KNOWN_STATE_STEP = 1e-4
 
+# The status of a linearisation's differences.
+USUAL_STEPS, NEEDS_WIDENING, WIDENED = range(3)
+# Steps are widened if rounding may add this share of an output's standard deviation,
+_MAX_ROUNDING_SHARE = 1e-3
+# and there is a warning if this share remains.
+_WARNING_SHARE = 0.1
+# In standard deviations, the widest central difference, and the widest spread that replaces a small
+# one. The first is long, so that a function that is linear but coarse gets an accurate slope.
+_WIDEST_DIFFERENCE, _WIDEST_SPREAD = 64.0, 1.0
+# The step in a state without variance grows by at most this factor, to a tenth of its size.
+_KNOWN_STATE_WIDENING = 1000.0
+
 
 class SigmaPoints(NamedTuple):
     """The 2n + 1 states at which a function is evaluated.
@@ -50,6 +72,7 @@ class SigmaPoints(NamedTuple):
     points: Array  # (2n + 1, n): x, then each x + s[j], then each x - s[j]
     steps: Array  # (n, n): the s[j]; upper triangular
     weights: Array  # (n,): of each pair, 1 / r^2 or 0
+    sd_per_step: Array  # (n,): how many of each step make a standard deviation; 0 if there is none
     turns: Array  # (n,): a full turn for each state that is an angle, and otherwise 0
     spread: float  # r, in standard deviations; 0 for the extended filter
     mean_shift_weight: float  # beta - alpha^2, the weight of u u' in W
@@ -68,6 +91,8 @@ class Linearisation(NamedTuple):
     noise: Array  # (T or 1, k, k): the model's noise covariance
     turns: Array  # (k,): a full turn for each output that is an angle, and otherwise 0
     has_jacobian: bool  # the model's own Jacobian fills in `slope`, so no pairs are needed
+    rounding: Rounding  # of g
+    status: Any  # (1,): USUAL_STEPS, NEEDS_WIDENING or WIDENED
 
 
 @inline
@@ -88,7 +113,10 @@ def place_points(sigma: SigmaPoints, cov: Array) -> None:
         if sigma.weights[j] == 0:
             # A rule may move the state even where it has no variance, so that needs a slope too.
             factor = 1.0
-            steps[j, j] = _difference_step(centre[j], cov[j, j])
+            steps[j, j], sd = _difference_step(centre[j], cov[j, j])
+            sigma.sd_per_step[j] = sd / steps[j, j]
+        else:
+            sigma.sd_per_step[j] = 1 / factor
         for i in range(n):
             sigma.points[1 + j, i] = centre[i] + factor * steps[j, i]
             steps[j, i] = sigma.points[1 + j, i] - centre[i]  # the step as it was rounded
@@ -121,38 +149,50 @@ def _cholesky(sigma: SigmaPoints, cov: Array) -> None:
 
 
 @inline
-def _difference_step(x: float, variance: float) -> float:
-    """The step of a central difference in a state with this value and variance."""
+def _difference_step(x: float, variance: float) -> tuple[float, float]:
+    """The step of a central difference in a state, and its standard deviation or 0."""
     size = abs(x)
     if not variance > max(TINY_VARIANCE, (_ROUNDING * size) * (_ROUNDING * size)):
-        return _KNOWN_STATE_STEP * size if size > TINY_VARIANCE else _KNOWN_STATE_STEP
+        return (_KNOWN_STATE_STEP * size if size > TINY_VARIANCE else _KNOWN_STATE_STEP), 0.0
     sd = np.sqrt(variance)
-    return max(_STEP_SHARE * min(size, sd), _MIN_STEP_SHARE * sd, _MIN_RELATIVE_STEP * size)
+    return max(_STEP_SHARE * min(size, sd), _MIN_STEP_SHARE * sd, _MIN_RELATIVE_STEP * size), sd
 
 
 @inline
 def linearise(g: Linearisation, sigma: SigmaPoints, time: int) -> bool:
-    """Fill in `g` from its `values`, for the step after `time`. Returns whether all is finite."""
+    """Fill in `g` from its `values`, for the step after `time`.
+
+    Returns False if something is not finite, or if its status has become NEEDS_WIDENING.
+    """
     assign(g.cov, g.noise[min(time, len(g.noise) - 1)])
+    takes_differences = not g.has_jacobian and g.status[0] != WIDENED
+    status = USUAL_STEPS
     for i in range(len(g.mean)):
         g.mean[i] = g.values[0, i]
-        if not g.has_jacobian:
-            _take_differences(g, sigma, i)
+        if takes_differences and not _take_differences(g, sigma, i):
+            status = NEEDS_WIDENING
+    g.status[0] = status
     if sigma.spread > 0:
         _add_unscented_moments(g, sigma)
     for i in range(len(g.mean)):
         g.mean[i] -= whole_turns(g.mean[i], g.turns[i])
         g.offset[i] = g.mean[i] - dot(g.slope[i], sigma.points[0])
         if not (math.isfinite(g.offset[i]) and math.isfinite(g.cov[i, i])):
+            g.status[0] = USUAL_STEPS  # No step mends that.
             return False
-    return True
+    return status == USUAL_STEPS
 
 
 @inline
-def _take_differences(g: Linearisation, sigma: SigmaPoints, i: int) -> None:
-    """Row i of the slope, by back substitution, and the second differences of output i."""
+def _take_differences(g: Linearisation, sigma: SigmaPoints, i: int) -> bool:
+    """Row i of the slope, by back substitution, and the second differences of output i.
+
+    Returns whether they are clear of rounding error.
+    """
     n, slope, at_centre = len(sigma.steps), g.slope[i], g.values[0, i]
     magnitude = abs(at_centre)  # of the terms that make up the output, which sets its rounding
+    variance = g.cov[i, i]  # of the output, roughly
+    gain = 0.0  # by how much the differences magnify a rounding error
     for j in range(n - 1, -1, -1):
         forward = g.values[1 + j, i] - at_centre
         backward = g.values[1 + n + j, i] - at_centre
@@ -161,6 +201,9 @@ def _take_differences(g: Linearisation, sigma: SigmaPoints, i: int) -> None:
         if sigma.spread > 0 and sigma.weights[j] == 0 and not math.isfinite(forward - backward):
             forward = backward = 0.0  # These are no sigma points, so g need not exist there.
         change = (forward - backward) / 2
+        change_per_sd = change * sigma.sd_per_step[j]
+        variance += change_per_sd * change_per_sd
+        gain = max(gain, sigma.sd_per_step[j], sigma.weights[j])
         for later in range(j + 1, n):
             change -= slope[later] * sigma.steps[j, later]
         if abs(change) < _ROUNDING * max(magnitude, abs(forward)):
@@ -172,6 +215,10 @@ def _take_differences(g: Linearisation, sigma: SigmaPoints, i: int) -> None:
     for j in range(n):
         if abs(g.second_differences[j, i]) < _ROUNDING * magnitude:
             g.second_differences[j, i] = 0.0
+    error = g.rounding.relative[i] * magnitude + g.rounding.absolute[i]
+    sd = np.sqrt(variance)
+    is_known = g.cov[i, i] == 0 and sd <= error  # as a constant is, to within rounding
+    return not g.rounding.is_coarse and (is_known or gain * error <= _MAX_ROUNDING_SHARE * sd)
 
 
 @inline
@@ -188,3 +235,48 @@ def _add_unscented_moments(g: Linearisation, sigma: SigmaPoints) -> None:
             for j in range(len(b)):
                 residual_cov += sigma.weights[j] * b[j, i] * b[j, other]
             g.cov[i, other] = g.cov[other, i] = g.cov[i, other] + residual_cov
+
+
+def widen(
+    g: Linearisation, sigma: SigmaPoints, function: Callable[[Array], Any], noise: Array
+) -> Array:
+    """Take the slope and the second differences from wider steps, into `g`.
+
+    `noise` is this step's covariance. Returns the positions of the outputs that are too
+    coarse for any step.
+    """
+    centre, value = sigma.points[0], g.values[0]
+
+    def change(steps: Array) -> Array:
+        values = np.array([value_or_nan(function, point, len(value)) for point in centre + steps])
+        return wrapped(values - value, g.turns)
+
+    is_sigma_pair = sigma.weights > 0
+    widest = np.where(is_sigma_pair, _WIDEST_SPREAD, _WIDEST_DIFFERENCE) * sigma.sd_per_step
+    is_angle = sigma.turns > 0
+    turns = (np.abs(sigma.steps[:, is_angle]) / sigma.turns[is_angle]).max(axis=1, initial=0)
+    steps = DifferenceSteps(
+        steps=sigma.steps,
+        sd_per_step=sigma.sd_per_step,
+        max_factors=np.where(sigma.sd_per_step > 0, widest, _KNOWN_STATE_WIDENING),
+        hard_limits=np.divide(MAX_TURNS, turns, out=np.full(len(turns), np.inf), where=turns > 0),
+        needs_second=is_sigma_pair,
+    )
+    found = widened_differences(change, centre, value, steps, g.rounding)
+    g.slope[:] = found.slope
+    g.second_differences[:] = found.second
+    if not sigma.sd_per_step.any():
+        return np.zeros(0)  # The state is known, so no slope matters.
+    return _unresolved_outputs(g, found.sd, noise.diagonal(), found.error)
+
+
+def _unresolved_outputs(
+    g: Linearisation, sd_from_state: Array, noise_variance: Array, error: Array
+) -> Array:
+    """The positions of the outputs whose rounding `error` is large beside their uncertainty."""
+    sd = np.sqrt(sd_from_state**2 + noise_variance)
+    # In double precision, a variance may fade away for good, as it may in a linear filter.
+    matters = (sd > 0) & ((noise_variance > 0) | (g.rounding.relative > DOUBLE_EPSILON))
+    is_swamped = matters & (error > _WARNING_SHARE * sd)
+    is_staircase = g.rounding.is_coarse & (g.rounding.absolute > _WARNING_SHARE * sd_from_state)
+    return np.flatnonzero(is_swamped | is_staircase)

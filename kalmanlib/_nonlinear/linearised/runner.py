@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 from numba import typeof, types
 
-from kalmanlib._errors import InputError
+from kalmanlib._errors import InputError, warn
 from kalmanlib._input.checks import Array, read_only
 from kalmanlib._linear.engine.diagnostics import needs_attention, report
 from kalmanlib._linear.engine.record import Keep, Record, allocate
@@ -18,7 +18,14 @@ from kalmanlib._linear.engine.tuning import needs_python
 from kalmanlib._linear.model import LinearModel, trusted_model
 from kalmanlib._linear.rule import Rule
 from kalmanlib._nonlinear.linearised import recursion
-from kalmanlib._nonlinear.linearised.linearisation import Linearisation, SigmaPoints
+from kalmanlib._nonlinear.linearised.linearisation import (
+    NEEDS_WIDENING,
+    USUAL_STEPS,
+    WIDENED,
+    Linearisation,
+    SigmaPoints,
+    widen,
+)
 from kalmanlib._nonlinear.linearised.python_step import PythonStep, needs_python_step
 from kalmanlib._nonlinear.linearised.recursion import EquationCalls, SeriesWorkspace, Stages
 from kalmanlib._nonlinear.models.angles import wrapped
@@ -26,6 +33,7 @@ from kalmanlib._nonlinear.models.functions import StateFunction
 from kalmanlib._nonlinear.models.nonlinear_gaussian import Equation, NonlinearGaussianModel
 from kalmanlib._runtime.jit import Repeated, kernel
 from kalmanlib._runtime.numba_internals import find, has
+from kalmanlib._statespace.differences import double_precision
 from kalmanlib._statespace.matrices import multiply_rows
 
 # Machine code does not see Ctrl-C, so it takes a long series in pieces.
@@ -101,14 +109,21 @@ class LinearisedJob:
             points=np.zeros((2 * n + 1, n)),
             steps=np.zeros((n, n)),
             weights=np.zeros(n),
+            sd_per_step=np.zeros(n),
             turns=model._equations.state.turns,
             spread=settings.spread,
             mean_shift_weight=settings.mean_shift_weight,
         )
         self._f = f = _BoundEquation(
-            model._equations.state, sigma, system.transition, system.state_offset, system.state_cov
+            model,
+            model._equations.state,
+            sigma,
+            system.transition,
+            system.state_offset,
+            system.state_cov,
         )
         self._h = h = _BoundEquation(
+            model,
             model._equations.observation,
             sigma,
             system.observation,
@@ -116,8 +131,11 @@ class LinearisedJob:
             system.obs_cov,
         )
 
+        is_coarse = f.linearisation.rounding.is_coarse or h.linearisation.rounding.is_coarse
         tuning = None if needs_python_step(rule) else rule._tuning(None)
-        can_compile = length > 1 and tuning is not None and not needs_python(tuning)
+        can_compile = (
+            length > 1 and not is_coarse and tuning is not None and not needs_python(tuning)
+        )
         self._is_compiled = can_compile and _all_compile(f.functions + h.functions)
         calls: Any = math.inf if self._is_compiled else length
         y_row = np.zeros(model.obs_dim)
@@ -142,12 +160,12 @@ class LinearisedJob:
         start = work.time.item()
         end = start + len(self.history)
         work.row[0] = work.iteration[0] = 0
-        for first in range(start, end, _STEPS_AT_ONCE):
-            filter_steps = self._compiled_steps if self._is_compiled else self._python_steps
+        while (time := work.time.item()) < end:
+            stop = min(time + _STEPS_AT_ONCE, end)
             try:
-                outcome = filter_steps(first, min(first + _STEPS_AT_ONCE, end))
+                outcome = self._steps(time, stop)
             except Exception as error:
-                if not isinstance(error, InputError):
+                if not isinstance(error, InputError | Warning):
                     error.add_note(f"The filter was at time {start + work.row.item() + 1}.")
                 raise
             if outcome != recursion.FINISHED:
@@ -156,15 +174,38 @@ class LinearisedJob:
                 failed.raise_error(work.time.item() + 1)
         return needs_attention(self._counters[0])
 
+    def _steps(self, start: int, stop: int) -> int:
+        """Filter towards time `stop`, as `filter_steps` does. It may end earlier."""
+        if not self._is_compiled:
+            return self._python_steps(start, stop)
+        outcome = self._compiled_steps(start, stop)
+        if not (self._f.needs_widening or self._h.needs_widening):
+            return outcome
+        # Machine code cannot widen, so Python takes this step again. The state is as it was.
+        self._work.iteration[0] = 0
+        time = self._work.time.item()
+        return self._python_steps(time, time + 1)
+
     def _python_steps(self, start: int, stop: int) -> int:
         """The loop in Python. Each stage becomes machine code once that pays."""
         jobs = self._stage_jobs
         stages = Stages(
-            jobs.begin.run, jobs.predict.run, jobs.observe.run, jobs.correct.run, jobs.finish.run
+            begin=jobs.begin.run,
+            predict=lambda: jobs.predict.run() or self._widen_and_retry(self._f, jobs.predict),
+            observe=lambda: jobs.observe.run() or self._widen_and_retry(self._h, jobs.observe),
+            correct=jobs.correct.run,
+            finish=jobs.finish.run,
         )
         return recursion.filter_steps(
             self._f.python_calls, self._h.python_calls, stages, _NO_ARGUMENTS, start, stop
         )
+
+    def _widen_and_retry(self, equation: "_BoundEquation", stage: Repeated) -> bool:
+        """Repeat a stage that failed, if wider steps can help. Returns whether it succeeded."""
+        if not equation.needs_widening:
+            return False
+        equation.widen(self._work.time.item() + 1)
+        return stage.run()
 
     @functools.cached_property
     def _stage_jobs(self) -> Stages:
@@ -198,10 +239,19 @@ class _BoundEquation:
     """The state or observation equation, with the arrays in which it is linearised."""
 
     def __init__(
-        self, equation: Equation, sigma: SigmaPoints, slope: Array, offset: Array, cov: Array
+        self,
+        model: NonlinearGaussianModel,
+        equation: Equation,
+        sigma: SigmaPoints,
+        slope: Array,
+        offset: Array,
+        cov: Array,
     ) -> None:
         """The last three are its part of the engine's `System`, with a time axis of length 1."""
         _, k, n = slope.shape
+        self._sigma = sigma
+        self._noise_at = equation.noise_at
+        self._has_warned = False
         self._function = equation.function
         self._jacobian = None if sigma.spread > 0 else equation.jacobian
         self.functions = [each for each in (self._function, self._jacobian) if each]
@@ -219,6 +269,8 @@ class _BoundEquation:
             noise=equation.noise,
             turns=equation.turns,
             has_jacobian=not self.needs_pairs,
+            rounding=model._rounding(equation) if self.needs_pairs else double_precision(k),
+            status=np.full(1, USUAL_STEPS),
         )
         self.python_calls = EquationCalls(
             function=self._function.fill,
@@ -240,6 +292,24 @@ class _BoundEquation:
             function=_address(self._function.compiled_fill, example),
             jacobian=_address(self._jacobian.compiled_fill, example) if self._jacobian else 0,
         )
+
+    @property
+    def needs_widening(self) -> bool:
+        """Did the latest linearisation stop because its differences were lost in rounding?"""
+        return self.linearisation.status[0] == NEEDS_WIDENING
+
+    def widen(self, t: int) -> None:
+        """Take the differences of time t again, over wider steps. Warns once if none will do."""
+        function = self._function.at_time(t)
+        unresolved = widen(self.linearisation, self._sigma, function, self._noise_at(t))
+        if len(unresolved) and not self._has_warned:
+            warn(
+                f"component {unresolved[0]} of {self._function.name} is rounded too coarsely for "
+                f"the uncertainty of the state at time {t}, so the filter may be far off. Return "
+                "unrounded values in double precision, or use ParticleFilter"
+            )
+            self._has_warned = True
+        self.linearisation.status[0] = WIDENED
 
     def raise_error(self, t: int) -> NoReturn:
         """Say why the linearisation failed at time t."""

@@ -28,12 +28,16 @@ class StateFunction:
                 f"{name} must be a function of the state and the time, like "
                 f"lambda x, t: ..., got {type(function).__name__}"
             )
-        self._name = name
+        self.name = name
         self._function = function
         self.jitted = is_jitted(function)
         self._shape = shape
         # A scalar will do for the shape (1,), and a vector for (1, n).
         self._shapes = tuple(shape[i:] for i in range(len(shape) + 1) if math.prod(shape[:i]) == 1)
+
+    def at_time(self, t: int) -> Callable[[Array], Any]:
+        """The user's function of the state alone, without any checks."""
+        return lambda x: self._function(x, t)
 
     def fill(self, states: Array, t: int, out: Array) -> bool:
         """Put the results in the rows of `out`, flattened. They may not be finite."""
@@ -83,13 +87,13 @@ class StateFunction:
         if not np.isfinite(states).all():
             raise InputError(f"the state overflows at time {t}: the model explodes")
         for x in states:
-            name = f"the result of {self._name} at time {t}, for the state {x},"
+            name = f"the result of {self.name} at time {t}, for the state {x},"
             as_finite(name, self._checked_result(self._function(x.copy(), t), t))
-        raise InputError(f"the result of {self._name} at time {t} is not finite, or overflows")
+        raise InputError(f"the result of {self.name} at time {t} is not finite, or overflows")
 
     def _checked_result(self, value: Any, t: int) -> Array:
         """A result as an array of floats, or an error if it has the wrong type or shape."""
-        name = f"the result of {self._name} at time {t}"
+        name = f"the result of {self.name} at time {t}"
         array = as_floats(name, value)
         if array.shape not in self._shapes:
             raise InputError(f"{name} must have shape {self._shape}, got {array.shape}")

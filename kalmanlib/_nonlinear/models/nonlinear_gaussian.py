@@ -23,6 +23,7 @@ from kalmanlib._nonlinear.blocks import affine, standard_normal
 from kalmanlib._nonlinear.models.angles import as_turns, wrapped, wrapped_around_mean
 from kalmanlib._nonlinear.models.functions import StateFunction
 from kalmanlib._nonlinear.models.general import Model
+from kalmanlib._statespace.differences import Rounding, measure_rounding
 from kalmanlib._statespace.matrices import covariance_root, multiply_rows
 from kalmanlib._statespace.outliers import Contaminations
 from kalmanlib._statespace.simulation import Contaminator, Simulation
@@ -111,6 +112,7 @@ class NonlinearGaussianModel(Model):
         # It checks and keeps the noise covariances and the prior. Its F and H are placeholders.
         _linear_template: LinearModel = NotImplemented
         _equations: ModelEquations = NotImplemented
+        _roundings: dict[str, Rounding] = NotImplemented
 
     def __post_init__(self) -> None:
         check_field(self, "full_turn", above=0)
@@ -124,7 +126,7 @@ class NonlinearGaussianModel(Model):
             state=self._equation("transition", "state_angles", template._system.state_cov),
             observation=self._equation("observation", "obs_angles", template._system.obs_cov),
         )
-        set_fields(self, _equations=equations)
+        set_fields(self, _equations=equations, _roundings={})
 
     def _dimensions(self, arrays: dict[str, Array]) -> tuple[int, int]:
         """n and m. Each is at least 1, so that an empty array is refused under its own name."""
@@ -140,6 +142,16 @@ class NonlinearGaussianModel(Model):
         start = np.resize(as_finite("initial_mean", self.initial_mean), n)
         with np.errstate(all="ignore"):
             return as_floats("the result of observation at time 1", self.observation(start, 1)).size
+
+    def _rounding(self, equation: Equation) -> Rounding:
+        """The precision of an equation's function. It is measured once, at the prior."""
+        function = equation.function
+        if function.name not in self._roundings:
+            cov = self.initial_cov + self._equations.state.noise_at(1)
+            self._roundings[function.name] = measure_rounding(
+                function.at_time(1), self.initial_mean, np.sqrt(cov.diagonal()), len(equation.turns)
+            )
+        return self._roundings[function.name]
 
     def _equation(self, name: str, angles: str, noise: Array) -> Equation:
         """The equation whose function and angles are in the fields `name` and `angles`."""
