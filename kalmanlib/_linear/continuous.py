@@ -18,9 +18,14 @@ from kalmanlib._input.checks import Array, as_finite, as_index, set_fields
 from kalmanlib._linear.model import LinearModel, spelled_model, trusted_model
 from kalmanlib._statespace.matrices import transposed
 
+# What a `ContinuousModel` calls these arrays of a `LinearModel`.
 _SPELLING = {"transition": "drift", "state_cov": "diffusion"}
-# With |A| h at most 1/4, this many terms of either series reach double precision.
-_SHORT, _TERMS = 0.25, 16
+# The attributes that its discrete model takes over as they are.
+_SHARED = ("observation", "obs_cov", "obs_offset", "initial_mean", "initial_cov", "diffuse")
+# The Taylor series are summed for steps with |A| h up to this,
+_MAX_SCALED_STEP = 0.25
+# where this many terms reach double precision.
+_TAYLOR_TERMS = 16
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, init=False)
@@ -72,10 +77,17 @@ class ContinuousModel:
         obs_offset: ArrayLike = 0.0,
         diffuse: Sequence[int] = (),
     ) -> None:
-        shared = {"observation": observation, "obs_cov": obs_cov, "obs_offset": obs_offset}
-        shared["initial_mean"] = 0.0 if initial_mean is None else initial_mean
-        shared["initial_cov"] = 0.0 if isinstance(initial_cov, str) else initial_cov
-        checked = spelled_model(_SPELLING, transition=drift, state_cov=diffusion, **shared)
+        # The first model names the arguments as they are spelled here. The second adds the start.
+        checked = spelled_model(
+            _SPELLING,
+            transition=drift,
+            state_cov=diffusion,
+            observation=observation,
+            obs_cov=obs_cov,
+            obs_offset=obs_offset,
+            initial_mean=0.0 if initial_mean is None else initial_mean,
+            initial_cov=0.0 if isinstance(initial_cov, str) else initial_cov,
+        )
         checked = checked.replace(
             initial_mean=initial_mean, initial_cov=initial_cov, diffuse=diffuse
         )
@@ -84,8 +96,8 @@ class ContinuousModel:
                 "the arrays of a ContinuousModel must not vary with time; "
                 "use .at(times).replace(...) for those that do"
             )
-        arrays = {key: getattr(checked, key) for key in (*shared, *_SPELLING, "diffuse")}
-        set_fields(self, _checked=checked, **{_SPELLING.get(k, k): v for k, v in arrays.items()})
+        set_fields(self, _checked=checked, drift=checked.transition, diffusion=checked.state_cov)
+        set_fields(self, **{name: getattr(checked, name) for name in _SHARED})
 
     def at(self, times: ArrayLike, *, start: Any = None) -> LinearModel:
         """The exact `LinearModel` for observations at these times.
@@ -144,15 +156,17 @@ def as_times(name: str, times: Any) -> Any:
 
 
 def _since(name: str, times: Any, start: Any) -> Array:
-    if times.dtype.kind in "mM" and times.hasnans:
+    """The differences from `start` or from the first time, as finite floats."""
+    is_calendar_time = times.dtype.kind in "mM"
+    if is_calendar_time and times.hasnans:
         raise InputError(f"{name} has no time at index {times.isna().argmax()}")
-    if times.dtype.kind not in "mM":
+    if not is_calendar_time:
         as_finite(name, times)
         # Whole numbers are subtracted as they are: nanoseconds since 1970 do not fit a float.
         times = np.asarray(times, dtype=float if times.dtype.kind == "f" else np.int64)
     try:
         since = times - (times[0] if start is None else as_times("start", [start])[0])
-        if since.dtype.kind == "M":
+        if since.dtype.kind == "M":  # a date minus a duration
             raise TypeError
     except TypeError:
         raise InputError(f"start must be a time of the same kind as {name}, got {start}") from None
@@ -162,24 +176,34 @@ def _since(name: str, times: Any, start: Any) -> Array:
 def discretise(drift: Array, diffusion: Array, steps: Array) -> tuple[Array, Array]:
     """The transition and the state covariance for each step.
 
-    Both are summed as series for a fraction of the step, which is then doubled. Unlike Van
-    Loan's method this never forms exp(-A h), which overflows when a stable state has a long gap.
+    By scaling and squaring: both are summed as Taylor series for the step h / 2^k, and then doubled
+    k times by F(2h) = F(h)^2 and Q(2h) = Q(h) + F(h) Q(h) F(h)'. Unlike Van Loan's method, this
+    never forms exp(-A h), which overflows when a stable state has a long gap.
     """
-    lengths, which = np.unique(steps, return_inverse=True)
-    size = np.abs(drift).sum(axis=1).max() or 1 / (lengths[-1] or 1)
-    doublings = np.ceil(np.log2(np.maximum(lengths * size / _SHORT, 1))).astype(int)
-    unit, moves, spreads = drift / size, [np.eye(len(drift))], [diffusion]
-    for k in range(1, _TERMS):
-        moves.append(unit @ moves[-1] / k)
-        spreads.append((unit @ spreads[-1] + spreads[-1] @ unit.T) / (k + 1))
-    short = np.ldexp(lengths, -doublings)
-    powers = np.vander(short * size, _TERMS, increasing=True)
-    transition = np.tensordot(powers, moves, 1)
-    cov = np.tensordot(powers * short[:, None], spreads, 1)
+    lengths, length_of_step = np.unique(steps, return_inverse=True)
+    drift_norm = np.abs(drift).sum(axis=1).max()
+    if drift_norm == 0:
+        # Any rate will do that keeps the powers of the steps from overflowing.
+        drift_norm = 1 / lengths.max() if lengths.max() > 0 else 1.0
+    doublings = np.ceil(np.log2(np.maximum(lengths * drift_norm / _MAX_SCALED_STEP, 1))).astype(int)
+
+    # The coefficients of (|A| h)^k in F(h), and in Q(h) / h.
+    unit_drift = drift / drift_norm
+    transition_terms = [np.eye(len(drift))]
+    cov_terms = [diffusion]
+    for k in range(1, _TAYLOR_TERMS):
+        transition_terms.append(unit_drift @ transition_terms[-1] / k)
+        cov_terms.append((unit_drift @ cov_terms[-1] + cov_terms[-1] @ unit_drift.T) / (k + 1))
+    short_lengths = np.ldexp(lengths, -doublings)
+    powers = np.vander(short_lengths * drift_norm, _TAYLOR_TERMS, increasing=True)
+    transition = np.tensordot(powers, transition_terms, 1)
+    cov = np.tensordot(powers * short_lengths[:, None], cov_terms, 1)
+
     with np.errstate(over="ignore", invalid="ignore"):
-        for done in range(doublings[-1]):
+        for done in range(doublings.max()):
+            # The lengths are sorted, so those that need another doubling come last.
             longer = slice(np.searchsorted(doublings, done, side="right"), None)
             half = transition[longer]
             cov[longer] += half @ cov[longer] @ transposed(half)
             transition[longer] = half @ half
-        return transition[which], (cov / 2 + transposed(cov) / 2)[which]
+        return transition[length_of_step], (cov / 2 + transposed(cov) / 2)[length_of_step]
