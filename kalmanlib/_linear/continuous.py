@@ -17,6 +17,7 @@ from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_finite, as_index, set_fields
 from kalmanlib._linear.model import LinearModel, spelled_model, trusted_model
 from kalmanlib._statespace.matrices import transposed
+from kalmanlib._statespace.subclasses import overridden_fields
 
 # What a `ContinuousModel` calls these arrays of a `LinearModel`.
 _SPELLING = {"transition": "drift", "state_cov": "diffusion"}
@@ -34,6 +35,7 @@ class ContinuousModel:
 
     At each time that is given to `at`, y = observation x + obs_offset + v, with Cov v = obs_cov.
     Shapes, scalars and a diffuse start are as in `LinearModel`. Nothing varies with time.
+    A subclass's property or constant with the name of a parameter replaces that argument.
 
     Parameters
     ----------
@@ -77,20 +79,18 @@ class ContinuousModel:
         obs_offset: ArrayLike = 0.0,
         diffuse: Sequence[int] = (),
     ) -> None:
-        # The first model names the arguments as they are spelled here. The second adds the start.
-        checked = spelled_model(
-            _SPELLING,
-            transition=drift,
-            state_cov=diffusion,
-            observation=observation,
-            obs_cov=obs_cov,
-            obs_offset=obs_offset,
-            initial_mean=0.0 if initial_mean is None else initial_mean,
-            initial_cov=0.0 if isinstance(initial_cov, str) else initial_cov,
-        )
-        checked = checked.replace(
-            initial_mean=initial_mean, initial_cov=initial_cov, diffuse=diffuse
-        )
+        given = {
+            "drift": drift,
+            "diffusion": diffusion,
+            "observation": observation,
+            "obs_cov": obs_cov,
+            "initial_mean": initial_mean,
+            "initial_cov": initial_cov,
+            "obs_offset": obs_offset,
+            "diffuse": diffuse,
+        }
+        set_fields(self, **given)  # A subclass's properties may read the other arguments.
+        checked = _as_linear_model(**given | overridden_fields(self, ContinuousModel))
         if checked.horizon is not None:
             raise InputError(
                 "the arrays of a ContinuousModel must not vary with time; "
@@ -115,13 +115,30 @@ class ContinuousModel:
         LinearModel
             It varies with time, and has one row for each of `times`.
         """
+        checked = vars(self)["_checked"]
         steps = np.diff(elapsed("times", times, start), prepend=0)
-        transition, state_cov = discretise(self.drift, self.diffusion, steps)
+        transition, state_cov = discretise(checked.transition, checked.state_cov, steps)
         finite = np.isfinite(transition + state_cov).all(axis=(1, 2))
         if not finite.all():
             raise InputError(f"the state overflows on the way to times[{finite.argmin()}]")
-        arrays = vars(self)["_checked"].__getstate__()
+        arrays = checked.__getstate__()
         return trusted_model(arrays | {"transition": transition, "state_cov": state_cov})
+
+
+def _as_linear_model(
+    *, drift: Any, diffusion: Any, initial_mean: Any, initial_cov: Any, diffuse: Any, **others: Any
+) -> LinearModel:
+    """Check the arguments, as a model that holds the drift and diffusion in place of F and Q."""
+    # The first model names the arguments as they are spelled here. The second adds the start.
+    checked = spelled_model(
+        _SPELLING,
+        transition=drift,
+        state_cov=diffusion,
+        initial_mean=0.0 if initial_mean is None else initial_mean,
+        initial_cov=0.0 if isinstance(initial_cov, str) else initial_cov,
+        **others,
+    )
+    return checked.replace(initial_mean=initial_mean, initial_cov=initial_cov, diffuse=diffuse)
 
 
 def elapsed(name: str, times: Any, start: Any = None) -> Array:

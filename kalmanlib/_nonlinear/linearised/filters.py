@@ -1,10 +1,11 @@
 """`Extended` and `Unscented`: any linear rule on a `NonlinearGaussianModel`."""
 
+import copy
 import math
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
-from kalmanlib._errors import InputError
+from kalmanlib._errors import InputError, warn
 from kalmanlib._input.checks import Array, as_count, check_field, set_fields
 from kalmanlib._linear.engine.diagnostics import report
 from kalmanlib._linear.engine.record import Keep, Record
@@ -27,6 +28,8 @@ from kalmanlib._nonlinear.models.nonlinear_gaussian import NonlinearGaussianMode
 _MAX_ITERATIONS = 1000
 # The literature uses alpha from 1e-4 to 1. Below that, second differences are lost in rounding.
 _MIN_ALPHA, _MAX_ALPHA = 1e-4, 100
+# The methods of a rule that need a whole linear model.
+_VERBS = ("filter", "smooth", "loglik", "loglik_terms", "online")
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,17 @@ class _LinearisedFilter(GaussianFilter):
     def __post_init__(self) -> None:
         if not isinstance(self.rule, Rule):
             raise InputError(f"rule must be a Rule, such as Kalman() or ACM2(), got {self.rule!r}")
+        for verb in _VERBS:
+            if not getattr(type(self.rule), verb).__module__.startswith("kalmanlib."):
+                warn(
+                    f"{type(self.rule).__name__} overrides {verb}, which {type(self).__name__} "
+                    "never calls. It takes one step of its rule at a time: override correct"
+                )
+
+    def _warn_if_filter_is_skipped(self, user: str) -> None:
+        """Warn that the `user` takes steps of its own, if a subclass has replaced `filter`."""
+        if type(self).filter is not GaussianFilter.filter:
+            warn(f"{type(self).__name__} overrides filter, which {user} cannot use")
 
     def _probability_count(self, m: int) -> int:
         return self.rule._probability_count(m)
@@ -64,6 +78,7 @@ class _LinearisedFilter(GaussianFilter):
     def _bound(
         self, model: Any, y: Array, packed: Array, _: Any
     ) -> tuple[LinearisedJob, Record, float]:
+        self._warn_if_filter_is_skipped("a stream")
         settings = self._settings(model.state_dim)
         job = LinearisedJob(self.rule, settings, model, y[None], packed, "means")
         return job, job.record, math.inf
@@ -71,6 +86,10 @@ class _LinearisedFilter(GaussianFilter):
     def _run(
         self, model: Any, y: Array, keep: Keep, states: States | None = None
     ) -> LinearisedOutput:
+        if states is not None:
+            self._warn_if_filter_is_skipped("extend")
+        elif keep == "densities":
+            self._warn_if_filter_is_skipped("loglik_terms")
         states = states or self._initial_states(model)
         start = states.counters["time"]
         (series,) = y
@@ -104,7 +123,9 @@ class _LinearisedFilter(GaussianFilter):
         """A result for the linearised model, restated for `model`, with its angles wrapped."""
         mean = wrapped(result.mean, model._equations.state.turns)
         # A forecast needs no rule, and a user's own might keep the result from being pickled.
-        hidden = {"_rule": self, "_filter": replace(self, rule=Kalman()), "_linearised": result}
+        classical = copy.copy(self)  # A subclass may have a constructor of its own.
+        set_fields(classical, rule=Kalman())
+        hidden = {"_rule": self, "_filter": classical, "_linearised": result}
         return replace(result, model=model, mean=mean, **hidden)
 
 

@@ -27,6 +27,7 @@ from kalmanlib._statespace.differences import Rounding, measure_rounding
 from kalmanlib._statespace.matrices import covariance_root, multiply_rows
 from kalmanlib._statespace.outliers import Contaminations
 from kalmanlib._statespace.simulation import Contaminator, Simulation
+from kalmanlib._statespace.subclasses import overridden_fields
 
 _ARRAYS = ("state_cov", "obs_cov", "initial_mean", "initial_cov")
 
@@ -57,6 +58,7 @@ class NonlinearGaussianModel(Model):
 
     Each function takes one state x of shape (n,) and the time t, which counts from 1. If all of
     them are compiled with ``numba.njit``, so is the whole filter. The model is immutable.
+    A subclass's method or constant with the name of a parameter is used in place of that argument.
 
     Parameters
     ----------
@@ -115,6 +117,7 @@ class NonlinearGaussianModel(Model):
         _roundings: dict[str, Rounding] = NotImplemented
 
     def __post_init__(self) -> None:
+        set_fields(self, **overridden_fields(self, NonlinearGaussianModel))
         check_field(self, "full_turn", above=0)
         arrays: dict[str, Any] = {name: as_finite(name, getattr(self, name)) for name in _ARRAYS}
         n, m = self._dimensions(arrays)
