@@ -39,8 +39,8 @@ def generate(
     scores, start = _problem(clipped, free, A0)
     try:
         curves = influence.solve_curves(scores, loss, multiplier=start, **search)
-        if curves.reach.missed[0]:
-            raise CalibrationError(curves.reach.describe(loss, 0))
+        if curves.attainability.is_unattainable[0]:
+            raise CalibrationError(curves.attainability.describe(loss, 0))
         if loss > 0 and not clipped.any():
             raise CalibrationError("S1 is zero, so clipping it cannot lose anything")
     except CalibrationError as cause:

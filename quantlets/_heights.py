@@ -17,9 +17,9 @@ def one_height(name: str, e: Any, model: LinearModel, N: Any, eps: Any, itmax: A
     loss, search = _control.loss(e), _control.limits(N, eps, itmax)
     try:
         problem = ClippingProblem(first_step(model), innovation_outliers=False)
-        heights, reach = problem.heights_for_loss(loss, **search)
-        if reach.missed[0]:
-            raise CalibrationError(reach.describe(loss, 0))
+        heights, attainability = problem.heights_for_loss(loss, **search)
+        if attainability.is_unattainable[0]:
+            raise CalibrationError(attainability.describe(loss, 0))
     except CalibrationError as cause:
         return Height(np.nan, _control.failed(name, cause))
     return Height(float(heights[0]), 0)

@@ -68,10 +68,10 @@ def calibrIC(
     covariances = CovariancePath(model).take(steps)
     try:
         schedule = calibrate_curves(covariances, loss, clip, start=start, **search)
-        schedule.reach.enforce(loss, covariances)
+        schedule.attainability.enforce(loss, covariances)
     except CalibrationError as cause:
         ctrl = _control.failed("calibrIC", cause)
         return Constants(np.full((steps, n, n), np.nan), np.full(steps, np.nan), ctrl)
     _control.log(aus, "calibrIC", A=schedule.A[:steps], b=schedule.b[:steps])
-    ctrl = int(schedule.reach.missed.any())
+    ctrl = int(schedule.attainability.is_unattainable.any())
     return Constants(continued(schedule.A, 0, steps), continued(schedule.b, 0, steps), ctrl)

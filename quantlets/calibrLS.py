@@ -62,9 +62,9 @@ def calibrLS(
     covariances = CovariancePath(model_from(0, Sig, H, F, Q, R)).take(steps)
     try:
         problem = ClippingProblem(covariances, innovation_outliers=False)
-        heights, reach = problem.heights_for_loss(loss, **search)
-        reach.enforce(loss, covariances)
+        heights, attainability = problem.heights_for_loss(loss, **search)
+        attainability.enforce(loss, covariances)
     except CalibrationError as cause:
         return Height(np.full(steps, np.nan), _control.failed("calibrLS", cause))
     _control.log(aus, "calibrLS", b=heights[:steps])
-    return Height(continued(heights, 0, steps), int(reach.missed.any()))
+    return Height(continued(heights, 0, steps), int(attainability.is_unattainable.any()))

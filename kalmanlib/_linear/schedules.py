@@ -85,15 +85,17 @@ def calibrate_rls(
     rule = (RLSIO if innovation_outliers else RLS)(b, efficiency=efficiency, radius=radius)
     covariances, count = _covariances(model, steps)
     if paths is not None:
-        from kalmanlib._linear.calibration.bundle import bundle_heights
+        from kalmanlib._linear.calibration.simulation import bundle_heights
 
         if rule.efficiency is None or innovation_outliers:
             raise InputError("paths needs an efficiency, and does not go with innovation_outliers")
         model._require_prior("paths")
         count = count if steps or model.horizon else max(count, _BUNDLE_STEPS)
         loss, paths = 1 / rule.efficiency - 1, as_count("paths", paths, at_least=100, at_most=1e7)
-        heights, reach = bundle_heights(model, covariances, loss, count, paths, as_generator(rng))
-        reach.enforce(loss, covariances)
+        heights, attainability = bundle_heights(
+            model, covariances, loss, count, paths, as_generator(rng)
+        )
+        attainability.enforce(loss, covariances)
     else:
         heights = rule._heights(covariances if rule._calibrated else None)
         count = count if steps or model.horizon else max(count, len(heights))
@@ -101,9 +103,11 @@ def calibrate_rls(
     heights = continued(heights, 0, known)
     stacks = (continued(stack, 0, known) for stack in covariances[1:])
     problem = ClippingProblem(Covariances._make([0, *stacks]), innovation_outliers)
-    efficiencies, radii = problem.price(heights)
+    efficiencies, radii = problem.efficiency_and_radius(heights)
     if paths is not None:
-        efficiencies = np.where(np.isfinite(heights) & ~reach.missed, 1 / (1 + loss), np.nan)
+        efficiencies = np.where(
+            np.isfinite(heights) & ~attainability.is_unattainable, 1 / (1 + loss), np.nan
+        )
     return RLSCalibration(*(continued(part, 0, count) for part in (heights, efficiencies, radii)))
 
 

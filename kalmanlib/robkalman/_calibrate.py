@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
 from kalmanlib._input.checks import Array, as_count, as_number
-from kalmanlib._linear.calibration.sample import ClippingSample
+from kalmanlib._linear.calibration.simulation import ClippingSample
 from kalmanlib._linear.covariances import CovariancePath, first_step
 from kalmanlib.robkalman._layout import RList, constant_model, model_from
 from kalmanlib.robkalman._quirks import scalar_covariance

@@ -9,7 +9,7 @@ from scipy import stats
 import kalmanlib as kl
 import quantlets as xp
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.calibration.sample import ClippingSample
+from kalmanlib._linear.calibration.simulation import ClippingSample
 from kalmanlib._linear.covariances import first_step
 from reproductions import _generic as generic
 from reproductions._generic import SCALAR, SINGULAR, VARYING, Case, Corrected, Step

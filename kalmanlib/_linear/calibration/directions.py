@@ -8,6 +8,7 @@ from scipy.integrate import romb
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.calibration.radial import clipped_product, clipped_square
 
+# Directions are drawn this many at a time, to bound the memory.
 _CHUNK = 100_000
 
 
@@ -19,6 +20,7 @@ def _radial(directions: Array, matrix: Array, height: float) -> Array:
 
 
 def _subscripts(full: bool) -> str:
+    """For `einsum`: the outer products YY' weighted by r and s, or their diagonals alone."""
     return "ck,ki,kj->cij" if full else "ck,ki,ki->ci"
 
 
@@ -36,7 +38,7 @@ def on_circle(matrix: Array, height: float, points: int, *, full: bool) -> Array
 def on_sphere(
     matrix: Array, height: float, draws: int, rng: np.random.Generator, *, full: bool
 ) -> Array:
-    """The same in any dimension, as the mean over random directions."""
+    """E[YY' r(Y)] and E[YY' s(Y)], or their diagonals, as the mean over random directions."""
     total = 0
     for start in range(0, draws, _CHUNK):
         directions = rng.standard_normal((min(_CHUNK, draws - start), len(matrix)))

@@ -16,17 +16,31 @@ import numpy as np
 
 from kalmanlib._errors import CalibrationError
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.calibration.reach import FALLBACK_HEIGHT, Reach
+from kalmanlib._linear.calibration.attainability import FALLBACK_HEIGHT, Attainability
 from kalmanlib._linear.calibration.tails import Contour, Tails
 from kalmanlib._statespace.matrices import covariance_root, range_root, transposed
 
-# Heights relative to the root mean square of the clipped part.
-_LOWEST, _HIGHEST = 1e-4, 12.0
-_SAME_SLOPE = 0.003
+# Relative heights are multiples of the root mean square of the clipped part. Below the first of
+# these the moments are lost in rounding, and above the second nothing is clipped.
+_MIN_HEIGHT, _MAX_HEIGHT = 1e-4, 12.0
+# The search starts near the usual solution, or from the caller's height within a safe range.
+_START_HEIGHT = 1.6
+_MIN_START, _MAX_START = 0.05, 4.0
+# A loss below this is none, and one that was computed is at least the second, for its logarithm.
+_NEGLIGIBLE_LOSS, _MIN_LOSS = 1e-14, 1e-16
+# The slope of log loss in log b is a difference quotient over this factor. It must be negative,
+_SLOPE_STEP = 1.02
+_MIN_STEEPNESS = 1e-30
+# and is taken anew once G or b has changed by this share.
+_SLOPE_TOLERANCE = 0.003
+# The rounding error of G at a relative height of 1, and how much larger that of the loss is.
+_ROUNDING, _LOSS_ROUNDING_FACTOR = 3e-14, 10
+# The target is unattainable if G changes by less than this at the lowest height.
+_SETTLED_CHANGE = 1e-4
 
 
 class Scores(NamedTuple):
-    """A stack of k problems of the same rank r."""
+    """The distributions of the score at k time steps, whose covariances all have rank r."""
 
     root: Array  # (k, n, r): L
     clipped: Array  # (k, r, r): C
@@ -34,27 +48,28 @@ class Scores(NamedTuple):
 
 
 class Curves(NamedTuple):
-    """Their solutions."""
+    """The influence curves that solve (16) and (18) for a stack of `Scores`."""
 
     multiplier: Array  # (k, r, r): G
     height: Array  # (k,): b
     cov: Array  # (k, r, r): V
-    reach: Reach
+    attainability: Attainability
 
 
-class Clipping:
-    """The distribution of the clipped part, seen through a given multiplier and norm."""
+class ClippedScore:
+    """The moments of the score after clipping, for a given multiplier and norm."""
 
-    def __init__(self, scores: Scores, measured: Array, root: Array | None = None) -> None:
-        """`measured` takes the clipped part to the vector whose length is bounded.
+    def __init__(self, scores: Scores, to_bounded: Array, root: Array | None = None) -> None:
+        """`to_bounded` takes the clipped part to the vector whose length is bounded.
 
         `root` is that of the clipped part's covariance, if it is at hand.
         """
         self._free = scores.free
         self.contour: Contour | None = None
         root = covariance_root(scores.clipped) if root is None else root
-        _, deviations, axes = np.linalg.svd(measured @ root, full_matrices=False)
-        self._variances, self._basis = deviations**2, root @ transposed(axes)
+        _, sd, axes = np.linalg.svd(to_bounded @ root, full_matrices=False)
+        self._variances = sd**2
+        self._basis = root @ transposed(axes)
         self.size = np.sqrt(self._variances.sum(axis=1))
 
     def step(self, heights: Array) -> tuple[Array, Array]:
@@ -63,12 +78,14 @@ class Clipping:
         rows = (self.size > 0) & np.isfinite(heights)
         if rows.any():
             tails = Tails(self._variances[rows], heights[rows], self.contour)
-            (first[rows], second[rows]), self.contour = tails.removed(), tails.contour
+            first[rows], second[rows] = tails.removed()
+            self.contour = tails.contour
         multiplier = np.linalg.inv(self._moment(first))
         multiplier = (multiplier + transposed(multiplier)) / 2
         return multiplier, multiplier @ self._moment(second) @ multiplier
 
     def _moment(self, removed: Array) -> Array:
+        """(I - C) + E[clipped clipped' w], given the share that w removes along each axis."""
         return self._free + self._basis * (1 - removed)[:, None, :] @ transposed(self._basis)
 
 
@@ -100,6 +117,7 @@ def standardised_start(start: Array | float, inverse: Array) -> Array:
 
 
 def _identities(like: Array) -> Array:
+    """A stack of identity matrices in the shape of `like`."""
     return np.broadcast_to(np.eye(like.shape[-1]), like.shape).copy()
 
 
@@ -125,56 +143,75 @@ def solve_curves(
     count = len(scores.root)
     cov = _identities(scores.clipped)
     multiplier = cov.copy() if multiplier is None else multiplier.copy()
-    scored = measure("information" if norm == "self" else norm, scores.root, cov)
-    scored = scored / np.linalg.norm(scored, axis=(1, 2), keepdims=True)
-    roots, contour = covariance_root(scores.clipped), None
-    size = Clipping(scores, measure(norm, scores.root, cov) @ multiplier, roots).size
-    active = (size > 0) & (loss > 1e-14)
-    heights, largest = np.full((2, count), np.inf)
-    missed = np.zeros(count, dtype=bool)
+    loss_norm = measure("information" if norm == "self" else norm, scores.root, cov)
+    loss_norm = loss_norm / np.linalg.norm(loss_norm, axis=(1, 2), keepdims=True)
+    roots = covariance_root(scores.clipped)
+    contour = None
+    size = ClippedScore(scores, measure(norm, scores.root, cov) @ multiplier, roots).size
+    active = (size > 0) & (loss > _NEGLIGIBLE_LOSS)
+    heights, largest_loss = np.full((2, count), np.inf)
+    is_unattainable = np.zeros(count, dtype=bool)
     multiplier[~active] = cov[~active]
-    proportion = np.full(count, 1.6) if height is None else height / np.where(active, size, 1)
-    proportion = np.clip(proportion, 0.05, 4.0)
-    slopes, sloped_at = np.zeros((2, count))
+    relative_heights = (
+        np.full(count, _START_HEIGHT) if height is None else height / np.where(active, size, 1)
+    )
+    relative_heights = np.clip(relative_heights, _MIN_START, _MAX_START)
+    slopes, slope_heights = np.zeros((2, count))
 
     def loss_of(rows: Array, covs: Array) -> Array:
-        return np.maximum(np.einsum("kij,kjl,kil->k", scored[rows], covs, scored[rows]) - 1, 1e-16)
+        return np.maximum(
+            np.einsum("kij,kjl,kil->k", loss_norm[rows], covs, loss_norm[rows]) - 1, _MIN_LOSS
+        )
 
     for _ in range(iterations):
         rows = np.flatnonzero(active)
         if not len(rows):
             break
         part = Scores._make(array[rows] for array in scores)
-        clipping = Clipping(
+        clipping = ClippedScore(
             part, measure(norm, part.root, cov[rows]) @ multiplier[rows], roots[rows]
         )
-        clipping.contour, now = contour, proportion[rows]
-        heights[rows] = now * clipping.size
-        following, cov[rows] = clipping.step(heights[rows])
-        change = np.abs(following - multiplier[rows]).max(axis=(1, 2)) / following.max(axis=(1, 2))
-        multiplier[rows] = following
+        clipping.contour = contour
+        current = relative_heights[rows]
 
-        reached = loss_of(rows, cov[rows])
+        # One step of the fixed point (20), at the present height.
+        heights[rows] = current * clipping.size
+        updated, cov[rows] = clipping.step(heights[rows])
+        change = np.abs(updated - multiplier[rows]).max(axis=(1, 2)) / updated.max(axis=(1, 2))
+        multiplier[rows] = updated
+
+        # One Newton step for log loss, in the logarithm of the height.
+        attained = loss_of(rows, cov[rows])
         contour = clipping.contour
         # Near the solution the slope hardly changes, and an error in it only slows the search.
-        stale = (change > _SAME_SLOPE) | (np.abs(sloped_at[rows] / now - 1) > _SAME_SLOPE)
+        stale = (change > _SLOPE_TOLERANCE) | (
+            np.abs(slope_heights[rows] / current - 1) > _SLOPE_TOLERANCE
+        )
         if stale.any():
-            higher = loss_of(rows, clipping.step(1.02 * heights[rows])[1])
-            slopes[rows[stale]] = np.log(higher / reached)[stale] / np.log(1.02)
-            sloped_at[rows[stale]] = now[stale]
-        slope, limit = np.minimum(slopes[rows], -1e-30), np.log(step_factor)
-        step = np.where(missed[rows], 0, np.clip(np.log(loss / reached) / slope, -limit, limit))
-        proportion[rows] = np.clip(now * np.exp(step), _LOWEST, _HIGHEST)
+            _, higher_cov = clipping.step(_SLOPE_STEP * heights[rows])
+            higher = loss_of(rows, higher_cov)
+            slopes[rows[stale]] = np.log(higher / attained)[stale] / np.log(_SLOPE_STEP)
+            slope_heights[rows[stale]] = current[stale]
+        slope = np.minimum(slopes[rows], -_MIN_STEEPNESS)
+        limit = np.log(step_factor)
+        step = np.where(
+            is_unattainable[rows], 0, np.clip(np.log(loss / attained) / slope, -limit, limit)
+        )
+        relative_heights[rows] = np.clip(current * np.exp(step), _MIN_HEIGHT, _MAX_HEIGHT)
 
         # Rounding grows as the height falls, since the moments are found as 1 minus a tail.
-        noise = 3e-14 / np.minimum(now, 1) ** 2
-        steady = change < tolerance + noise
-        on_target = np.abs(reached - loss) < tolerance * loss + 10 * noise
-        active[rows[steady & (on_target | missed[rows])]] = False
-        stuck = (change < 1e-4) & (now == _LOWEST) & (step < 0) & ~on_target
-        largest[rows[stuck]] = (reached * (1 - slope))[stuck]
-        missed[rows[stuck]], proportion[rows[stuck]] = True, FALLBACK_HEIGHT
-        contour = contour and contour.of(active[rows])
+        rounding_error = _ROUNDING / np.minimum(current, 1) ** 2
+        steady = change < tolerance + rounding_error
+        on_target = (
+            np.abs(attained - loss) < tolerance * loss + _LOSS_ROUNDING_FACTOR * rounding_error
+        )
+        active[rows[steady & (on_target | is_unattainable[rows])]] = False
+        stuck = (change < _SETTLED_CHANGE) & (current == _MIN_HEIGHT) & (step < 0) & ~on_target
+        largest_loss[rows[stuck]] = (attained * (1 - slope))[stuck]
+        is_unattainable[rows[stuck]] = True
+        relative_heights[rows[stuck]] = FALLBACK_HEIGHT
+        if contour is not None:
+            contour = contour.of(active[rows])
     if active.any():
         raise CalibrationError(f"the search for A and b did not converge in {iterations} rounds")
-    return Curves(multiplier, heights, cov, Reach(missed, largest))
+    return Curves(multiplier, heights, cov, Attainability(is_unattainable, largest_loss))

@@ -12,32 +12,34 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmanlib._input.checks import Array
+from kalmanlib._linear.calibration.attainability import Attainability
 from kalmanlib._linear.calibration.influence import (
     Scores,
     measure,
     solve_curves,
     standardised_start,
 )
-from kalmanlib._linear.calibration.reach import Reach
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._statespace.matrices import generalised_inverse, range_roots, transposed
 
+# Time steps are solved this many at a time, to bound the memory.
 _CHUNK = 1024
-_REMEMBERED_SIZE = 2**18
+# A calibration is cached if its covariances have at most this many entries.
+_MAX_CACHED_SIZE = 2**18
 
 
 class Schedule(NamedTuple):
-    """The calibration for a stretch of time."""
+    """rIC's constants A and b for a stretch of time, also in the engine's terms."""
 
     A: Array
     b: Array
     multiplier: Array  # M
     measured: Array  # takes the clipped part of P times the score to what b bounds
-    reach: Reach
+    attainability: Attainability
 
 
 def multipliers(A: Array, cov: Array) -> Array:
-    """M for given A."""
+    """The engine's multiplier M = A P^-1 for a given A, with the identity where P is singular."""
     return np.eye(A.shape[-1]) + (A - cov) @ generalised_inverse(cov)
 
 
@@ -52,8 +54,10 @@ def calibrate_curves(
     """Solve every step, on the range of its covariance. `start` is A, or its multiple of P."""
     count, n, _ = covariances.cov.shape
     identities = np.tile(np.eye(n), (count, 1, 1))
-    reach = Reach(np.zeros(count, dtype=bool), np.full(count, np.inf))
-    out = Schedule(0 * identities, np.full(count, np.inf), identities, identities.copy(), reach)
+    attainability = Attainability(np.zeros(count, dtype=bool), np.full(count, np.inf))
+    schedule = Schedule(
+        0 * identities, np.full(count, np.inf), identities, identities.copy(), attainability
+    )
     roots, ranks = range_roots(covariances.cov)
     for rank in np.unique(ranks[ranks > 0]):
         same = np.flatnonzero(ranks == rank)
@@ -63,30 +67,34 @@ def calibrate_curves(
             scores = _scores(covariances, rows, root, inverse, clip)
             first = standardised_start(start, inverse)
             curves = solve_curves(scores, loss, norm, multiplier=first, **search)
-            out.A[rows] = root @ curves.multiplier @ transposed(root)
-            out.b[rows] = curves.height
-            out.multiplier[rows] += root @ (curves.multiplier - np.eye(rank)) @ inverse
+            schedule.A[rows] = root @ curves.multiplier @ transposed(root)
+            schedule.b[rows] = curves.height
+            schedule.multiplier[rows] += root @ (curves.multiplier - np.eye(rank)) @ inverse
             if norm == "euclidean":
-                out.measured[rows] = out.multiplier[rows]
+                schedule.measured[rows] = schedule.multiplier[rows]
             else:
-                out.measured[rows] = 0
-                out.measured[rows, :rank] = (
+                schedule.measured[rows] = 0
+                schedule.measured[rows, :rank] = (
                     measure(norm, root, curves.cov) @ curves.multiplier @ inverse
                 )
-            reach.missed[rows], reach.largest_loss[rows] = curves.reach
-    return out
+            attainability.is_unattainable[rows] = curves.attainability.is_unattainable
+            attainability.largest_loss[rows] = curves.attainability.largest_loss
+    return schedule
 
 
 def remembered_curves(covariances: Covariances, loss: float, clip: str, norm: str) -> Schedule:
-    """`calibrate_curves`, which takes longer than most runs, once for many runs of one model."""
-    if sum(stack.size for stack in (covariances.cov, covariances.obs_cov)) > _REMEMBERED_SIZE:
+    """`calibrate_curves` with a cache, since it takes longer than most runs of the filter."""
+    if sum(stack.size for stack in (covariances.cov, covariances.obs_cov)) > _MAX_CACHED_SIZE:
         return calibrate_curves(covariances, loss, clip, norm)
     used = (covariances.cov, covariances.gain, covariances.obs_cov)
-    return copy.deepcopy(_recall(tuple((a.shape, a.tobytes()) for a in used), loss, clip, norm))
+    return copy.deepcopy(
+        _cached_curves(tuple((a.shape, a.tobytes()) for a in used), loss, clip, norm)
+    )
 
 
 @functools.lru_cache(maxsize=4)
-def _recall(stacks: tuple[Any, ...], loss: float, clip: str, norm: str) -> Schedule:
+def _cached_curves(stacks: tuple[Any, ...], loss: float, clip: str, norm: str) -> Schedule:
+    """`calibrate_curves` for P, K and R as (shape, bytes), which can be hashed."""
     cov, gain, obs_cov = (np.frombuffer(data).reshape(shape) for shape, data in stacks)
     unused: Any = None
     return calibrate_curves(
@@ -95,6 +103,7 @@ def _recall(stacks: tuple[Any, ...], loss: float, clip: str, norm: str) -> Sched
 
 
 def _scores(covariances: Covariances, rows: Any, root: Array, inverse: Array, clip: str) -> Scores:
+    """Split the standardised score into the part that `clip` names and the rest."""
     gain = inverse @ covariances.gain[rows]
     observed = gain @ covariances.obs_cov[rows] @ transposed(gain)
     predicted = np.eye(root.shape[-1]) - observed

@@ -23,8 +23,18 @@ from kalmanlib._input.checks import Array
 
 # In standard deviations of the largest component. Beyond it every tail is below 1e-190.
 MAX_HEIGHT = 30.0
+# The contour ends where the integrand has fallen by exp(-36), which is double precision,
 _NEGLIGIBLE_EXPONENT = 36.0
-_NEARBY = 0.15
+# and at the latest at this value of its parameter u.
+_MAX_PARAMETER = 60
+# The spacing of the trapezoid rule in u, for a hyperbola of slope 1.
+_SPACING = 0.13
+# With more components than this the hyperbola is steeper, to stay away from their singularity.
+_FEW_COMPONENTS = 4
+# A contour serves another problem if their factors 1 - 2 v_i s differ by this share in all.
+_REUSE_TOLERANCE = 0.15
+# The saddle point is needed only roughly: this many bisections of its logit, from this first step.
+_BISECTIONS, _FIRST_LOGIT_STEP = 10, 5
 
 
 class Contour:
@@ -33,43 +43,42 @@ class Contour:
     That is most of the work. The nodes also serve problems nearby, such as the next in a search.
     """
 
-    def __init__(self, variances: Array, squared: Array) -> None:
+    def __init__(self, variances: Array, squared_heights: Array) -> None:
         """The variances and b^2 are relative to the largest variance."""
-        saddle, width = _saddle(variances, squared)
-        # With many components the path must stay further from their common singularity.
-        slope = min(1.0, math.sqrt(4 / variances.shape[1]))
-        spacing = 0.13 * slope
-        reach = np.arccosh(1 + _NEGLIGIBLE_EXPONENT / (slope * width * squared))
-        u = np.arange(0, min(reach.max(), 60) + spacing, spacing)
-        inside = u <= reach + spacing
+        saddle, width = _saddle(variances, squared_heights)
+        slope = min(1.0, math.sqrt(_FEW_COMPONENTS / variances.shape[1]))
+        spacing = _SPACING * slope
+        extent = np.arccosh(1 + _NEGLIGIBLE_EXPONENT / (slope * width * squared_heights))
+        u = np.arange(0, min(extent.max(), _MAX_PARAMETER) + spacing, spacing)
+        inside = u <= extent + spacing
         u = np.where(inside, u, 0)
         s = saddle + width * (slope * (np.cosh(u) - 1) + 1j * np.sinh(u))
         ds = width * (slope * np.sinh(u) + 1j * np.cosh(u)) * inside * (spacing / math.pi)
         ds[:, 0] /= 2
-        self.x = s * squared
-        self.measure = ds / s * np.exp(-self.x)
+        self.x = s * squared_heights
+        self.node_weights = ds / s * np.exp(-self.x)
         self._poles = 1 - 2 * variances * saddle
 
     @cached_property
-    def first(self) -> NDArray[Any]:
-        """The transform of b / R, over that of 1."""
+    def weight_transform(self) -> NDArray[Any]:
+        """The Laplace transform of the clipping weight b / R, over that of 1."""
         root = np.sqrt(self.x)
         return math.sqrt(math.pi) * root * special.erfcx(root)
 
     @cached_property
-    def second(self) -> NDArray[Any]:
-        """The same for b^2 / R^2."""
+    def squared_weight_transform(self) -> NDArray[Any]:
+        """The Laplace transform of the squared weight b^2 / R^2, over that of 1."""
         return self.x * np.exp(self.x) * special.exp1(self.x)
 
-    def suits(self, variances: Array, squared: Array) -> bool:
+    def suits(self, variances: Array, squared_heights: Array) -> bool:
         """Are the singularities of these problems about where they were?"""
         if variances.shape != self._poles.shape:
             return False
-        poles = 1 - 2 * variances * (self.x[:, :1].real / squared)
-        return bool((np.abs(poles / self._poles - 1).sum(axis=1) < _NEARBY).all())
+        poles = 1 - 2 * variances * (self.x[:, :1].real / squared_heights)
+        return bool((np.abs(poles / self._poles - 1).sum(axis=1) < _REUSE_TOLERANCE).all())
 
     def of(self, kept: NDArray[np.bool_]) -> "Contour":
-        """For some of the problems."""
+        """The contour of the problems that are `kept`."""
         some = object.__new__(Contour)
         vars(some).update({name: part[kept] for name, part in vars(self).items()})
         return some
@@ -83,47 +92,51 @@ class Tails:
     """
 
     def __init__(self, variances: Array, heights: Array, contour: Contour | None = None) -> None:
-        self._unit = variances.max(axis=1)
-        variances = variances / self._unit[:, None]
-        squared = np.minimum(heights**2 / self._unit, MAX_HEIGHT**2)[:, None]
-        if contour is None or not contour.suits(variances, squared):
-            contour = Contour(variances, squared)
-        self.contour, self._s = contour, contour.x / squared
+        self._largest_variance = variances.max(axis=1)
+        variances = variances / self._largest_variance[:, None]
+        squared_heights = np.minimum(heights**2 / self._largest_variance, MAX_HEIGHT**2)[:, None]
+        if contour is None or not contour.suits(variances, squared_heights):
+            contour = Contour(variances, squared_heights)
+        self.contour = contour
+        self._s = contour.x / squared_heights
         self._poles = 1 - 2 * variances[:, None, :] * self._s[:, :, None]
-        self._measure = contour.measure * (1 / np.sqrt(self._poles)).prod(axis=2)
+        self._node_weights = contour.node_weights * (1 / np.sqrt(self._poles)).prod(axis=2)
 
-    def _total(self, transform: Any) -> Array:
-        return (self._measure * transform).sum(axis=1).imag
+    def _integral(self, transform: Any) -> Array:
+        """The contour integral of M(s) G(s), given G over the transform of 1."""
+        return (self._node_weights * transform).sum(axis=1).imag
 
     def probability(self) -> Array:
         """P(R > b)."""
-        return self._total(1.0)
+        return self._integral(1.0)
 
     def relative_excess(self) -> Array:
         """E (R / b - 1)+."""
-        return self._total(self.contour.first / (2 * self.contour.x))
+        return self._integral(self.contour.weight_transform / (2 * self.contour.x))
 
     def squared_excess(self) -> Array:
         """E (R - b)+^2."""
-        return self._unit * self._total((1 - self.contour.first) / self._s)
+        return self._largest_variance * self._integral(
+            (1 - self.contour.weight_transform) / self._s
+        )
 
     def removed(self) -> tuple[Array, Array]:
         """E z_i^2 (1 - w) and E z_i^2 (1 - w^2), with w = min(1, b / R) and z_i standardised."""
-        weighted = self._measure[:, :, None] / self._poles
-        first, second = (
+        weighted = self._node_weights[:, :, None] / self._poles
+        by_weight, by_squared_weight = (
             np.einsum("knd,kn->kd", weighted, 1 - transform).imag
-            for transform in (self.contour.first, self.contour.second)
+            for transform in (self.contour.weight_transform, self.contour.squared_weight_transform)
         )
-        return first, second
+        return by_weight, by_squared_weight
 
 
-def _saddle(variances: Array, squared: Array) -> tuple[Array, Array]:
+def _saddle(variances: Array, squared_heights: Array) -> tuple[Array, Array]:
     """Where the integrand is smallest on (0, 1/2), and the width of its peak across the axis."""
-    logit = np.zeros_like(squared)
-    for halving in range(10):
+    logit = np.zeros_like(squared_heights)
+    for halving in range(_BISECTIONS):
         s = 0.5 / (1 + np.exp(-logit))
         ratios = variances / (1 - 2 * variances * s)
-        gradient = ratios.sum(axis=1, keepdims=True) + 1 / (1 - 2 * s) - squared - 1.5 / s
-        logit -= np.sign(gradient) * 5 / 2**halving
+        gradient = ratios.sum(axis=1, keepdims=True) + 1 / (1 - 2 * s) - squared_heights - 1.5 / s
+        logit -= np.sign(gradient) * _FIRST_LOGIT_STEP / 2**halving
     curvature = 2 * (ratios**2).sum(axis=1, keepdims=True) + 2 / (1 - 2 * s) ** 2 + 1.5 / s**2
     return s, 1 / np.sqrt(curvature)

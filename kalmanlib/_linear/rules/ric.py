@@ -137,7 +137,7 @@ class RIC(Rule):
 
         loss = 1 / (self.efficiency or math.nan) - 1
         schedule = remembered_curves(covariances, loss, self.clip, self.norm)
-        schedule.reach.enforce(loss, covariances)
+        schedule.attainability.enforce(loss, covariances)
         if loss > 0:
             warn_if_unclipped(type(self).__name__, schedule.b, covariances)
         return schedule

@@ -13,14 +13,14 @@ from kalmanlib._linear.covariances import START_UP_STEPS, Covariances
 FALLBACK_HEIGHT = 1.345
 
 
-class Reach(NamedTuple):
-    """For each step: was the loss too large, and if so, the largest that is possible."""
+class Attainability(NamedTuple):
+    """For each time step: is the target loss too large, and if so, the largest that is possible."""
 
-    missed: NDArray[np.bool_]
+    is_unattainable: NDArray[np.bool_]
     largest_loss: Array
 
     def describe(self, loss: float, step: int, when: str = "") -> str:
-        """Say what can be reached at one step."""
+        """A message that states the attainable efficiencies at one time step."""
         largest = self.largest_loss[step]
         return (
             f"efficiency {1 / (1 + loss):.6g} (a loss of {loss:.6g}) is out of reach{when}: the "
@@ -29,12 +29,12 @@ class Reach(NamedTuple):
         )
 
     def enforce(self, loss: float, covariances: Covariances) -> None:
-        """Raise, unless the target is missed only while the filter starts up; then warn."""
-        steps = np.flatnonzero(self.missed)
+        """Raise, unless the target is unattainable only while the filter starts up; then warn."""
+        steps = np.flatnonzero(self.is_unattainable)
         if not len(steps):
             return
         times = covariances.start + steps + 1
-        lasting = steps[(times > START_UP_STEPS) | (steps == len(self.missed) - 1)]
+        lasting = steps[(times > START_UP_STEPS) | (steps == len(self.is_unattainable) - 1)]
         if len(lasting):
             when = f" at t = {covariances.start + lasting[0] + 1} of the model"
             raise CalibrationError(self.describe(loss, lasting[0], when))
