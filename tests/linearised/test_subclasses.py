@@ -88,7 +88,7 @@ def test_a_filter_of_ones_own_is_used_or_reported(kind):
     for use in (
         lambda: mine.online(model).update(1),
         lambda: mine.loglik_terms(model, Y),
-        lambda: result.extend([1]),
+        lambda: result.filtered.extend([1]),
     ):
         with pytest.warns(kl.KalmanlibWarning, match="Clipped overrides filter"):
             use()
