@@ -103,6 +103,9 @@ def measure_rounding(
     responds = at(x + np.diag(_TINY_STEP * (np.abs(x) + lengths))) != value
     probes, far = _probe(at, x, value, lengths)
     changes = np.abs(far - value)
+    stalls = ~responds & (changes > 0)
+    if not stalls.any() and (value.astype(np.float32) != value).all():
+        return double_precision(k)  # the usual case, which needs none of the work below
     slopes = changes / np.abs(probes)
     magnitude = np.abs(value) + np.abs(x) @ slopes
     change_per_sd = (sd[:, None] * slopes).max(axis=0)
@@ -111,7 +114,7 @@ def measure_rounding(
     double_rounding = _OPERATIONS * DOUBLE_EPSILON * magnitude
     negligible = np.minimum(double_rounding, _COARSE_JUMP * change_per_sd)
     negligible = np.where(change_per_sd > 0, negligible, double_rounding)
-    for j, i in np.argwhere(~responds & (changes > 0)):
+    for j, i in np.argwhere(stalls):
         end = x.copy()
         end[j] += probes[j, i]
         jump = _first_jump(partial(output, i), x, end, negligible[i])
@@ -139,7 +142,7 @@ def _probe(
 ) -> tuple[Array, Array]:
     """For each variable and output: a move that may change the output, and its value then."""
     probes = np.ones((len(x), len(value)))
-    far = np.tile(value, (len(x), 1))
+    far = probes * value
     is_flat = np.ones(len(value), dtype=bool)
     for growth in range(_PROBE_GROWTHS + 1):
         for sign in (1, -1):

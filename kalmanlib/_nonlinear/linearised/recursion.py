@@ -26,16 +26,18 @@ from kalmanlib._nonlinear.linearised.linearisation import (
     place_points,
 )
 from kalmanlib._nonlinear.models.angles import whole_turns
-from kalmanlib._runtime.inlining import KERNEL_OPTIONS, compiled_as
+from kalmanlib._runtime.inlining import KERNEL_OPTIONS, Compact, compiled_as
 from kalmanlib._runtime.jit import tiered
-from kalmanlib._runtime.numba_internals import cgutils
+from kalmanlib._runtime.numba_internals import cgutils, usable
 
 # How `filter_steps` ended.
 FINISHED, TRANSITION_FAILED, OBSERVATION_FAILED = range(3)
 # An iteration has converged once it moves the state by less than this many standard deviations.
 _ITERATION_TOLERANCE = 1e-6
 
-_stage = tiered(compile_time=1.0, **KERNEL_OPTIONS)
+# The loops here are short, so vectorising them would only lengthen the compilation.
+COMPILER_OPTIONS = KERNEL_OPTIONS | usable(pipeline_class=Compact)
+_stage = tiered(compile_time=1.0, **COMPILER_OPTIONS)
 
 
 class Stages(NamedTuple):

@@ -187,37 +187,33 @@ class LinearisedJob:
         return self._python_steps(time, time + 1)
 
     def _python_steps(self, start: int, stop: int) -> int:
-        """The loop in Python. Each stage becomes machine code once that pays."""
-        jobs = self._stage_jobs
-        stages = Stages(
-            begin=jobs.begin.run,
-            predict=lambda: jobs.predict.run() or self._widen_and_retry(self._f, jobs.predict),
-            observe=lambda: jobs.observe.run() or self._widen_and_retry(self._h, jobs.observe),
-            correct=jobs.correct.run,
-            finish=jobs.finish.run,
-        )
+        """The loop in Python."""
         return recursion.filter_steps(
-            self._f.python_calls, self._h.python_calls, stages, _NO_ARGUMENTS, start, stop
+            self._f.python_calls,
+            self._h.python_calls,
+            self._python_stages,
+            _NO_ARGUMENTS,
+            start,
+            stop,
         )
-
-    def _widen_and_retry(self, equation: "_BoundEquation", stage: Repeated) -> bool:
-        """Repeat a stage that failed, if wider steps can help. Returns whether it succeeded."""
-        if not equation.needs_widening:
-            return False
-        equation.widen(self._work.time.item() + 1)
-        return stage.run()
 
     @functools.cached_property
-    def _stage_jobs(self) -> Stages:
-        """For each stage, a job whose `run()` calls it with its arguments."""
+    def _python_stages(self) -> Stages:
+        """Each stage, bound to its arguments. It becomes machine code once that pays."""
         seconds = _STAGE_SECONDS * (len(self._work.mean) + 1) ** 2
         job = functools.partial(Repeated, seconds=seconds, calls=len(self.history))
+        begin = job(recursion.begin, self._arguments.begin)
+        predict = job(recursion.predict, self._arguments.predict)
+        observe = job(recursion.observe, self._arguments.observe)
+        finish = job(recursion.finish, self._arguments.finish)
+        f, h, engine, time = self._f, self._h, self._engine, self._work.time
+        # A job replaces its `run` when it compiles, so that is looked up at each call.
         return Stages(
-            begin=job(recursion.begin, self._arguments.begin),
-            predict=job(recursion.predict, self._arguments.predict),
-            observe=job(recursion.observe, self._arguments.observe),
-            correct=self._engine,
-            finish=job(recursion.finish, self._arguments.finish),
+            begin=lambda: begin.run(),
+            predict=lambda: predict.run() or f.widen_and_retry(predict, time.item() + 1),
+            observe=lambda: observe.run() or h.widen_and_retry(observe, time.item() + 1),
+            correct=lambda: engine.run(),
+            finish=lambda: finish.run(),
         )
 
     def _compiled_steps(self, start: int, stop: int) -> int:
@@ -298,8 +294,10 @@ class _BoundEquation:
         """Did the latest linearisation stop because its differences were lost in rounding?"""
         return self.linearisation.status[0] == NEEDS_WIDENING
 
-    def widen(self, t: int) -> None:
-        """Take the differences of time t again, over wider steps. Warns once if none will do."""
+    def widen_and_retry(self, stage: Repeated, t: int) -> bool:
+        """Repeat a stage that failed at time t, if wider steps can help. Returns its success."""
+        if not self.needs_widening:
+            return False
         function = self._function.at_time(t)
         unresolved = widen(self.linearisation, self._sigma, function, self._noise_at(t))
         if len(unresolved) and not self._has_warned:
@@ -310,6 +308,7 @@ class _BoundEquation:
             )
             self._has_warned = True
         self.linearisation.status[0] = WIDENED
+        return stage.run()
 
     def raise_error(self, t: int) -> NoReturn:
         """Say why the linearisation failed at time t."""
@@ -383,7 +382,7 @@ def _compiled_loop(tuning_name: str) -> Any:
     loop = FunctionType(recursion.filter_steps.__code__, vars(recursion))
     # As in the engine, each type of tuning gets a cache file of its own.
     loop.__qualname__ = f"loop{tuning_name}"
-    return kernel(loop, _nrt=False)
+    return kernel(loop, **recursion.COMPILER_OPTIONS)
 
 
 def _address(function: Any, arguments: tuple[Any, ...]) -> int:
