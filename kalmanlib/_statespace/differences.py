@@ -4,7 +4,7 @@
 that are long enough for that. docs/tracking.md states the method.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,7 +24,7 @@ _PROBE_GROWTH, _PROBE_GROWTHS = 32, 3
 _PROBE_OFFSET = 0.01 * np.sqrt(2)
 # A relative step that double precision resolves, and that single precision does not.
 _TINY_STEP = 1e-12
-# Jumps of this share of the change over a standard deviation spoil the usual differences.
+# Jumps of this share of an output's standard deviation spoil the usual differences.
 _COARSE_JUMP = 1e-6
 # A few operations make jumps of up to this many times the relative precision.
 _OPERATIONS = 4
@@ -77,11 +77,33 @@ def value_or_nan(function: Callable[[Array], Any], x: Array, k: int) -> Array:
         return np.full(k, np.nan)
 
 
-@np.errstate(all="ignore")
 def measure_rounding(
-    function: Callable[[Array], Any], centre: Array, sd: Array, k: int
+    functions: Iterable[Callable[[Array], Any]], centre: Array, sd: Array, noise_sd: Array
 ) -> Rounding:
-    """The precision of a function's k outputs, near a `centre` with these standard deviations."""
+    """The precision of a function near a `centre` with the standard deviations `sd`.
+
+    Noise of `noise_sd` (k,) is added to its outputs. `functions` are its versions at successive
+    times. The next is consulted only if an output is constant, which tells nothing.
+    """
+    total = double_precision(len(noise_sd))
+    for function in functions:
+        rounding, has_constant_output = _measure(function, centre, sd, noise_sd)
+        total = Rounding(
+            relative=np.maximum(total.relative, rounding.relative),
+            absolute=np.maximum(total.absolute, rounding.absolute),
+            is_coarse=total.is_coarse or rounding.is_coarse,
+        )
+        if not has_constant_output:
+            break
+    return total
+
+
+@np.errstate(all="ignore")
+def _measure(
+    function: Callable[[Array], Any], centre: Array, sd: Array, noise_sd: Array
+) -> tuple[Rounding, bool]:
+    """The precision of one function, and whether it has an output that ignores all probes."""
+    k = len(noise_sd)
     lengths = np.maximum(sd, _MIN_PROBE * np.abs(centre))
     lengths[lengths == 0] = 1
     offset = _PROBE_OFFSET * lengths / np.sqrt(1 + np.pi * np.arange(len(centre)))
@@ -97,23 +119,24 @@ def measure_rounding(
         if np.isfinite(value).all():
             break
     else:
-        return double_precision(k)
+        return double_precision(k), False
 
     # Arrays of shape (n, k) have a row for each variable that was moved.
     responds = at(x + np.diag(_TINY_STEP * (np.abs(x) + lengths))) != value
     probes, far = _probe(at, x, value, lengths)
     changes = np.abs(far - value)
     stalls = ~responds & (changes > 0)
+    has_constant_output = not changes.any(axis=0).all()
     if not stalls.any() and (value.astype(np.float32) != value).all():
-        return double_precision(k)  # the usual case, which needs none of the work below
+        return double_precision(k), has_constant_output  # the usual case
     slopes = changes / np.abs(probes)
     magnitude = np.abs(value) + np.abs(x) @ slopes
-    change_per_sd = (sd[:, None] * slopes).max(axis=0)
+    output_sd = np.maximum((sd[:, None] * slopes).max(axis=0), noise_sd)
 
     jumps = np.zeros(k)
     double_rounding = _OPERATIONS * DOUBLE_EPSILON * magnitude
-    negligible = np.minimum(double_rounding, _COARSE_JUMP * change_per_sd)
-    negligible = np.where(change_per_sd > 0, negligible, double_rounding)
+    negligible = np.minimum(double_rounding, _COARSE_JUMP * output_sd)
+    negligible = np.where(output_sd > 0, negligible, double_rounding)
     for j, i in np.argwhere(stalls):
         end = x.copy()
         end[j] += probes[j, i]
@@ -124,17 +147,20 @@ def measure_rounding(
             jumps[i] = max(jumps[i], jump)
 
     declared = _declared_epsilon(function, x)
-    relative = np.maximum(declared, _epsilon_of_digits(np.vstack([value, far])))
+    by_digits = _epsilon_of_digits(np.vstack([value, far]))
+    # An output that saturates at round numbers, as tanh does, has few digits but no jumps.
+    by_digits[(by_digits > _SINGLE_EPSILON) & (jumps == 0)] = DOUBLE_EPSILON
+    relative = np.maximum(declared, by_digits)
     # Small integers and multiples of 1/128 fit half precision too, but their spacing does not
     # shrink with them. So only a declared type of that precision can explain a jump.
     certain = np.maximum(declared, np.minimum(relative, _SINGLE_EPSILON))
     absolute = np.where((jumps <= certain * magnitude) & (certain > DOUBLE_EPSILON), 0, jumps)
-    is_coarse = (relative > DOUBLE_EPSILON) | (absolute > _COARSE_JUMP * change_per_sd)
+    is_coarse = (relative > DOUBLE_EPSILON) | (absolute > _COARSE_JUMP * output_sd)
     # A result in single precision that was then scaled in double precision uses all its digits.
     share = jumps / (_SINGLE_EPSILON * magnitude)
     is_single = (share > 1 / _OPERATIONS**2) & (share <= _OPERATIONS)
     relative = np.where(is_single, np.maximum(relative, _SINGLE_EPSILON), relative)
-    return Rounding(relative, absolute, bool((is_coarse | is_single).any()))
+    return Rounding(relative, absolute, bool((is_coarse | is_single).any())), has_constant_output
 
 
 def _probe(
@@ -202,13 +228,13 @@ def _epsilon_of_digits(values: Array) -> Array:
 def widened_differences(
     change: Callable[[Array], Array],
     x: Array,
-    value: Array,
+    size: Array,
     given: DifferenceSteps,
     rounding: Rounding,
 ) -> CentralDifferences:
     """The differences over the `given` steps, estimated from wider ones by Lepski's method.
 
-    `value` is g(x), and ``change(steps)`` is g(x + step) - g(x) for each row, or NaN. Each step is
+    `size` is |g(x)|, and ``change(steps)`` is g(x + step) - g(x) for each row, or NaN. Each step is
     widened until rounding no longer matters. An output keeps its last estimate that agrees with all
     the earlier ones within their rounding errors, since beyond that the function's curvature shows.
     """
@@ -216,7 +242,7 @@ def widened_differences(
     sd_per_step = given.sd_per_step[:, None]
     has_variance = sd_per_step > 0
     # Differences are scaled back to the given steps. `lower` and `upper` bound both of them.
-    shape = (len(x), len(value))
+    shape = (len(x), len(size))
     kept_first, kept_second = np.zeros(shape), np.zeros(shape)
     lower, upper = np.full((2, *shape), -np.inf), np.full((2, *shape), np.inf)
     errors = np.where(has_variance, np.full(shape, np.inf), 0)
@@ -227,7 +253,7 @@ def widened_differences(
         first = (forward - backward) / (2 * factor)
         second = (forward + backward) / (2 * factor**2)
         slope = _slope(given.steps, np.where(is_open & np.isfinite(first), first, kept_first))
-        magnitude = np.abs(value) + np.abs(slope) @ np.abs(x) + np.abs(forward) + np.abs(backward)
+        magnitude = size + np.abs(slope) @ np.abs(x) + np.abs(forward) + np.abs(backward)
         noise = rounding.relative * magnitude + rounding.absolute
         bounds = np.array([noise / factor, 2 * noise / factor**2])
         estimates = np.array([first, second])
@@ -251,7 +277,7 @@ def widened_differences(
         wider = np.minimum(_WIDENING * factors, max_factors)
         factors = np.where(is_open.any(axis=1), wider, factors)
     slope = _slope(given.steps, kept_first)
-    noise = rounding.relative * (np.abs(value) + np.abs(slope) @ np.abs(x)) + rounding.absolute
+    noise = rounding.relative * (size + np.abs(slope) @ np.abs(x)) + rounding.absolute
     return CentralDifferences(slope, kept_second, sd, np.maximum(errors.max(axis=0), noise))
 
 

@@ -127,6 +127,25 @@ def test_wider_steps_stop_at_curvature(method, kind, share):
     assert_close(method.filter(converted(model, kind), y), method.filter(model, y), share)
 
 
+@every_method
+def test_an_output_that_is_constant_at_first(method):
+    model = scalar_model(observation=lambda x, t: x * (t - 1), initial_mean=1e4)
+    single = model.replace(observation=lambda x, t: float(np.float32(x[0] * (t - 1))))
+    y = model.simulate(5, rng=0).observations
+    assert_close(method.filter(single, y), method.filter(model, y), 0.03)
+
+
+@every_method
+def test_an_angle_that_passes_360(method):
+    model = as_functions(trend(335).replace(initial_mean=[335, 25])).replace(
+        observation=lambda x, t: x[0] % 360, state_angles=[0], obs_angles=[0], full_turn=360
+    )
+    y = model.simulate(12, rng=0).observations
+    wrapping = model.replace(transition=lambda x, t: [(x[0] + x[1]) % 360, 0.95 * x[1]])
+    single = converted(wrapping, np.float32)
+    assert_close(method.filter(single, y), method.filter(model, y), 0.03)
+
+
 def single_move(x, t):
     return np.float32(move(x, t))
 
@@ -184,6 +203,8 @@ def test_values_that_are_too_coarse_get_one_warning(method, changes):
         (lambda x, t: min(x[0], 0.5), [0, 0]),
         (lambda x, t: math.sqrt(1.001 - x[0]), [-0.5 / math.sqrt(0.001), 0]),
         (lambda x, t: 1, [0, 0]),
+        (lambda x, t: np.tanh(1e4 * (1.2 - x[0])), [0, 0]),
+        (lambda x, t: np.tanh(x[0] + 14), [0, 0]),
     ],
 )
 def test_corners_and_edges_are_not_taken_for_rounding(function, slope):

@@ -262,7 +262,8 @@ def widen(
         hard_limits=np.divide(MAX_TURNS, turns, out=np.full(len(turns), np.inf), where=turns > 0),
         needs_second=is_sigma_pair,
     )
-    found = widened_differences(change, centre, value, steps, g.rounding)
+    size = np.abs(value) + g.turns  # Near 0, an angle has neighbours that are a whole turn large.
+    found = widened_differences(change, centre, size, steps, g.rounding)
     g.slope[:] = found.slope
     g.second_differences[:] = found.second
     if not sigma.sd_per_step.any():

@@ -30,6 +30,8 @@ from kalmanlib._statespace.simulation import Contaminator, Simulation
 from kalmanlib._statespace.subclasses import overridden_fields
 
 _ARRAYS = ("state_cov", "obs_cov", "initial_mean", "initial_cov")
+# A function's precision is measured at the first of these times at which it depends on the state.
+_PROBED_TIMES = (1, 2)
 
 
 class Equation(NamedTuple):
@@ -152,7 +154,10 @@ class NonlinearGaussianModel(Model):
         if function.name not in self._roundings:
             cov = self.initial_cov + self._equations.state.noise_at(1)
             self._roundings[function.name] = measure_rounding(
-                function.at_time(1), self.initial_mean, np.sqrt(cov.diagonal()), len(equation.turns)
+                map(function.at_time, _PROBED_TIMES[: self.horizon]),
+                self.initial_mean,
+                sd=np.sqrt(cov.diagonal()),
+                noise_sd=np.sqrt(equation.noise_at(1).diagonal()),
             )
         return self._roundings[function.name]
 
