@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_finite, as_index, set_fields
 from kalmanlib._linear.model import LinearModel, spelled_model, trusted_model
+from kalmanlib._statespace.interface import overridden_fields
 from kalmanlib._statespace.matrices import transposed
-from kalmanlib._statespace.subclasses import overridden_fields
 
 # What a `ContinuousModel` calls these arrays of a `LinearModel`.
 _SPELLING = {"transition": "drift", "state_cov": "diffusion"}

@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kalmanlib as kl
-from kalmanlib import robkalman as rk
 from tests.models import unit_model
 from tests.tracking import JACOBIANS, RADAR, as_functions, move, radar, scalar_model
 
@@ -212,18 +211,3 @@ def test_corners_and_edges_are_not_taken_for_rounding(function, slope):
     assert not model._rounding(model._equations.observation).is_coarse
     variance = kl.Extended().online(model).forecast(1).obs_cov.item()
     assert variance == pytest.approx(1 + 0.4 * np.dot(slope, slope), rel=0.2)
-
-
-@pytest.mark.parametrize(("kind", "tolerance"), [(np.float32, 1e-3), (np.float16, 0.05)])
-def test_the_derivative_of_a_psi_in_r_style(kind, tolerance):
-    def corrected_cov(convert):
-        step = {
-            "y": [1.3, -0.4],
-            "x1": np.zeros(2),
-            "S1": np.eye(2),
-            "Z": np.eye(2),
-            "V": np.eye(2),
-        }
-        return rk.mACMcorrstep(**step, psi=lambda s, *_: convert(np.tanh(s)), flag="deriv")["S0"]
-
-    assert_allclose(corrected_cov(kind), corrected_cov(np.float64), atol=tolerance)

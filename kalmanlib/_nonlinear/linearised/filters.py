@@ -23,6 +23,7 @@ from kalmanlib._nonlinear.linearised.runner import (
 )
 from kalmanlib._nonlinear.models.angles import wrapped
 from kalmanlib._nonlinear.models.nonlinear_gaussian import NonlinearGaussianModel
+from kalmanlib._statespace.interface import overrides
 
 # Iterations that converge at all do so in tens.
 _MAX_ITERATIONS = 1000
@@ -50,7 +51,7 @@ class _LinearisedFilter(GaussianFilter):
 
     def _warn_if_filter_is_skipped(self, user: str) -> None:
         """Warn that the `user` takes steps of its own, if a subclass has replaced `filter`."""
-        if type(self).filter is not GaussianFilter.filter:
+        if overrides(self, GaussianFilter, "filter"):
             warn(f"{type(self).__name__} overrides filter, which {user} cannot use")
 
     def _probability_count(self, m: int) -> int:

@@ -24,10 +24,10 @@ from kalmanlib._nonlinear.models.angles import as_turns, wrapped, wrapped_around
 from kalmanlib._nonlinear.models.functions import StateFunction
 from kalmanlib._nonlinear.models.general import Model
 from kalmanlib._statespace.differences import Rounding, measure_rounding
+from kalmanlib._statespace.interface import overridden_fields
 from kalmanlib._statespace.matrices import covariance_root, multiply_rows
 from kalmanlib._statespace.outliers import Contaminations
 from kalmanlib._statespace.simulation import Contaminator, Simulation
-from kalmanlib._statespace.subclasses import overridden_fields
 
 _ARRAYS = ("state_cov", "obs_cov", "initial_mean", "initial_cov")
 # A function's precision is measured at the first of these times at which it depends on the state.
