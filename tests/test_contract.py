@@ -217,6 +217,28 @@ def test_an_override_of_a_rule_is_used(kind):
     assert_ignores_the_data(Rejecting(3) if kind is kl.WoLF else Rejecting())
 
 
+@pytest.mark.parametrize("kind", subclasses_of(kl.Rule))
+def test_an_override_of_filter_is_used_or_reported(kind):
+    class Blind(kind):
+        def filter(self, model, y, **options):
+            return super().filter(model, 0 * y, **options)
+
+    rule, y = Blind(3) if kind is kl.WoLF else Blind(), np.ones((3, 1))
+    model = kl.LinearModel(
+        transition=1, observation=1, state_cov=1, obs_cov=1, initial_mean=0, initial_cov=1
+    )
+    assert not rule.smooth(model, y).mean.any()
+    assert rule.loglik(model, y) == rule.loglik(model, 0 * y)
+    for use in (
+        lambda: rule.online(model),
+        lambda: rule.loglik_terms(model, y),
+        lambda: rule.filter_many(model, [y, y]),
+        lambda: rule.filter(model, y).extend(y),
+    ):
+        with pytest.warns(kl.KalmanlibWarning, match="Blind overrides filter"):
+            use()
+
+
 def assert_ignores_the_data(rule):
     y = np.ones((3, 1))
     for method, model in [(rule, varying("linear", 1.0 + 0 * y)), (kl.Extended(rule), SAME)]:

@@ -17,6 +17,7 @@ from kalmanlib._statespace.interface import UPGRADES, continued_index, require_r
 def extended(old: Any, model: Any, y: Any) -> Any:
     """The `FilterResult` for the rows of `old` followed by `y`."""
     rule, batch = old._method(), old.mean.ndim == 3
+    rule._warn_if_filter_is_skipped("extend")
     old = UPGRADES["result to extend"](old, rule)
     done = old._states.counters["time"]
     if batch:

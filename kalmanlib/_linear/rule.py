@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from numpy.typing import ArrayLike
 
+from kalmanlib._errors import warn
 from kalmanlib._input.checks import Array, as_observations
 from kalmanlib._linear.batches import as_batch, blank_padding, shared_names
 from kalmanlib._linear.correction import Correction, CorrectionStep, built_in_correction
@@ -25,7 +26,7 @@ from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
 from kalmanlib._linear.sensors import report_run, sensors_named, warn_of_noiseless_sensors
 from kalmanlib._linear.smoothing.rts import ordinary_pass, smooth_result, warn_if_magnified
 from kalmanlib._runtime.threads import as_threads
-from kalmanlib._statespace.interface import kept_labels
+from kalmanlib._statespace.interface import kept_labels, overrides
 
 
 class GaussianFilter:
@@ -119,6 +120,7 @@ class GaussianFilter:
         (T,)
             The log density of each row given the earlier ones; 0 at a gap.
         """
+        self._warn_if_filter_is_skipped("loglik_terms")
         record, *_ = self._run(model, self._rows(model, y), "densities")
         return record.log_density[0]
 
@@ -136,7 +138,18 @@ class GaussianFilter:
             The filter at time 0.
         """
         self._require_model(model)
+        self._warn_if_filter_is_skipped("online")
         return Stream(self, model)
+
+    def _warn_if_filter_is_skipped(self, verb: str) -> None:
+        """Warn that `verb` does not go through a subclass's `filter`, unless it is its own too."""
+        kind = type(self)
+        has_own_verb = hasattr(Rule, verb) and getattr(kind, verb) is not getattr(Rule, verb)
+        if overrides(self, GaussianFilter, "filter") and not has_own_verb:
+            warn(
+                f"{kind.__name__} overrides filter, which {verb} cannot use. To change the "
+                "correction everywhere, override the rule's correct"
+            )
 
     def _rows(self, model: Any, y: ArrayLike) -> Array:
         self._require_model(model)
@@ -241,6 +254,7 @@ class Rule(GaussianFilter):
             Every array has a leading axis for the B series.
         """
         require_linear(model)
+        self._warn_if_filter_is_skipped("filter_many")
         rows, lengths, labels = as_batch("ys", ys, model.obs_dim)
         keep: Keep = "means" if means_only else "covariances"
         with sensors_named(shared_names(ys)):

@@ -23,7 +23,6 @@ from kalmanlib._nonlinear.linearised.runner import (
 )
 from kalmanlib._nonlinear.models.angles import wrapped
 from kalmanlib._nonlinear.models.nonlinear_gaussian import NonlinearGaussianModel
-from kalmanlib._statespace.interface import overrides
 
 # Iterations that converge at all do so in tens.
 _MAX_ITERATIONS = 1000
@@ -48,11 +47,6 @@ class _LinearisedFilter(GaussianFilter):
                     f"{type(self.rule).__name__} overrides {verb}, which {type(self).__name__} "
                     "never calls. It takes one step of its rule at a time: override correct"
                 )
-
-    def _warn_if_filter_is_skipped(self, user: str) -> None:
-        """Warn that the `user` takes steps of its own, if a subclass has replaced `filter`."""
-        if overrides(self, GaussianFilter, "filter"):
-            warn(f"{type(self).__name__} overrides filter, which {user} cannot use")
 
     def _probability_count(self, m: int) -> int:
         return self.rule._probability_count(m)
@@ -79,7 +73,6 @@ class _LinearisedFilter(GaussianFilter):
     def _bound(
         self, model: Any, y: Array, packed: Array, _: Any
     ) -> tuple[LinearisedJob, Record, float]:
-        self._warn_if_filter_is_skipped("a stream")
         settings = self._settings(model.state_dim)
         job = LinearisedJob(self.rule, settings, model, y[None], packed, "means")
         return job, job.record, math.inf
@@ -87,10 +80,6 @@ class _LinearisedFilter(GaussianFilter):
     def _run(
         self, model: Any, y: Array, keep: Keep, states: States | None = None
     ) -> LinearisedOutput:
-        if states is not None:
-            self._warn_if_filter_is_skipped("extend")
-        elif keep == "densities":
-            self._warn_if_filter_is_skipped("loglik_terms")
         states = states or self._initial_states(model)
         start = states.counters["time"]
         (series,) = y

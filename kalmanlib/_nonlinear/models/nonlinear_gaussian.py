@@ -238,7 +238,8 @@ class NonlinearGaussianModel(Model):
             The states, the observations, and which times were contaminated.
         """
         path = super().simulate(T, rng, contamination, paths=paths)
-        return path._replace(observations=wrapped(path.observations, self._equations[1].turns))
+        turns = self._equations.observation.turns
+        return path._replace(observations=wrapped(path.observations, turns))
 
     def _paths(
         self, steps: int, rng: np.random.Generator, contaminator: Contaminator
