@@ -20,14 +20,14 @@ def parts(S1: Any, S2: Any) -> tuple[Array, Array]:
     return square("S1", S1, dim), square("S2", S2, dim)
 
 
-def _problem(clipped: Array, free: Array, A0: Any) -> tuple[influence.Scores, Array]:
+def _problem(clipped: Array, free: Array, A0: Any) -> tuple[influence.ScoreLaws, Array]:
     if not (clipped + free).any():
         raise InputError("the Fisher information (FI, or S1 + S2) must not be zero")
     scores, inverse = influence.split_scores(clipped, free)
     return scores, influence.standardised_start(_control.start(A0, len(clipped)), inverse[None])
 
 
-def _restored(scores: influence.Scores, standardised: Array) -> Array:
+def _restored(scores: influence.ScoreLaws, standardised: Array) -> Array:
     return scores.root[0] @ standardised[0] @ scores.root[0].T
 
 

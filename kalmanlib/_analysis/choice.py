@@ -12,7 +12,7 @@ from kalmanlib._analysis.patterns import fixed_patterns
 from kalmanlib._analysis.peaks import Days, Peak, dates_of, find_peaks
 from kalmanlib._analysis.regression import Sample, Solution
 from kalmanlib._analysis.screening import screened, with_marked_rows, without_period
-from kalmanlib._analysis.seasons import Cycle, Trial
+from kalmanlib._analysis.seasons import Cycle, SeasonTrial
 from kalmanlib._analysis.timeline import Timeline
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.fitted import Fit
@@ -166,12 +166,12 @@ class Outline:
         if bool(gain > MARGIN) != self.log:
             self.log, self.sample = not self.log, theirs
 
-    def _trial(self, period: float, source: str) -> tuple[Trial, Sample]:
+    def _trial(self, period: float, source: str) -> tuple[SeasonTrial, Sample]:
         most = seasons.most_harmonics(self.sample, self.cycles, period)
         sample = self._screened(self.sample, [*self.cycles, Cycle(period, most, source)])
         return seasons.tried(sample, self.cycles, period, source), sample
 
-    def _adopt(self, trial: Trial, sample: Sample) -> None:
+    def _adopt(self, trial: SeasonTrial, sample: Sample) -> None:
         self.cycles = sorted([*self.cycles, trial.cycle])
         self.sample = self._screened(sample, self.cycles)
         if trial.cycle.source and len(self.cycles) == 1:
@@ -235,7 +235,7 @@ class Outline:
                 self.cycles = others
         return True
 
-    def _shortest(self, trial: Trial, sample: Sample) -> tuple[Trial, Sample]:
+    def _shortest(self, trial: SeasonTrial, sample: Sample) -> tuple[SeasonTrial, Sample]:
         """A multiple of the true period fits all that it does, and a little more by chance."""
         period = trial.cycle.period
         for own in (period / k for k in (2, 3, 5, 7) if period % k == 0 and period > k):

@@ -34,7 +34,7 @@ class Cycle(NamedTuple):
 Season = Cycle  # its name in older pickles
 
 
-class Trial(NamedTuple):
+class SeasonTrial(NamedTuple):
     """A season with as many harmonics as pay."""
 
     cycle: Cycle
@@ -75,7 +75,7 @@ def most_harmonics(sample: Sample, others: Sequence[Cycle], period: float) -> in
     return max(int(min(period / sample.step / 2, limit, 0.3 * len(sample.kept))), 1)
 
 
-def tried(sample: Sample, others: Sequence[Cycle], period: float, source: str) -> Trial:
+def tried(sample: Sample, others: Sequence[Cycle], period: float, source: str) -> SeasonTrial:
     """Add a season to the others, with each of a ladder of numbers of harmonics."""
     sample = replace(sample, curved=source == "the data")
     known = as_waves(sample, others)
@@ -83,7 +83,7 @@ def tried(sample: Sample, others: Sequence[Cycle], period: float, source: str) -
     free = len(sample.kept) - 2 - used - sample.columns.shape[1] - min(len(sample.steps), 30)
     most = most_harmonics(sample, others, period)
     ladder = [most, *(count for count in (243, 81, 27, 9, 3, 1) if 1.5 * count < most)]
-    best, start = Trial(Cycle(period, 1, source), -math.inf, 1.0), None
+    best, start = SeasonTrial(Cycle(period, 1, source), -math.inf, 1.0), None
     for count in ladder:
         cycle = Cycle(period, count, source)
         seasons = as_waves(sample, [*others, cycle])
@@ -95,7 +95,9 @@ def tried(sample: Sample, others: Sequence[Cycle], period: float, source: str) -
         gain = deviance - 2 * size * free / (free - size - 1)
         if gain > best.gain:
             left = math.exp(-max(deviance, 0) / len(sample.kept))
-            best = Trial(cycle, gain, float(special.betainc((free - size) / 2, size / 2, left)))
+            best = SeasonTrial(
+                cycle, gain, float(special.betainc((free - size) / 2, size / 2, left))
+            )
     return best
 
 

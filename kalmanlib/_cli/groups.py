@@ -45,7 +45,7 @@ class Report(NamedTuple):
 Job: TypeAlias = Callable[[Series], Report]
 
 
-class _Outcome(NamedTuple):
+class _GroupOutcome(NamedTuple):
     report: Report | None
     warnings: list[str]
     error: str = ""
@@ -55,11 +55,11 @@ class _Batch(NamedTuple):
     job: Job
     groups: Sequence[Series]
 
-    def compute(self) -> list[_Outcome]:
+    def compute(self) -> list[_GroupOutcome]:
         return [_attempt(self.job, series) for series in self.groups]
 
 
-def _attempt(job: Job, series: Series) -> _Outcome:
+def _attempt(job: Job, series: Series) -> _GroupOutcome:
     """Run the job on one group, and collect its warnings and error under the group's name."""
 
     def named(message: object) -> str:
@@ -75,12 +75,12 @@ def _attempt(job: Job, series: Series) -> _Outcome:
     if report:  # only the first groups' lines are shown, and no note may get lost
         messages += [line.removeprefix(NOTE) for line in report.lines if line.startswith(NOTE)]
         report = report._replace(lines=[x for x in report.lines if not x.startswith(NOTE)])
-    return _Outcome(report, list(map(named, messages)), problem)
+    return _GroupOutcome(report, list(map(named, messages)), problem)
 
 
 def _outcomes(
     job: Job, groups: list[Series], jobs: int | None, scheduler: str | None
-) -> Iterator[tuple[int, _Outcome]]:
+) -> Iterator[tuple[int, _GroupOutcome]]:
     """Each group's position and outcome, in any order."""
     from kalmanlib._runtime.workers import start_workers
 

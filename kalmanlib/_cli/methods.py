@@ -19,7 +19,7 @@ from kalmanlib._linear.rules.variational import VariationalT
 from kalmanlib._linear.rules.wolf import WEIGHTS, WoLF
 
 
-class Method(NamedTuple):
+class RuleChoice(NamedTuple):
     """A rule's class, and the tuning options that it takes."""
 
     rule: Any
@@ -27,18 +27,18 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "kalman": Method(Kalman, ()),
-    "rls": Method(RLS, ("b", "efficiency", "radius")),
-    "rlsio": Method(RLSIO, ("b", "efficiency", "radius")),
-    "ric": Method(RIC, ("efficiency", "clip", "norm")),
-    "acm": Method(ACM, ("a", "b", "c", "psi")),
-    "acm2": Method(ACM2, ("a", "b", "c", "psi")),
-    "huber": Method(Huber, ("c",)),
-    "reweighted": Method(Reweighted, ("a", "b", "c", "psi")),
-    "mixture": Method(Mixture, ("probability", "variance_ratio")),
-    "wolf": Method(WoLF, ("c", "weight")),
-    "variational-t": Method(VariationalT, ("df",)),
-    "switching": Method(Switching, ("outlier_rate", "jump_rate", "burst_rate")),
+    "kalman": RuleChoice(Kalman, ()),
+    "rls": RuleChoice(RLS, ("b", "efficiency", "radius")),
+    "rlsio": RuleChoice(RLSIO, ("b", "efficiency", "radius")),
+    "ric": RuleChoice(RIC, ("efficiency", "clip", "norm")),
+    "acm": RuleChoice(ACM, ("a", "b", "c", "psi")),
+    "acm2": RuleChoice(ACM2, ("a", "b", "c", "psi")),
+    "huber": RuleChoice(Huber, ("c",)),
+    "reweighted": RuleChoice(Reweighted, ("a", "b", "c", "psi")),
+    "mixture": RuleChoice(Mixture, ("probability", "variance_ratio")),
+    "wolf": RuleChoice(WoLF, ("c", "weight")),
+    "variational-t": RuleChoice(VariationalT, ("df",)),
+    "switching": RuleChoice(Switching, ("outlier_rate", "jump_rate", "burst_rate")),
 }
 
 # That of ACM and ACM2, whose first two corners coincide unless both are given.

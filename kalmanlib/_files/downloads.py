@@ -16,7 +16,7 @@ _TIMEOUT_SECONDS = 30
 _MAX_BYTES = 10**7
 
 
-class Source(NamedTuple):
+class RemoteSeries(NamedTuple):
     """A series in the JSON format of the Turing Change Point Dataset."""
 
     url: str
@@ -29,7 +29,7 @@ class Source(NamedTuple):
 
 
 SOURCES = {
-    "well_log": Source(
+    "well_log": RemoteSeries(
         "https://raw.githubusercontent.com/alan-turing-institute/TCPD/"
         "83b3039b5c67eaf21a720e3eac4ffdade3fb421c/datasets/well_log/well_log.json",
         "522f44890ebb7a07b0654eb3b50afdfd783cc8883f37d93b127763415005d96e",
@@ -63,12 +63,12 @@ def _read(path: Path) -> bytes:
     return b""
 
 
-def _cached(source: Source, file: str) -> bytes | None:
+def _cached(source: RemoteSeries, file: str) -> bytes | None:
     """The download's content from any root of the cache, including a read-only one; or None."""
     return next(filter(source.matches, (_read(root / _FOLDER / file) for root in roots())), None)
 
 
-def _download(source: Source, path: Path) -> bytes:
+def _download(source: RemoteSeries, path: Path) -> bytes:
     import http.client  # slow to load
     import urllib.request
 

@@ -36,7 +36,7 @@ def code_version() -> str:
     return f"kalmanlib {__version__} (source {source_hash()}), {libraries}"
 
 
-class Task(Protocol):
+class Computable(Protocol):
     """A piece of work that can be pickled."""
 
     def compute(self) -> Any: ...
@@ -51,7 +51,7 @@ class Workers:
 
     cores = 1
 
-    def run(self, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:
+    def run(self, tasks: Sequence[Computable]) -> Iterator[tuple[int, Any]]:
         """Yield each task's position and result, in any order."""
         for position, task in enumerate(tasks):
             yield position, task.compute()
@@ -80,7 +80,7 @@ class LocalWorkers(Workers):
         self._advice = advice
         self._pool: ProcessPoolExecutor | None = None
 
-    def run(self, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:
+    def run(self, tasks: Sequence[Computable]) -> Iterator[tuple[int, Any]]:
         pending = dict(enumerate(tasks))
         try:
             for _ in range(1 + _RESTARTS):
@@ -147,7 +147,7 @@ class ClusterWorkers(Workers):
             warn(f"the scheduler at {address} has no workers yet; the tasks will wait for one")
             self.cores = 1
 
-    def run(self, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:
+    def run(self, tasks: Sequence[Computable]) -> Iterator[tuple[int, Any]]:
         import distributed
 
         futures = []
@@ -169,7 +169,7 @@ class ClusterWorkers(Workers):
         self._client.close()
 
 
-def _compute_remotely(task: Task, version: str) -> Any:
+def _compute_remotely(task: Computable, version: str) -> Any:
     if code_version() != version:
         raise WorkerError(f"a worker has {code_version()}, but this command has {version}")
     return task.compute()

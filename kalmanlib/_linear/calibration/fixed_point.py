@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.calibration.influence import ClippedScore, Scores
+from kalmanlib._linear.calibration.influence import ClippedScore, ScoreLaws
 
 # Anderson's extrapolation uses this many of the latest iterates.
 _HISTORY = 4
@@ -30,7 +30,12 @@ class FixedPoint(NamedTuple):
 
 
 def fixed_point(
-    scores: Scores, multiplier: Array, height: float, eps: float, iterations: int, explosion: float
+    scores: ScoreLaws,
+    multiplier: Array,
+    height: float,
+    eps: float,
+    iterations: int,
+    explosion: float,
 ) -> FixedPoint:
     """Iterate (20) for one problem, extrapolating from the last steps where they shrink.
 

@@ -39,7 +39,7 @@ _ROUNDING, _LOSS_ROUNDING_FACTOR = 3e-14, 10
 _SETTLED_CHANGE = 1e-4
 
 
-class Scores(NamedTuple):
+class ScoreLaws(NamedTuple):
     """The distributions of the score at k time steps, whose covariances all have rank r."""
 
     root: Array  # (k, n, r): L
@@ -48,7 +48,7 @@ class Scores(NamedTuple):
 
 
 class Curves(NamedTuple):
-    """The influence curves that solve (16) and (18) for a stack of `Scores`."""
+    """The influence curves that solve (16) and (18) for a stack of `ScoreLaws`."""
 
     multiplier: Array  # (k, r, r): G
     height: Array  # (k,): b
@@ -59,7 +59,7 @@ class Curves(NamedTuple):
 class ClippedScore:
     """The moments of the score after clipping, for a given multiplier and norm."""
 
-    def __init__(self, scores: Scores, to_bounded: Array, root: Array | None = None) -> None:
+    def __init__(self, scores: ScoreLaws, to_bounded: Array, root: Array | None = None) -> None:
         """`to_bounded` takes the clipped part to the vector whose length is bounded.
 
         `root` is that of the clipped part's covariance, if it is at hand.
@@ -96,12 +96,12 @@ def measure(norm: str, root: Array, cov: Array) -> Array:
     return np.linalg.inv(np.linalg.cholesky(cov)) if norm == "self" else _identities(cov)
 
 
-def split_scores(clipped: Array, free: Array) -> tuple[Scores, Array]:
+def split_scores(clipped: Array, free: Array) -> tuple[ScoreLaws, Array]:
     """The problem for a score whose two parts have these covariances, and L^-."""
     information = clipped + free
     inverse = range_root(information).T
     root = np.linalg.pinv(inverse, rcond=0)
-    return Scores(
+    return ScoreLaws(
         root[None], (root.T @ clipped @ root)[None], (root.T @ free @ root)[None]
     ), inverse
 
@@ -122,7 +122,7 @@ def _identities(like: Array) -> Array:
 
 
 def solve_curves(
-    scores: Scores,
+    scores: ScoreLaws,
     loss: float,
     norm: str = "euclidean",
     *,
@@ -167,7 +167,7 @@ def solve_curves(
         rows = np.flatnonzero(active)
         if not len(rows):
             break
-        part = Scores._make(array[rows] for array in scores)
+        part = ScoreLaws._make(array[rows] for array in scores)
         clipping = ClippedScore(
             part, measure(norm, part.root, cov[rows]) @ multiplier[rows], roots[rows]
         )

@@ -14,7 +14,7 @@ import numpy as np
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.calibration.attainability import Attainability
 from kalmanlib._linear.calibration.influence import (
-    Scores,
+    ScoreLaws,
     measure,
     solve_curves,
     standardised_start,
@@ -102,14 +102,16 @@ def _cached_curves(stacks: tuple[Any, ...], loss: float, clip: str, norm: str) -
     )
 
 
-def _scores(covariances: Covariances, rows: Any, root: Array, inverse: Array, clip: str) -> Scores:
+def _scores(
+    covariances: Covariances, rows: Any, root: Array, inverse: Array, clip: str
+) -> ScoreLaws:
     """Split the standardised score into the part that `clip` names and the rest."""
     gain = inverse @ covariances.gain[rows]
     observed = gain @ covariances.obs_cov[rows] @ transposed(gain)
     predicted = np.eye(root.shape[-1]) - observed
     if clip == "ao":
-        return Scores(root, observed, predicted)
+        return ScoreLaws(root, observed, predicted)
     if clip == "io":
-        return Scores(root, predicted, observed)
+        return ScoreLaws(root, predicted, observed)
     whole = np.broadcast_to(np.eye(root.shape[-1]), observed.shape)
-    return Scores(root, whole, 0 * whole)
+    return ScoreLaws(root, whole, 0 * whole)
