@@ -62,6 +62,9 @@ def with_offset(default_rng, offset):
 
 
 def pytest_collection_modifyitems(config, items):
+    # These compile the common kernels. Run later, other tests would first interpret each of those
+    # for as long as it takes to compile.
+    items.sort(key=lambda item: item.path.name != "test_compile.py")
     if config.getoption("--seed-offset"):
         for item in items:
             # The examples in docstrings print what their seeds give.

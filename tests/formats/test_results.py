@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalmanlib as kl
+from kalmanlib._formats import pickles
 from tests.formats import cases
 
 pytestmark = pytest.mark.filterwarnings("ignore::kalmanlib.RejectionWarning")
@@ -62,6 +63,8 @@ def test_saved_fits(saved):
 
 @pytest.mark.parametrize("protocol", [0, 2, pickle.HIGHEST_PROTOCOL])
 def test_no_pickle_names_a_private_module(saved, protocol):
+    # Importing Dask, as an earlier test may have, takes over the pickling of all exceptions.
+    pickles.register([kl.InputError])
     others = [
         kl.InputError("text"),
         kl.Verdict(1, 0.5, 0.25),

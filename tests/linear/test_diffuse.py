@@ -121,6 +121,7 @@ def test_small_singular_models_in_any_units(seed, diffuse, exact_sensors):
             assert_allclose(result.loglik, loglik + np.log(sizes[sizes > 1e-9]).sum(), 1e-9, 1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.* can resist nothing")
 @pytest.mark.parametrize("rule", [kl.Mixture(), kl.Reweighted(), kl.ACM(50, 50, 99)])
 def test_no_rule_counts_an_observation_that_was_known_in_advance(rule):
     redundant = 0

@@ -82,6 +82,7 @@ def test_not_a_covariance():
     assert unit_model(state_cov=[[1, 1], [1, 1]]).state_dim == 2
 
 
+@pytest.mark.filterwarnings("ignore:.* can resist nothing")
 @every_rule
 def test_exact_sensors(rule):
     check(rule.filter(unit_model(observation=TWICE, obs_cov=0), [[3, 3]]), [3], [0])

@@ -108,7 +108,8 @@ def test_huber_solves_the_normal_equations(case, c):
 def test_huber_keeps_an_exact_sensor_and_clips_the_other():
     model = unit_model(transition=np.eye(2), observation=[[1, 1], [0, 1]], obs_cov=np.diag([0, 1]))
     # Given x1 + x2 = 4, x2 has mean 2 and variance 1/2, and the outlier pulls with force c.
-    close(kl.Huber(1).filter(model, [[4, 100]]).mean, [[1.5, 2.5]])
+    with pytest.warns(kl.KalmanlibWarning, match="can resist nothing in the sensor in column 0"):
+        close(kl.Huber(1).filter(model, [[4, 100]]).mean, [[1.5, 2.5]])
 
 
 @given(cases, st.sampled_from([kl.HuberPsi(1), kl.TukeyPsi(6), kl.HampelPsi(1, 2, 5)]))

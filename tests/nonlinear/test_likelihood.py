@@ -171,6 +171,7 @@ def white(variance, part, rule=None):
     return kl.LinearModel(transition=0, observation=1, **noise)
 
 
+@pytest.mark.filterwarnings("ignore:.* can resist nothing")
 @pytest.mark.parametrize("rule", [kl.Kalman(), kl.Huber(np.inf), kl.Extended()])
 @pytest.mark.parametrize("part", ["obs_cov", "state_cov"])
 @pytest.mark.parametrize("factor", [0, 2, 1000])

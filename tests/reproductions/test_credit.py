@@ -65,7 +65,7 @@ def test_the_page_of_methods_names_the_authors_that_cite_gives():
     for method, (rule, _) in METHODS.items():
         own = "".join(text for head, text in sections.items() if rule.__name__ in head)
         for key in methods()[method]:
-            assert works()[key]["author"].partition(",")[0] in own, (method, key)
+            assert re.split(",| and ", works()[key]["author"])[0] in own, (method, key)
 
 
 def test_the_bibtex_is_well_formed(cite):
