@@ -13,7 +13,8 @@ from timing import compare, statsmodels_filter, statsmodels_smoother
 
 import kalmanlib as kl
 
-SIZES = ((2, 2, 100_000), (6, 2, 100_000), (50, 20, 5_000))
+# States, observed variables, steps, and a factor on the sensors' variances.
+SIZES = ((2, 2, 100_000, 1), (6, 2, 100_000, 1), (50, 20, 5_000, 1), (50, 20, 5_000, 1e-6))
 RULES = {
     "Kalman": kl.Kalman(),
     "ACM": kl.ACM(6, 6, 9),
@@ -22,14 +23,17 @@ RULES = {
     "Reweighted": kl.Reweighted(),
     "Mixture": kl.Mixture(),
     "WoLF": kl.WoLF(10),
+    "VariationalT": kl.VariationalT(),
     "RLS": kl.RLS(),
     "RLSIO": kl.RLSIO(),
 }
 CALLS = itertools.count(1)
 
 
-def random_case(n: int, m: int, steps: int, seed: int) -> tuple[kl.LinearModel, np.ndarray]:
-    """A stable model with correlated noises, and a series in which 2% of the cells are wild."""
+def random_case(
+    n: int, m: int, steps: int, seed: int, obs_scale: float = 1
+) -> tuple[kl.LinearModel, np.ndarray]:
+    """A stable model with correlated noises, and a series in which 2% of the cells are outliers."""
     rng = np.random.default_rng(seed)
 
     def covariance(size: int) -> np.ndarray:
@@ -41,7 +45,7 @@ def random_case(n: int, m: int, steps: int, seed: int) -> tuple[kl.LinearModel, 
         transition=0.9 * transition / np.abs(np.linalg.eigvals(transition)).max(),
         observation=rng.normal(size=(m, n)),
         state_cov=covariance(n),
-        obs_cov=covariance(m),
+        obs_cov=obs_scale * covariance(m),
         initial_mean=0,
         initial_cov=1,
     )
@@ -57,10 +61,10 @@ def ric(model: kl.LinearModel, y: np.ndarray, anew: bool) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kl.KalmanlibWarning)
-    for n, m, steps in SIZES:
+    for n, m, steps, obs_scale in SIZES:
         for seed in range(3):
-            model, y = random_case(n, m, steps, seed)
-            title = f"{n} states, {m} observed, {steps:,} steps, model {seed}"
+            model, y = random_case(n, m, steps, seed, obs_scale)
+            title = f"{n} states, {m} observed, obs_cov x {obs_scale}, {steps:,} steps, seed {seed}"
             jobs = {"statsmodels": statsmodels_filter(model, y)}
             jobs |= {name: partial(rule.filter, model, y) for name, rule in RULES.items()}
             jobs["RIC"] = partial(ric, model, y, False)

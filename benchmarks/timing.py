@@ -1,4 +1,4 @@
-"""Time rivals side by side, and the models that the benchmarks share."""
+"""Time competing methods side by side, and the models that the benchmarks share."""
 
 import os
 import subprocess
