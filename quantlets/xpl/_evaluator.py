@@ -126,9 +126,10 @@ class Evaluator:
                 value.name = target.text
             return
         base = target.parts[0]
-        if target.kind == "member":
-            record = self._apply(at, values.with_member, self._value(base), target.text, value)
-            self._assign(at, base, record)
+        if target.kind in ("member", "nth_member"):
+            record = self._value(base)
+            name = self._member_name(target, record)
+            self._assign(at, base, self._apply(at, values.with_member, record, name, value))
             return
         subscripts = self._subscripts(target)
         if base.kind == "name" and base.text in scope.unshared:
@@ -138,6 +139,12 @@ class Evaluator:
         self._assign(at, base, changed)
         if base.kind == "name":
             scope.unshared.add(base.text)
+
+    def _member_name(self, node: Node, record: Value) -> Any:
+        """The name of the member that ``L.name`` or ``L{i}`` stands for."""
+        if node.kind == "member":
+            return node.text
+        return self._apply(node, values.member_name, record, self._value(node.parts[1]))
 
     def _subscripts(self, node: Node) -> list[Value | None]:
         return [None if part.kind == "all" else self._value(part) for part in node.parts[1:]]
@@ -192,8 +199,9 @@ class Evaluator:
                 return self._operate(node, operators.unary, self._value(node.parts[0]))
             case "transpose":
                 return self._apply(node, operators.transpose, self._value(node.parts[0]))
-            case "member":
-                return self._apply(node, values.member, self._value(node.parts[0]), node.text)
+            case "member" | "nth_member":
+                record = self._value(node.parts[0])
+                return self._apply(node, values.member, record, self._member_name(node, record))
             case _:
                 return self._value(node.parts[0])
 

@@ -76,7 +76,7 @@ def _lark() -> Lark:
 
 def root_of(target: Node) -> Node:
     """The variable in a target such as ``res.b[1]``."""
-    while target.kind in ("index", "member"):
+    while target.kind in ("index", "member", "nth_member"):
         target = target.parts[0]
     return target
 
@@ -112,7 +112,7 @@ class _Reader:
 
     def _parse_statement(self) -> Node:
         first = self.tokens[self.position]
-        if first in _UNSUPPORTED and self.tokens[self.position + 1] not in ("=", "[", "."):
+        if first in _UNSUPPORTED and self.tokens[self.position + 1] not in ("=", "[", ".", "{"):
             raise _Mistake(_node("", first), f"{first.value!r} is not supported")
         parser = _lark().parse_interactive()
         brackets: list[Token] = []

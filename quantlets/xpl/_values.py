@@ -172,6 +172,15 @@ def member(value: Value, name: str) -> Value:
     return readable(record[name])
 
 
+def member_name(value: Value, position: Value) -> str:
+    """The name of the member ``L{position}``, counting from 1."""
+    names = list(_record(value))
+    index = count(position, "a member's position")
+    if index > len(names):
+        raise InputError(f"there is no member {index} (the list has {', '.join(names)})")
+    return names[index - 1]
+
+
 def with_member(value: Value, name: str, new: Value) -> Record:
     return make_record({**_record(value), name: new}.items())
 

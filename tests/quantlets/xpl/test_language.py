@@ -69,6 +69,9 @@ def value(expression):
         ("kron(1~10, #(1,2))", [[1, 10], [2, 20]]),
         ("abs(-2)~sqrt(9)~floor(-0.5)~log(1)~exp(0)", [[2, 3, -1, 0, 1]]),
         ('string("x%1.0f: %s 5%%", 1:2, "a")', [["x1: a 5%"], ["x2: a 5%"]]),
+        ("list(A, v){2}[3] + list(A, v){3-2}'[1,2]", [[10]]),
+        ("list(1, list(A, v)){2}{2}'", [[5, 6, 7]]),
+        ("kfilter2(3, 0, 1, 1, 1, 2, 1){1}", [[1.5]]),
         ("list(A, v).v[1] + list(1, 2).el2", [[7]]),
         ("sum(v, ; a comment\n /* and\n another */ 1)", [[18]]),
         ('"one; two\n   three"', [["one; two three"]]),
@@ -268,3 +271,19 @@ def test_encodings_and_line_ends(tmp_path, encoding, end):
     path = tmp_path / "old.xpl"
     path.write_bytes(f'; Härdle{end}x = "Größe"{end}x'.encode(encoding))
     assert run(path).output == 'Contents of x\n\n[1,] "Größe"\n'
+
+
+def test_a_member_is_set_and_checked_by_its_position():
+    script = f"""{SETUP}r = list(A, v)
+        s = r
+        i = 1
+        while (i <= 2)
+          s{{i}}[1,1] = -i
+          i = i + 1
+        endo
+        r{{1}} = svd(normal(2, 2)){{2}}
+    """
+    found = run(script).variables
+    assert found["s"].A.tolist() == [[-1, 2], [3, 4]] and found["s"].v.tolist() == [[-2], [6], [7]]
+    assert found["r"].A.shape == (2, 1) and found["r"].v.tolist() == [[5], [6], [7]]
+    assert check(script) == []
