@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanlib._errors import InputError
 from kalmanlib.robkalman import _acm, _quirks, _rls
+from kalmanlib.robkalman._calibrate import limitS, rLScalibrateB
 from kalmanlib.robkalman._helpers import EuclideanNorm, Norm, mvpsiHampel, psiHampel
-from kalmanlib.robkalman._layout import RList
+from kalmanlib.robkalman._layout import RList, observed_model
 from kalmanlib.robkalman._recursive import recursiveFilter
 
 _OPTIONS = ("nsim", "seed", "CovRunDep", "saveOpt", "dimsCheck")
@@ -23,6 +25,22 @@ def _run(model: tuple[Any, ...], options: dict[str, Any], **settings: Any) -> RL
         has_runs = np.ndim(arguments["Y"]) == 3 and np.shape(arguments["Y"])[1] > 1
         options = {"CovRunDep": has_runs} | options
     return recursiveFilter(**arguments, **settings, **options)
+
+
+def _calibrated_height(
+    arguments: tuple[Any, ...], norm: Norm, options: dict[str, Any], **targets: Any
+) -> float:
+    """The b that meets the `targets` of `rLScalibrateB` in the limit, for (Y, a, S, F, Q, Z, V)."""
+    if all(targets[name] is None for name in ("eff", "r", "rup")):
+        raise InputError("give one of b, r, eff and rup")
+    if norm is not EuclideanNorm:
+        raise InputError("eff, r and rup calibrate b for EuclideanNorm; with another norm, give b")
+    model = observed_model(*arguments)
+    if model.horizon is not None:
+        raise InputError("eff, r and rup need matrices that do not vary with time; else give b")
+    Z, V = model.observation, model.obs_cov
+    limit = limitS(model.initial_cov, model.transition, Z, model.state_cov, V)
+    return rLScalibrateB(Z, limit, V, seed=options.get("seed"), **targets).b
 
 
 def KalmanFilter(
@@ -69,9 +87,13 @@ def rLSFilter(
     Q: ArrayLike,
     Z: ArrayLike,
     V: ArrayLike,
-    b: ArrayLike,
+    b: ArrayLike | None = None,
     norm: Norm = EuclideanNorm,
     dropRuns: bool = True,
+    eff: float | None = None,
+    r: float | None = None,
+    rlow: float = 0,
+    rup: float | None = None,
     *,
     quirks: bool = False,
     **options: Any,
@@ -90,6 +112,9 @@ def rLSFilter(
         It gives the length of each column of a matrix.
     dropRuns : bool
         With one run, drop the run axis.
+    eff, r, rlow, rup : float, optional
+        Without b, it is found from these by `rLScalibrateB` at the covariance of `limitS`. That
+        draws from the random stream, after ``set_seed(seed)`` if the option `seed` is given.
     quirks : bool
         Return R's numbers where robKalman 2.0 departs from its manual.
     **options
@@ -105,6 +130,9 @@ def rLSFilter(
     >>> rLSFilter([0, 100], a=0, S=0, F=1, Q=1, Z=1, V=1, b=2).Xrf
     array([[0., 0., 2.]])
     """
+    if b is None:
+        targets = {"eff": eff, "r": r, "rlow": rlow, "rup": rup}
+        b = _calibrated_height((Y, a, S, F, Q, Z, V), norm, options, IO=False, **targets)
     return _run(
         (Y, a, S, F, Q, Z, V),
         options,
@@ -127,9 +155,13 @@ def rLS_IO_Filter(
     Q: ArrayLike,
     Z: ArrayLike,
     V: ArrayLike,
-    b: ArrayLike,
+    b: ArrayLike | None = None,
     norm: Norm = EuclideanNorm,
     dropRuns: bool = True,
+    eff: float | None = None,
+    r: float | None = None,
+    rlow: float = 0,
+    rup: float | None = None,
     *,
     quirks: bool = False,
     **options: Any,
@@ -148,6 +180,9 @@ def rLS_IO_Filter(
         It gives the length of each column of a matrix.
     dropRuns : bool
         With one run, drop the run axis.
+    eff, r, rlow, rup : float, optional
+        Without b, it is found from these by `rLScalibrateB` at the covariance of `limitS`. That
+        draws from the random stream, after ``set_seed(seed)`` if the option `seed` is given.
     quirks : bool
         Return R's numbers where robKalman 2.0 departs from its manual.
     **options
@@ -158,6 +193,9 @@ def rLS_IO_Filter(
     RList
         As from `recursiveFilter`, with the robust states in `Xrf`.
     """
+    if b is None:
+        targets = {"eff": eff, "r": r, "rlow": rlow, "rup": rup}
+        b = _calibrated_height((Y, a, S, F, Q, Z, V), norm, options, IO=True, **targets)
     return _run(
         (Y, a, S, F, Q, Z, V),
         options,

@@ -101,6 +101,12 @@ def model_from(
     )
 
 
+def observed_model(Y: ArrayLike, a: Any, S: Any, F: Any, Q: Any, Z: Any, V: Any) -> LinearModel:
+    """The model of a filter's arguments. With one row of Y, a plain vector Z may vary with time."""
+    readings = as_floats("Y", Y)
+    return model_from(a, S, F, Q, Z, V, timed_Z=readings.ndim < 2 or len(readings) == 1)
+
+
 def constant_model(user: str, /, *matrices: Any, **names: str) -> LinearModel:
     """The model of S, F, Q, Z and V, for a function that knows no time."""
     model = model_from(0, *matrices, **names)  # type: ignore[arg-type]

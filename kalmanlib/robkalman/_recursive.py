@@ -10,7 +10,7 @@ from kalmanlib._errors import InputError, warn
 from kalmanlib._input.checks import Array, as_count, as_floats
 from kalmanlib._linear.model import LinearModel
 from kalmanlib.robkalman import _random
-from kalmanlib.robkalman._layout import RList, model_from, observations, require_times
+from kalmanlib.robkalman._layout import RList, observations, observed_model, require_times
 from kalmanlib.robkalman._passes import Pass, Steps, run_pass
 from kalmanlib.robkalman._simulate import simulateObs, simulateState
 from kalmanlib.robkalman._steps import cKcorrstep, cKinitstep, cKpredstep
@@ -105,8 +105,7 @@ def recursiveFilter(
         DeltaYr; IndIO, IndAO, rob0L, rob1L; nsim, RNGstate, St0s, St1s. Xf, S0, their twins and
         rob0L begin at time 0.
     """
-    Y = as_floats("Y", Y)
-    model = model_from(a, S, F, Q, Z, V, timed_Z=Y.ndim < 2 or len(Y) == 1)
+    model = observed_model(Y, a, S, F, Q, Z, V)
     y = observations(Y, model.obs_dim)
     require_times("Y", y.shape[1], model.horizon)
     dimensions = [model.state_dim, model.obs_dim, *y.shape[:2]]

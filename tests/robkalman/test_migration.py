@@ -200,3 +200,30 @@ def test_the_weights_and_constants_of_argm(kind):
 def test_acmfilt_takes_the_innovation_scale_of_its_order():
     gm = {"ar": [0.5], "sinnov": [2, 7], "Cx": 0, "mu": 0}
     assert rk.ACMfilt([1], gm).st.tolist() == [2]
+
+
+@pytest.mark.parametrize("target", [{"eff": 0.9}, {"r": 0.1}, {"rlow": 0.01, "rup": 0.2}])
+@pytest.mark.parametrize(("function", "io"), [(rk.rLSFilter, False), (rk.rLS_IO_Filter, True)])
+def test_the_rls_filters_find_b_themselves(function, io, target):
+    Y, model = [1, 50, 2], {"a": 0, "S": 9, "F": 0.8, "Q": 2, "Z": 1.5, "V": 3}
+    limit = rk.limitS(S=9, F=0.8, Z=1.5, Q=2, V=3)
+    b = rk.rLScalibrateB(Z=1.5, S=limit, V=3, IO=io, seed=3, **target).b
+    expected = function(Y, **model, b=b)
+    assert expected.IndAO.any()
+    assert_array_equal(seeded(function, Y, **model, **target).Xrf, expected.Xrf)
+    assert_array_equal(function(Y, **model, **target, seed=3).Xrf, expected.Xrf)
+    assert_array_equal(function(Y, **model, b=b, r=0.5).Xrf, expected.Xrf)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({}, "give one of b, r, eff and rup"),
+        ({"eff": 0.9, "Z": OVER_TIME}, "do not vary with time"),
+        ({"eff": 0.9, "norm": max}, "with another norm, give b"),
+        ({"r": 1}, "r must be below 1"),
+    ],
+)
+def test_the_rls_filters_refuse_what_they_cannot_calibrate(changes, message):
+    with pytest.raises(kl.InputError, match=message):
+        rk.rLSFilter([1, 2, 3], **ONES | changes)
