@@ -14,7 +14,7 @@ from kalmanlib._errors import InputError
 from kalmanlib._version import __version__
 
 # Loaded on demand, so that a command pays only for its own imports.
-_COMMANDS = ("analyze", "calibrate", "cite", "compile", "filter", "fit", "track")
+_COMMANDS = ("analyze", "calibrate", "cite", "compile", "filter", "fit", "r", "track")
 # The shell's convention: 128 plus the number of SIGINT.
 _INTERRUPTED_STATUS = 130
 

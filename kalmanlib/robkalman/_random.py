@@ -1,6 +1,6 @@
 """R's default random stream: the Mersenne Twister, with normals by inversion."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,7 +15,47 @@ MAX_DRAWS = 10**9
 _SEED_MULTIPLIER, _DISCARDED_WORDS, _STATE_WORDS = 69069, 50 + 1, 624
 # One uniform is too coarse for the tails, so R takes this many values from it, and refines them.
 _COARSE_VALUES = 2**27
-_twister = np.random.MT19937()
+
+
+class Stream(Protocol):
+    """A source of uniforms, from which every draw is made."""
+
+    def seed(self, seed: int) -> None: ...
+
+    def state(self) -> Any: ...
+
+    def uniforms(self, count: int) -> Array: ...
+
+
+class _Twister:
+    """The stream that R has by default."""
+
+    def __init__(self) -> None:
+        self._bits = np.random.MT19937()
+
+    def seed(self, seed: int) -> None:
+        word = seed
+        words = []
+        for _ in range(_DISCARDED_WORDS + _STATE_WORDS):
+            word = (_SEED_MULTIPLIER * word + 1) % 2**32
+            words.append(word)
+        key = np.array(words[_DISCARDED_WORDS:], dtype=np.uint32)
+        self._bits.state = {"bit_generator": "MT19937", "state": {"key": key, "pos": _STATE_WORDS}}
+
+    def state(self) -> Any:
+        return self._bits.state
+
+    def uniforms(self, count: int) -> Array:
+        return np.maximum(self._bits.random_raw(count) * 2.0**-32, 0.5 / (2**32 - 1))
+
+
+_stream: Stream = _Twister()
+
+
+def use_stream(stream: Stream) -> None:
+    """Draw from this stream from now on. Within R, it is R's own generator."""
+    global _stream
+    _stream = stream
 
 
 def set_seed(seed: int) -> None:
@@ -32,24 +72,17 @@ def set_seed(seed: int) -> None:
     >>> rnorm(2).round(7)
     array([-0.6264538,  0.1836433])
     """
-    word = as_count("seed", seed, at_least=1 - 2**31, at_most=2**31 - 1)
-    words = []
-    for _ in range(_DISCARDED_WORDS + _STATE_WORDS):
-        word = (_SEED_MULTIPLIER * word + 1) % 2**32
-        words.append(word)
-    key = np.array(words[_DISCARDED_WORDS:], dtype=np.uint32)
-    _twister.state = {"bit_generator": "MT19937", "state": {"key": key, "pos": _STATE_WORDS}}
+    _stream.seed(as_count("seed", seed, at_least=1 - 2**31, at_most=2**31 - 1))
 
 
 def get_state() -> Any:
-    """The state of the stream, in NumPy's form."""
-    return _twister.state
+    """The state of the stream: in NumPy's form, or within R its ``.Random.seed``."""
+    return _stream.state()
 
 
 def uniforms(count: int) -> Array:
     """The next uniforms, strictly inside (0, 1)."""
-    count = as_count("the number of draws", count, at_least=0, at_most=MAX_DRAWS)
-    return np.maximum(_twister.random_raw(count) * 2.0**-32, 0.5 / (2**32 - 1))
+    return _stream.uniforms(as_count("the number of draws", count, at_least=0, at_most=MAX_DRAWS))
 
 
 def to_normals(pairs: Array) -> Array:
