@@ -52,6 +52,7 @@ check("every kind of NA is a gap", {
     same(level(KalmanFilter, Y), expected)
   }
   same(level(KalmanFilter, data.frame(u = 1, v = NA, w = 0)), expected)
+  same(psiHuber(c(NA, 9), 2), c(NA, 2))
   same(expected$Xf[1, 2:3], c(2, 2) / 3)
   stopifnot(identical(expected$DeltaY[1, 1, 2], NA_real_))
 })

@@ -9,8 +9,10 @@ to_python <- function(x, name) {
   is_scalar <- length(x) == 1 && is.null(dim(x))
   if (is_scalar && (is.character(x) || is.logical(x)) && !is.na(x)) return(as.vector(x))
   if (is.numeric(x) || is.logical(x)) {
-    if (is_scalar) return(as.double(x))
-    return(array(as.double(x), if (is.null(dim(x))) length(x) else dim(x)))
+    numbers <- as.double(x)
+    numbers[is.na(numbers)] <- NaN # R's NA is a signalling NaN, of which NumPy would warn
+    if (is_scalar) return(numbers)
+    return(array(numbers, if (is.null(dim(x))) length(x) else dim(x)))
   }
   if (is.list(x) && !is.null(names(x))) return(members_to_python(unclass(x)))
   boxed(x)
