@@ -17,7 +17,7 @@ _SEED_MULTIPLIER, _DISCARDED_WORDS, _STATE_WORDS = 69069, 50 + 1, 624
 _COARSE_VALUES = 2**27
 
 
-class Stream(Protocol):
+class UniformSource(Protocol):
     """A source of uniforms, from which every draw is made."""
 
     def seed(self, seed: int) -> None: ...
@@ -49,10 +49,10 @@ class _Twister:
         return np.maximum(self._bits.random_raw(count) * 2.0**-32, 0.5 / (2**32 - 1))
 
 
-_stream: Stream = _Twister()
+_stream: UniformSource = _Twister()
 
 
-def use_stream(stream: Stream) -> None:
+def use_stream(stream: UniformSource) -> None:
     """Draw from this stream from now on. Within R, it is R's own generator."""
     global _stream
     _stream = stream

@@ -79,9 +79,7 @@ def _extrapolated(iterates: list[Array], steps: list[Array], explosion: float) -
     differences = np.diff(steps, axis=0).reshape(len(steps) - 1, -1)
     # One coefficient for each dimension: with more, old steps would outvote the newest.
     used = min(len(differences), iterates[-1].shape[-1])
-    coefficients = np.linalg.lstsq(differences[-used:].T, steps[-1].ravel(), rcond=_RANK_TOLERANCE)[
-        0
-    ]
+    coefficients, *_ = np.linalg.lstsq(differences[-used:].T, steps[-1].ravel(), _RANK_TOLERANCE)
     move = -np.tensordot(coefficients, np.diff(iterates, axis=0)[-used:], 1)
     limit = iterates[-1] + move
     ahead = np.vdot(move + steps[-1], steps[-1]) > 0 and np.linalg.eigvalsh(limit).min() > 0
