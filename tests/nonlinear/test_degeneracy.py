@@ -52,6 +52,14 @@ def messages(function, *arguments):
     return sorted(str(each.message) for each in caught)
 
 
+@pytest.mark.parametrize(("initial_cov", "outlier"), [(1e8, 0), (1, 300)])
+def test_a_collapse_to_one_particle_is_not_mended_by_a_trace_of_noise(initial_cov, outlier):
+    model = linear(state_cov=1e-8, initial_cov=initial_cov)
+    y = np.r_[0, 0, 0, outlier, np.zeros(30)]
+    found = messages(kl.ParticleFilter(1000).filter, model, y, 0)
+    assert any("particles have degenerated" in text for text in found)
+
+
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", DEGENERATE)
 def test_every_verb_reports_the_loss_of_distinct_particles_once(name, seed):

@@ -12,6 +12,7 @@ from kalmanlib._nonlinear.blocks import BLOCK, ParticleBlocks, descendants
 from kalmanlib._nonlinear.densities.kernels import volatility_log_density
 from kalmanlib._nonlinear.densities.standard import Density, LogDensityWriter
 from kalmanlib._nonlinear.filters.degeneracy import (
+    MIN_ANCESTORS,
     DegeneracyTest,
     ImpoverishmentTest,
     PredictionTest,
@@ -205,12 +206,19 @@ class ParticleRecursion(BayesRecursion):
         """Show the tests the step just taken. The compiled step leaves no `obs_moments`."""
         self._collapse_test.update(self.t, ess)
         # Copies are no loss where the states are finitely many.
-        if not isinstance(self._model, FiniteModel):
+        is_finite = isinstance(self._model, FiniteModel)
+        if not is_finite:
             self._impoverishment_test.update(self.t, self.particles, self._ancestors, self._blocks)
-        if not is_missing and self._prediction_test.is_due(self.t) and self.density._has_scale:
-            if obs_moments is None:
-                sample = self.particles[:, sample_of(len(self._weights))]
-                obs_moments = self._model._moments(sample, self.t)
+        has_collapsed = ess < MIN_ANCESTORS and not is_finite
+        is_due = self._prediction_test.is_due(self.t)
+        if is_missing or not self.density._has_scale or not (has_collapsed or is_due):
+            return
+        if obs_moments is None:
+            sample = self.particles[:, sample_of(len(self._weights))]
+            obs_moments = self._model._moments(sample, self.t)
+        if has_collapsed:
+            self._impoverishment_test.note_collapse(self.particles, y, *obs_moments)
+        if is_due:
             self._prediction_test.update(self.t, y, *obs_moments)
 
     def _resample(self) -> Array:

@@ -21,7 +21,7 @@ from kalmanlib._runtime.jit import kernel
 _SAMPLE_SIZE = 512
 
 # A mean of fewer independent draws than this is typically off by over a third of an sd.
-_MIN_ANCESTORS = 10
+MIN_ANCESTORS = 10
 # The state noise has made those ancestors' descendants distinct again once it accounts for this
 # share of the variance. A larger share would also flag filters that recover from a vague prior.
 _RENEWED_SHARE = 0.1
@@ -29,7 +29,8 @@ _RENEWED_SHARE = 0.1
 _RENEWAL_STEPS = 10
 # A state is continuous if more than this share of its values has been distinct at some time.
 _DISTINCT_SHARE = 0.5
-# Beyond 65,536 particles several ancestors share a label, but hardly two of the last ten.
+# Beyond 65,536 particles several ancestors share a label. Once only ten families are left, it is
+# unlikely that two of those do.
 _LABEL = np.uint16
 Labels = NDArray[np.uint16]
 
@@ -40,7 +41,8 @@ _MAX_EXCESS_MISSES = 10
 # While predictions hit, only one in this many is examined, which saves most of the time.
 _CHECK_EVERY = 10
 
-# The weights have collapsed if the effective sample size is below 2, and below 1% of N.
+# The weights have collapsed if the effective sample size is below 2, and below 1% of N. So the
+# test is off up to 100 particles, where healthy runs also have such steps.
 _COLLAPSED_ESS, _COLLAPSED_ESS_SHARE = 2, 0.01
 # Each gross outlier does that to a Gaussian density, so it must happen more often than they do.
 _MIN_COLLAPSES, _COLLAPSED_TIMES_SHARE = 5, 0.25
@@ -119,6 +121,7 @@ class ImpoverishmentTest(DegeneracyTest):
         self._family_sizes = np.zeros(min(count, np.iinfo(_LABEL).max + 1), np.int32)
         self.is_continuous = np.zeros(states, bool)
         self.has_failed = False
+        self.least_variance = np.zeros(states)  # see `note_collapse`
         self._relabel(particles)
 
     def _relabel(self, particles: Array) -> None:
@@ -138,12 +141,14 @@ class ImpoverishmentTest(DegeneracyTest):
             return
         blocks.share(_inherit, self.labels, ancestors, self._next_labels)
         self.labels, self._next_labels = self._next_labels, self.labels
+        least_variance, self.least_variance = self.least_variance, np.zeros(len(particles))
         if self.bottleneck_time is None:
-            if _effective_families(self.labels, self._step, self._family_sizes) >= _MIN_ANCESTORS:
+            if _effective_families(self.labels, self._step, self._family_sizes) >= MIN_ANCESTORS:
                 return
             self.bottleneck_time = t
             one_family = np.zeros(len(self.labels), _LABEL)
-            self.bottleneck_variance = _variance_within(particles, one_family, self._step, 1)
+            variance = _variance_within(particles, one_family, self._step, 1)
+            self.bottleneck_variance = np.maximum(variance, least_variance)
         within = _variance_within(particles, self.labels, self._step, len(self._family_sizes))
         is_renewed = within > _RENEWED_SHARE * self.bottleneck_variance
         self.awaits_renewal &= ~is_renewed
@@ -152,13 +157,27 @@ class ImpoverishmentTest(DegeneracyTest):
         elif t - self.bottleneck_time >= _RENEWAL_STEPS + len(particles):
             self.has_failed = True
 
+    def note_collapse(self, particles: Array, y: Array, mean: Array, cov: Array) -> None:
+        """Keep a lower bound on the exact variances, before resampling leaves almost one particle.
+
+        Its descendants' variance would say nothing of the exact one. In a linear Gaussian model
+        with independent noises, y divides no variance by more than 1 + the sum of the observed
+        variables' signal-to-noise ratios. `mean` and `cov` are as in `PredictionTest.update`.
+        """
+        observed = ~np.isnan(y)
+        signal = mean[sample_of(len(mean))].var(axis=0)[observed]
+        noise = cov[sample_of(len(cov))].mean(axis=0).diagonal()[observed]
+        if (noise > 0).all():
+            variance = particles[:, :: self._step].var(axis=1)
+            self.least_variance = variance / (1 + (signal / noise).sum())
+
     def problem(self) -> str | None:
         if not self.has_failed:
             return None
         names = ", ".join(f"state_{i + 1}" for i in np.flatnonzero(self.awaits_renewal))
         return (
             f"the particles have degenerated: by t = {self.bottleneck_time} they were copies of "
-            f"effectively fewer than {_MIN_ANCESTORS} ancestors, and there is too little noise "
+            f"effectively fewer than {MIN_ANCESTORS} ancestors, and there is too little noise "
             f"in {names} to make them distinct again, so the mean may be off by many sd whatever "
             "ess shows. Use more particles, a narrower prior, or resampling='systematic' with "
             "ess_threshold=0.5; or a filter that needs no state noise, such as Kalman or Unscented"
@@ -210,7 +229,8 @@ def _effective_families(labels: Labels, step: int, sizes: NDArray[np.int32]) -> 
 class PredictionTest(DegeneracyTest):
     """Does an observed variable keep falling far outside the particles' prediction of it?
 
-    For each variable, a CUSUM counts misses less hits, and is never below 0.
+    For each variable, a CUSUM counts misses less hits, and is never below 0. It gives all
+    propagated particles one weight, which is approximate at a step that did not resample.
     """
 
     def __init__(self, obs_dim: int) -> None:
@@ -258,7 +278,8 @@ def _is_miss(y: float, means: Array, variances: Array) -> bool:
     for mean in means:
         center += mean / len(means)
     for mean in means:
-        # Numba compiles `**` once for all kernels, so here it would change the densities' rounding.
+        # Not `** 2`: Numba compiles that operator once, with the options of its first user, and the
+        # densities' kernels need other options than this one.
         between += (mean - center) * (mean - center) / len(means)
     for variance in variances:
         within += variance / len(variances)
