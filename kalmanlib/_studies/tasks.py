@@ -21,7 +21,7 @@ from kalmanlib._studies.losses import Loss, Trial
 from kalmanlib._studies.methods import Method, estimates_in, one_series
 
 # Paths are drawn in blocks, each from its own seed, so a path does not depend on how many there
-# are, nor on who draws it. Changing these four numbers changes the draws of every study.
+# are, nor on who draws it. These four numbers are part of what a published seed means.
 _BLOCK_PATHS = 25
 _BLOCK_STEPS = 2**18  # Long paths come in smaller blocks, to bound the memory.
 _PATH_STREAM = 0
@@ -74,7 +74,7 @@ class Scores:
     """How one filter did on a task's paths. NaN marks a path on which it failed."""
 
     losses: Array
-    mean_squared_errors: Array
+    mean_squared_errors: Array  # also NaN if the filter's states are not those of the true model
     rejected_clean_run: NDArray[np.bool_]
     failures: dict[int, str] = field(default_factory=dict)  # by the number of the path
     first_warning: str | None = None
@@ -110,7 +110,7 @@ class Task:
         count = len(self.paths)
         scores = Scores(np.full(count, np.nan), np.full(count, np.nan), np.zeros(count, bool))
         size = count if entrant.method.is_batched else 1
-        # Runs of rejections count as lost paths, and overflows as failures.
+        # A run of rejections is noted in the scores instead. An overflow raises, and is a failure.
         with silenced(RejectionWarning), np.errstate(all="ignore"), held_back() as cautions:
             for start in range(0, count, size):
                 rows = slice(start, start + size)
@@ -217,7 +217,7 @@ def _longest_run(flags: NDArray[np.bool_]) -> Array:
 class PackedTask(NamedTuple):
     """A task for another process, which may be unable to import the user's classes and lambdas."""
 
-    # A `Task` whose `paths` don't count, from `cloudpickle`. Many ranges of paths share it.
+    # A `Task`, pickled by `cloudpickle`. Many ranges share it, and each puts in its own `paths`.
     template: bytes
     paths: range
 

@@ -21,7 +21,8 @@ from kalmanlib._studies.study import Study, as_seed
 
 Filter = TypeVar("Filter")
 
-# By default: enough for about 2% in a constant; and fewer for filters that take one at a time.
+# The default paths: enough for a Monte Carlo error of about 2% in the constant, and fewer for
+# filters that take one path at a time.
 _PATHS_OF_FAST_RULES = 1000
 _PATHS_OF_OTHERS = 200
 # Without bounds, the search tries the powers of ten out to this exponent, from 1 outwards.
@@ -34,8 +35,8 @@ _REFINEMENTS = 12
 _EFFICIENCY_TOLERANCE = 2e-3
 # Where the efficiency jumps, the search ends at this share of the first bracket.
 _BRACKET_TOLERANCE = 1e-5
-# A miss by more than this is reported.
-_NOTABLE_MISS = 0.01
+# A miss is reported if it exceeds this, or this share of 1 - efficiency.
+_NOTABLE_MISS, _NOTABLE_SHARE = 0.01, 0.2
 
 
 def tune(
@@ -75,7 +76,8 @@ def tune(
         Search only here. By default c is positive, from 1e-15 to 1e15.
     baseline : filter, optional
         The filter of efficiency 1. By default the family's own kind of filter or smoother, with
-        the rule `Kalman` or the density `Gaussian`.
+        the rule `Kalman` or the density `Gaussian`. For a plain function that is Kalman's filter,
+        so a function that smooths needs ``Kalman().smooth``.
     loss : str or callable
         In place of the mean squared error, as for `Study`.
 
@@ -121,7 +123,7 @@ class _EfficiencyCurve:
         self._baseline, self._seed = baseline, seed
         self._baseline_loss: float | None = None
         self.known: dict[float, float] = {}
-        self.first_refusal = ""
+        self.refusals: dict[float, str] = {}
 
     def at(self, constant: float) -> float:
         if constant not in self.known:
@@ -144,7 +146,7 @@ class _EfficiencyCurve:
         return self._baseline_loss / own_loss if own_loss else math.inf
 
     def _refused(self, constant: float, error: Exception) -> float:
-        self.first_refusal = self.first_refusal or f"at {constant:g}, {error}"
+        self.refusals[constant] = f"at {constant:g}, {error}"
         return math.nan
 
     def _run_baseline(self, member: Method) -> float:
@@ -238,18 +240,19 @@ def _solve(curve: _EfficiencyCurve, target: float, low: float, high: float) -> f
 
     def miss(share: float) -> float:
         efficiency = curve.at(_between(low, high, share))
+        # A filter that fails counts as having no efficiency, which keeps the bracket valid.
         difference = -target if math.isnan(efficiency) else efficiency - target
         return 0.0 if abs(difference) <= _EFFICIENCY_TOLERANCE * (1 - target) else difference
 
     root = _between(low, high, brentq(miss, 0, 1, xtol=_BRACKET_TOLERANCE))
-    if abs(curve.at(root) - target) <= _NOTABLE_MISS:
+    if abs(curve.at(root) - target) <= min(_NOTABLE_MISS, _NOTABLE_SHARE * (1 - target)):
         return root
     efficient = [constant for constant, value in curve.known.items() if value >= target]
     constant = min(efficient, key=lambda each: abs(each - root))
     warn(
         f"the efficiency jumps past {target:g} at the constant {constant:.4g}, where it is "
-        f"{curve.at(constant):.3f}. If the filter loses single paths there, use more paths or "
-        'loss="median"',
+        f"{curve.at(constant):.3f}. The filter may lose or fail on single paths there; more "
+        "paths make such jumps smaller",
         ConvergenceWarning,
     )
     return constant
@@ -258,12 +261,14 @@ def _solve(curve: _EfficiencyCurve, target: float, low: float, high: float) -> f
 def _out_of_reach(curve: _EfficiencyCurve, target: float) -> NoReturn:
     reached = {c: value for c, value in curve.known.items() if not math.isnan(value)}
     if not reached:
+        first_refusal = next(iter(curve.refusals.values()))
         raise CalibrationError(
-            f"family works at no constant that was tried ({curve.first_refusal}); if its domain "
+            f"family works at no constant that was tried ({first_refusal}); if its domain "
             "is narrow or negative, give bounds"
         )
+    holes = [text for c, text in curve.refusals.items() if min(reached) < c < max(reached)]
     raise CalibrationError(
         f"efficiency {target:g} is out of reach: constants from {min(reached):.3g} to "
         f"{max(reached):.3g} give efficiencies from {min(reached.values()):.4g} to "
-        f"{max(reached.values()):.4g}"
+        f"{max(reached.values()):.4g}" + (f", but {holes[0]}" if holes else "")
     )

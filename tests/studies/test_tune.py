@@ -103,3 +103,13 @@ def test_a_jump_in_the_efficiency_is_reported():
 def test_bad_arguments_are_refused(family, options, words):
     with pytest.raises(kl.InputError, match=words):
         kl.tune(family, LEVEL, **{"efficiency": 0.9, "steps": 5, "paths": 2} | options)
+
+
+def test_a_failure_between_the_constants_that_work_is_named():
+    def with_a_hole(c):
+        if 2 < c < 50:
+            raise ValueError("no such filter")
+        return shrinking(0.5 if c > 3 else 0)
+
+    with pytest.raises(kl.CalibrationError, match=r"out of reach.*but at 10, no such filter"):
+        tuned_gain(with_a_hole, paths=5, steps=50)
