@@ -24,8 +24,10 @@ from kalmanlib._linear.engine.state import System
 Mask = NDArray[np.bool_]
 Rows = NDArray[np.intp]
 
-# A row of H F^k is a combination of others if they leave less than this share of its length.
-_SPAN_TOLERANCE = 1e-8
+# A row of H F^k is a combination of others if they leave less than this share of its largest entry.
+_SPAN_TOLERANCE = 1e-4
+# A direction in which those others are this much shorter than in their longest is rounding error.
+_RANK_TOLERANCE = 1e-8
 # Regular or frequent outliers make many runs that are no lock-out, and each takes time to examine.
 _MAX_CANDIDATES = 5
 # Rejected rows are paired with periods in pieces of this size, which bounds the memory.
@@ -51,7 +53,7 @@ class RowPattern(NamedTuple):
 def longest_period(n: int) -> int:
     """The longest cycle of a lock-out that has no `REJECTION_RUN` consecutive rejections.
 
-    It keeps fewer than n rows of each cycle, or else they would determine the n states.
+    It keeps fewer than n rows of each cycle, since n of them would usually determine the n states.
     """
     return max(REJECTION_RUN * (n - 1), 1)
 
@@ -66,11 +68,12 @@ def find_lockout(
     has_ended: bool,
     old_rows: int = 0,
 ) -> str | None:
-    """A warning about the first lock-out in (B, T, m) observations; None if there is none.
+    """A warning about a lock-out in (B, T, m) observations; None if there is none.
 
     `rejected` is (B, T). Each series has its own length, and its rows follow the time `start`. The
-    `system` begins at time 0, or else it has just the rows of y. If the series `has_ended`, a
-    shorter run counts at its end. A run that ends within the `old_rows` does not count.
+    `system` begins at time 0 if it is longer than y, and else at y's first row. `has_ended` is for
+    a single series, and lets a shorter run count at its end. A run that ends within the `old_rows`
+    does not count.
     """
     count, length, _ = y.shape
     shortest = FINAL_REJECTION_RUN if has_ended else REJECTION_RUN
@@ -115,8 +118,9 @@ def warn_of_lockout(
         warn(found, RejectionWarning)
 
 
-# The next two functions only save time. They look near the rejected `places` of the flattened batch
-# alone, and give every series and pattern that has a long run, and perhaps a few that have none.
+# The next two functions propose the patterns to examine. They look near the rejected `places` of
+# the flattened batch alone. So they give every series and pattern that has a long run, and perhaps
+# a few whose run only seems long because it crosses from one series into another.
 
 
 def _candidate_periods(
@@ -127,7 +131,9 @@ def _candidate_periods(
     Long runs come first, and then short periods.
     """
     (n, _), length = system.dims, rejected.shape[1]
-    may_continue = (rejected | np.isnan(y[..., 0])).ravel()
+    is_gap = np.isnan(y[..., 0])
+    is_gap[is_gap] = np.isnan(y[is_gap]).all(axis=1)
+    may_continue = (rejected | is_gap).ravel()
     last_period = min(
         longest_period(n), _longest_stretch(may_continue, n - 1), (length - 1) // (shortest - 1)
     )
@@ -257,8 +263,8 @@ def _is_spanned(targets: Array, rows: Array) -> Mask:
         sizes = np.abs(both).max(axis=axis, keepdims=True)
         both = both / np.where(sizes > 0, sizes, 1)
     targets, rows = np.split(both, [len(targets)])
-    weights = np.linalg.lstsq(rows.T, targets.T, rcond=_SPAN_TOLERANCE)[0]
-    return np.abs(targets - weights.T @ rows).max(axis=1) < np.sqrt(_SPAN_TOLERANCE)
+    weights = np.linalg.lstsq(rows.T, targets.T, rcond=_RANK_TOLERANCE)[0]
+    return np.abs(targets - weights.T @ rows).max(axis=1) < _SPAN_TOLERANCE
 
 
 def _message(pattern: RowPattern, times: Rows, of_series: str) -> str:

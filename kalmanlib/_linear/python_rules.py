@@ -1,4 +1,8 @@
-"""Rules written in Python: the engine takes each classical step, and the rule amends it."""
+"""Rules written in Python: the engine takes each classical step, and the rule amends it.
+
+A user's `correct` may call that of a built-in rule. So each series has two memories, side by side:
+first the one that built-in rules need, which they reach through a `Context`, and then the user's.
+"""
 
 import math
 from typing import Any, NamedTuple, Protocol
@@ -37,28 +41,39 @@ class PythonRule(Protocol):
 
     def correct(self, step: CorrectionStep) -> Correction: ...
 
-    def memory_size(self, state_dim: int, obs_dim: int) -> int: ...
+    def memory_size(self, state_dim: int, obs_dim: int) -> int:
+        """The size of the user's memory."""
 
-    def _memory_size(self, n: int, m: int) -> int: ...
+    def _memory_size(self, n: int, m: int) -> int:
+        """The size of the memory of the built-in rule that it derives from, if any."""
 
-    def _probability_count(self, m: int) -> int: ...
+    def _probability_count(self, m: int) -> int:
+        """How many numbers at the start of that memory are probabilities for the result."""
 
-    def _before_python(self) -> Any: ...
+    def _before_python(self) -> Any:
+        """What the engine runs before `correct`: `ClassicalWithMemory`, or that rule's own."""
 
 
 @tuning()
 class ClassicalWithMemory(NamedTuple):
-    """The classical step, which also predicts the difference of states that `RIC` remembers."""
+    """A rule for the engine (see `engine.tuning`) that leaves Kalman's correction as it is.
+
+    The filter `RIC` remembers how far its state is from Kalman's. In case `correct` calls on it,
+    that difference is moved on by the transition at every step.
+    """
 
     def predict(self, step: Step) -> None:
         steps.predict_difference(step, step.memory)
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
-        return 1.0, False
+        return 1.0, False  # the full weight, and no flag
 
 
 def python_memory(rule: PythonRule, n: int, m: int) -> tuple[int, int]:
-    """The sizes of the memory of the built-in rules that it may call, and then of its own."""
+    """The sizes of the memory of the built-in rules that it may call, and then of its own.
+
+    The first has room for `RIC`'s n numbers, whichever rule it derives from.
+    """
     own = as_count("memory_size()", rule.memory_size(n, m), at_least=0, at_most=_MAX_MEMORY)
     return max(n, rule._memory_size(n, m)), own
 
@@ -108,13 +123,15 @@ class PythonSteps:
         return bool(np.count_nonzero(self._overflowed))
 
     def run(self) -> bool:
-        """Like the recursion, it returns whether `diagnostics` may have news."""
+        """Take the step. True tells a stream to check the counters for warnings, here always."""
         self._earlier_counters[:] = self._counters
+        self.record.log_density[:] = 0  # A gap writes none.
         if self._state.diffuse.size:
             self.record.diffuse[:] = 0
         self._classical_step.run()
         if self.has_overflowed:
             return True
+        # A built-in rule with a density of its own leaves that here, if `correct` calls it.
         self._context.log_density = None
         if self._rule.vectorized:
             self._correct_all()
@@ -125,7 +142,11 @@ class PythonSteps:
         return True
 
     def _is_absorbed(self) -> NDArray[np.bool_]:
-        """For each series: has the diffuse start taken this observation, in place of the rule?"""
+        """For each series: has the diffuse start taken this observation, in place of the rule?
+
+        It has if the observation made an unknown direction FINITE. Its prediction then had an
+        infinite variance, so no rule could judge it.
+        """
         return (self._state.diffuse[:, :, KIND] == FINITE).any(axis=1)
 
     def _classical_parts(self) -> dict[str, Any]:
@@ -176,7 +197,9 @@ class PythonSteps:
             mean, cov, weight = self._checked(mean, cov, weight, 0)
         answers = self._answers
         answers.mean[0], answers.cov[0], answers.weight[0] = mean, cov, weight
-        answers.flagged[0] = weight < 1 if flagged is None else flagged
+        if flagged is not None and np.size(flagged) != 1:
+            raise InputError(f"flagged, from correct() at t = {time}, must be one True or False")
+        answers.flagged[0] = weight < 1 if flagged is None else np.any(flagged)
         self._adopt_answers()
 
     def _correct_all(self) -> None:
@@ -205,7 +228,8 @@ class PythonSteps:
         if self._is_corrected.all():
             answer = self._rule.correct(step)
         else:
-            # The answers for the other series are dropped, so their arithmetic may fail in silence.
+            # The answers for the other series are dropped, so their arithmetic must not warn.
+            # NumPy cannot tell whose it is; a bad answer that is kept is refused when adopted.
             idle = ~self._is_corrected
             memory = self._state.memory[idle]
             with np.errstate(all="ignore"):
@@ -341,7 +365,7 @@ def _adopt(
                 states.cov[series, i, j] = record.cov[series, 0, i, j] = entry
         record.weight[series, 0] = answers.weight[series]
         record.flagged[series, 0] = answers.flagged[series]
-        # The classical step has counted the observation as kept.
+        # The classical step has counted the observation as kept. Undo that, and count it anew.
         counters, earlier = states.counters[series], earlier_counters[series]
         counters["rejected"] = earlier["rejected"]
         counters["first_kept"] = earlier["first_kept"]
@@ -366,6 +390,7 @@ def advance_in_python(
     group_size = count if rule.vectorized and not np.ptp(states.counters["time"]) else 1
     rows, working = np.empty((group_size, m)), states.of(slice(group_size)).copy()
     stepper = PythonSteps(rule, model, rows, working, count // group_size * length)
+    # The probabilities that a result shows are read straight from the built-in memory.
     latest = stepper.record._replace(memory=working.memory[:, None, : record.memory.shape[2]])
     for first in range(0, count, group_size):
         group = slice(first, first + group_size)
@@ -378,9 +403,8 @@ def advance_in_python(
         ]
         for t in range(max(ends)):
             rows[:] = observations[t]
-            stepper.record.log_density[:] = 0
             stepper.run()
-            if stepper.has_overflowed:  # the caller reports it
+            if stepper.has_overflowed:  # The caller raises, from the counters in `states`.
                 _copy_states(working, states.of(group), slice(None))
                 return record
             for by_time, part in copies:

@@ -28,10 +28,14 @@ _TINY_STEP = 1e-12
 _COARSE_JUMP = 1e-6
 # A few operations make jumps of up to this many times the relative precision.
 _OPERATIONS = 4
+# Scaling a result can make its jumps this small, as a share of that precision.
+_SMALLEST_JUMP = 1 / 16
+# A jump must be followed by a level stretch of this many times the width in which it was found.
+_LEVEL_WIDTHS = 16
 
-# Each step is this many times the last. A power of 2 keeps sums with it exact in any precision.
+# Each step is this many times the last. As a power of 2, it keeps a step a power of 2.
 _WIDENING = 4
-# In units of a variable's rounding error: the shortest step, and a step that is always allowed.
+# In units of a variable's rounding error: the shortest step, and one that `max_factors` cannot bar.
 _MIN_STEP, _ALLOWED_STEP = 4, 256
 # Widening stops once rounding adds less than this share of an output's standard deviation.
 _TARGET_ERROR = 1e-4
@@ -41,7 +45,7 @@ class Rounding(NamedTuple):
     """The precision of a function's k outputs."""
 
     relative: Array  # (k,): the machine epsilon of each
-    absolute: Array  # (k,): the size of any jumps that this does not explain
+    absolute: Array  # (k,): the size of any jumps that this may not explain
     is_coarse: bool  # Is any output too coarse for the steps that suit double precision?
 
 
@@ -58,10 +62,10 @@ class DifferenceSteps(NamedTuple):
     """The n steps that would suit double precision, and how far they may be widened."""
 
     steps: Array  # (n, n): a step in each row; upper triangular
-    sd_per_step: Array  # (n,): how many of them make a standard deviation; 0 if there is none
+    steps_per_sd: Array  # (n,): how many of them make a standard deviation; 0 if there is none
     max_factors: Array  # (n,): by how much each may be multiplied
     hard_limits: Array  # (n,): likewise, even if rounding calls for more
-    needs_second: Any  # (n,) of bool: is the second difference wanted too?
+    needs_second: Any  # (n,) of bool: is its second difference wanted? If not, it is along an axis
 
 
 def double_precision(k: int) -> Rounding:
@@ -102,7 +106,11 @@ def measure_rounding(
 def _measure(
     function: Callable[[Array], Any], centre: Array, sd: Array, noise_sd: Array
 ) -> tuple[Rounding, bool]:
-    """The precision of one function, and whether it has an output that ignores all probes."""
+    """The precision of one function, and whether it has an output that ignores all probes.
+
+    A rounded function is a staircase: it ignores a tiny move of a variable, but not a long one.
+    Where an output *stalls* in that way, the height of its next jump is measured.
+    """
     k = len(noise_sd)
     lengths = np.maximum(sd, _MIN_PROBE * np.abs(centre))
     lengths[lengths == 0] = 1
@@ -142,25 +150,42 @@ def _measure(
         end[j] += probes[j, i]
         jump = _first_jump(partial(output, i), x, end, negligible[i])
         # One jump in an output that is otherwise smooth is part of the model, as in x - sign(v).
+        # An output that only ever jumps cannot be told from a coarsely rounded one.
         is_staircase = jump <= changes[j, i] / 2 or not responds[:, i].any()
         if is_staircase or jump <= _OPERATIONS * _SINGLE_EPSILON * magnitude[i]:
             jumps[i] = max(jumps[i], jump)
 
     declared = _declared_epsilon(function, x)
     by_digits = _epsilon_of_digits(np.vstack([value, far]))
+    return _explain_jumps(jumps, magnitude, output_sd, declared, by_digits), has_constant_output
+
+
+def _explain_jumps(
+    jumps: Array, magnitude: Array, output_sd: Array, declared: float, by_digits: Array
+) -> Rounding:
+    """Put each output's jumps down to a floating-point type, or else to rounding to a fixed grid.
+
+    There are three signs of such a type: the `declared` epsilon of the result, the epsilon that
+    its values fit `by_digits`, and jumps of the size that single precision has at this `magnitude`.
+    """
     # An output that saturates at round numbers, as tanh does, has few digits but no jumps.
-    by_digits[(by_digits > _SINGLE_EPSILON) & (jumps == 0)] = DOUBLE_EPSILON
-    relative = np.maximum(declared, by_digits)
+    is_saturated = (by_digits > _SINGLE_EPSILON) & (jumps == 0)
+    relative = np.maximum(declared, np.where(is_saturated, DOUBLE_EPSILON, by_digits))
+
     # Small integers and multiples of 1/128 fit half precision too, but their spacing does not
     # shrink with them. So only a declared type of that precision can explain a jump.
-    certain = np.maximum(declared, np.minimum(relative, _SINGLE_EPSILON))
-    absolute = np.where((jumps <= certain * magnitude) & (certain > DOUBLE_EPSILON), 0, jumps)
-    is_coarse = (relative > DOUBLE_EPSILON) | (absolute > _COARSE_JUMP * output_sd)
+    explaining = np.maximum(declared, np.minimum(relative, _SINGLE_EPSILON))
+    is_explained = (explaining > DOUBLE_EPSILON) & (jumps <= explaining * magnitude)
+    absolute = np.where(is_explained, 0, jumps)
+
     # A result in single precision that was then scaled in double precision uses all its digits.
+    # This third sign is weak, so such jumps stay in `absolute` as well.
     share = jumps / (_SINGLE_EPSILON * magnitude)
-    is_single = (share > 1 / _OPERATIONS**2) & (share <= _OPERATIONS)
-    relative = np.where(is_single, np.maximum(relative, _SINGLE_EPSILON), relative)
-    return Rounding(relative, absolute, bool((is_coarse | is_single).any())), has_constant_output
+    seems_single = (share > _SMALLEST_JUMP) & (share <= _OPERATIONS)
+    relative = np.where(seems_single, np.maximum(relative, _SINGLE_EPSILON), relative)
+
+    is_coarse = (relative > DOUBLE_EPSILON) | (absolute > _COARSE_JUMP * output_sd)
+    return Rounding(relative, absolute, bool(is_coarse.any()))
 
 
 def _probe(
@@ -205,7 +230,7 @@ def _first_jump(
             outside = middle
             jump = abs(value - level)
     # After a jump the output is level again. One that is merely steep goes on.
-    beyond = abs(output(outside + _OPERATIONS**2 * (outside - inside)) - level)
+    beyond = abs(output(outside + _LEVEL_WIDTHS * (outside - inside)) - level)
     return jump if beyond < 2 * jump else 0.0
 
 
@@ -237,11 +262,15 @@ def widened_differences(
     `size` is |g(x)|, and ``change(steps)`` is g(x + step) - g(x) for each row, or NaN. Each step is
     widened until rounding no longer matters. An output keeps its last estimate that agrees with all
     the earlier ones within their rounding errors, since beyond that the function's curvature shows.
+    A step in a variable without variance has no error to aim at, so it grows until then, or to its
+    limit. Where g does not exist at the first step, the difference is 0, and with variance its
+    `error` is infinite.
     """
     factors, max_factors = _range_of_factors(x, given, rounding)
-    sd_per_step = given.sd_per_step[:, None]
-    has_variance = sd_per_step > 0
-    # Differences are scaled back to the given steps. `lower` and `upper` bound both of them.
+    steps_per_sd = given.steps_per_sd[:, None]
+    has_variance = steps_per_sd > 0
+    # Differences are scaled back to the given steps. `lower` and `upper` have a layer for the
+    # first differences and one for the second: the intersection of their intervals so far.
     shape = (len(x), len(size))
     kept_first, kept_second = np.zeros(shape), np.zeros(shape)
     lower, upper = np.full((2, *shape), -np.inf), np.full((2, *shape), np.inf)
@@ -255,6 +284,7 @@ def widened_differences(
         slope = _slope(given.steps, np.where(is_open & np.isfinite(first), first, kept_first))
         magnitude = size + np.abs(slope) @ np.abs(x) + np.abs(forward) + np.abs(backward)
         noise = rounding.relative * magnitude + rounding.absolute
+        # Generous bounds, since two estimates that disagree by rounding alone would end the search.
         bounds = np.array([noise / factor, 2 * noise / factor**2])
         estimates = np.array([first, second])
 
@@ -265,11 +295,11 @@ def widened_differences(
         second = np.where(np.abs(second) > noise / (2 * factor**2), second, 0)
         kept_first = np.where(is_open, first, kept_first)
         kept_second = np.where(is_open, second, kept_second)
-        gain = sd_per_step / factor
+        gain = steps_per_sd / factor
         gain = np.where(given.needs_second[:, None], np.maximum(gain, gain**2), gain)
         errors = np.where(is_open, noise * gain, errors)
 
-        sd = np.hypot.reduce(kept_first * sd_per_step, axis=0, initial=0)
+        sd = np.hypot.reduce(kept_first * steps_per_sd, axis=0, initial=0)
         is_precise = has_variance & (errors <= _TARGET_ERROR * sd)
         is_open &= ~is_precise & (factors < max_factors)[:, None]
         if not is_open.any():

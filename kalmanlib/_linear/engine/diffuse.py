@@ -3,12 +3,14 @@
 During the *diffuse phase*, the state's covariance is P + B'B + kappa A'A, with kappa tending to
 infinity: A'A is their infinite part, and P + B'B their finite one. The recursion carries P as it
 always does. The rows of A (`INFINITE`) and of B (`FINITE`) are the `factors` below. An observation
-with a loading on A is *absorbed*: it turns one row of A into a row of B. Nothing is subtracted.
+with a loading on A is *absorbed*: it turns one row of A into a row of B.
+No two large covariances are ever subtracted.
 
-B joins P at the first observation that is not absorbed, and the rule takes over. If the first
-observations barely tell the states apart, as with a long season, B is huge and the sum would lose
-its digits. The classical steps of this module then go on until B has shrunk. For the same reason
-they keep the mean as a sum: the `BASE_MEAN`, plus each row of B times its `COEFFICIENT`.
+B joins P at the first time at which something is observed and nothing absorbed, and the *rule*, a
+robust correction, takes over. If the first observations barely tell the states apart, as with a
+long season, B is huge and the sum would lose its digits. The classical steps of this module then go
+on until B has shrunk. For the same reason they keep the mean as a sum: the `BASE_MEAN`, plus each
+row of B times its `COEFFICIENT`. The base mean is the last row of `factors`, of the kind `UNUSED`.
 """
 
 import math
@@ -56,7 +58,8 @@ def predict(step: Step, factors: Array, time: int) -> bool:
     """
     n, transition, moved = len(step.mean), step.product, step.update.cross
     in_phase = has_finite_rows = False
-    # A count of 0 tells a rule that this variant does not keep the pattern up to date.
+    # The pattern of F's nonzero entries is needed here, but only the sparse variant keeps it up to
+    # date. In the others the count of its first row is 0, and must be left so: rules go by that.
     first_count = step.pattern[0, n]
     large.find_pattern(step)
     _without_rounded_zeros(step, transition)
@@ -141,7 +144,7 @@ def _add(target: Array, factor: float, values: Array) -> None:
 
 @inline
 def _orthonormalise(factors: Array, n: int) -> None:
-    """Make the rows of A orthonormal at time 1. Otherwise the likelihood would gain -log |F|."""
+    """Make the rows of A orthonormal at the start. Otherwise the likelihood would gain -log |F|."""
     count = len(factors) - 1
     # Gauss-Jordan elimination first, which finds the rank and the unit vectors in any units.
     for j in range(count):
@@ -191,7 +194,10 @@ def try_ordinary_step(step: Step, factors: Array) -> bool:
 
 @inline
 def _would_lose_digits(step: Step, factors: Array, k: int) -> bool:
-    """Is B huge beside the variance h (F P F' + Q) h' + r that P alone predicts for sensor k?"""
+    """Is B huge beside the variance h (F P F' + Q) h' + r that P alone predicts for sensor k?
+
+    B is measured by the sum of (h_i B_ji)^2, not by h B'B h': large terms that cancel lose digits.
+    """
     sensor, sensor_one_step_back = step.observation[k], step.update.cross
     combine(sensor_one_step_back, None, 1.0, sensor, step.transition)  # h F
     ordinary_variance, factor_variance = step.obs_cov[k, k], 0.0
@@ -206,7 +212,7 @@ def _would_lose_digits(step: Step, factors: Array, k: int) -> bool:
 
 @inline
 def correct(step: Step, factors: Array, ordinary: bool, history: Array, row: int) -> None:
-    """Follow the classical correction of P, unless the step is `ordinary`.
+    """After the classical correction of P, correct A and B too, unless the step is `ordinary`.
 
     If the flattened `history` is not empty, it gets the factors before and after, at this `row`.
     """
@@ -277,7 +283,8 @@ def _condition(update: SequentialUpdate, k: int, factors: Array) -> float:
     if not infinite_sd + finite_sd > 0:
         return 0.0  # the observation is redundant
     if update.variances[k] == 0:
-        update.variances[k] = math.inf  # it was redundant for P alone
+        # It was redundant for P alone. Later readers take a variance of 0 for an unused value.
+        update.variances[k] = math.inf
 
     if infinite_sd == 0:
         for i in range(len(gain)):

@@ -3,6 +3,9 @@
 A smoothed component hands its weight to the branches that were merged into it, in their filtered
 proportions, and its moments through the classical backward step. That is exact if only equal
 components were merged, so for the smoother the filter merges none that are far apart.
+
+Unlike the filter's components, those of a history hold the means of (x, b) themselves. (S13) is an
+equation of docs/methods.md.
 """
 
 from typing import NamedTuple
@@ -93,7 +96,7 @@ def smooth_history(
     """Smooth the steps of a history, which end before step `stop`.
 
     `buffer` holds a `BackwardState` for the time after the last of them, and is left with that
-    before the first. `pivots` is scratch space for n + m integers.
+    before the first, unless that is the prior. `pivots` is scratch space for n + m integers.
     """
     m, n = equations.observation.shape[1:]
     state = by_address(lay_out_backward(buffer, max_components, n, m)[0])
@@ -205,6 +208,7 @@ def _report_moments(state: BackwardState, mean: Array, cov: Array) -> None:
     for i in range(len(mean)):
         for j in range(len(mean)):
             squared_bias = (pooled_mean[i] - mean[i]) * (pooled_mean[j] - mean[j])
+            # Merging is symmetric only up to rounding, and a result must be so exactly.
             cov[i, j] = pooled_cov[max(i, j), min(i, j)] + squared_bias
 
 
@@ -229,6 +233,7 @@ def _step_back(
     pair, parent = state.pair, int(record.branches.parents[c])
     copy_component(pair, _BEFORE, record.parents, parent)
     m, n = system.observation.shape[1:]
+    # Without a burst the parent's b is 0, and a new offset is independent of x, so b is left out.
     size = n + m if in_burst(pair, _BEFORE) else n
     transition, at = matrix(state.work, 0, size, size)
     noise, at = matrix(state.work, at, size, size)

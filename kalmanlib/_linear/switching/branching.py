@@ -3,6 +3,12 @@
 An event of size z adds z p to (x, b) and z u to the innovation e. With the Kalman gain K, its
 branch is the regular one, moved and widened along g = p - K u. This module decides which events get
 a branch, and `eventful` builds it. All sensors are taken at once, so their order cannot matter.
+
+x is the state, and b holds each sensor's offset, which is 0 outside a *burst* of bad readings. A
+burst is *confounded* if a jump of the state would look the same; otherwise other sensors *reveal*
+it. A component's mean is that of x less the engine's prediction, so the engine's innovation serves
+as its observation. A sensor is observed if its `unit_variances` is positive. Labels such as (S2)
+are the equations of docs/methods.md, which also gives the prior of z.
 """
 
 from typing import Any, NamedTuple
@@ -62,7 +68,7 @@ def branch_and_weigh(
     """Fill `scratch.candidates` with the branches of all components, and their log weights."""
     clear_candidates(tuning, scratch)
     for parent in range(int(memory.component_count[0])):
-        for ending in range(ALL_CONTINUE, len(step.y)):  # then ALL_END, and each sensor
+        for ending in range(ALL_CONTINUE, len(step.y)):  # -2; then ALL_END, -1; then each sensor
             probability = _ending_probability(memory.components, parent, ending)
             if probability != 0:
                 _branch(tuning, step, memory, scratch, parent, ending, probability)
@@ -70,7 +76,10 @@ def branch_and_weigh(
 
 @inline
 def _ending_probability(components: Components, k: int, ending: int) -> float:
-    """The prior probability of one way for the bursts of component k to continue or end."""
+    """The prior probability of one way for the bursts of component k to continue or end.
+
+    A revealed burst can end alone only beside another revealed one. Otherwise all end together.
+    """
     faulty = revealed = 0
     is_revealed = False
     for j in range(components.faults.shape[1]):
@@ -121,12 +130,13 @@ def _branch(
 
     count = _count_events_to_try(tuning, scratch, regular, prior_weight)
     _whiten_events(step, scratch, count)
+    # Observations that no later one has checked yet are tracked once, along the heaviest component.
     if parent == 0 and ending == ALL_CONTINUE and count > 0:
         correct_unverified(memory, scratch)
     minor_events_factor = _try_events(tuning, step, memory, scratch, regular, count)
 
     candidates.weights[slot] = log_weight + log(minor_events_factor)
-    candidates.confirmations[slot] = 1.0
+    candidates.confirmations[slot] = 1.0  # It has no jump that awaits confirmation.
     add_candidate(tuning, scratch, slot)
 
 
@@ -155,9 +165,10 @@ def _begin_regular(
 def _event_priors(
     tuning: Any, memory: MixtureMemory, scratch: MixtureScratch
 ) -> tuple[float, float]:
-    """Set the outliers' odds for the regular branch's parent, and reset its indicators: (S2).
+    """Set the outliers' odds from the regular branch's parent: (S2).
 
-    Returns the probability of no event, and the odds of a jump.
+    The branch is then marked as having no outlier in an observed sensor, and as a bad step if one
+    is in a burst. Returns the probability of no event, and the odds of a jump.
     """
     candidates, slot, rates = scratch.candidates, scratch.regular, tuning.rates
     rate = rates["outlier"]
@@ -175,7 +186,8 @@ def _event_priors(
             candidates.sensor_outliers[slot, j] = 0.0
             if candidates.faults[slot, j] != HEALTHY:
                 candidates.outliers[slot, 0] = 1.0
-    # A jump may have come at any step of a gap, or at a step that had only outliers.
+    # A jump may have come at any step of a gap, or at a step that had only outliers. The smoother
+    # reports the second share one step earlier.
     jump, elapsed = rates["jump"], memory.steps_since_observed[0]
     if elapsed != 1:
         jump = 1 - exp(elapsed * log(1 - jump))
@@ -187,7 +199,10 @@ def _event_priors(
 
 @outlined
 def _kalman_correction(step: Step, memory: MixtureMemory, scratch: MixtureScratch) -> float:
-    """Correct the regular branch, and whiten its innovation. Returns -log(det 2 pi S) / 2."""
+    """Correct the regular branch, and whiten its innovation. Returns -log(det 2 pi S) / 2.
+
+    A value without variance is left out, as in the engine, which reports it if it is impossible.
+    """
     candidates, slot = scratch.candidates, scratch.regular
     update, whitened, mean = scratch.update, scratch.whitened, candidates.means[slot]
     unit_vector, column = scratch.sensor_values, scratch.sensor_spare
@@ -275,7 +290,7 @@ def _try_events(
     clear(outlier_odds)
     total, jump_odds = 1.0, 0.0
     may_join = len(step.y) > 1 and regular.distance > SURPRISING_DISTANCE
-    joinable_count = count if may_join else 0
+    joinable_count = count if may_join else 0  # the events that a branch may take in beside its own
     evaluated = NONE
     precision = factor = mean_square = scaled_factor = 0.0
     for i in range(count):
@@ -294,7 +309,7 @@ def _try_events(
             if weight * mean_square * _squared_effect(step, scratch, i) < tuning.merge_tolerance:
                 total += odds * factor
                 if kind == OUTLIER:
-                    outlier_odds[i] = odds * factor
+                    outlier_odds[i] = odds * factor  # the table begins with the m outliers
                 else:
                     jump_odds += odds * factor
                 continue
@@ -321,7 +336,11 @@ def _prior_odds(tuning: Any, events: EventTable, i: int, jump_odds: float) -> fl
 def _confounded_burst_odds(
     scratch: MixtureScratch, i: int, odds: float, jump_odds: float, mean_square: float
 ) -> float:
-    """The prior odds of a burst that a jump would explain as well, given E z^2."""
+    """The prior odds of a burst that a jump would explain as well, given E z^2.
+
+    The factor for its size stands in for a prior of z with fewer small values. That is an
+    approximation: the probability of no event is not adjusted for it.
+    """
     if scratch.events.faults[i] == CONFOUNDED_OFFSET and affected_sensors(scratch, i).have_offset:
         return scratch.events.odds[i] * jump_odds  # the offset jumps in place of the state
     return odds * (mean_square / (mean_square + constants.SMALL_BURST_SQUARE))
@@ -329,7 +348,10 @@ def _confounded_burst_odds(
 
 @inline
 def _squared_effect(step: Step, scratch: MixtureScratch, i: int) -> float:
-    """The sum of g^2 over the regular branch's variance, for event i's effect g on each state."""
+    """The sum of g^2 over the regular branch's variance, for event i's effect g on each state.
+
+    It is infinite if the event moves a state that is known, so such an event is never minor.
+    """
     correction = scratch.whitened.corrections[int(scratch.events.representatives[i])]
     total = 0.0
     for k in range(len(step.mean)):

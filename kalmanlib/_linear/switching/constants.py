@@ -52,7 +52,8 @@ CONTRADICTING_SCORE = 50.0
 # Branching.
 
 # Below this squared Mahalanobis distance, 3 standard deviations, no burst begins and events come
-# singly. That saves most of the work at an ordinary step.
+# singly. That saves most of the work at an ordinary step. With many sensors ordinary steps exceed
+# it too, which costs only time.
 SURPRISING_DISTANCE = 9.0
 # A branch takes in a further event only if its posterior odds are worth a candidate's place.
 MIN_JOINING_ODDS = 0.02

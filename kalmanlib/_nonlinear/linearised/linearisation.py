@@ -72,7 +72,7 @@ class SigmaPoints(NamedTuple):
     points: Array  # (2n + 1, n): x, then each x + s[j], then each x - s[j]
     steps: Array  # (n, n): the s[j]; upper triangular
     weights: Array  # (n,): of each pair, 1 / r^2 or 0
-    sd_per_step: Array  # (n,): how many of each step make a standard deviation; 0 if there is none
+    steps_per_sd: Array  # (n,): how many of each step make a standard deviation; 0 if there is none
     turns: Array  # (n,): a full turn for each state that is an angle, and otherwise 0
     spread: float  # r, in standard deviations; 0 for the extended filter
     mean_shift_weight: float  # beta - alpha^2, the weight of u u' in W
@@ -114,9 +114,9 @@ def place_points(sigma: SigmaPoints, cov: Array) -> None:
             # A rule may move the state even where it has no variance, so that needs a slope too.
             factor = 1.0
             steps[j, j], sd = _difference_step(centre[j], cov[j, j])
-            sigma.sd_per_step[j] = sd / steps[j, j]
+            sigma.steps_per_sd[j] = sd / steps[j, j]
         else:
-            sigma.sd_per_step[j] = 1 / factor
+            sigma.steps_per_sd[j] = 1 / factor
         for i in range(n):
             sigma.points[1 + j, i] = centre[i] + factor * steps[j, i]
             steps[j, i] = sigma.points[1 + j, i] - centre[i]  # the step as it was rounded
@@ -201,9 +201,9 @@ def _take_differences(g: Linearisation, sigma: SigmaPoints, i: int) -> bool:
         if sigma.spread > 0 and sigma.weights[j] == 0 and not math.isfinite(forward - backward):
             forward = backward = 0.0  # These are no sigma points, so g need not exist there.
         change = (forward - backward) / 2
-        change_per_sd = change * sigma.sd_per_step[j]
+        change_per_sd = change * sigma.steps_per_sd[j]
         variance += change_per_sd * change_per_sd
-        gain = max(gain, sigma.sd_per_step[j], sigma.weights[j])
+        gain = max(gain, sigma.steps_per_sd[j], sigma.weights[j])
         for later in range(j + 1, n):
             change -= slope[later] * sigma.steps[j, later]
         if abs(change) < _ROUNDING * max(magnitude, abs(forward)):
@@ -252,13 +252,13 @@ def widen(
         return wrapped(values - value, g.turns)
 
     is_sigma_pair = sigma.weights > 0
-    widest = np.where(is_sigma_pair, _WIDEST_SPREAD, _WIDEST_DIFFERENCE) * sigma.sd_per_step
+    widest = np.where(is_sigma_pair, _WIDEST_SPREAD, _WIDEST_DIFFERENCE) * sigma.steps_per_sd
     is_angle = sigma.turns > 0
     turns = (np.abs(sigma.steps[:, is_angle]) / sigma.turns[is_angle]).max(axis=1, initial=0)
     steps = DifferenceSteps(
         steps=sigma.steps,
-        sd_per_step=sigma.sd_per_step,
-        max_factors=np.where(sigma.sd_per_step > 0, widest, _KNOWN_STATE_WIDENING),
+        steps_per_sd=sigma.steps_per_sd,
+        max_factors=np.where(sigma.steps_per_sd > 0, widest, _KNOWN_STATE_WIDENING),
         hard_limits=np.divide(MAX_TURNS, turns, out=np.full(len(turns), np.inf), where=turns > 0),
         needs_second=is_sigma_pair,
     )
@@ -266,7 +266,7 @@ def widen(
     found = widened_differences(change, centre, size, steps, g.rounding)
     g.slope[:] = found.slope
     g.second_differences[:] = found.second
-    if not sigma.sd_per_step.any():
+    if not sigma.steps_per_sd.any():
         return np.zeros(0)  # The state is known, so no slope matters.
     return _unresolved_outputs(g, found.sd, noise.diagonal(), found.error)
 

@@ -109,7 +109,7 @@ class LinearisedJob:
             points=np.zeros((2 * n + 1, n)),
             steps=np.zeros((n, n)),
             weights=np.zeros(n),
-            sd_per_step=np.zeros(n),
+            steps_per_sd=np.zeros(n),
             turns=model._equations.state.turns,
             spread=settings.spread,
             mean_shift_weight=settings.mean_shift_weight,
