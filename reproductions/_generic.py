@@ -23,10 +23,12 @@ Group = Callable[[Run], None]
 
 # Of the observation noise, in turn: every branch of every psi function is taken.
 _SIZES = (0.8, 6.0, 0.3, 2.5, 1.0, 14.0, 1.7, 4.0, 0.5, 3.2)
+SCALES = (1e-8, 1e-4, 1e4, 1e8)
+"""Other units for the data. A threshold that is misplaced shows only far from 1."""
 
 
 def run_groups(run: Run, groups: Iterable[Group]) -> None:
-    """The series are short and wild: compiling would not pay, and warnings are expected."""
+    """The series are short and full of outliers: compiling would not pay, and warnings are expected."""
     with compiling("never"), silenced(kl.KalmanlibWarning), np.errstate(all="ignore"):
         for group in groups:
             group(run)
@@ -186,6 +188,24 @@ def check_filter(
     results = [rule.filter(case.model(), case.y) for case in cases]
     found = [[getattr(result, key) for key in expected[0]] for result in results]
     run.equation(name, [list(fields.values()) for fields in expected], found)
+
+
+def check_scales(
+    run: Run,
+    name: str,
+    rule_in_units: Callable[[float], kl.Rule],
+    correct: Correct,
+    case: Case = VARYING,
+) -> None:
+    """The same at each of `SCALES`. Results are scaled back, or small ones would always agree."""
+    fields, found = recursion(case, correct)[1], []
+    for size in SCALES:
+        scaled = case.scaled(size)
+        result = rule_in_units(size).filter(scaled.model(), scaled.y)
+        loglik = result.loglik + np.count_nonzero(~np.isnan(case.y)) * np.log(size)
+        found.append([result.mean / size, result.cov / size**2, result.weight, loglik])
+    expected = [fields[key] for key in ("mean", "cov", "weight", "loglik")]
+    run.equation(f"{name}: so it is in units from 1e-8 to 1e8", [expected] * len(SCALES), found)
 
 
 def check_verbs(run: Run, name: str, rule: kl.Rule, correct: Correct) -> None:

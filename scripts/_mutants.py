@@ -25,6 +25,7 @@ _NAMES = {"min": "max", "max": "min", "minimum": "maximum", "maximum": "minimum"
 # Not mathematics: declarations, estimates of time, and the checks and messages for bad input.
 _SKIPPED_FIELDS = {"annotation", "returns", "decorator_list", "bases"}
 _SKIPPED_NAMES = re.compile(r"check_\w+|as_(number|count)|warn\w*|describe|enforce|choose|Tiered")
+_TIMES = re.compile(r"seconds|_SECONDS_PER_\w+")
 _TOKEN = re.compile(r"\d[\d.]*(?:e[+-]?\d+)?|\w+|[<>=!*/]=|\*\*|//|\s+|.")
 _CONTEXT = 4  # words on each side
 
@@ -63,7 +64,8 @@ def mutants(path: Path, label: str) -> Iterator[Mutant]:
         for changes in _changes(node):
             key = f"{scope}: {_quoted(shown, node, changes)}"
             seen[key] += 1
-            key += f" #{seen[key]}" * (seen[key] > 1)
+            if seen[key] > 1:
+                key += f" #{seen[key]}"
             last = node.lineno if isinstance(node, ast.AugAssign) else node.end_lineno
             # Python may credit a constant to any line of its statement.
             first = getattr(shown, "lineno", node.lineno)
@@ -139,7 +141,12 @@ def _is_skipped(node: ast.AST) -> bool:
         return node.arg in ("kw_only", "repr")
     if isinstance(node, ast.FunctionDef):
         return bool(_SKIPPED_NAMES.fullmatch(node.name))
-    return isinstance(node, ast.Raise | ast.Assert | ast.JoinedStr)
+    return isinstance(node, ast.Raise | ast.Assert | ast.JoinedStr) or _is_estimate_of_time(node)
+
+
+def _is_estimate_of_time(node: ast.AST) -> bool:
+    """Does this statement only estimate a time, by which a loop is interpreted or compiled?"""
+    return isinstance(node, ast.Assign) and bool(_TIMES.fullmatch(ast.unparse(node.targets[0])))
 
 
 def _only_complains(node: ast.AST) -> bool:

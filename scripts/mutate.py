@@ -13,6 +13,7 @@ import gc
 import hashlib
 import importlib
 import os
+import re
 import resource
 import signal
 import sys
@@ -40,7 +41,21 @@ TARGETS = {
     "_estimation": "regression",
     "_nonlinear/densities": "*",
 }
-NO_PAPER = ("switching", "wolf")  # no item covers these rules
+NO_PAPER = ("switching", "variational", "wolf")  # no item covers these rules
+# Nor do the papers have these parts of the other files, which the test suite checks. Each pattern
+# is matched against the start of a mutant's name.
+OUTSIDE_THE_PAPERS = (
+    # A user's own psi function.
+    r"linear/psi_shapes(:|\._own_evaluator|\._checked_methods|\.own_shape)",
+    r"linear/psi(: _MAX_QUADRATURE|\.Psi\._(shape|weights|integral))",
+    # A user's own subclass of a density, or functions that round to single precision.
+    r"densities/\w+[\w.]*\.(_precision|precision_of|_needs_center|checked_log_densities)\b",
+    r"densities/\w+\.\w+\.(_uses_center|_has_scale|_is_normalised):",
+    # Whether a warning is given.
+    r"rules/\w+\.\w+[.:] ?(_blends_sensors|_corrects_beyond_gain|_needs_obs_noise)",
+    r"rules/ric\.RIC\._run:",
+    r"smoothing/rts: _DIVERGED",
+)
 PAPERS = ("calvet2013", "cipra1991", "ruckdeschel2000", "spangl2025")
 ITEMS = (*(f"{paper}/equations" for paper in PAPERS), "ruckdeschel2000/routines")
 _PACKAGES = ("kalmanlib", "quantlets", "reproductions")
@@ -67,7 +82,12 @@ def all_mutants() -> Iterator[Mutant]:
                 sys.exit(f"error: {folder}/{name}.py is gone; update TARGETS")
             for path in paths:
                 if path.stem not in NO_PAPER:
-                    yield from mutants(path, f"{path.parent.name.strip('_')}/{path.stem}")
+                    found = mutants(path, f"{path.parent.name.strip('_')}/{path.stem}")
+                    yield from (mutant for mutant in found if _is_in_a_paper(mutant))
+
+
+def _is_in_a_paper(mutant: Mutant) -> bool:
+    return not any(re.match(pattern, mutant.key) for pattern in OUTSIDE_THE_PAPERS)
 
 
 def explained() -> dict[str, str]:
@@ -177,8 +197,8 @@ class Trials:
             relevant = [p for p in self.profiles if any(name == file for name, _ in p.lines)]
         else:
             relevant = [p for p in self.profiles if any((file, n) in p.lines for n in mutant.lines)]
-        # A constant may serve other files alone.
-        relevant = relevant or self.profiles * mutant.at_import
+        if mutant.at_import and not relevant:  # a constant may serve other files alone
+            relevant = list(self.profiles)
         relevant.sort(key=lambda p: p.seconds / (1 + self.caught[scope, p.index]) ** 2)
         if not relevant:
             return True
@@ -195,7 +215,10 @@ class Trials:
         status = 255
         try:
             resource.setrlimit(resource.RLIMIT_AS, (_MEMORY, _MEMORY))
-            import_afresh(mutant) if mutant.at_import else plant(mutant, self.functions)
+            if mutant.at_import:
+                import_afresh(mutant)
+            else:
+                plant(mutant, self.functions)
             status = 254
             groups = load_groups() if mutant.at_import else self.groups
             for each in relevant:

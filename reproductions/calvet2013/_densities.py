@@ -11,7 +11,7 @@ from scipy import integrate, optimize, stats
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.blocks import COMPILED_FROM
-from reproductions._generic import Group, covariance
+from reproductions._generic import SCALES, Group, covariance
 from reproductions._run import Run
 
 C, NU = 3.7, 4.6
@@ -147,6 +147,32 @@ def robust_extremes(run: Run) -> None:
         run.equation(name, robust_values(*given), _logpdf(density, *given))
 
 
+def densities_in_other_units(run: Run) -> None:
+    """A change of units adds a constant to each log density."""
+    for dim in (1, 3):
+        y, mean, cov, center = given = _some(dim, 7)
+        for density, reference in (
+            (kl.Gaussian(), log_normal),
+            (kl.RobustGaussian(C), log_robust),
+            (kl.StudentT(NU), log_student),
+        ):
+            expected = [reference(*row) for row in zip(*given, strict=True)]
+            found = [
+                _logpdf(density, size * y, size * mean, size**2 * cov, size * center)
+                + dim * np.log(size)
+                for size in SCALES
+            ]
+            name = f"{type(density).__name__} in units from 1e-8 to 1e8, p = {dim}"
+            run.equation(name, [expected] * len(SCALES), found)
+    _, y, logs = _optimum(_NORMAL, -0.7)
+    found = [
+        kl.PiecewiseOptimal(C).logpdf(size * y, size * 0.4, size**2 * 1.69, size * -0.7)
+        + np.log(size)
+        for size in SCALES
+    ]
+    run.equation("PiecewiseOptimal in units from 1e-8 to 1e8", [logs] * len(SCALES), found)
+
+
 def ways_to_call(run: Run) -> None:
     density, (y, mean, cov, center) = kl.RobustGaussian(C), _some(2, 4)
     one, eye = np.ones(1), np.eye(2)
@@ -250,6 +276,12 @@ def custom_density(run: Run) -> None:
                 _logpdf(kl.CustomDensity(logpdf), *given) - constant,
             ],
         )
+        y, mean, cov, center = given = _some(dim, 5)
+        for size in (1e-8, 1e8):
+            scaled = size * y, size * mean, size**2 * cov, size * center
+            found = _logpdf(kl.CustomDensity(logpdf, score, C), *scaled) + dim * np.log(size)
+            name = f"CustomDensity in units of {size:g}, p = {dim}"
+            run.equation(name, robust_values(*given), found - constant)
 
 
 @functools.cache
@@ -293,6 +325,7 @@ GROUPS: tuple[Group, ...] = (
     *(functools.partial(_robust, dim=dim) for dim in (1, 2, 3)),
     robust_near_the_cusp,
     robust_extremes,
+    densities_in_other_units,
     ways_to_call,
     stacks_of_matrices,
     large_swarms,

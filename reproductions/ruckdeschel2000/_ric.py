@@ -213,6 +213,21 @@ def fixed_points(run: Run) -> None:
     )
 
 
+def ric_in_other_units(run: Run) -> None:
+    A = 0.4 * generic.covariance(np.random.default_rng(0), 3)
+    generic.check_scales(
+        run,
+        "RIC",
+        lambda size: kl.RIC(A=size**2 * A, b=size * 1.4),
+        ric(VARYING, "both", [A], [1.4]),
+    )
+    for size in (1e-8, 1e8):
+        found = kl.calibrate_ric(TWO.scaled(size).model(), efficiency=0.93)
+        scaled_back = found._replace(A=found.A / size**2, b=found.b / size)
+        name = f"RIC in units of {size:g}"
+        check_constants(run, name, TWO, scaled_back, 0.93, "both", "euclidean")
+
+
 def random_directions(run: Run) -> None:
     """On a line, every direction gives the same value."""
     found = [xp.stointp([0.8], 1.5, count, rng=0) for count in (7, 100_007)]
@@ -229,5 +244,6 @@ GROUPS: tuple[Group, ...] = (
     ric_quantlets,
     influence_curves,
     fixed_points,
+    ric_in_other_units,
     random_directions,
 )

@@ -1,5 +1,7 @@
 """Checks of rLS and its calibration: section 3."""
 
+import functools
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +14,7 @@ from kalmanlib._input.checks import Array
 from kalmanlib._linear.calibration.simulation import ClippingSample
 from kalmanlib._linear.covariances import first_step
 from reproductions import _generic as generic
-from reproductions._generic import SCALAR, SINGULAR, VARYING, Case, Corrected, Step
+from reproductions._generic import SCALAR, SCALES, SINGULAR, VARYING, Case, Corrected, Step
 from reproductions._run import Run
 from reproductions.ruckdeschel2000 import _polar as polar
 
@@ -277,7 +279,46 @@ def rls_sample(run: Run) -> None:
         run.equation(name, found[0] / risks(ends[0])[0], found[1] / risks(ends[1])[1])
 
 
+def rls_in_other_units(run: Run) -> None:
+    for label, rule, correct in (("RLS", kl.RLS, rls), ("RLSIO", kl.RLSIO, rlsio)):
+        in_units = functools.partial(_with_heights, rule)
+        generic.check_scales(run, label, in_units, correct(HEIGHTS))
+    targets: list[dict[str, Any]] = [{"efficiency": 0.9}, {"radius": 0.23}]
+    for io, target, size in itertools.product((False, True), targets, (1e-8, 1e8)):
+        heights = kl.calibrate_rls(THREE.scaled(size).model(), innovation_outliers=io, **target).b
+        efficiencies, radii = prices(THREE, heights[:2] / size, io)
+        ((name, value),) = target.items()
+        run.equation(
+            f"{'RLSIO' if io else 'RLS'}: b meets its {name} in units of {size:g}",
+            [value, value],
+            radii if name == "radius" else efficiencies,
+            within=1e-6,
+        )
+
+
+def _with_heights(rule: Any, size: float) -> kl.Rule:
+    return rule(size * np.array(HEIGHTS))
+
+
+def rls_sample_in_other_units(run: Run) -> None:
+    """The search for b has a bracket, whose ends must follow the units."""
+    rng, step = np.random.default_rng(0), generic.classical_steps(PLAIN)[0]
+    errors, noise = (rng.multivariate_normal([0, 0], cov, 300) for cov in (step.P, step.R))
+    lengths = np.linalg.norm((errors @ step.H.T + noise) @ step.K.T, axis=1)
+    # The highest b that is tried lies just above the one that is sought.
+    b = np.quantile(lengths, 0.6)
+    odds, upto = np.maximum(lengths / b - 1, 0).mean(), 1.05 * b / np.sqrt(np.trace(step.C))
+    found = []
+    for size in (1, *SCALES):
+        covariances = first_step(PLAIN.scaled(size).model())
+        sample = ClippingSample(covariances, size * errors, size * noise, False, upto)
+        found.append(sample.height_for("r", sample.radius, odds / (1 + odds)) / size)
+    run.equation("On a sample, b meets a radius in units from 1e-8 to 1e8", [b] * len(found), found)
+
+
 GROUPS = (
+    rls_in_other_units,
+    rls_sample_in_other_units,
     rls_filter,
     rlsio_filter,
     rls_calibration,

@@ -1,4 +1,4 @@
-"""Equations: rLS, rIC and every way to calibrate them, at generic points.
+"""Equations: rLS, rIC, their calibration and the simulators, at generic points.
 
 Each method is written out from the paper, and compared with the library on models with vectors,
 offsets, gaps, singular and time-varying matrices, and unequal constants. The library's constants
@@ -7,9 +7,9 @@ are put into (8), (16) and (18), whose expectations come from quadrature. This t
 
 from reproductions._generic import run_groups
 from reproductions._run import Run
-from reproductions.ruckdeschel2000 import _ric, _rls
+from reproductions.ruckdeschel2000 import _auxiliary, _ric, _rls, _simulators
 
-GROUPS = (*_rls.GROUPS, *_ric.GROUPS)
+GROUPS = (*_rls.GROUPS, *_ric.GROUPS, *_auxiliary.GROUPS, *_simulators.GROUPS)
 
 
 def reproduce(run: Run) -> None:

@@ -74,6 +74,9 @@ def kalman_filter(run: Run) -> None:
     name, cases = "Kalman is (A.1) to (A.3)", (*CASES, LARGE, WIDE, PRECISE, SPARSE, EXACT)
     generic.check_filter(run, name, kl.Kalman(), generic.kalman, cases)
     generic.check_verbs(run, "Kalman", kl.Kalman(), generic.kalman)
+    for case in (VARYING, WIDE, SPARSE):
+        name = f"Kalman with {len(case.x0)} states"
+        generic.check_scales(run, name, lambda _: kl.Kalman(), generic.kalman, case)
     for size in (1e-40, 1e40):
         scaled = VARYING.scaled(size)
         expected = generic.recursion(scaled, generic.kalman)[1]["loglik"]
@@ -116,6 +119,12 @@ def acm_filters(run: Run) -> None:
         generic.check_filter(run, f"{name} by default", rule(), correct, [VARYING, SCALAR])
 
 
+def acm_in_other_units(run: Run) -> None:
+    weight = hampel(1.2, 2.1, 4.4)
+    generic.check_scales(run, "ACM", lambda _: kl.ACM(1.2, 2.1, 4.4), acm(weight, 1.2))
+    generic.check_scales(run, "ACM2", lambda _: kl.ACM2(1.2, 2.1, 4.4), acm(weight, 1.2, True))
+
+
 def acm_with_other_psi(run: Run) -> None:
     for psi, key in (("huber", "Huber's by default"), (kl.TukeyPsi(3.7), "Tukey's (3.7)")):
         for rule in (kl.ACM, kl.ACM2):
@@ -126,4 +135,4 @@ def acm_with_other_psi(run: Run) -> None:
     generic.check_filter(run, "ACM2 with outliers of 1e200", kl.ACM2(psi="huber"), correct, [wild])
 
 
-GROUPS = (kalman_filter, psi_functions, acm_filters, acm_with_other_psi)
+GROUPS = (kalman_filter, psi_functions, acm_filters, acm_in_other_units, acm_with_other_psi)
