@@ -16,6 +16,7 @@ from kalmanlib._errors import (
     SpacingWarning,
 )
 from kalmanlib._estimation.autoregression import RobustAR, robust_ar
+from kalmanlib._estimation.em import fit_em
 from kalmanlib._estimation.fit import fit
 from kalmanlib._estimation.fitted import Fit
 from kalmanlib._estimation.fitted_series import FittedSeries
@@ -189,6 +190,7 @@ __all__ = [
     "RICCalibration",
     # Estimation
     "fit",
+    "fit_em",
     "Fit",
     "FittedSeries",
     "robust_ar",

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanlib._estimation.em import em_step
+import kalmanlib as kl
 from kalmanlib._input.checks import as_count
 from quantlets._arguments import model_from, series
 from quantlets._results import Estimates
@@ -26,7 +26,7 @@ def kem(
     (-0.046662, 0.010706). How it updated mu is unknown.
 
     It is from XploRe's library ``times``. Each step maximises the expected log-likelihood of states
-    and observations, given the smoother.
+    and observations, given the smoother: it is `kalmanlib.fit_em` with the Kalman filter.
 
     Parameters
     ----------
@@ -50,7 +50,7 @@ def kem(
     """
     model = model_from(mu, Sig, H, F, Q, R)
     observed = series("y", y, model.obs_dim)
-    for _ in range(as_count("LoopLimit", LoopLimit, at_least=0, at_most=10**6)):
-        model = em_step(model, observed)
+    steps = as_count("LoopLimit", LoopLimit, at_least=0, at_most=10**6)
+    model = kl.fit_em(model, observed, iterations=steps, tolerance=0).model
     estimates = (model.initial_mean, model.transition, model.obs_cov, model.state_cov)
     return Estimates(*map(np.array, estimates))

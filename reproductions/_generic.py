@@ -28,7 +28,7 @@ SCALES = (1e-8, 1e-4, 1e4, 1e8)
 
 
 def run_groups(run: Run, groups: Iterable[Group]) -> None:
-    """The series are short and full of outliers: compiling would not pay, and warnings are expected."""
+    """The series are short, so compiling would not pay. Their outliers cause warnings."""
     with compiling("never"), silenced(kl.KalmanlibWarning), np.errstate(all="ignore"):
         for group in groups:
             group(run)

@@ -1,53 +1,215 @@
-"""One step of the EM algorithm of Shumway and Stoffer (1982), for a time-invariant model."""
+"""The EM algorithm of Shumway and Stoffer (1982), and the robust one that Spangl suggests."""
+
+import math
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from kalmanlib._input.checks import Array
-from kalmanlib._linear.model import LinearModel
+from kalmanlib._errors import ConvergenceWarning, InputError, KalmanlibWarning, silenced, warn
+from kalmanlib._estimation.data import as_data
+from kalmanlib._estimation.em_step import OBS_EQUATION, STATE_EQUATION, maximise
+from kalmanlib._estimation.fitted import Fit
+from kalmanlib._input.checks import Array, as_choice, as_count, as_number
+from kalmanlib._linear.model import KEYWORDS, LinearModel, require_linear, trusted_model
+from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.kalman import Kalman
 from kalmanlib._linear.smoothing.rts import backward_pass
-from kalmanlib._statespace.matrices import covariance_root, generalised_inverse, transposed
+
+_COVARIANCES = ("state_cov", "obs_cov", "initial_cov")
+_MAX_ITERATIONS = 10**6
 
 
-def em_step(model: LinearModel, y: Array) -> LinearModel:
-    """Update initial_mean, transition and both noise covariances of a model without offsets."""
-    mean, cov, gain = backward_pass(Kalman().filter(model, y), gains=True)
-    lagged = (cov[1:] @ transposed(gain)).sum(axis=0)
-    earlier, later = cov[:-1].sum(axis=0), cov[1:].sum(axis=0)
+def fit_em(
+    model: LinearModel,
+    y: ArrayLike,
+    *,
+    rule: Rule | None = None,
+    free: Collection[str] = ("initial_mean", "transition", "state_cov", "obs_cov"),
+    iterations: int = 2000,
+    tolerance: float = 1e-5,
+) -> Fit:
+    """Estimate whole matrices of a model by the EM algorithm, starting from their given values.
 
-    # Written as a change, so that directions which the states never visit keep their dynamics.
-    old = model.transition
-    unexplained = lagged - old @ earlier + (mean[1:] - mean[:-1] @ old.T).T @ mean[:-1]
-    noisy = np.diagonal(model.state_cov) > 0
-    change = unexplained @ generalised_inverse(earlier + mean[:-1].T @ mean[:-1])
-    new = old + noisy[:, None] * change
-    shocks = mean[1:] - mean[:-1] @ new.T
-    state_cov = shocks.T @ shocks + later - lagged @ new.T - new @ lagged.T + new @ earlier @ new.T
-    return model.replace(
-        initial_mean=mean[0],
-        transition=new,
-        state_cov=_tidy(state_cov / len(y), model.state_cov),
-        obs_cov=_tidy(_noise_moment(model, y, mean[1:], cov[1:]), model.obs_cov),
+    With `Kalman()` it is Shumway and Stoffer's, and no step lowers the likelihood. With a robust
+    rule, each step leaves out the rows that are far from that rule's predictions, and makes up for
+    the variance that this trims. A variance that starts at 0 stays there.
+
+    Parameters
+    ----------
+    model : LinearModel
+        The starting values, and the parts that are fixed. Those may vary with time.
+    y : (T,) or (T, m)
+        The observations. NaN is missing, per component.
+    rule : Rule, default Kalman()
+        The filter that finds the outliers, such as `ACM2()`.
+    free : list of str
+        The keywords of `LinearModel` that are estimated; any but `diffuse`.
+    iterations : int
+        The largest number of steps.
+    tolerance : float
+        It has converged when a step changes the log-likelihood by less than this, and leaves the
+        outliers the same. With 0 it takes all the steps, and does not warn that they ran out.
+
+    Returns
+    -------
+    Fit
+        Its `parameters` are named like ``transition[0,1]``, and have no standard errors. Its
+        `evaluations` counts the steps. With a robust rule, `loglik` is that of the rows that were
+        kept.
+
+    Examples
+    --------
+    >>> import kalmanlib as kl
+    >>> truth = kl.LinearModel(transition=0.8, observation=1, state_cov=1, obs_cov=1,
+    ...                        initial_mean=0, initial_cov=1)
+    >>> y = truth.simulate(3000, rng=0).observations
+    >>> y[::20] += 50
+    >>> fit_em(truth.replace(transition=0.5), y, rule=kl.ACM2()).model.transition.round(1)
+    array([[0.8]])
+    """
+    require_linear(model)
+    rule = Kalman() if rule is None else rule
+    if not isinstance(rule, Rule):
+        raise InputError(f"rule must be a Rule, such as Kalman() or ACM2(), got {rule!r}")
+    free = _as_free(free, model)
+    iterations = as_count("iterations", iterations, at_least=0, at_most=_MAX_ITERATIONS)
+    tolerance = as_number("tolerance", tolerance, at_least=0)
+    data = as_data(y, model.obs_dim)
+    if not data.seen.any():
+        warn("y has no observed value, so the estimates are the starting values")
+
+    is_robust = type(rule) is not Kalman and data.seen.any()
+    search = _RobustEM(model, data.rows, free, rule) if is_robust else _EM(model, data.rows, free)
+    steps, converged = 0, False
+    with silenced(KalmanlibWarning):  # the models on the way do not matter
+        search.expect()
+        while steps < iterations and not converged:
+            earlier_loglik, earlier_rows = search.filtered.loglik, search.rows
+            search.maximise()
+            search.expect()
+            steps += 1
+            change = abs(search.filtered.loglik - earlier_loglik)
+            converged = change < tolerance and np.array_equal(search.rows, earlier_rows, True)
+    if tolerance > 0 and not converged:
+        warn(
+            f"EM has not converged in {iterations} steps: raise iterations, or go on from this "
+            "fit's model",
+            ConvergenceWarning,
+        )
+    model = search.estimate
+    rule.filter(model, data.rows, means_only=True)  # for its warnings about the fitted model
+    parameters, loglik = _parameters(model, free), Kalman().loglik(model, search.rows)
+    return Fit(
+        model,
+        parameters,
+        loglik,
+        converged,
+        search.outlier_share,
+        rule,
+        aic=2 * len(parameters) - 2 * loglik,
+        evaluations=steps,
+        _data=data,
     )
 
 
-def _noise_moment(model: LinearModel, y: Array, mean: Array, cov: Array) -> Array:
-    """The mean of E[v v' | y]; a missing component of v is predicted from the observed ones."""
-    noise, total = model.obs_cov, np.zeros_like(model.obs_cov)
-    patterns, which = np.unique(~np.isnan(y), axis=0, return_inverse=True)
-    for number, seen in enumerate(patterns):
-        rows, design = which.ravel() == number, model.observation[seen]
-        residuals = y[rows][:, seen] - mean[rows] @ design.T
-        observed = residuals.T @ residuals + design @ cov[rows].sum(axis=0) @ design.T
-        spread = np.eye(len(seen))[:, seen]
-        if seen.any():
-            known = generalised_inverse(noise[np.ix_(seen, seen)])
-            spread[~seen] = noise[np.ix_(~seen, seen)] @ known
-        total += spread @ observed @ spread.T + rows.sum() * (noise - spread @ noise[seen])
-    return total / len(y)
+class _EM:
+    """The two halves of the classical step, for the `model` and the `rows` as they are by then."""
+
+    def __init__(self, model: LinearModel, rows: Array, free: Collection[str]) -> None:
+        self.model, self.rows, self._free = model, rows, free
+
+    @property
+    def estimate(self) -> LinearModel:
+        return self.model
+
+    @property
+    def outlier_share(self) -> float | None:
+        return None
+
+    def expect(self) -> None:
+        self.filtered = Kalman().filter(self.model, self.rows)
+        self.smoothed = backward_pass(self.filtered, gains=True)
+        if not np.isfinite(self.smoothed.cov).all():
+            raise InputError("y leaves a diffuse state undetermined: give it a finite initial_cov")
+        if not math.isfinite(self.filtered.loglik):
+            raise InputError("y is too large for EM: the squares of its innovations overflow")
+
+    def maximise(self) -> None:
+        self.model = maximise(self.model, self.rows, self.smoothed, self._free)
 
 
-def _tidy(cov: Array, before: Array) -> Array:
-    """Remove rounding: EM never gives noise to a variable that had none."""
-    root = covariance_root((cov + cov.T) / 2) * (np.diagonal(before) > 0)[:, None]
-    return root @ root.T
+class _RobustEM(_EM):
+    """The classical step on the trimmed series, for a `model` with its shrunken covariances."""
+
+    def __init__(self, model: LinearModel, y: Array, free: Collection[str], rule: Rule) -> None:
+        from kalmanlib._estimation.em_trimming import Trimming  # which loads SciPy
+
+        self._start, self._trimming = model, Trimming(rule, y)
+        self._prior_for_rule: dict[str, Array] = {}
+        super().__init__(_scaled(model, self._trimming.shrinkage), y, free)
+
+    @property
+    def estimate(self) -> LinearModel:
+        restored = _scaled(self.model, 1 / self._trimming.shrinkage)
+        return _changed(self._start, {name: getattr(restored, name) for name in self._free})
+
+    @property
+    def outlier_share(self) -> float:
+        return self._trimming.outlier_share
+
+    def expect(self) -> None:
+        self.rows = self._trimming.trimmed(_changed(self.estimate, self._prior_for_rule))
+        super().expect()
+        # Under a vague prior, the rule would believe an outlier in the first rows.
+        self._prior_for_rule = {
+            "initial_mean": self.smoothed.mean[0],
+            "initial_cov": self.smoothed.cov[0] / self._trimming.shrinkage,
+            "diffuse": np.zeros(0),
+        }
+
+
+def _changed(model: LinearModel, changes: dict[str, Array]) -> LinearModel:
+    """Like `replace`, for arrays that need no checks."""
+    return trusted_model(model.__getstate__() | changes)
+
+
+def _scaled(model: LinearModel, factor: float) -> LinearModel:
+    """The model with all its covariances multiplied by `factor`, which leaves its gains alone."""
+    return _changed(model, {name: factor * getattr(model, name) for name in _COVARIANCES})
+
+
+def _as_free(given: Any, model: LinearModel) -> tuple[str, ...]:
+    """Check the names of the free parts, and that the M-step has a closed form for them."""
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, Collection) or not len(names):
+        raise InputError(f"free must list one or more of {', '.join(KEYWORDS)}, got {given!r}")
+    free = tuple(dict.fromkeys(as_choice("each name in free", name, KEYWORDS) for name in names))
+
+    def varies(name: str) -> bool:
+        return getattr(model, name).ndim == getattr(model._system, name).ndim
+
+    for equation in (STATE_EQUATION, OBS_EQUATION):
+        for name in (part for part in equation if part in free):
+            for needed in (name, equation.cov):
+                if varies(needed):
+                    raise InputError(f"free has {name}, but the model's {needed} varies with time")
+    # The diffuse likelihood depends on these in a way that the M-step does not see.
+    for name in ("transition", "observation", "initial_cov"):
+        if model.diffuse and name in free:
+            raise InputError(
+                f"free has {name}, which EM cannot estimate with a diffuse start: give the model "
+                'a finite initial_cov, or choose for example free=["state_cov", "obs_cov"]'
+            )
+    return free
+
+
+def _parameters(model: LinearModel, free: Collection[str]) -> dict[str, float]:
+    """The entries of the free parts by name; of a covariance, those up to its diagonal."""
+    parameters = {}
+    for name in free:
+        for index, value in np.ndenumerate(getattr(model, name)):
+            if name not in _COVARIANCES or index[0] >= index[1]:
+                parameters[f"{name}[{','.join(map(str, index))}]"] = float(value)
+    return parameters

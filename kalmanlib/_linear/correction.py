@@ -212,6 +212,7 @@ def _correct_one_series(
     Also returns the rule's own term of the log-likelihood, or NaN if that is the Gaussian one.
     """
     mean, cov, innovation, system = _checked(step)
+    rule._require_dims(*system.dims)
     memory_size = rule._memory_size(*system.dims)
     memory = np.zeros(memory_size) if memory is None else memory
     if len(memory) < memory_size:

@@ -1,6 +1,7 @@
 """What filters and smoothers return."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -182,6 +183,15 @@ class SmoothResult(_Estimates):
 
     filtered: FilterResult
     """The forward pass."""
+
+    @cached_property
+    def lag_one_cov(self) -> Array:
+        """(T, n, n): Cov(x[t], x[t-1]) given the whole series, for t = 1..T.
+
+        The rows of each matrix belong to x[t], and the first matrix involves time 0. The first use
+        runs the backward pass again. A state whose variance is infinite has NaN.
+        """
+        return self._method()._lag_one_cov(self)
 
 
 def filter_result(

@@ -24,7 +24,13 @@ from kalmanlib._linear.python_rules import (
 )
 from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
 from kalmanlib._linear.sensors import report_run, sensors_named, warn_of_noiseless_sensors
-from kalmanlib._linear.smoothing.rts import ordinary_pass, smooth_result, warn_if_magnified
+from kalmanlib._linear.smoothing.rts import (
+    backward_pass,
+    lag_one_cov,
+    ordinary_pass,
+    smooth_result,
+    warn_if_magnified,
+)
 from kalmanlib._runtime.threads import as_threads
 from kalmanlib._statespace.interface import kept_labels, overrides
 
@@ -278,6 +284,10 @@ class Rule(GaussianFilter):
             warn_if_magnified(result)
         return result
 
+    def _lag_one_cov(self, smoothed: SmoothResult) -> Array:
+        """The `lag_one_cov` of a result from `_smoothed`."""
+        return lag_one_cov(backward_pass(smoothed.filtered, gains=True))
+
     @property
     def _compiled(self) -> bool:
         """Does the engine run the whole rule, with no `correct` in Python?"""
@@ -292,6 +302,9 @@ class Rule(GaussianFilter):
         """The constants for the engine; a calibrated rule is given the covariances."""
         raise NotImplementedError
 
+    def _require_dims(self, n: int, m: int) -> None:
+        """Refuse a model with n states and m sensors if the rule's constants do not fit it."""
+
     def _memory_size(self, n: int, m: int) -> int:
         """The size of the tuning's `step.memory`."""
         return 0
@@ -305,9 +318,10 @@ class Rule(GaussianFilter):
         return ClassicalWithMemory()
 
     def _initial_states(self, model: LinearModel, count: int = 1) -> States:
+        n, m = model.state_dim, model.obs_dim
+        self._require_dims(n, m)
         if self._needs_obs_noise:
             warn_of_noiseless_sensors(type(self).__name__, model._system)
-        n, m = model.state_dim, model.obs_dim
         size = self._memory_size(n, m) if self._compiled else sum(python_memory(self, n, m))
         return initial_states(model, count, size)
 

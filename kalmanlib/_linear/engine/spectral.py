@@ -1,6 +1,7 @@
 """Symmetric roots and Moore-Penrose inverses inside a step, for the rules that are defined by them.
 
-`RLSIO` needs an inverse of H; `Huber` and `Reweighted` need the inverse symmetric root of R.
+`RLSIO` needs an inverse of H; `Huber` and `Reweighted` need the inverse symmetric root of R, and
+`Huber` may need the symmetric root of P.
 """
 
 import math
@@ -118,6 +119,18 @@ def add_preimage(step: Step, target: Array, euclidean: bool, is_cached: Array, a
 
 
 @inline
+def _product_unless_cancelled(left: Array, right: Array, out: Array) -> None:
+    """out = left @ right, with 0 where a sum cancels to rounding error."""
+    for k in range(len(out)):
+        for i in range(out.shape[1]):
+            total = size = 0.0
+            for j in range(len(right)):
+                total += left[k, j] * right[j, i]
+                size += abs(left[k, j] * right[j, i])
+            out[k, i] = total if abs(total) > RANK_TOLERANCE * size else 0.0
+
+
+@inline
 def standardised(step: Step, fresh: bool) -> tuple[SequentialUpdate, int]:
     """The regression form (2.2) of Cipra and Romera, as an update laid out in `step.spare`.
 
@@ -143,13 +156,7 @@ def standardised(step: Step, fresh: bool) -> tuple[SequentialUpdate, int]:
                     if values[k] > 0:
                         whitener[i, j] += vectors[k, i] * vectors[k, j] / np.sqrt(values[k])
                 whitener[m + i, j] = vectors[i, j]
-        for k in range(2 * m):  # whitener @ H, with 0 where a sum cancels
-            for i in range(n):
-                total = size = 0.0
-                for j in range(m):
-                    total += whitener[k, j] * step.observation[j, i]
-                    size += abs(whitener[k, j] * step.observation[j, i])
-                update.rows[k, i] = total if abs(total) > RANK_TOLERANCE * size else 0.0
+        _product_unless_cancelled(whitener, step.observation, update.rows)
     innovation = obs_cov[0]  # with 0 for NaN; `diagonalise` has left this space free
     for k in range(m):
         missing = math.isnan(step.innovation[k])
@@ -159,3 +166,35 @@ def standardised(step: Step, fresh: bool) -> tuple[SequentialUpdate, int]:
     for k in range(2 * m):
         update.values[k] = dot(whitener[k], innovation) if update.noise[k] < math.inf else 0.0
     return update, at
+
+
+@inline
+def standardised_state(step: Step, fresh: bool) -> tuple[SequentialUpdate, Array, Array, int]:
+    """Like `standardised`, for the state u with x = x[t|t-1] + P^(1/2) u.
+
+    After the update come that symmetric root, and the covariance of u, which is the projector on
+    the range of P. Both are kept in `step.spare` for as long as P stays the same.
+    """
+    m, n = step.observation.shape
+    original, at = standardised(step, fresh)
+    update, at = lay_out_update(step.spare, at, 2 * m, n)
+    root, at = matrix(step.spare, at, n, n)
+    projector, at = matrix(step.spare, at, n, n)
+    cached_cov, at = matrix(step.spare, at, n, n)
+    vectors, at = matrix(step.spare, at, n, n)
+    if fresh or not equal(cached_cov, step.predicted_cov):
+        values = update.scratch
+        assign(cached_cov, step.predicted_cov)
+        assign(update.cov, step.predicted_cov)
+        diagonalise(update.cov, vectors, values)
+        for i in range(n):
+            for j in range(n):
+                root[i, j] = projector[i, j] = 0.0
+                for k in range(n):
+                    if values[k] > 0:
+                        projector[i, j] += vectors[k, i] * vectors[k, j]
+                        root[i, j] += vectors[k, i] * vectors[k, j] * np.sqrt(values[k])
+        _product_unless_cancelled(original.rows, root, update.rows)
+    assign(update.noise, original.noise)
+    assign(update.values, original.values)
+    return update, root, projector, at

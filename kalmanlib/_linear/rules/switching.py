@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kalmanlib._errors import InputError, warn
-from kalmanlib._input.checks import as_count, as_floats, check_field, set_fields
+from kalmanlib._input.checks import Array, as_count, as_floats, check_field, set_fields
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine import square_root
 from kalmanlib._linear.engine.state import States
@@ -15,7 +15,7 @@ from kalmanlib._linear.results import EventProbabilities, FilterResult, SmoothRe
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.switching import constants
 from kalmanlib._linear.switching.forward import RATES, GaussianSum
-from kalmanlib._linear.switching.smoother import smooth_gaussian_sum
+from kalmanlib._linear.switching.smoother import gaussian_sum_lag_one_cov, smooth_gaussian_sum
 
 # Beyond these, a step would take too much time or memory.
 _MAX_HYPOTHESES = 100
@@ -96,10 +96,19 @@ class Switching(Rule):
 
     def _smoothed(self, filtered: FilterResult) -> SmoothResult:
         """The states, and each row's probabilities, given the whole series."""
-        tuning = self._tuning(None)
-        if not self._compiled or not any(tuning.rates.item()):
-            return super()._smoothed(filtered)
-        return smooth_gaussian_sum(tuning, filtered)
+        if self._has_own_smoother:
+            return smooth_gaussian_sum(self._tuning(None), filtered)
+        return super()._smoothed(filtered)
+
+    def _lag_one_cov(self, smoothed: SmoothResult) -> Array:
+        if self._has_own_smoother:
+            return gaussian_sum_lag_one_cov(self._tuning(None), smoothed.filtered)
+        return super()._lag_one_cov(smoothed)
+
+    @property
+    def _has_own_smoother(self) -> bool:
+        """Without events, or with a subclass's `correct`, the classical backward pass serves."""
+        return self._compiled and any(self._tuning(None).rates.item())
 
     def _tuning(self, covariances: Covariances | None) -> GaussianSum:
         rates = np.zeros(1, RATES)[0]

@@ -21,7 +21,7 @@ from kalmanlib._linear.smoothing.diffuse import (
     smooth_diffuse_phase,
 )
 from kalmanlib._linear.smoothing.information import one_step_earlier, refine
-from kalmanlib._statespace.matrices import deviations
+from kalmanlib._statespace.matrices import deviations, transposed
 
 # The pass loses twice as many digits as this conditioning has zeros, so it needs help below it.
 _ILL_CONDITIONED = 1e-5
@@ -45,6 +45,14 @@ def backward_pass(result: FilterResult, *, gains: bool = False) -> Smoothed:
     if result.model.diffuse:
         smooth_diffuse_phase(result, smoothed.mean[1:], smoothed.cov[1:], smoothed)
     return smoothed
+
+
+def lag_one_cov(smoothed: Smoothed) -> Array:
+    """Cov(x[t], x[t-1]) = P[t|T] J[t-1]' for t = 1..T; NaN for a state of infinite variance."""
+    is_known = np.isfinite(deviations(smoothed.cov))
+    later_cov = np.where(is_known[1:, :, None], smoothed.cov[1:], 0.0)
+    is_defined = is_known[1:, :, None] & is_known[:-1, None, :]
+    return np.where(is_defined, later_cov @ transposed(smoothed.gain), np.nan)
 
 
 def ordinary_pass(result: FilterResult, *, gains: bool = False) -> Smoothed:

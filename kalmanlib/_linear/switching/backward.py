@@ -15,6 +15,7 @@ from kalmanlib._linear.engine.primitives import (
     blend,
     combine,
     copy,
+    dot,
     matrix,
     squares,
     transpose,
@@ -54,6 +55,7 @@ class SmoothedSeries(NamedTuple):
 
     mean: Array  # (T, n)
     cov: Array  # (T, n, n)
+    lag_one_cov: Array  # (T, n, n), or empty if it is not wanted
     outlier: Array  # (T,)
     jump: Array  # (T,)
     sensor_outliers: Array  # (T, m)
@@ -69,6 +71,9 @@ class BackwardState(NamedTuple):
     child_weights: Array  # the filtered weight that went into each of `later`
     difference: Array  # (n + m,)
     work: Array
+    # Of the branches that are in this step's lag-one covariance so far:
+    merged_weight: Array  # (1,)
+    merged_means: Array  # (2, n): before and after the step
 
 
 @inline
@@ -80,7 +85,12 @@ def lay_out_backward(buffer: Array, count: int, n: int, m: int) -> tuple[Backwar
     child_weights, at = vector(buffer, at, count)
     difference, at = vector(buffer, at, n + m)
     work, at = vector(buffer, at, _WORK_MATRICES * (n + m) * (n + m))
-    return BackwardState(later, earlier, pair, child_weights, difference, work), at
+    merged_weight, at = vector(buffer, at, 1)
+    merged_means, at = matrix(buffer, at, 2, n)
+    state = BackwardState(
+        later, earlier, pair, child_weights, difference, work, merged_weight, merged_means
+    )
+    return state, at
 
 
 @tiered(compile_time=4.0, **KERNEL_OPTIONS, pipeline_class=Compact)
@@ -130,6 +140,8 @@ def _smooth_branches(
     branches, later = record.branches, state.later
     clear(state.earlier.weights)
     clear(state.child_weights)
+    clear(state.merged_weight)
+    goes_back = t > 0 or len(out.lag_one_cov) > 0  # nothing else needs time 0
     for c in range(len(branches.weights)):
         if branches.children[c] != NONE:
             state.child_weights[int(branches.children[c])] += branches.weights[c]
@@ -141,10 +153,10 @@ def _smooth_branches(
             continue
         weight = later.weights[child] * (branches.weights[c] / state.child_weights[child])
         _add_probabilities(out, t, branches, c, weight)
-        if weight < constants.MIN_SMOOTHED_WEIGHT or t == 0:
+        if weight < constants.MIN_SMOOTHED_WEIGHT or not goes_back:
             continue
         if pooled != NONE and not _share_state_equation(branches, c, pooled):
-            _step_back(system, t, record, pooled, state, pivots)
+            _step_back(system, t, record, pooled, state, out, pivots)
             pooled = NONE
         if pooled == NONE:
             pooled = c
@@ -152,7 +164,7 @@ def _smooth_branches(
         _accumulate(state.pair, _AFTER, later, child, weight, state.difference)
         total += weight
     if pooled != NONE:
-        _step_back(system, t, record, pooled, state, pivots)
+        _step_back(system, t, record, pooled, state, out, pivots)
     return total
 
 
@@ -227,7 +239,13 @@ def _accumulate(
 
 @outlined
 def _step_back(
-    system: System, t: int, record: HistoryStep, c: int, state: BackwardState, pivots: Array
+    system: System,
+    t: int,
+    record: HistoryStep,
+    c: int,
+    state: BackwardState,
+    out: SmoothedSeries,
+    pivots: Array,
 ) -> None:
     """Take the pooled component back along branch c, and merge it into that branch's parent."""
     pair, parent = state.pair, int(record.branches.parents[c])
@@ -271,6 +289,25 @@ def _step_back(
     for i in range(size):
         copy(cov[i], 0, pair.covs[_BEFORE, i], 0, size)
     _accumulate(state.earlier, parent, pair, _BEFORE, pair.weights[_AFTER], state.difference)
+    if len(out.lag_one_cov):
+        _merge_lag_one_cov(state, later_cov, gain, out.lag_one_cov[t])
+
+
+@inline
+def _merge_lag_one_cov(state: BackwardState, later_cov: Array, gain: Array, merged: Array) -> None:
+    """Merge the lag-one covariance P J' of `state.pair` with that of the other branches: (S9)."""
+    pair, means = state.pair, state.merged_means
+    state.merged_weight[0] += pair.weights[_AFTER]
+    share = pair.weights[_AFTER] / state.merged_weight[0]
+    for i in range(len(merged)):
+        for j in range(len(merged)):
+            after = pair.means[_AFTER, i] - means[_AFTER, i]
+            before = pair.means[_BEFORE, j] - means[_BEFORE, j]
+            own = dot(later_cov[i], gain[j]) + (1 - share) * after * before
+            merged[i, j] = (1 - share) * merged[i, j] + share * own
+    for end in (_BEFORE, _AFTER):
+        for i in range(len(merged)):
+            means[end, i] = (1 - share) * means[end, i] + share * pair.means[end, i]
 
 
 @inline

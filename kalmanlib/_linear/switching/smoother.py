@@ -4,6 +4,7 @@ The filter's history takes memory that does not grow with the series. When it is
 cleared, and that segment is filtered again when the backward pass reaches it.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from kalmanlib._linear.smoothing.diffuse import (
     first_ordinary_time,
     smooth_diffuse_phase,
 )
-from kalmanlib._linear.smoothing.rts import smooth_result
+from kalmanlib._linear.smoothing.rts import Smoothed, lag_one_cov, smooth_result
 from kalmanlib._linear.switching import constants
 from kalmanlib._linear.switching.backward import SmoothedSeries, lay_out_backward, smooth_history
 from kalmanlib._linear.switching.constants import FLAGGING_PROBABILITY
@@ -79,15 +80,22 @@ def smooth_gaussian_sum(tuning: GaussianSum, filtered: FilterResult) -> SmoothRe
     )
 
 
+def gaussian_sum_lag_one_cov(tuning: GaussianSum, filtered: FilterResult) -> Array:
+    """Cov(x[t], x[t-1]) given the whole series, for which it is smoothed again."""
+    out, _ = _smooth_without_unverified_outliers(tuning, filtered, with_lag_one=True)
+    return out.lag_one_cov
+
+
 def _smooth_without_unverified_outliers(
-    tuning: GaussianSum, filtered: FilterResult
+    tuning: GaussianSum, filtered: FilterResult, with_lag_one: bool = False
 ) -> tuple[SmoothedSeries, DiffuseCov | None]:
     """Smooth, and smooth again without the unverified observations that prove to be outliers.
 
     The backward pass can tell that one was an outlier, but cannot undo its correction.
     """
     model, y = filtered.model, filtered._y[0]
-    out, diffuse_cov = _smooth_once(tuning, model, y)
+    smooth = partial(_smooth_once, tuning, model, with_lag_one=with_lag_one)
+    out, diffuse_cov = smooth(y)
     if model.diffuse:
         start = diffuse_phase_length(filtered) + 1
         if filtered.flagged[start : start + constants.FLAGGED_RUN_AFTER_DIFFUSE].all():
@@ -97,7 +105,7 @@ def _smooth_without_unverified_outliers(
         if out.unverified_outlier.max() <= FLAGGING_PROBABILITY:
             break
         deleted |= out.unverified_outlier > FLAGGING_PROBABILITY
-        out, diffuse_cov = _smooth_once(tuning, model, np.where(deleted[:, None], np.nan, y))
+        out, diffuse_cov = smooth(np.where(deleted[:, None], np.nan, y))
     if not deleted.any():
         return out, diffuse_cov
 
@@ -107,17 +115,17 @@ def _smooth_without_unverified_outliers(
     probabilities[deleted] = _outlier_probabilities(tuning, squares[deleted], variances[deleted])
     if (probabilities[deleted] < FLAGGING_PROBABILITY).any():
         inliers = np.where(probabilities > FLAGGING_PROBABILITY, np.nan, y)
-        out, diffuse_cov = _smooth_once(tuning, model, inliers)
+        out, diffuse_cov = smooth(inliers)
     out.sensor_outliers[deleted] = np.maximum(out.sensor_outliers, probabilities)[deleted]
     out.outlier[deleted] = out.sensor_outliers[deleted].max(axis=1)
     return out, diffuse_cov
 
 
 def _smooth_once(
-    tuning: GaussianSum, model: LinearModel, y: Array
+    tuning: GaussianSum, model: LinearModel, y: Array, with_lag_one: bool
 ) -> tuple[SmoothedSeries, DiffuseCov | None]:
     """Both passes. A diffuse phase then gets the classical smoother, given its likely events."""
-    out = _forward_and_backward(tuning, model, y)
+    out = _forward_and_backward(tuning, model, y, with_lag_one)
     if not model.diffuse:
         return out, None
     inliers = np.where(out.sensor_outliers > FLAGGING_PROBABILITY, np.nan, y)
@@ -129,13 +137,22 @@ def _smooth_once(
     if diffuse_phase_length(start) == end:
         out.mean[-1] = start.mean[-1]
     with np.errstate(all="ignore"):  # an extreme value overflows, until it has been deleted
-        return out, smooth_diffuse_phase(start, out.mean, out.cov)
+        if not with_lag_one:
+            return out, smooth_diffuse_phase(start, out.mean, out.cov)
+        n = model.state_dim
+        phase = Smoothed(np.empty((end + 1, n)), np.empty((end + 1, n, n)), np.empty((end, n, n)))
+        diffuse_cov = smooth_diffuse_phase(start, out.mean, out.cov, phase)
+        phase.cov[end] = diffuse_cov.total()[0, -1]
+        out.lag_one_cov[:end] = lag_one_cov(phase)
+        return out, diffuse_cov
 
 
 # The two passes.
 
 
-def _forward_and_backward(tuning: GaussianSum, model: LinearModel, y: Array) -> SmoothedSeries:
+def _forward_and_backward(
+    tuning: GaussianSum, model: LinearModel, y: Array, with_lag_one: bool
+) -> SmoothedSeries:
     """Smooth (T, m) observations. During a diffuse phase, only the probabilities hold."""
     (length, m), n = y.shape, model.state_dim
     tuning, step_size = _with_history(tuning, length, n, m)
@@ -162,6 +179,7 @@ def _forward_and_backward(tuning: GaussianSum, model: LinearModel, y: Array) -> 
     out = SmoothedSeries(
         mean=np.zeros((length, n)),
         cov=np.zeros((length, n, n)),
+        lag_one_cov=np.zeros((length if with_lag_one else 0, n, n)),
         outlier=np.zeros(length),
         jump=np.zeros(length),
         sensor_outliers=np.zeros((length, m)),

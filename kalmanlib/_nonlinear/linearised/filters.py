@@ -109,6 +109,9 @@ class _LinearisedFilter(GaussianFilter):
         result = self._for_nonlinear_model(filtered.model, linear)
         return replace(result, filtered=filtered, index=filtered.index, _names=filtered._names)
 
+    def _lag_one_cov(self, smoothed: SmoothResult) -> Array:
+        return self.rule._lag_one_cov(smoothed._linearised)
+
     def _for_nonlinear_model(self, model: Any, result: Any) -> Any:
         """A result for the linearised model, restated for `model`, with its angles wrapped."""
         mean = wrapped(result.mean, model._equations.state.turns)
