@@ -38,7 +38,7 @@ TARGETS = {
     "_linear/engine": "large measures spectral",
     "_linear/smoothing": "backward information rts",
     "_linear": "psi psi_shapes schedules",
-    "_estimation": "regression",
+    "_estimation": "em_step regression",
     "_nonlinear/densities": "*",
 }
 NO_PAPER = ("switching", "variational", "wolf")  # no item covers these rules
@@ -48,10 +48,13 @@ OUTSIDE_THE_PAPERS = (
     # A user's own psi function.
     r"linear/psi_shapes(:|\._own_evaluator|\._checked_methods|\.own_shape)",
     r"linear/psi(: _MAX_QUADRATURE|\.Psi\._(shape|weights|integral))",
+    r"linear/psi\.Psi\.(__call__|weight): .*(overrides|_weights|np\.where\(residuals|sizes)",
     # A user's own subclass of a density, or functions that round to single precision.
     r"densities/\w+[\w.]*\.(_precision|precision_of|_needs_center|checked_log_densities)\b",
-    r"densities/\w+\.\w+\.(_uses_center|_has_scale|_is_normalised):",
-    # Whether a warning is given.
+    r"densities/custom\.CustomDensity\._line_integral: .*DensityArguments\(mean\[:",
+    r"densities/\w+\.\w+\.(_is_built_in|_uses_center|_has_scale|_is_normalised):",
+    # Whether a warning is given, or a rule's constants are refused.
+    r"rules/\w+\.\w+\._require_dims:",
     r"rules/\w+\.\w+[.:] ?(_blends_sensors|_corrects_beyond_gain|_needs_obs_noise)",
     r"rules/ric\.RIC\._run:",
     r"smoothing/rts: _DIVERGED",

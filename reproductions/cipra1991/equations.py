@@ -5,16 +5,19 @@ offsets, gaps, singular and time-varying matrices, and unequal constants. This t
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions import _generic as generic
-from reproductions._generic import SCALAR, VARYING, Corrected, Step
+from reproductions._generic import SCALAR, SCALES, VARYING, Corrected, Step
 from reproductions._run import Run
+from reproductions.cipra1991 import _m_estimate
 from reproductions.spangl2025._filters import PSI, WIDE, Weight, huber
 
 
@@ -68,10 +71,15 @@ def reweighted(weight: Weight, corner: float) -> generic.Correct:
 
 
 def mixture(probability: float, ratio: float) -> generic.Correct:
+    """Pena and Guttman's filter, whose outliers have a multiple of R."""
+    return two_normals(probability, lambda step: ratio * step.R)
+
+
+def two_normals(probability: float, outlier_cov: Callable[[Step], Array]) -> generic.Correct:
     """The mean and covariance of the posterior under two-normal noise."""
 
     def correct(step: Step) -> Corrected:
-        parts = step, step._replace(R=ratio * step.R)
+        parts = step, step._replace(R=outlier_cov(step))
         logs = np.log([1 - probability, probability]) + [part.log_density() for part in parts]
         total = np.logaddexp(*logs)
         shares, shifts = np.exp(logs - total), np.array([part.K @ part.e for part in parts])
@@ -118,6 +126,65 @@ def mixture_filter(run: Run) -> None:
         generic.check_filter(
             run, f"Mixture with {limit} is Kalman", rule, generic.kalman, [VARYING]
         )
+
+
+def masreliez(case: generic.Case, cov: Array) -> generic.Correct:
+    """Spangl's (4), for outliers with this covariance and the probability 0.17."""
+
+    def observed_part(step: Step) -> Array:
+        seen = ~np.isnan(case.y[step.t])
+        return cov[np.ix_(seen, seen)]
+
+    return two_normals(0.17, observed_part)
+
+
+def any_outlier_cov(run: Run) -> None:
+    rng = np.random.default_rng(0)
+    two, three, six = (9 * generic.covariance(rng, m) for m in (2, 3, 6))
+    for name, case, given in (
+        ("a correlated", VARYING, two),
+        ("a scalar", VARYING, 11.0),
+        ("a singular", VARYING, np.outer([3, -2], [3, -2])),
+        ("three sensors and an", generic.SETTLING, three),
+        ("an exact sensor and an", _m_estimate.EXACT_SENSOR, two),
+        ("12 states and an", WIDE, 0.01 * six),
+    ):
+        rule = kl.Mixture(0.17, outlier_cov=given)
+        correct = masreliez(case, np.dot(given, np.eye(case.y.shape[1])))
+        generic.check_filter(run, f"Mixture with {name} outlier_cov", rule, correct, [case])
+    generic.check_scales(
+        run,
+        "Mixture with outlier_cov",
+        lambda size: kl.Mixture(0.17, outlier_cov=size**2 * two),
+        masreliez(VARYING, two),
+    )
+
+
+def outlier_cov_without_a_density(run: Run) -> None:
+    # The first sensor is exact and reads a known state, so that only the second one counts.
+    half = np.diag([0, 0.5])
+    both = generic.case(2, 2, 5, F=0 * half, H=np.eye(2), Q=half, R=half, c=[2, 0], d=[0, 0])
+    step = Step(0, np.zeros(1), half[1:, 1:], np.eye(1), half[1:, 1:], np.array([3.1]))
+    expected = mixture(0.17, 7.3)(step)
+    result = kl.Mixture(0.17, outlier_cov=[[5, 2], [2, 3.65]]).filter(both.model(), [[2, 3.1]])
+    name = "With outlier_cov, a reading that is known in advance is left out"
+    run.equation(name, [2, expected.shift, expected.log_density], [result.mean, result.loglik])
+    # Three sensors of two states have no density without noise.
+    case = generic.SETTLING.scaled(0.07)
+    step = generic.classical_steps(case)[0]
+    result = kl.Mixture(0.17, outlier_cov=0).filter(case.model(), case.y[:1])
+    run.equation(
+        "Outliers that have no density are ruled out",
+        [step.x + step.K @ step.e, np.log(0.83) + step.log_density(), 1, False],
+        [result.mean, result.loglik, result.weight, result.flagged],
+    )
+
+
+def rules_in_other_units(run: Run) -> None:
+    generic.check_scales(run, "Huber", lambda _: kl.Huber(1.2), m_estimate(1.2))
+    correct = reweighted(huber(1.645), 1.645)
+    generic.check_scales(run, "Reweighted", lambda _: kl.Reweighted(), correct)
+    generic.check_scales(run, "Mixture", lambda _: kl.Mixture(0.17, 7.3), mixture(0.17, 7.3))
 
 
 def many_states(run: Run) -> None:
@@ -197,8 +264,15 @@ def regression(
     initial_mean: Any = 0,
     initial_cov: Any = 1,
     covariance: str = "previous",
+    weight: Weight | None = None,
+    sigma_bounds: tuple[float, float] | None = None,
 ) -> list[list[Any]]:
-    """(3.20) and (3.21); or (3.25) and (3.26), for any order."""
+    """(3.20) and (3.21); or (3.25) and (3.26), for any order.
+
+    `weight` is that of Remark 3's psi. With `sigma_bounds`, sigma follows the manual's recursion.
+    """
+    weight, count = weight or huber(c), 0
+    mean_square = stats.chi2.cdf(c**2, 3) + c**2 * stats.chi2.sf(c**2, 1)
     x, P = initial_mean + np.zeros(X.shape[1]), np.dot(initial_cov, np.eye(X.shape[1]))
     means, covs, flags = [], [], []
     for h, response in zip(X, y, strict=True):
@@ -207,7 +281,12 @@ def regression(
             previous, P = P, P - np.outer(P @ h, P @ h) / (h @ P @ h + sigma**2)
             used = P if covariance == "updated" else previous
             z = sigma * (response - h @ x) / (h @ used @ h + sigma**2)
-            x = x + used @ h / sigma * np.clip(z, -c, c)
+            square = (response - h @ x) ** 2 / (h @ previous @ h + sigma**2)
+            x = x + used @ h / sigma * z * weight(abs(z))
+            if sigma_bounds:
+                count += 1
+                factor = 1 + 2 / (count + 2) * (min(square, c**2) / mean_square - 1)
+                sigma = np.clip(sigma * np.sqrt(factor), *sigma_bounds)
         means.append(x)
         covs.append(P)
         flags.append(abs(z) > c)
@@ -235,6 +314,35 @@ def recursive_regressions(run: Run) -> None:
     check("recursive_regression by default", expected, kl.recursive_regression(X, y), 1e-7)
 
 
+def remarks_on_the_theorem(run: Run) -> None:
+    y = 3 * np.random.default_rng(0).standard_t(2, 30)
+    y[:8] *= 0.05  # so that the scale meets both of its bounds
+    y[13] = np.nan
+    lag = np.r_[np.nan, y[:-1]][:, None]
+    make, weight, corner = PSI["Hampel's (1.2, 2.1, 4.4)"]
+    for which in ("previous", "updated"):
+        given: Any = {"sigma": 1.7, "c": corner, "covariance": which, "sigma_bounds": (1.1, 2.4)}
+        result = kl.recursive_ar(y, **given)
+        name = f"Remark 2: a trimmed recursive scale, with the {which} P"
+        run.equation(name, regression(lag, y, **given), [result.mean, result.cov, result.flagged])
+    expected = regression(lag, y, 0.9, corner, weight=weight)
+    result = kl.recursive_ar(y, sigma=0.9, psi=make())
+    run.equation("Remark 3: Hampel's psi", expected, [result.mean, result.cov, result.flagged])
+    expected, found = regression(lag, y, weight=weight, **given)[:2], []
+    for size in SCALES:
+        scaled = given | {"sigma": size * 1.7, "sigma_bounds": (size * 1.1, size * 2.4)}
+        result = kl.recursive_ar(size * y, psi=make(), **scaled)
+        found.append([result.mean, result.cov])
+    run.equation("Both together, in units from 1e-8 to 1e8", [expected] * len(SCALES), found)
+    features = lag * np.exp(-(lag**2) / 9)
+    result = kl.recursive_regression(features, y, initial_cov=1, covariance="updated")
+    run.equation(
+        "recursive_regression on a function of the past estimates (3.35)",
+        regression(features, y, covariance="updated"),
+        [result.mean, result.cov, result.flagged],
+    )
+
+
 GROUPS = (
     huber_filter,
     huber_with_many_sensors,
@@ -244,7 +352,12 @@ GROUPS = (
     other_units,
     singular_noise,
     mixture_extremes,
+    any_outlier_cov,
+    outlier_cov_without_a_density,
+    rules_in_other_units,
     recursive_regressions,
+    remarks_on_the_theorem,
+    *_m_estimate.GROUPS,
 )
 
 

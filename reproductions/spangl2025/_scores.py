@@ -55,30 +55,26 @@ class Situation(NamedTuple):
         return _filter_score(kl.ACM(A, B, C), self.cov, points)[0]
 
     def mixture(self, points: Array) -> tuple[Array, Array]:
-        """The score and its Jacobian, from kl.Mixture's exact first step.
+        """The score and its Jacobian, from kl.Mixture: Masreliez's filter (4).
 
-        Its outliers' covariance is a multiple of the others', and its prior makes up the rest.
+        With an exact sensor, the prediction has all of R_t, and an outlier adds the rest.
         """
-        ratio = 1000.0
-        noise = (OUTLIER_VAR * np.eye(2) - self.cov) / (ratio - 1)
-        return _filter_score(kl.Mixture(GAMMA, ratio), self.cov, points, noise)
+        rule = kl.Mixture(GAMMA, outlier_cov=OUTLIER_VAR * np.eye(2) - self.cov)
+        return _filter_score(rule, self.cov, points)
 
 
-def _filter_score(
-    rule: kl.Rule, cov: Array, points: Array, noise: Array | None = None
-) -> tuple[Array, Array]:
+def _filter_score(rule: kl.Rule, cov: Array, points: Array) -> tuple[Array, Array]:
     """By (3), a filter's correction is P times the score, and that of P holds its Jacobian."""
-    prior = cov / 2 if noise is None else cov - noise
     model = kl.LinearModel(
         transition=np.eye(2),
         observation=1,
         state_cov=0,
-        obs_cov=cov - prior,
+        obs_cov=0,
         initial_mean=0,
-        initial_cov=prior,
+        initial_cov=cov,
     )
-    result, inverse = rule.filter_many(model, points.reshape(-1, 1, 2)), linalg.inv(prior)
-    jacobian = inverse @ (prior - result.cov) @ inverse
+    result, inverse = rule.filter_many(model, points.reshape(-1, 1, 2)), linalg.inv(cov)
+    jacobian = inverse @ (cov - result.cov) @ inverse
     return (result.mean @ inverse).reshape(points.shape), jacobian.reshape(*points.shape, 2)
 
 

@@ -13,7 +13,7 @@ from kalmanlib._input.checks import Array
 from kalmanlib._linear.smoothing import information
 from kalmanlib._linear.smoothing.rts import backward_pass
 from reproductions import _generic as generic
-from reproductions._generic import CASES, SMALL, VARYING, Case, Step
+from reproductions._generic import CASES, SCALES, SMALL, VARYING, Case, Step
 from reproductions._run import Run
 from reproductions.spangl2025._filters import EXACT, LARGE
 
@@ -21,6 +21,16 @@ STILL = generic.case(3, 2, 6, Q=np.zeros((3, 3)), P0=np.diag([0, 1.3, 0.6]))
 # An ARMA(1, 1) process: its prediction covariance soon becomes singular but for rounding.
 _ARMA: Any = {"F": [[0.6, 1.1], [0, 0]], "H": [[1.2, 0]], "Q": [[1.69, 0.39], [0.39, 0.09]]}
 ARMA = generic.case(2, 1, 20, R=[[0]], **_ARMA)
+_MOVING_AVERAGE = np.array([1, 0.5, -0.3])
+ARMA22 = generic.case(
+    3,
+    1,
+    30,
+    F=[[0.6, 1, 0], [-0.25, 0, 1], [0, 0, 0]],
+    H=[[1, 0, 0]],
+    Q=np.outer(_MOVING_AVERAGE, _MOVING_AVERAGE),
+    R=[[0]],
+)
 
 
 class OwnRule(kl.Rule):
@@ -31,8 +41,8 @@ class OwnRule(kl.Rule):
 
 
 @functools.cache
-def conditional(case: Case, diffuse: bool = False) -> tuple[Array, Array]:
-    """The states given all of y, from their joint normal distribution."""
+def joint_conditional(case: Case, diffuse: bool) -> tuple[Array, Array]:
+    """All the states given all of y, from their joint normal distribution."""
     n, rows = len(case.x0), len(case.y)
     _, Hs, Qs, Rs, _, ds = zip(*map(case.at, range(rows)), strict=True)
     x, effect, means, effects = case.x0, np.eye(n, n * (rows + 1)), [], []
@@ -51,7 +61,13 @@ def conditional(case: Case, diffuse: bool = False) -> tuple[Array, Array]:
         left, weighted = start - joint.K @ H @ start, np.linalg.solve(joint.S, H @ start).T
         spread = left @ np.linalg.inv(weighted @ H @ start)
         mean, cov = mean + spread @ weighted @ joint.e, cov + spread @ left.T
-    return mean, np.einsum("titj->tij", cov.reshape(rows, n, rows, n))
+    return mean, cov.reshape(rows, n, rows, n)
+
+
+def conditional(case: Case, diffuse: bool = False) -> tuple[Array, Array]:
+    """Each state's mean and covariance, given all of y."""
+    mean, cov = joint_conditional(case, diffuse)
+    return mean, np.einsum("titj->tij", cov)
 
 
 def backward(case: Case, result: kl.FilterResult) -> list[Array]:
@@ -134,7 +150,36 @@ def smoother_without_noise(run: Run) -> None:
     run.equation(name, conditional(ARMA), [result.mean, result.cov], within=1e-11)
 
 
+def smoother_in_other_units(run: Run) -> None:
+    for name, case in (("a regular model", VARYING), ("an ARMA(2, 2)", ARMA22), ("Q = 0", STILL)):
+        found = []
+        for size in SCALES:
+            scaled = case.scaled(size)
+            result = kl.Kalman().smooth(scaled.model(), scaled.y)
+            found.append([result.mean / size, result.cov / size**2])
+        name = f"The smoother gives the conditional moments in units from 1e-8 to 1e8: {name}"
+        run.equation(name, [conditional(case)] * len(SCALES), found)
+
+
+def lag_one_covariances(run: Run) -> None:
+    for name, case, diffuse in (
+        ("", VARYING, False),
+        (" with singular covariances", STILL, False),
+        (" of an ARMA(2, 2)", ARMA22, False),
+        (" after a diffuse start", VARYING, True),
+    ):
+        model = case.model(initial_cov="diffuse" if diffuse else case.P0)
+        _, cov = joint_conditional(case, diffuse)
+        run.equation(
+            f"The lag-one covariances{name} are the conditional ones",
+            np.einsum("titj->tij", cov[1:, :, :-1]),
+            kl.Kalman().smooth(model, case.y).lag_one_cov[1:],
+        )
+
+
 GROUPS = (
+    smoother_in_other_units,
+    lag_one_covariances,
     smoother,
     backward_gains,
     smoother_once_settled,
