@@ -33,9 +33,9 @@ METHODS = {
     "ric": RuleChoice(RIC, ("efficiency", "clip", "norm")),
     "acm": RuleChoice(ACM, ("a", "b", "c", "psi")),
     "acm2": RuleChoice(ACM2, ("a", "b", "c", "psi")),
-    "huber": RuleChoice(Huber, ("c",)),
+    "huber": RuleChoice(Huber, ("c", "state_c")),
     "reweighted": RuleChoice(Reweighted, ("a", "b", "c", "psi")),
-    "mixture": RuleChoice(Mixture, ("probability", "variance_ratio")),
+    "mixture": RuleChoice(Mixture, ("probability", "variance_ratio", "outlier_cov")),
     "wolf": RuleChoice(WoLF, ("c", "weight")),
     "variational-t": RuleChoice(VariationalT, ("df",)),
     "switching": RuleChoice(Switching, ("outlier_rate", "jump_rate", "burst_rate")),
@@ -44,10 +44,32 @@ METHODS = {
 # That of ACM and ACM2, whose first two corners coincide unless both are given.
 _DEFAULT_FIRST_CORNER = 2.5
 
+
+class _Numbers(click.ParamType):
+    """One number; a list of them such as 1,2; or a matrix such as '4,1;1,9'."""
+
+    name = "numbers"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        try:
+            rows = [[float(cell) for cell in row.split(",")] for row in value.split(";")]
+        except ValueError:
+            self.fail(f"{value!r} is not a number, or numbers separated by commas", param, ctx)
+        if len(rows) > 1:
+            return rows
+        (row,) = rows
+        return row if len(row) > 1 else row[0]
+
+
 _OPTIONS: dict[str, tuple[Any, str]] = {
     "a": (float, "First corner of Hampel's psi.  [default: 2.5]"),
     "b": (float, "Clipping height of rls and rlsio; with a psi, its second corner."),
-    "c": (float, "Corner of huber, threshold of wolf, or the last constant of psi."),
+    "c": (
+        _Numbers(),
+        "Corner of huber, or one for each sensor such as 1,2; threshold of wolf; or the last "
+        "constant of psi.",
+    ),
+    "state_c": (_Numbers(), "Corner of huber for the state, or one for each.  [default: inf]"),
     "psi": (click.Choice(list(NAMED)), "Psi function of acm, acm2 and reweighted."),
     "efficiency": (float, "Efficiency of rls, rlsio and ric without outliers.  [ric: 0.95]"),
     "radius": (float, "Share of outliers for which rls and rlsio are minimax.  [default: 0.05]"),
@@ -55,6 +77,10 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "norm": (click.Choice(NORMS), "The norm of ric.  [default: euclidean]"),
     "probability": (float, "Outlier probability of mixture.  [default: 0.05]"),
     "variance_ratio": (float, "Outlier variance of mixture, over obs_cov.  [default: 25]"),
+    "outlier_cov": (
+        _Numbers(),
+        "Outlier covariance of mixture: a variance, or rows like '4,1;1,9'.",
+    ),
     "weight": (click.Choice(WEIGHTS), "Weight of wolf.  [default: imq]"),
     "df": (float, "Degrees of freedom of variational-t.  [default: 2]"),
     "outlier_rate": (float, "Share of outliers for switching.  [default: fitted, or 0.05]"),

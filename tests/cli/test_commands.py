@@ -30,6 +30,8 @@ def test_the_nile_example(run, tmp_path):
         ("--method ric --clip ao --norm self", kl.RIC(clip="ao", norm="self")),
         ("--method acm --a 3 --c 7", kl.ACM(3, 3, 7)),
         ("--method huber --c 1", kl.Huber(1)),
+        ("--method huber --c 1,2 --state-c 1.5", kl.Huber([1, 2], state_c=1.5)),
+        ("--method mixture --outlier-cov 90,1;1,80", kl.Mixture(outlier_cov=[[90, 1], [1, 80]])),
         ("--method reweighted --psi tukey --c 9", kl.Reweighted(kl.TukeyPsi(9))),
         ("--method mixture --variance-ratio 9", kl.Mixture(variance_ratio=9)),
     ],

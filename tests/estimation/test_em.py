@@ -47,8 +47,8 @@ def outside_loglik(model, y):
     "free",
     [
         ["transition", "state_offset", "state_cov"],
-        ["observation", "obs_offset", "obs_cov"],
-        ["transition", "observation"],
+        ["obs_offset", "obs_cov"],
+        ["observation"],
         ["obs_offset", "initial_mean"],
     ],
 )

@@ -1,6 +1,5 @@
 """The smoothed covariances of successive states."""
 
-import itertools
 import pickle
 
 import numpy as np
@@ -92,9 +91,8 @@ def test_switching_merges_its_branches():
     np.testing.assert_allclose(result.lag_one_cov[:, 0, 0], result.cov[:, 0, 1], atol=0.02)
 
 
-@pytest.mark.parametrize(
-    ("kind", "rule"), itertools.product([kl.Extended, kl.Unscented], [kl.ACM2(), kl.Switching()])
-)
+@pytest.mark.parametrize("kind", [kl.Extended, kl.Unscented])
+@pytest.mark.parametrize("rule", [kl.ACM2(), kl.Switching()])
 def test_linearised_filters_agree_on_a_linear_model(kind, rule):
     shared = ("state_cov", "obs_cov", "initial_mean", "initial_cov")
     model = kl.NonlinearGaussianModel(

@@ -150,7 +150,8 @@ def test_mixture_is_masreliezs_filter(noise_rank, outlier_rank):
 def test_an_outlier_cov_that_is_a_multiple_is_a_variance_ratio():
     model = one_step(np.diag([1.0, 0]), np.eye(2), np.diag([2.0, 0]))  # one reading is known
     y = [[1, 0], [14, 0], [np.nan, 0]]
-    expected = kl.Mixture(0.1, 9).filter(model, y)
+    with pytest.warns(kl.KalmanlibWarning, match="can resist nothing"):
+        expected = kl.Mixture(0.1, 9).filter(model, y)
     for cov in (18, [[18, 3], [3, 5]]):
         result = kl.Mixture(0.1, outlier_cov=cov).filter(model, y)
         np.testing.assert_allclose(result.mean, expected.mean)

@@ -171,6 +171,20 @@ def scalar_exponent(real):
     return wrong
 
 
+def one_corner(real):
+    """The first sensor's corner serves them all."""
+    return lambda c=1.645, **options: real(np.ravel(c)[0], **options)
+
+
+def start_not_moved(real):
+    """The first state is x0 plus its noise, without F."""
+
+    def wrong(T, x0, H, F, ErrY, ErrX):
+        return real(T, np.linalg.solve(F, x0), H, F, ErrY, ErrX)
+
+    return wrong
+
+
 ROBUST = "robustified Gaussian"
 MISTAKES = {
     "Kalman: covariance": (kl, "Kalman", stale_cov, "cipra1991/table1"),
@@ -222,6 +236,7 @@ MISTAKES = {
     "Reweighted: covariance": (kl, "Reweighted", classical_cov, "cipra1991/reweighted"),
     "Mixture: probability": (kl, "Mixture", tuned("probability"), "spangl2025/figure1"),
     "Mixture: ratio": (kl, "Mixture", tuned("variance_ratio"), "cipra1991/table1"),
+    "Mixture: outlier_cov": (kl, "Mixture", keywords(outlier_cov=100), "spangl2025/figure2"),
     "Mixture: covariance": (kl, "Mixture", weighted_cov, "spangl2025/figure2"),
     "AR: sigma": (kl, "recursive_ar", keywords(sigma=OFF), "cipra1991/quoted"),
     "AR: c": (kl, "recursive_ar", keywords(c=OFF * 1.645), "cipra1991/quoted"),
@@ -341,6 +356,31 @@ MISTAKES = {
             (kl.StochasticVolatility, "sigma", "calvet2013/figure9"),
         )
     },
+    "kemitor2: no F at the first step": (
+        xp,
+        "kemitor2",
+        start_not_moved,
+        "ruckdeschel2000/equations",
+    ),
+    "nmomnorm: t below 0": (xp, "nmomnorm", argument(0, np.abs), "ruckdeschel2000/equations"),
+    "kemitor: start": (xp, "kemitor", scaled(1), "ruckdeschel2000/equations"),
+    "epscontnorm: no sign": (
+        xp,
+        "epscontnorm",
+        argument(6, lambda kind: -abs(kind)),
+        "ruckdeschel2000/equations",
+    ),
+    "Huber: no state_c": (kl, "Huber", keywords(state_c=np.inf), "cipra1991/equations"),
+    "Huber: one c for all": (kl, "Huber", one_corner, "cipra1991/equations"),
+    "AR: no recursive scale": (
+        kl,
+        "recursive_ar",
+        keywords(sigma_bounds=None),
+        "cipra1991/equations",
+    ),
+    "AR: psi ignored": (kl, "recursive_ar", keywords(psi=None), "cipra1991/equations"),
+    "EM: rule ignored": (kl, "fit_em", keywords(rule=None), "spangl2025/equations"),
+    "EM: gaps as zeros": (kl, "fit_em", argument(1, np.nan_to_num), "spangl2025/equations"),
     "stointpm: b": (xp, "stointpm", scaled(1), "ruckdeschel2000/routines"),
     "iteras: b": (xp, "iteras", scaled(3, 1.001), "ruckdeschel2000/routines"),
 }
