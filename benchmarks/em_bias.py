@@ -24,11 +24,11 @@ SCENARIOS = {
     "10% from N(0, 100)": kl.AdditiveOutliers(0.1, kl.Normal(0, 100)),
     "10% from N(30, 1)": kl.AdditiveOutliers(0.1, kl.Normal(30, 1)),
 }
-RULES = {"Kalman()": kl.Kalman(), "ACM2()": kl.ACM2(), "Huber()": kl.Huber()}
+RULES = {"Kalman()": kl.Kalman(), "ACM2()": kl.ACM2()}
 
 
 def main() -> None:
-    paths = int(sys.argv[1]) if sys.argv[1:] else 30
+    paths = int(sys.argv[1]) if sys.argv[1:] else 20
     warnings.simplefilter("ignore", kl.KalmanlibWarning)
     truth = np.ravel([getattr(TRUTH, name) for name in FREE])
     print("outliers | rule | bias of F, Q, R | their standard errors | share that converged")
