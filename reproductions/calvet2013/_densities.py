@@ -136,6 +136,11 @@ def robust_extremes(run: Run) -> None:
         density.logpdf(1e50, 0.4, 0.1, -1) - C * np.log(y / 1e50),
         density.logpdf(y, 0.4, 0.1, -1),
     )
+    run.equation(
+        "It depends on differences alone, also for a center at 1e120",
+        density.logpdf(-2e120, 0, 0.1, 0),
+        density.logpdf(-1e120, 1e120, 0.1, 1e120),
+    )
     for dim in (1, 3):
         y, mean, cov, center = _some(dim, 5)
         sizes = np.array([0, 1e12, 1e99, 1e101, 1e250])[:, None]

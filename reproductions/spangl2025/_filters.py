@@ -89,6 +89,24 @@ def kalman_filter(run: Run) -> None:
     run.equation("Kalman: a vague prior and 12 sensors", np.diag(noise), cov)
 
 
+def many_precise_sensors(run: Run) -> None:
+    """The library takes many sensors jointly, and then mends the rounding if they are precise."""
+    for noise in (1e-2, 1e-5):
+        case = generic.case(12, 6, 6, R=noise * np.diag(np.linspace(0.5, 1.5, 6)))
+        name = f"Kalman with 12 states and 6 sensors whose variances are about {noise:g}"
+        generic.check_filter(run, name, kl.Kalman(), generic.kalman, [case])
+    # Under a vague prior, the information form is the accurate one.
+    rng = np.random.default_rng(0)
+    prior, noise_cov = 1e9 * generic.covariance(rng, 12), np.diag(np.linspace(0.5, 1.5, 6))
+    sensors = np.diag(rng.uniform(0.5, 2, 6)) @ np.eye(12)[[7, 0, 10, 3, 4, 11]]
+    model = WIDE.model(
+        transition=1, state_cov=0, initial_cov=prior, observation=sensors, obs_cov=noise_cov
+    )
+    expected = np.linalg.inv(np.linalg.inv(prior) + sensors.T @ np.linalg.inv(noise_cov) @ sensors)
+    cov = kl.Kalman().filter(model, np.ones((1, 6))).cov
+    run.equation("Kalman: a vague, correlated prior, and half the states observed", expected, cov)
+
+
 def psi_functions(run: Run) -> None:
     r, s = np.linspace(-6.03, 5.9, 37), np.outer([0, 0.3, 0.9, 1.8, 2.9, 6], [0.5, -0.9, 0.7])
     # Exact for rho: psi is a polynomial between these points.
@@ -135,4 +153,11 @@ def acm_with_other_psi(run: Run) -> None:
     generic.check_filter(run, "ACM2 with outliers of 1e200", kl.ACM2(psi="huber"), correct, [wild])
 
 
-GROUPS = (kalman_filter, psi_functions, acm_filters, acm_in_other_units, acm_with_other_psi)
+GROUPS = (
+    kalman_filter,
+    many_precise_sensors,
+    psi_functions,
+    acm_filters,
+    acm_in_other_units,
+    acm_with_other_psi,
+)
