@@ -15,6 +15,7 @@ from reproductions._run import Run
 from reproductions.spangl2025._filters import acm, hampel
 
 CASE = generic.case(2, 3, 12)
+VARYING = generic.case(2, 3, 12, varying=True, Q=CASE.Q, R=CASE.R)
 KEYWORDS = {
     "F": "transition",
     "c": "state_offset",
@@ -39,9 +40,10 @@ def em_step(case: Case, free: str) -> Case:
     mean = np.r_[1, case.x0, np.zeros(rows * (n + m))]
     one, start, *noises = np.split(np.eye(len(mean)), np.cumsum([1, n, *[n, m] * rows])[:-1])
     states, observations = [start], []
-    for w, v in zip(noises[::2], noises[1::2], strict=True):
-        states.append(case.F @ states[-1] + case.c[:, None] * one + w)
-        observations.append(case.H @ states[-1] + case.d[:, None] * one + v)
+    for t, (w, v) in enumerate(zip(noises[::2], noises[1::2], strict=True)):
+        F, H, _, _, c, d = case.at(t)
+        states.append(F @ states[-1] + c[:, None] * one + w)
+        observations.append(H @ states[-1] + d[:, None] * one + v)
     seen = ~np.isnan(case.y.ravel())
     design = np.vstack(observations)[seen]
     exact = np.zeros((len(design), len(design)))
@@ -58,12 +60,13 @@ def em_step(case: Case, free: str) -> Case:
         ("HdR", observations, states[1:]),
     ):
         z, response = np.array([np.vstack([x, one]) for x in regressors]), np.array(responses)
-        coefficients = np.c_[getattr(case, matrix), getattr(case, offset)]
+        coefficients = np.concatenate([getattr(case, matrix), getattr(case, offset)[..., None]], -1)
         is_free = np.array([name in free.split() for name in [matrix] * n + [offset]])
-        rest, used = response - coefficients[:, ~is_free] @ z[:, ~is_free], z[:, is_free]
-        coefficients[:, is_free] = average(rest, used) @ np.linalg.inv(average(used, used))
+        rest, used = response - coefficients[..., ~is_free] @ z[:, ~is_free], z[:, is_free]
+        coefficients[..., is_free] = average(rest, used) @ np.linalg.inv(average(used, used))
         noise = response - coefficients @ z
-        new |= {matrix: coefficients[:, :n], offset: coefficients[:, n], cov: average(noise, noise)}
+        new |= {matrix: coefficients[..., :n], offset: coefficients[..., n]}
+        new[cov] = average(noise, noise)
     new["x0"] = start @ mean if "x0" in free.split() else case.x0
     deviation = start - new["x0"][:, None] * one
     new["P0"] = deviation @ second_moments @ deviation.T
@@ -86,6 +89,8 @@ def classical_em(run: Run) -> None:
     for free in (everything, "x0 F Q R", "c Q d R P0", "H", "c"):
         name = f"fit_em takes Shumway and Stoffer's step for {free}"
         run.equation(name, _fields(em_step(CASE, free)), _fields(_one_step(CASE, free)))
+    name = "So it does for Q and R where the other matrices vary with time"
+    run.equation(name, *(_fields(step(VARYING, "Q R")) for step in (em_step, _one_step)))
     singular = generic.SINGULAR
     name = "So it does with singular covariances"
     run.equation(name, *(_fields(step(singular, everything)) for step in (em_step, _one_step)))

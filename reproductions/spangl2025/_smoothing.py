@@ -41,8 +41,11 @@ class OwnRule(kl.Rule):
 
 
 @functools.cache
-def joint_conditional(case: Case, diffuse: bool) -> tuple[Array, Array]:
-    """All the states given all of y, from their joint normal distribution."""
+def joint_conditional(case: Case, start_variance: float = 0) -> tuple[Array, Array]:
+    """All the states given all of y, from their joint normal distribution.
+
+    `start_variance` is added to those of P0 in a way that loses no digits, and may be infinite.
+    """
     n, rows = len(case.x0), len(case.y)
     _, Hs, Qs, Rs, _, ds = zip(*map(case.at, range(rows)), strict=True)
     x, effect, means, effects = case.x0, np.eye(n, n * (rows + 1)), [], []
@@ -56,17 +59,17 @@ def joint_conditional(case: Case, diffuse: bool) -> tuple[Array, Array]:
     H, R = linalg.block_diag(*Hs)[seen], linalg.block_diag(*Rs)[seen][:, seen]
     joint = Step(0, mean, cov, H, R, (case.y - np.array(ds)).ravel()[seen] - H @ mean)
     mean, cov = mean + joint.K @ joint.e, joint.C
-    if diffuse:  # the start is estimated by generalised least squares
+    if start_variance:  # the start is estimated by generalised least squares
         start = np.vstack(effects)[:, :n]
         left, weighted = start - joint.K @ H @ start, np.linalg.solve(joint.S, H @ start).T
-        spread = left @ np.linalg.inv(weighted @ H @ start)
+        spread = left @ np.linalg.inv(weighted @ H @ start + np.eye(n) / start_variance)
         mean, cov = mean + spread @ weighted @ joint.e, cov + spread @ left.T
     return mean, cov.reshape(rows, n, rows, n)
 
 
-def conditional(case: Case, diffuse: bool = False) -> tuple[Array, Array]:
+def conditional(case: Case, start_variance: float = 0) -> tuple[Array, Array]:
     """Each state's mean and covariance, given all of y."""
-    mean, cov = joint_conditional(case, diffuse)
+    mean, cov = joint_conditional(case, start_variance)
     return mean, np.einsum("titj->tij", cov)
 
 
@@ -94,7 +97,7 @@ def smoother(run: Run) -> None:
     name = "The smoother gives the conditional moments after a diffuse start"
     whole = backward_pass(result.filtered)
     found = [result.mean, result.cov, whole.mean[1:], whole.cov[1:]]
-    run.equation(name, [conditional(VARYING, diffuse=True)] * 2, found)
+    run.equation(name, [conditional(VARYING, np.inf)] * 2, found)
 
 
 def backward_gains(run: Run) -> None:
@@ -161,6 +164,29 @@ def smoother_in_other_units(run: Run) -> None:
         run.equation(name, [conditional(case)] * len(SCALES), found)
 
 
+def smoother_where_its_forms_meet(run: Run) -> None:
+    """Each of these needs the library's choice between (A.4) and Bryson and Frazier's form."""
+    decaying = generic.case(2, 1, 40, F=[[0.5, 0.1], [0, 0.3]], Q=np.zeros((2, 2)))
+    for name, case, widening, within in (
+        ("an ARMA(2, 2) under a wide prior", ARMA22, 1e5, 1e-7),
+        ("states that soon are known to many digits", decaying, 0, 1e-9),
+    ):
+        _, joint_cov = joint_conditional(case, widening)
+        expected = [conditional(case, widening), np.einsum("titj->tij", joint_cov[1:, :, :-1])]
+        for size in (1e-4, 1, 1e4):
+            scaled = replace(case, P0=case.P0 + widening * np.eye(len(case.x0))).scaled(size)
+            result = kl.Kalman().smooth(scaled.model(), scaled.y)
+            found = [result.mean / size, result.cov / size**2, result.lag_one_cov[1:] / size**2]
+            title = f"The smoother is exact for {name}, in units of {size:g}"
+            run.equation(title, expected, found, within=within)
+    far = generic.case(3, 2, 10, varying=True, c=[3e6, -1e6, 2e6])
+    means, _, _ = backward(far, kl.Huber().filter(far.model(), far.y))
+    for size in (1e-8, 1e8):
+        errors = kl.Huber().smooth(far.scaled(size).model(), size * far.y).mean / size - means[1:]
+        name = f"After Huber it is (A.4) far from 0, in units of {size:g}: the errors"
+        run.equation(name, 0 * errors, errors, within=1e-6)
+
+
 def lag_one_covariances(run: Run) -> None:
     for name, case, diffuse in (
         ("", VARYING, False),
@@ -169,16 +195,29 @@ def lag_one_covariances(run: Run) -> None:
         (" after a diffuse start", VARYING, True),
     ):
         model = case.model(initial_cov="diffuse" if diffuse else case.P0)
-        _, cov = joint_conditional(case, diffuse)
+        _, cov = joint_conditional(case, np.inf if diffuse else 0)
         run.equation(
             f"The lag-one covariances{name} are the conditional ones",
             np.einsum("titj->tij", cov[1:, :, :-1]),
             kl.Kalman().smooth(model, case.y).lag_one_cov[1:],
         )
+    short = replace(VARYING, y=VARYING.y[:2])
+    result = kl.Kalman().smooth(short.model(), short.y)
+    _, covs, crosses = backward(short, result.filtered)
+    expected = covs[1:] @ np.linalg.solve(result.filtered.predicted_cov, crosses.swapaxes(1, 2))
+    run.equation("So they are from time 0 on, for two observations", expected, result.lag_one_cov)
+    # The second state is never observed, and is drawn anew at the third time.
+    F = np.array([np.diag([0.9, 0.8 if t != 2 else 0]) for t in range(5)])
+    hidden = generic.case(2, 1, 5, F=F, H=[[1.2, 0]], Q=np.diag([0.7, 1.1]))
+    lagged = kl.Kalman().smooth(hidden.model(initial_cov="diffuse"), hidden.y).lag_one_cov
+    is_unknown = np.array([[False, t < 3] for t in range(6)])
+    expected = is_unknown[1:, :, None] | is_unknown[:-1, None, :]
+    run.equation("They are NaN just where a variance is infinite", expected, np.isnan(lagged))
 
 
 GROUPS = (
     smoother_in_other_units,
+    smoother_where_its_forms_meet,
     lag_one_covariances,
     smoother,
     backward_gains,
