@@ -165,10 +165,10 @@ def densities_in_other_units(run: Run) -> None:
             found = [
                 _logpdf(density, size * y, size * mean, size**2 * cov, size * center)
                 + dim * np.log(size)
-                for size in SCALES
+                for size in (1e-40, *SCALES, 1e40)
             ]
-            name = f"{type(density).__name__} in units from 1e-8 to 1e8, p = {dim}"
-            run.equation(name, [expected] * len(SCALES), found)
+            name = f"{type(density).__name__} in units from 1e-40 to 1e40, p = {dim}"
+            run.equation(name, [expected] * len(found), found)
     _, y, logs = _optimum(_NORMAL, -0.7)
     found = [
         kl.PiecewiseOptimal(C).logpdf(size * y, size * 0.4, size**2 * 1.69, size * -0.7)
@@ -176,6 +176,27 @@ def densities_in_other_units(run: Run) -> None:
         for size in SCALES
     ]
     run.equation("PiecewiseOptimal in units from 1e-8 to 1e8", [logs] * len(SCALES), found)
+
+
+def far_centers(run: Run) -> None:
+    y, center = np.random.default_rng(0).normal(size=(2, 40, 2)) * [1e4, 2e3]
+    given = y, np.zeros((40, 2)), np.tile(np.eye(2), (40, 1, 1)), center
+    name = "RobustGaussian is (3.2) with a center that is thousands of deviations away"
+    run.equation(name, robust_values(*given), _logpdf(kl.RobustGaussian(C), *given))
+
+
+def many_variables(run: Run) -> None:
+    y = np.linspace(-2, 3, 70)
+    run.equation(
+        "The density and the constants for 70 variables",
+        [log_normal(y, 0 * y, np.eye(70)), 1 / mass(91.0, 70), 91],
+        [
+            kl.Gaussian().logpdf(y, dim=70),
+            kl.normalizing_constant(91, 70),
+            kl.tuning_constant(np.log(mass(91.0, 70)), 70),
+        ],
+        within=1e-6,
+    )
 
 
 def ways_to_call(run: Run) -> None:
@@ -331,6 +352,8 @@ GROUPS: tuple[Group, ...] = (
     robust_near_the_cusp,
     robust_extremes,
     densities_in_other_units,
+    far_centers,
+    many_variables,
     ways_to_call,
     stacks_of_matrices,
     large_swarms,

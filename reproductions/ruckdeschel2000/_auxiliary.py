@@ -99,7 +99,16 @@ def slow_iterations(run: Run) -> None:
             )
 
 
+def newton_from_afar(run: Run) -> None:
+    for dim, start in itertools.product((1, 4), (1e-3, 50)):
+        multiple, height, _ = xp.abinfonewton(0.1, dim, 0, start, 0.01, 15)
+        first, second = polar.radial(np.array(height / multiple), dim)[:2] / dim
+        name = f"abinfonewton solves (18) and (16) for {dim} scores from b = {start}"
+        run.equation(name, [1, 1.1], [multiple * first, multiple**2 * second], within=1e-7)
+
+
 GROUPS = (
+    newton_from_afar,
     normal_moments,
     radial_moments,
     direction_integrals,

@@ -77,7 +77,7 @@ def kalman_filter(run: Run) -> None:
     for case in (VARYING, WIDE, SPARSE):
         name = f"Kalman with {len(case.x0)} states"
         generic.check_scales(run, name, lambda _: kl.Kalman(), generic.kalman, case)
-    for size in (1e-40, 1e40):
+    for size in (1e-100, 1e-40, 1e40, 1e100):
         scaled = VARYING.scaled(size)
         expected = generic.recursion(scaled, generic.kalman)[1]["loglik"]
         found = kl.Kalman().loglik(scaled.model(), scaled.y)
@@ -105,6 +105,18 @@ def many_precise_sensors(run: Run) -> None:
     expected = np.linalg.inv(np.linalg.inv(prior) + sensors.T @ np.linalg.inv(noise_cov) @ sensors)
     cov = kl.Kalman().filter(model, np.ones((1, 6))).cov
     run.equation("Kalman: a vague, correlated prior, and half the states observed", expected, cov)
+    sensors = generic.case(12, 12, 5).H
+    model = kl.LinearModel(
+        transition=1, observation=sensors, state_cov=0, obs_cov=1, initial_mean=0, initial_cov=1e6
+    )
+    expected = np.linalg.inv(sensors.T @ sensors + np.eye(12) / 1e6)
+    cov = kl.Kalman().filter(model, np.ones((1, 12))).cov
+    run.equation(
+        "Kalman: a wide prior, and 12 sensors that fix the states together",
+        expected,
+        cov,
+        within=1e-7,
+    )
 
 
 def psi_functions(run: Run) -> None:

@@ -167,8 +167,12 @@ def smoother_in_other_units(run: Run) -> None:
 def smoother_where_its_forms_meet(run: Run) -> None:
     """Each of these needs the library's choice between (A.4) and Bryson and Frazier's form."""
     decaying = generic.case(2, 1, 40, F=[[0.5, 0.1], [0, 0.3]], Q=np.zeros((2, 2)))
+    shocks = np.array([1, 0.9, 0.2])
+    F = [[0.5, 1, 0], [-0.3, 0, 1], [0, 0, 0]]
+    short = generic.case(3, 1, 16, F=F, H=ARMA22.H, Q=np.outer(shocks, shocks), R=[[0]])
     for name, case, widening, within in (
         ("an ARMA(2, 2) under a wide prior", ARMA22, 1e5, 1e-7),
+        ("a shorter one, whose P keeps its rank", short, 1e6, 1e-7),
         ("states that soon are known to many digits", decaying, 0, 1e-9),
     ):
         _, joint_cov = joint_conditional(case, widening)
