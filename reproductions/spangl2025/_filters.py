@@ -1,6 +1,7 @@
 """Checks of the Kalman filter, the psi functions, ACM and ACM2."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -95,6 +96,28 @@ def many_precise_sensors(run: Run) -> None:
         case = generic.case(12, 6, 6, R=noise * np.diag(np.linspace(0.5, 1.5, 6)))
         name = f"Kalman with 12 states and 6 sensors whose variances are about {noise:g}"
         generic.check_filter(run, name, kl.Kalman(), generic.kalman, [case])
+    case = generic.case(9, 2, 10, varying=True)
+    generic.check_filter(run, "Kalman with 9 states over time", kl.Kalman(), generic.kalman, [case])
+    readings = np.array([0.3, -1.2, 0.8, 2.1, -0.4, 1.7])
+    for size, (name, states) in itertools.product(
+        (1e-8, 1, 1e8), (("six states", range(6)), ("one state", [0] * 6))
+    ):
+        sensors = 1.3 * np.eye(12)[list(states)]
+        model = kl.LinearModel(
+            transition=1,
+            observation=sensors,
+            state_cov=0,
+            obs_cov=0.7 * size**2,
+            initial_mean=0,
+            initial_cov=1.1e12 * size**2,
+        )
+        result, used = kl.Kalman().filter(model, [size * readings]), sorted(set(states))
+        variances = 0.7 / np.sum(sensors[:, used] ** 2, axis=0)
+        run.equation(
+            f"Kalman: a vague prior and six sensors of {name}, in units of {size:g}",
+            [variances * (readings @ sensors[:, used]) / 0.7, variances],
+            [result.mean[0, used] / size, np.diag(result.cov[0])[used] / size**2],
+        )
     # Under a vague prior, the information form is the accurate one.
     rng = np.random.default_rng(0)
     prior, noise_cov = 1e9 * generic.covariance(rng, 12), np.diag(np.linspace(0.5, 1.5, 6))

@@ -140,7 +140,7 @@ def smoother_far_from_zero(run: Run) -> None:
     rules = kl.Kalman(), kl.ACM(), kl.ACM2(), kl.Huber(), kl.Reweighted(), kl.RIC(A=0.4, b=1)
     for rule in (*rules, OwnRule()):
         result = rule.filter(far.model(), far.y)
-        with mock.patch.object(information, "_NUMBERS_AT_ONCE", 100):  # as if the series were long
+        with mock.patch.object(information, "_NUMBERS_AT_ONCE", 25):  # as if the series were long
             mean, cov, _ = backward_pass(result)
         means, covs, _ = backward(far, result)
         name = f"After {type(rule).__name__} it is (A.4) for states in the millions: the errors"
@@ -210,6 +210,13 @@ def lag_one_covariances(run: Run) -> None:
     _, covs, crosses = backward(short, result.filtered)
     expected = covs[1:] @ np.linalg.solve(result.filtered.predicted_cov, crosses.swapaxes(1, 2))
     run.equation("So they are from time 0 on, for two observations", expected, result.lag_one_cov)
+    # The library smooths time 1 by (A.4) again, after Bryson and Frazier's form at time 0.
+    F, Q = np.reshape([[1, 1e-4], [1e8, 1e-6]], (2, 2, 1, 1))
+    known_start = kl.LinearModel(
+        transition=F, observation=1, state_cov=Q, obs_cov=1e-6, initial_mean=1e12, initial_cov=0
+    )
+    lagged = kl.Kalman().smooth(known_start, [np.nan, 1e8]).lag_one_cov
+    run.equation("A known start covaries with nothing", [0, 1e-2 / (1 + 2e-6)], lagged)
     # The second state is never observed, and is drawn anew at the third time.
     F = np.array([np.diag([0.9, 0.8 if t != 2 else 0]) for t in range(5)])
     hidden = generic.case(2, 1, 5, F=F, H=[[1.2, 0]], Q=np.diag([0.7, 1.1]))
