@@ -98,13 +98,15 @@ def many_precise_sensors(run: Run) -> None:
         generic.check_filter(run, name, kl.Kalman(), generic.kalman, [case])
     case = generic.case(9, 2, 10, varying=True)
     generic.check_filter(run, "Kalman with 9 states over time", kl.Kalman(), generic.kalman, [case])
+    # It leaves a round prior as it is. The identity would send the library to its sparse code.
+    rotation = np.linalg.qr(LARGE.F).Q
     readings = np.array([0.3, -1.2, 0.8, 2.1, -0.4, 1.7])
     for size, (name, states) in itertools.product(
         (1e-8, 1, 1e8), (("six states", range(6)), ("one state", [0] * 6))
     ):
         sensors = 1.3 * np.eye(12)[list(states)]
         model = kl.LinearModel(
-            transition=1,
+            transition=rotation,
             observation=sensors,
             state_cov=0,
             obs_cov=0.7 * size**2,
@@ -123,14 +125,23 @@ def many_precise_sensors(run: Run) -> None:
     prior, noise_cov = 1e9 * generic.covariance(rng, 12), np.diag(np.linspace(0.5, 1.5, 6))
     sensors = np.diag(rng.uniform(0.5, 2, 6)) @ np.eye(12)[[7, 0, 10, 3, 4, 11]]
     model = WIDE.model(
-        transition=1, state_cov=0, initial_cov=prior, observation=sensors, obs_cov=noise_cov
+        transition=rotation,
+        state_cov=0,
+        initial_cov=rotation.T @ prior @ rotation,
+        observation=sensors,
+        obs_cov=noise_cov,
     )
     expected = np.linalg.inv(np.linalg.inv(prior) + sensors.T @ np.linalg.inv(noise_cov) @ sensors)
     cov = kl.Kalman().filter(model, np.ones((1, 6))).cov
     run.equation("Kalman: a vague, correlated prior, and half the states observed", expected, cov)
     sensors = generic.case(12, 12, 5).H
     model = kl.LinearModel(
-        transition=1, observation=sensors, state_cov=0, obs_cov=1, initial_mean=0, initial_cov=1e6
+        transition=rotation,
+        observation=sensors,
+        state_cov=0,
+        obs_cov=1,
+        initial_mean=0,
+        initial_cov=1e6,
     )
     expected = np.linalg.inv(sensors.T @ sensors + np.eye(12) / 1e6)
     cov = kl.Kalman().filter(model, np.ones((1, 12))).cov
