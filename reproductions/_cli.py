@@ -104,9 +104,12 @@ def _run(
         for entry in entries(scales, seed, out, workers):
             done[entry["id"]] = entry
             click.echo(f"{entry['id']:<26}{entry['verdict']:<13}{entry['title']}")
-            for check in entry["checks"]:
-                if not check["passed"]:
-                    click.echo(f"  {check['name']}: {check['detail']}", err=True)
+            if entry["changes"]:
+                click.echo(f"  {entry['description']}")
+            else:
+                for check in entry["checks"]:
+                    if not check["passed"]:
+                        click.echo(f"  {check['name']}: {check['detail']}", err=True)
             if entry["error"]:
                 click.echo(f"  {entry['error']}", err=True)
     ordered = [done[item.id] for item in scales]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import special, stats
+from scipy import special
 
 from kalmanlib._input.checks import Array
 from reproductions._verdicts import Check
@@ -110,6 +110,8 @@ class Checks:
 
         The usual standard error is of no use at 0 or 100%. Differences are in percentage points.
         """
+        from scipy import stats
+
         theirs, hits = _pair(printed, ours)
         paper, samples = out_of
 

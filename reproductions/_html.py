@@ -49,6 +49,7 @@ thead th { border-bottom: 1px solid #555 }
          white-space: nowrap; background: #e8e8e8 }
 .exact { background: #c9ecd9 } .statistical { background: #d0e6f7 }
 .discrepant { background: #fde3b0 } .failed { background: #b3261e; color: #fff }
+.modified { background: #e6d9f2 } details { font-size: .87rem }
 .weak { background: #fff; outline: 1px dashed #777 }
 @media (max-width: 40rem) {
   th, td { padding: .15rem .25rem } .counts { font-size: .75rem; width: 100% }
@@ -96,6 +97,8 @@ def _first_screen(report: dict[str, Any]) -> Iterator[str]:
     yield "<header><h1>Which published numbers hold?</h1>"
     if failed := [_link(i["id"], i["id"]) for i in report["items"] if i["verdict"] == "failed"]:
         yield f'<p class="caution broken">Checks of ours failed in {", ".join(failed)}.</p>'
+    if modified := [_link(i["id"], i["id"]) for i in report["items"] if i.get("changes")]:
+        yield f'<p class="caution">Settings were changed in {", ".join(modified)}.</p>'
     header, rows = summary.count_table(report, report["items"])
     if rows:
         yield _grid(header, [list(map(escape, row)) for row in rows], "counts")
@@ -126,7 +129,7 @@ def _card(item: dict[str, Any], folder: Path) -> str:
     else:
         picture = _tag("div", summary.checks_note(item), "blank")
     text = f"{_tag('b', label)} {_badge(item['verdict'])}{_tag('p', subject)}"
-    if item["figures"] and item["verdict"] in ("discrepant", "failed"):
+    if item["figures"] and item["verdict"] in ("discrepant", "modified", "failed"):
         text += _tag("p", f"{summary.checks_note(item)}.")
     return f'<a href="#{escape(item["id"])}">{picture}{text}</a>'
 
@@ -134,6 +137,8 @@ def _card(item: dict[str, Any], folder: Path) -> str:
 def _item(item: dict[str, Any], folder: Path) -> Iterator[str]:
     yield f'<h3 id="{escape(item["id"])}">{escape(item["title"])} {_badge(item["verdict"])}</h3>'
     yield _tag("p", item["description"])
+    if "source" in item:
+        yield from _script(item)
     yield from (_tag("p", f"Finding: {text}") for _, text in summary.findings([item]))
     if item["error"]:
         yield _tag("pre", item["traceback"])
@@ -144,8 +149,24 @@ def _item(item: dict[str, Any], folder: Path) -> Iterator[str]:
         yield _tag("figcaption", f"{figure['caption']} ({figure['pdf']})") + "</figure>"
     for table in item["tables"]:
         yield from _table(table)
-    rows = [[escape(c["name"]), _badge(outcome(c)), escape(c["detail"])] for c in item["checks"]]
-    yield _grid(["Check", "Outcome", "Numbers"], rows, "checks")
+    is_modified = bool(item.get("changes"))
+    rows = [
+        [escape(check["name"]), _badge(outcome(check, is_modified)), escape(check["detail"])]
+        for check in item["checks"]
+    ]
+    if rows:
+        yield _grid(["Check", "Outcome", "Numbers"], rows, "checks")
+
+
+def _script(item: dict[str, Any]) -> Iterator[str]:
+    """The link holds the file itself, so it works wherever the page is moved or sent."""
+    data = base64.b64encode(item["source"].encode()).decode()
+    name = escape(f"{item['id'].replace('/', '_')}.py")
+    link = (
+        f'<a download="{name}" href="data:text/x-python;base64,{data}">{escape(item["path"])}</a>'
+    )
+    yield f'<p class="note">Script: {link}</p>'
+    yield f"<details><summary>Settings and source</summary>{_tag('pre', item['source'])}</details>"
 
 
 def _table(table: dict[str, Any]) -> Iterator[str]:

@@ -64,7 +64,11 @@ def write_item(run: Run, out: Path) -> dict[str, Any]:
         "paper": item.paper,
         "citation": item.citation,
         "title": item.title,
-        "description": item.description,
+        "description": _modification(run) if run.is_modified else item.description,
+        "path": item.shown_path,
+        "source": run.source,
+        "settings": run.settings,
+        "changes": [change._asdict() for change in run.changes],
         "scale": run.scale,
         "findings": run.findings,
         "assumptions": run.assumptions,
@@ -78,6 +82,15 @@ def write_item(run: Run, out: Path) -> dict[str, Any]:
         "seconds": round(run.seconds, 2),
         "tasks": {"computed": run.computed, "resumed": run.resumed},
     }
+
+
+def _modification(run: Run) -> str:
+    """Takes the place of the script's description, which holds for the original settings."""
+    parts = [
+        f"{name} is deleted" if used is None else f"{name} = {used} in place of {original}"
+        for name, used, original in run.changes
+    ]
+    return f"Modified: {'; '.join(parts)}. These results are no test of the paper."
 
 
 def provenance() -> dict[str, str | None]:

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from matplotlib.rcsetup import cycler
-
 WIDTH = 6.5  # inches
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 BLUE, RED, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 PURPLE, SKY, GREY, BLACK = "#CC79A7", "#56B4E9", "#808080", "#000000"
+# As text, so that an item can be imported for its study without matplotlib.
+_COLOUR_CYCLE = f"cycler(color={[BLUE, RED, GREEN, ORANGE, PURPLE, SKY]})"
 
 STYLE: dict[Any, Any] = {
     "font.family": "STIXGeneral",  # ships with matplotlib
@@ -18,7 +18,7 @@ STYLE: dict[Any, Any] = {
     "axes.linewidth": 0.6,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": cycler(color=[BLUE, RED, GREEN, ORANGE, PURPLE, SKY]),
+    "axes.prop_cycle": _COLOUR_CYCLE,
     "xtick.labelsize": 8.5,
     "ytick.labelsize": 8.5,
     "xtick.major.width": 0.6,

@@ -71,6 +71,8 @@ def slip_notes(items: list[Entry]) -> list[str]:
 def checks_note(item: Entry) -> str:
     """How an item's checks lead to its verdict. One that confirms a discrepancy has passed."""
     outcomes = Counter(outcome(check) for check in item["checks"])
+    if item["verdict"] == "modified":
+        return f"Changed: {', '.join(change['name'] for change in item['changes'])}"
     total = f"of {outcomes.total()} checks"
     if item["verdict"] == "failed":
         return (

@@ -12,6 +12,7 @@ MEANINGS = {
     "statistical": "within a Monte Carlo error that is small enough to mean something",
     "qualitative": "no printed number can be tested sharply; the paper's claims hold in numbers",
     "discrepant": "a printed number, formula or statement does not hold; the rest of the item does",
+    "modified": "a setting of the script was changed, so the item says nothing about the paper",
     "failed": "a check of ours broke",
 }
 OUTCOMES = {
@@ -59,8 +60,10 @@ def verdict(checks: Sequence[Check]) -> str:
     return next((k for k in ("discrepant", "statistical", "exact") if k in kinds), "qualitative")
 
 
-def outcome(check: dict[str, Any]) -> str:
-    """A word for one of report.json's checks."""
+def outcome(check: dict[str, Any], is_modified: bool = False) -> str:
+    """A word for one of report.json's checks. Those of a modified item earn and fail nothing."""
+    if is_modified:
+        return "holds" if check["passed"] else "does not hold"
     if not check["passed"]:
         return "failed"
     return "too weak" if "too_weak" in check.get("counts", {}) else check["kind"]

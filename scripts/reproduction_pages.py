@@ -42,6 +42,8 @@ def write_pages(folder: Path, out: Path) -> None:
     report = json.loads((folder / "report.json").read_text(encoding="utf-8"))
     if not isinstance(report, dict) or report.get("format") != FORMAT:
         raise ValueError(f"{folder / 'report.json'} is not a report of format {FORMAT}")
+    if modified := [item["id"] for item in report["items"] if item.get("changes")]:
+        raise ValueError(f"the settings of {', '.join(modified)} are not the paper's")
     equations = [item for item in report["items"] if is_equations(item["id"])]
     report["items"] = [item for item in report["items"] if item not in equations]
     papers, published = summary.by_paper(report), [i for i in select([]) if not is_equations(i.id)]
@@ -147,6 +149,8 @@ def page(report: dict[str, Any], items: list[dict[str, Any]]) -> Iterator[str]:
 def section(item: dict[str, Any]) -> Iterator[str]:
     yield f"## {text(item['title'])}"
     yield f"`{item['id']}`: **{item['verdict']}**. {text(item['description'])}"
+    if "path" in item:
+        yield f"Script: `{item['path']}`"
     yield from (f"**Finding.** {text(finding)}" for _, finding in summary.findings([item]))
     if item["error"]:
         yield text(item["error"])

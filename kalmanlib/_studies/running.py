@@ -1,9 +1,10 @@
 """Divide a study into tasks, hand them to the workers, and gather the scores."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,13 @@ class Outcome(NamedTuple):
     cautions: dict[Any, str]
 
 
+class Store(NamedTuple):
+    """Keeps the scores of one study's finished tasks, by names that suit a file."""
+
+    load: Callable[[str], Array | None]
+    save: Callable[[str, Array], None]
+
+
 class _Group(NamedTuple):
     """Filters that run together in one scenario, and the places of their scores."""
 
@@ -51,6 +59,7 @@ def run_study(
     loss: Loss,
     workers: Workers,
     progress: bool,
+    store: Store | None = None,
 ) -> Outcome:
     """Run each scenario's filters, which have the same names in all, on its first `paths` paths."""
     is_local = type(workers) is Workers
@@ -83,7 +92,8 @@ def run_study(
         for start in range(0, paths, group.batch)
     ]
     templates = [group.task for group in groups]
-    finished: Any = _here(templates, work) if is_local else _away(templates, work, workers)
+    compute = partial(_here, templates) if is_local else partial(_away, templates, workers)
+    finished: Any = compute(work) if store is None else _resumed(compute, work, store)
     with progress_bar(errors.size, "run", progress, logged=True) as advance, closing(finished):
         for position, all_scores in finished:
             number, done = work[position]
@@ -140,15 +150,40 @@ def _batch_size(entrant: Entrant, whole: Task) -> int:
     return size - size % block if size > block else size
 
 
+# For each task, the number of its group and its paths.
+_Work = list[tuple[int, range]]
+# Tasks' positions in the work, with their filters' scores.
 _Finished = Iterator[tuple[int, list[Scores]]]
 
 
-def _here(templates: list[Task], work: list[tuple[int, range]]) -> _Finished:
+def _resumed(compute: Callable[[_Work], _Finished], work: _Work, store: Store) -> _Finished:
+    """The stored tasks, and then the others, which are stored as they finish."""
+    names = [f"{number}-{paths.start}-{paths.stop}" for number, paths in work]
+    missing = []
+    for position, name in enumerate(names):
+        stored = store.load(name)
+        if stored is None:
+            missing.append(position)
+        else:
+            yield position, [Scores.from_records(records) for records in stored]
+    if not missing:
+        return
+    finished: Any = compute([work[position] for position in missing])
+    with closing(finished):
+        for place, all_scores in finished:
+            # Messages are not stored, so a task that gave any runs again.
+            if not any(scores.failures or scores.first_warning for scores in all_scores):
+                records = np.stack([scores.to_records() for scores in all_scores])
+                store.save(names[missing[place]], records)
+            yield missing[place], all_scores
+
+
+def _here(templates: list[Task], work: _Work) -> _Finished:
     for position, (number, paths) in enumerate(work):
         yield position, replace(templates[number], paths=paths).compute()
 
 
-def _away(templates: list[Task], work: list[tuple[int, range]], workers: Workers) -> _Finished:
+def _away(templates: list[Task], workers: Workers, work: _Work) -> _Finished:
     import cloudpickle
 
     try:

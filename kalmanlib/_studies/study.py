@@ -28,7 +28,7 @@ from kalmanlib._studies.losses import Loss, check_loss, loss_label
 from kalmanlib._studies.methods import as_method
 from kalmanlib._studies.printed import as_printed, is_same, printed_array
 from kalmanlib._studies.results import StudyResult
-from kalmanlib._studies.running import run_study
+from kalmanlib._studies.running import Store, run_study
 from kalmanlib._studies.tasks import Entrant, Source
 from kalmanlib._version import __version__
 
@@ -279,8 +279,10 @@ class Study:
         with closing(start_workers(jobs, scheduler, "try jobs=1", needs_main=False)) as workers:
             return self._run_on(workers, seed, progress)
 
-    def _run_on(self, workers: Workers, seed: int, progress: bool) -> StudyResult:
-        """`run`, on workers that the caller starts and closes."""
+    def _run_on(
+        self, workers: Workers, seed: int, progress: bool, store: Store | None = None
+    ) -> StudyResult:
+        """`run`, on workers that the caller starts and closes, and resuming from its `store`."""
         methods = {name: as_method("the filter", value) for name, value in self.filters.items()}
         scenarios = [
             (
@@ -289,7 +291,7 @@ class Study:
             )
             for scenario in self.scenarios
         ]
-        outcome = run_study(scenarios, self.paths, self.loss, workers, progress)
+        outcome = run_study(scenarios, self.paths, self.loss, workers, progress, store)
         result = StudyResult(
             errors=read_only(outcome.errors),
             lost=read_only(outcome.lost),

@@ -27,6 +27,15 @@ _BLOCK_STEPS = 2**18  # Long paths come in smaller blocks, to bound the memory.
 _PATH_STREAM = 0
 _FILTER_STREAM = 1
 
+_RECORD = np.dtype(
+    [
+        ("loss", float),
+        ("mean_squared_error", float),
+        ("rejected_clean_run", bool),
+        ("seconds", float),
+    ]
+)
+
 
 class Source(NamedTuple):
     """The paths of one scenario."""
@@ -79,6 +88,25 @@ class Scores:
     failures: dict[int, str] = field(default_factory=dict)  # by the number of the path
     first_warning: str | None = None
     seconds: float = 0.0
+
+    def to_records(self) -> Array:
+        """The numbers, as a structured array with a record for each path."""
+        records = np.empty(len(self.losses), _RECORD)
+        records["loss"] = self.losses
+        records["mean_squared_error"] = self.mean_squared_errors
+        records["rejected_clean_run"] = self.rejected_clean_run
+        records["seconds"] = self.seconds / len(records)
+        return records
+
+    @classmethod
+    def from_records(cls, records: Array) -> "Scores":
+        """The inverse of `to_records`."""
+        return cls(
+            losses=records["loss"],
+            mean_squared_errors=records["mean_squared_error"],
+            rejected_clean_run=records["rejected_clean_run"],
+            seconds=records["seconds"].sum(),
+        )
 
 
 class _Filtered(NamedTuple):

@@ -1,24 +1,54 @@
 """What the paper's three applications share."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import kalmanlib as kl
-from kalmanlib._input.checks import Array
+from kalmanlib._errors import InputError
+from kalmanlib._input.checks import Array, as_covariance, as_vector
 from reproductions._draws import check_chance, check_moments
 from reproductions._run import Run
 from reproductions._style import BLACK
 
-STEPS = 1000
-SETTINGS = ("no contamination", "5% contamination")
-SCALED = kl.ScaledOutliers(0.05, 4)  # (4.2)
+
+def scenario_names(rate: float) -> tuple[str, str]:
+    """What the paper calls the clean and the contaminated case."""
+    return "no contamination", f"{100 * rate:g}% contamination"
 
 
-def added(eta: float) -> kl.AdditiveOutliers:
+def added(rate: float, eta: float) -> kl.AdditiveOutliers:
     """The contamination (4.5)."""
-    return kl.AdditiveOutliers(0.05, kl.Normal(cov=eta**2), on_top=True)
+    return kl.AdditiveOutliers(rate, kl.Normal(cov=eta**2), on_top=True)
+
+
+class Informed(NamedTuple):
+    """A path as the exact filter of (1.3) sees it, which knows the outliers' dates and law."""
+
+    y: Array
+    """The observations, with the outliers' factor or mean taken out."""
+    outlier_cov: Callable[[Array], Array] | None = None
+    """From the covariance of a clean observation to that of an outlier, if they differ."""
+
+    @classmethod
+    def of(cls, observations: Array, outliers: Array, contamination: Any) -> "Informed":
+        dates, dim = outliers[:, None], observations.shape[1]
+        match contamination:
+            case None:
+                return cls(observations)
+            case kl.ScaledOutliers(factor=factor, components=None):
+                return cls(np.where(dates, observations / factor, observations))
+            case kl.AdditiveOutliers(distribution=kl.Normal() as law, components=None):
+                y = np.where(dates, observations - as_vector("mean", law.mean, dim), observations)
+                cov = as_covariance("cov", law.cov, dim)
+                if contamination.on_top:
+                    return cls(y, lambda clean: clean + cov)
+                return cls(y, lambda clean: cov)
+        raise InputError(
+            "the exact filter is known only under ScaledOutliers or normal AdditiveOutliers in all "
+            f"components, got {contamination!r}; give the study another loss"
+        )
 
 
 def seed_from(rng: np.random.Generator) -> int:
@@ -26,9 +56,7 @@ def seed_from(rng: np.random.Generator) -> int:
     return int(rng.integers(2**63))
 
 
-def twin_paths(
-    model: Any, rng: np.random.Generator, outliers: Any, steps: int = STEPS
-) -> list[Any]:
+def twin_paths(model: Any, rng: np.random.Generator, outliers: Any, steps: int) -> list[Any]:
     """One path, without and with contamination."""
     seed = seed_from(rng)
     return [model.simulate(steps, seed, contamination) for contamination in (None, outliers)]

@@ -1,15 +1,15 @@
-"""Section 4.3: the stochastic volatility model and its three filters."""
+"""Section 4.3: the three filters of the stochastic volatility model."""
+
+from typing import Any
 
 import kalmanlib as kl
 from reproductions._style import BLUE, GREEN, RED
 
-TRUTH = {"a": -0.005, "b": 0.99, "sigma": 0.1}
-SYMBOLS = ("$a$", "$b$", r"$\sigma$")
-MODEL = kl.StochasticVolatility(**TRUTH)
-PARTICLES = 10**6
-DENSITIES = {
-    "standard": kl.Gaussian(),
-    "Student t": kl.StudentT(4.9),
-    "robustified Gaussian": kl.RobustGaussian(2.8),
-}
+SYMBOLS = {"a": "$a$", "b": "$b$", "sigma": r"$\sigma$"}
+FILTERS = ("standard", "Student t", "robustified Gaussian")
 COLOURS = (RED, GREEN, BLUE)
+
+
+def densities(nu: float, c: float) -> dict[str, Any]:
+    """By the names of the `FILTERS`."""
+    return dict(zip(FILTERS, (kl.Gaussian(), kl.StudentT(nu), kl.RobustGaussian(c)), strict=True))

@@ -7,6 +7,7 @@ compared with a quadrature of (3.2). This tests the library.
 
 from reproductions._generic import run_groups
 from reproductions._run import Run
+from reproductions._script import main
 from reproductions.calvet2013 import _densities, _filters, _random_steps
 
 QUICK_CORE_SECONDS = PAPER_CORE_SECONDS = 5
@@ -19,3 +20,7 @@ def reproduce(run: Run) -> None:
         "covariance are not in the paper; they follow the manual."
     )
     run_groups(run, (*GROUPS, _filters.estimators, _filters.sampling, *_random_steps.CHECKS))
+
+
+if __name__ == "__main__":
+    main("calvet2013/equations", __file__)

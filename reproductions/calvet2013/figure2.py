@@ -4,25 +4,39 @@ The state's mean lies far from the predicted observation, so the density has fiv
 near the mean and near the prediction, and a power of the distance from the prediction elsewhere.
 """
 
+import itertools
+
 import numpy as np
 from scipy import integrate, stats
 
 import kalmanlib as kl
 from reproductions._run import Run
+from reproductions._script import main
 from reproductions._style import BLACK, BLUE, GREEN, RED
 
-MEAN, CENTER = -5.0, 0.0
-TICKS = ("$-20$", "$-10$", "$-5$\n$\\mu(x_t)$", "0\n$\\mu_t$", "10")
-CURVES = {2.0: (BLUE, "-"), 3.3091: (RED, "--"), 5.1413: (GREEN, "-.")}
+MEAN = -5.0  # of the observation, given the state
+CENTER = 0.0  # the predicted observation
+CONSTANTS = (2.0, 3.3091, 5.1413)
+RANGE = (-20, 10)  # of y
+
+_STYLES = ((BLUE, "-"), (RED, "--"), (GREEN, "-."))
+
+
+def _ticks() -> dict[float, str]:
+    low, high = RANGE
+    labels: dict[float, str] = {y: f"${y}$" for y in range(int(low), int(high) + 1) if y % 10 == 0}
+    return labels | {MEAN: f"${MEAN:g}$\n$\\mu(x_t)$", CENTER: f"${CENTER:g}$\n$\\mu_t$"}
 
 
 def reproduce(run: Run) -> None:
-    run.assume("Only the caption is known. We take mean -5, variance 1 and prediction 0.")
-    y = np.linspace(-20, 10, 30_001)
+    run.assume(
+        f"Only the caption is known. We take mean {MEAN:g}, variance 1 and prediction {CENTER:g}."
+    )
+    y = np.linspace(*RANGE, 30_001)
     caption = "The robustified Gaussian, not normalised, on a linear and a logarithmic scale."
     _, axes = run.figure(caption, 1, 2, height=2.9)
     columns = {"y": y, "Gaussian": stats.norm.pdf(y, MEAN)}
-    for c in CURVES:
+    for c in CONSTANTS:
         logs = kl.RobustGaussian(c).logpdf(y, MEAN, 1, CENTER)
         columns[f"c = {c}"] = np.exp(logs)
         with np.errstate(divide="ignore"):
@@ -33,13 +47,17 @@ def reproduce(run: Run) -> None:
         largest = np.abs(np.gradient(logs, y) * (y - CENTER)).max()
         run.claim(f"c = {c}: condition (2.3) holds, and binds", largest / c, above=0.99, below=1.01)
     for panel in axes:
-        for c, (colour, dashes) in CURVES.items():
+        for c, (colour, dashes) in zip(CONSTANTS, itertools.cycle(_STYLES)):
             panel.plot(y, columns[f"c = {c}"], dashes, color=colour, label=f"$c = {c:g}$")
         panel.plot(y, columns["Gaussian"], ":", color=BLACK, label="Gaussian")
-        panel.set_xticks([-20, -10, MEAN, CENTER, 10], TICKS)
+        panel.set_xticks(list(_ticks()), _ticks().values())
         panel.set_xlabel("$y_t$")
     axes[0].set_ylabel(r"$\tilde f(y_t \mid x_t, Y_{t-1})$")
     axes[0].legend(loc="upper right")
-    lowest = min(columns[f"c = {c}"].min() for c in CURVES)
+    lowest = min(columns[f"c = {c}"].min() for c in CONSTANTS)
     axes[1].set(yscale="log", ylim=(lowest / 10, 1), ylabel=axes[0].get_ylabel())
     run.data({name: values[::20] for name, values in columns.items()})
+
+
+if __name__ == "__main__":
+    main("calvet2013/figure2", __file__)

@@ -8,19 +8,25 @@ import numpy as np
 
 import kalmanlib as kl
 from reproductions._run import Run
+from reproductions._script import main
 from reproductions._style import BLACK, BLUE, RED
 
-MEAN, CENTER, Y = np.array([-2.0, 0.0]), np.array([2.0, 0.0]), np.array([3.7, 1.0])
-CROSSINGS = {3.6: 3, 4.0: 3, 6.0: 1}
+MEAN = np.array([-2.0, 0.0])  # of the observation, given the state
+CENTER = np.array([2.0, 0.0])  # the predicted observation
+Y = np.array([3.7, 1.0])  # the observation
+CONSTANTS = (3.6, 4.0, 6.0)
+
+_CROSSINGS = {3.6: 3, 4.0: 3, 6.0: 1}
 
 
 def reproduce(run: Run) -> None:
-    run.assume("Only the caption is known. We take unit variance and foci 4 apart.")
+    apart = np.linalg.norm(MEAN - CENTER)
+    run.assume(f"Only the caption is known. We take unit variance and foci {apart:g} apart.")
     caption = (
         "Cassini ovals, and the path of integration: dotted where the score is kept, solid where "
         "it is truncated."
     )
-    _, axes = run.figure(caption, 1, 3, height=1.75, sharey=True)
+    _, axes = run.figure(caption, 1, len(CONSTANTS), height=1.75, sharey=True, squeeze=False)
     plane = np.stack(np.meshgrid(np.linspace(-3.4, 4.2, 381), np.linspace(-1.9, 1.9, 191)), axis=-1)
     s = (np.arange(200_000) + 0.5) / 200_000
     path = MEAN + s[:, None] * (Y - MEAN)
@@ -29,7 +35,7 @@ def reproduce(run: Run) -> None:
         for points in (plane, path)
     )
     rows = []
-    for panel, (c, expected) in zip(axes, CROSSINGS.items(), strict=True):
+    for panel, c in zip(axes.flat, CONSTANTS, strict=True):
         cuts = np.flatnonzero(np.diff(on_path > c))
         panel.contourf(*plane.T, products.T, [0, c], colors=[BLUE], alpha=0.12)
         panel.contour(*plane.T, products.T, [c], colors=[BLUE], linewidths=0.8)
@@ -45,11 +51,19 @@ def reproduce(run: Run) -> None:
             panel.annotate(label, point, fontsize=7, **place)
         panel.set(title=f"$c = {c:g}$", aspect="equal", xticks=[-2, 0, 2, 4], xlabel="$y_{1,t}$")
 
-        run.claim(f"c = {c:g}: crossings", len(cuts), above=expected - 1, below=expected + 1)
+        if not run.is_modified:
+            expected = _CROSSINGS[c]
+            run.claim(f"c = {c:g}: crossings", len(cuts), above=expected - 1, below=expected + 1)
         fall = (Y - MEAN) @ (Y - MEAN) * np.mean(s * np.minimum(1, c / on_path))
         ours = kl.RobustGaussian(c).logpdf(Y, MEAN, np.eye(2), CENTER)
         name = f"c = {c:g}: Proposition 4 equals the integral along the path"
         run.agrees(name, -np.log(2 * np.pi) - fall, ours, within=1e-8)
         rows += [(c, s[cut], *path[cut]) for cut in cuts]
-    axes[0].set_ylabel("$y_{2,t}$")
-    run.data(dict(zip(["c", "s", "y1", "y2"], np.transpose(rows), strict=True)), "crossings")
+    axes[0, 0].set_ylabel("$y_{2,t}$")
+    run.data(
+        dict(zip(["c", "s", "y1", "y2"], np.reshape(rows, (-1, 4)).T, strict=True)), "crossings"
+    )
+
+
+if __name__ == "__main__":
+    main("calvet2013/figure3", __file__)

@@ -3,6 +3,7 @@
 Spherical Gaussians of 1 to 4 dimensions. Table 1 reads these curves at 0.05 and 0.01.
 """
 
+import itertools
 from math import factorial, gamma
 
 import numpy as np
@@ -11,7 +12,11 @@ from scipy.stats import norm
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
+from reproductions._script import main
 from reproductions._style import GREY
+
+DIMENSIONS = (1, 2, 3, 4)
+LARGEST_C = 14
 
 
 def printed_mass(c: Array, p: int) -> Array:
@@ -34,18 +39,23 @@ def reproduce(run: Run) -> None:
     caption = "The bound on the efficiency cost. Dots mark the constants of Table 1."
     _, axes = run.figure(caption, height=2.9, width=4.6)
     table, rows = kl.load_dataset("calvet2013_table1"), []
-    for p, dashes in zip(range(1, 5), ("-", "--", "-.", ":"), strict=True):
-        c = np.linspace(p + 0.5, 14, 200)
+    for p, dashes in zip(DIMENSIONS, itertools.cycle(("-", "--", "-.", ":"))):
+        c = np.linspace(p + 0.5, LARGEST_C, 200)
         bound = -np.log([kl.normalizing_constant(value, p) for value in c])
         (line,) = axes.plot(c, bound, dashes, label=f"$p = {p}$")
-        axes.plot(table.loc[p], table.columns.astype(float), "o", color=line.get_color())
+        if p in table.index:
+            axes.plot(table.loc[p], table.columns.astype(float), "o", color=line.get_color())
         formula = np.log(printed_mass(c, p))
         run.agrees(f"p = {p}: Proposition 5", formula, bound, within=1e-12, formula=True)
         run.claim(f"p = {p}: the bound falls as c grows", np.diff(bound), below=0)
         rows.append([np.full(len(c), p), c, bound])
     for alpha in table.columns:
         axes.axhline(float(alpha), color=GREY, linewidth=0.4, zorder=0)
-    axes.set(xlabel="$c$", ylabel=r"$-\log B$", xlim=(1, 14), ylim=(0, 0.2))
+    axes.set(xlabel="$c$", ylabel=r"$-\log B$", xlim=(1, LARGEST_C), ylim=(0, 0.2))
     axes.set_yticks([0.01, 0.05, 0.1, 0.15, 0.2])
     axes.legend()
     run.data(dict(zip(["p", "c", "-log B"], np.hstack(rows), strict=True)))
+
+
+if __name__ == "__main__":
+    main("calvet2013/figure4", __file__)

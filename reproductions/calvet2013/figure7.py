@@ -6,47 +6,78 @@ under contamination, and the robust particle filter keeps up with the robust Kal
 
 import numpy as np
 
+import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
-from reproductions.calvet2013._common import STEPS, boxplots
+from reproductions._script import main
+from reproductions.calvet2013._common import added, boxplots
 from reproductions.calvet2013._linear import (
+    AUTOREGRESSION,
     COLOURS,
     FILTERS,
-    PARTICLES,
-    Experiment,
-    check_paths,
-    summaries,
+    FirstPath,
+    average_divergence,
+    four_filters,
 )
+
+MODEL = AUTOREGRESSION
+OUTLIER_RATE = 0.05
+ETAS = (0, 2, 4)  # the outliers' standard deviations
+KAPPA = 3.0856  # RobKF's clipping height
+C = 7.2646  # RobPF's tuning constant
+PATHS = {"quick": 6, "standard": 100, "paper": 100}
+STEPS = {"quick": 500, "standard": 1000, "paper": 1000}
+PARTICLES = {"quick": 1000, "standard": 10_000, "paper": 10_000}
 
 QUICK_CORE_SECONDS = 6
 PAPER_CORE_SECONDS = 350
 SNAPSHOT_TOLERANCE = 1e-4
-ETAS = (0, 2, 4)
+
+
+def study(
+    paths: int = PATHS["paper"], steps: int = STEPS["paper"], particles: int = PARTICLES["paper"]
+) -> kl.Study:
+    return kl.Study(
+        model=MODEL,
+        steps=steps,
+        paths=paths,
+        filters=four_filters(KAPPA, C, particles),
+        scenarios={f"eta = {eta:g}": added(OUTLIER_RATE, eta) for eta in ETAS},
+        loss=average_divergence,
+        statistic="median",
+    )
 
 
 def reproduce(run: Run) -> None:
-    samples = run.size("samples", quick=6, standard=100, paper=100)
-    steps = run.size("observations", quick=500, standard=STEPS, paper=STEPS)
-    particles = run.size("particles", quick=1000, standard=PARTICLES, paper=PARTICLES)
-    Experiment(run.replicate_rng(summaries), 4, steps, particles).check(run)
-    check_paths(run)
-    cases = [{"eta": eta} for eta in ETAS]
-    averages = run.replicates(summaries, samples, cases, steps=steps, particles=particles)[:, :, 0]
+    scaled = study(
+        run.size("samples", **PATHS),
+        run.size("observations", **STEPS),
+        run.size("particles", **PARTICLES),
+    )
+    first = FirstPath(scaled, run.seed)
+    if not run.is_modified:
+        first.check(run)
+    averages = run.study(scaled).errors.swapaxes(1, 2)  # by scenario, path and filter
 
     caption = (
-        "Divergence from the exact filter, averaged over time, under 5% contamination. Each panel "
-        "has its own scale. Without outliers KF is the exact filter."
+        f"Divergence from the exact filter, averaged over time, under {100 * OUTLIER_RATE:g}% "
+        f"contamination, for κ = {KAPPA:g} and c = {C:g}. Each panel has its own scale. Without "
+        "outliers KF is the exact filter."
     )
-    _, axes = run.figure(caption, 1, 3, height=2.8)
+    _, axes = run.figure(caption, 1, len(ETAS), height=2.8, squeeze=False)
     columns: dict[str, Array] = {}
-    for panel, eta, values in zip(axes, ETAS, averages, strict=True):
+    for panel, eta, values in zip(axes.flat, ETAS, averages, strict=True):
         boxplots(panel, values, FILTERS, COLOURS)
         panel.set(title=rf"$\eta = {eta}$", ylim=np.array([-0.03, 1.06]) * values.max())
         panel.tick_params("x", labelsize=7.5)
         columns |= {f"{name}, eta {eta}": v for name, v in zip(FILTERS, values.T, strict=True)}
-    axes[0].set_ylabel(r"$KL^{\mathrm{eff},a}$")
+    axes[0, 0].set_ylabel(r"$KL^{\mathrm{eff},a}$")
     run.data(columns)
+    if run.is_modified:
+        return
 
+    name = "the study's first averages are of those divergences"
+    run.agrees(name, first.divergences().mean(axis=1), averages[-1, 0], within=1e-8)
     clean, _, dirty = np.median(averages, axis=1)
     run.agrees("KF is exact without contamination", 0, averages[0, :, 0], within=1e-10)
     run.claim(
@@ -60,3 +91,7 @@ def reproduce(run: Run) -> None:
         below=0.75,
     )
     run.claim("RobPF is about as accurate as RobKF", dirty[3] / dirty[1], above=0.5, below=1.5)
+
+
+if __name__ == "__main__":
+    main("calvet2013/figure7", __file__)

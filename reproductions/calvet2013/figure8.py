@@ -12,24 +12,30 @@ from scipy.interpolate import CubicSpline
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
+from reproductions._script import main
 from reproductions._style import BLACK, BLUE, GREEN, GREY
 from reproductions.calvet2013 import _equations as equations
-from reproductions.calvet2013._common import STEPS, seed_from
-from reproductions.calvet2013._volatility import MODEL
+from reproductions.calvet2013._common import seed_from
+
+TRUTH = {"a": -0.005, "b": 0.99, "sigma": 0.1}  # the parameters of (4.14)
+STEPS = 1000
+CONSTANTS = (1.5, 2, 2.8, 3.5, 4.2, 5.9, 8, 10.5, 13.7, 16)
+LARGEST_GAUSSIAN_C = 8  # beyond it, the robustified Gaussian's cost is too small to draw
+DATES = {"quick": 25, "standard": 1000, "paper": 1000}  # at which the cost is computed
 
 QUICK_CORE_SECONDS = 6
 PAPER_CORE_SECONDS = 45
 SNAPSHOT_TOLERANCE = 1e-4
-CONSTANTS = np.array([1.5, 2, 2.8, 3.5, 4.2, 5.9, 8, 10.5, 13.7, 16])
-# Beyond this, the robustified Gaussian's cost is too small to draw.
-GAUSSIAN = CONSTANTS <= 8
+_MODEL = kl.StochasticVolatility(**TRUTH)
+_EVERY_C = np.array(CONSTANTS, dtype=float)
+_HAS_GAUSSIAN = _EVERY_C <= LARGEST_GAUSSIAN_C
 
 
 def costs(rng: np.random.Generator, every: int) -> Array:
     """(4.15) on one path: robustified Gaussians, then Student's t."""
-    y, seed = MODEL.simulate(STEPS, rng).observations, seed_from(rng)
-    densities = (*map(kl.RobustGaussian, CONSTANTS[GAUSSIAN]), *map(kl.StudentT, CONSTANTS - 1))
-    return kl.average_efficiency_cost(densities, MODEL, y, every=every, rng=seed, progress=False)
+    y, seed = _MODEL.simulate(STEPS, rng).observations, seed_from(rng)
+    densities = (*map(kl.RobustGaussian, _EVERY_C[_HAS_GAUSSIAN]), *map(kl.StudentT, _EVERY_C - 1))
+    return kl.average_efficiency_cost(densities, _MODEL, y, every=every, rng=seed, progress=False)
 
 
 def dense_costs(y: Array, every: int) -> Array:
@@ -45,26 +51,24 @@ def dense_costs(y: Array, every: int) -> Array:
 
 def reproduce(run: Run) -> None:
     run.assume("The 200 draws of y for each of the 200 particles are replaced by quadrature.")
-    dates = run.size("dates on the path that is drawn", quick=25, standard=STEPS, paper=STEPS)
-    paths = run.size("paths for the error", quick=10, standard=20, paper=20)
-    fewer = run.size("dates on each of those", quick=8, standard=25, paper=25)
-    (drawn,) = run.replicates(costs, 1, every=STEPS // dates)
-    values = run.replicates(costs, paths, every=STEPS // fewer)
-    gaussian, student = np.split(values, [GAUSSIAN.sum()], axis=1)
-    quoted = np.r_[np.isin(CONSTANTS[GAUSSIAN], (2.8, 4.2)), np.isin(CONSTANTS, (5.9, 13.7))]
-    y = MODEL.simulate(STEPS, run.replicate_rng(costs)).observations
-    expected = dense_costs(y, STEPS // dates)
-    name = (
-        "the drawn path's costs at the quoted constants are (3.5), up to the noise of 200 particles"
-    )
-    run.agrees(name, expected, drawn[quoted], within=0.08 * expected)
-    curves = ((CONSTANTS[GAUSSIAN], gaussian), (CONSTANTS, student))
+    every = max(STEPS // run.size("dates on the path that is drawn", **DATES), 1)
+    (drawn,) = run.replicates(costs, 1, every=every)
+    _draw(run, drawn)
+    if not run.is_modified:
+        _check_costs(run, drawn, every)
 
-    caption = "The average efficiency cost (4.15). Dots mark the constants quoted in the text."
+
+def _draw(run: Run, drawn: Array) -> None:
+    caption = (
+        f"The average efficiency cost (4.15) on a path of {STEPS:,} observations. Dots mark the "
+        "constants quoted in the text."
+    )
     _, axes = run.figure(caption, height=3.0, width=4.8)
     styles = (("robustified Gaussian", BLUE, "-"), (r"Student $t$, $\nu = c - 1$", GREEN, "--"))
     lines = list(
-        zip((CONSTANTS[GAUSSIAN], CONSTANTS), np.split(drawn, [GAUSSIAN.sum()]), strict=True)
+        zip(
+            (_EVERY_C[_HAS_GAUSSIAN], _EVERY_C), np.split(drawn, [_HAS_GAUSSIAN.sum()]), strict=True
+        )
     )
     for (c, cost), (label, colour, dashes) in zip(lines, styles, strict=True):
         fine = np.linspace(c[0], c[-1], 200)
@@ -81,13 +85,27 @@ def reproduce(run: Run) -> None:
     for (c, cost), name in zip(lines, ("gaussian", "student"), strict=True):
         run.data({"c": c, "cost": cost}, name)
 
+
+def _check_costs(run: Run, drawn: Array, every: int) -> None:
+    quoted = np.r_[np.isin(_EVERY_C[_HAS_GAUSSIAN], (2.8, 4.2)), np.isin(_EVERY_C, (5.9, 13.7))]
+    y = _MODEL.simulate(STEPS, run.replicate_rng(costs)).observations
+    expected = dense_costs(y, every)
+    name = (
+        "the drawn path's costs at the quoted constants are (3.5), up to the noise of 200 particles"
+    )
+    run.agrees(name, expected, drawn[quoted], within=0.08 * expected)
+
+    paths = run.size("paths for the error", quick=10, standard=20, paper=20)
+    fewer = run.size("dates on each of those", quick=8, standard=25, paper=25)
+    values = run.replicates(costs, paths, every=STEPS // fewer)
+    gaussian, student = np.split(values, [_HAS_GAUSSIAN.sum()], axis=1)
     run.claim(
         "the robustified Gaussian always costs less: ratio to Student's t",
-        gaussian / student[:, GAUSSIAN],
+        gaussian / student[:, _HAS_GAUSSIAN],
         above=0,
         below=1,
     )
-    bounds = -np.log([kl.normalizing_constant(c) for c in CONSTANTS[GAUSSIAN]])
+    bounds = -np.log([kl.normalizing_constant(c) for c in _EVERY_C[_HAS_GAUSSIAN]])
     run.claim("Proposition 5 bounds its cost: ratio to -log B", gaussian / bounds, below=1)
 
     looseness = (bounds / gaussian.mean(axis=0))[quoted[: len(bounds)]]
@@ -97,6 +115,8 @@ def reproduce(run: Run) -> None:
         f"quoted constants it is {looseness[0]:.1f} and {looseness[1]:.1f} times the cost."
     )
 
+    curves = ((_EVERY_C[_HAS_GAUSSIAN], gaussian), (_EVERY_C, student))
+    printed = kl.load_dataset("calvet2013_figure8")
     levels = -np.log(printed.index.to_numpy())
     solved = np.array(
         [[CubicSpline(-np.log(path), c)(levels) for path in cost] for c, cost in curves]
@@ -105,3 +125,7 @@ def reproduce(run: Run) -> None:
     run.table("The constants that reach a given cost.", ours, printed, name="constants")
     error = solved.std(axis=0, ddof=1) * np.sqrt(1 + 1 / paths)
     run.statistical("constants for 5% and 1%", printed, ours, error=error, decimals=1, df=paths - 1)
+
+
+if __name__ == "__main__":
+    main("calvet2013/figure8", __file__)

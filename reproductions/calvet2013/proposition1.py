@@ -9,14 +9,17 @@ import numpy as np
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
+from reproductions._script import main
 from reproductions.calvet2013 import _equations as equations
 
-C, STEP = 5.1413, 1e-5
+C = 5.1413
+COMPONENTS = 3
+STEP = 1e-5  # of the central differences
 
 
 def reproduce(run: Run) -> None:
-    run.assume("The predicted probabilities of the 8 states are drawn at random.")
-    variance = equations.multifractal(3)[0].prod(axis=1)
+    run.assume(f"The predicted probabilities of the {2**COMPONENTS} states are drawn at random.")
+    variance = equations.multifractal(COMPONENTS)[0].prod(axis=1)
     prior, y = run.rng().dirichlet(np.ones(len(variance))), np.linspace(0.05, 12, 240)
 
     def divergence(y: Array, c: float) -> Array:
@@ -45,3 +48,7 @@ def reproduce(run: Run) -> None:
         above=0,
         below=1,
     )
+
+
+if __name__ == "__main__":
+    main("calvet2013/proposition1", __file__)

@@ -11,22 +11,26 @@ import pandas as pd
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
+from reproductions._script import main
 from reproductions.calvet2013 import _equations as equations
 
 C = 7.2646
-CORRELATED = np.array([[1, 0.5], [0.5, 1]])
-DISTANCES = 10.0 ** np.array([2, 4, 6, 8])
+RHO = 0.5  # the correlation of the two observed variables
+OFFSET = 3.0  # of the prediction from the state's mean, in standard deviations
+
+_CORRELATED = np.array([[1, RHO], [RHO, 1]])
+_DISTANCES = 10.0 ** np.array([2, 4, 6, 8])
 
 
 def largest_impacts(mean: Array, cov: Array, prior: Array) -> Array:
     """At each distance from the prediction, over all disturbances that are no longer than it."""
     angle = np.arange(360) * np.pi / 180
-    y = prior @ mean + DISTANCES[:, None, None] * np.c_[np.cos(angle), np.sin(angle)]
+    y = prior @ mean + _DISTANCES[:, None, None] * np.c_[np.cos(angle), np.sin(angle)]
     gradient = [
         kl.impact_function(kl.RobustGaussian(C), y, v, mean=mean, cov=cov, probabilities=prior)
         for v in np.eye(2)
     ]
-    return np.hypot(*gradient).max(axis=1) * DISTANCES
+    return np.hypot(*gradient).max(axis=1) * _DISTANCES
 
 
 def reproduce(run: Run) -> None:
@@ -37,7 +41,7 @@ def reproduce(run: Run) -> None:
     name = "scalars, and a spherical Gaussian around the prediction: the supremum in (2.3) is c"
     run.agrees(name, C, [found.supremum for found in holding], within=1e-3, formula=True)
 
-    center = np.array([3.0, 0])
+    center = np.array([OFFSET, 0.0])
     shifted = kl.check_robustness(density, cov=eye, center=center)
     point = 30 * shifted.at / np.linalg.norm(shifted.at)
     steps = 0.05 * np.array([eye, -eye]).reshape(4, 2)
@@ -51,23 +55,24 @@ def reproduce(run: Run) -> None:
     )
     run.claim("and that quadrature breaks (2.3), 30 deviations out: over c", product / C, above=1.5)
     run.discrepancy(
-        "a spherical Gaussian three standard deviations from the prediction: the supremum",
+        f"a spherical Gaussian {OFFSET:g} standard deviations from the prediction: the supremum",
         C,
         shifted.supremum,
         beyond=0.1,
         why="Lemma 2 needs the truncated score to be a gradient. The bound is still finite.",
         basis="formula",
     )
-    finite = np.isfinite(kl.check_robustness(density, cov=CORRELATED).supremum)
-    run.agrees("with correlation 0.5 the search finds no finite supremum", 0, finite, within=0)
+    finite = np.isfinite(kl.check_robustness(density, cov=_CORRELATED).supremum)
+    name = f"with correlation {RHO:g} the search finds no finite supremum"
+    run.agrees(name, 0, finite, within=0)
 
     x = equations.multifractal(6)[0]
     _, first, classes = np.unique(x.sum(axis=1), return_index=True, return_inverse=True)
     mean = np.outer((x[first] - 1).sum(axis=1), [0, 1])
-    cov = np.multiply.outer(x[first].prod(axis=1), CORRELATED)
+    cov = np.multiply.outer(x[first].prod(axis=1), _CORRELATED)
     priors = [np.bincount(classes) / len(x), *run.rng().dirichlet(np.ones(len(first)), 9)]
     shared = np.max([largest_impacts(mean, cov, prior) for prior in priors], axis=0)
-    opposed = np.array([CORRELATED, 2 * eye - CORRELATED])
+    opposed = np.array([_CORRELATED, 2 * eye - _CORRELATED])
     mixed = largest_impacts(np.zeros((2, 2)), opposed, np.full(2, 0.5))
     run.claim(
         "with one correlation in all states (4.1.2) the impact levels off: 10^8 over 10^4 away",
@@ -76,16 +81,22 @@ def reproduce(run: Run) -> None:
         below=1.01,
     )
     run.claim(
-        "with correlations of 0.5 and -0.5 it grows: the same", mixed[-1] / mixed[1], above=1.5
+        f"with correlations of {RHO:g} and {-RHO:g} it grows: the same",
+        mixed[-1] / mixed[1],
+        above=1.5,
     )
-    table = {"one correlation (4.1.2)": shared, "correlations 0.5 and -0.5": mixed}
+    table = {"one correlation (4.1.2)": shared, f"correlations {RHO:g} and {-RHO:g}": mixed}
     run.table(
         "The largest impact of a disturbance as long as the distance from the prediction, over 360 "
         "directions and, for section 4.1.2, ten predicted distributions. Not in the paper.",
-        pd.DataFrame(table, pd.Index([f"{d:.0e}" for d in DISTANCES], name="distance")),
+        pd.DataFrame(table, pd.Index([f"{d:.0e}" for d in _DISTANCES], name="distance")),
     )
     run.finding(
         f"Proposition 3 can fail for vectors: the bound was {shifted.supremum:.1f} for c = "
         f"{C:.2f} off the prediction, and infinite under correlation. In a trial on section "
         "4.1.2's model the impact still stayed bounded."
     )
+
+
+if __name__ == "__main__":
+    main("calvet2013/proposition3", __file__)

@@ -8,15 +8,17 @@ import numpy as np
 
 import kalmanlib as kl
 from reproductions._run import Run
+from reproductions._script import main
 from reproductions.calvet2013 import _equations as equations
 
-C, CENTER = 2.0, 5.0
+C = 2.0
+CENTER = 5.0  # the predicted observation
 # Truncation starts at the first point and lasts beyond the second.
-POINTS = np.array([(5 - np.sqrt(17)) / 2, 3])
+POINTS = np.array([(CENTER - np.sqrt(CENTER**2 - 4 * C)) / 2, 3])
 
 
 def reproduce(run: Run) -> None:
-    run.assume("We take mean 0, variance 1, prediction 5 and c = 2.")
+    run.assume(f"We take mean 0, variance 1, prediction {CENTER:g} and c = {C:g}.")
     law = np.zeros((1, 1)), np.ones((1, 1, 1)), np.array([CENTER]), C
     integral = np.diff([equations.log_robust(y, *law)[0] for y in POINTS[:, None]])
     ours = np.diff(kl.RobustGaussian(C).logpdf(POINTS, center=CENTER))
@@ -34,3 +36,7 @@ def reproduce(run: Run) -> None:
         f"Proposition 4 has a stray absolute value, which turns a fall of the log density by "
         f"{-ours[0]:.2f} into a rise."
     )
+
+
+if __name__ == "__main__":
+    main("calvet2013/proposition4", __file__)

@@ -1,18 +1,28 @@
-"""Table 1: tuning constants for efficiency costs of 5% and 1%.
+"""Table 1: tuning constants for given efficiency costs.
 
-The c with -log B = alpha in Proposition 5, for 1 to 4 observed variables.
+The c with -log B = alpha in Proposition 5, for costs of 5% and 1%, and 1 to 4 observed variables.
 """
 
 import pandas as pd
 
 import kalmanlib as kl
 from reproductions._run import Run
+from reproductions._script import main
+
+ALPHAS = (0.05, 0.01)  # the efficiency costs
+DIMENSIONS = (1, 2, 3, 4)
 
 
 def reproduce(run: Run) -> None:
     printed = kl.load_dataset("calvet2013_table1")
-    constants = [[kl.tuning_constant(float(alpha), p) for alpha in printed] for p in printed.index]
-    printed = printed.add_prefix("\N{GREEK SMALL LETTER ALPHA} = ")
-    ours = pd.DataFrame(constants, printed.index, printed.columns)
-    run.table("The tuning constant c for p observed variables.", ours, printed, formats=".4f")
-    run.exact("tuning constants", printed, ours, decimals=4)
+    constants = [[kl.tuning_constant(alpha, p) for alpha in ALPHAS] for p in DIMENSIONS]
+    ours = pd.DataFrame(constants, pd.Index(DIMENSIONS, name="p"), [f"{each:g}" for each in ALPHAS])
+    printed, ours = (each.add_prefix("\N{GREEK SMALL LETTER ALPHA} = ") for each in (printed, ours))
+    caption = "The tuning constant c for p observed variables."
+    run.table(caption, ours, printed.reindex_like(ours), formats=".4f", still_applies=True)
+    if not run.is_modified:
+        run.exact("tuning constants", printed, ours, decimals=4)
+
+
+if __name__ == "__main__":
+    main("calvet2013/table1", __file__)

@@ -1,7 +1,7 @@
 """The three filters of Table 1, started from its first row."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,35 +9,37 @@ import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions import _dense as dense
 
-STATE_VAR, OBS_VAR = 1.0, 4.0
-PROBABILITY, VARIANCE_RATIO = 0.05, 25.0
-
 Filter = Callable[[Array], Array]
 """From (first mean, first variance, y[2], y[3], ...) to a mean and a variance for each y."""
 
 
-def _model(inputs: Array) -> kl.LinearModel:
+class Walk(NamedTuple):
+    """The variances of a random walk in noise."""
+
+    state_var: float
+    obs_var: float
+
+
+def _model(walk: Walk, inputs: Array) -> kl.LinearModel:
     return kl.LinearModel(
         transition=1,
         observation=1,
-        state_cov=STATE_VAR,
-        obs_cov=OBS_VAR,
+        state_cov=walk.state_var,
+        obs_cov=walk.obs_var,
         initial_mean=inputs[0],
         initial_cov=inputs[1],
     )
 
 
-def library_filter(rule: Any) -> Filter:
+def library_filter(walk: Walk, rule: Any) -> Filter:
     def apply(inputs: Array) -> Array:
-        result = rule.filter(_model(inputs), inputs[2:])
+        result = rule.filter(_model(walk, inputs), inputs[2:])
         return np.column_stack([result.mean[:, 0], result.cov[:, 0, 0]])
 
     return apply
 
 
-def mixture_filter(
-    exponent: float, probability: float = PROBABILITY, ratio: float = VARIANCE_RATIO
-) -> Filter:
+def mixture_filter(walk: Walk, exponent: float, probability: float, ratio: float) -> Filter:
     """The two-normal collapse with densities exp(-exponent z^2), which is right for 1/2 alone.
 
     The printed column needs 1, a fault that the library has no reason to offer.
@@ -47,8 +49,8 @@ def mixture_filter(
         mean, variance = inputs[:2]
         rows = []
         for y in inputs[2:]:
-            variance += STATE_VAR
-            spreads = variance + OBS_VAR * np.array([1, ratio])
+            variance += walk.state_var
+            spreads = variance + walk.obs_var * np.array([1, ratio])
             densities = np.exp(-exponent * (y - mean) ** 2 / spreads) / np.sqrt(spreads)
             weights = densities * [1 - probability, probability]
             weights /= weights.sum()
@@ -68,9 +70,9 @@ def huber(P: Array, H: Array, R: Array, innovation: Array) -> tuple[Array, Array
     return P[0] / root * psi, P * R / (P + R)
 
 
-def dense_filter(correct: dense.Correct) -> Filter:
+def dense_filter(walk: Walk, correct: dense.Correct) -> Filter:
     return lambda inputs: np.column_stack(
-        [part.ravel() for part in dense.recursion(_model(inputs), inputs[2:], correct)]
+        [part.ravel() for part in dense.recursion(_model(walk, inputs), inputs[2:], correct)]
     )
 
 

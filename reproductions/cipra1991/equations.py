@@ -15,6 +15,7 @@ from kalmanlib._input.checks import Array
 from reproductions import _generic as generic
 from reproductions._generic import SCALAR, VARYING, Corrected, Step
 from reproductions._run import Run
+from reproductions._script import main
 from reproductions.spangl2025._filters import PSI, WIDE, Weight, huber
 
 
@@ -254,3 +255,7 @@ def reproduce(run: Run) -> None:
         "print Peña and Guttman's filter, so its reference is Bayes' rule."
     )
     generic.run_groups(run, GROUPS)
+
+
+if __name__ == "__main__":
+    main("cipra1991/equations", __file__)

@@ -14,7 +14,12 @@ from scipy import optimize
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
-from reproductions.cipra1991._autoregression import COEFFICIENT, both_estimates, dense_estimates
+from reproductions._script import main
+from reproductions.cipra1991._autoregression import both_estimates, dense_estimates
+
+COEFFICIENT = 0.5
+C = 1.645  # Huber's constant
+LARGEST_INNOVATION = 3  # after the outlier
 
 
 def _path(unknowns: Array, outlier: float, steps: int) -> tuple[Array, float]:
@@ -32,7 +37,7 @@ def _explain(start: Array, printed: Array, outlier: float, steps: int) -> Array:
             dense_estimates(*_path(unknowns, outlier, steps), start)[:, [1, -1]] - printed
         )
 
-    bounds = ([0, -np.inf, -3], [20, np.inf, 3])
+    bounds = ([0, -np.inf, -LARGEST_INNOVATION], [20, np.inf, LARGEST_INNOVATION])
     fits = [
         optimize.least_squares(misfit, (np.log(size * outlier**2), -abs(outlier), 0), bounds=bounds)
         for size in (0.5, 5)
@@ -42,8 +47,9 @@ def _explain(start: Array, printed: Array, outlier: float, steps: int) -> Array:
 
 def reproduce(run: Run) -> None:
     run.assume(
-        "Fitted: P and y just before the outlier, and the next innovation, within ±3. Later "
-        "innovations are taken as 0, and the estimates as unchanged since the table's previous row."
+        "Fitted: P and y just before the outlier, and the next innovation, within "
+        f"±{LARGEST_INNOVATION:g}. Later innovations are taken as 0, and the estimates as "
+        "unchanged since the table's previous row."
     )
     table, rows, lost = kl.load_dataset("cipra1991_table2"), [], {}
     for noise, (t, outlier, *quoted) in kl.load_dataset("cipra1991_quoted").iterrows():
@@ -52,7 +58,7 @@ def reproduce(run: Run) -> None:
         printed, steps = np.c_[quoted, both.loc[following]], int(following - t)
         unknowns = _explain(start, printed, outlier, steps)
         y, P = _path(unknowns, outlier, steps)
-        ours = both_estimates(y, P, start)
+        ours = both_estimates(y, C, P, start)
         name = f"t = {t:.0f}: "
         expected = dense_estimates(y, P, start)
         run.agrees(name + "the estimators are (1.4) and (3.25)", expected, ours, within=1e-9)
@@ -65,3 +71,7 @@ def reproduce(run: Run) -> None:
     run.table("The estimates at each outlier and at the next row.", ours, printed, formats=".3f")
     fitted = pd.DataFrame(lost, ["1 / P before", "y before", "next innovation"]).T.rename_axis("t")
     run.table("The fitted values. Not in the paper.", fitted, name="fitted", formats=".1f")
+
+
+if __name__ == "__main__":
+    main("cipra1991/quoted", __file__)

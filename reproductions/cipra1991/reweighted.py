@@ -13,8 +13,9 @@ from kalmanlib._errors import silenced
 from kalmanlib._input.checks import Array
 from reproductions import _dense as dense
 from reproductions._run import Run
+from reproductions._script import main
 
-C = 1.645
+C = 1.645  # Huber's constant
 MODEL = kl.LinearModel(
     transition=[[0.9, 0.2], [0, 0.7]],
     observation=[[1, 0], [1, 1]],
@@ -23,6 +24,11 @@ MODEL = kl.LinearModel(
     initial_mean=0,
     initial_cov=1,
 )
+OUTLIERS = kl.AdditiveOutliers(0.1, kl.Normal(0, 100))
+STEPS = 100
+# Of the second model, which has three sensors.
+CORRELATION = 0.8
+BAD_READING = 15.0
 
 
 def reweighted(P: Array, H: Array, R: Array, innovation: Array) -> tuple[Array, Array]:
@@ -45,20 +51,22 @@ def _correlated_sensors(run: Run) -> None:
         transition=1,
         observation=np.ones((3, 1)),
         state_cov=0.05,
-        obs_cov=0.8 + 0.2 * np.eye(3),
+        obs_cov=CORRELATION + (1 - CORRELATION) * np.eye(3),
         initial_mean=0,
         initial_cov=1,
     )
-    y, ends = np.outer(np.arange(60) >= 10, [15.0, 0, 0]), []
+    y, ends = np.outer(np.arange(60) >= 10, [BAD_READING, 0, 0]), []
     for name, rule, correct in (
         ("kl.Huber solves (2.8)", kl.Huber(C), m_estimate),
         ("kl.Reweighted is (2.11)", kl.Reweighted(kl.HuberPsi(C)), reweighted),
     ):
         means, _ = dense.recursion(model, y, correct)
         found = rule.filter(model, y).mean
-        run.agrees(f"Three sensors with correlation 0.8: {name}", means, found, within=1e-9)
+        title = f"Three sensors with correlation {CORRELATION:g}: {name}"
+        run.agrees(title, means, found, within=1e-9)
         ends.append(means[-1, 0])
-    run.claim("After 50 readings of (15, 0, 0), both formulas lie below them all", ends, below=-5)
+    name = f"After 50 readings of ({BAD_READING:g}, 0, 0), both formulas lie below them all"
+    run.claim(name, ends, below=-5)
     run.finding(
         "With correlated sensors the method can leave the range of the readings: at correlation "
         f"0.8, readings of (15, 0, 0) lead (2.8) to {ends[0]:.1f} and (2.11) to {ends[1]:.1f}."
@@ -67,7 +75,7 @@ def _correlated_sensors(run: Run) -> None:
 
 def reproduce(run: Run) -> None:
     run.assume("The state's weights in (2.10) are 0/0 at the prediction. We take their limit, 1.")
-    y = MODEL.simulate(100, run.rng(), kl.AdditiveOutliers(0.1, kl.Normal(0, 100))).observations
+    y = MODEL.simulate(STEPS, run.rng(), OUTLIERS).observations
     means, covs = dense.recursion(MODEL, y, reweighted)
     result = kl.Reweighted(kl.HuberPsi(C)).filter(MODEL, y)
     run.agrees("kl.Reweighted's means are (2.11)", means, result.mean, within=1e-9, formula=True)
@@ -87,3 +95,7 @@ def reproduce(run: Run) -> None:
     )
     with silenced(kl.KalmanlibWarning):
         _correlated_sensors(run)
+
+
+if __name__ == "__main__":
+    main("cipra1991/reweighted", __file__)

@@ -14,10 +14,23 @@ from kalmanlib._input.checks import Array
 from reproductions import _dense as dense
 from reproductions._comparisons import half_unit
 from reproductions._run import Run
+from reproductions._script import main
 from reproductions.cipra1991 import _steady as steady
 
-DECIMALS = np.array([2, 1])  # of a mean and a variance
-LABELS = {"kalman": "Kalman", "mixture": "Peña-Guttman", "huber": "Huber"}
+STATE_VAR = 1.0
+OBS_VAR = 4.0
+C = 1.645  # Huber's constant
+# Of the Peña-Guttman filter.
+PROBABILITY = 0.05
+VARIANCE_RATIO = 25.0
+
+_WALK = steady.Walk(STATE_VAR, OBS_VAR)
+_DECIMALS = np.array([2, 1])  # of a mean and a variance
+_LABELS = {"kalman": "Kalman", "mixture": "Peña-Guttman", "huber": "Huber"}
+
+
+def _mixture(exponent: float) -> steady.Filter:
+    return steady.mixture_filter(_WALK, exponent, PROBABILITY, VARIANCE_RATIO)
 
 
 def _inputs(table: pd.DataFrame, column: str) -> Array:
@@ -26,7 +39,7 @@ def _inputs(table: pd.DataFrame, column: str) -> Array:
 
 def _compare(run: Run, table: pd.DataFrame, column: str, apply: steady.Filter) -> int:
     """One filter's rows 2 to 31 in the corrected table. Returns how many means match."""
-    label, inputs, t = LABELS[column], _inputs(table, column), table.index[1:]
+    label, inputs, t = _LABELS[column], _inputs(table, column), table.index[1:]
     means, variances = apply(inputs).T
     room, variance_room = steady.rounding_effect(apply, inputs).T
     printed = table.loc[2:, column].to_numpy()
@@ -49,23 +62,23 @@ def _compare(run: Run, table: pd.DataFrame, column: str, apply: steady.Filter) -
 
 
 def _mixture_column(run: Run, table: pd.DataFrame, right: steady.Filter) -> None:
-    inputs, slipped = _inputs(table, "mixture"), steady.mixture_filter(exponent=1)
+    inputs, slipped = _inputs(table, "mixture"), _mixture(exponent=1)
     printed, ours = table.loc[2:, ["mixture", "mixture_var"]].to_numpy(), right(inputs)
     run.agrees(
         "Peña-Guttman: the printed column follows if the densities' exponent lacks its 1/2",
         printed,
         slipped(inputs),
-        within=half_unit(DECIMALS) + steady.rounding_effect(slipped, inputs),
+        within=half_unit(_DECIMALS) + steady.rounding_effect(slipped, inputs),
     )
 
     def misfit(exponent: float, *constants: float) -> Array:
-        found = steady.mixture_filter(exponent, *constants)(inputs)
-        return np.ravel((found - printed) / half_unit(DECIMALS))
+        found = steady.mixture_filter(_WALK, exponent, *constants)(inputs)
+        return np.ravel((found - printed) / half_unit(_DECIMALS))
 
     free = optimize.least_squares(lambda p: misfit(*p), [0.5, 0.1, 10], bounds=(0, [9, 1, 1e4]))
     run.agrees(
         "Peña-Guttman: refitted freely, the exponent's factor, the probability and the ratio",
-        [1, steady.PROBABILITY, steady.VARIANCE_RATIO],
+        [1, PROBABILITY, VARIANCE_RATIO],
         free.x,
         within=[0.01, 0.002, 1],
     )
@@ -76,7 +89,7 @@ def _mixture_column(run: Run, table: pd.DataFrame, right: steady.Filter) -> None
         "Peña-Guttman: means and variances with normal densities",
         printed,
         ours,
-        beyond=half_unit(DECIMALS) + steady.rounding_effect(right, inputs),
+        beyond=half_unit(_DECIMALS) + steady.rounding_effect(right, inputs),
         why="One slip explains them all. We have not seen Peña and Guttman's paper.",
         basis="inferred",
         slip="the missing 1/2 in Cipra and Romera's comparison column",
@@ -103,47 +116,81 @@ def _implied_y(printed: pd.DataFrame, filters: dict[str, steady.Filter]) -> floa
 def reproduce(run: Run) -> None:
     run.assume("No prior is given: from t = 2, each filter starts from its printed first row.")
     run.assume(
-        "The Peña-Guttman filter's parameters are not given. An outlier probability of 0.05 and a "
-        "variance ratio of 25 fit, with the mixture collapsed by its moments."
+        "The Peña-Guttman filter's parameters are not given. We take an outlier probability of "
+        f"{PROBABILITY:g} and a variance ratio of {VARIANCE_RATIO:g}, and collapse the mixture by "
+        "its moments."
     )
     printed = kl.load_dataset("cipra1991_table1")
     corrected = printed.copy()
     for t, row in kl.load_dataset("cipra1991_corrections").iterrows():
         corrected.loc[t, row["column"]] = row["corrected"]
 
-    mixture = kl.Mixture(probability=steady.PROBABILITY, variance_ratio=steady.VARIANCE_RATIO)
-    rules = {"kalman": kl.Kalman(), "mixture": mixture, "huber": kl.Huber(c=1.645)}
-    filters = {column: steady.library_filter(rule) for column, rule in rules.items()}
+    mixture = kl.Mixture(probability=PROBABILITY, variance_ratio=VARIANCE_RATIO)
+    rules = {"kalman": kl.Kalman(), "mixture": mixture, "huber": kl.Huber(c=C)}
+    filters = {column: steady.library_filter(_WALK, rule) for column, rule in rules.items()}
     ours = corrected.copy()
+    for column, apply in (filters | {"mixture": _mixture(exponent=1)}).items():
+        ours.loc[2:, [column, f"{column}_var"]] = apply(_inputs(corrected, column))
+    first = [
+        apply(np.r_[_diffuse_prior(printed), corrected.loc[1, "y"]])[0]
+        for apply in filters.values()
+    ]
+    ours.loc[1, "kalman":] = np.ravel(first)
+    if not run.is_modified:
+        _check_filters(run, corrected, filters)
+        _check_table(run, printed, corrected, ours, filters)
+
+    ours.loc[2:, ["kl.Mixture", "kl.Mixture P"]] = filters["mixture"](_inputs(corrected, "mixture"))
+    labels = _LABELS | {f"{column}_var": f"{label} P" for column, label in _LABELS.items()}
+    ours = ours.rename(columns=labels)
+    run.table(
+        f"Filtered means and their variances P, with Huber's c = {C:g}. Peña-Guttman is computed "
+        "as the paper's column was, without the 1/2; kl.Mixture, which is not in the paper, has "
+        "the normal densities.",
+        ours,
+        printed.drop(columns="x").rename(columns=labels),
+        formats={column: ".1f" if column.endswith(" P") else ".2f" for column in ours},
+    )
+
+
+def _diffuse_prior(printed: pd.DataFrame) -> Array:
+    """The mean and variance that fit the first row."""
+    return np.array([printed.loc[1, "x"], 1e4])
+
+
+def _check_filters(run: Run, corrected: pd.DataFrame, filters: dict[str, steady.Filter]) -> None:
     for column, name, by_hand in (
-        ("kalman", "kl.Kalman is (1.4) to (1.7)", steady.dense_filter(dense.classical)),
-        ("mixture", "kl.Mixture is the collapse of two normals", steady.mixture_filter(0.5)),
-        ("huber", "kl.Huber is (3.15) and (3.16)", steady.dense_filter(steady.huber)),
+        ("kalman", "kl.Kalman is (1.4) to (1.7)", steady.dense_filter(_WALK, dense.classical)),
+        ("mixture", "kl.Mixture is the collapse of two normals", _mixture(exponent=0.5)),
+        ("huber", "kl.Huber is (3.15) and (3.16)", steady.dense_filter(_WALK, steady.huber)),
     ):
         inputs = _inputs(corrected, column)
-        found = ours.loc[2:, [column, f"{column}_var"]] = filters[column](inputs)
-        run.agrees(name, by_hand(inputs), found, within=1e-9)
-    right = ours.loc[2:, ["mixture", "mixture_var"]].to_numpy(copy=True)
-    slipped = steady.mixture_filter(exponent=1)
-    ours.loc[2:, ["mixture", "mixture_var"]] = slipped(_inputs(corrected, "mixture"))
+        run.agrees(name, by_hand(inputs), filters[column](inputs), within=1e-9)
+
+
+def _check_table(
+    run: Run,
+    printed: pd.DataFrame,
+    corrected: pd.DataFrame,
+    ours: pd.DataFrame,
+    filters: dict[str, steady.Filter],
+) -> None:
     _compare(run, corrected, "kalman", filters["kalman"])
     matches = _compare(run, corrected, "huber", filters["huber"])
-
-    diffuse = np.array([printed.loc[1, "x"], 1e4])
-    first = [apply(np.r_[diffuse, corrected.loc[1, "y"]])[0] for apply in filters.values()]
-    ours.loc[1, "kalman":] = np.ravel(first)
+    prior_mean, prior_var = _diffuse_prior(printed)
     run.exact(
         "First row, from our correction y = 9.66 and a prior N(10, 10000)",
         printed.loc[1, "kalman":],
         ours.loc[1, "kalman":],
-        decimals=np.tile(DECIMALS, 3),
+        decimals=np.tile(_DECIMALS, 3),
         basis="inferred",
         equal_to="the table, once y is corrected",
     )
     run.discrepancy(
         "y at t = 1, against the y that gives the printed Kalman estimate",
         printed.loc[1, "y"],
-        diffuse[0] + (printed.loc[1, "kalman"] - diffuse[0]) / (1 - first[0][1] / diffuse[1]),
+        prior_mean
+        + (printed.loc[1, "kalman"] - prior_mean) / (1 - ours.loc[1, "kalman_var"] / prior_var),
         beyond=0.01,
         why="A variance of 4.0 means a diffuse prior, under which the estimate is y itself.",
     )
@@ -159,13 +206,6 @@ def reproduce(run: Run) -> None:
     )
     _mixture_column(run, corrected, filters["mixture"])
 
-    ours.loc[2:, ["kl.Mixture", "kl.Mixture P"]] = right
-    labels = LABELS | {f"{column}_var": f"{label} P" for column, label in LABELS.items()}
-    ours = ours.rename(columns=labels)
-    run.table(
-        "Filtered means and their variances P. Peña-Guttman is computed as the paper's column was, "
-        "without the 1/2; kl.Mixture, which is not in the paper, has the normal densities.",
-        ours,
-        printed.drop(columns="x").rename(columns=labels),
-        formats={column: ".1f" if column.endswith(" P") else ".2f" for column in ours},
-    )
+
+if __name__ == "__main__":
+    main("cipra1991/table1", __file__)

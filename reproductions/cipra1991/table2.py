@@ -7,50 +7,87 @@ outliers, which the theorem excludes, the robust estimate stalls far from 0.5 on
 paths, while the classical one converges.
 """
 
+import math
+
 import numpy as np
 import pandas as pd
 
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
+from reproductions._script import main
 from reproductions._style import BLUE, RED
 from reproductions.cipra1991._autoregression import (
-    COEFFICIENT,
-    NOISES,
+    both_estimates,
     check_general_forms,
     check_innovations,
     dense_estimates,
-    estimates,
     simulate,
 )
 
+COEFFICIENT = 0.5
+C = 1.645  # Huber's constant
+CAUCHY_RATE = 0.1
+CAUCHY_SCALE = 3
+UNIFORM_RATE = 0.05
+UNIFORM_LIMIT = 25
+STEPS = 900
+PATHS = {"quick": 1000, "standard": 10_000, "paper": 10_000}
+
 QUICK_CORE_SECONDS = 6
 PAPER_CORE_SECONDS = 70
-METHODS = ("classical", "robust")
-LAWS = {"cauchy": "0.9 N(0, 1) + 0.1 C(0, 3)", "uniform": "0.95 N(0, 1) + 0.05 R($-$25, 25)"}
-STEPS, BATCH = 900, 100
-LONG_TIMES, LONG_BATCH = [100, 1000, 10_000], 50
+_METHODS = ("classical", "robust")
+_NOISES = {
+    "normal": None,
+    "cauchy": kl.InnovationOutliers(CAUCHY_RATE, kl.Cauchy(0, CAUCHY_SCALE)),
+    "uniform": kl.InnovationOutliers(UNIFORM_RATE, kl.Uniform(-UNIFORM_LIMIT, UNIFORM_LIMIT)),
+}
+_LAWS = {
+    "cauchy": f"{1 - CAUCHY_RATE:g} N(0, 1) + {CAUCHY_RATE:g} C(0, {CAUCHY_SCALE:g})",
+    "uniform": f"{1 - UNIFORM_RATE:g} N(0, 1) + {UNIFORM_RATE:g} "
+    f"R($-${UNIFORM_LIMIT:g}, {UNIFORM_LIMIT:g})",
+}
+_BATCH = 100  # paths in one task
+_LONG_TIMES = [100, 1000, 10_000]
+_LONG_BATCH = 50
+
+
+def _path(rng: np.random.Generator, noise: str, steps: int) -> Array:
+    return simulate(rng, COEFFICIENT, _NOISES[noise], steps)
+
+
+def estimates(rng: np.random.Generator, noise: str, times: list[int], paths: int) -> Array:
+    """Both estimates on new paths at these times: (paths, 2, times)."""
+    steps = max(times)
+    return np.array([both_estimates(_path(rng, noise, steps), C)[:, times] for _ in range(paths)])
 
 
 def reproduce(run: Run) -> None:
-    run.assume("The draws are lost. Each new path starts at y = 0, and c = 1.645 as in Table 1.")
-    printed = kl.load_dataset("cipra1991_table2")
-    count = run.size("paths", quick=1000, standard=10_000, paper=10_000)
-    cases = [{"noise": noise} for noise in LAWS]
-    batches = run.replicates(
-        estimates, count // BATCH, cases, times=np.arange(STEPS + 1), paths=BATCH
+    run.assume(
+        f"The draws are lost. Each new path starts at y = 0 and has the coefficient "
+        f"{COEFFICIENT:g}. We take c = {C:g}."
     )
-    paths = batches.reshape(len(LAWS), count, len(METHODS), STEPS + 1)
-    for noise, found in zip(LAWS, paths, strict=True):
+    printed = kl.load_dataset("cipra1991_table2").loc[:STEPS]
+    count = run.size("paths", **PATHS)
+    cases = [{"noise": noise} for noise in _LAWS]
+    batches = run.replicates(
+        estimates, math.ceil(count / _BATCH), cases, times=np.arange(STEPS + 1), paths=_BATCH
+    )
+    paths = batches.reshape(len(_LAWS), -1, len(_METHODS), STEPS + 1)[:, :count]
+    columns = dict(zip(printed, paths.swapaxes(1, 2).reshape(4, count, -1), strict=True))
+    ranks = _tabulate(run, printed, columns)
+    _draw(run, printed, columns)
+    if run.is_modified:
+        return
+
+    for noise, found in zip(_LAWS, paths, strict=True):
         rng = run.replicate_rng(estimates)
-        expected = [dense_estimates(simulate(rng, noise, STEPS)) for _ in range(5)]
+        expected = [dense_estimates(_path(rng, noise, STEPS)) for _ in range(5)]
         name = f"Five of the {noise} paths are (1.4) and (3.25) with c = 1.645"
         run.agrees(name, expected, found[:5], within=1e-8)
-    check_innovations(run)
-    check_general_forms(run)
-    columns = dict(zip(printed, paths.swapaxes(1, 2).reshape(4, count, -1), strict=True))
-    _compare(run, printed, columns)
-    _draw(run, printed, columns)
+    check_innovations(run, _path)
+    check_general_forms(run, _path)
+    _check_ranks(run, ranks)
     jumps = np.median(np.abs(np.diff(paths[..., 50:])).max(axis=-1), axis=1)
     run.claim(
         "Outliers move the robust estimate less: median largest step after t = 50, over classical",
@@ -65,7 +102,8 @@ def reproduce(run: Run) -> None:
     )
 
 
-def _compare(run: Run, printed: pd.DataFrame, columns: dict[str, Array]) -> None:
+def _tabulate(run: Run, printed: pd.DataFrame, columns: dict[str, Array]) -> pd.DataFrame:
+    """Returns the percentiles of the printed estimates."""
     ours = {name: paths[:, printed.index] for name, paths in columns.items()}
     medians = pd.DataFrame({name: np.median(ours[name], axis=0) for name in ours}, printed.index)
     ranks = pd.DataFrame(
@@ -77,7 +115,7 @@ def _compare(run: Run, printed: pd.DataFrame, columns: dict[str, Array]) -> None
         return name.replace("_", ", ").capitalize()
 
     run.table(
-        "The median of our paths, beside the paper's single path.",
+        "The median of our paths. The paper has a single path.",
         medians.rename(columns=spaced),
         printed.rename(columns=spaced),
         formats=".3f",
@@ -87,6 +125,10 @@ def _compare(run: Run, printed: pd.DataFrame, columns: dict[str, Array]) -> None
         ranks.rename(columns=spaced),
         name="percentiles",
     )
+    return ranks
+
+
+def _check_ranks(run: Run, ranks: pd.DataFrame) -> None:
     ordinary = np.r_[ranks.loc[:450, "cauchy_classical"], np.ravel(ranks.iloc[:, 1:])]
     run.claim(
         "The printed estimates lie within our spread, but for the next line: percentiles",
@@ -119,8 +161,8 @@ def _draw(run: Run, printed: pd.DataFrame, columns: dict[str, Array]) -> None:
         panel.fill_between(t, lower, upper, color=BLUE, alpha=0.35, lw=0, label="central 50%")
         panel.plot(t, median, color=BLUE, label="median")
         panel.plot(printed[name], "o", color=RED, markersize=2.5, label="printed")
-        panel.set(title=f"{method}, {LAWS[noise]}", xlabel="$t$")
-        panel.set(ylabel=r"estimate of $\vartheta$", ylim=(-0.3, 0.85))
+        panel.set(title=f"{method}, {_LAWS[noise]}", xlabel="$t$")
+        panel.set(ylabel=r"estimate of $\vartheta$", ylim=(COEFFICIENT - 0.8, COEFFICIENT + 0.35))
         panel.label_outer()
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
 
@@ -128,13 +170,13 @@ def _draw(run: Run, printed: pd.DataFrame, columns: dict[str, Array]) -> None:
 def _consistency(run: Run) -> float:
     """Returns the percentage of Cauchy paths on which the robust estimate stalls."""
     count = run.size("long paths", quick=200, standard=2000, paper=2000)
-    cases = [{"noise": noise} for noise in NOISES]
+    cases = [{"noise": noise} for noise in _NOISES]
     batches = run.replicates(
-        estimates, count // LONG_BATCH, cases, times=LONG_TIMES, paths=LONG_BATCH
+        estimates, count // _LONG_BATCH, cases, times=_LONG_TIMES, paths=_LONG_BATCH
     )
-    gaps = np.abs(batches.reshape(len(NOISES), count, len(METHODS), -1) - COEFFICIENT)
-    names = [f"{noise.capitalize()}, {method}" for noise in NOISES for method in METHODS]
-    index = pd.Index(LONG_TIMES, name="t")
+    gaps = np.abs(batches.reshape(len(_NOISES), count, len(_METHODS), -1) - COEFFICIENT)
+    names = [f"{noise.capitalize()}, {method}" for noise in _NOISES for method in _METHODS]
+    index = pd.Index(_LONG_TIMES, name="t")
     errors = pd.DataFrame(np.median(gaps, axis=1).reshape(len(names), -1).T, index, names)
     astray = pd.DataFrame(100 * np.mean(gaps > 0.1, axis=1).reshape(len(names), -1).T, index, names)
     run.table(
@@ -166,3 +208,7 @@ def _consistency(run: Run) -> float:
         below=2,
     )
     return astray.loc[10_000, "Cauchy, robust"]
+
+
+if __name__ == "__main__":
+    main("cipra1991/table2", __file__)

@@ -1,6 +1,5 @@
 """What Figures 3 to 8 claim, in numbers: the filters, their calibration, and their errors."""
 
-from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -14,9 +13,6 @@ from reproductions._run import Run
 from reproductions.ruckdeschel2000._examples import AO_ONLY, Example, Robust
 
 _DRAWS = 400_000
-
-Sampler = Callable[[np.random.Generator], tuple[Array, ...]]
-"""Draws a path: its states, its observations, and anything else."""
 
 
 def _influence_curve(robust: Robust, y: Array) -> tuple[Array, Array]:
@@ -47,6 +43,8 @@ def _letters(example: Example) -> SimpleNamespace:
 def checked_filters(run: Run, robust: Robust, y: Array) -> tuple[Any, Any]:
     """The Kalman and the robust filter of `y`, compared with the paper's equations."""
     classical, result = robust.example.kalman(y), robust(y)
+    if run.is_modified:
+        return classical, result
     model, rows = _letters(robust.example), y.reshape(len(y), -1)
     means, covs = dense.recursion(model, rows, dense.classical)
     found = dense.flat(classical.filtX, classical.PreviousPs)
@@ -98,21 +96,19 @@ def check_calibration(run: Run, robust: Robust) -> None:
     check_mean(run, name, np.sum(ours**2 - optimal**2, axis=1) / np.trace(filtered), e)
 
 
-def squared_errors(run: Run, robust: Robust, sample: Sampler) -> Array:
-    """The mean squared error at each time over many paths: Kalman's, then the robust filter's."""
-    count = run.size("paths behind the checks", quick=150, standard=4000, paper=4000)
-    rng = run.rng(f"{run.item.id} paths")
-    states, ys, *_ = map(np.stack, zip(*(sample(rng) for _ in range(count)), strict=True))
-    # The quantlets take one path at a time, so these go through the rules behind them.
-    model, tuning = kl.LinearModel(**vars(_letters(robust.example))), robust.calibration
-    clip = "ao" if robust.typ == AO_ONLY else "both"
-    ours = kl.RLS(tuning.b) if robust.typ is None else kl.RIC(clip=clip, A=tuning.A, b=tuning.b)
-    rules = kl.Kalman(), ours
-    means = np.array(
-        [rule.filter_many(model, ys, means_only=True, threads=1).mean for rule in rules]
-    )
-    first = [robust.example.kalman(ys[0]).filtX, robust(ys[0]).filtX]
-    run.agrees(
-        "The many paths below are filtered as by the quantlets", first, means[:, 0], within=1e-9
-    )
-    return np.sum((means - states) ** 2, axis=3).mean(axis=1)
+def mean_squared_errors(run: Run, robust: Robust, study: kl.Study) -> dict[str, Array]:
+    """Run and tabulate the study. By scenario: the Kalman filter's error and the robust one's."""
+    result = run.study(study)
+    # The quantlets take one path at a time, so the study has the rules behind them.
+    states, y, _ = study.simulate(result.scenarios[-1], result.seed, path=0)
+    filtered = np.array([robust.example.kalman(y).filtX, robust(y).filtX])
+    expected = np.sum((filtered - states) ** 2, axis=2).mean(axis=1)
+    name = "The many paths below are filtered as by the quantlets"
+    run.agrees(name, expected, result.errors[-1, :, 0], within=1e-9)
+
+    table = result.to_frame()[["mean", "standard_error"]]
+    table = table.set_axis(["mean squared error", "standard error"], axis=1)
+    table.index = table.index.map(", ".join).rename("paths, filter")
+    caption = f"Errors on {study.paths:,} paths of {study.steps} steps. Not in the paper."
+    run.table(caption, table, name="errors", formats=".3f")
+    return dict(zip(result.scenarios, result.errors.mean(axis=2), strict=True))

@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 
 import kalmanlib as kl
-from kalmanlib._input.checks import Array
+from kalmanlib._input.checks import Array, as_covariance, as_vector
 from reproductions._run import Run
 from reproductions._style import BLUE, GREEN, RED
-from reproductions.ruckdeschel2000._evidence import checked_filters, squared_errors
+from reproductions.ruckdeschel2000._evidence import checked_filters, mean_squared_errors
 from reproductions.ruckdeschel2000._examples import Robust
 
-_OUTLIER_ROWS = np.array([50, 60, 90]) - 1
-_OUTLIER_SIZE = 30.0
+_STAND_IN_OUTLIER_ROWS = np.array([50, 60, 90]) - 1
 # The observations or states, the Kalman filter and the robust one: solid, dashed and dotted.
 _STYLES: tuple[dict[str, Any], ...] = (
     {"color": BLUE, "linewidth": 0.6},
@@ -21,16 +20,19 @@ _STYLES: tuple[dict[str, Any], ...] = (
 )
 
 
-def three_outliers(run: Run, robust: Robust) -> None:
+def three_outliers(run: Run, robust: Robust, study: kl.Study) -> None:
     """Figures 3 and 6."""
+    outliers = study.scenarios["outliers"]
     run.assume(
         "kalmanao.dat is lost. Its stand-in is simulated from the listing's model, with outliers "
-        f"at t = 50, 60 and 90. The checks use new paths with outliers of ±{_OUTLIER_SIZE:g} there."
+        "at t = 50, 60 and 90. The study has new paths, with outliers of "
+        f"±{outliers.distribution.at:g} at t = {', '.join(map(str, outliers.times))}."
     )
     y = kl.load_dataset("kalmanao").to_numpy()
     classical, result = checked_filters(run, robust, y)
     figure, panel = run.figure(
-        f"Observations, the Kalman filter and {robust.name}; circles mark the clipped corrections."
+        f"Observations, the Kalman filter and {robust.description}; circles mark the clipped "
+        "corrections."
     )
     _lines(run, panel, robust, "observations", y, classical.filtX, result.filtX)
     _marks(panel, result.clipInd, "clipped", top=True)
@@ -38,36 +40,37 @@ def three_outliers(run: Run, robust: Robust) -> None:
     panel.set(ylabel=f"$y$, {robust.name}, Kalman")
     _legend(figure, panel)
 
-    def sample(rng: np.random.Generator) -> tuple[Array, Array]:
-        states, observations, _ = robust.example.simulate(rng)
-        shifts = np.zeros_like(observations)
-        shifts[_OUTLIER_ROWS, 0] = rng.choice([-_OUTLIER_SIZE, _OUTLIER_SIZE], 3)
-        return states, observations + shifts
-
-    run.agrees("The three outliers are clipped", 1, result.clipInd[_OUTLIER_ROWS], within=0)
-    kalman, ours = squared_errors(run, robust, sample)
+    run.agrees(
+        "The three outliers are clipped", 1, result.clipInd[_STAND_IN_OUTLIER_ROWS], within=0
+    )
+    overall = mean_squared_errors(run, robust, study)["outliers"]
+    at_outliers = study.replace(scenarios={"outliers": outliers}, loss=_squared_error_at_outliers)
+    ((kalman, ours),) = run.study(at_outliers).errors.mean(axis=2)
     run.claim(
         f"{robust.name} resists the outliers: its mean squared error at them, over Kalman's",
-        ours[_OUTLIER_ROWS] / kalman[_OUTLIER_ROWS],
+        ours / kalman,
         below=0.25,
     )
-    run.claim(
-        "It is better overall: the same ratio over all times", ours.sum() / kalman.sum(), below=0.9
-    )
+    kalman, ours = overall
+    run.claim("It is better overall: the same ratio over all times", ours / kalman, below=0.9)
 
 
-def contaminated_sensors(run: Run, robust: Robust) -> float:
-    """Figures 4 and 7. Returns the robust filter's mean squared error over the Kalman filter's."""
+def _squared_error_at_outliers(trial: kl.Trial) -> float:
+    return np.sum(trial.error[trial.outliers] ** 2, axis=1).mean()
+
+
+def contaminated_sensors(run: Run, robust: Robust, study: kl.Study) -> dict[str, float]:
+    """Figures 4 and 7. By scenario, the robust filter's mean squared error over Kalman's."""
     run.assume("XploRe's random numbers are lost; Figures 4 and 7 share one new path.")
-
-    def sample(rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        return robust.example.simulate(rng, 0.1, [25, 30], 0.1 * robust.example.Q)
-
-    states, y, outliers = sample(run.rng("ruckdeschel2000 sensors"))
+    radius, law = study.scenarios["outliers"].probability, study.scenarios["outliers"].distribution
+    rng, dim = run.rng("ruckdeschel2000 sensors"), study.model.obs_dim
+    mean, cov = as_vector("mean", law.mean, dim), as_covariance("cov", law.cov, dim)
+    states, y, outliers = robust.example.simulate(rng, radius, mean, cov)
     classical, result = checked_filters(run, robust, y)
     figure, axes = run.figure(
-        f"The two states, the Kalman filter and {robust.name} under 10% additive outliers. Marks "
-        "at the top show the outliers, those at the bottom the clipped corrections.",
+        f"The two states, the Kalman filter and {robust.description}, under {100 * radius:g}% "
+        f"additive outliers with mean {mean.tolist()} and covariance {cov.tolist()}. "
+        "Marks at the top show the outliers, those at the bottom the clipped corrections.",
         1,
         2,
     )
@@ -80,24 +83,26 @@ def contaminated_sensors(run: Run, robust: Robust) -> float:
         panel.set(ylabel=f"$x$, {robust.name}, Kalman")
     _legend(figure, axes[0])
 
-    kalman, ours = squared_errors(run, robust, sample)
+    errors = mean_squared_errors(run, robust, study)
+    ratios = {scenario: ours / kalman for scenario, (kalman, ours) in errors.items()}
     run.claim(
         f"{robust.name} resists the outliers: its mean squared error over Kalman's",
-        ours.sum() / kalman.sum(),
+        ratios["outliers"],
         below=0.9,
     )
-    return ours.sum() / kalman.sum()
+    return ratios
 
 
-def clean_data(run: Run, robust: Robust) -> None:
+def clean_data(run: Run, robust: Robust, study: kl.Study) -> None:
     """Figures 5 and 8."""
     run.assume("kalman2.dat is lost. Its stand-in is simulated from the listing's model.")
     example = robust.example
     y = kl.load_dataset("kalman2").to_numpy()
     classical, result = checked_filters(run, robust, y)
     figure, (panel, closer) = run.figure(
-        f"Clean observations and their filtered values H x by the Kalman filter and {robust.name}; "
-        "circles mark the clipped corrections. We add the lower panel, a magnification.",
+        f"Clean observations and their filtered values H x by the Kalman filter and "
+        f"{robust.description}; circles mark the clipped corrections. We add the lower panel, a "
+        "magnification.",
         2,
         height=4.6,
         sharex=True,
@@ -111,20 +116,18 @@ def clean_data(run: Run, robust: Robust) -> None:
         closer.plot(np.arange(1, len(y) + 1), values, **style)
     closer.set(xlabel="$t$", ylabel=r"filtered $y$: $H x_{t|t}$")
     _legend(figure, panel)
-    clean_loss(run, robust, above=0.01)
+    kalman, ours = mean_squared_errors(run, robust, study)["clean"]
+    check_clean_loss(run, robust, ours / kalman - 1, above=0.01)
 
 
-def clean_loss(run: Run, robust: Robust, above: float) -> float:
-    """The relative increase of the mean squared error over whole clean paths."""
-    kalman, ours = squared_errors(run, robust, robust.example.simulate)
-    loss = ours.sum() / kalman.sum() - 1
+def check_clean_loss(run: Run, robust: Robust, loss: float, above: float) -> None:
+    """`loss` is the relative increase of the mean squared error over whole clean paths."""
     run.claim(
         f"Robustness has a price on clean data: the loss of {robust.name} over whole paths "
         f"(calibrated to {robust.example.e} a step)",
         loss,
         above=above,
     )
-    return loss
 
 
 def _lines(

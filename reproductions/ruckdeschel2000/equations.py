@@ -7,6 +7,7 @@ are put into (8), (16) and (18), whose expectations come from quadrature. This t
 
 from reproductions._generic import run_groups
 from reproductions._run import Run
+from reproductions._script import main
 from reproductions.ruckdeschel2000 import _ric, _rls
 
 GROUPS = (*_rls.GROUPS, *_ric.GROUPS)
@@ -18,3 +19,7 @@ def reproduce(run: Run) -> None:
         "for a loss that is out of reach are not in the paper; they follow the manual."
     )
     run_groups(run, GROUPS)
+
+
+if __name__ == "__main__":
+    main("ruckdeschel2000/equations", __file__)

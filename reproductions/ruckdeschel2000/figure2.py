@@ -10,20 +10,26 @@ from numpy.typing import NDArray
 import quantlets as xp
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
+from reproductions._script import main
 from reproductions._style import BLUE, GREEN, RED
 
-LONG = 100_000
+STEPS = 100
+OUTLIER_RATE = 0.1
+OUTLIER_MEAN = 10
+OUTLIER_VAR = 0.1
+
+_LONG = 100_000
 
 
 def simulate(run: Run, T: int, kind: str) -> tuple[Array, Array, NDArray[np.bool_]]:
     rng = run.rng()
     clean = xp.normal(T, rng=rng)
-    contaminated = xp.epscontnorm(T, 0.1, 0, 1, 10, 0.1, 0, rng=rng)
+    contaminated = xp.epscontnorm(T, OUTLIER_RATE, 0, 1, OUTLIER_MEAN, OUTLIER_VAR, 0, rng=rng)
     ErrY, ErrX = (contaminated, clean) if kind == "AO" else (clean, contaminated)
     sim = xp.kemitor2(T, 0, 1, 1, ErrY, ErrX)
     v, w = (contaminated.X, clean) if kind == "AO" else (clean, contaminated.X)
     x, y = sim.X.ravel(), sim.Y.ravel()
-    if T < LONG:
+    if T < _LONG:
         name = f"{kind}: the path is the sum of its state noise, observed with the other noise"
         run.agrees(name, [np.cumsum(w), np.cumsum(w) + np.ravel(v)], [x, y], within=1e-9)
     return x, y, contaminated.Ind == 1
@@ -31,8 +37,12 @@ def simulate(run: Run, T: int, kind: str) -> tuple[Array, Array, NDArray[np.bool
 
 def reproduce(run: Run) -> None:
     run.assume("XploRe's random numbers are lost; both panels use the same new draws.")
-    figure, axes = run.figure("States, observations and the contaminated times.", 1, 2)
-    t = np.arange(1, 101)
+    caption = (
+        f"States, observations and the contaminated times. With probability {OUTLIER_RATE:g}, the "
+        f"noise is drawn from N({OUTLIER_MEAN:g}, {OUTLIER_VAR:g})."
+    )
+    figure, axes = run.figure(caption, 1, 2)
+    t = np.arange(1, STEPS + 1)
     for panel, kind in zip(axes, ("AO", "IO"), strict=True):
         x, y, struck = simulate(run, len(t), kind)
         panel.plot(t, y, color=GREEN, linewidth=0.7, label="observations")
@@ -43,10 +53,12 @@ def reproduce(run: Run) -> None:
         panel.set(title=f"1-dim steady state model under {kind}", xlabel="$t$", ylabel="$x$, $y$")
         panel.margins(x=0.01, y=0.1)
         run.data({"t": t, "x": x, "y": y, "outlier": struck}, name=kind.lower())
+        if run.is_modified:
+            continue
 
-        _, y, struck = simulate(run, LONG, kind)
+        _, y, struck = simulate(run, _LONG, kind)
         for lag, shift in {0: 10, 5: 10 if kind == "IO" else 0}.items():
-            change, hit = y[1 + lag :] - y[: -1 - lag], struck[1 : LONG - lag]
+            change, hit = y[1 + lag :] - y[: -1 - lag], struck[1 : _LONG - lag]
             run.claim(
                 f"{kind}: the mean effect of an outlier on y after {lag} steps is {shift}",
                 change[hit].mean() - change[~hit].mean(),
@@ -54,3 +66,7 @@ def reproduce(run: Run) -> None:
                 below=shift + 0.5,
             )
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+
+
+if __name__ == "__main__":
+    main("ruckdeschel2000/figure2", __file__)

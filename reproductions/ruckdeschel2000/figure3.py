@@ -3,10 +3,32 @@
 Section 3.3.1. Calibrated to a loss of 5%, rLS follows the Kalman filter except at large jumps.
 """
 
+import kalmanlib as kl
 from reproductions._run import Run
-from reproductions.ruckdeschel2000._examples import RANDOM_WALK, rls
+from reproductions._script import main
+from reproductions.ruckdeschel2000._examples import RANDOM_WALK, Example, comparison, rls
 from reproductions.ruckdeschel2000._figures import three_outliers
+
+MODEL = RANDOM_WALK
+LOSS = 0.05  # of efficiency, in one step
+STEPS = 100
+PATHS = {"quick": 150, "standard": 4000, "paper": 4000}
+# Of the study. The stand-in data that are drawn have outliers of their own.
+OUTLIER_TIMES = (50, 60, 90)
+OUTLIER_SIZE = 30
+
+
+def study(paths: int = PATHS["paper"]) -> kl.Study:
+    law = kl.PointMass(OUTLIER_SIZE, symmetric=True)
+    outliers = kl.AdditiveOutliers(distribution=law, on_top=True, times=OUTLIER_TIMES)
+    rule = kl.RLS(efficiency=1 / (1 + LOSS))
+    return comparison(MODEL, STEPS, paths, rule, outliers)
 
 
 def reproduce(run: Run) -> None:
-    three_outliers(run, rls(RANDOM_WALK, N=100))
+    robust = rls(Example.of(MODEL, STEPS, LOSS), N=100)
+    three_outliers(run, robust, study(run.size("paths of the study", **PATHS)))
+
+
+if __name__ == "__main__":
+    main("ruckdeschel2000/figure3", __file__)

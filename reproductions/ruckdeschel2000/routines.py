@@ -15,9 +15,12 @@ import quantlets as xp
 from kalmanlib._input.checks import Array
 from reproductions._comparisons import z_limit
 from reproductions._run import Run
+from reproductions._script import main
 
-B, DIRECTIONS = 1.5, 100_000
-CASES = [(t, n) for t in (0.3, 1.345, 4.0) for n in (1, 2, 3, 6)]
+B = 1.5  # the clipping height
+DIRECTIONS = 100_000  # that the stochastic integrals draw
+CASES = [(t, n) for t in (0.3, 1.345, 4.0) for n in (1, 2, 3, 6)]  # arguments and dimensions
+
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(60)
 _FAR = 14.0  # no mass that counts lies beyond
 
@@ -54,7 +57,7 @@ def direction_means(aIh: Array) -> Array:
 def reproduce(run: Run) -> None:
     run.assume(
         "The reduced integrals are taken to be the diagonals of the full ones, and V to be the "
-        "covariance of ψ. The arguments are ours."
+        f"covariance of ψ. The arguments are ours, with b = {B:g}."
     )
     rows = {}
 
@@ -111,3 +114,7 @@ def reproduce(run: Run) -> None:
         table.rename_axis("quantlet"),
         formats=".8f",
     )
+
+
+if __name__ == "__main__":
+    main("ruckdeschel2000/routines", __file__)

@@ -1,42 +1,26 @@
-"""The three models of section 4, the filters that are compared on them, and their errors."""
+"""The three experiments of section 4, as studies with their printed tables."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import kalmanlib as kl
-from kalmanlib._errors import silenced
-from kalmanlib._input.checks import Array
-from reproductions import _dense as dense
-from reproductions._draws import check_chance, check_moments
-from reproductions._run import Run
-from reproductions.spangl2025._equations import corrections
+from reproductions._printed import printed_values
 
 LEVELS = (0.0, 0.05, 0.1, 0.15, 0.2)
 TUNINGS = ((2.5, 2.5, 5.0), (2.6, 2.6, 3.6), (3.0, 3.0, 7.0))
 KALMAN, RLS, ACM, ACM2 = 0, 1, 2, 5  # rows of a table; ACM and ACM2 with the first tuning
-_BATCH = 100  # paths in one task
-_REDONE = 4  # paths that are also filtered in dense NumPy
 
 
 class Example(NamedTuple):
+    """The settings to which a printed `table` belongs."""
+
     model: kl.LinearModel
     outliers: kl.Normal
     steps: int
     b: float
-
-    def filters(self) -> dict[str, kl.Rule]:
-        """The rows of a table, in its order."""
-        rows = {"cKF": kl.Kalman(), f"rLS({self.b})": kl.RLS(b=self.b)}
-        for name, rule in (("ACM", kl.ACM), ("ACM2", kl.ACM2)):
-            rows |= {f"{name}{tuning}": rule(*tuning) for tuning in TUNINGS}
-        return rows
-
-    def simulate(self, rng: np.random.Generator, level: float, paths: int) -> kl.Simulation:
-        """With the paths on the first axis."""
-        contamination = kl.AdditiveOutliers(level, self.outliers)
-        draws = [self.model.simulate(self.steps, rng, contamination) for _ in range(paths)]
-        return kl.Simulation(*map(np.stack, zip(*draws, strict=True)))
+    table: str
 
 
 _KICK = np.array([0.5, 1, 1])
@@ -53,6 +37,7 @@ EXAMPLES = {
         kl.Normal(0, 100),
         steps=100,
         b=3.7,
+        table="spangl2025_table1",
     ),
     "4.2": Example(
         kl.LinearModel(
@@ -66,6 +51,7 @@ EXAMPLES = {
         kl.Normal([25, 30], 0.9),
         steps=50,
         b=2.4,
+        table="spangl2025_table2",
     ),
     "4.3": Example(
         kl.LinearModel(
@@ -79,66 +65,35 @@ EXAMPLES = {
         kl.Normal(0, 100),
         steps=35,
         b=3.7,
+        table="spangl2025_table3",
     ),
 }
 
 
-def batch_errors(rng: np.random.Generator, example: str, paths: int) -> Array:
-    """Each path's median over t = 0..steps of the error's norm: (paths, filters, levels)."""
-    model, filters = EXAMPLES[example].model, EXAMPLES[example].filters().values()
-    errors = np.empty((paths, len(filters), len(LEVELS)))
-    for column, level in enumerate(LEVELS):
-        states, ys, _ = EXAMPLES[example].simulate(rng, level, paths)
-        for row, rule in enumerate(filters):
-            # A path on which a filter loses the state counts, as it did in the paper.
-            with silenced(kl.RejectionWarning):
-                means = rule.filter_many(model, ys, means_only=True, threads=1).mean
-            norms = np.linalg.norm(means - states, axis=2)
-            # The state at time 0 is known, so its error is 0.
-            errors[:, row, column] = np.median(np.pad(norms, [(0, 0), (1, 0)]), axis=1)
-    return errors
+def table_filters(b: float, tunings: Sequence[Sequence[float]]) -> dict[str, kl.Rule]:
+    """The rows of a table, in its order."""
+    rows = {"cKF": kl.Kalman(), f"rLS({b})": kl.RLS(b=b)}
+    for name, rule in (("ACM", kl.ACM), ("ACM2", kl.ACM2)):
+        rows |= {f"{name}{tuple(map(float, tuning))}": rule(*tuning) for tuning in tunings}
+    return rows
 
 
-TIME_ZERO = (
-    "The median over time includes t = 0, where the error is 0. The paper does not say so, but "
-    "without it our medians typically lie 1 to 2 per cent above the printed ones."
-)
+def table_scenarios(levels: Sequence[float], outliers: Any) -> dict[str, kl.AdditiveOutliers]:
+    """The columns of a table."""
+    return {f"{100 * level:g}%": kl.AdditiveOutliers(level, outliers) for level in levels}
 
 
-def simulate_errors(run: Run, example: str) -> Array:
-    """The paper's experiment: (paths, filters, levels). Its filters share each level's paths."""
-    steps = EXAMPLES[example].steps
-    run.assume(TIME_ZERO)
-    if example != "4.3":
-        run.assume(f"Example {example}'s series length is not given; {steps} fits its table.")
-    paths = run.size(f"paths per level in Example {example}", quick=400, standard=400, paper=400)
-    batches = run.replicates(batch_errors, paths // _BATCH, example=example, paths=_BATCH)
-    _check_filters(run, example, batches[0, :_REDONE, :, -1])
-    _check_paths(run, example)
-    return np.concatenate(batches)
-
-
-def _check_paths(run: Run, example: str) -> None:
-    model, law, steps, _ = EXAMPLES[example]
-    x, y, struck = EXAMPLES[example].simulate(run.rng("laws"), 0.2, 30_000 // steps)
-    moves = np.concatenate(x[:, 1:] - x[:, :-1] @ model.transition.T)
-    noise, name = y - x @ model.observation.T, f"Example {example}'s simulated"
-    check_moments(run, f"{name} state noise has the printed law", moves, 0, model.state_cov)
-    check_moments(run, f"{name} observation noise has it", noise[~struck], 0, model.obs_cov)
-    check_moments(run, f"{name} outliers replace that noise", noise[struck], law.mean, law.cov)
-    check_chance(run, f"{name} share of outliers, at 20%", struck.ravel(), 0.2)
-
-
-def _check_filters(run: Run, example: str, errors: Array) -> None:
-    """Redo the first paths at 20% from the paper's equations."""
-    rng, model = run.replicate_rng(batch_errors), EXAMPLES[example].model
-    states, ys, _ = [EXAMPLES[example].simulate(rng, level, _BATCH) for level in LEVELS][-1]
-    expected = [
-        [
-            np.median([0, *np.linalg.norm(dense.recursion(model, y, correct)[0] - x, axis=1)])
-            for correct in corrections(example)
-        ]
-        for x, y in zip(states[:_REDONE], ys[:_REDONE], strict=True)
-    ]
-    name = f"Example {example}: the errors of {_REDONE} paths are those of the paper's equations"
-    run.agrees(f"{name}, for all eight filters", expected, errors, within=1e-7)
+def printed_study(example: str) -> kl.Study:
+    """The experiment as printed. Its `replace` keeps the printed values that still apply."""
+    model, outliers, steps, b, table = EXAMPLES[example]
+    scenarios = table_scenarios(LEVELS, outliers)
+    return kl.Study(
+        model=model,
+        steps=steps,
+        paths=400,
+        filters=table_filters(b, TUNINGS),
+        scenarios=scenarios,
+        loss="spangl",
+        statistic="median",
+        printed=printed_values(table, scenarios),
+    )

@@ -1,84 +1,100 @@
 """Tables 1 to 3: median errors with their standard errors, against the printed ones."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-import pandas as pd
-from scipy import stats
 
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
-from reproductions.spangl2025._examples import ACM, EXAMPLES, KALMAN, LEVELS, RLS, simulate_errors
+from reproductions.spangl2025._examples import ACM, EXAMPLES, KALMAN, RLS
+from reproductions.spangl2025._experiment import checked_study
 
-COLUMNS = [f"{level:.0%}" for level in LEVELS]
-
-
-def median_error(sample: Array) -> float:
-    """The standard error of a median as the paper has it, with R's default kernel density."""
-    spread = min(sample.std(ddof=1), stats.iqr(sample) / 1.34)
-    bandwidth = 0.9 * spread * len(sample) ** -0.2
-    density = stats.norm.pdf(np.median(sample), sample, bandwidth).mean()
-    return 1 / (2 * np.sqrt(len(sample)) * density)
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def median_table(run: Run, example: str, dataset: str) -> pd.DataFrame:
-    """Tabulate and check one example. Returns our medians."""
-    errors = simulate_errors(run, example)
-    rows = pd.Index(list(EXAMPLES[example].filters()), name="filter")
-    medians = pd.DataFrame(np.median(errors, axis=0), rows, COLUMNS)
-    spreads = pd.DataFrame(np.apply_along_axis(median_error, 0, errors), rows, COLUMNS)
-    table = kl.load_dataset(dataset)
-    printed = table[COLUMNS]
-    printed_spreads = table.drop(columns=COLUMNS).set_axis(COLUMNS, axis=1)
+def median_table(run: Run, example: str, study: kl.Study) -> Array:
+    """Tabulate and check one example. Returns our medians, by filter and level."""
+    import pandas as pd
 
-    ours = spreads.loc[table.index]
+    result = checked_study(run, example, study)
+    rows, columns = pd.Index(result.filters, name="filter"), list(result.scenarios)
+    summary = result._summary("median")
+    medians = pd.DataFrame(summary.value.T, rows, columns)
+    spreads = pd.DataFrame(summary.standard_error.T, rows, columns)
+    printed = pd.DataFrame(result.printed.T, rows, columns).dropna(how="all")
+    table = kl.load_dataset(EXAMPLES[example].table)
+    printed_spreads = table.filter(like=" se").rename(columns=lambda name: name.removesuffix(" se"))
+
+    labels = {row: row if row in printed.index else f"{row}, ours only" for row in rows}
+    run.table(
+        f"Example {example}: the median over {study.paths} paths of the median absolute error in "
+        f"{study.steps} steps, by contamination.",
+        medians.rename(labels),
+        None if printed.empty else printed,
+        still_applies=True,
+    )
+    run.table("Standard errors of the medians.", spreads.rename(labels), printed_spreads, name="se")
+    if not run.is_modified:
+        ours = medians.loc[printed.index], spreads.loc[printed.index]
+        _check_medians(run, *ours, printed, printed_spreads)
+        _check_ranking(run, result.errors)
+        _check_clipping_height(run, example)
+    return medians.to_numpy()
+
+
+def _check_medians(
+    run: Run,
+    medians: "pd.DataFrame",
+    spreads: "pd.DataFrame",
+    printed: "pd.DataFrame",
+    printed_spreads: "pd.DataFrame",
+) -> None:
+    import pandas as pd
+
     # Printed standard errors have one digit or none, so ours fill in what rounding took.
-    theirs = np.clip(ours, printed_spreads - 0.005, printed_spreads + 0.005)
+    theirs = np.clip(spreads, printed_spreads - 0.005, printed_spreads + 0.005)
     z = run.statistical(
         "Median errors",
         printed,
-        medians.loc[table.index],
-        error=np.hypot(ours, theirs),
+        medians,
+        error=np.hypot(spreads, theirs),
         decimals=2,
         basis="inferred",
     )
     run.claim(
         "The printed standard errors are of our size: geometric mean of the ratios",
-        stats.gmean(theirs / ours, axis=None),
+        np.exp(np.log(theirs / spreads).mean(axis=None)),
         above=0.8,
         below=1.25,
     )
-    run.claim(
-        "rLS pays for its clipping on clean data: mean error over the Kalman filter's",
-        errors[:, RLS, 0].mean() / errors[:, KALMAN, 0].mean(),
-        above=1.01,
-    )
-    heaviest = errors[..., -1]
-    run.claim(
-        "At 20% every ACM-type filter is best: median ratio of its error to Kalman's and rLS's",
-        np.median(heaviest[:, ACM:, None] / heaviest[:, None, :ACM], axis=0),
-        below=0.99,
-    )
-    _check_clipping_height(run, example)
-
-    labels = {row: row if row in table.index else f"{row}, ours only" for row in rows}
     run.table(
-        f"Example {example}: the median over paths of the median absolute error, by contamination.",
-        medians.rename(labels),
-        printed,
-    )
-    run.table("Standard errors of the medians.", spreads.rename(labels), printed_spreads, name="se")
-    run.table(
-        "z-scores of ours minus printed, beyond rounding. The filters of a column share their "
-        "paths, so their z-scores move together.",
-        pd.DataFrame(z, table.index, COLUMNS),
+        "z-scores of ours minus printed, beyond rounding. All our cells share their paths, as do "
+        "the paper's in a column, so the z-scores move together.",
+        pd.DataFrame(z, printed.index, printed.columns),
         name="z",
         formats=".1f",
     )
-    return medians
+
+
+def _check_ranking(run: Run, errors: Array) -> None:
+    """`errors` is by level, filter and path."""
+    clean, *_, heaviest = errors
+    run.claim(
+        "rLS pays for its clipping on clean data: mean error over the Kalman filter's",
+        clean[RLS].mean() / clean[KALMAN].mean(),
+        above=1.01,
+    )
+    run.claim(
+        "At 20% every ACM-type filter is best: median ratio of its error to Kalman's and rLS's",
+        np.median(heaviest[ACM:, None] / heaviest[None, :ACM], axis=-1),
+        below=0.99,
+    )
 
 
 def _check_clipping_height(run: Run, example: str) -> None:
-    model, _, _, b = EXAMPLES[example]
+    model, b = EXAMPLES[example].model, EXAMPLES[example].b
     settled = model.replace(initial_cov=model.steady_state().cov)
     heights = [kl.calibrate_rls(settled, efficiency=e).b[-1] for e in (0.9, 1 / 1.1)]
     run.assume(

@@ -12,7 +12,7 @@ from reproductions._style import BLUE
 from reproductions.spangl2025._surfaces import coordinates, surface
 
 GAMMA, OUTLIER_VAR = 0.1, 100.0
-A, B, C = 2.5, 2.5, 5.0
+C = 5.0
 _REACH = 8.0
 _GRID = np.stack(np.meshgrid(*[np.linspace(-_REACH, _REACH, 65)] * 2), axis=-1)
 _RANGE = f"The axes' ranges are not known; surfaces reach to a Mahalanobis distance of {_REACH:g}."
@@ -43,16 +43,17 @@ class Situation(NamedTuple):
         """The Mahalanobis norm."""
         return np.sqrt(np.sum(points * self.gaussian_score(points), axis=-1))
 
-    def polar(self) -> Array:
+    def polar(self, c: float = C) -> Array:
         """A mesh of rays and Mahalanobis circles, two of which follow the corners of psi."""
-        radii = np.r_[np.linspace(0, C, 41), np.linspace(C, _REACH, 5)[1:]]
+        corner = min(c, _REACH)
+        radii = np.r_[np.linspace(0, corner, 41), np.linspace(corner, _REACH, 5)[1:]]
         angles = np.linspace(0, 2 * np.pi, 73)
         rays = np.c_[np.cos(angles), np.sin(angles)] @ linalg.sqrtm(self.cov)
         return radii[:, None, None] * rays
 
-    def approximation(self, points: Array) -> Array:
+    def approximation(self, points: Array, tuning: tuple[float, float, float]) -> Array:
         """S psi(S y), as the ACM filter applies it."""
-        return _filter_score(kl.ACM(A, B, C), self.cov, points)[0]
+        return _filter_score(kl.ACM(*tuning), self.cov, points)[0]
 
     def mixture(self, points: Array) -> tuple[Array, Array]:
         """The score and its Jacobian, from kl.Mixture's exact first step.
@@ -144,27 +145,32 @@ def exact_score(run: Run, situation: Situation) -> None:
     )
 
 
-def approximate_score(run: Run, situation: Situation) -> None:
+def approximate_score(run: Run, situation: Situation, tuning: tuple[float, float, float]) -> None:
     """Figures 3 and 4."""
+    a, b, c = tuning
     run.assume(_RANGE)
-    ours, score = situation.approximation(_GRID), situation.score(_GRID)
+    ours, score = situation.approximation(_GRID, tuning), situation.score(_GRID)
     figure, axes = run.figure(
         f"Situation {situation.name}: the two coordinates of the score's approximation (6) by "
-        "Hampel's psi with a = b = 2.5 and c = 5, read off the correction of kl.ACM.",
+        f"Hampel's psi with a = {a:g}, b = {b:g} and c = {c:g}, read off the correction of kl.ACM.",
         1,
         2,
         subplot_kw={"projection": "3d"},
     )
     figure.set_layout_engine("constrained", rect=(0.04, 0, 0.96, 1))  # room for the z label
-    mesh = situation.polar()
-    coordinates(axes, mesh, situation.approximation(mesh), "ab", r"(S\psi(Sy))")
+    mesh = situation.polar(c)
+    coordinates(axes, mesh, situation.approximation(mesh, tuning), "ab", r"(S\psi(Sy))")
     run.data(_columns(ours))
 
     radius = situation.radius(_GRID)
     gaussian = situation.gaussian_score(_GRID)
-    share = np.interp(radius, [0, A, C], [0, A, 0]) / np.maximum(radius, 1e-300)
+    share = np.interp(radius, [0, a, b, c], [0, a, a, 0]) / np.maximum(radius, 1e-300)
     run.agrees("It is (6) with the psi of (9)", share[..., None] * gaussian, ours, within=1e-10)
-    run.claim("It vanishes beyond c: greatest length", _length(ours[radius > C]).max(), below=1e-12)
+    run.claim(
+        "It vanishes beyond c: greatest length",
+        _length(ours[radius > c]).max(initial=0),
+        below=1e-12,
+    )
     weights = situation.density(_GRID)
     run.claim(
         "It is close to the exact score: mean squared gap, as a share of the score's mean square",

@@ -6,6 +6,7 @@ offsets, gaps, singular and time-varying matrices, and unequal constants. This t
 
 from reproductions._generic import run_groups
 from reproductions._run import Run
+from reproductions._script import main
 from reproductions.spangl2025 import _filters, _smoothing
 
 GROUPS = (*_filters.GROUPS, *_smoothing.GROUPS)
@@ -14,3 +15,7 @@ GROUPS = (*_filters.GROUPS, *_smoothing.GROUPS)
 def reproduce(run: Run) -> None:
     run.assume("The models and data are ours. Huber's and Tukey's psi are not in the paper.")
     run_groups(run, GROUPS)
+
+
+if __name__ == "__main__":
+    main("spangl2025/equations", __file__)

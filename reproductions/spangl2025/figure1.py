@@ -4,8 +4,13 @@ The density is 0.9 N(0, I) + 0.1 N(0, 100 I). Its score is linear near the centr
 """
 
 from reproductions._run import Run
+from reproductions._script import main
 from reproductions.spangl2025._scores import SITUATION_A, exact_score
 
 
 def reproduce(run: Run) -> None:
     exact_score(run, SITUATION_A)
+
+
+if __name__ == "__main__":
+    main("spangl2025/figure1", __file__)

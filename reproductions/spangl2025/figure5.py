@@ -12,58 +12,69 @@ import numpy as np
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
+from reproductions._script import main
 from reproductions._style import BLUE, GREEN, GREY, ORANGE
 from reproductions.spangl2025._examples import (
-    ACM,
-    ACM2,
     EXAMPLES,
     KALMAN,
-    LEVELS,
     RLS,
-    simulate_errors,
+    printed_study,
+    table_filters,
+    table_scenarios,
 )
+from reproductions.spangl2025._experiment import checked_study
 
-QUICK_CORE_SECONDS = PAPER_CORE_SECONDS = 8
-FILTERS = {"cKF": KALMAN, "rLS": RLS, "ACM": ACM, "ACM2": ACM2}
-FILLS = ((GREY, ""), (ORANGE, "//////"), (BLUE, "...."), (GREEN, "xxxxx"))
-TOP = 12  # of panel (c)
+OUTLIERS = {"4.1": kl.Normal(0, 100), "4.2": kl.Normal([25, 30], 0.9), "4.3": kl.Normal(0, 100)}
+LEVELS = (0.0, 0.05, 0.1, 0.15, 0.2)  # the shares of outliers
+STEPS = {"4.1": 100, "4.2": 50, "4.3": 35}
+PATHS = 400
+CLIPPING_HEIGHTS = {"4.1": 3.7, "4.2": 2.4, "4.3": 3.7}  # b of rLS
+TUNING = (2.5, 2.5, 5.0)  # a, b and c of ACM and ACM2
+
+QUICK_CORE_SECONDS = PAPER_CORE_SECONDS = 5
+_ROWS = {"cKF": KALMAN, "rLS": RLS, "ACM": 2, "ACM2": 3}
+_REDESCENDING = [_ROWS["ACM"], _ROWS["ACM2"]]
+_FILLS = ((GREY, ""), (ORANGE, "//////"), (BLUE, "...."), (GREEN, "xxxxx"))
+_TOP = 12  # of panel (c)
+
+
+def _study(example: str) -> kl.Study:
+    """The study of the example's table, with one tuning."""
+    return printed_study(example).replace(
+        steps=STEPS[example],
+        paths=PATHS,
+        filters=table_filters(CLIPPING_HEIGHTS[example], [TUNING]),
+        scenarios=table_scenarios(LEVELS, OUTLIERS[example]),
+    )
 
 
 def reproduce(run: Run) -> None:
+    a, b, c = TUNING
+    heights = ", ".join(f"{height:g}" for height in CLIPPING_HEIGHTS.values())
     figure, axes = run.figure(
-        "Median absolute errors of 400 paths for each level of contamination. rLS has b = 3.7, 2.4 "
-        "and 3.7; ACM and ACM2 have a = b = 2.5 and c = 5. The paper omits ACM in (c). Panels (b) "
-        "and (c) have logarithmic axes; the numbers at the top of (c) count the paths beyond it.",
+        f"Median absolute errors of {PATHS} paths for each level of contamination. rLS has b = "
+        f"{heights}; ACM and ACM2 have a = {a:g}, b = {b:g} and c = {c:g}. The paper omits ACM in "
+        "(c). Panels (b) and (c) have logarithmic axes; the numbers at the top of (c) count the "
+        "paths beyond it.",
         3,
         height=7.2,
         sharex=True,
     )
     for panel, letter, example in zip(axes, "abc", EXAMPLES, strict=True):
-        errors = simulate_errors(run, example)
+        result = checked_study(run, example, _study(example))
+        errors = result.errors.T  # by path, filter and level
         _boxes(panel, errors)
         panel.set(title=f"({letter}) Example {example}", ylabel="MAE")
         run.data(
             {
-                f"{name} {level:.0%}": errors[:, row, column]
-                for column, level in enumerate(LEVELS)
-                for name, row in FILTERS.items()
+                f"{name} {level}": errors[:, row, column]
+                for column, level in enumerate(result.scenarios)
+                for name, row in _ROWS.items()
             },
             name=f"panel-{letter}",
         )
-        typical = np.exp(np.log(errors).mean(axis=0))
-        run.claim(
-            f"({letter}) ACM and ACM2 beat rLS at every level: ratio of geometric mean errors",
-            typical[[ACM, ACM2]] / typical[RLS],
-            below=1,
-        )
-        growth = typical[:, -1] / typical[:, 0]
-        run.claim(f"({letter}) Errors grow from 0% to 20%: factor", growth, above=1)
-        run.claim(
-            f"({letter}) They grow less for ACM and ACM2 than for the Kalman filter: ratio",
-            growth[[ACM, ACM2]] / growth[KALMAN],
-            below=0.98,
-        )
-        _check_growth(run, example, growth)
+        if not run.is_modified:
+            _check_claims(run, letter, example, errors)
     ticks = [2, 3, 5, 10, 20]
     for panel in axes[1:]:
         panel.set_yscale("log")
@@ -72,9 +83,26 @@ def reproduce(run: Run) -> None:
         panel.set_ylim(limits)
         panel.minorticks_off()
     _cut_off(axes[-1], errors)
-    axes[-1].set_xticks(range(len(LEVELS)), [f"{level:.0%}" for level in LEVELS])
+    axes[-1].set_xticks(range(len(LEVELS)), result.scenarios)
     axes[-1].set_xlabel(r"contamination $\gamma$")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+
+
+def _check_claims(run: Run, letter: str, example: str, errors: Array) -> None:
+    typical = np.exp(np.log(errors).mean(axis=0))
+    run.claim(
+        f"({letter}) ACM and ACM2 beat rLS at every level: ratio of geometric mean errors",
+        typical[_REDESCENDING] / typical[RLS],
+        below=1,
+    )
+    growth = typical[:, -1] / typical[:, 0]
+    run.claim(f"({letter}) Errors grow from 0% to 20%: factor", growth, above=1)
+    run.claim(
+        f"({letter}) They grow less for ACM and ACM2 than for the Kalman filter: ratio",
+        growth[_REDESCENDING] / growth[KALMAN],
+        below=0.98,
+    )
+    _check_growth(run, example, growth)
 
 
 def _check_growth(run: Run, example: str, growth: Array) -> None:
@@ -100,17 +128,17 @@ def _positions(place: int) -> Array:
 
 def _cut_off(panel: Any, errors: Array) -> None:
     """A few lost paths would flatten all the boxes."""
-    panel.set_ylim(0.93 * errors.min(), TOP)
-    for place, row in enumerate(FILTERS.values()):
-        for x, count in zip(_positions(place), np.sum(errors[:, row] > TOP, axis=0), strict=True):
+    panel.set_ylim(0.93 * errors.min(), _TOP)
+    for place, row in enumerate(_ROWS.values()):
+        for x, count in zip(_positions(place), np.sum(errors[:, row] > _TOP, axis=0), strict=True):
             if count:
-                panel.text(x, TOP, f"+{count}", ha="center", va="bottom", fontsize=7)
+                panel.text(x, _TOP, f"+{count}", ha="center", va="bottom", fontsize=7)
     panel.set_title(panel.get_title(), pad=13)
 
 
 def _boxes(panel: Any, errors: Array) -> None:
-    for place, (name, row) in enumerate(FILTERS.items()):
-        colour, hatch = FILLS[place]
+    for place, (name, row) in enumerate(_ROWS.items()):
+        colour, hatch = _FILLS[place]
         panel.boxplot(
             errors[:, row],
             positions=_positions(place),
@@ -124,3 +152,7 @@ def _boxes(panel: Any, errors: Array) -> None:
             capprops={"linewidth": 0.6},
             flierprops={"markersize": 2, "markeredgewidth": 0.4},
         )
+
+
+if __name__ == "__main__":
+    main("spangl2025/figure5", __file__)

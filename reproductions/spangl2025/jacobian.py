@@ -12,12 +12,16 @@ import pandas as pd
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
+from reproductions._script import main
 
-POINT = np.array([-3.33, 3.73])
+POINT = (-3.33, 3.73)
+TUNING = (2.5, 2.5, 5.0)  # a, b and c of Hampel's psi
+FIRST_STEP = 1e-4  # as a share of each coordinate
+STEPS = 4  # each half the one before
 
 
 def richardson_jacobian(function: Callable[[Array], Array], point: Array) -> Array:
-    steps = 1e-4 * np.abs(point) / 2.0 ** np.arange(4)[:, None]
+    steps = FIRST_STEP * np.abs(point) / 2.0 ** np.arange(STEPS)[:, None]
     estimates = np.array(
         [(function(point + np.diag(h)) - function(point - np.diag(h))).T / (2 * h) for h in steps]
     )
@@ -29,23 +33,30 @@ def richardson_jacobian(function: Callable[[Array], Array], point: Array) -> Arr
 def reproduce(run: Run) -> None:
     run.assume(
         "The method of differentiation is not given. Richardson extrapolation of central "
-        "differences fits: four steps, the first 1e-4 of each coordinate, halved each time."
+        f"differences fits. We take {STEPS} steps, the first {FIRST_STEP:g} of each coordinate, "
+        "halved each time."
     )
-    psi = kl.HampelPsi(2.5, 2.5, 5.0)
+    psi, point = kl.HampelPsi(*TUNING), np.array(POINT, dtype=float)
     printed = kl.load_dataset("spangl2025_jacobian")
-    ours = pd.DataFrame(richardson_jacobian(psi.vector, POINT), printed.index, printed.columns)
-    run.table("The numerical Jacobian at (-3.33, 3.73).", ours, printed, formats=".6e")
+    ours = pd.DataFrame(richardson_jacobian(psi.vector, point), printed.index, printed.columns)
+    run.table(f"The numerical Jacobian at {POINT}.", ours, printed, formats=".6e")
+    if run.is_modified:
+        return
     run.exact("The numerical Jacobian", printed, ours, decimals=11, basis="inferred")
-    run.exact("The point's norm", 5.00018, np.linalg.norm(POINT), decimals=5)
-    run.agrees("The library's analytic Jacobian is zero there", 0, psi.jacobian(POINT), within=0)
+    run.exact("The point's norm", 5.00018, np.linalg.norm(point), decimals=5)
+    run.agrees("The library's analytic Jacobian is zero there", 0, psi.jacobian(point), within=0)
     run.finding(
         f"The Jacobian of section 2.4, with entries up to {ours.abs().max(axis=None):.1e}, is an "
         "artefact of numerical differentiation. The analytic one is 0, and fills Table 3's gap."
     )
-    inside = 0.75 * POINT
+    inside = 0.75 * point
     run.agrees(
         "Away from the corners the two Jacobians agree",
         richardson_jacobian(psi.vector, inside),
         psi.jacobian(inside),
         within=1e-8,
     )
+
+
+if __name__ == "__main__":
+    main("spangl2025/jacobian", __file__)

@@ -8,15 +8,27 @@ import numpy as np
 
 import kalmanlib as kl
 from reproductions._run import Run
+from reproductions._script import main
+
+STATE_VAR = 1
+OBS_VAR = 1
 
 
 def reproduce(run: Run) -> None:
-    run.assume("We take two steps of a random walk from 0, with unit variances.")
-    walk = kl.LinearModel(
-        transition=1, observation=1, state_cov=1, obs_cov=1, initial_mean=0, initial_cov=0
+    run.assume(
+        f"We take two steps of a random walk from 0, with state variance {STATE_VAR:g} and "
+        f"observation variance {OBS_VAR:g}."
     )
-    prior = np.array([[1, 1], [1, 2]])
-    exact = np.linalg.inv(np.linalg.inv(prior) + np.eye(2))[0, 0]
+    walk = kl.LinearModel(
+        transition=1,
+        observation=1,
+        state_cov=STATE_VAR,
+        obs_cov=OBS_VAR,
+        initial_mean=0,
+        initial_cov=0,
+    )
+    prior = STATE_VAR * np.array([[1, 1], [1, 2]])
+    exact = np.linalg.inv(np.linalg.inv(prior) + np.eye(2) / OBS_VAR)[0, 0]
     result = kl.Kalman().smooth(walk, [0, 0])
     ours = result.cov[0, 0, 0]
     run.agrees("The library's smoothed variance is the conditional one", exact, ours, within=1e-12)
@@ -29,3 +41,7 @@ def reproduce(run: Run) -> None:
         f"The smoother (A.4) has a wrong sign: it raises a variance of {P[0]:.1f} to "
         f"{P[0] - change:.1f}, where the truth is {exact:.1f}."
     )
+
+
+if __name__ == "__main__":
+    main("spangl2025/smoother", __file__)

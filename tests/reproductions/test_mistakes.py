@@ -18,8 +18,7 @@ from kalmanlib._nonlinear.models.gaussian import LinearAdapter
 from kalmanlib._statespace.outliers import Contamination
 from reproductions._catalogue import select
 from reproductions._run import Run
-from reproductions.calvet2013._volatility import DENSITIES
-from reproductions.spangl2025 import _examples
+from reproductions.spangl2025 import _experiment
 
 OFF = 1.15
 
@@ -171,7 +170,6 @@ def scalar_exponent(real):
     return wrong
 
 
-ROBUST = "robustified Gaussian"
 MISTAKES = {
     "Kalman: covariance": (kl, "Kalman", stale_cov, "cipra1991/table1"),
     "Kalman: gain": (kl, "Kalman", overshooting, "spangl2025/table3"),
@@ -242,9 +240,9 @@ MISTAKES = {
         for item in ("figure1", "table2")
     },
     "robust density: c for volatility": (
-        DENSITIES,
-        ROBUST,
-        swapped(kl.RobustGaussian(OFF * 2.8)),
+        kl,
+        "RobustGaussian",
+        tuned("c"),
         "calvet2013/figure9",
     ),
     "finite filter: centre 0": (kl, "RobustGaussian", zero_centre, "calvet2013/figure5"),
@@ -297,7 +295,7 @@ MISTAKES = {
     "counts: model": (kl.ParticleFilter, "loglik", wrong_model(sigma=OFF), "calvet2013/table2"),
     "grid: sigma": (kl.GridFilter, "filter", wrong_model(sigma=OFF), "calvet2013/figure9"),
     "grid: a": (kl.GridFilter, "filter", wrong_model(a=OFF), "calvet2013/figure9"),
-    "Student: nu": (DENSITIES, "Student t", swapped(kl.StudentT(OFF * 4.9)), "calvet2013/figure9"),
+    "Student: nu": (kl, "StudentT", tuned("df"), "calvet2013/figure9"),
     "Student: nu in the cost": (kl, "StudentT", tuned("df"), "calvet2013/figure8"),
     "optimum: c": (kl, "PiecewiseOptimal", tuned("c"), "calvet2013/proposition6"),
     "optimum: centre": (kl, "PiecewiseOptimal", own_mean, "calvet2013/proposition6"),
@@ -360,7 +358,9 @@ class ShortRun(Run):
 
     def size(self, name, **sizes):
         return (
-            _examples._BATCH if name.startswith("paths per level") else super().size(name, **sizes)
+            _experiment._REDONE
+            if name.startswith("paths per level")
+            else super().size(name, **sizes)
         )
 
 
@@ -371,11 +371,7 @@ def test_a_planted_mistake_fails_the_item(monkeypatch, name):
     run.item.load()
     # These replicates are small, and machine code would not see a patched kernel.
     monkeypatch.setenv("KALMANLIB_COMPILE", "never" if owner is psi_shapes else "auto")
-    monkeypatch.setattr(_examples, "_BATCH", _examples._REDONE)
-    if isinstance(owner, dict):
-        monkeypatch.setitem(owner, key, plant(owner[key]))
-    else:
-        monkeypatch.setattr(owner, key, plant(getattr(owner, key)))
+    monkeypatch.setattr(owner, key, plant(getattr(owner, key)))
     with contextlib.suppress(Broke):
         run.execute()
     assert run.error is None, run.traceback
