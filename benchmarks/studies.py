@@ -1,4 +1,4 @@
-"""Simulating many paths at once against a loop, and how a study's time grows with its paths."""
+"""Simulating many paths against a loop, a study's time against its paths, and Spangl's tables."""
 
 import sys
 import tracemalloc
@@ -6,7 +6,7 @@ from functools import partial
 
 import numba
 import numpy as np
-from timing import LEVEL, OUTLIERS, SIX_STATES, TWO_STATES, best_times
+from timing import LEVEL, OUTLIERS, SIX_STATES, TWO_STATES, best_times, launch
 
 import kalmanlib as kl
 
@@ -85,7 +85,35 @@ def scaling() -> None:
         print(f"  {name:>8} paths {times[name]:8.3f} s {megabytes:8.1f} MB at the peak")
 
 
+SPANGL_TABLES = """
+import kalmanlib as kl
+import reproductions
+
+class Soft(kl.Rule):
+    vectorized = True
+
+    def correct(self, step):
+        w = 1 / (1 + (step.distance / 4) ** 4)
+        mean = step.predicted_mean + w[:, None] * (step.classical_mean - step.predicted_mean)
+        cov = step.predicted_cov + w[:, None, None] * (step.classical_cov - step.predicted_cov)
+        return kl.Correction(mean, cov, weight=w)
+
+for number in (1, 2, 3):
+    study = reproductions.study(f"spangl2025/table{number}")
+    print(study.replace(filters=study.filters | {"mine": Soft()}).run(rng=0).to_latex())
+"""
+
+
+def tables() -> None:
+    print("Spangl's three tables with a rule added, as a process; it may take 3 times the import")
+    programs = {"import statsmodels": "import statsmodels.api", "three tables": SPANGL_TABLES}
+    jobs = {name: partial(launch, sys.executable, "-c", code) for name, code in programs.items()}
+    times = best_times(jobs, rounds=3)
+    for name, seconds in times.items():
+        print(f"  {name:20} {seconds:6.2f} s {seconds / times['import statsmodels']:6.2f}")
+
+
 if __name__ == "__main__":
-    parts = {"simulation": simulation, "scaling": scaling}
+    parts = {"simulation": simulation, "scaling": scaling, "tables": tables}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -12,8 +12,9 @@ import kalmanlib
 import kalmanlib.robkalman
 import quantlets
 import quantlets.xpl
+import reproductions
 
-MODULES = (kalmanlib, kalmanlib.robkalman, quantlets, quantlets.xpl)
+MODULES = (kalmanlib, kalmanlib.robkalman, quantlets, quantlets.xpl, reproductions)
 OPTIONAL = {
     *("ES01", "EX01", "SA01"),  # an extended summary, examples, "See Also"
     *("GL01", "GL02"),  # the summary starts on the line of the quotes
