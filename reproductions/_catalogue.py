@@ -139,7 +139,7 @@ def study(id: str) -> Study:
     --------
     >>> table1 = study("spangl2025/table1")
     >>> table1.paths, table1.steps, table1.printed["cKF"]["20%"]
-    (400, 100, 1.25)
+    (400, 100, 1.23)
     """
     items = discover()
     for item in items:

@@ -166,7 +166,8 @@ def _script(item: dict[str, Any]) -> Iterator[str]:
         f'<a download="{name}" href="data:text/x-python;base64,{data}">{escape(item["path"])}</a>'
     )
     yield f'<p class="note">Script: {link}</p>'
-    yield f"<details><summary>Settings and source</summary>{_tag('pre', item['source'])}</details>"
+    if lines := [f"{name} = {expression}" for name, expression in item["settings"].items()]:
+        yield "<details><summary>Settings</summary>" + _tag("pre", "\n".join(lines)) + "</details>"
 
 
 def _table(table: dict[str, Any]) -> Iterator[str]:

@@ -26,7 +26,7 @@ from reproductions._catalogue import Item
 from reproductions._comparisons import Checks
 from reproductions._settings import Change, changes, settings_in
 from reproductions._style import STYLE, WIDTH
-from reproductions._tasks import Checkpoints, Key, Task, generator
+from reproductions._tasks import Checkpoints, Key, Task, compiling, generator
 from reproductions._verdicts import verdict
 from reproductions._workers import WorkerError, Workers
 
@@ -180,7 +180,8 @@ class Run(Checks):
             load=lambda name: self._load(Key(batch, name)),
             save=lambda name, scores: self._save(Key(batch, name), scores),
         )
-        result = study._run_on(self._workers, self.seed, self._progress, store)
+        with compiling("always"):  # as for replicates
+            result = study._run_on(self._workers, self.seed, self._progress, store)
         if result.failures:
             raise RuntimeError(f"a filter failed: {result.failures[0]}")
         for name, caution in result.cautions.items():

@@ -1,5 +1,6 @@
 """What Figures 3 to 8 claim, in numbers: the filters, their calibration, and their errors."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -7,12 +8,15 @@ import numpy as np
 
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
+from kalmanlib._linear.covariances import continued
 from reproductions import _dense as dense
 from reproductions._draws import check_mean
 from reproductions._run import Run
 from reproductions.ruckdeschel2000._examples import AO_ONLY, Example, Robust
 
 _DRAWS = 400_000
+# calibrIC stops when the loss is right to 1e-7, and the loss is flat in b.
+_CALIBRATION_ACCURACY = 1e-5
 
 
 def _influence_curve(robust: Robust, y: Array) -> tuple[Array, Array]:
@@ -96,10 +100,25 @@ def check_calibration(run: Run, robust: Robust) -> None:
     check_mean(run, name, np.sum(ours**2 - optimal**2, axis=1) / np.trace(filtered), e)
 
 
+def _calibrated_as_in(run: Run, robust: Robust, study: kl.Study) -> Robust:
+    """`robust` with the constants of the study's rIC, which solves for them to more digits."""
+    rule, listed = study.filters["rIC"], robust.calibration
+    own = kl.calibrate_ric(
+        study.model, efficiency=rule.efficiency, clip=rule.clip, steps=study.steps
+    )
+    expected = dense.flat(listed.A, listed.b)
+    found = dense.flat(*(continued(each, 0, study.steps) for each in (own.A, own.b)))
+    name = "The study's A and b are those of calibrIC"
+    run.agrees(name, expected, found, within=_CALIBRATION_ACCURACY * (1 + np.abs(expected)))
+    return replace(robust, calibration=own)
+
+
 def mean_squared_errors(run: Run, robust: Robust, study: kl.Study) -> dict[str, Array]:
     """Run and tabulate the study. By scenario: the Kalman filter's error and the robust one's."""
     result = run.study(study)
     # The quantlets take one path at a time, so the study has the rules behind them.
+    if robust.typ is not None:
+        robust = _calibrated_as_in(run, robust, study)
     states, y, _ = study.simulate(result.scenarios[-1], result.seed, path=0)
     filtered = np.array([robust.example.kalman(y).filtX, robust(y).filtX])
     expected = np.sum((filtered - states) ** 2, axis=2).mean(axis=1)

@@ -65,7 +65,7 @@ TWO_SENSORS = kl.LinearModel(
     initial_cov=0,
 )
 AUTOREGRESSION = kl.LinearModel(
-    transition=[[0.5, -0.3], [1, 0]],
+    transition=[[0.5, -0.3], [1.0, 0.0]],
     observation=[[1, 0]],
     state_cov=np.diag([1, 0]),
     obs_cov=4,

@@ -12,8 +12,8 @@ from reproductions._style import GREEN, RED
 
 DRAWS = 500
 EPS = 0.1  # the contaminated share
-IDEAL = ([0, 0], [[2, 1], [1, 1]])  # mean and covariance
-CONTAMINATING = ([3, 3], [[3, 0], [0, 0.2]])
+IDEAL = ([0, 0], [[2.0, 1.0], [1.0, 1.0]])  # mean and covariance
+CONTAMINATING = ([3, 3], [[3.0, 0.0], [0.0, 0.2]])
 
 _MANY = 200_000
 

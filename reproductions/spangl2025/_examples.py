@@ -70,7 +70,7 @@ EXAMPLES = {
 }
 
 
-def table_filters(b: float, tunings: Sequence[Sequence[float]]) -> dict[str, kl.Rule]:
+def table_filters(b: float, tunings: Sequence[tuple[float, float, float]]) -> dict[str, kl.Rule]:
     """The rows of a table, in its order."""
     rows = {"cKF": kl.Kalman(), f"rLS({b})": kl.RLS(b=b)}
     for name, rule in (("ACM", kl.ACM), ("ACM2", kl.ACM2)):

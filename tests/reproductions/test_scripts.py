@@ -123,13 +123,15 @@ def test_an_edit_in_place_counts_nothing_and_reaches_no_page(toy, tmp_path, monk
         pages([str(out), "--out", str(tmp_path / "docs")])
 
 
-def test_the_page_holds_each_script_as_a_link_and_as_text(toy, tmp_path):
+def test_the_page_holds_each_script_in_a_link_and_lists_its_settings(toy, tmp_path):
+    script = toy.root / "toy" / "figure10.py"
+    source = script.read_text() + "TAG = '</pre><b>'\n"
+    script.write_text(source)
     assert main(["reproduce", "toy/figure10", "--jobs", "1", "--out", str(tmp_path)]) == 0
     page = (tmp_path / "index.html").read_text(encoding="utf-8")
-    source = (toy.root / "toy" / "figure10.py").read_text()
     (linked,) = re.findall('base64,([^"]*)">reproductions/toy/figure10.py</a>', page)
     assert base64.b64decode(linked).decode() == source
-    assert f"<pre>{html.escape(source)}</pre>" in page and "<script>" in source
+    assert html.escape("TAG = '</pre><b>'") in page and "<script>" not in page
 
 
 def test_a_modified_table_keeps_the_printed_values_that_still_apply(tmp_path):
