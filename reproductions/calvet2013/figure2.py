@@ -23,9 +23,12 @@ _STYLES = ((BLUE, "-"), (RED, "--"), (GREEN, "-."))
 
 
 def _ticks() -> dict[float, str]:
+    """The mean, the prediction, and the multiples of 10 that leave room for those."""
+    named = {MEAN: f"${MEAN:g}$\n$\\mu(x_t)$", CENTER: f"${CENTER:g}$\n$\\mu_t$"}
     low, high = RANGE
-    labels: dict[float, str] = {y: f"${y}$" for y in range(int(low), int(high) + 1) if y % 10 == 0}
-    return labels | {MEAN: f"${MEAN:g}$\n$\\mu(x_t)$", CENTER: f"${CENTER:g}$\n$\\mu_t$"}
+    tens = [y for y in range(int(low), int(high) + 1) if y % 10 == 0]
+    room = (high - low) / 10
+    return named | {y: f"${y}$" for y in tens if min(abs(y - mark) for mark in named) > room}
 
 
 def reproduce(run: Run) -> None:

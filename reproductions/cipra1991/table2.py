@@ -67,6 +67,9 @@ def reproduce(run: Run) -> None:
         f"The draws are lost. Each new path starts at y = 0 and has the coefficient "
         f"{COEFFICIENT:g}. We take c = {C:g}."
     )
+    if not run.is_modified:
+        check_general_forms(run, _path)
+        check_innovations(run, _path)
     printed = kl.load_dataset("cipra1991_table2").loc[:STEPS]
     count = run.size("paths", **PATHS)
     cases = [{"noise": noise} for noise in _LAWS]
@@ -85,8 +88,6 @@ def reproduce(run: Run) -> None:
         expected = [dense_estimates(_path(rng, noise, STEPS)) for _ in range(5)]
         name = f"Five of the {noise} paths are (1.4) and (3.25) with c = 1.645"
         run.agrees(name, expected, found[:5], within=1e-8)
-    check_innovations(run, _path)
-    check_general_forms(run, _path)
     _check_ranks(run, ranks)
     jumps = np.median(np.abs(np.diff(paths[..., 50:])).max(axis=-1), axis=1)
     run.claim(
