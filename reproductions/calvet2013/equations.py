@@ -7,7 +7,6 @@ compared with a quadrature of (3.2). This tests the library.
 
 from reproductions._generic import run_groups
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.calvet2013 import _densities, _filters, _random_steps
 
 QUICK_CORE_SECONDS = PAPER_CORE_SECONDS = 5
@@ -23,4 +22,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/equations", __file__)

@@ -6,7 +6,6 @@ filter jumps at outliers for the standard filter, and far less with c = 5.1413.
 
 import kalmanlib as kl
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.calvet2013._multifractal import accuracy_figure, accuracy_study
 
 COMPONENTS = 6
@@ -35,4 +34,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/figure1", __file__)

@@ -10,7 +10,6 @@ import pandas as pd
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions._style import BLACK
 from reproductions.calvet2013 import _equations as equations
 from reproductions.calvet2013._common import boxplots, particle_filter, scenario_names, twin_paths
@@ -176,4 +175,6 @@ def _cross_check(run: Run, cases: list[dict], fits: Array) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/figure10", __file__)

@@ -9,7 +9,6 @@ import numpy as np
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions._style import BLACK, GREY
 from reproductions.calvet2013 import _equations as equations
 from reproductions.calvet2013._common import particle_filter, seed_from
@@ -121,4 +120,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/figure11", __file__)

@@ -11,7 +11,6 @@ from scipy import integrate, stats
 
 import kalmanlib as kl
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions._style import BLACK, BLUE, GREEN, RED
 
 MEAN = -5.0  # of the observation, given the state
@@ -63,4 +62,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/figure2", __file__)

@@ -8,7 +8,6 @@ import numpy as np
 
 import kalmanlib as kl
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions._style import BLACK, BLUE, RED
 
 MEAN = np.array([-2.0, 0.0])  # of the observation, given the state
@@ -66,4 +65,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/figure3", __file__)

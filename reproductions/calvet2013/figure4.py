@@ -12,7 +12,6 @@ from scipy.stats import norm
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions._style import GREY
 
 DIMENSIONS = (1, 2, 3, 4)
@@ -58,4 +57,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/figure4", __file__)

@@ -6,7 +6,6 @@ depends on the state, so the robust filter (c = 7.2646) needs all of Proposition
 
 import kalmanlib as kl
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.calvet2013._common import added
 from reproductions.calvet2013._multifractal import accuracy_figure, accuracy_study
 
@@ -36,4 +35,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/figure5", __file__)

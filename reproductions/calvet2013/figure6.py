@@ -11,7 +11,6 @@ import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._printed import printed_values
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.calvet2013._common import added, among_paths, scenario_names
 from reproductions.calvet2013._linear import (
     AUTOREGRESSION,
@@ -133,4 +132,6 @@ def _check_maxima(
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/figure6", __file__)

@@ -9,7 +9,6 @@ import numpy as np
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.calvet2013._common import added, boxplots
 from reproductions.calvet2013._linear import (
     AUTOREGRESSION,
@@ -94,4 +93,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/figure7", __file__)

@@ -12,7 +12,6 @@ from scipy.interpolate import CubicSpline
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions._style import BLACK, BLUE, GREEN, GREY
 from reproductions.calvet2013 import _equations as equations
 from reproductions.calvet2013._common import seed_from
@@ -128,4 +127,6 @@ def _check_costs(run: Run, drawn: Array, every: int) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/figure8", __file__)

@@ -11,7 +11,6 @@ import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._draws import check_moments
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions._style import BLACK, GREY
 from reproductions.calvet2013 import _equations as equations
 from reproductions.calvet2013._common import (
@@ -154,4 +153,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/figure9", __file__)

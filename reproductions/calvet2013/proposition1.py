@@ -9,7 +9,6 @@ import numpy as np
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.calvet2013 import _equations as equations
 
 C = 5.1413
@@ -51,4 +50,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/proposition1", __file__)

@@ -11,7 +11,6 @@ import pandas as pd
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.calvet2013 import _equations as equations
 
 C = 7.2646
@@ -99,4 +98,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/proposition3", __file__)

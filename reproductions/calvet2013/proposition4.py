@@ -8,7 +8,6 @@ import numpy as np
 
 import kalmanlib as kl
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.calvet2013 import _equations as equations
 
 C = 2.0
@@ -39,4 +38,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/proposition4", __file__)

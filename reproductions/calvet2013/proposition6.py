@@ -10,7 +10,6 @@ from scipy import optimize, special, stats
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
-from reproductions._script import main
 
 CASES = ((3.3091, 0.0), (5.1413, 1.0))  # c, and the model's mean
 
@@ -63,4 +62,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/proposition6", __file__)

@@ -7,7 +7,6 @@ import pandas as pd
 
 import kalmanlib as kl
 from reproductions._run import Run
-from reproductions._script import main
 
 ALPHAS = (0.05, 0.01)  # the efficiency costs
 DIMENSIONS = (1, 2, 3, 4)
@@ -25,4 +24,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/table1", __file__)

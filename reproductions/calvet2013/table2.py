@@ -14,7 +14,6 @@ import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._comparisons import z_limit
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.calvet2013 import _equations as equations
 from reproductions.calvet2013._common import particle_filter, twin_paths
 
@@ -150,4 +149,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("calvet2013/table2", __file__)

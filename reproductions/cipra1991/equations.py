@@ -15,7 +15,6 @@ from kalmanlib._input.checks import Array
 from reproductions import _generic as generic
 from reproductions._generic import SCALAR, VARYING, Corrected, Step
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.spangl2025._filters import PSI, WIDE, Weight, huber
 
 
@@ -258,4 +257,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("cipra1991/equations", __file__)

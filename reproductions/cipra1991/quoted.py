@@ -14,7 +14,6 @@ from scipy import optimize
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.cipra1991._autoregression import both_estimates, dense_estimates
 
 COEFFICIENT = 0.5
@@ -74,4 +73,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("cipra1991/quoted", __file__)

@@ -13,7 +13,6 @@ from kalmanlib._errors import silenced
 from kalmanlib._input.checks import Array
 from reproductions import _dense as dense
 from reproductions._run import Run
-from reproductions._script import main
 
 C = 1.645  # Huber's constant
 MODEL = kl.LinearModel(
@@ -98,4 +97,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("cipra1991/reweighted", __file__)

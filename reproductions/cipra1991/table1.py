@@ -14,7 +14,6 @@ from kalmanlib._input.checks import Array
 from reproductions import _dense as dense
 from reproductions._comparisons import half_unit
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.cipra1991 import _steady as steady
 
 STATE_VAR = 1.0
@@ -208,4 +207,6 @@ def _check_table(
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("cipra1991/table1", __file__)

@@ -15,7 +15,6 @@ import pandas as pd
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions._style import BLUE, RED
 from reproductions.cipra1991._autoregression import (
     both_estimates,
@@ -212,4 +211,6 @@ def _consistency(run: Run) -> float:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("cipra1991/table2", __file__)

@@ -7,7 +7,6 @@ are put into (8), (16) and (18), whose expectations come from quadrature. This t
 
 from reproductions._generic import run_groups
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.ruckdeschel2000 import _ric, _rls
 
 GROUPS = (*_rls.GROUPS, *_ric.GROUPS)
@@ -22,4 +21,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("ruckdeschel2000/equations", __file__)

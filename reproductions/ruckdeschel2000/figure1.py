@@ -7,7 +7,6 @@ cloud at (3, 3).
 import quantlets as xp
 from reproductions._draws import check_chance, check_moments
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions._style import GREEN, RED
 
 DRAWS = 500
@@ -43,4 +42,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("ruckdeschel2000/figure1", __file__)

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 import quantlets as xp
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions._style import BLUE, GREEN, RED
 
 STEPS = 100
@@ -69,4 +68,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("ruckdeschel2000/figure2", __file__)

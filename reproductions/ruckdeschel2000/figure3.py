@@ -5,7 +5,6 @@ Section 3.3.1. Calibrated to a loss of 5%, rLS follows the Kalman filter except 
 
 import kalmanlib as kl
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.ruckdeschel2000._examples import RANDOM_WALK, Example, comparison, rls
 from reproductions.ruckdeschel2000._figures import three_outliers
 
@@ -31,4 +30,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("ruckdeschel2000/figure3", __file__)

@@ -5,7 +5,6 @@ Section 3.3.2. The outliers come from N((25, 30), 0.9 I); rLS is calibrated to a
 
 import kalmanlib as kl
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.ruckdeschel2000._examples import TWO_SENSORS, Example, comparison, rls
 from reproductions.ruckdeschel2000._figures import check_clean_loss, contaminated_sensors
 
@@ -37,4 +36,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("ruckdeschel2000/figure4", __file__)

@@ -5,7 +5,6 @@ Section 3.3.3. An AR(2) in noise, without outliers; rLS is calibrated to a loss 
 
 import kalmanlib as kl
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.ruckdeschel2000._examples import AUTOREGRESSION, Example, comparison, rls
 from reproductions.ruckdeschel2000._figures import clean_data
 
@@ -26,4 +25,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("ruckdeschel2000/figure5", __file__)

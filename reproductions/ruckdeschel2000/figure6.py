@@ -5,7 +5,6 @@ Section 4.5.1. The data of Figure 3, with simultaneous clipping at a loss of 5%.
 
 import kalmanlib as kl
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.ruckdeschel2000._examples import RANDOM_WALK, Example, comparison, ric
 from reproductions.ruckdeschel2000._figures import three_outliers
 
@@ -32,4 +31,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("ruckdeschel2000/figure6", __file__)

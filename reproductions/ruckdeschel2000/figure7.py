@@ -6,7 +6,6 @@ peaks, but its score (14) uses the classical prediction, so it inherits that fil
 
 import kalmanlib as kl
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.ruckdeschel2000._examples import TWO_SENSORS, Example, comparison, ric
 from reproductions.ruckdeschel2000._figures import contaminated_sensors
 
@@ -39,4 +38,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("ruckdeschel2000/figure7", __file__)

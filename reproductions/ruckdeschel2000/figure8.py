@@ -6,7 +6,6 @@ of 5%.
 
 import kalmanlib as kl
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.ruckdeschel2000._examples import AUTOREGRESSION, Example, comparison, ric
 from reproductions.ruckdeschel2000._figures import clean_data
 
@@ -28,4 +27,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("ruckdeschel2000/figure8", __file__)

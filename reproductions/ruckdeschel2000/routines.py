@@ -15,7 +15,6 @@ import quantlets as xp
 from kalmanlib._input.checks import Array
 from reproductions._comparisons import z_limit
 from reproductions._run import Run
-from reproductions._script import main
 
 B = 1.5  # the clipping height
 DIRECTIONS = 100_000  # that the stochastic integrals draw
@@ -117,4 +116,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("ruckdeschel2000/routines", __file__)

@@ -6,7 +6,6 @@ offsets, gaps, singular and time-varying matrices, and unequal constants. This t
 
 from reproductions._generic import run_groups
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.spangl2025 import _filters, _smoothing
 
 GROUPS = (*_filters.GROUPS, *_smoothing.GROUPS)
@@ -18,4 +17,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("spangl2025/equations", __file__)

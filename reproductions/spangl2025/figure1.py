@@ -4,7 +4,6 @@ The density is 0.9 N(0, I) + 0.1 N(0, 100 I). Its score is linear near the centr
 """
 
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.spangl2025._scores import SITUATION_A, exact_score
 
 
@@ -13,4 +12,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("spangl2025/figure1", __file__)

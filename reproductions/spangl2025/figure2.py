@@ -4,7 +4,6 @@ As Figure 1, but the clean component has variances 2 and covariance -0.2.
 """
 
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.spangl2025._scores import SITUATION_B, exact_score
 
 
@@ -13,4 +12,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("spangl2025/figure2", __file__)

@@ -6,7 +6,6 @@ The ACM filter's approximation of the score in Figure 1.
 import numpy as np
 
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.spangl2025._scores import Situation, approximate_score
 
 COV = [[1, 0], [0, 1]]  # of the clean component
@@ -18,4 +17,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("spangl2025/figure3", __file__)

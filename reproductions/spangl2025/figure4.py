@@ -6,7 +6,6 @@ The ACM filter's approximation of the score in Figure 2.
 import numpy as np
 
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.spangl2025._scores import Situation, approximate_score
 
 COV = [[2, -0.2], [-0.2, 2]]  # of the clean component
@@ -18,4 +17,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("spangl2025/figure4", __file__)

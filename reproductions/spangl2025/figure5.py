@@ -12,7 +12,6 @@ import numpy as np
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions._style import BLUE, GREEN, GREY, ORANGE
 from reproductions.spangl2025._examples import (
     EXAMPLES,
@@ -155,4 +154,6 @@ def _boxes(panel: Any, errors: Array) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("spangl2025/figure5", __file__)

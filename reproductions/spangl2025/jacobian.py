@@ -12,7 +12,6 @@ import pandas as pd
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
-from reproductions._script import main
 
 POINT = (-3.33, 3.73)
 TUNING = (2.5, 2.5, 5.0)  # a, b and c of Hampel's psi
@@ -59,4 +58,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("spangl2025/jacobian", __file__)

@@ -8,7 +8,6 @@ import numpy as np
 
 import kalmanlib as kl
 from reproductions._run import Run
-from reproductions._script import main
 
 STATE_VAR = 1
 OBS_VAR = 1
@@ -44,4 +43,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("spangl2025/smoother", __file__)

@@ -6,7 +6,6 @@ of contamination.
 
 import kalmanlib as kl
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.spangl2025._examples import (
     EXAMPLES,
     printed_study,
@@ -43,4 +42,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("spangl2025/table1", __file__)

@@ -5,7 +5,6 @@ The outliers have mean (25, 30), so they bias the Kalman filter as well as distu
 
 import kalmanlib as kl
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.spangl2025._examples import (
     EXAMPLES,
     printed_study,
@@ -38,4 +37,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("spangl2025/table2", __file__)

@@ -6,7 +6,6 @@ Jacobian has no such trouble, so the three ACM rows here are ours.
 
 import kalmanlib as kl
 from reproductions._run import Run
-from reproductions._script import main
 from reproductions.spangl2025._examples import (
     ACM,
     ACM2,
@@ -49,4 +48,6 @@ def reproduce(run: Run) -> None:
 
 
 if __name__ == "__main__":
+    from reproductions._script import main
+
     main("spangl2025/table3", __file__)

@@ -54,7 +54,7 @@ def test_the_record_of_settings_is_current():
 
 @pytest.mark.parametrize("item", discover(), ids=lambda item: item.id)
 def test_a_script_has_its_settings_at_the_top_and_runs_itself(item):
-    assert item.source.endswith(f'if __name__ == "__main__":\n    main("{item.id}", __file__)\n')
+    assert item.source.endswith(f'import main\n\n    main("{item.id}", __file__)\n')
     if item.name != "equations":
         top = re.split("^(?:def|class) ", item.source, flags=re.M)[0]
         assert _settings.settings_in(top) == _settings.settings_in(item.source)
