@@ -17,6 +17,7 @@ docstring of its ``__init__.py`` is the citation.
 import ast
 import importlib
 import re
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.util import decode_source
@@ -29,6 +30,11 @@ from kalmanlib._studies.study import Study
 
 SCALES = ("quick", "standard", "paper")
 _ROOT = Path(__file__).parent
+# What a checkpoint's record of the versions stands for, and what only draws and tabulates.
+_KNOWN_PACKAGES = {
+    *("kalmanlib", "quantlets", "reproductions", "numpy", "scipy", "numba", "matplotlib", "pandas"),
+    *sys.stdlib_module_names,
+}
 STAND_INS: dict[str, Path] = {}
 """By an item's id, the script that is running as a program in its place."""
 
@@ -63,6 +69,19 @@ class Item:
     def has_study(self) -> bool:
         body = ast.parse(self.source).body
         return any(isinstance(node, ast.FunctionDef) and node.name == "study" for node in body)
+
+    @property
+    def imports_own_code(self) -> bool:
+        """Is it a copy that imports a user's module, whose edits no checkpoint would notice?"""
+        if self.stand_in is None:
+            return False
+        modules = []
+        for node in ast.walk(ast.parse(self.source)):
+            if isinstance(node, ast.Import):
+                modules += [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                modules.append(node.module or "")
+        return any(module.partition(".")[0] not in _KNOWN_PACKAGES for module in modules)
 
     @property
     def title(self) -> str:

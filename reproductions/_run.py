@@ -83,7 +83,9 @@ class Run(Checks):
         self.seconds = 0.0
         self.computed = self.resumed = 0
         self._workers, self._progress = workers or Workers(), progress
-        self._checkpoints = Checkpoints(checkpoints, item.id, self.source) if checkpoints else None
+        self._checkpoints = None
+        if checkpoints and not item.imports_own_code:
+            self._checkpoints = Checkpoints(checkpoints, item.id, self.source)
         self._studies_run = 0
 
     @property

@@ -144,6 +144,17 @@ def test_a_modified_table_keeps_the_printed_values_that_still_apply(tmp_path):
     assert standard_errors["printed"] is None
 
 
+@pytest.mark.parametrize(("module", "resumed"), [("numpy.linalg", 1), ("toy_tasks", 0)])
+def test_a_copy_that_imports_its_own_module_keeps_no_checkpoints(toy, tmp_path, module, resumed):
+    script = tmp_path / "mine.py"
+    script.write_text(
+        f"import {module}\ndef reproduce(run):\n    run.replicates(lambda rng: rng.random(), 1)\n"
+    )
+    _, again = (Run(Item("toy", "figure2", script), checkpoints=tmp_path).execute() for _ in "12")
+    assert (again.error, again.resumed) == (None, resumed)
+
+
+@pytest.mark.pinned_draws
 def test_workers_and_checkpoints_follow_a_copy(toy, tmp_path):
     def shifted_draws(shift, workers=None):
         script = tmp_path / "mine.py"
