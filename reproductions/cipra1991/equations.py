@@ -367,3 +367,9 @@ def reproduce(run: Run) -> None:
         "print Peña and Guttman's filter, so its reference is Bayes' rule."
     )
     generic.run_groups(run, GROUPS)
+
+
+if __name__ == "__main__":
+    from reproductions._script import main
+
+    main("cipra1991/equations", __file__)

@@ -18,3 +18,9 @@ def reproduce(run: Run) -> None:
         "for a loss that is out of reach are not in the paper; they follow the manual."
     )
     run_groups(run, GROUPS)
+
+
+if __name__ == "__main__":
+    from reproductions._script import main
+
+    main("ruckdeschel2000/equations", __file__)

@@ -17,3 +17,9 @@ def reproduce(run: Run) -> None:
         "no equations for EM."
     )
     run_groups(run, GROUPS)
+
+
+if __name__ == "__main__":
+    from reproductions._script import main
+
+    main("spangl2025/equations", __file__)

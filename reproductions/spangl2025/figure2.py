@@ -9,3 +9,9 @@ from reproductions.spangl2025._scores import SITUATION_B, exact_score
 
 def reproduce(run: Run) -> None:
     exact_score(run, SITUATION_B)
+
+
+if __name__ == "__main__":
+    from reproductions._script import main
+
+    main("spangl2025/figure2", __file__)
