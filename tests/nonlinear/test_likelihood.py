@@ -36,6 +36,7 @@ def test_the_grid_estimate_is_the_maximum():
     assert fit.loglik == pytest.approx(-rival.fun, abs=0.01)
 
 
+@pytest.mark.pinned_draws
 def test_the_search_does_not_stall_on_a_ridge():
     """On this path the first simplex stops 6.6 units of log-likelihood short."""
     start, grid = {"a": -0.005, "b": 0.99, "sigma": 0.1}, kl.GridFilter()

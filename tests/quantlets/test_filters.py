@@ -152,6 +152,7 @@ def test_kem_reaches_the_maximum_likelihood():
     assert_allclose(estimates, direct ** [1, 1, 2, 2], atol=2e-3)
 
 
+@pytest.mark.pinned_draws
 def test_the_stand_ins_are_what_their_script_makes_and_say_so():
     script = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "make_stand_ins.py"))
     for name, (y, _) in script["stand_ins"]().items():

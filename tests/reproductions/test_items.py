@@ -30,7 +30,7 @@ def snapshot(run):
 
 
 @pytest.mark.parametrize("item", discover(), ids=lambda item: item.id)
-def test_item(item, dataframe_regression):
+def test_item(item, dataframe_regression, pytestconfig):
     run = Run(item).execute()
     assert run.error is None, run.traceback
     assert [(check.name, check.detail) for check in run.checks if not check.passed] == []
@@ -39,6 +39,8 @@ def test_item(item, dataframe_regression):
     assert run.drawings or not item.name.startswith("figure")
     assert run.tables or not item.name.startswith("table")
     if item.name == "equations":  # each of its numbers has a reference of its own
+        return
+    if pytestconfig.getoption("--seed-offset"):  # the snapshot is of other draws
         return
     tolerance = getattr(item.load(), "SNAPSHOT_TOLERANCE", 1e-6)
     dataframe_regression.check(

@@ -31,6 +31,7 @@ def obs_noise(path):
 
 
 @every_model
+@pytest.mark.pinned_draws
 def test_a_single_path_keeps_its_released_draws(name):
     recorded = json.loads((TESTS / "reference" / "simulations.json").read_text())
     assert_allclose(released_draws(name), recorded[name], rtol=1e-9, atol=1e-12)

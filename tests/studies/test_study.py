@@ -281,6 +281,7 @@ def test_a_study_is_immutable_and_both_can_be_pickled(result):
     assert (other.to_frame()["mean"] == 1).all()
 
 
+@pytest.mark.pinned_draws
 def test_the_first_format_opens_and_its_seed_gives_the_same_numbers():
     stored = Path(__file__).parents[1] / "formats" / "study_1.pickle"
     study, saved = pickle.loads(stored.read_bytes())

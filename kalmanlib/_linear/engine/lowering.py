@@ -148,7 +148,12 @@ def combine(
     rows: Array,
     picks: Array | None = None,
 ) -> None:
-    """In blocks of four columns, and then the last two or one."""
+    """In blocks of four columns, and then the last two or one.
+
+    This is the one piece whose vector instructions are written by hand. Numba does not vectorise
+    rows as short as these, and with plain loops the rules that recompute their covariance at every
+    step take 1.4 to 1.65 times as long at 6 states. The results are the same to the last bit.
+    """
     size = len(out)
     for block in range(size >> 2):
         _combine_4(out, base, sign, factors, rows, picks, 4 * block)

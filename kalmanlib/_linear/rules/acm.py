@@ -11,7 +11,7 @@ from typing import NamedTuple
 from kalmanlib._errors import InputError
 from kalmanlib._linear.covariances import Covariances
 from kalmanlib._linear.engine.measures import distance
-from kalmanlib._linear.engine.primitives import scale
+from kalmanlib._linear.engine.primitives import blend, scale
 from kalmanlib._linear.engine.tuning import tuning
 from kalmanlib._linear.engine.workspace import Step
 from kalmanlib._linear.psi import HampelPsi, Psi, as_psi
@@ -30,12 +30,14 @@ class _Redescending(NamedTuple):
         weight, slope, flagged = evaluate_psi(self.psi, r)
         if weight != 1 or slope != 1:
             for i in range(len(shift)):
-                for j in range(len(shift)):
-                    cov[i, j] = (1 - weight) * step.predicted_cov[i, j] + weight * cov[i, j]
+                blend(cov[i], weight, step.predicted_cov[i], 1 - weight)
             if self.jacobian and weight != slope and r > 0:
+                direction = step.update.scratch
+                for i in range(len(shift)):
+                    direction[i] = shift[i] / r
                 for i in range(len(shift)):
                     for j in range(len(shift)):
-                        cov[i, j] += (weight - slope) * ((shift[i] / r) * (shift[j] / r))
+                        cov[i, j] += (weight - slope) * (direction[i] * direction[j])
             scale(shift, weight)
         return weight, flagged
 
