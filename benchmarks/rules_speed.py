@@ -67,6 +67,8 @@ if __name__ == "__main__":
             title = f"{n} states, {m} observed, obs_cov x {obs_scale}, {steps:,} steps, seed {seed}"
             jobs = {"statsmodels": statsmodels_filter(model, y)}
             jobs |= {name: partial(rule.filter, model, y) for name, rule in RULES.items()}
+            if n == 50:
+                del jobs["VariationalT"]  # its iterations would take longer than all the rest
             jobs["RIC"] = partial(ric, model, y, False)
             jobs["RIC, calibrating anew"] = partial(ric, model, y, True)
             compare(title, jobs, steps, rounds=5)
