@@ -10,6 +10,9 @@ from scipy import stats
 import kalmanlib as kl
 from tests.models import joint_gaussian, random_case, unit_model
 
+# By Poisson's summation formula, the coarsest spacing that is accepted, 1.13 standard deviations,
+# changes a normal variance by up to 1.3e-5 of itself.
+ALIASING = 2e-5
 SV = kl.StochasticVolatility()
 OWN = kl.NonlinearModel(
     initial=lambda count, rng: rng.normal(size=count),
@@ -49,8 +52,15 @@ def test_a_pickled_stream_widens_and_refines_its_way_to_kalmans_answer(model, y)
         stream = pickle.loads(pickle.dumps(stream))
         estimate, (mean, cov, loglik) = stream.update(row), joint_gaussian(model, y, t + 1)
         assert_allclose(estimate.mean, mean[t], atol=1e-6)
-        assert_allclose(estimate.cov, cov[t], rtol=1e-5)
+        assert_allclose(estimate.cov, cov[t], rtol=ALIASING)
         assert estimate.loglik == pytest.approx(loglik, abs=1e-6)
+
+
+@pytest.mark.parametrize("obs_cov", [0.08, 0.12, 0.16])
+def test_a_narrow_posterior_is_resolved_wherever_it_falls_between_the_points(obs_cov):
+    model = unit_model(obs_cov=obs_cov)
+    found = [kl.GridFilter().online(model).update(y).cov for y in np.linspace(0, 0.6, 7)]
+    assert_allclose(found, kl.Kalman().filter(model, [0]).cov.item(), rtol=ALIASING)
 
 
 def test_the_grid_follows_a_drifting_state_without_growing():

@@ -41,6 +41,8 @@ _CONFINED_PROBABILITY = 1e-5
 _TRUNCATION_PROBABILITY = 1e-5
 # A normal density puts this much on one point when the spacing is 1.13 standard deviations.
 _PEAK_PROBABILITY = 0.45
+# Its squared probabilities then have this sum, also if its mode falls between two points.
+_CONCENTRATION = 0.32
 # An adaptive grid drops the points beyond the last one with this probability when it moves.
 _NEGLIGIBLE_PROBABILITY = 1e-100
 # It widens when an end point has more probability than this. A linear model's state may wander,
@@ -160,6 +162,7 @@ class GridRecursion(FiniteStateRecursion):
         self.too_narrow |= bool(filtered[:, [0, -1]].max() > _EDGE_PROBABILITY)
         self._confined |= bool(predicted[:, [0, -1]].max() > _CONFINED_PROBABILITY)
         self.too_coarse |= bool(max(filtered[:, 1:-1].max(), self._model.peak) > _PEAK_PROBABILITY)
+        self.too_coarse |= bool(np.square(filtered[:, 1:-1]).sum(axis=1).max() > _CONCENTRATION)
         self._beyond_reliable_tail |= bool(mode_prior.min() < _MIN_RELIABLE_PREDICTION)
         if self.t == 0:
             # A surprising first observation can draw on the part of the prior that was cut off.

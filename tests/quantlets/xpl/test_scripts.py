@@ -160,6 +160,7 @@ def test_a_simulation_study():
 
 
 def test_an_analysis_with_a_filter_of_its_own(tmp_path):
+    """The coefficients may be three standard errors off, so about 1 seed in 250 would fail."""
     with pytest.warns(KalmanlibWarning, match="tools.xpl in place of"):
         assert check(PROGRAMS / "identify.xpl", out=tmp_path / "out") == []
         assert not (tmp_path / "out").exists()
@@ -170,8 +171,9 @@ def test_an_analysis_with_a_filter_of_its_own(tmp_path):
     names = [figure.get_label() for figure in result.figures]
     assert names == ["timeplot", "acfplot", "pacfplot", "spec", "plot", "line"]
     frequency, smooth = result.figures[3].axes[0].lines[1].get_data()
-    peak = math.acos(1.2 * 1.6 / (4 * 0.6)) / (2 * math.pi)
-    assert frequency[smooth.argmax()] == pytest.approx(peak, abs=0.02)
+    lag = np.exp(-2j * np.pi * frequency)
+    spectrum = abs(1 - 1.2 * lag + 0.6 * lag**2) ** -2
+    assert np.corrcoef(np.log(smooth), np.log(spectrum))[0, 1] > 0.95
 
 
 def test_supplied_functions():
