@@ -34,18 +34,24 @@ def fit_em(
 
     With `Kalman()` it is Shumway and Stoffer's, and no step lowers the likelihood. With a robust
     rule, each step leaves out the rows that are far from that rule's predictions, and makes up for
-    the variance that this trims. A variance that starts at 0 stays there.
+    the variance that this trims.
+
+    A variance that starts at 0 stays there, and so does that variable's row of the matrix, its
+    offset or its initial mean. One series cannot determine both parts of the prior: if both are
+    free, `initial_cov` tends to 0.
 
     Parameters
     ----------
     model : LinearModel
-        The starting values, and the parts that are fixed. Those may vary with time.
+        The starting values, and the parts that are fixed. Those may vary with time, except the
+        covariance of an equation that has a free part.
     y : (T,) or (T, m)
         The observations. NaN is missing, per component.
     rule : Rule, default Kalman()
         The filter that finds the outliers, such as `ACM2()`.
     free : list of str
-        The keywords of `LinearModel` that are estimated; any but `diffuse`.
+        The keywords of `LinearModel` that are estimated; any but `diffuse`. A diffuse start rules
+        out `transition`, `observation` and `initial_cov`, and so the default.
     iterations : int
         The largest number of steps.
     tolerance : float
@@ -56,8 +62,9 @@ def fit_em(
     -------
     Fit
         Its `parameters` are named like ``transition[0,1]``, and have no standard errors. Its
-        `evaluations` counts the steps. With a robust rule, `loglik` is that of the rows that were
-        kept.
+        `evaluations` counts the steps. `aic` counts every entry of the free parts. With a robust
+        rule, `loglik` and `aic` are those of the rows that were kept, and cannot be compared
+        between fits.
 
     Examples
     --------
@@ -131,17 +138,23 @@ class _EM:
     def expect(self) -> None:
         self.filtered = Kalman().filter(self.model, self.rows)
         self.smoothed = backward_pass(self.filtered, gains=True)
-        if not np.isfinite(self.smoothed.cov).all():
+        is_finite = np.isfinite(self.smoothed.cov).all()
+        if self.model.diffuse and not is_finite:
             raise InputError("y leaves a diffuse state undetermined: give it a finite initial_cov")
-        if not math.isfinite(self.filtered.loglik):
-            raise InputError("y is too large for EM: the squares of its innovations overflow")
+        if not (is_finite and math.isfinite(self.filtered.loglik)):
+            raise InputError("y or the model is too large for EM: squares overflow")
 
     def maximise(self) -> None:
         self.model = maximise(self.model, self.rows, self.smoothed, self._free)
 
 
 class _RobustEM(_EM):
-    """The classical step on the trimmed series, for a `model` with its shrunken covariances."""
+    """The classical step on the trimmed series: (E4) of the manual's methods.
+
+    Cutting off a normal law's tails shrinks its covariance by a known factor. So `model` describes
+    the trimmed series, and `estimate` is that model with the factor taken out again. `Trimming`
+    keeps the set of outliers from cycling.
+    """
 
     def __init__(self, model: LinearModel, y: Array, free: Collection[str], rule: Rule) -> None:
         from kalmanlib._estimation.em_trimming import Trimming  # which loads SciPy
@@ -188,6 +201,7 @@ def _as_free(given: Any, model: LinearModel) -> tuple[str, ...]:
     free = tuple(dict.fromkeys(as_choice("each name in free", name, KEYWORDS) for name in names))
 
     def varies(name: str) -> bool:
+        """Has it a time axis, as every array of the model's `_system` has?"""
         return getattr(model, name).ndim == getattr(model._system, name).ndim
 
     for equation in (STATE_EQUATION, OBS_EQUATION):
@@ -195,7 +209,7 @@ def _as_free(given: Any, model: LinearModel) -> tuple[str, ...]:
             for needed in (name, equation.cov):
                 if varies(needed):
                     raise InputError(f"free has {name}, but the model's {needed} varies with time")
-    # The diffuse likelihood depends on these in a way that the M-step does not see.
+    # These decide the normalising term of the diffuse likelihood, which the M-step leaves out.
     for name in ("transition", "observation", "initial_cov"):
         if model.diffuse and name in free:
             raise InputError(

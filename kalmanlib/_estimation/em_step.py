@@ -55,7 +55,10 @@ def maximise(
 
 
 def _state_noise_moments(model: LinearModel, smoothed: Smoothed) -> _Moments:
-    """(E2)."""
+    """(E2): the smoothed moments of w[t] = x[t] - F x[t-1] - c, and of x[t-1].
+
+    `smoothed` has a row for each of the times 0 to T.
+    """
     mean, cov, lagged = smoothed.mean, smoothed.cov, lag_one_cov(smoothed)
     system = model._system.window(0, len(lagged))
     transition = system.transition

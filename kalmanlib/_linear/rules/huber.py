@@ -39,9 +39,12 @@ def _corner(corners: Array, k: int) -> float:
 
 @inline
 def _change_active_set(noise: Array, force: Array, residual: Array, corners: Array) -> bool:
-    """Clip or release one row; a clipped one has infinite noise. Returns False at the solution.
+    """One step of the active-set method on the dual problem. Returns False at the solution.
 
-    The forces move towards the residuals until one of them meets its corner.
+    The dual is a quadratic programme in the forces psi(residual), each within its corner. The
+    forces move towards the residuals until one meets its corner, and that row is clipped. If none
+    does, a clipped row whose residual is back inside is released. A clipped row has infinite noise;
+    so has a missing one, whose force is 0.
     """
     blocking, step_length = -1, 1.0
     for k in range(len(force)):
@@ -204,10 +207,12 @@ class Huber(Rule):
     ----------
     c : float or (m,)
         The corner of Huber's psi, in standard deviations of the observation noise; or one for each
-        sensor. An infinite one trusts its sensor.
+        sensor. An infinite one trusts its sensor. The root of obs_cov is the symmetric one, so with
+        correlated noise each corner belongs to a blend of the sensors.
     state_c : float or (n,)
         The corner for the correction of the state, in standard deviations of the prediction; or one
-        for each state. A finite one lets the estimate follow an innovation outlier.
+        for each state, blended likewise. A finite one lets the estimate follow an innovation
+        outlier. If the two pulls are exactly equal, the minimum is not unique, and one is returned.
 
     Examples
     --------
