@@ -24,7 +24,7 @@ DensityFunction = Callable[..., Any]
 
 # Lobatto's rule includes the ends of a panel, so a kink cannot hide next to them.
 _LEGENDRE = np.polynomial.Legendre.basis(6)
-_NODES = np.r_[-1, _LEGENDRE.deriv().roots(), 1]
+_NODES = np.r_[-1, _LEGENDRE.deriv().roots().real, 1]  # from NumPy 2.5 on, roots are complex
 _WEIGHTS = 1 / (21 * _LEGENDRE(_NODES) ** 2)
 # A panel is halved until that changes its integral by less: enough to differentiate the result.
 _PANEL_TOLERANCE = 1e-12
