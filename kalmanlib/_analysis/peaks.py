@@ -57,7 +57,8 @@ class Days:
     def __init__(self, dates: Array) -> None:
         self.dates, self._codes = dates, dict[str, Array]()
         months = dates.astype("M8[M]")
-        self.first, self.next = months.astype("M8[D]"), (months + 1).astype("M8[D]")
+        self.first = months.astype("M8[D]")
+        self.next = (months + np.timedelta64(1, "M")).astype("M8[D]")
         self.month, self.day = months.astype(int) % 12, (dates - self.first).astype(int)
         self.left = (self.next - dates).astype(int) - 1
         self.weekday = (dates.astype(int) + 3) % 7

@@ -11,6 +11,8 @@ from reproductions._catalogue import discover
 from reproductions._run import Run
 
 KEPT = 12  # values of each array, evenly spread; its mean size stands for the others
+# NumPy 2.5 changed some rare binomial draws, and these items resample often enough to meet one.
+MANY_BINOMIAL_DRAWS = ("calvet2013/figure9",)
 
 
 def snapshot(run):
@@ -41,6 +43,8 @@ def test_item(item, dataframe_regression, pytestconfig):
     if item.name == "equations":  # each of its numbers has a reference of its own
         return
     if pytestconfig.getoption("--seed-offset"):  # the snapshot is of other draws
+        return
+    if item.id in MANY_BINOMIAL_DRAWS and np.lib.NumpyVersion(np.__version__) >= "2.5.0":
         return
     tolerance = getattr(item.load(), "SNAPSHOT_TOLERANCE", 1e-6)
     dataframe_regression.check(
