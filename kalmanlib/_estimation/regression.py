@@ -149,7 +149,8 @@ def recursive_regression(
         Another bounded function or its name, in place of Huber's with the corner c: Remark 3.
     sigma_bounds : (float, float), optional
         Estimate sigma too, starting from the given one and staying within these bounds: Remark 2.
-        That estimate clips the standardised residuals at c.
+        That estimate clips the standardised residuals at c. In doubt, start high: under a sigma
+        that is ten times too small, the first rows can hold the coefficients far off.
 
     Returns
     -------

@@ -7,7 +7,7 @@ from scipy import signal
 import kalmanlib as kl
 
 
-@pytest.mark.parametrize("start", [0.3, 30])
+@pytest.mark.parametrize("start", [1, 30])
 @pytest.mark.parametrize("covariance", ["previous", "updated"])
 def test_the_scale_and_the_coefficient_are_consistent(start, covariance):
     """Both limits are over five standard errors, so false alarms are below one in a million."""

@@ -59,6 +59,7 @@ def assert_migrates(stream, name, time):
 
 
 @pytest.mark.parametrize(("file", "name", "time"), SAVED)
+@pytest.mark.pinned_draws
 def test_a_saved_stream_resumes_and_is_saved_again_under_public_names(file, name, time):
     stream = pickle.loads(SAVED[file, name, time])
     again = pickle.dumps(stream)
@@ -80,6 +81,7 @@ def test_format_1_loads_in_a_process_that_has_imported_nothing():
     assert done.stdout.startswith(b"<BayesStream at t = 5"), done.stderr
 
 
+@pytest.mark.pinned_draws
 def test_filters_and_results_that_name_the_old_modules_load(tmp_path):
     saved = pickle.loads((HERE / "filters_and_results_1.pickle").read_bytes())
     *filters, particles, exact, estimate, selection = saved

@@ -7,6 +7,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -17,9 +18,13 @@ RELEASES = {
     for path in sorted(Path(__file__).parent.glob("release_*.pickle"))
 }
 each_release = pytest.mark.parametrize("release", RELEASES)
+needs_pandas_3 = pytest.mark.skipif(
+    int(pd.__version__.partition(".")[0]) < 3, reason="pandas 2 cannot read the dates of pandas 3"
+)
 
 
 @each_release
+@needs_pandas_3
 def test_every_object_opens_and_can_be_saved_again(release):
     for name, data in RELEASES[release].items():
         value = pickle.loads(data)
@@ -35,6 +40,7 @@ def test_every_exported_name_resolves_to_todays(release):
 
 
 @each_release
+@needs_pandas_3
 def test_saved_contaminations_draw_what_they_drew(release):
     model = pickle.loads(RELEASES[release]["filtered"]).model
     saved = pickle.loads(RELEASES[release]["contaminations"])
@@ -51,6 +57,7 @@ def test_saved_contaminations_draw_what_they_drew(release):
 
 
 @each_release
+@needs_pandas_3
 def test_saved_results_and_fits_forecast_their_last_level(release):
     for name in ("filtered", "smoothed"):
         result = pickle.loads(RELEASES[release][name])

@@ -25,6 +25,7 @@ def saved(request):
     return {key: pickle.loads(data) for group in groups.values() for key, data in group.items()}
 
 
+@pytest.mark.pinned_draws
 def test_saved_results_forecast_and_go_on(saved):
     whole = cases.results(len(cases.Y))
     for key, fresh in cases.results(cases.SAVED_AFTER).items():

@@ -9,6 +9,7 @@ import kalmanlib as kl
 from tests.models import unit_model
 
 
+@pytest.mark.pinned_draws
 def test_format_1_resumes():
     """Each was saved after the first two of these observations."""
     y = [1.0, -2.0, 0.5]

@@ -145,7 +145,8 @@ def test_a_long_season_that_the_first_rows_barely_resolve():
     squares = ((y - design @ first) ** 2).sum()
     loglik = -(T * np.log(2 * np.pi) + squares) / 2 - np.log(np.abs(np.diag(r))).sum()
     result = kl.Kalman().smooth(model, y)
-    assert_allclose(result.loglik, loglik, 1e-10)
+    # The first rows make the diffuse recursion lose about seven of its sixteen digits.
+    assert_allclose(result.loglik, loglik, 1e-8)
     assert_allclose(result.mean, powers @ first, 1e-7, 1e-7)
     assert_allclose(result.cov[0], root @ root.T, 1e-6, 1e-8)
 

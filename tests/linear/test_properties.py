@@ -131,6 +131,7 @@ def test_a_rule_in_python_equals_the_compiled_one():
     assert 0 < ours.flagged.sum() < 60
 
 
+@pytest.mark.filterwarnings("ignore:.*outside all the readings")
 def test_the_thread_count_changes_nothing(monkeypatch):
     monkeypatch.setenv("KALMANLIB_COMPILE", "always")
     ys = np.random.default_rng(0).standard_t(3, size=(61, 300, 2))

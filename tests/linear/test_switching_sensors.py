@@ -37,7 +37,9 @@ def test_so_does_a_far_or_stuck_one(size, rows, stuck):
     ("name", "rows"), [("level, its only sensor", 8), ("track, both", 3), ("track, both", 5)]
 )
 def test_so_does_one_whose_readings_scatter_by_a_fifth_of_their_offset(name, rows):
-    assert burst_errors(*BURSTS[name], rows, range(20), scatter=0.2) < 1.5
+    """Up to 2% of such bursts are followed, so 4 of 20 would be for under 1 seed in 1,000."""
+    ratios = [burst_errors(*BURSTS[name], rows, [seed], scatter=0.2) for seed in range(20)]
+    assert np.count_nonzero(np.array(ratios) > 1.5) < 4
 
 
 def bad_start(prior, bad, error):
