@@ -3,6 +3,7 @@
 import pickle
 from pathlib import Path
 
+import pytest
 from numpy.testing import assert_allclose
 
 import kalmanlib as kl

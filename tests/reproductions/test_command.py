@@ -87,6 +87,7 @@ def test_an_item_can_stay_at_the_standard_scale(toy, tmp_path):
     assert "standard for toy/figure10" in page and "the quick scale" not in page
 
 
+@pytest.mark.pinned_draws
 def test_items_side_by_side_give_the_same_report(tmp_path):
     names = [
         "calvet2013/figure4",
