@@ -106,6 +106,7 @@ def test_the_groups_of_a_long_table_run_on_a_cluster(toy):
     pd.testing.assert_frame_equal(remote.table, run_groups(job, groups, 1).table)
 
 
+@pytest.mark.pinned_draws
 def test_a_killed_worker_changes_nothing(toy, where, tmp_path):
     command = toy.command("toy/gated", "--out", tmp_path, *where)
     toy.waiting_workers(2)[0].kill()
@@ -114,6 +115,7 @@ def test_a_killed_worker_changes_nothing(toy, where, tmp_path):
     assert_complete(tmp_path)
 
 
+@pytest.mark.pinned_draws
 def test_a_killed_command_resumes(toy, where, tmp_path):
     command = toy.command("toy/gated", "--out", tmp_path, *where)
     workers = toy.waiting_workers(2)
