@@ -7,6 +7,7 @@ rugged, because a few particles carry each outlier; the robust filters' are smoo
 import numpy as np
 
 import kalmanlib as kl
+from kalmanlib._errors import silenced
 from kalmanlib._input.checks import Array
 from reproductions._run import Run
 from reproductions._style import BLACK, GREY
@@ -38,7 +39,8 @@ _NEIGHBOURS = [{"a": a} for a in (-0.007, -0.005, -0.003)] + [
 def loglik(rng: np.random.Generator, y: Array, name: str, point: dict, particles: int) -> Array:
     """From particles, and from the grid."""
     model, density = kl.StochasticVolatility(**TRUTH | point), densities(NU, C)[name]
-    simulated = particle_filter(particles, density).loglik(model, y, rng)
+    with silenced(kl.DegeneracyWarning):  # its effect is what the figure shows
+        simulated = particle_filter(particles, density).loglik(model, y, rng)
     return np.array([simulated, kl.GridFilter(density).loglik(model, y)])
 
 

@@ -138,7 +138,8 @@ def test_only_the_first_run_compiles_even_without_a_home(tmp_path):
     ],
 )
 def test_hints(run, pattern, hint):
-    np.savetxt("y.csv", pattern + np.random.default_rng(0).normal(size=120))
+    # Bounded noise, so that no row is flagged by chance.
+    np.savetxt("y.csv", pattern + np.random.default_rng(0).uniform(-1.5, 1.5, size=120))
     notes = [line for line in run("filter y.csv")[1].splitlines() if line.startswith("Note")]
     if hint:  # both patterns end on flagged rows
         ending, note = notes
@@ -156,7 +157,7 @@ def test_fitted_values(run):
 def test_a_stuck_sensor_is_named_in_the_summary_and_the_table(run):
     model = level(3)
     y = model.simulate(60, 0).observations
-    y[20:, 1] = 25
+    y[20:, 1] = y.max() + 25
     pd.DataFrame(y, columns=["a", "b", "c"]).to_csv("three.csv", index=False)
     kl.save_model(model, "three.toml")
     status, out, _ = run("filter three.csv --model three.toml --method switching --smooth -o o.csv")

@@ -115,7 +115,9 @@ def test_a_hint_works_when_followed(run, content, given, pattern, option):
 
 @pytest.mark.parametrize("command", ["filter", "fit", "filter --smooth --forecast 2"])
 def test_uneven_times_are_told_once(run, command):
-    Path("in.csv").write_text(dated(DAYS[0] + pd.to_timedelta(np.cumsum(Y[:30] % 1), unit="h")))
+    Path("in.csv").write_text(
+        dated(DAYS[0] + pd.to_timedelta(np.cumsum(Y[:30] % 1 + 0.01), unit="h"))
+    )
     (message,) = run(f"{command} in.csv")[2]
     assert "unevenly spaced" in message
     assert run(f"{command} in.csv --spacing ignore")[2] == []

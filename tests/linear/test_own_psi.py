@@ -70,6 +70,7 @@ def test_the_other_methods_follow_from_one(own, built_in):
 
 @pytest.mark.parametrize(("own", "built_in"), TWINS)
 @pytest.mark.parametrize("kind", [kl.ACM, kl.ACM2, kl.Reweighted])
+@pytest.mark.filterwarnings("ignore:.*outside all the readings")
 def test_a_built_in_function_written_again_gives_the_same_filter(kind, own, built_in, monkeypatch):
     if kind is kl.Reweighted:  # spares the compilation of its kernel
         monkeypatch.setenv("KALMANLIB_COMPILE", "never")

@@ -114,7 +114,9 @@ def test_huber_keeps_an_exact_sensor_and_clips_the_other():
 
 @given(cases, st.sampled_from([kl.HuberPsi(1), kl.TukeyPsi(6), kl.HampelPsi(1, 2, 5)]))
 @example(LARGE, kl.TukeyPsi(6))
-@pytest.mark.filterwarnings("ignore:.*outside all the readings")
+@pytest.mark.filterwarnings(
+    "ignore:.*outside all the readings", "ignore::kalmanlib.RejectionWarning"
+)
 def test_reweighted(case, psi):
     for P, H, R, dy, shift, cov in steps(kl.Reweighted(psi), *case):
         W = inv(linalg.sqrtm(R))

@@ -37,8 +37,11 @@ def test_it_is_near_the_bayes_limit(rates):
 
 
 def test_the_probabilities_are_calibrated():
-    """In each band of stated probability, the events are that frequent, to within 0.05 + 3 sd."""
-    series = [simulate(500, 0.1, 0.02, seed) for seed in range(40)]
+    """In each band of stated probability, the events are that frequent, to within 0.05 + 3 sd.
+
+    The mean may be off by 15%, which for the 1,600 jumps is over four standard errors.
+    """
+    series = [simulate(500, 0.1, 0.02, seed) for seed in range(160)]
     results = [kl.Switching(0.1, 0.02).smooth(LEVEL, y) for _, y, _, _ in series]
     for name, column in (("outlier_probability", 2), ("jump_probability", 3)):
         happened = np.concatenate([truth[column] for truth in series])
@@ -228,6 +231,7 @@ def test_batches_subclasses_and_stretches_change_nothing(monkeypatch):
 
 
 @pytest.mark.parametrize(("c", "weight"), [(3, "imq"), (2.5, "tmd")])
+@pytest.mark.filterwarnings("ignore::kalmanlib.RejectionWarning")
 def test_wolf_follows_its_equations(c, weight, monkeypatch):
     monkeypatch.setenv("KALMANLIB_COMPILE", "never")
     model, y = random_case(1, T=40, outliers=0.2)

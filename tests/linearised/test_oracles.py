@@ -69,6 +69,7 @@ def assert_same(ours, theirs, *names):
 def test_on_a_linear_model_both_are_the_rule_itself(rule):
     linear, y = random_case(1, T=9, varying=True, gaps=0.2, outliers=0.3)
     y = y[:7]
+    y[3] = 40  # an outlier, whatever was drawn
     expected = rule.smooth(linear, y)
     assert expected.flagged.any() or isinstance(rule, kl.Kalman)
     for method, model in variants(rule, linear):
