@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmanlib._analysis.background import Background
+from kalmanlib._estimation.covariance import covariance
 from kalmanlib._estimation.jumps import Jumps
 from kalmanlib._estimation.likelihood import Likelihood
-from kalmanlib._estimation.problem import standard_errors
 from kalmanlib._estimation.search import Search
 from kalmanlib._estimation.structure import Structure
 from kalmanlib._input.checks import Array
@@ -146,7 +146,8 @@ def _errors(arguments: tuple[Any, ...], point: Array) -> dict[str, float]:
     problem = _Problem(*arguments)
     low, high = np.transpose(problem.bounds)
     room = np.minimum(point - low, high - point)
-    return standard_errors(problem.loglik, lambda at: problem.core(at).parameters, point, room)
+    found = covariance(problem.loglik, lambda at: problem.core(at).parameters, point, room)
+    return found.errors_by_name()
 
 
 def _objective(trend: bool) -> Jumps:

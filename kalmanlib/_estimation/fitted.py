@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError, RejectionWarning, silenced
+from kalmanlib._estimation.covariance import Covariance
 from kalmanlib._estimation.data import Data, as_data
 from kalmanlib._estimation.fitted_series import (
     FittedSeries,
@@ -75,13 +76,17 @@ class Fit:
     _errors: dict[str, float] | Callable[[], dict[str, float]] | None = field(
         default=None, repr=False, kw_only=True
     )
+    # Of `parameters` and `coefficients`. A fit that has it needs no `_errors`.
+    _covariance: Covariance | Callable[[], Covariance] | None = field(
+        default=None, repr=False, kw_only=True
+    )
 
     def __post_init__(self) -> None:
         if self.rule is None and self.evaluations is None:
             set_fields(self, rule=Kalman() if self.outlier_share is None else ACM2())
 
     def __getstate__(self) -> dict[str, Any]:
-        errors = {"_errors": self.standard_errors}
+        errors = {"_errors": self.standard_errors, "_covariance": self._computed_covariance}
         # The estimates must be able to leave a worker process even if the filter cannot.
         return vars(self) | errors | ({} if pickled(self.rule) else {"rule": None, "_data": None})
 
@@ -90,8 +95,14 @@ class Fit:
         self.__post_init__()
 
     @cached_property
+    def _computed_covariance(self) -> Covariance | None:
+        return self._covariance() if callable(self._covariance) else self._covariance
+
+    @cached_property
     def standard_errors(self) -> dict[str, float]:
         """Of `parameters` and `coefficients`; NaN for one at a bound, such as a variance of 0."""
+        if self._computed_covariance is not None:
+            return self._computed_covariance.errors_by_name()
         if self._errors is None:
             return dict.fromkeys(self.parameters, math.nan)
         return self._errors() if callable(self._errors) else self._errors

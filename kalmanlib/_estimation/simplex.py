@@ -17,9 +17,9 @@ from kalmanlib._errors import (
     silenced,
     warn,
 )
+from kalmanlib._estimation.covariance import Covariance, covariance
 from kalmanlib._estimation.data import as_data
 from kalmanlib._estimation.fitted import Fit
-from kalmanlib._estimation.problem import standard_errors
 from kalmanlib._input.checks import Array, Seed, as_count, as_floats, as_generator, as_number
 from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.filters.particle import ParticleFilter
@@ -179,7 +179,7 @@ def maximize_likelihood(
     model = build(**parameters(point))
     top = loglik(model)
 
-    def errors() -> dict[str, float]:
+    def estimate_cov() -> Covariance:
         # They cost further trials, so they wait until asked for. `build` may have changed by then.
         def quietly(move: Array) -> float:
             with silenced(KalmanlibWarning):
@@ -187,7 +187,7 @@ def maximize_likelihood(
 
         zero = np.zeros(len(point))
         room = np.full(len(point), math.inf if quietly(zero) == top else 0.0)
-        return standard_errors(
+        return covariance(
             quietly, lambda move: parameters(point + move * edges), zero, room, may_round=True
         )
 
@@ -195,7 +195,7 @@ def maximize_likelihood(
     if hasattr(filter, "filter") and hasattr(model, "obs_dim"):
         held["_data"] = as_data(y, model.obs_dim)
     if not rough:
-        held["_errors"] = errors
+        held["_covariance"] = estimate_cov
     return LikelihoodFit(parameters(point), model, top, used, bool(converged), **held)
 
 

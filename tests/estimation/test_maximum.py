@@ -53,9 +53,9 @@ def test_loglik_is_that_of_an_exact_diffuse_start(family, period, gaps):
 
 def test_a_robust_local_level_takes_few_evaluations(monkeypatch):
     """A first run interprets each of them."""
-    from kalmanlib._estimation.problem import Problem
+    from kalmanlib._estimation.surface import Surface
 
-    calls, terms = [], Problem.terms
-    monkeypatch.setattr(Problem, "terms", lambda *given: calls.append(1) or terms(*given))
+    calls, terms = [], Surface.terms
+    monkeypatch.setattr(Surface, "terms", lambda *given: calls.append(1) or terms(*given))
     kl.fit("local-level", kl.load_dataset("nile"))
     assert 10 < len(calls) < 60
