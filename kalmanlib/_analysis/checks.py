@@ -18,7 +18,7 @@ from kalmanlib._analysis.noise import size_changes, sizes_by_phase
 from kalmanlib._analysis.story import Event
 from kalmanlib._analysis.timeline import Timeline
 from kalmanlib._analysis.words import listed, number
-from kalmanlib._estimation.likelihood import MAX_OUTLIER_SHARE
+from kalmanlib._estimation.objectives import MAX_OUTLIER_SHARE
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.forecast import signal
 

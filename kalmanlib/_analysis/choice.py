@@ -16,7 +16,7 @@ from kalmanlib._analysis.seasons import Cycle, Trial
 from kalmanlib._analysis.timeline import Timeline
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.fitted import Fit
-from kalmanlib._estimation.start import usable_scale
+from kalmanlib._estimation.scales import usable_scale
 from kalmanlib._estimation.structural import usual_step
 from kalmanlib._input.checks import Array, as_floats, as_number
 

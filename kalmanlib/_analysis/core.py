@@ -4,17 +4,20 @@ Seasons and regressors stay outside it, so that it has at most four states.
 """
 
 import math
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kalmanlib._analysis.background import Background
+from kalmanlib._estimation.blocks import AutoregressionBlock, Block, NoiseBlock, TrendBlock
 from kalmanlib._estimation.covariance import covariance
-from kalmanlib._estimation.jumps import Jumps
 from kalmanlib._estimation.likelihood import Likelihood
+from kalmanlib._estimation.objectives import Jumps
 from kalmanlib._estimation.search import Search
+from kalmanlib._estimation.structural import level_and_slope_ranges
 from kalmanlib._estimation.structure import Structure
+from kalmanlib._estimation.transform import Positive, Transform, Values
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.model import LinearModel, trusted_model
 
@@ -23,6 +26,8 @@ _MAX_ITERATIONS, _MAX_PARTIAL = 60, 2.3
 # The first climbs, which are many, see half of them.
 _SEARCHED_ROWS, _STRETCH = 2400, 200
 _FIRST_ROWS = 7
+# In units of the scale squared: below this the noise hardly shows, and no variance is above that.
+_LEAST_NOISE, _MOST_VARIANCE = 1e-3, 1e4
 # In fewer values, a few events can mislead the Gaussian guess.
 SHORT = 60
 
@@ -58,31 +63,31 @@ class Core(NamedTuple):
 
     def model(self, rows: Rows, offset: Array | float = 0.0) -> LinearModel:
         """The model of these rows. It varies with time only if they or the offset do."""
-        return trusted_model(self.arrays(rows, _equations(self.trend, rows.waits), offset))
+        return trusted_model(self.arrays(rows, self.structure(rows.waits), offset))
 
-    def arrays(self, rows: Rows, equations: Any, offset: Any = 0.0) -> dict[str, Array]:
-        """Those of `model`."""
-        (moves, shapes), own, k = equations, self.variances, 1 + self.trend
-        n = k + self.order
-        transition, noise = np.zeros((2, *moves.shape[:-2], n, n))
-        transition[..., :k, :k] = moves
-        noise[..., :k, :k] = own.level * shapes[0] + own.slope * shapes[-1]
-        mean, cov, observation = np.zeros(n), np.zeros((n, n)), np.eye(1, n)
-        mean[:k], cov[range(k), range(k)] = self.start[:k], self.spread[:k]
-        squares = np.square(rows.size)[..., None, None]
+    def structure(self, waits: Array | None) -> Structure:
+        """The sum of its blocks."""
+        blocks: list[Block] = [NoiseBlock(), TrendBlock(self.trend)]
+        return Structure([*blocks, self._autoregression()] if self.order else blocks, waits)
+
+    def _autoregression(self) -> AutoregressionBlock:
+        return AutoregressionBlock((self.variances.first, self.variances.second)[: self.order])
+
+    def arrays(self, rows: Rows, structure: Structure, offset: Any = 0.0) -> dict[str, Array]:
+        """Those of `model`, from the `structure` of any core with the same blocks."""
         if self.order:
-            transition[k, k:], transition[k + 1 :, k] = own.coefficients[: self.order], 1
-            noise[k, k], observation[0, k] = own.ar, 1
-            lasting = own.ar / (1 - own.first**2) / (1 - own.second**2) * squares.flat[0]
-            cov[k:, k:] = lasting * np.where(np.eye(self.order), 1, own.first)
-        return {
-            "transition": transition,
-            "observation": observation,
-            "state_cov": noise * squares,
-            "obs_cov": np.maximum(own.white * squares, np.square(rows.floor)[..., None, None]),
-            "state_offset": np.zeros(n),
+            structure.update(self._autoregression())
+        variances = np.take(self.variances, _used_variances(self.trend, self.order))
+        arrays, squares = structure.arrays(variances), np.square(rows.size)[..., None, None]
+        mean, cov = arrays["initial_mean"], arrays["initial_cov"] * squares.flat[0]
+        for state in structure.diffuse:
+            mean[state], cov[state, state] = self.start[state], self.spread[state]
+        return arrays | {
+            "state_cov": arrays["state_cov"] * squares,
+            "obs_cov": np.maximum(
+                arrays["obs_cov"] * squares, np.square(rows.floor)[..., None, None]
+            ),
             "obs_offset": np.array(offset, float)[..., None],
-            "initial_mean": mean,
             "initial_cov": cov,
         }
 
@@ -135,7 +140,7 @@ def estimate(
         often = np.maximum(own[:2], -math.log(problem.count))
         starts.append(np.r_[problem.point(Background(*np.r_[shares, guess[4:]])), often, own[2]])
     for start in sorted(starts, key=problem.loglik, reverse=True):
-        search.climb(start)
+        search.ascend(start)
     search.probe({k: [0.0] for k in range(1, 2 + trend)})
     point, loglik, converged = search.best
     errors = partial(_errors, arguments, point)
@@ -154,13 +159,15 @@ def _objective(trend: bool) -> Jumps:
     return Jumps((0, 1) if trend else (0,))
 
 
-def _equations(trend: bool, waits: Array | None) -> tuple[Array, Array]:
-    times: Any = None if waits is None else waits.cumsum()
-    return Structure(trend, [], waits is not None).equations(times)
+@cache
+def _used_variances(trend: bool, order: int) -> Array:
+    """The positions in a `Background` of the variances that a core has."""
+    is_used = {"white": True, "level": True, "slope": trend, "ar": order > 0}
+    return np.array([Background._fields.index(name) for name, used in is_used.items() if used])
 
 
 class _Problem:
-    """A point has log(1 + variance / least) for each variance, then the partials and the rates."""
+    """A point has the coordinates of the variances and the partials, and then the rates."""
 
     def __init__(self, values: Array, rows: Rows, trend: bool, order: int, most: int) -> None:
         seen = np.flatnonzero(~np.isnan(values))
@@ -177,34 +184,38 @@ class _Problem:
         )
         values, self._rows = _excerpt(values, rows, most)
         count, self.objective = np.count_nonzero(~np.isnan(values)), _objective(trend)
-        self._used = [0, 1, *[2] * trend, *[3] * bool(order)]
-        least = np.array(
-            [1e-3, min(1e-4, count**-2.0) / step, min(1e-6, count**-4.0) / step**3, 1e-3]
+        # Where the floor holds, a lower variance would change nothing and stall the search.
+        self._least_noise = np.min(np.square(self._rows.floor / self._rows.size))
+        self._used = _used_variances(trend, order)
+        level, slope = level_and_slope_ranges(count, step)
+        least = Background(
+            _LEAST_NOISE, level.unit * level.least, slope.unit * slope.least, _LEAST_NOISE
         )
-        self._least = scale**2 * least[self._used]
-        self.bounds = [(0.0, math.log(1e4 / each)) for each in least[self._used]]
-        self.bounds += [(-_MAX_PARTIAL, _MAX_PARTIAL)] * order
+        ranges = [Positive(scale**2 * least[k], scale**2 * _MOST_VARIANCE) for k in self._used]
+        self._transform = Transform(ranges, partials=order, max_partial=_MAX_PARTIAL)
+        self.bounds = list(self._transform.bounds)
         self.own = len(self.bounds)
         self.bounds += self.objective.bounds(len(seen))
-        self._equations = _equations(trend, self._rows.waits)
+        self._structure = self._plain.structure(self._rows.waits)
         model = self._plain._replace(variances=Background(scale**2)).model(self._rows)
         self._likelihood = Likelihood(model, values[:, None], self.objective, 100)
         self._varying = ["state_cov", "obs_cov", *["transition", "initial_cov"] * bool(order)]
 
     def point(self, guess: Background) -> Array:
         variances = np.divide(guess[:4], [1, self._step, self._step**3, 1])[self._used]
-        return np.r_[np.log1p(variances / self._least), np.arctanh(guess[4:][: self._plain.order])]
+        partials = np.array((guess.first, guess.second)[: self._plain.order])
+        return self._transform.point(Values(variances, partials=partials))
 
     def core(self, point: Array) -> Core:
-        variances, count = np.zeros(4), len(self._used)
-        variances[self._used] = self._least * np.expm1(point[:count])
-        # Where the floor holds, a lower variance would change nothing and stall the search.
-        variances[0] += np.min(np.square(self._rows.floor / self._rows.size))
-        partials = np.tanh(point[count : self.own])
-        return self._plain._replace(variances=Background(*variances.tolist(), *partials.tolist()))
+        values, variances = self._transform.values(point[: self.own]), np.zeros(4)
+        variances[self._used] = values.variances
+        variances[0] += self._least_noise
+        return self._plain._replace(
+            variances=Background(*variances.tolist(), *values.partials.tolist())
+        )
 
     def terms(self, point: Array) -> Array:
-        arrays = self.core(point).arrays(self._rows, self._equations)
+        arrays = self.core(point).arrays(self._rows, self._structure)
         return self._likelihood({key: arrays[key] for key in self._varying}, point[self.own :])
 
     def loglik(self, point: Array) -> float:

@@ -18,8 +18,15 @@ import numpy as np
 from scipy import special
 
 from kalmanlib._errors import InputError
-from kalmanlib._estimation.candidates import Candidate, Candidates, Memory, Rating, Trend, Waves
-from kalmanlib._estimation.structure import Season, as_seasons
+from kalmanlib._estimation.candidates import (
+    AutoregressiveNoise,
+    Candidate,
+    Candidates,
+    Rating,
+    SeasonalVariances,
+    Trend,
+)
+from kalmanlib._estimation.periods import Season, as_seasons
 from kalmanlib._input.checks import Array, as_count, as_number
 from kalmanlib._linear.engine.runner import general_kernels
 
@@ -53,8 +60,8 @@ _SLOPES = [
     *((1.0, size, 0.0) for size in (0.003, 0.3, 30, 1e8)),
 ]
 _TRENDS = [Trend(share, *slope) for share in _SHARES for slope in _SLOPES]
-_WAVES: Axis = {Waves(10, 0.1): 0.0, Waves(): 1.0} | {
-    Waves(first, change): 0.0
+_WAVES: Axis = {SeasonalVariances(10, 0.1): 0.0, SeasonalVariances(): 1.0} | {
+    SeasonalVariances(first, change): 0.0
     for first, change in [
         (0.1, 0), (1, 0), (1, 0.1), (10, 0), (10, 1), (100, 0), (100, 0.3), (100, 3), (1e4, 0),
         (1e4, 30), (1e8, 0),
@@ -228,7 +235,7 @@ def averaged_forecast(
     if noise_scale is not None and np.ptp(noise_scale[first:]) > 0:
         spreads.insert(0, (noise_scale[first:] / np.median(noise_scale[first:])) ** 2)
     axes = [
-        _WAVES if season else {Waves(): 0.0},
+        _WAVES if season else {SeasonalVariances(): 0.0},
         _memories(lags),
         dict.fromkeys(range(len(spreads)), 0.0),
         {(): 0.0} | {(row,): _DOUBT for row in models.rated[-_DOUBTED:].tolist()},
@@ -295,7 +302,7 @@ def _kinds(models: Candidates, view: _View, spreads: list[Array], axes: list[Axi
 
 def _memories(lags: Sequence[float]) -> Axis:
     shocks = (10, 0.3, 2, 50, 1000) if lags else ()
-    return {Memory(size, *lags): 0.0 for size in shocks} | {Memory(): 0.0}
+    return {AutoregressiveNoise(size, *lags): 0.0 for size in shocks} | {AutoregressiveNoise(): 0.0}
 
 
 def _season(period: float | None) -> Season | None:

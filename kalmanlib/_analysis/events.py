@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from kalmanlib._analysis.screening import local_size
+from kalmanlib._estimation.scales import local_scale
 from kalmanlib._errors import RejectionWarning, silenced
 from kalmanlib._estimation.data import Data
 from kalmanlib._input.checks import Array
@@ -114,7 +114,7 @@ def verdicts_of(
     off = data.rows[:, 0] - centre[:, 0]
     surprises = found.given.filtered._standardised_innovations()[:, 0]
     known = np.flatnonzero(~np.isnan(found.given.filtered.innovation[:, 0]))
-    local = np.interp(range(len(off)), known, local_size(surprises[known], _AROUND)).clip(1)
+    local = np.interp(range(len(off)), known, local_scale(surprises[known], _AROUND)).clip(1)
     spread = np.sqrt(cov[:, 0, 0] + result.model._system.obs_cov[:, 0, 0])
     with np.errstate(over="ignore"):
         is_far = np.abs(off) > _STANDS_OUT["outlier"] * local * spread

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, ndimage, special
 
 from kalmanlib._analysis.regression import Sample
+from kalmanlib._estimation.scales import rounding_step
 from kalmanlib._input.checks import Array
 
 _LEAST_ROWS, _MAX_CHANGES, _MAX_PHASES = 12, 20, 48
@@ -56,10 +57,9 @@ def resolution(values: Array) -> float:
 
     The smallest change is that step if the series often takes it, or takes it there and back.
     """
-    changes = np.diff(values)
-    if not 0.05 < np.mean(changes == 0) < 1:
+    changes, step = np.diff(values), rounding_step(values)
+    if not step:
         return 0.0
-    step = np.abs(changes[changes != 0]).min()
     single = np.sign(changes) * (np.abs(changes) < 1.01 * step)
     flickers = np.count_nonzero(single[1:] * single[:-1] < 0)
     return float(step) if flickers >= 2 or np.count_nonzero(single) >= 8 else 0.0

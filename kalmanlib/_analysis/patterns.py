@@ -9,7 +9,7 @@ from scipy import fft, linalg, ndimage
 
 from kalmanlib._analysis.background import Background
 from kalmanlib._analysis.regression import Sample, Solution, Waves
-from kalmanlib._analysis.screening import local_size
+from kalmanlib._estimation.scales import local_scale
 from kalmanlib._input.checks import Array
 
 # The weight of a period relative to the next nearer one; 1 is a season that does not change.
@@ -71,7 +71,7 @@ def fixed_patterns(sample: Sample, seasons: list[Waves], solution: Solution) -> 
 
 def evolved(pattern: Pattern, sample: Sample, residual: Array) -> Pattern:
     """Let each octave of harmonics follow the nearby periods, as far as cross-validation asks."""
-    limits = 3 * local_size(detail := _detail(pattern.waves, sample, residual), 501)
+    limits = 3 * local_scale(detail := _detail(pattern.waves, sample, residual), 501)
     if (laid := _by_period(pattern.waves, sample, detail.clip(-limits, limits))) is None:
         return pattern
     table, weights, end = laid

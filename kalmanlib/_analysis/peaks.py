@@ -9,7 +9,7 @@ import pandas as pd
 from dateutil.easter import easter
 from scipy import ndimage, special
 
-from kalmanlib._analysis.screening import local_size
+from kalmanlib._estimation.scales import local_scale
 from kalmanlib._input.calendar import canonical
 from kalmanlib._input.checks import Array
 
@@ -159,7 +159,7 @@ def find_peaks(dates: Array, rest: Array, least: float) -> list[Peak]:
         return []
     daily = np.bincount(which, rest[seen]) / counts
     off = daily - ndimage.median_filter(daily, 21 if spacing == 1 else 9, mode="mirror")
-    scores = off / max(float(np.median(local_size(off, 201))), least)
+    scores = off / max(float(np.median(local_scale(off, 201))), least)
     days, found = Days(distinct), list[Peak]()
     rules = [rule for rule in _rules() if rule.startswith("week") == (spacing == 7)]
     groups = [

@@ -4,23 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
 from kalmanlib._analysis.regression import Sample
+from kalmanlib._estimation.scales import local_scale
 from kalmanlib._input.checks import Array
 
 _AROUND, _WILD, _STEEP = 41, 3.5, 4.0
-_NORMAL_80 = 1.2816
-
-
-def local_size(values: Array, width: int = _AROUND) -> Array:
-    """The deviation of the values around each one, from the 80% point of their sizes."""
-    sizes = np.abs(values)
-    if len(sizes) <= width:
-        # An outlier and a shift make three large changes, which the top share must hold.
-        share = np.clip(1 - 4.5 / len(sizes), 0.5, 0.8)
-        return np.full(len(sizes), np.quantile(sizes, share) / special.ndtri((1 + share) / 2))
-    return ndimage.percentile_filter(sizes, 80, width, mode="mirror") / _NORMAL_80
 
 
 def screened(sample: Sample, rest: Array, periods: Sequence[float] = ()) -> Sample:
@@ -34,7 +24,9 @@ def screened(sample: Sample, rest: Array, periods: Sequence[float] = ()) -> Samp
     usual = np.median(changes)
     # Each outlier makes two large changes, so many of them leave only the median sound.
     middle = ndimage.median_filter(np.abs(changes - usual), _AROUND, mode="mirror")
-    sizes = np.minimum(local_size(changes - usual), np.where(middle > 0, 3 * middle, np.inf))
+    sizes = np.minimum(
+        local_scale(changes - usual, _AROUND), np.where(middle > 0, 3 * middle, np.inf)
+    )
     # The larger side counts where the noise changes its size.
     sizes = ndimage.maximum_filter1d(sizes, _AROUND // 2)
     sizes = np.maximum(

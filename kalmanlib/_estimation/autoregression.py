@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
-from kalmanlib._estimation.start import MAD_TO_DEVIATION
+from kalmanlib._estimation.scales import median_scale
 from kalmanlib._input.checks import Array, as_count, as_number, as_observations
 from kalmanlib._linear.model import LinearModel
 from kalmanlib._linear.psi import HuberPsi, Psi, TukeyPsi
@@ -208,7 +208,7 @@ def gm_estimate(
 
 
 def _mad(name: str, values: Array) -> float:
-    deviation = MAD_TO_DEVIATION * float(np.median(np.abs(values - np.median(values))))
+    deviation = median_scale(values - np.median(values))
     if deviation == 0:
         raise InputError(f"{name} has no robust scale: half of it is constant, or fits exactly")
     return deviation

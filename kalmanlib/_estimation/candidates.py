@@ -12,16 +12,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._estimation.structure import Season, Structure
+from kalmanlib._estimation.blocks import (
+    AutoregressionBlock,
+    Block,
+    RegressionBlock,
+    TrendBlock,
+    TrigonometricSeasonBlock,
+)
+from kalmanlib._estimation.periods import Season
+from kalmanlib._estimation.structure import Structure
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.continuous import discretise
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.record import allocate
 from kalmanlib._linear.engine.state import COUNTERS, States, System
 from kalmanlib._linear.engine.tuning import Classical
 
-_VAGUE, _WILD = 1e8, 50.0
+# In units of s^2: a vague variance, and what an outlier adds to that of the noise.
+_VAGUE, _OUTLIER_VARIANCE = 1e8, 50.0
+# A forecast keeps a covariance for each of so many steps at a time.
 _STEPS_AT_ONCE = 500
+# About so many models of one series are rated.
 _CALLS = 100
 
 
@@ -39,38 +49,36 @@ class Trend(NamedTuple):
         return {0: "none", 1: "steady"}.get(self.damping, "damped")  # type: ignore[call-overload]
 
 
-class Waves(NamedTuple):
+class SeasonalVariances(NamedTuple):
     """The variance of the season at the start, and what each period adds."""
 
     first: float = 0.0
     change: float = 0.0
 
 
-class Memory(NamedTuple):
+class AutoregressiveNoise(NamedTuple):
     """An autoregression of order 2 beside the noise, with the variance of its shocks."""
 
     shocks: float = 0.0
     lag1: float = 0.0
     lag2: float = 0.0
 
-    def covariance(self) -> list[list[float]]:
-        """Of two successive values."""
-        correlation = self.lag1 / (1 - self.lag2)
-        variance = self.shocks / ((1 - self.lag2**2) * (1 - correlation**2))
-        return [[variance, variance * correlation], [variance * correlation, variance]]
+    def block(self) -> AutoregressionBlock:
+        """The same autoregression, by its partial autocorrelations."""
+        return AutoregressionBlock([self.lag1 / (1 - self.lag2), self.lag2])
 
 
 class Candidate(NamedTuple):
     """One model. `turn` is the variance of the slope's jump at each turn.
 
-    The rows `wild` are outliers of about seven deviations.
+    The rows `outliers` are off by about seven deviations.
     """
 
     trend: Trend
-    waves: Waves
-    memory: Memory
+    season: SeasonalVariances
+    autoregression: AutoregressiveNoise
     turn: float
-    wild: tuple[int, ...] = ()
+    outliers: tuple[int, ...] = ()
 
 
 class Rating(NamedTuple):
@@ -97,26 +105,31 @@ class Candidates:
         turns: Array,
         waits: Array | None = None,
     ) -> None:
-        structure = Structure(True, [season] if season else [], False)
-        length, own = len(seen), structure.states
-        n = own + 2 + exog.shape[1]
-        self._waves, self._lags = np.arange(2, own), slice(own, own + 2)
-        self._period = season.period if season else 1.0
+        lags = AutoregressiveNoise().block()
+        harmonics = TrigonometricSeasonBlock(season.angles if season else (), uneven=False)
+        blocks: list[Block] = [TrendBlock(slope=True), harmonics, lags, RegressionBlock(exog)]
+        structure = Structure(blocks)
+        length, n = len(seen), structure.state_dim
+        self._season, self._lags = (
+            structure.states_of(type(harmonics)),
+            structure.states_of(type(lags)),
+        )
+        self._period, self._is_even = season.period if season else 1.0, waits is None
         # Most seasons are smooth, so the higher harmonics are expected to be smaller.
-        shares = 1 / (1 + np.arange(own - 2) // 2)
-        self._shares = shares / (shares @ structure.observation[0, 2:] or 1)
-        self._shifts, self._turns = _VAGUE * shifts, turns.astype(float)
+        shares = 1 / (1 + np.arange(harmonics.size) // 2)
+        self._shares = shares / (shares @ harmonics.loading() or 1)
+        self._shifts, self._turns = np.where(shifts, _VAGUE, 0), turns.astype(float)
 
         self._trend_equations = functools.cache(functools.partial(_trend_equations, waits))
-        self._transition = np.tile(np.eye(n), (1 if waits is None else len(waits), 1, 1))
-        self._transition[:, :own, :own] = structure.transition()
-        self._transition[:, own + 1, self._lags] = 1, 0
-        sensor = np.r_[structure.observation[0], 1, 0]
-        sensors = np.hstack([np.tile(sensor, (len(exog), 1)), exog])
+        self._transition = np.tile(structure.transition, (1 if waits is None else len(waits), 1, 1))
+        sensors = structure.observation[:, 0]
         self._sensors, self._later = sensors[:length], sensors[length:]
         self._state_cov, self._obs_cov = np.zeros((length, n, n)), np.ones(length)
         self._variances = self._state_cov.reshape(length, -1)[:, :: n + 1]
-        self._first = np.diag(np.r_[_VAGUE, np.zeros(own + 1), np.full(exog.shape[1], _VAGUE)])
+        self._first_variances = np.zeros(n)
+        self._first_variances[0] = self._first_variances[structure.states_of(RegressionBlock)] = (
+            _VAGUE
+        )
         self._y = np.where(seen, 0.0, np.nan)
 
         self._states = States(
@@ -127,7 +140,7 @@ class Candidates:
         self._job = runner.bind(
             Classical(), system, self._y, self._states, self._record, calls=_CALLS
         )
-        plain = Candidate(Trend(0.5), Waves(), Memory(), 0.0)
+        plain = Candidate(Trend(0.5), SeasonalVariances(), AutoregressiveNoise(), 0.0)
         self._filter(plain, self._y, np.ones(length))
         densities = self._record.log_density[0]
         self.rated = np.flatnonzero(seen & (densities > -math.log(_VAGUE) / 4))
@@ -135,28 +148,36 @@ class Candidates:
         self._rated_sensors = self._sensors[self.rated]
 
     def _filter(self, model: Candidate, y: Array, spread: Array) -> None:
-        trend, waves, memory, turn, wild = model
-        lags, season, variances = self._lags, self._waves, self._variances
-        self._transition[:, :2, :2] = self._trend_equations(trend.damping)[0]
-        self._transition[:, lags.start, lags] = memory.lag1, memory.lag2
+        trend, season, autoregression, turn, outliers = model
+        lags, variances, slope_unit = self._lags, self._variances, self._slope_unit(trend)
+        lag_transition, lag_cov = _autoregression_equations(autoregression)
+        self._transition[:, :2, :2], _, _ = self._trend_equations(trend.damping)
+        self._transition[:, lags, lags] = lag_transition
         self._obs_cov[:] = (1 - trend.share) * spread
-        for row in wild:
-            self._obs_cov[row] += _WILD * spread[row]
+        for row in outliers:
+            self._obs_cov[row] += _OUTLIER_VARIANCE * spread[row]
         self._state_cov[:, :2, :2] = self._noise(trend, slice(len(y))) * spread[:, None, None]
         variances[:, 0] += self._shifts
-        variances[:, 1] += turn * self._turns
-        variances[:, 2 : lags.start] = waves.change / self._period * self._shares
-        variances[:, lags.start] = memory.shocks * spread
-        mean, cov = self._states.mean[0], self._states.cov[0]
-        mean[:], cov[:], self._states.counters[0] = 0, self._first, 0
-        cov[1, 1], cov[season, season] = trend.first, waves.first * self._shares
-        cov[lags, lags] = memory.covariance()
+        variances[:, 1] += turn * slope_unit * self._turns
+        variances[:, self._season] = season.change / self._period * self._shares
+        variances[:, lags.start] = autoregression.shocks * spread
+
+        first = self._first_variances
+        first[1] = trend.first * slope_unit
+        first[self._season] = season.first * self._shares
+        self._states.mean[0] = self._states.counters[0] = 0
+        self._states.cov[0] = np.diag(first)
+        self._states.cov[0, lags, lags] = lag_cov
         self._y[:] = y
         self._job.run()
 
     def _noise(self, trend: Trend, rows: slice) -> Array:
         _, level, slope = self._trend_equations(trend.damping)
-        return _at(trend.share * level + trend.change * slope, rows)
+        return _at(trend.share * level + trend.change * self._slope_unit(trend) * slope, rows)
+
+    def _slope_unit(self, trend: Trend) -> float:
+        """On even steps, a `Trend` has the variances of the slope before it is damped."""
+        return trend.damping**2 if self._is_even else 1.0
 
     def rate(self, model: Candidate, y: Array, spread: Array) -> Rating:
         """How well a model predicts y, if `spread` multiplies each row's variances."""
@@ -194,12 +215,18 @@ class Candidates:
 
 def _trend_equations(waits: Array | None, damping: float) -> tuple[Array, Array, Array]:
     """The transition of the level and the slope, and the noise of each at variance 1."""
-    level, slope = np.diag([1.0, 0])[None], np.diag([0, 1.0])[None]
-    if waits is None:
-        return np.array([[[1, damping], [0, damping]]]), level, slope
     # Without damping there is no slope either, so any rate will do.
-    moves, slope = discretise(np.array([[0, 1], [0, math.log(damping or 1)]]), slope[0], waits)
-    return moves, level * waits[:, None, None], slope
+    transition, (level, slope) = TrendBlock(True, -math.log(damping or 1)).dynamics(waits)
+    if waits is None:
+        return transition[None], level[None], slope[None]
+    return transition, level, slope
+
+
+@functools.lru_cache(maxsize=16)
+def _autoregression_equations(noise: AutoregressiveNoise) -> tuple[Array, Array]:
+    """Its transition and its stationary covariance."""
+    block = noise.block()
+    return block.step().transition, noise.shocks * block.stationary_cov()
 
 
 def _at(matrices: Array, rows: slice | Array) -> Array:

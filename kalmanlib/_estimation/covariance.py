@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,14 @@ import numpy as np
 from kalmanlib._errors import warn
 from kalmanlib._input.checks import Array
 
+# A coordinate with less room is at its bound.
+_LEAST_ROOM = 1e-6
+# A trial step measures the curvature, whose fall counts as at least the second number.
+_TRIAL_STEP, _LEAST_FALL = 1e-3, 1e-8
+# Steps of a fiftieth of a standard error are clear of both rounding and skewness.
+_STEP_IN_ERRORS, _LONGEST_STEP = 0.02, 0.1
+# An estimate moves along a direction if that has this share of its largest slope.
+_LEAST_SLOPE_SHARE = 1e-4
 # A second difference must agree with those over these shares of its step, to this share of itself.
 # The shares are no simple fractions, so that rounding does not hit them all alike.
 _CHECKED_SHARES, _MAX_DISAGREEMENT = (0.137, 0.293, 0.419), 0.02
@@ -62,13 +70,16 @@ def covariance(
     room: Array,
     *,
     may_round: bool = False,
+    independent_errors: Sequence[dict[str, float]] = (),
 ) -> Covariance:
     """From the observed information, by the delta method. Coordinates with no `room` are held.
 
     The likelihood `may_round` if it goes through a user's function, whose precision is unknown.
+    Each of `independent_errors` is what `describe` would give after a further error of one standard
+    deviation, in something that the likelihood concentrates out.
     """
-    free = np.flatnonzero(room > 1e-6)
-    axes = np.eye(len(point))[free] * np.minimum(1e-3, room[free] / 2)[:, None]
+    free = np.flatnonzero(room > _LEAST_ROOM)
+    axes = np.eye(len(point))[free] * np.minimum(_TRIAL_STEP, room[free] / 2)[:, None]
     top = loglik(point)
 
     def fall(step: Array) -> float:
@@ -77,27 +88,34 @@ def covariance(
     def values(at: Array) -> Array:
         return np.array(list(describe(at).values()))
 
-    # Steps of a fiftieth of a standard error are clear of both rounding and skewness.
     for axis, position in zip(axes, free, strict=True):
-        wanted = 0.02 / math.sqrt(max(fall(axis), 1e-8))
-        axis *= min(wanted, min(room[position] / 2, 0.1) / axis[position])
+        wanted = _STEP_IN_ERRORS / math.sqrt(max(fall(axis), _LEAST_FALL))
+        axis *= min(wanted, min(room[position] / 2, _LONGEST_STEP) / axis[position])
         if may_round:
             axis *= _widening(fall, axis, min(room[position] / 2, _WIDEST_STEP) / axis[position])
     information = np.diag([fall(axis) for axis in axes])
     for i, j in itertools.combinations(range(len(axes)), 2):
         mixed = (fall(axes[i] + axes[j]) - information[i, i] - information[j, j]) / 2
         information[i, j] = information[j, i] = mixed
-    names = list(describe(point))
-    errors = np.full(len(names), math.nan)
-    correlations = np.outer(errors, errors)
-    if len(free) and np.isfinite(information).all():
+    names, centre = tuple(describe(point)), values(point)
+    # Each row holds the estimates' errors from one independent source.
+    sources = [np.array(list(moved.values())) - centre for moved in independent_errors]
+    if not np.isfinite(information).all():
+        sources = []
+    elif len(free):
         slopes = np.array([(values(point + a) - values(point - a)) / 2 for a in axes])
-        sizes, directions = np.linalg.eigh(information)
-        # Along a flat direction the data say nothing, which spoils only what moves along it.
-        sizes = np.where(sizes > _FLAT_FALL, sizes, math.nan)
-        parts = directions.T @ slopes
-        matters = np.abs(parts) > 1e-4 * np.abs(parts).max(axis=0)
-        spreads = np.where(matters | np.isfinite(sizes)[:, None], parts / sizes[:, None] ** 0.5, 0)
-        errors = np.where(slopes.any(axis=0), np.hypot.reduce(spreads, axis=0), math.nan)
-        correlations = (spreads / errors).T @ (spreads / errors)
-    return Covariance(tuple(names), errors, correlations)
+        sources += list(_errors_by_direction(information, slopes))
+    spreads = np.reshape(sources, (len(sources), len(names)))
+    errors = np.hypot.reduce(spreads, axis=0, initial=0)
+    errors[errors == 0] = math.nan
+    return Covariance(names, errors, (spreads / errors).T @ (spreads / errors))
+
+
+def _errors_by_direction(information: Array, slopes: Array) -> Array:
+    """The estimates' moves for one standard error along each eigenvector of the information."""
+    sizes, directions = np.linalg.eigh(information)
+    # Along a flat direction the data say nothing, which spoils only what moves along it.
+    sizes = np.where(sizes > _FLAT_FALL, sizes, math.nan)[:, None]
+    parts = directions.T @ slopes
+    matters = np.abs(parts) > _LEAST_SLOPE_SHARE * np.abs(parts).max(axis=0)
+    return np.where(matters | np.isfinite(sizes), parts / np.sqrt(sizes), 0)

@@ -1,135 +1,183 @@
 """The family that a user's function defines."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kalmanlib._errors import InputError
+from kalmanlib._estimation import scales
+from kalmanlib._estimation.data import Data
 from kalmanlib._estimation.families import Family
-from kalmanlib._estimation.search import NEGLIGIBLE, Bounds, Optimum, Terms
-from kalmanlib._input.checks import Array, as_finite
+from kalmanlib._estimation.objectives import Objective
+from kalmanlib._estimation.regressors import first_regression, no_regressors
+from kalmanlib._estimation.search import Terms
+from kalmanlib._estimation.transform import Linear, Positive, Transform, Values
+from kalmanlib._input.checks import Array, as_finite, as_number
 from kalmanlib._linear.model import LinearModel
 
-_STEP, _RESTARTS = 1e-6, 8
-# Moves of a parameter, of which double precision notices the first and any function the last.
+# A parameter that cannot be negative is searched on a logarithmic scale, over these multiples of
+# its unit. Below the first, the scale is linear.
+_LEAST_MULTIPLE, _MOST_MULTIPLE = 1e-2, 1e12
+# A parameter that has reached 0 keeps this share of its last unit, in which it can move again.
+_KEPT_UNIT = 1e-3
+# Moves of a coordinate, of which double precision notices the first and any function the last.
 _TRIAL_MOVES = 1e-9 * 4.0 ** np.arange(15)
 
 
-class Custom(Family):
-    """The user's own function. The search runs in units of its starting values."""
+class UserFunction(NamedTuple):
+    """A function that makes a `LinearModel`, with its checked start and bounds."""
 
-    may_round = True
+    function: Callable[..., LinearModel]
+    names: tuple[str, ...]
+    takes_keywords: bool
+    start: Array
+    low: Array
+    high: Array
 
-    def __init__(
-        self, build: Callable[[Array], LinearModel], start: Any, bounds: Sequence[Any] | None
-    ) -> None:
-        if start is None:
-            raise InputError("start is needed when family is a function: its first parameters")
+    def __call__(self, parameters: Array) -> LinearModel:
+        """The model for these parameters."""
+        if self.takes_keywords:
+            model = self.function(**dict(zip(self.names, parameters.tolist(), strict=True)))
+        else:
+            model = self.function(parameters.copy())
+        if not isinstance(model, LinearModel):
+            raise InputError(f"family must return a LinearModel, got {type(model).__name__}")
+        return model
+
+    def refuses(self, position: int, value: float) -> bool:
+        """Is the start no valid model if one parameter has this value?"""
+        parameters = self.start.copy()
+        parameters[position] = value
+        try:
+            with np.errstate(all="ignore"):
+                self(parameters)
+        except (ValueError, ArithmeticError):
+            return True
+        return False
+
+
+def as_user_function(function: Callable[..., LinearModel], start: Any, bounds: Any) -> UserFunction:
+    """Check `fit`'s arguments."""
+    if start is None:
+        raise InputError("start is needed when family is a function: its first parameters")
+    takes_keywords = isinstance(start, Mapping)
+    if takes_keywords:
+        names = _keywords(function, start)
+        first = np.array([as_number(f"start[{name!r}]", start[name]) for name in names])
+    else:
         first = np.atleast_1d(as_finite("start", start))
         if first.ndim != 1 or not len(first):
             raise InputError(f"start must be a sequence of numbers, got shape {first.shape}")
-        self._build, self._limits = build, _limits(bounds, first)
-        self.model = build(first.copy())
-        if not isinstance(self.model, LinearModel):
-            raise InputError(f"family must return a LinearModel, got {type(self.model).__name__}")
-        self.probes = {}
-        self._units = np.where(first == 0, 1e3, 0)
-        self.restart(first)
-
-    def restart(self, *starts: Array) -> None:
-        """Start from the best of these values, in units of the first."""
-        # A parameter that has reached 0 keeps a unit in which it can move again.
-        self._units = np.maximum(np.abs(starts[0]), 1e-3 * self._units)
-        self.bounds = [(low, high) for low, high in (self._limits / self._units[:, None]).tolist()]
-        self.candidates = [start / self._units for start in starts]
-
-    def values(self, parameters: Array) -> Array:
-        """The parameters in the user's units."""
-        return np.clip(parameters * self._units, *self._limits.T)
-
-    def changes(self, parameters: Array, moved: Array) -> dict[str, Array]:
-        return self._build(self.values(parameters)).__getstate__()
-
-    def describe(self, parameters: Array, moved: Array) -> dict[str, float]:
-        return {f"parameter_{i}": float(v) for i, v in enumerate(self.values(parameters), 1)}
+        names = tuple(f"parameter_{k}" for k in range(1, len(first) + 1))
+    checked = UserFunction(function, names, takes_keywords, first, *_limits(bounds, names, first))
+    checked(first)
+    # A variance needs no bound from the user: the model says that it cannot be negative.
+    for position in np.flatnonzero((checked.low < 0) & (first > 0)):
+        if checked.refuses(position, max(-_KEPT_UNIT * first[position], checked.low[position])):
+            checked.low[position] = 0
+    return checked
 
 
-def _limits(bounds: Sequence[Any] | None, start: Array) -> Array:
+def _keywords(function: Callable[..., Any], start: Mapping[Any, Any]) -> tuple[str, ...]:
+    if not start or not all(isinstance(name, str) for name in start):
+        raise InputError(f"start must map parameter names to values, got {start!r}")
     try:
-        limits = np.array([(None, None)] * len(start) if bounds is None else bounds, dtype=float)
-        limits = np.where(np.isnan(limits), [-np.inf, np.inf], limits)
-        valid = limits.shape == (len(start), 2)
+        inspect.signature(function).bind(**start)
+    except TypeError as error:
+        raise InputError(f"family must take the names in start as keywords: {error}") from None
+    except ValueError:
+        pass  # Python cannot tell the signature of some compiled functions
+    return tuple(start)
+
+
+def _limits(bounds: Any, names: tuple[str, ...], start: Array) -> tuple[Array, Array]:
+    """The lower and the upper ones."""
+    pairs = {} if bounds is None else bounds
+    if isinstance(pairs, Mapping):
+        if unknown := [name for name in pairs if name not in names]:
+            raise InputError(f"bounds names {unknown[0]!r}, which is not in start")
+        pairs = [pairs.get(name, (None, None)) for name in names]
+    try:
+        limits = np.array(pairs, dtype=float)
+        low, high = np.where(np.isnan(limits), [-np.inf, np.inf], limits).T
+        is_valid = limits.shape == (len(start), 2) and ((low <= start) & (start <= high)).all()
     except (TypeError, ValueError):
-        valid = False
-    if not valid or not ((limits[:, 0] <= start) & (start <= limits[:, 1])).all():
+        is_valid = False
+    if not is_valid:
         raise InputError(f"bounds must be one (low, high) around each of start, got {bounds!r}")
-    return limits
+    return low, high
 
 
-def _resolution(terms: Terms, point: Array, axis: Array) -> float:
-    """About the shortest move along `axis` that changes the likelihood, if the function rounds.
+class Custom(Family):
+    """Parameters that cannot be negative are `Values.rates`, above their lower bounds.
 
-    It is 0 if the function notices the shortest trial move, or none.
+    The others are `Values.locations`. The coordinates are in units of where a search begins.
     """
-    here = terms(point)
-    for move in _TRIAL_MOVES:
-        moved = (terms(point + sign * move * axis) for sign in (1, -1))
-        if not any(np.array_equal(there, here) for there in moved):
-            return 0.0 if move == _TRIAL_MOVES[0] else float(move)
-    return 0.0
+
+    may_round = True
+
+    def __init__(self, data: Data, objective: Objective, function: UserFunction) -> None:
+        self._function, self.model = function, function(function.start)
+        self._is_positive = function.low >= 0
+        self._origins = np.where(self._is_positive, function.low, 0)
+        self.probes, self.regressors = {}, no_regressors(data)
+        if data.regressors:
+            times, constant = np.arange(len(data.seen)), np.ones((data.seen.sum(), 1))
+            self.regressors = first_regression(data, times, constant, False, 0, objective.robust)
+            rest = (data.rows[:, 0] - data.exog @ self.regressors.first)[data.seen]
+            size = scales.scale_despite_ties(np.diff(rest), data.rows, objective.robust)
+            self.scale = size or scales.nominal_scale(data.rows)
+        self._units = np.where(function.start == 0, 1 / _KEPT_UNIT, 0)
+        self.start = self._values(function.start)
+        """The user's."""
+        self.restart(self.start)
+
+    def restart(self, values: Values) -> None:
+        """Make these values the units of the coordinates, and the only candidate."""
+        function, is_positive = self._function, self._is_positive
+        self._units = np.maximum(np.abs(self._vector(values)), _KEPT_UNIT * self._units)
+        rates, locations = [], []
+        for k, unit in enumerate(self._units.tolist()):
+            if is_positive[k]:
+                most = min(function.high[k] - function.low[k], _MOST_MULTIPLE * unit)
+                rates.append(Positive(_LEAST_MULTIPLE * unit, most))
+            else:
+                locations.append(Linear(unit, function.low[k], function.high[k]))
+        self.transform = Transform([], rates, locations=locations)
+        self.candidates = [self.transform.point(values)]
+
+    def _values(self, vector: Array) -> Values:
+        above, is_positive = vector - self._origins, self._is_positive
+        return Values(np.empty(0), rates=above[is_positive], locations=above[~is_positive])
+
+    def _vector(self, values: Values) -> Array:
+        """The parameters in the user's order. One within rounding of a bound is at that bound."""
+        vector, high = self._origins.copy(), self._function.high
+        vector[self._is_positive] += values.rates
+        vector[~self._is_positive] = values.locations
+        is_at_top = high - vector <= scales.ROUNDING * np.abs(vector)
+        return np.where(is_at_top, high, np.maximum(vector, self._function.low))
+
+    def changes(self, values: Values, moved: Array) -> dict[str, Array]:
+        return self._function(self._vector(values)).__getstate__()
+
+    def describe(self, values: Values, mean: float) -> dict[str, float]:
+        return dict(zip(self._function.names, self._vector(values).tolist(), strict=True))
 
 
-def search_cautiously(
-    terms: Terms, start: Array, bounds: Bounds, rows: int, max_iterations: int
-) -> Optimum:
-    """L-BFGS-B, restarted while that gains something. It assumes nothing of the parameters."""
-    from scipy.optimize import minimize
+def least_steps(terms: Terms, point: Array) -> Array:
+    """For each coordinate, the shortest difference that is clear of a function's rounding.
 
-    def loglik(point: Array) -> float:
-        return float(terms(point).sum())
-
-    upper = [high for _, high in bounds]
-    best, value = start, loglik(start)
-    # Per row and from the start, so that the tolerances depend on neither length nor units.
-    origin = value
-    axes = np.eye(len(start))
-    # Where the function rounds, as in float32, the gradient needs a wide central difference. The
-    # root of the resolution keeps rounding and curvature both small.
-    wide_steps = np.sqrt([_resolution(terms, start, axis) for axis in axes])
-
-    def cost(point: Array) -> tuple[float, Array]:
-        here, gradient = loglik(point), np.zeros(len(point))
-        if not np.isfinite(here):
-            return 10.0 + (value - origin) / rows, gradient
-        for i in range(len(point)):
-            if wide_steps[i] > 0:
-                move = wide_steps[i] * axes[i]
-                below, above = np.clip([point - move, point + move], *np.transpose(bounds))
-                if np.isfinite(fall := loglik(below) - loglik(above)) and above[i] > below[i]:
-                    gradient[i] = fall / ((above[i] - below[i]) * rows)
-                    continue
-            size = max(_STEP, wide_steps[i])
-            for step in (-size,) if point[i] + size > upper[i] else (size, -size):
-                moved = point.copy()
-                moved[i] += step
-                if np.isfinite(there := loglik(moved)):
-                    gradient[i] = (here - there) / (step * rows)
-                    break
-        return (origin - here) / rows, gradient
-
-    options = {"ftol": 1e-10, "gtol": 2e-6, "maxls": 25}
-    for _ in range(_RESTARTS):
-        options["maxiter"] = max_iterations
-        found = minimize(cost, best, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        reached = loglik(found.x)
-        gain = reached - value
-        if gain > 0:
-            best, value = found.x, reached
-        max_iterations -= found.nit
-        if max_iterations <= 0:
-            break
-        flat = np.abs(np.clip(best - found.jac, *np.transpose(bounds)) - best).max() < 1e-4
-        if flat or (gain < NEGLIGIBLE and np.abs(found.jac).max() < 0.1):
-            return Optimum(best, value, True)
-    return Optimum(best, value, False)
+    That is the root of the shortest move that changes the likelihood, which keeps the errors from
+    rounding and from curvature both small. It is 0 if the function notices every trial move, or none.
+    """
+    here, steps = terms(point), np.zeros(len(point))
+    for position, axis in enumerate(np.eye(len(point))):
+        for move in _TRIAL_MOVES:
+            if not all(np.array_equal(terms(point + s * move * axis), here) for s in (1, -1)):
+                steps[position] = 0.0 if move == _TRIAL_MOVES[0] else math.sqrt(move)
+                break
+    return steps

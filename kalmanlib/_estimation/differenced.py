@@ -1,103 +1,155 @@
-"""The Gaussian likelihood of a season in dummy form, at a fraction of a filter's cost.
+"""The exact diffuse Gaussian likelihood from differences of the series, without a filter.
 
-With D = 1 - L the difference, S = 1 + L + ... the sum over a period, and d = 1 for a level or 2
-for a trend, D^d S y is a moving average of the noises, so its covariance is banded. The Cholesky
-factor holds the deviations of the filter's innovations, from row n + 1 on.
+Differencing removes the diffuse states. It leaves a moving average of the noises, or for ARIMA a
+series that its AR polynomial turns into one (Ansley, 1979). The covariance of that is banded, and
+the diagonal of its Cholesky factor holds the standard deviations of the filter's innovations. One
+factor whitens all the regressors too, so their coefficients follow by generalised least squares.
 
 A missing value is eliminated: the first difference that holds it is subtracted from the later
 ones that do, and dropped. That changes no innovation, and only widens the band.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._estimation.likelihood import Likelihood
+from kalmanlib._estimation import polynomials
+from kalmanlib._estimation.least_squares import solve_normal_equations
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.model import LinearModel
 
-# The covariance's condition number can grow like the fourth power of the length.
-MAX_ROWS = 1000
-# With a band of more periods than this, the filter is quicker.
+# With a band of more than this many times the polynomial's length, the filter is quicker.
 _WIDEST = 5
+# After eliminations, a smaller weight on a missing value is a rounded 0.
+_ROUNDED_ZERO = 1e-9
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
+
+
+class BandedCovariance(NamedTuple):
+    """That of some differences, after `ar` has been applied to those that have all its lags."""
+
+    bands: Array  # [t, lag] is the covariance of the rows t and t + lag
+    ar: Array = np.ones(1)
 
 
 class Differences:
-    """Those of a series that are free of its level, slope and season, and of its gaps."""
+    """polynomial(L) y, freed of its gaps.
 
-    def __init__(self, seen: Array, trend: bool, period: int) -> None:
-        summed, change = np.ones(period), np.array([1.0, -1.0])
-        detrended = np.convolve(change, change) if trend else change
-        self._weights = np.convolve(summed, detrended)
-        level = [np.convolve(summed, change), summed] if trend else [summed]
-        self._noises = self._weights, *level, detrended
+    If they are a sum of moving averages of independent noises, `noises` has those polynomials.
+    """
+
+    def __init__(self, seen: Array, polynomial: Array, noises: Sequence[Array] = ()) -> None:
+        self._polynomial, degree = polynomial, len(polynomial) - 1
+        count = len(seen) - degree
         self._eliminations: list[tuple[int, Array, Array]] = []
-        gaps, lost = np.flatnonzero(~seen), len(self._weights) - 1
-        lags = np.arange(lost, len(seen))[:, None] - gaps
-        unknown = np.r_[self._weights, 0][np.where((lags >= 0) & (lags <= lost), lags, -1)]
+        self._kept = np.arange(count) if seen.all() else self._eliminate(seen)
+        self.rows = degree + self._kept
+        """The row of y at which each difference ends."""
+        covariances = np.zeros((len(noises), degree + 1))
+        for row, noise in zip(covariances, noises, strict=True):
+            row[: len(noise)] = polynomials.autocovariances(noise)
+        if self._eliminations:
+            unit_bands = self._bands_without_gaps(covariances, count)
+        else:
+            unit_bands = np.repeat(covariances[:, None], count, axis=1)
+        self._band_shape = unit_bands.shape[1:]
+        self._unit_bands = unit_bands.reshape(len(noises), math.prod(self._band_shape))
+        self.are_narrow = 0 < unit_bands.shape[2] <= _WIDEST * len(polynomial)
+
+    def _eliminate(self, seen: Array) -> Array:
+        """Plan the eliminations. Returns the differences that are kept."""
+        degree = len(self._polynomial) - 1
+        lags = np.arange(degree, len(seen))[:, None] - np.flatnonzero(~seen)
+        # The weight of each missing value in each difference.
+        unknown = np.where(
+            (lags >= 0) & (lags <= degree), self._polynomial[lags.clip(0, degree)], 0
+        )
         is_kept = np.ones(len(unknown), bool)
-        for row in range(len(unknown)) if len(gaps) else ():
-            if len(held := np.flatnonzero(np.abs(unknown[row]) > 1e-9)):
+        for row in range(len(unknown)):
+            if len(held := np.flatnonzero(np.abs(unknown[row]) > _ROUNDED_ZERO)):
                 column, is_kept[row] = unknown[:, held[-1]], False
                 later = row + 1 + np.flatnonzero(column[row + 1 :])
                 factors = column[later] / column[row]
                 unknown[later] -= np.outer(factors, unknown[row])
                 self._eliminations.append((row, later, factors))
-        self._kept = np.flatnonzero(is_kept)
-        self.rows = lost + self._kept
-        """The row of y at which each difference ends."""
-        self.bands = self._covariances(len(unknown))
-        """(variance, row, lag): the lower band for the noise, level, slope and season at 1."""
-        self.are_narrow = 0 < self.bands.shape[2] <= _WIDEST * len(self._weights)
+        return np.flatnonzero(is_kept)
 
     def _without_gaps(self, differences: Array) -> Array:
         for row, later, factors in self._eliminations:
             differences[later] -= np.multiply.outer(factors, differences[row])
         return differences[self._kept]
 
-    def _covariances(self, count: int) -> Array:
+    def _bands_without_gaps(self, autocovariances: Array, count: int) -> Array:
         from scipy.linalg import toeplitz
 
         covs = []
-        for weights in self._noises:
-            cov = toeplitz(np.correlate(np.r_[weights, np.zeros(count - 1)], weights))
+        for lags in autocovariances:
+            cov = toeplitz(np.append(lags, np.zeros(count))[:count])
             covs.append(self._without_gaps(self._without_gaps(cov).T))
         rows, columns = np.nonzero(np.any(covs, axis=0))
         width, own = (rows - columns).max(initial=-1) + 1, np.arange(len(self._kept))[:, None]
         below = np.minimum(own + np.arange(width), len(own) - 1)  # LAPACK ignores the overhang
         return np.array([cov[below, own] for cov in covs])
 
-    def of(self, y: Array) -> Array:
-        """The differences of these values, of which the first is not missing."""
-        return self._without_gaps(np.convolve(np.nan_to_num(y - y[0]), self._weights, "valid"))
+    def bands(self, variances: Array) -> Array:
+        """Those of the covariance, if the noises have these variances."""
+        return (variances @ self._unit_bands).reshape(self._band_shape)
+
+    def of(self, columns: Array) -> Array:
+        """The differences of each of (T, k) columns, whose first row is not missing."""
+        if len(self._polynomial) > 1:
+            columns = columns - columns[0]  # a gap is then filled with a value of the right size
+        return self._without_gaps(polynomials.apply(self._polynomial, np.nan_to_num(columns)))
 
 
-class DifferencedLikelihood(Likelihood):
-    """Gives the terms of `Likelihood` under a vague prior, and needs no compiling."""
+def arma_covariance(ar: Array, ma: Array, variance: float, count: int) -> BandedCovariance:
+    """For `count` values of the stationary w with ar(L) w = ma(L) e, and this variance of e."""
+    p, q = len(ar) - 1, len(ma) - 1
+    bands = np.zeros((count, max(p, q + 1)))
+    bands[:, : q + 1] = variance * polynomials.autocovariances(ma)
+    if p:
+        # The covariances of w[t] with ma(L) e at t + lag, and from them w's own (Yule-Walker).
+        impulse, cross = polynomials.divide(ma, ar, q + 1), np.zeros(max(p, q) + 1)
+        cross[: q + 1] = variance * np.correlate(ma, impulse, "full")[q:]
+        lags, equations = np.arange(p + 1), np.zeros((p + 1, p + 1))
+        np.add.at(equations, (lags[:, None], np.abs(lags[:, None] - lags)), ar)
+        own = np.linalg.solve(equations, cross[: p + 1])
+        bands[:p] = cross[: bands.shape[1]]
+        for t in range(min(p, count)):
+            bands[t, : p - t] = own[: p - t]
+    return BandedCovariance(bands, ar)
 
-    def __init__(self, model: LinearModel, y: Array, differences: Differences) -> None:
+
+class DifferencedLikelihood:
+    """The likelihood of y less a regression on `design`, at the coefficients that maximise it."""
+
+    def __init__(self, differences: Differences, y: Array, design: Array) -> None:
         from scipy.linalg import lapack
 
-        self._hold(model, y)
         self._factor, self._solve = lapack.dpbtrf, lapack.dtbtrs
-        self._differences, self._series = differences, b""
-        self._variances = np.empty(len(differences.bands))
-        self._units = differences.bands.reshape(len(self._variances), -1)
+        self._length, self._rows = len(y), differences.rows
+        self._columns = np.asfortranarray(differences.of(np.column_stack([y, design])))
+        self.coefficients = np.zeros(design.shape[1])
+        """Those of the last evaluation."""
+        self.information = np.zeros((design.shape[1], design.shape[1]))
+        """Their inverse covariance, for known parameters."""
 
-    def __call__(self, changes: Mapping[str, Array], own: Array) -> Array:
-        for key, value in changes.items():
-            self._arrays[key][...] = value
-        variances, rows = self._variances, self._differences.rows
-        variances[0] = self._arrays["obs_cov"].item()
-        variances[1:] = self._arrays["state_cov"].diagonal()[: len(variances) - 1]
-        bands = (variances @ self._units).reshape(len(rows), -1)
-        root, failed = self._factor(bands.T, lower=True, overwrite_ab=True)
+    def __call__(self, covariance: BandedCovariance) -> Array:
+        """Each row's term; 0 at a gap, and in the rows that reveal the diffuse states."""
+        root, failed = self._factor(covariance.bands.T, lower=True, overwrite_ab=True)
         if failed:
-            return np.full(len(self.y), -math.inf)
-        if (series := self.y.tobytes()) != self._series:  # regressors change it
-            self._series, self._differenced = series, self._differences.of(self.y[:, 0])
-        residuals = self._solve(root, self._differenced, uplo="L")[0]
-        terms = np.zeros(len(self.y))
-        terms[rows] = -np.log(math.sqrt(2 * math.pi) * root[0]) - residuals**2 / 2
+            return np.full(self._length, -math.inf)
+        columns = self._columns
+        if lags := len(covariance.ar) - 1:
+            columns = np.concatenate([columns[:lags], polynomials.apply(covariance.ar, columns)])
+        whitened = self._solve(root, columns, uplo="L")[0]
+        residuals = whitened[:, 0]
+        if len(self.coefficients):
+            products = whitened.T @ whitened
+            self.information = products[1:, 1:]
+            self.coefficients = solve_normal_equations(self.information, products[1:, 0])
+            residuals = residuals - whitened[:, 1:] @ self.coefficients
+        terms = np.zeros(self._length)
+        terms[self._rows] = -np.log(_ROOT_TWO_PI * root[0]) - residuals**2 / 2
         return terms

@@ -1,34 +1,37 @@
 """Maximise a likelihood over a family of models, and turn the maximum into a `Fit`."""
 
-import contextlib
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from kalmanlib._errors import ConvergenceWarning, InputError, RejectionWarning, warn
 from kalmanlib._estimation.covariance import Covariance
-from kalmanlib._estimation.custom import Custom, search_cautiously
 from kalmanlib._estimation.data import Data
-from kalmanlib._estimation.families import Family
+from kalmanlib._estimation.families import BlockFamily, Family
 from kalmanlib._estimation.fitted import Fit, model_for
-from kalmanlib._estimation.likelihood import MAX_OUTLIER_SHARE, Likelihood, Objective
-from kalmanlib._estimation.search import NEGLIGIBLE, Optimum
+from kalmanlib._estimation.maximise import maximise
+from kalmanlib._estimation.objectives import MAX_OUTLIER_SHARE, Objective
+from kalmanlib._estimation.search import Optimum
 from kalmanlib._estimation.specification import Specification, require_values
-from kalmanlib._estimation.structural import Structural
-from kalmanlib._estimation.surface import Surface
+from kalmanlib._estimation.surface import Parameters, Surface
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.continuous import ContinuousModel, elapsed
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.state import initial_states
 from kalmanlib._linear.lockout import find_lockout
-from kalmanlib._linear.model import LinearModel
+from kalmanlib._linear.model import LinearModel, trusted_model
 from kalmanlib._linear.results import filter_result
 from kalmanlib._linear.smoothing.rts import backward_pass
 
-_PILOT_ROWS = 20_000
-_RESCALINGS = 10
+# A robust fit has collapsed onto ties if more than the first share of the changes are 0, and its
+# noise is below the second share of the others.
+_TIED_SHARE, _COLLAPSED_NOISE = 0.3, 0.01
+# The smoother that settles the prior costs n^3 a row, and sees at most so many rows.
+_SETTLING_WORK, _MAX_SETTLING_ROWS = 10**8, 2000
+# The share of outliers is at its limit from this share of it on.
+_AT_THE_LIMIT = 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,7 @@ class FamilyEstimate:
     terms: Array
     """Each row's log density in the data's units; NaN at a gap or if the start absorbs it."""
     _surface: Surface
+    _estimates: Parameters
 
     @property
     def loglik(self) -> float:
@@ -55,28 +59,32 @@ class FamilyEstimate:
     @property
     def size(self) -> int:
         """The number of estimated values, as AIC counts them."""
-        return len(self.optimum.parameters)
+        estimates = self._estimates
+        return sum(map(len, (*estimates.values, estimates.coefficients, estimates.objective)))
 
     @property
     def diffuse(self) -> tuple[int, ...]:
         """The states that have no stationary distribution. `model` has a proper prior for them."""
-        if isinstance(self._surface.family, Structural):
-            return tuple(range(self.model.state_dim))
-        return self.model.diffuse
+        return self._surface.family.diffuse
+
+    @property
+    def _skipped(self) -> int:
+        """The number of leading gaps that the search left out."""
+        return len(self.data.observed) - len(self._surface.data.observed)
 
     @cached_property
     def base(self) -> LinearModel | ContinuousModel:
         """The model without the regressors' effect, for any times."""
-        problem, data, objective = self._surface, self.data, self.objective
-        family, point = problem.family, self.optimum.parameters
-        problem.terms(point)
-        if not isinstance(family, Structural):
-            return problem.likelihood.model
-        skipped = len(data.observed) - len(problem.data.observed)
-        settled = objective.robust and not objective.shifts and not family.exact
-        model = _with_settled_start(family, problem) if settled else problem.likelihood.model
-        earlier = skipped if data.times is None else elapsed("times", data.times)[skipped]
-        return family.for_any_times(model, problem.split(point)[0], earlier)
+        family, objective, times = self._surface.family, self.objective, self.data.times
+        values, coefficients, _ = self._estimates
+        model = family.member(values, coefficients - family.regressors.first)
+        if family.regressors.has_mean:
+            model = trusted_model(model.__getstate__() | {"obs_offset": coefficients[-1:]})
+        is_narrow = objective.robust and not objective.shifts and not family.is_exact
+        if is_narrow and isinstance(family, BlockFamily):
+            model = _with_settled_start(model, family, self._surface, self.optimum.parameters)
+        earlier = self._skipped if times is None else elapsed("times", times)[self._skipped]
+        return family.for_any_times(model, values, earlier)
 
     @cached_property
     def model(self) -> LinearModel:
@@ -104,30 +112,82 @@ def estimate(
     require_values(data, specification.least_values)
     used = data.part(slice(data.seen.argmax(), None)) if specification.drops_leading_gaps else data
     family = specification.build(used, objective)
-    if isinstance(family, Custom):
-        problem, optimum = _search_rescaling(family, objective, used, max_iterations)
-    else:
-        problem, optimum = _search(family, objective, used, max_iterations)
-        if objective.robust and not objective.shifts and _collapsed(problem):
-            warn(
-                "so many successive values are equal that a robust fit takes all the others for "
-                "outliers; this is the Gaussian fit instead"
-            )
-            return estimate(specification, data, Objective(), max_iterations)
+    own_names = family.describe(family.transform.values(family.candidates[0]), 0.0)
+    if clash := set(data.regressors) & set(own_names):
+        raise InputError(f"exog's {clash.pop()} has the name of a parameter; rename it")
+    first = None if start is None else _warm_start(start, family, used, objective)
+    surface, optimum = maximise(family, objective, used, max_iterations, first)
+    family, estimates = surface.family, surface.parameters(optimum.parameters)
+    if objective.robust and not objective.shifts and _has_collapsed(family, estimates, used):
+        warn(
+            "so many successive values are equal that a robust fit takes all the others for "
+            "outliers; this is the Gaussian fit instead"
+        )
+        return estimate(specification, data, Objective(), max_iterations)
+
     skipped = len(data.observed) - len(used.observed)
-    terms = np.r_[np.zeros(skipped), problem.terms(optimum.parameters)]
+    terms = np.append(np.zeros(skipped), surface.terms(optimum.parameters))
     terms[~data.seen] = terms[skipped + family.vague_rows] = math.nan
     if data.log:
         terms -= data.rows[:, 0]  # the density of y, not of its logarithm
-    parameters, coefficients = problem.describe(optimum.parameters)
+    parameters, coefficients = surface.describe(estimates)
     return FamilyEstimate(
-        specification, data, objective, optimum, parameters, coefficients, terms, problem
+        specification, data, objective, optimum, parameters, coefficients, terms, surface, estimates
     )
+
+
+def _warm_start(
+    start: FamilyEstimate, family: Family, data: Data, objective: Objective
+) -> Parameters | None:
+    """The earlier parameters. The coefficients carry over only if the regressors are the same."""
+    if start._surface.family.is_exact:
+        return None  # its variances of 0 are no start
+    values, coefficients, own = start._estimates
+    if start.data.regressors != data.regressors:
+        coefficients = family.regressors.first
+    if type(start.objective) is not type(objective):
+        own = np.array(objective.starts()[0])
+    # Only a robust damped trend has locations of its prior, which belong to one series.
+    if isinstance(family, BlockFamily):
+        values = values._replace(locations=family.transform.values(family.candidates[0]).locations)
+    return Parameters(values, coefficients, own)
+
+
+def _has_collapsed(family: Family, estimates: Parameters, data: Data) -> bool:
+    """Have ties, as in sparse counts, drawn every variance of a named family to 0?"""
+    if family.is_exact or not isinstance(family, BlockFamily):
+        return False
+    changes = np.abs(np.diff(data.rows[data.seen, 0]))
+    if (changes == 0).mean() <= _TIED_SHARE:
+        return False
+    model = family.member(estimates.values, estimates.coefficients - family.regressors.first)
+    variance = model.obs_cov.item() + np.trace(model._system.state_cov.mean(axis=0))
+    return bool(math.sqrt(variance) < _COLLAPSED_NOISE * np.median(changes[changes > 0]))
+
+
+def _with_settled_start(
+    model: LinearModel, family: BlockFamily, surface: Surface, point: Array
+) -> LinearModel:
+    """Centre the prior on the robust smoother, and widen it as far as an outlier still shows."""
+    if family.start is None:
+        return model
+    surface.terms(point)
+    n, diffuse = model.state_dim, slice(len(family.diffuse))
+    y = surface.filter.y[None, : min(_MAX_SETTLING_ROWS, _SETTLING_WORK // n**3)]
+    states = initial_states(model)
+    record = runner.advance(surface.filter.tuning, model._system, y, states, "covariances")
+    smoothed = backward_pass(filter_result(model, y, record, states))
+    row = model.observation[0]
+    innovation_variance = np.median(row @ record.predicted_cov[0] @ row) + model.obs_cov.item()
+    mean, cov = model.initial_mean.copy(), model.initial_cov.copy()
+    mean[diffuse] = smoothed.mean[0, diffuse]
+    cov[diffuse, diffuse] = min(innovation_variance, family.scale**2) * family.start.shape
+    return trusted_model(model.__getstate__() | {"initial_mean": mean, "initial_cov": cov})
 
 
 def as_fit(found: FamilyEstimate) -> Fit:
     """The public form of an estimate. This raises the warnings that concern it."""
-    problem, objective, data = found._surface, found.objective, found.data
+    surface, objective, own = found._surface, found.objective, found._estimates.objective
     point = found.optimum.parameters
     if not found.optimum.converged:
         warn(
@@ -136,12 +196,11 @@ def as_fit(found: FamilyEstimate) -> Fit:
             ConvergenceWarning,
         )
     if objective.robust and not objective.shifts:
-        problem.terms(point)
-        _warn_of_lockout(problem.likelihood, len(data.observed) - len(problem.data.observed))
-    own = problem.split(point)[2]
+        _warn_of_lockout(found)
     share = objective.outlier_share(own)
-    if share is not None and share > 0.99 * MAX_OUTLIER_SHARE:
+    if share is not None and share > _AT_THE_LIMIT * MAX_OUTLIER_SHARE:
         warn("the fit treats 30% of the rows, its limit, as outliers: the model may not suit them")
+    later = partial(_covariance, surface.family, objective, surface.data, point)
     return Fit(
         found.model,
         found.parameters,
@@ -151,92 +210,25 @@ def as_fit(found: FamilyEstimate) -> Fit:
         rule=objective.rule(own),
         coefficients=found.coefficients,
         aic=2 * found.size - 2 * found.loglik,
+        outlier_width=objective.outlier_width(own),
         _base=found.base,
-        _data=data,
+        _data=found.data,
         _terms=found.terms,
         # A user's function may change later, or refuse to be pickled.
-        _covariance=found.covariance if problem.family.may_round else lambda: found.covariance,
+        _covariance=found.covariance if surface.family.may_round else later,
     )
 
 
-def _search(
-    family: Family, objective: Objective, data: Data, max_iterations: int
-) -> tuple[Surface, Optimum]:
-    """The optimum of a named family, with the problem set to it."""
-    problem, first = Surface(family, objective, data), None
-    if clash := set(data.regressors) & set(problem.describe(np.zeros(len(problem.bounds)))[0]):
-        raise InputError(f"exog's {clash.pop()} has the name of a parameter; rename it")
-    if family.exact:
-        point = np.zeros(len(problem.bounds))
-        own = [low for low, _ in objective.bounds(problem.count)]
-        point[len(point) - len(own) :] = own
-        return problem, Optimum(point, problem.loglik(point), True)
-    # A long series is searched widely on its first rows alone.
-    rows = max(_PILOT_ROWS // family.model.state_dim, _PILOT_ROWS // 5)
-    if len(data.observed) > 2 * rows and data.seen[:rows].mean() > 0.1:
-        pilot = Surface(family, objective, data.part(slice(rows)))
-        first = pilot.maximise(max_iterations).parameters
-    optimum = problem.maximise(max_iterations, first)
-    problem.terms(optimum.parameters)
-    return problem, optimum
+def _covariance(family: Family, objective: Objective, data: Data, point: Array) -> Covariance:
+    """From a new `Surface`, so that a `Fit` need not keep the filter's records until then."""
+    return Surface(family, objective, data).covariance(point)
 
 
-def _collapsed(problem: Surface) -> bool:
-    """Have ties, as in sparse counts, drawn every variance to 0?"""
-    model, rows = problem.likelihood.model, problem.data.rows
-    changes = np.abs(np.diff(rows[~np.isnan(rows)]))
-    if problem.family.exact or (changes == 0).mean() <= 0.3:
-        return False
-    state_variance = np.trace(model._system.state_cov.mean(axis=0))
-    return bool(
-        math.sqrt(model.obs_cov.item() + state_variance) < 0.01 * np.median(changes[changes > 0])
-    )
-
-
-def _search_rescaling(
-    family: Custom, objective: Objective, data: Data, max_iterations: int
-) -> tuple[Surface, Optimum]:
-    """Search again in units of each result, since a user's start may be off by powers of ten."""
-    if objective.robust:
-        # From variances that are far too small, everything looks like an outlier.
-        own = family.values(family.candidates[0])
-        with contextlib.suppress(InputError):
-            classical = _search_rescaling(family, Objective(), data, max_iterations)[1]
-            family.restart(own, family.values(classical.parameters))
-    before = -math.inf
-    for turn in range(_RESCALINGS + 1):
-        problem = Surface(family, objective, data)
-        first = problem.starts(rescale=False)[0][1]
-        optimum = search_cautiously(
-            problem.terms, first, problem.bounds, problem.count, max_iterations
-        )
-        if optimum.loglik < before + NEGLIGIBLE:
-            return problem, optimum
-        before = optimum.loglik
-        if turn < _RESCALINGS:
-            family.restart(family.values(problem.split(optimum.parameters)[0]))
-    return problem, optimum._replace(converged=False)
-
-
-def _warn_of_lockout(likelihood: Likelihood, skipped: int) -> None:
+def _warn_of_lockout(found: FamilyEstimate) -> None:
     """A likelihood that ignores all the observations of something can converge, and be wrong."""
+    found._surface.terms(found.optimum.parameters)
+    likelihood = found._surface.filter
     y, flagged = likelihood.y[None], likelihood.flagged[None]
-    start, lengths = np.array([skipped]), np.array([len(likelihood.y)])
-    found = find_lockout(likelihood.model._system, y, flagged, start, lengths, has_ended=False)
-    if found:
-        warn(f"the estimates may be wrong, since {found}", RejectionWarning)
-
-
-def _with_settled_start(family: Structural, problem: Surface) -> LinearModel:
-    """Centre the prior on the robust smoother, and widen it as far as an outlier still shows."""
-    likelihood, model = problem.likelihood, problem.likelihood.model
-    n = model.state_dim
-    # The smoother costs n^3 a row.
-    y = likelihood.y[None, : min(2000, 10**8 // n**3)]
-    states = initial_states(model, 1, problem.objective.memory_size(n, 1))
-    record = runner.advance(likelihood.tuning, model._system, y, states, "covariances")
-    smoothed = backward_pass(filter_result(model, y, record, states))
-    row = model.observation[0]
-    innovation_variance = np.median(row @ record.predicted_cov[0] @ row) + model.obs_cov.item()
-    width = min(innovation_variance, family.scale**2)
-    return model.replace(initial_mean=smoothed.mean[0], initial_cov=width * family.start_shape)
+    start, lengths = np.array([found._skipped]), np.array([len(likelihood.y)])
+    if lockout := find_lockout(likelihood.system, y, flagged, start, lengths, has_ended=False):
+        warn(f"the estimates may be wrong, since {lockout}", RejectionWarning)

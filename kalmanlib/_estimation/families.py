@@ -1,154 +1,150 @@
-"""What a family of models offers to `fit`, and the family of autoregressions."""
-
-from typing import NamedTuple
+"""What a family of models offers to a search, and the base of those that are sums of blocks."""
 
 import numpy as np
 
-from kalmanlib._estimation import start
 from kalmanlib._estimation.data import Data
-from kalmanlib._estimation.likelihood import Likelihood, Objective
-from kalmanlib._estimation.regressors import Regressors, regressors
+from kalmanlib._estimation.differenced import BandedCovariance, Differences
+from kalmanlib._estimation.regressors import Regressors
 from kalmanlib._estimation.search import Bounds
+from kalmanlib._estimation.start import Start
+from kalmanlib._estimation.structure import Structure
+from kalmanlib._estimation.transform import Transform, Values
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.model import LinearModel
+from kalmanlib._linear.continuous import ContinuousModel
+from kalmanlib._linear.model import LinearModel, trusted_model
 
 # A trace of noise, in units of the scale squared, keeps the likelihood finite when every
 # variance is at 0.
 NOISE_TRACE = 1e-14
+# The largest variance, in the same units.
+MAX_VARIANCE = 2e5
 
 
 class Family:
-    """A map from a vector of free parameters to the arrays of a `LinearModel`.
+    """A map from `Values` to the arrays of a `LinearModel`, made for one series.
 
-    `moved` is how far the regressors' coefficients are from their first guess.
+    The model describes y less the effect of the regressors. In the methods, `moved` is how far
+    their coefficients are from the first guess.
     """
 
     model: LinearModel
-    bounds: Bounds
+    """A member of the family, which has the arrays that do not depend on the parameters."""
+    transform: Transform
+    regressors: Regressors
     candidates: list[Array]
-    """Places to start from."""
+    """Points to start from."""
     probes: dict[int, list[float]]
-    """Other values to try for single parameters, in case the search stopped on a plateau."""
-    further_climbs = 0
-    """How many starts to try besides the best one and its rivals."""
+    """Other values to try for single coordinates, in case a search stopped on a plateau."""
+    further_starts = 0
+    """From how many candidates to search, besides the best one and those that the probes pick."""
+    roughness = 1.0
+    """How much coarser than usual a search may be."""
     scale = 1.0
     """Roughly the size of an innovation."""
-    regressors = Regressors(np.empty(0), np.empty((0, 0)))
     vague_rows: Array = np.empty(0, dtype=int)
     """The rows that a vague prior cannot predict, which the likelihood leaves out."""
-    exact = False
+    is_exact = False
     """Does the series follow the model without any noise?"""
     may_round = False
     """Does a user's function, which may round them, turn the parameters into the model?"""
 
-    def changes(self, parameters: Array, moved: Array) -> dict[str, Array]:
+    @property
+    def bounds(self) -> Bounds:
+        """Of the coordinates."""
+        return self.transform.bounds
+
+    @property
+    def diffuse(self) -> tuple[int, ...]:
+        """The states that have no stationary distribution."""
+        return self.model.diffuse
+
+    def changes(self, values: Values, moved: Array) -> dict[str, Array]:
         """The arrays of `model` that depend on the parameters."""
         raise NotImplementedError
 
-    def describe(self, parameters: Array, moved: Array) -> dict[str, float]:
-        """The parameters by name, in their natural units."""
+    def describe(self, values: Values, mean: float) -> dict[str, float]:
+        """The parameters by their public names. `mean` is that of `regressors`, or 0."""
         raise NotImplementedError
 
-    def rescaled(self, parameters: Array, factor: float) -> Array:
-        """The parameters that multiply every variance by `factor`."""
+    def member(self, values: Values, moved: Array) -> LinearModel:
+        """The model with these parameters."""
+        arrays = {key: np.array(value) for key, value in self.model.__getstate__().items()}
+        for key, value in self.changes(values, moved).items():
+            arrays[key][...] = value
+        return trusted_model(arrays)
+
+    def for_any_times(
+        self, model: LinearModel, values: Values, earlier: float
+    ) -> LinearModel | ContinuousModel:
+        """A member with its prior moved back over leading gaps of this duration."""
+        return model
+
+    def with_refined_start(self, values: Values) -> "Family | None":
+        """The family again, if robust estimates let it find a better prior."""
+        return None
+
+    def differences(self, data: Data) -> Differences | None:
+        """Those whose Gaussian likelihood is much quicker than the filter's, if there are any."""
+        return None
+
+    def banded_covariance(self, values: Values, differences: Differences) -> BandedCovariance:
+        """The covariance of the `differences`."""
         raise NotImplementedError
 
-    def likelihood(self, y: Array, objective: Objective, calls: int) -> Likelihood:
-        """The quickest way to evaluate `objective` about `calls` times."""
-        return Likelihood(self.model, y, objective, calls)
 
+class BlockFamily(Family):
+    """The models are sums of blocks. A subclass sets `structure`, and `start` if that has need."""
 
-class Variances(NamedTuple):
-    """Each is least * (exp(parameter) - 1): logarithmic where it matters, and linear near 0.
-
-    The likelihood therefore keeps a slope at 0, on which a search can leave that bound.
-    """
-
-    least: Array
-    range: Array
-
-    def __call__(self, parameters: Array) -> Array:
-        return self.least * np.expm1(parameters)
+    structure: Structure
+    start: Start | None = None
 
     @property
-    def bounds(self) -> Bounds:
-        """From 0 to least * range."""
-        return [(0.0, high) for high in np.log1p(self.range).tolist()]
+    def diffuse(self) -> tuple[int, ...]:
+        return tuple(self.structure.diffuse)
 
-    def rescaled(self, parameters: Array, factor: float) -> Array:
-        """The parameters of `factor` times the variances."""
-        return np.log1p(np.minimum(factor * np.expm1(parameters), self.range))
+    def _set_model(self) -> None:
+        """Set `model`, from `structure` and `start`. The diffuse states come first."""
+        arrays = self.structure.arrays(np.ones(len(self.structure.variance_names)))
+        arrays["obs_cov"], arrays["initial_cov"][:] = np.ones((1, 1)), 0
+        if self.start is not None:
+            count = len(self.start.mean)
+            arrays["initial_mean"][:count] = self.start.mean
+            if not self.is_exact:
+                arrays["initial_cov"][:count, :count] = self.scale**2 * self.start.shape
+        self.model = trusted_model(arrays)
 
-
-class Autoregression(Family):
-    """A stationary AR(p) around a mean, plus noise. Partial autocorrelations keep it stationary."""
-
-    further_climbs = 3
-
-    def __init__(self, data: Data, order: int, robust: bool) -> None:
-        y, exog = data.rows[data.seen, 0], data.exog[data.seen]
-        if data.regressors:
-            times, constant = np.arange(len(data.exog)), np.ones((len(y), 1))
-            self.regressors = regressors(data, times, constant, False, 0, robust)
-            y = y - exog @ self.regressors.first
-        self._centre, self._carried = float(np.median(y)), exog.mean(axis=0)
-        size = start.typical_size(y - self._centre, data.rows, robust)
-        self.scale, self.exact = size or start.nominal_scale(data.rows), not size
-        self.model = LinearModel(
-            transition=np.eye(order, k=-1),
-            observation=np.eye(1, order),
-            state_cov=0,
-            obs_cov=1,
-            initial_mean=0,
-            initial_cov=0,
-        )
-        # The noise, the variance of the AR process itself, the mean, the autocorrelations.
-        least = 1e-6
-        self._variances = Variances(np.full(2, least * self.scale**2), np.full(2, 2e5 / least))
-        self.bounds = [*self._variances.bounds, (-100.0, 100.0), *[(-5.0, 5.0)] * order]
-        self.probes = {0: np.log1p(np.array([0, 1e-5, 1e-3, 0.01, 0.1]) / least).tolist()}
-        second = (-0.8, 0.0, 0.5) if order > 1 else (0.0,)
-        self.candidates = [
-            np.r_[np.log1p(np.divide(pair, least)), 0, [first, later, *[0] * order][:order]]
-            for pair in ((0.0, 1.0), (0.1, 0.9), (0.5, 0.5))
-            for first in (-1.0, 0.3, 1.0, 2.0)
-            for later in second
-        ]
-
-    def rescaled(self, parameters: Array, factor: float) -> Array:
-        return np.r_[self._variances.rescaled(parameters[:2], factor), parameters[2:]]
-
-    def changes(self, parameters: Array, moved: Array) -> dict[str, Array]:
-        noise, variance = self._variances(parameters[:2])
-        coefficients, correlations, unexplained = _levinson(np.tanh(parameters[3:]))
-        lags = np.arange(len(coefficients))
-        transition = np.eye(len(lags), k=-1)
-        transition[0] = coefficients
-        state_cov = np.zeros_like(transition)
-        state_cov[0, 0] = variance * unexplained
-        return {
-            "transition": transition,
-            "state_cov": state_cov,
-            "obs_cov": noise + NOISE_TRACE * self.scale**2,
-            "initial_cov": variance * correlations[np.abs(lags[:, None] - lags)],
-            "obs_offset": self._centre + self.scale * parameters[2] - self._carried @ moved,
+    def _changes(self, variances: Array, moved: Array) -> dict[str, Array]:
+        """`changes`, for the blocks that `structure` has now."""
+        structure = self.structure
+        changed = {
+            "obs_cov": structure.obs_variance(variances) + NOISE_TRACE * self.scale**2,
+            "state_cov": structure.state_cov(variances),
         }
+        if len(structure.diffuse) < structure.state_dim:
+            changed["transition"] = structure.transition
+            changed["initial_cov"] = self.model.initial_cov + structure.stationary_cov(variances)
+        if self.start is not None and len(moved):
+            changed["initial_mean"] = mean = self.model.initial_mean.copy()
+            mean[: len(self.start.mean)] -= self.start.carried @ moved
+        return changed
 
-    def describe(self, parameters: Array, moved: Array) -> dict[str, float]:
-        arrays = self.changes(parameters, moved)
-        return {
-            "obs_variance": float(self._variances(parameters[:2])[0]),
-            "innovation_variance": float(arrays["state_cov"][0, 0]),
-            "mean": float(arrays["obs_offset"]),
-            **{f"ar_{lag}": float(value) for lag, value in enumerate(arrays["transition"][0], 1)},
-        }
+    def for_any_times(
+        self, model: LinearModel, values: Values, earlier: float
+    ) -> LinearModel | ContinuousModel:
+        count = len(self.diffuse)
+        if not earlier or not count:
+            return model
+        back = np.eye(model.state_dim)
+        back[:count, :count] = steps_back(model.transition[:count, :count], earlier)
+        return model.replace(**moved_prior(model, back))
 
 
-def _levinson(partial: Array) -> tuple[Array, Array, float]:
-    """Coefficients, autocorrelations at lags 0..p-1, and the innovation's share of the variance."""
-    coefficients, correlations, unexplained = np.empty(0), [1.0], 1.0
-    for value in partial:
-        correlations.append(value * unexplained + coefficients @ correlations[:0:-1])
-        coefficients = np.append(coefficients - value * coefficients[::-1], value)
-        unexplained *= 1 - value**2
-    return coefficients, np.array(correlations[:-1]), unexplained
+def steps_back(transition: Array, steps: float) -> Array:
+    """The matrix that undoes so many steps."""
+    return np.linalg.matrix_power(np.linalg.inv(transition), int(steps))
+
+
+def moved_prior(model: LinearModel, matrix: Array) -> dict[str, Array]:
+    """The prior of `matrix` times the model's initial state."""
+    cov = matrix @ model.initial_cov @ matrix.T
+    return {"initial_mean": matrix @ model.initial_mean, "initial_cov": (cov + cov.T) / 2}

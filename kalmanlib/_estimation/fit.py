@@ -1,6 +1,6 @@
 """Estimate a model's parameters, classically or robustly."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -8,21 +8,25 @@ from numpy.typing import ArrayLike
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.estimate import as_fit, estimate
 from kalmanlib._estimation.fitted import Fit
-from kalmanlib._estimation.specification import specify
-from kalmanlib._input.checks import Array, as_choice, as_count
+from kalmanlib._estimation.specification import FUNCTION, specify
+from kalmanlib._input.checks import as_choice, as_count
 from kalmanlib._linear.model import LinearModel
 
-FAMILIES = ("local-level", "local-linear-trend", "damped-trend", "ar")
+STRUCTURAL_FAMILIES = ("local-level", "local-linear-trend", "damped-trend")
+FAMILIES = (*STRUCTURAL_FAMILIES, "ar", "arima")
 _TAKES = {
-    "a function": ("start", "bounds"),
-    "ar": ("order", "exog", "log"),
-    **dict.fromkeys(FAMILIES[:3], ("period", "harmonics", "exog", "times", "log")),
+    FUNCTION: ("start", "bounds", "exog", "jumps"),
+    "ar": ("order", "exog", "log", "jumps"),
+    "arima": ("order", "seasonal_order", "exog", "log"),
+    **dict.fromkeys(STRUCTURAL_FAMILIES, ("period", "harmonics", "exog", "times", "log", "jumps")),
 }
 _MAX_REGRESSORS = 100
 
+Limits = tuple[float | None, float | None]
+
 
 def fit(
-    family: str | Callable[[Array], LinearModel],
+    family: str | Callable[..., LinearModel],
     y: ArrayLike,
     robust: bool = True,
     *,
@@ -32,24 +36,26 @@ def fit(
     times: ArrayLike | None = None,
     log: bool = False,
     jumps: bool = False,
-    order: int | None = None,
-    start: ArrayLike | None = None,
-    bounds: Sequence[tuple[float | None, float | None]] | None = None,
+    order: int | Sequence[int] | None = None,
+    seasonal_order: Sequence[int] | None = None,
+    start: ArrayLike | Mapping[str, float] | None = None,
+    bounds: Sequence[Limits] | Mapping[str, Limits] | None = None,
     max_iterations: int = 500,
 ) -> Fit:
     """Estimate the parameters of a model family from one series.
 
     Parameters
     ----------
-    family : {"local-level", "local-linear-trend", "damped-trend", "ar"} or callable
+    family : {"local-level", "local-linear-trend", "damped-trend", "ar", "arima"} or callable
         In "damped-trend" each step keeps a share of the slope, the `damping`, which is estimated
-        between 0.5 and 1. "ar" is a stationary autoregression plus noise. A callable takes a vector
-        of parameters and returns a `LinearModel`.
+        between 0.5 and 1. "ar" is a stationary autoregression plus noise. "arima" has the signs of R's
+        function, and a mean if it is not differenced. A callable takes the parameters, in the form
+        of `start`, and returns a `LinearModel`.
     y : (T,), or (T, m) for a callable
         NaN is missing.
     robust : bool
         Maximise a likelihood in which an estimated share of the observations, at most 30%, are
-        outliers. It is consistent on clean data. Otherwise, the Gaussian likelihood.
+        outliers of an estimated width. Otherwise, the Gaussian likelihood.
     period : float or sequence of float, optional
         Add a season with each period to the level or trend. A single whole period up to 60 has an
         effect for each of its rows; all others are sums of sines and cosines.
@@ -65,12 +71,16 @@ def fit(
         Model the logarithm of y. `loglik`, and the signals and forecasts of the `Fit`, are still in
         the data's units.
     jumps : bool
-        Also allow for jumps of the level and the slope (in another family, of any state), by
+        Also allow for jumps of the level and the slope (in "ar" or a callable, of any state), by
         maximising the likelihood of `Switching`. The result's `rule` has their rates.
-    order : int, default 1
-        The order of "ar" (at most 30).
-    start, bounds : sequence, optional
-        For a callable: its first parameters, and optionally a (low, high) for each.
+    order : int, or (p, d, q)
+        For "ar", the number of lags, by default 1. For "arima", the numbers of autoregressive lags,
+        of differences and of moving-average lags. There may be 30 lags of each kind.
+    seasonal_order : (P, D, Q, s), optional
+        For "arima": the same in steps of the period s.
+    start, bounds : sequence or dict, optional
+        For a callable: its first parameters, and optionally a (low, high) for each. Given a
+        sequence, it takes one vector. Given a dict, it takes keywords, which name the estimates.
     max_iterations : int
         If the search has not converged by then, it warns and `converged` is False.
 
@@ -87,7 +97,7 @@ def fit(
     [15100.0, 1470.0]
     """
     max_iterations = as_count("max_iterations", max_iterations)
-    name = "a function" if callable(family) else as_choice("family", family, FAMILIES)
+    name = FUNCTION if callable(family) else as_choice("family", family, FAMILIES)
     if jumps and not robust:
         raise InputError("jumps=True needs a robust fit, since it allows for outliers too")
     options: dict[str, Any] = {
@@ -95,8 +105,13 @@ def fit(
         "harmonics": harmonics,
         "exog": exog,
         "times": times,
+        "log": log or None,
+        "jumps": jumps or None,
+        "order": order,
+        "seasonal_order": seasonal_order,
+        "start": start,
+        "bounds": bounds,
     }
-    options |= {"log": log or None, "order": order, "start": start, "bounds": bounds}
     for key, value in options.items():
         if value is not None and key not in _TAKES[name]:
             raise InputError(f"{key} does not apply when the family is {name}")

@@ -66,6 +66,8 @@ class Fit:
     """Twice the number of estimated values, minus twice `loglik`."""
     evaluations: int | None = field(default=None, kw_only=True)
     """The number of trials that `maximize_likelihood` made; None from `fit`."""
+    outlier_width: float | None = field(default=None, kw_only=True)
+    """After a robust fit: the scale of an outlying innovation over that of an ordinary one."""
 
     # A particle filter's `rng`.
     _seeded: dict[str, int] | None = field(default=None, repr=False, kw_only=True)

@@ -1,8 +1,8 @@
 """Find the highest of a log-likelihood's maxima within bounds, and say whether that worked.
 
-Each climb takes Newton steps. The curvature is the outer product of the rows' scores (Berndt,
+Each local search takes Newton steps. The curvature is the outer product of the rows' scores (Berndt,
 Hall, Hall and Hausman), which comes free with the gradient, corrected by the BFGS formula for
-the last few steps. A climb therefore needs few evaluations, which pays for several climbs.
+the last few steps. It therefore needs few evaluations, which pays for several starts.
 """
 
 import math
@@ -18,14 +18,34 @@ Terms = Callable[[Array], Array]
 
 # A gain in log-likelihood below this means nothing statistically.
 NEGLIGIBLE = 1e-3
+# A search stops at this gain.
 _TOLERANCE = 1e-5
 # Differences are taken over this share of a standard error, well clear of a vague prior's rounding.
 _STEP = 0.003
 # The longest step of a parameter with bounds; they are logarithms, or the like.
 _REACH = 3.0
+# The BFGS corrections come from so many steps.
 _MEMORY = 2
-# A climb is given up if this many times its latest gain would not catch up with the best.
-_HOPE = 5
+# A local search is given up if this many times its latest gain, plus the margin, would not reach
+# the best maximum so far.
+_FUTURE_GAINS, _GAIN_MARGIN = 5, 0.5
+# The range of a finite difference's step.
+_SHORTEST_STEP, _LONGEST_STEP = 1e-8, 0.01
+# Added to the curvature. A regressor that marks one row has no score at its optimum, yet it has
+# curvature, so coordinates without bounds get more.
+_BOUNDED_RIDGE, _UNBOUNDED_RIDGE = 1e-9, 0.05
+# If no step gains anything, the search has converged provided that the expected gain is below the
+# first number, or below so many tolerances.
+_STALLED_GAIN, _STALLED_TOLERANCES = 10 * NEGLIGIBLE, 300
+# The line search keeps at least this share of a failed step, and ends at this share of the tolerance.
+_LEAST_BACKTRACK = 0.1
+# A step that gains this share of what its slope promised is lengthened by the factor, up to the limit.
+_NEARLY_LINEAR, _LENGTHENING, _LONGEST_MULTIPLE = 0.8, 3, 100
+# A point leads to a known maximum if it is within two standard errors, and no more likely than this.
+_KNOWN_SQUARED_DISTANCE, _KNOWN_EXCESS = 4, 1.0
+# Powell's damping keeps at least this share of the curvature along a step.
+_POWELL_SHARE = 0.2
+_PROBE_ROUNDS = 8
 
 
 class Optimum(NamedTuple):
@@ -36,27 +56,42 @@ class Optimum(NamedTuple):
     converged: bool
 
 
+class _Evaluation(NamedTuple):
+    point: Array
+    terms: Array
+    loglik: float
+
+
 class Search:
-    """Climbs on one likelihood, which share what they find."""
+    """Local searches on one likelihood, which share what they find.
+
+    `roughness` lengthens the finite differences, and its square widens the tolerance. No difference
+    is shorter than `least_steps`.
+    """
 
     def __init__(
-        self, terms: Terms, bounds: Bounds, max_iterations: int, roughness: float = 1
+        self,
+        terms: Terms,
+        bounds: Bounds,
+        max_iterations: int,
+        roughness: float = 1,
+        least_steps: Array | float = 0.0,
     ) -> None:
         self._roughness, self._tolerance = roughness, _TOLERANCE * roughness**2
         self._terms, self._max_iterations = terms, max_iterations
+        self._least_steps = least_steps
         self._low, self._high = np.transpose(bounds)
         bounded = np.isfinite(self._high)
         self._reach = np.where(bounded, _REACH, math.inf)
-        # A regressor that marks one row has no score at its optimum, yet it has curvature.
-        self._ridge = np.diag(np.where(bounded, 1e-9, 0.05))
-        self._summits: list[tuple[Optimum, Array]] = []
+        self._ridge = np.diag(np.where(bounded, _BOUNDED_RIDGE, _UNBOUNDED_RIDGE))
+        self._maxima: list[tuple[Optimum, Array]] = []
 
     @property
     def best(self) -> Optimum:
-        """The highest end of a climb."""
-        return max((summit for summit, _ in self._summits), key=lambda summit: summit.loglik)
+        """The highest end of a local search."""
+        return max((maximum for maximum, _ in self._maxima), key=lambda maximum: maximum.loglik)
 
-    def climb(self, point: Array) -> None:
+    def ascend(self, point: Array) -> None:
         """Go uphill to a maximum, or until the way leads to a known one or cannot beat the best."""
         point = np.clip(point, self._low, self._high)
         rows = self._terms(point)
@@ -72,36 +107,37 @@ class Search:
             slope = float(gradient @ step)
             if self._is_known(point + step, value + slope):
                 return
-            hope = value + _HOPE * max(slope, gain) + 0.5
-            if self._summits and secants and hope < self.best.loglik:
+            upper_bound = value + _FUTURE_GAINS * max(slope, gain) + _GAIN_MARGIN
+            if self._maxima and secants and upper_bound < self.best.loglik:
                 return
             found = self._along(point, step, value, slope)
             if found is None:
-                converged = slope < max(10 * NEGLIGIBLE, 300 * self._tolerance)
+                converged = slope < max(_STALLED_GAIN, _STALLED_TOLERANCES * self._tolerance)
                 if converged or not secants:
                     break
                 before, secants = None, []
                 continue
-            before, gain = (point, gradient), found[2] - value
+            before, gain = (point, gradient), found.loglik - value
             point, rows, value = found
             if converged := max(slope, gain) < self._tolerance:
                 break
-        self._summits.append((Optimum(point, value, converged), curvature))
+        self._maxima.append((Optimum(point, value, converged), curvature))
 
     def probe(self, probes: dict[int, list[float]]) -> None:
-        """Climb again while another value of a single parameter is better than the best point."""
-        for _ in range(8):
+        """Search again while another value of a single parameter is better than the best point."""
+        for _ in range(_PROBE_ROUNDS):
             best = self.best
             tried = [(self._terms(at).sum(), at) for at in _varied(best.parameters, probes)]
             value, point = max(tried, key=lambda pair: pair[0], default=(-math.inf, None))
             if point is None or not value > best.loglik + NEGLIGIBLE * self._roughness:
                 return
-            self.climb(point)
+            self.ascend(point)
 
     def _scores(self, point: Array, rows: Array, curvature: Array) -> tuple[Array, Array]:
         """Each row's score by forward differences, and the gradient."""
-        steps = np.clip(_STEP / np.sqrt(np.abs(curvature.diagonal())), 1e-8, 0.01)
-        steps *= self._roughness
+        steps = _STEP / np.sqrt(np.abs(curvature.diagonal()))
+        steps = np.minimum(np.maximum(steps, _SHORTEST_STEP), _LONGEST_STEP)
+        steps = np.maximum(self._roughness * steps, self._least_steps)
         steps[point + steps > self._high] *= -1
         scores = np.array([self._terms(moved) for moved in point + np.diag(steps)])
         scores = np.where(np.isfinite(scores), scores - rows, 0) / steps[:, None]
@@ -119,9 +155,8 @@ class Search:
         while len(moving := free.nonzero()[0]):
             rest = (gradient - curvature @ step)[moving]
             onward = np.linalg.solve(curvature[moving[:, None], moving], rest)
-            room = (np.where(onward > 0, high[moving], low[moving]) - step[moving]) / (
-                onward + (onward == 0) * -1e-300
-            )
+            distance = np.where(onward > 0, high[moving], low[moving]) - step[moving]
+            room = np.divide(distance, onward, out=np.ones(len(onward)), where=onward != 0)
             first = room.argmin()
             step[moving] += min(room[first], 1) * onward
             if not room[first] < 1:
@@ -130,39 +165,43 @@ class Search:
             step[held], free[held] = (high if onward[first] > 0 else low)[held], False
         return step
 
-    def _along(
-        self, point: Array, step: Array, value: float, slope: float
-    ) -> tuple[Array, Array, float] | None:
+    def _along(self, point: Array, step: Array, value: float, slope: float) -> _Evaluation | None:
         """A higher point in the direction of `step`, with its terms and their sum."""
 
-        def at(length: float) -> tuple[Array, Array, float]:
+        def at(length: float) -> _Evaluation:
             there = np.minimum(np.maximum(point + length * step, self._low), self._high)
             rows = self._terms(there)
-            return there, rows, float(rows.sum())
+            return _Evaluation(there, rows, float(rows.sum()))
 
         length = 1.0
-        while not (found := at(length))[2] > value:
+        while not (found := at(length)).loglik > value:
             # The top of the parabola through what is known, within reason.
-            drop = (value - found[2]) / (slope * length) if slope > 0 else math.inf
-            length *= max(0.5 / (1 + drop), 0.1) if drop >= 0 else 0.1
-            if not slope * length > 0.1 * self._tolerance:
+            drop = (value - found.loglik) / (slope * length) if slope > 0 else math.inf
+            length *= max(0.5 / (1 + drop), _LEAST_BACKTRACK) if drop >= 0 else _LEAST_BACKTRACK
+            if not slope * length > _LEAST_BACKTRACK * self._tolerance:
                 return None
         # Far from the top, or with heavy tails, the scores overstate the curvature.
-        while length >= 1 and found[2] - value > 0.8 * slope * length and length < 100:
-            length *= 3
+        while (
+            1 <= length < _LONGEST_MULTIPLE
+            and found.loglik - value > _NEARLY_LINEAR * slope * length
+        ):
+            length *= _LENGTHENING
             if (length * np.abs(step) > 2 * self._reach).any():
                 break
-            if not (further := at(length))[2] > found[2]:
+            if not (further := at(length)).loglik > found.loglik:
                 break
             found = further
         return found
 
     def _is_known(self, point: Array, value: float) -> bool:
-        """Is this the slope of a maximum that an earlier climb reached?"""
-        for summit, curvature in self._summits:
-            offset = point - summit.parameters
-            near = np.abs(offset / self._reach).max() < 1 and offset @ curvature @ offset < 4
-            if near and summit.converged and value < summit.loglik + 1:
+        """Is this the slope of a maximum that an earlier search reached?"""
+        for maximum, curvature in self._maxima:
+            offset = point - maximum.parameters
+            near = (
+                np.abs(offset / self._reach).max() < 1
+                and offset @ curvature @ offset < _KNOWN_SQUARED_DISTANCE
+            )
+            if near and maximum.converged and value < maximum.loglik + _KNOWN_EXCESS:
                 return True
         return False
 
@@ -173,9 +212,9 @@ def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
         expected = curvature @ step
         assumed, met = step @ expected, step @ fall
         if assumed > 0:
-            if met < 0.2 * assumed:
-                share = 0.8 * assumed / (assumed - met)
-                fall, met = share * fall + (1 - share) * expected, 0.2 * assumed
+            if met < _POWELL_SHARE * assumed:
+                share = (1 - _POWELL_SHARE) * assumed / (assumed - met)
+                fall, met = share * fall + (1 - share) * expected, _POWELL_SHARE * assumed
             curvature = curvature + fall[:, None] * (fall / met)
             curvature -= expected[:, None] * (expected / assumed)
     return curvature

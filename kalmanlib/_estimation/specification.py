@@ -2,24 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from kalmanlib._errors import InputError
-from kalmanlib._estimation.custom import Custom
-from kalmanlib._estimation.damped import Damped
+from kalmanlib._estimation.arima import MAX_LAGS, Arima, as_orders
+from kalmanlib._estimation.custom import Custom, as_user_function
 from kalmanlib._estimation.data import Data, as_data
-from kalmanlib._estimation.families import Autoregression, Family
-from kalmanlib._estimation.jumps import Jumps
-from kalmanlib._estimation.likelihood import Objective, Robust
+from kalmanlib._estimation.families import Family
+from kalmanlib._estimation.noisy_autoregression import NoisyAutoregression
+from kalmanlib._estimation.objectives import Jumps, Objective, Robust
+from kalmanlib._estimation.periods import as_seasons, season_blocks
 from kalmanlib._estimation.structural import Structural, usual_step
-from kalmanlib._estimation.structure import Structure, as_seasons
-from kalmanlib._input.checks import Array, as_count, as_floats
+from kalmanlib._input.checks import as_count, as_floats
 
-# The share of a pulse that is left after each row, as in Chen and Liu (1993).
-PULSE_DECAY = 0.7
-_MAX_ORDER = 30
+FUNCTION = "a function"
+# A named family needs this many values, and two more for each seasonal state or lag.
+_LEAST_VALUES = 5
 
 
 @dataclass(frozen=True)
@@ -30,62 +31,59 @@ class Specification:
     build: Callable[[Data, Objective], Family]
     least_values: int
     drops_leading_gaps: bool = False
+    jump_states: tuple[int, ...] | None = None
+    """Those that may jump under `Switching`; None for all."""
 
     def objective(self, robust: bool, jumps: bool = False) -> Objective:
         """The Gaussian likelihood, the robust one, or that of `Switching`."""
         if jumps:
-            states = {"local-level": (0,), "local-linear-trend": (0, 1), "damped-trend": (0, 1)}
-            return Jumps(states.get(self.name))
+            return Jumps(self.jump_states)
         return Robust() if robust else Objective()
-
-    def intervention(self, kind: str, position: int, clock: Array) -> Array:
-        """The regressor of an "outlier", "shift", "pulse" or "slope" that begins at this row.
-
-        `clock` has the rows' times, and may go on into a forecast. Every family takes these plain
-        shapes: an impulse, a step, a geometric decay by rows, and a ramp that starts from 0 in the
-        row before.
-        """
-        age = np.arange(len(clock)) - position
-        if kind == "outlier":
-            return np.where(age == 0, 1.0, 0.0)
-        if kind == "shift":
-            return np.where(age >= 0, 1.0, 0.0)
-        if kind == "pulse":
-            return np.where(age >= 0, PULSE_DECAY ** np.maximum(age, 0), 0.0)
-        return np.where(age >= 0, clock - clock[max(position - 1, 0)], 0.0)
 
 
 def specify(family: Any, y: Any, options: dict[str, Any]) -> tuple[Specification, Data]:
     """Check `fit`'s family, series and the options that describe them. None is "not given"."""
-    get = options.get
     if callable(family):
-        model = Custom(family, get("start"), get("bounds")).model
-        data = as_data(y, model.obs_dim)
-        model._require_steps("y", len(data.observed))
-        least = np.size(get("start")) + 1
-        return Specification(
-            "a function", lambda *_: Custom(family, get("start"), get("bounds")), least
-        ), data
+        return _user_function(family, y, options)
     if as_floats("y", y).squeeze().ndim > 1:
         raise InputError(f"y must be a single series for {family}, got shape {np.shape(y)}")
-    data = as_data(y, 1, get("exog"), get("times"), bool(get("log")))
+    data = as_data(y, 1, options.get("exog"), options.get("times"), bool(options.get("log")))
+    order = options.get("order")
     if family == "ar":
-        order = as_count("order", 1 if get("order") is None else get("order"), at_most=_MAX_ORDER)
-        return Specification(
-            family,
-            lambda data, objective: Autoregression(data, order, objective.robust),
-            2 * order + 5,
-        ), data
-    require_values(data, 5)
-    seasons = as_seasons(get("period"), get("harmonics"), usual_step(data))
-    least = 5 + 2 * Structure(False, seasons, data.times is not None).states if seasons else 5
-    kind = Damped if family == "damped-trend" else Structural
-    return Specification(
-        family,
-        lambda data, objective: kind(data, family != "local-level", seasons, objective),
-        least,
-        True,
-    ), data
+        order = as_count("order", 1 if order is None else order, at_most=MAX_LAGS)
+        build = partial(NoisyAutoregression, order=order)
+        return Specification(family, build, _LEAST_VALUES + 2 * order), data
+    if family == "arima":
+        orders = as_orders(order, options.get("seasonal_order"))
+        is_differenced = orders.lost_rows > 0
+        arima = partial(Arima, orders=orders)
+        return Specification(family, arima, orders.least_values, is_differenced), data
+    return _structural(family, data, options), data
+
+
+def _structural(name: str, data: Data, options: dict[str, Any]) -> Specification:
+    require_values(data, _LEAST_VALUES)
+    seasons = as_seasons(options.get("period"), options.get("harmonics"), usual_step(data))
+    least, has_slope = _LEAST_VALUES, name != "local-level"
+    if seasons:
+        seasonal_states = sum(
+            block.size for block in season_blocks(seasons, data.times is not None)
+        )
+        least += 2 * (1 + seasonal_states)
+    build = partial(Structural, slope=has_slope, damped=name == "damped-trend", seasons=seasons)
+    jump_states = (0, 1) if has_slope else (0,)
+    return Specification(name, build, least, drops_leading_gaps=True, jump_states=jump_states)
+
+
+def _user_function(family: Any, y: Any, options: dict[str, Any]) -> tuple[Specification, Data]:
+    function = as_user_function(family, options.get("start"), options.get("bounds"))
+    model, exog = function(function.start), options.get("exog")
+    if exog is not None and model.obs_dim > 1:
+        raise InputError(f"exog needs a model of a single series, but it observes {model.obs_dim}")
+    data = as_data(y, model.obs_dim, exog)
+    model._require_steps("y", len(data.observed))
+    build = partial(Custom, function=function)
+    return Specification(FUNCTION, build, len(function.names) + 1), data
 
 
 def require_values(data: Data, least: int) -> None:

@@ -1,127 +1,121 @@
-"""First guesses that an outlier does not capture: of the scale, the regression and the state."""
+"""The prior of the states that have no stationary distribution, such as a level or a season.
 
-import math
-from collections.abc import Iterator
+It is centred on a regression of the first observations on the path of those states. For the
+Gaussian likelihood it is vague, and the observations that reveal the states do not count: that is
+the diffuse likelihood. For a robust one it is so narrow that an outlier among them still shows.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._errors import InputError
+from kalmanlib._estimation.least_squares import Regression
+from kalmanlib._estimation.objectives import Objective
+from kalmanlib._estimation.scales import ROUNDING
 from kalmanlib._input.checks import Array
 
-MAD_TO_DEVIATION = 1.4826
-ROUNDING = 1e-13
-_REWEIGHTINGS = 60
+# A vague variance, in units of the scale squared. The likelihood is then within about 1e-5 of the
+# diffuse one, and the engine needs neither the compilation nor the slower steps of its exact start.
+_VAGUE = 1e6
+# The regression takes this many observations for each state, and at least the second number.
+_ROWS_PER_STATE, _LEAST_ROWS = 5, 9
+# The information, in observations, that is assumed of a state which those do not show.
+_LEAST_INFORMATION = 1e-3
+# If shifts are possible, the regression is on changes over up to this many rows, of this many
+# times the observations. The level is then the median of so many.
+_SHIFT_SPAN, _SHIFT_LEVEL_ROWS = 3, 7
+# An observation whose loading on the unknown states is smaller reveals nothing new.
+_LEAST_LOADING = 1e-8
+# The states are revealed within this many observations for each of them, or never.
+_REVEALING_ROWS_PER_STATE = 100
+
+Path = Callable[[Array], Array]
 
 
-def typical_size(deviations: Array, values: Array, robust: bool) -> float:
-    """The scale of `deviations` around 0; it is 0 if they are only the rounding of `values`."""
-    sizes = np.abs(deviations)
-    real = sizes[sizes > ROUNDING * np.nanmedian(np.abs(values))]
-    if not len(real):
-        return 0.0
-    return usable_scale(
-        MAD_TO_DEVIATION * np.median(real) if robust else np.hypot.reduce(sizes) / len(sizes) ** 0.5
-    )
+class Start(NamedTuple):
+    """What the first observations say of the diffuse states at time 0."""
+
+    mean: Array
+    shape: Array
+    """Their covariance over the squared scale."""
+    carried: Array
+    """How `mean` falls as the regressors' coefficients rise."""
+    is_exact: bool
+    """Does the whole series follow the path of these states, without any noise?"""
+
+    def in_units(self, units: Array) -> "Start":
+        """For states that are these multiples of those of the path."""
+        shape, carried = self.shape * np.outer(units, units), self.carried * units[:, None]
+        return Start(self.mean * units, shape, carried, self.is_exact)
 
 
-def usable_scale(size: float) -> float:
-    """Refuse a scale whose square would overflow or vanish."""
-    if not 1e-120 < size < 1e120:
-        raise InputError(
-            f"y varies by about {size:.1e}, too far from 1 for its variance: rescale it"
-        )
-    return float(size)
+def first_rows(states: int) -> int:
+    """How many observations the regression takes for so many states."""
+    return max(_LEAST_ROWS, _ROWS_PER_STATE * states)
 
 
-def nominal_scale(y: Array) -> float:
-    """A scale for a series without noise."""
-    return usable_scale(1e-3 * (np.nanmax(np.abs(y)) or 1))
+def find_start(
+    y: Array,
+    exog: Array,
+    times: Array,
+    path: Path,
+    first: Regression,
+    constant: Array,
+    scale: float,
+    objective: Objective,
+) -> Start:
+    """Regress the first observed values on the `path` of the states.
 
-
-def changes(columns: Array, times: Array, trend: bool, lag: int, reach: int = 1) -> Iterator[Array]:
-    """Differences of (T, k) columns that remove the season and the trend, then cruder ones.
-
-    They are taken over 1 to `reach` rows, and left out where the first column is missing.
+    `first` is that regression, and `constant` the states whose path is 1 at all times. For a robust
+    objective, the shape is scaled so that the prior predicts no first row with a variance above 2.
     """
+    count, n = first.design.shape
+    is_plain = first.walk_variances is None and first.process_cov is None
+    level, state = np.median(y[:count]), np.zeros(n)
+    if objective.shifts:
+        level, state = _despite_shifts(y, path(times[: _SHIFT_SPAN * count]), scale)
+    elif n > 1 or not is_plain:
+        state = scale * first.solve((y[:count] - level) / scale, objective.robust)
+    state += level * constant
 
-    def differences(values: Array) -> Array:
-        return np.concatenate([values[k:] - values[:-k] for k in range(1, reach + 1)])
+    def follows(rows: slice) -> bool:
+        errors = np.abs(y[rows] - path(times[rows]) @ state)
+        return bool(errors.max() <= ROUNDING * np.abs(y[rows]).max())
 
-    if 0 < lag < len(columns):
-        seasonal = differences(columns[lag:] - columns[:-lag]) / math.sqrt(2)
-        seasonal = seasonal[~np.isnan(seasonal[:, 0])]
-        if len(seasonal) >= 3 * reach:
-            yield seasonal - np.median(seasonal, axis=0) if trend else seasonal
-    seen = ~np.isnan(columns[:, 0])
-    plain, steps = differences(columns[seen]), differences(times[seen])[:, None]
-    if trend:
-        moving = steps[:, 0] > 0
-        yield plain - steps * np.median(plain[moving] / steps[moving], axis=0)
-    yield plain
-
-
-class Regression(NamedTuple):
-    """The errors are independent, plus a random walk if its variance in each step is given."""
-
-    design: Array
-    wander: Array | None = None
-
-    def _weighted(self, columns: Array, variances: Array) -> Array:
-        """V^-1 columns, for the covariance V of the errors."""
-        if self.wander is None:
-            return columns / variances[:, None]
-        from scipy.linalg import solveh_banded
-
-        # The errors' differences have a tridiagonal covariance.
-        earlier = np.r_[0, variances[:-1]]
-        bands = [-earlier, self.wander + variances + earlier]
-        solved = solveh_banded(bands, np.diff(columns, axis=0, prepend=0), check_finite=False)
-        return -np.diff(solved, axis=0, append=0)
-
-    def information(self) -> Array:
-        """The inverse covariance of the coefficients, for independent errors of variance 1."""
-        return self.design.T @ self._weighted(self.design, np.ones(len(self.design)))
-
-    def least_squares(self, columns: Array, variances: Array | None = None) -> Array:
-        """The coefficients for each column; those that the design leaves open are near 0."""
-        variances = np.ones(len(columns)) if variances is None else variances
-        weighted = self._weighted(self.design, variances)
-        normal = self.design.T @ weighted
-        normal += np.diag(1e-12 * np.diagonal(normal) + 1e-300)
-        return np.linalg.solve(normal, weighted.T @ columns)
-
-    def solve(self, response: Array, robust: bool) -> Array:
-        """Least squares, or least absolute deviations, for a response in units of its noise."""
-        # Clipping keeps an absurd value from swamping the least-squares steps in rounding.
-        response = np.clip(response, -1e9, 1e9)[:, None] if robust else response[:, None]
-        found, variances = np.zeros((self.design.shape[1], 1)), np.ones(len(response))
-        noise = response
-        for turn in range(_REWEIGHTINGS if robust else 3):
-            if robust:
-                variances = np.maximum(np.abs(noise[:, 0]), 0.01)
-            change = self.least_squares(response - self.design @ found, variances)
-            found += change
-            if turn > 1 and np.abs(self.design @ change).max() < 1e-5:
-                break
-            noise = variances[:, None] * self._weighted(response - self.design @ found, variances)
-        return found[:, 0]
+    if objective.robust:
+        shape = np.linalg.inv(first.information() + _LEAST_INFORMATION * np.eye(n))
+        shape = (shape + shape.T) / 2
+        # Once a process disturbs the path, the filter has learnt more than the prior knows.
+        early = first.design if is_plain else first.design[:1]
+        shape *= 2 / ((early @ shape) * early).sum(axis=1).max()
+    else:
+        shape = _VAGUE * np.eye(n)
+    is_exact = follows(slice(count)) and follows(slice(None))
+    return Start(state, shape, first.least_squares(exog[:count]), is_exact)
 
 
-def despite_shifts(y: Array, path: Array, scale: float) -> tuple[float, Array]:
-    """The level at time 0 and the other states, from the first rows' changes.
+def _despite_shifts(y: Array, path: Array, scale: float) -> tuple[float, Array]:
+    """The level at time 0, which is the first state, and the others, from the first changes.
 
     A shift spoils one change, where it would pull a regression on the rows themselves apart.
     """
     y, state = y[: len(path)], np.zeros(path.shape[1])
     if len(state) > 1:
         both = np.column_stack([y / scale, path[:, 1:]])
-        steps = np.concatenate([both[k:] - both[:-k] for k in (1, 2, 3)])
-        state[1:] = scale * Regression(steps[:, 1:]).solve(steps[:, 0], True)
-    return float(np.median((y - path @ state)[:7])), state
+        steps = np.concatenate([both[k:] - both[:-k] for k in range(1, _SHIFT_SPAN + 1)])
+        state[1:] = scale * Regression(steps[:, 1:]).solve(steps[:, 0], robust=True)
+    return float(np.median((y - path @ state)[:_SHIFT_LEVEL_ROWS])), state
 
 
-def rounding_variance(y: Array) -> float:
-    """That of rounding to the smallest step between values, if many values repeat."""
-    steps = np.abs(np.diff(y))
-    return float(steps[steps > 0].min() ** 2 / 12) if 0.05 < (steps == 0).mean() < 1 else 0.0
+def revealing_rows(path: Path, times: Array, states: int) -> Array:
+    """The observations that each show a new part of the states, by Gram and Schmidt's process."""
+    if np.array_equal(times[:states], np.arange(1, states + 1)):
+        return np.arange(states)
+    rest, found = path(times[: _REVEALING_ROWS_PER_STATE * states]), []
+    rest = rest / np.abs(rest).max(axis=1, keepdims=True)
+    while (is_new := np.abs(rest).max(axis=1) > _LEAST_LOADING).any():
+        found.append(is_new.argmax())
+        direction = rest[found[-1]] / np.linalg.norm(rest[found[-1]])
+        rest -= np.outer(rest @ direction, direction)
+    return np.array(found, dtype=int)

@@ -2,24 +2,80 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from kalmanlib._errors import InputError
-from kalmanlib._estimation import start
+from kalmanlib._errors import InputError, warn
+from kalmanlib._estimation import polynomials, scales
+from kalmanlib._estimation.blocks import NoiseBlock, TrendBlock
 from kalmanlib._estimation.data import Data
-from kalmanlib._estimation.differenced import MAX_ROWS, DifferencedLikelihood, Differences
-from kalmanlib._estimation.families import NOISE_TRACE, Family, Variances
-from kalmanlib._estimation.likelihood import Likelihood, Objective
-from kalmanlib._estimation.regressors import regressors
-from kalmanlib._estimation.structure import Season, Structure
+from kalmanlib._estimation.differenced import BandedCovariance, Differences
+from kalmanlib._estimation.families import (
+    MAX_VARIANCE,
+    NOISE_TRACE,
+    BlockFamily,
+    moved_prior,
+    steps_back,
+)
+from kalmanlib._estimation.least_squares import Regression
+from kalmanlib._estimation.objectives import Objective
+from kalmanlib._estimation.periods import Season, season_blocks
+from kalmanlib._estimation.regressors import changes, first_regression, no_regressors
+from kalmanlib._estimation.start import Start, find_start, first_rows, revealing_rows
+from kalmanlib._estimation.structure import Structure, require_size
+from kalmanlib._estimation.transform import Linear, Positive, Transform, Values
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.continuous import ContinuousModel, discretise, elapsed
-from kalmanlib._linear.model import LinearModel, trusted_model
+from kalmanlib._linear.model import LinearModel
 
-_VAGUE = 1e6
-# While the start is sought, the level may wander by this share of the noise variance in a step.
-_WANDER = 0.1
+_LEAST_DISTINCT_TIMES = 5
+# While the start is sought over so many periods, the level may wander by this share of the noise
+# variance in a step.
+_START_PERIODS, _START_WANDER = 2, 0.1
+# Beyond this many rows, differences with gaps cost too much to set up. Those of a trend have a
+# covariance whose condition number can grow like the fourth power of the length.
+_MAX_DIFFERENCED_ROWS = 1000
+# The starts switch the first so many variances on and off; further ones follow the last of those.
+_SWITCHED_VARIANCES = 4
+# A variance is also probed at this share of its small value.
+_TINY_SHARE = 0.01
+
+# A slope that fades faster can hardly be told from the level's own changes.
+_LEAST_DAMPING = 0.5
+# A decay hardly shows if it amounts to less than this over the whole series.
+_LEAST_DECAY = 0.1
+# Decay rates in a usual step, to start from and to probe.
+_STARTING_RATES, _PROBED_RATES = (0.0, 0.15), (0.0, 0.01, 0.04, 0.15, 0.5)
+# Traced back over leading gaps, a damped slope grows; this is the log of the most that is allowed.
+_MOST_GROWTH = math.log(20)
+
+
+class VarianceRange(NamedTuple):
+    """Where to look for a variance. The last three are multiples of `unit` times the scale squared."""
+
+    unit: float
+    least: float  # below this it hardly shows
+    small: float
+    large: float
+
+
+def level_and_slope_ranges(length: float, step: float) -> tuple[VarianceRange, VarianceRange]:
+    """For a series that spans `length` usual steps, each of the duration `step`."""
+    level = VarianceRange(1 / step, min(1e-4, length**-2), small=0.01, large=0.4)
+    slope = VarianceRange(step**-3, min(1e-6, length**-4), small=1e-4, large=0.05)
+    return level, slope
+
+
+def _season_range(season: Season, length: float, step: float) -> VarianceRange:
+    if season.angles:
+        unit, least = 0.1 / len(season.angles) / step, length**-2
+    else:
+        unit, least = 1 / step, (10 * season.period / length) ** 2
+    return VarianceRange(unit, min(1e-4, least), small=0.005, large=0.15)
+
+
+_NOISE_RANGE = VarianceRange(1.0, 1e-4, small=0.02, large=0.4)
 
 
 def usual_step(data: Data) -> float | None:
@@ -27,187 +83,202 @@ def usual_step(data: Data) -> float | None:
     if data.times is None:
         return None
     steps = np.diff(elapsed("times", data.times)[data.seen])
-    if np.count_nonzero(steps) < 4:
-        raise InputError("times must have at least 5 distinct values at which y is observed")
+    if np.count_nonzero(steps) + 1 < _LEAST_DISTINCT_TIMES:
+        raise InputError(
+            f"times must have at least {_LEAST_DISTINCT_TIMES} distinct values at which y is observed"
+        )
     return float(np.median(steps[steps > 0]))
 
 
-class Structural(Family):
-    """The parameters are the variances of the noise, the level, the slope and each season."""
+class Structural(BlockFamily):
+    """The parameters are the variances of the noise, the level, the slope and each season.
+
+    A damped trend adds the slope's rate of decay in a usual step. A robust fit's narrow prior lies
+    on a straight line through the first rows, which a damped trend need not follow, so two more
+    parameters then move the prior's level and slope.
+    """
+
+    start: Start
 
     def __init__(
-        self, data: Data, trend: bool, seasons: list[Season], objective: Objective
+        self, data: Data, objective: Objective, slope: bool, damped: bool, seasons: list[Season]
     ) -> None:
-        robust = objective.robust
-        self._structure = structure = Structure(trend, seasons, data.times is not None)
-        y, seen, self._step = data.rows[:, 0], data.seen, usual_step(data) or 1.0
-        times = elapsed("times", data.times) if structure.uneven else np.arange(1.0, len(y) + 1)
+        self._has_slope, self._is_damped, self._seasons = slope, damped, seasons
+        self._is_uneven, self._step = data.times is not None, usual_step(data) or 1.0
+        self._is_trigonometric = any(season.angles for season in seasons)
+        y, seen, robust = data.rows[:, 0], data.seen, objective.robust
+        times = elapsed("times", data.times) if self._is_uneven else np.arange(1.0, len(y) + 1)
         longest = seasons[-1].period if seasons else 0
         if (span := np.ptp(times[seen]) + self._step) < longest:
             raise InputError(f"y must cover its period of {longest:g}, but spans only {span:g}")
-        lag = 0 if structure.uneven else round(longest)
+        blocks = [NoiseBlock(), TrendBlock(slope), *season_blocks(seasons, self._is_uneven)]
+        require_size(blocks, "harmonics", len(y) if self._is_uneven else 0)
+        self.structure = Structure(blocks, np.diff(times, prepend=0) if self._is_uneven else None)
         # The slope is scaled to a usual step, so that nothing depends on the unit of time.
-        self._units = np.ones(structure.states)
-        self._units[1 : 1 + trend] = 1 / self._step
+        self._units = np.ones(self.structure.state_dim)
+        if slope:
+            self._units[1] = 1 / self._step
 
+        lag = 0 if self._is_uneven else round(longest)
+        self.regressors = no_regressors(data)
         if data.regressors:
-            self.regressors = regressors(data, times, self._path(times[seen]), trend, lag, robust)
+            path = self._path(times[seen])
+            self.regressors = first_regression(data, times, path, slope, lag, robust)
             y = y - data.exog @ self.regressors.first
         # Across a gap of even steps a change counts as one step, which errs on the wide side.
-        clock = times if structure.uneven else np.cumsum(seen)
-        differences = start.changes(y[:, None], clock, trend, lag)
-        sizes = (start.typical_size(each[:, 0], data.rows, robust) for each in differences)
-        self.scale = next(filter(None, sizes), 0.0) or start.nominal_scale(data.rows)
-        mean = self._find_start(y[seen], data.exog[seen], times[seen], objective)
-        if self.exact:
-            self.scale = start.nominal_scale(data.rows)
-        elif not robust:
-            self.vague_rows = np.flatnonzero(seen)[self._revealing(times[seen])]
-
-        self._times = times
-        transition, self._noise = structure.equations(times)
-        shape = self.start_shape if robust else _VAGUE * np.diag(self._units**2)
-        self.model = trusted_model(
-            {
-                "transition": transition,
-                "observation": structure.observation,
-                "state_cov": self._noise[0],
-                "obs_cov": np.ones((1, 1)),
-                "state_offset": np.zeros(structure.states),
-                "obs_offset": np.zeros(1),
-                "initial_mean": mean,
-                "initial_cov": shape * (0 if self.exact else self.scale**2),
-            }
+        clock = times if self._is_uneven else np.cumsum(seen)
+        sizes = (
+            scales.scale_despite_ties(each[:, 0], data.rows, robust)
+            for each in changes(y[:, None], clock, slope, lag)
         )
-        self._plan_search(span / self._step)
-        if objective.shifts and not self.exact:
-            # Otherwise ties draw the noise to 0, and every change is a jump.
-            least = math.log1p(
-                start.rounding_variance(data.rows[seen, 0]) / self.variances.least[0]
-            )
-            self.bounds[0] = (min(least, self.bounds[0][1] - 1), self.bounds[0][1])
+        self.scale = next(filter(None, sizes), 0.0) or scales.nominal_scale(data.rows)
+        self.start = self._find_start(y[seen], data.exog[seen], times[seen], objective)
+        self.is_exact = self.start.is_exact
+        if self.is_exact:
+            self.scale = scales.nominal_scale(data.rows)
+        elif not robust:
+            self.vague_rows = np.flatnonzero(seen)[self._revealing_rows(times[seen])]
+        self._set_model()
+        self._plan_search(span / self._step, np.ptp(times) / self._step, robust)
+        if objective.shifts and not self.is_exact:
+            self._keep_noise_above(scales.rounding_scale(data.rows[seen, 0]) ** 2)
 
     def _path(self, times: Array) -> Array:
-        return self._structure.path(times) * self._units
+        return self.structure.path(times) * self._units
 
-    def _find_start(self, y: Array, exog: Array, times: Array, objective: Objective) -> Array:
-        """The state at time 0, by regressing the first rows on its path.
-
-        This also sets the shape of its uncertainty, scaled so that no first row is predicted
-        with a variance above 2, and how it moves with the regressors' coefficients.
-        """
-        structure, n = self._structure, self._structure.states
-        count, wander = max(9, 5 * n), None
-        if structure.uneven or (structure.seasons and not structure.dummies):
+    def _find_start(self, y: Array, exog: Array, times: Array, objective: Objective) -> Start:
+        n = self.structure.state_dim
+        count, wander = first_rows(n), None
+        if self._is_uneven or self._is_trigonometric:
             # A long season takes so many rows that the level cannot be held still.
-            reach = 2 * max((season.period for season in structure.seasons), default=0)
-            count = max(count, int(np.searchsorted(times, times[0] + reach)))
-            wander = _WANDER * np.diff(times[:count], prepend=0) / self._step
-        first = start.Regression(self._path(times[:count]), wander)
-        level, state = np.median(y[:count]), np.zeros(n)
-        if objective.shifts:
-            level, state = start.despite_shifts(y, self._path(times[: 3 * count]), self.scale)
-        elif n > 1 or wander is not None:
-            state = self.scale * first.solve((y[:count] - level) / self.scale, objective.robust)
-        state[0] += level
+            duration = _START_PERIODS * max((season.period for season in self._seasons), default=0)
+            count = max(count, int(np.searchsorted(times, times[0] + duration)))
+            wander = _START_WANDER * np.diff(times[:count], prepend=0) / self._step
+        first, level = Regression(self._path(times[:count]), wander), np.eye(1, n)[0]
+        start = find_start(y, exog, times, self._path, first, level, self.scale, objective)
+        return start.in_units(self._units)
 
-        def follows(rows: slice) -> bool:
-            errors = np.abs(y[rows] - self._path(times[rows]) @ state)
-            return bool(errors.max() <= start.ROUNDING * np.abs(y[rows]).max())
+    def _revealing_rows(self, times: Array) -> Array:
+        # The first rows of a long season are too alike for their rank to be computed.
+        if self._is_trigonometric:
+            return np.arange(self.structure.state_dim)
+        return revealing_rows(self._path, times, self.structure.state_dim)
 
-        self.exact = follows(slice(count)) and follows(slice(None))
-        shape = np.linalg.inv(first.information() + 1e-3 * np.eye(n))
-        early = first.design if wander is None else first.design[:1]
-        leverage = ((early @ shape) * early).sum(axis=1).max()
-        self.start_shape = (shape + shape.T) / leverage * np.outer(self._units, self._units)
-        self._carried = self._units[:, None] * first.least_squares(exog[:count])
-        return state * self._units
+    def _plan_search(self, length: float, whole_length: float, robust: bool) -> None:
+        """Set the parameters' ranges, and starts with each variance large, small or 0.
 
-    def _revealing(self, times: Array) -> Array:
-        """The first rows that each show a new part of the state: without gaps, the first n."""
-        n = self._structure.states
-        if not self._structure.seasons:
-            return np.unique(times[: 100 * n], return_index=True)[1][:n]
-        if not self._structure.dummies or times[n - 1] == n:
-            return np.arange(n)
-        rest, found = self._path(times[: 50 * n]), []
-        while (new := np.abs(rest).max(axis=1) > 1e-8).any():
-            found.append(new.argmax())
-            direction = rest[found[-1]] / np.linalg.norm(rest[found[-1]])
-            rest -= np.outer(rest @ direction, direction)
-        return np.array(found)
+        The observations span `length` usual steps, and all the rows `whole_length`.
+        """
+        level, slope = level_and_slope_ranges(length, self._step)
+        ranges = [_NOISE_RANGE, level, slope] if self._has_slope else [_NOISE_RANGE, level]
+        ranges += [_season_range(season, length, self._step) for season in self._seasons]
+        units, least, small, large = np.transpose(ranges)
+        units = self.scale**2 * units
+        variances = list(map(Positive, (units * least).tolist(), (units * MAX_VARIANCE).tolist()))
+        self._least_noise = variances[0].least
 
-    def _plan_search(self, length: float) -> None:
-        """Set the variances' ranges, and starts with each of them large, small or 0."""
-        structure, step = self._structure, self._step
-        # For each variance: its unit, the size below which it hardly shows, and a small and a
-        # large value.
-        rows = [(1.0, 1e-4, 0.02, 0.4), (1 / step, min(1e-4, length**-2), 0.01, 0.4)]
-        rows += [(step**-3, min(1e-6, length**-4), 1e-4, 0.05)] * structure.trend
-        for season in structure.seasons:
-            waves = len(season.angles)
-            least = min(1e-4, ((1 if waves else 10 * season.period) / length) ** 2)
-            share = 0.1 / waves if waves else 1
-            rows.append((share / step, least, 0.005, 0.15))
-        units, least, small, large = np.transpose(rows)
-        self.variances = Variances(self.scale**2 * units * least, 2e5 / least)
-        self.bounds = self.variances.bounds
-        corners = np.array(list(itertools.product((1, 0), repeat=min(len(rows), 4)))[:-1])
-        corners = corners[:, np.minimum(np.arange(len(rows)), 3)]
-        inner = [np.r_[large[:k], small[k:]] for k in range(1, len(rows))]
-        self.candidates = list(np.log1p(np.vstack([inner, corners * large]) / least))
-        levels = np.log1p(np.array([0 * small, 0.01 * small, small, large]) / least)
-        self.probes = dict(enumerate(levels.T.tolist()))
+        count = len(ranges)
+        switches = itertools.product((True, False), repeat=min(count, _SWITCHED_VARIANCES))
+        is_on = np.array([row for row in switches if any(row)])
+        corners = np.where(
+            is_on[:, np.minimum(np.arange(count), _SWITCHED_VARIANCES - 1)], large, 0
+        )
+        inner = [np.concatenate([large[:k], small[k:]]) for k in range(1, count)]
+        self.candidates = list(np.log1p(np.vstack([inner, corners]) / least))
+        probed = np.array([np.zeros(count), _TINY_SHARE * small, small, large])
+        self.probes = dict(enumerate(np.log1p(probed / least).T.tolist()))
+        if not self._is_damped:
+            self.transform = Transform(variances)
+            return
 
-    def rescaled(self, parameters: Array, factor: float) -> Array:
-        return self.variances.rescaled(parameters, factor)
+        rate = Positive(_LEAST_DECAY / whole_length, -math.log(_LEAST_DAMPING))
+        locations = [Linear(self.scale * unit) for unit in self._units[:2]] if robust else []
+        self.transform = Transform(variances, [rate], locations=locations)
+        self.candidates = [
+            np.concatenate([point, [math.log1p(first / rate.least)], np.zeros(len(locations))])
+            for point in self.candidates
+            for first in _STARTING_RATES
+        ]
+        self.probes[count] = [math.log1p(each / rate.least) for each in _PROBED_RATES]
+        self.further_starts = 2
 
-    def likelihood(self, y: Array, objective: Objective, calls: int) -> Likelihood:
-        structure, is_gaussian = self._structure, type(objective) is Objective
-        if is_gaussian and structure.dummies and len(y) <= MAX_ROWS and not self.exact:
-            differences = Differences(~np.isnan(y[:, 0]), structure.trend, structure.dummies + 1)
-            if differences.are_narrow:
-                return DifferencedLikelihood(self.model, y, differences)
-        return super().likelihood(y, objective, calls)
+    def _keep_noise_above(self, variance: float) -> None:
+        """Otherwise ties draw the noise to 0, and every change is a jump."""
+        _, high = self.bounds[0]
+        self.bounds[0] = min(math.log1p(variance / self._least_noise), high - 1), high
 
-    def changes(self, parameters: Array, moved: Array) -> dict[str, Array]:
-        variances = self.variances(parameters)
-        state_cov = variances[1:] @ self._noise.reshape(len(self._noise), -1)
-        changed = {
-            "obs_cov": variances[0] + NOISE_TRACE * self.scale**2,
-            "state_cov": state_cov.reshape(self._noise.shape[1:]),
-        }
-        if len(moved):
-            changed["initial_mean"] = self.model.initial_mean - self._carried @ moved
+    def _trend(self, values: Values) -> TrendBlock:
+        return TrendBlock(self._has_slope, values.rates.sum() / self._step)
+
+    def changes(self, values: Values, moved: Array) -> dict[str, Array]:
+        if not self._is_damped:
+            return self._changes(values.variances, moved)
+        self.structure.update(self._trend(values))
+        changed = self._changes(values.variances, moved) | {"transition": self.structure.transition}
+        if len(values.locations):
+            mean = changed.setdefault("initial_mean", self.model.initial_mean.copy())
+            mean[:2] += values.locations
         return changed
 
-    def describe(self, parameters: Array, moved: Array) -> dict[str, float]:
-        names = ["obs_variance", *self._structure.names]
-        return dict(zip(names, self.variances(parameters).tolist(), strict=True))
+    def describe(self, values: Values, mean: float) -> dict[str, float]:
+        named = dict(zip(self.structure.variance_names, values.variances.tolist(), strict=True))
+        return named | {"damping": math.exp(-values.rates[0])} if self._is_damped else named
+
+    def differences(self, data: Data) -> Differences | None:
+        if self._is_uneven or self._is_damped or self._is_trigonometric:
+            return None
+        if not self._seasons and not (data.regressors and data.seen.all()):
+            return None  # with one or two states, the filter is as quick
+        if len(data.seen) > _MAX_DIFFERENCED_ROWS and (self._has_slope or not data.seen.all()):
+            return None
+        # Each noise enters through the polynomials that remove the other blocks.
+        change = polynomials.differencing([1])
+        detrend = np.convolve(change, change) if self._has_slope else change
+        summed = np.ones(int(self._seasons[0].period) if self._seasons else 1)
+        whole = np.convolve(summed, detrend)
+        noises = (
+            [whole, np.convolve(summed, change), summed] if self._has_slope else [whole, summed]
+        )
+        if self._seasons:
+            noises.append(detrend)
+        differences = Differences(data.seen, whole, noises)
+        return differences if differences.are_narrow else None
+
+    def banded_covariance(self, values: Values, differences: Differences) -> BandedCovariance:
+        variances = values.variances.copy()
+        variances[0] += NOISE_TRACE * self.scale**2
+        return BandedCovariance(differences.bands(variances))
 
     def for_any_times(
-        self, model: LinearModel, parameters: Array, earlier: float
+        self, model: LinearModel, values: Values, earlier: float
     ) -> LinearModel | ContinuousModel:
-        """The fitted model, with its prior moved back over leading gaps of this duration."""
-        structure = self._structure
-        if not structure.uneven and not earlier:
+        if not self._is_uneven and not earlier:
             return model
-        back = self._back(earlier)
-        cov = back @ model.initial_cov @ back.T
-        prior = {"initial_mean": back @ model.initial_mean, "initial_cov": (cov + cov.T) / 2}
-        if not structure.uneven:
-            return model.replace(**prior)
+        trend = self._trend(values)
+        noise, _, *seasons = self.structure.blocks
+        unit_step = Structure([noise, trend, *seasons])
+        if trend.decay_rate * earlier <= _MOST_GROWTH:
+            back = self._back(unit_step, earlier)
+        else:
+            warn(
+                "y begins with so many missing values that the damped slope fades before the first "
+                "observed one; drop them, or the filter may start badly"
+            )
+            back = self._back(Structure([noise, TrendBlock(slope=True), *seasons]), earlier)
+            back[:2, 1] = 0
+        if not self._is_uneven:
+            return model.replace(**moved_prior(model, back))
         return ContinuousModel(
-            drift=structure.drift(),
-            diffusion=np.tensordot(self.variances(parameters)[1:], structure.noise, 1),
+            drift=unit_step.drift(),
+            diffusion=unit_step.state_cov(values.variances),
             observation=model.observation,
             obs_cov=model.obs_cov,
-            **prior,
+            **moved_prior(model, back),
         )
 
-    def _back(self, duration: float) -> Array:
+    def _back(self, unit_step: Structure, duration: float) -> Array:
         """The matrix that takes the state back in time."""
-        structure = self._structure
-        if structure.uneven:
-            return discretise(-structure.drift(), structure.noise[0], np.array([duration]))[0][0]
-        return np.linalg.matrix_power(np.linalg.inv(structure.transition()), int(duration))
+        if not self._is_uneven:
+            return steps_back(unit_step.transition, duration)
+        transitions, _ = discretise(-unit_step.drift(), unit_step.noise[0], np.array([duration]))
+        return transitions[0]

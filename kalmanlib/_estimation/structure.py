@@ -1,132 +1,129 @@
-"""The matrices of a level, a slope and seasons (Harvey's basic structural model).
+"""Add up blocks: their states stand side by side, and their contributions to y are summed."""
 
-A season is either in dummy form, whose effects sum to noise over a period, or trigonometric: a
-pair of states for each harmonic, which turns by that harmonic's angle in each unit of time.
-"""
-
-import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from kalmanlib._errors import InputError
-from kalmanlib._input.checks import Array, as_count, as_floats, as_number
-from kalmanlib._linear.continuous import discretise
+from kalmanlib._estimation.blocks import Block, NoiseBlock
+from kalmanlib._input.checks import Array
 
-_MAX_DUMMY_PERIOD, _USUAL_HARMONICS, _MAX_STATES = 60, 12, 200
-_MAX_UNEVEN_NUMBERS = 2 * 10**7
-
-
-class Season(NamedTuple):
-    """A period with the angles of its harmonics in a unit of time; in dummy form it has none."""
-
-    period: float
-    angles: tuple[float, ...] = ()
-
-
-def as_seasons(period: Any, harmonics: Any, step: float | None) -> list[Season]:
-    """Check `fit`'s arguments. `step` is the usual distance between uneven times."""
-    given: Any = [] if period is None else as_floats("period", period).ravel()
-    limits: dict[str, Any] = {"at_least": 2} if step is None else {"above": 0}
-    periods = [as_number("period", value, **limits) for value in given]
-    if harmonics is not None and not periods:
-        raise InputError("harmonics does not apply without a period")
-    if len(set(periods)) < len(periods):
-        raise InputError(f"period must not repeat a value, got {period}")
-    whole = len(periods) == 1 and periods[0].is_integer() and periods[0] <= _MAX_DUMMY_PERIOD
-    if whole and harmonics is None and step is None:
-        return [Season(periods[0])]
-    counts: Any = [None] if harmonics is None else as_floats("harmonics", harmonics).ravel()
-    if len(counts) not in (1, len(periods)):
-        raise InputError(f"harmonics must be one number, or one for each period, got {harmonics}")
-    seasons: list[Season] = []
-    for length, count in sorted(zip(periods, list(counts) * len(periods), strict=False)):
-        most = max(1, int(length / (2 * (step or 1))))
-        count = min(most, _USUAL_HARMONICS) if count is None else count
-        count = as_count(
-            "harmonics", count, at_most=_MAX_STATES if step else min(most, _MAX_STATES)
-        )
-        # A day's harmonics are also a week's, and the data could not tell the two apart.
-        taken = [angle for season in seasons for angle in season.angles]
-        angles = [math.pi * (2 * k / length) for k in range(1, count + 1)]
-        own = (a for a in angles if not any(math.isclose(a, other) for other in taken))
-        seasons.append(Season(length, tuple(own)))
-    return seasons
+MAX_STATES = 200
+# On uneven times, each variance has a matrix for every row. This bounds the numbers in one.
+MAX_UNEVEN_NUMBERS = 2 * 10**7
 
 
 class Structure:
-    """The states are the level, the slope if there is one, and then each season's."""
+    """The matrices of a sum of blocks, for any variances. Those are in the order of the blocks.
 
-    fading = 0.0
-    """The rate at which the slope decays, in a step or a unit of time. `path` ignores it."""
+    `waits` has the time before each of some uneven rows. The matrices then have an axis of time.
+    """
 
-    def __init__(self, trend: bool, seasons: list[Season], uneven: bool) -> None:
-        self.trend, self.seasons, self.uneven = trend, seasons, uneven
-        self.names = ["level_variance", *["slope_variance"] * trend]
-        self.dummies = int(seasons[0].period) - 1 if seasons and not seasons[0].angles else 0
-        # For each state, the variance that drives it, if any.
-        drivers = list(range(1 + trend))
-        self._waves: list[tuple[slice, float]] = []
-        for number, season in enumerate(seasons, 1 + trend):
-            self.names.append("seasonal_variance" + f"_{season.period:g}" * (len(seasons) > 1))
-            drivers += [number, *[-1] * (self.dummies - 1)] if self.dummies else []
-            for angle in season.angles:
-                # Half a turn a step only changes the sign, which takes one state.
-                size = 1 if angle == math.pi and not uneven else 2
-                self._waves.append((slice(len(drivers), len(drivers) + size), angle))
-                drivers += [number] * size
-        self.states = n = len(drivers)
-        if n > _MAX_STATES:
-            raise InputError(f"harmonics asks for {n} states, but the limit is {_MAX_STATES}")
-        self.noise = np.array(
-            [np.diag(np.equal(drivers, k)) for k in range(len(self.names))], float
-        )
-        """The state noise for each variance at 1, in a step or in a unit of time."""
-        self.observation = self.path(np.zeros(1))
+    def __init__(self, blocks: Sequence[Block], waits: Array | None = None) -> None:
+        self.blocks, self._waits = list(blocks), waits
+        self.variance_names = [name for block in blocks for name in block.variance_names]
+        self._states = _consecutive([block.size for block in blocks])
+        self._variances = _consecutive([len(block.variance_names) for block in blocks])
+        self.state_dim = n = self._states[-1].stop
+        self.diffuse = [
+            states.start + k
+            for block, states in zip(blocks, self._states, strict=True)
+            for k in range(block.diffuse)
+        ]
+        """The states that have no stationary distribution."""
+        self._has_noise = isinstance(blocks[0], NoiseBlock)
+
+        loadings = [block.loading() for block in blocks]
+        rows = max((loading.shape[:-1] for loading in loadings), key=len)
+        self.observation = np.zeros((*rows, 1, n))
+        times, count = () if waits is None else waits.shape, len(self.variance_names)
+        self.transition = np.zeros((*times, n, n))
+        self.noise = np.zeros((count, *times, n, n))
+        """The state covariance for each variance at 1."""
+        self.stationary = np.zeros((count, n, n))
+        """Likewise the stationary covariance, with 0 for the diffuse states."""
+        for position, (block, loading) in enumerate(zip(blocks, loadings, strict=True)):
+            self.observation[..., 0, self._states[position]] = loading
+            self._write(position, block)
+
+    def _write(self, position: int, block: Block) -> None:
+        states, variances = self._states[position], self._variances[position]
+        transition, noise = block.dynamics(self._waits)
+        self.transition[..., states, states] = transition
+        self.noise[variances, ..., states, states] = noise
+        if block.diffuse < block.size:
+            stationary = slice(states.start + block.diffuse, states.stop)
+            self.stationary[variances, stationary, stationary] = block.stationary_cov()
+        self.blocks[position] = block
+
+    def _position(self, kind: type[Block]) -> int:
+        return [type(block) for block in self.blocks].index(kind)
+
+    def states_of(self, kind: type[Block]) -> slice:
+        """The states of the first block of this kind."""
+        return self._states[self._position(kind)]
+
+    def update(self, block: Block) -> None:
+        """Replace the first block of the same kind and size, in place."""
+        self._write(self._position(type(block)), block)
+
+    def state_cov(self, variances: Array) -> Array:
+        """The covariance of the states' noise."""
+        return _weighted_sum(variances, self.noise)
+
+    def stationary_cov(self, variances: Array) -> Array:
+        """The covariance of the stationary states, with 0 for the diffuse ones."""
+        return _weighted_sum(variances, self.stationary)
+
+    def obs_variance(self, variances: Array) -> float:
+        """That of the `NoiseBlock`, which comes first if there is one."""
+        return variances[0] if self._has_noise else 0.0
+
+    def arrays(self, variances: Array) -> dict[str, Array]:
+        """Those of a `LinearModel` without offsets, whose diffuse states start at exactly 0."""
+        return {
+            "transition": self.transition,
+            "observation": self.observation,
+            "state_cov": self.state_cov(variances),
+            "obs_cov": np.full((1, 1), self.obs_variance(variances)),
+            "state_offset": np.zeros(self.state_dim),
+            "obs_offset": np.zeros(1),
+            "initial_mean": np.zeros(self.state_dim),
+            "initial_cov": self.stationary_cov(variances),
+        }
 
     def path(self, times: Array) -> Array:
-        """(T, n): how the state at time 0 shows at these times, if no noise disturbs it."""
-        design = np.zeros((len(times), self.states))
-        design[:, 0] = 1
-        if self.trend:
-            design[:, 1] = times
-        if self.dummies:
-            effects = np.vstack([np.eye(self.dummies), -np.ones(self.dummies)])
-            design[:, -self.dummies :] = effects[-times.astype(int) % len(effects)]
-        for states, angle in self._waves:
-            wave = np.column_stack([np.cos(angle * times), np.sin(angle * times)])
-            design[:, states] = wave[:, : states.stop - states.start]
-        return design
+        """How the diffuse states of time 0 show at these times, if no noise disturbs them."""
+        return np.hstack([block.path(times) for block in self.blocks])
 
     def drift(self) -> Array:
         """The matrix of a `ContinuousModel`."""
-        drift = np.zeros((self.states, self.states))
-        if self.trend:
-            drift[:2, 1] = 1, -self.fading
-        for states, angle in self._waves:
-            drift[states, states] = [[0, angle], [-angle, 0]]
+        drift = np.zeros((self.state_dim, self.state_dim))
+        for block, states in zip(self.blocks, self._states, strict=True):
+            if block.size:
+                drift[states, states] = block.drift()
         return drift
 
-    def transition(self) -> Array:
-        """The matrix of one even step."""
-        transition = np.eye(self.states)
-        if self.trend:
-            transition[:2, 1] = 1, math.exp(-self.fading)
-        if k := self.dummies:
-            transition[-k:, -k:] = np.vstack([-np.ones(k), np.eye(k - 1, k)])
-        for states, angle in self._waves:
-            cos, sin = math.cos(angle), math.sin(angle)
-            transition[states, states] = -1 if angle == math.pi else [[cos, sin], [-sin, cos]]
-        return transition
 
-    def equations(self, times: Array) -> tuple[Array, Array]:
-        """The transition, and the state covariance for each variance at 1, up to these times."""
-        if not self.uneven:
-            return self.transition(), self.noise
-        if len(times) > (most := _MAX_UNEVEN_NUMBERS // self.states**2):
-            raise InputError(
-                f"y may have at most {most:,} rows for {self.states} states on uneven times, "
-                f"got {len(times):,}"
-            )
-        parts = [discretise(self.drift(), unit, np.diff(times, prepend=0)) for unit in self.noise]
-        return parts[0][0], np.array([cov for _, cov in parts])
+def require_size(blocks: Sequence[Block], cause: str, uneven_rows: int = 0) -> None:
+    """Refuse a model with too many states. `cause` names the argument that asks for them."""
+    n = sum(block.size for block in blocks)
+    if n > MAX_STATES:
+        raise InputError(f"{cause} asks for {n} states, but the limit is {MAX_STATES}")
+    if uneven_rows * n**2 > MAX_UNEVEN_NUMBERS:
+        raise InputError(
+            f"y may have at most {MAX_UNEVEN_NUMBERS // n**2:,} rows for {n} states on uneven "
+            f"times, got {uneven_rows:,}"
+        )
+
+
+def _consecutive(sizes: list[int]) -> list[slice]:
+    slices, start = [], 0
+    for size in sizes:
+        slices.append(slice(start, start + size))
+        start += size
+    return slices
+
+
+def _weighted_sum(weights: Array, matrices: Array) -> Array:
+    return (weights @ matrices.reshape(len(matrices), -1)).reshape(matrices.shape[1:])

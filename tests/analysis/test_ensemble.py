@@ -7,8 +7,14 @@ from scipy import stats
 
 import kalmanlib as kl
 from kalmanlib._analysis.ensemble import Outlook, Scale, _Member, averaged_forecast
-from kalmanlib._estimation.candidates import Candidate, Candidates, Memory, Trend, Waves
-from kalmanlib._estimation.structure import as_seasons
+from kalmanlib._estimation.candidates import (
+    AutoregressiveNoise,
+    Candidate,
+    Candidates,
+    SeasonalVariances,
+    Trend,
+)
+from kalmanlib._estimation.periods import as_seasons
 
 
 def noise(seed, T):
@@ -52,8 +58,14 @@ def test_ratings_and_forecasts_are_those_of_the_joint_gaussian():
     past, known, offsets = rows[:T][seen], design[:T][seen], []
     assert len(models.rated) == len(past) - 3
     for model in (
-        Candidate(Trend(0.3, 0.9, 2, 0.1), Waves(4, 0.5), Memory(0.7, 1.2, -0.6), 5, (22,)),
-        Candidate(Trend(0.99, 0.5, 0, 0), Waves(), Memory(), 0),
+        Candidate(
+            Trend(0.3, 0.9, 2, 0.1),
+            SeasonalVariances(4, 0.5),
+            AutoregressiveNoise(0.7, 1.2, -0.6),
+            5,
+            (22,),
+        ),
+        Candidate(Trend(0.99, 0.5, 0, 0), SeasonalVariances(), AutoregressiveNoise(), 0),
     ):
         cov = joint_covariance(model, 28, spread, 12)
         inverse = np.linalg.inv(cov[np.ix_(past, past)])
@@ -176,7 +188,7 @@ def test_uneven_rows_are_even_ones_with_gaps():
     kept = np.flatnonzero(np.r_[True, noise(7, 49) > -0.3])
     y, past = noise(8, 40).cumsum(), kept[kept < 40]
     seen, nowhere, waits = np.isin(range(40), past), np.zeros(40, bool), np.diff(kept, prepend=-1.0)
-    model = Candidate(Trend(0.3, 1, 2, 0), Waves(), Memory(), 0)
+    model = Candidate(Trend(0.3, 1, 2, 0), SeasonalVariances(), AutoregressiveNoise(), 0)
     even = Candidates(seen, None, np.zeros((50, 0)), nowhere, nowhere)
     uneven = Candidates(seen[past], None, np.zeros((len(kept), 0)), *[nowhere[past]] * 2, waits)
     gappy, short = (np.where(seen, y, np.nan), np.ones(40)), (y[past], np.ones(len(past)))
