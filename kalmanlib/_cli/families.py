@@ -7,14 +7,29 @@ import click
 import pandas as pd
 
 from kalmanlib._errors import InputError, warn
-from kalmanlib._estimation.fit import fit
+from kalmanlib._estimation.fit import STRUCTURAL_FAMILIES, fit
 from kalmanlib._estimation.fitted import Fit
 from kalmanlib._files.series import Series
 from kalmanlib._linear.rules.switching import Switching
 
-FAMILY_KEYWORDS = ("period", "harmonics", "order", "log", "jumps", "classical")
+FAMILY_KEYWORDS = ("period", "harmonics", "order", "seasonal_order", "log", "jumps", "classical")
 # Two full days, which would show every hour if the data had them all.
 _MIN_HOURLY_ROWS = 48
+
+
+def _whole_numbers(context: Any, option: Any, text: str | None) -> int | tuple[int, ...] | None:
+    """One number, or several with commas between them."""
+    if text is None:
+        return None
+    try:
+        numbers = tuple(int(part) for part in text.strip("()").split(","))
+    except ValueError:
+        raise click.BadParameter(
+            f"{text!r} is not a whole number, or several with commas between them"
+        ) from None
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
 _OPTIONS = (
     click.option(
         "--period",
@@ -31,7 +46,18 @@ _OPTIONS = (
         metavar="N",
         help="Make the season of N sine waves; once, or once for each --period.",
     ),
-    click.option("--order", type=int, help="Order of the family ar.  [default: 1]"),
+    click.option(
+        "--order",
+        callback=_whole_numbers,
+        metavar="P|P,D,Q",
+        help="The lags of the family ar, by default 1; or the order of arima, such as 0,1,1.",
+    ),
+    click.option(
+        "--seasonal-order",
+        callback=_whole_numbers,
+        metavar="P,D,Q,S",
+        help="The seasonal order of arima with its period, such as 0,1,1,12.",
+    ),
     click.option(
         "--log", is_flag=True, help="Model the logarithm; results stay in the data's units."
     ),
@@ -101,7 +127,8 @@ def fit_family(
     family: str,
     period: tuple[float, ...],
     harmonics: tuple[int, ...],
-    order: int | None,
+    order: Any,
+    seasonal_order: Any,
     log: bool,
     jumps: bool,
     classical: bool,
@@ -111,8 +138,10 @@ def fit_family(
         raise InputError("--jumps and --classical exclude each other")
     if sample.times is None:
         _check_period(sample.y.index, period)
-    elif family == "ar":
-        raise InputError("--spacing uneven does not apply when the family is ar")
+    elif family not in STRUCTURAL_FAMILIES:
+        raise InputError(f"--spacing uneven does not apply when the family is {family}")
+    if jumps and family == "arima":
+        raise InputError("--jumps and --method switching do not apply when the family is arima")
     result = fit(
         family,
         sample.y,
@@ -124,8 +153,11 @@ def fit_family(
         log=log,
         jumps=jumps,
         order=order,
+        seasonal_order=seasonal_order,
     )
     what = family
+    if family == "arima":
+        what += "".join(f"({','.join(map(str, each))})" for each in (order, seasonal_order) if each)
     if period:
         noun = "periods" if len(period) > 1 else "period"
         what += f" with {noun} {' and '.join(f'{p:g}' for p in period)}"

@@ -67,8 +67,8 @@ def command(
         raise InputError(f"--model {model} is neither a file nor one of {', '.join(FAMILIES)}")
     if model not in FAMILIES and set(fits) - {"--log"}:
         raise click.UsageError(
-            "--period, --harmonics, --order, --exog, --jumps and --classical do not apply to a "
-            "model file"
+            "--period, --harmonics, --order, --seasonal-order, --exog, --jumps and --classical do "
+            "not apply to a model file"
         )
     inputs.check_result_paths(output, plot, path, model)
     inputs.announce_compiling()

@@ -48,7 +48,8 @@ def reworded_messages(table: "pd.DataFrame") -> Iterator[list[warnings.WarningMe
         text = re.sub(r"\bt = (\d+)", time, str(message))
         text = text.replace("Switching and RLSIO", "kalmanlib analyze and --method rlsio")
         text = text.replace("use Switching", "use --method switching")
-        text = re.sub(r"^(exog|period|harmonics)\b", r"--\1", text)
+        text = re.sub(r"^(exog|period|harmonics|order)\b", r"--\1", text)
+        text = re.sub(r"\bseasonal_order\b", "--seasonal-order", text)
         return re.sub("^y ", lambda _: f"column {', '.join(map(str, table.columns))} ", text)
 
     caught: list[warnings.WarningMessage] = []

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from kalmanlib._estimation.fit import FAMILIES
+from kalmanlib._estimation.fit import FAMILIES, STRUCTURAL_FAMILIES
 from kalmanlib._input.calendar import labels
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.results import FilterResult, SmoothResult
@@ -157,7 +157,7 @@ def _season_hint(errors: Array, flagged: Array, count: int, model: str) -> Itera
     winsorised = np.clip(errors, -_WINSOR_SDS, _WINSOR_SDS)
     flagged_signs = np.where(flagged, np.sign(errors), 0)
     if period := _seasonal_period(winsorised, count) or _seasonal_period(flagged_signs, count):
-        family = "" if model in FAMILIES and model != "ar" else "--model local-level "
+        family = "" if model in STRUCTURAL_FAMILIES else "--model local-level "
         yield f"the errors recur every {period} rows; try a fit with {family}--period {period}."
 
 

@@ -86,7 +86,7 @@ def as_orders(order: Any, seasonal_order: Any) -> Orders:
         as_count(f"{name}'s {letter}", count, at_least=0, at_most=MAX_LAGS)
     if (count := orders.differences + orders.seasonal_differences) > MAX_DIFFERENCES:
         raise InputError(
-            f"order and seasonal_order may ask for {MAX_DIFFERENCES} differences in all, got {count}"
+            f"order and seasonal_order may have {MAX_DIFFERENCES} differences in all, got {count}"
         )
     states = max(
         orders.lost_rows + orders.ar + orders.period * orders.seasonal_ar,
@@ -109,6 +109,14 @@ def _whole_numbers(name: str, given: Any, letters: str) -> list[int]:
         )
     pairs = zip(letters, given, strict=True)
     return [as_count(f"{name}'s {letter}", value, at_least=0) for letter, value in pairs]
+
+
+def _revealing(block: ArimaBlock, times: Array) -> Array:
+    """The observations that reveal the diffuse states, which must all be revealed."""
+    rows = revealing_rows(block.path, times, block.diffuse)
+    if len(rows) < block.diffuse:
+        raise InputError("y has too many gaps to difference: part of the season is never observed")
+    return rows
 
 
 class Arima(BlockFamily):
@@ -149,7 +157,7 @@ class Arima(BlockFamily):
             self.scale = float(np.sqrt(pilot.variances[0]))
         if periods:
             self._find_start(block, y[seen], data, times[seen], objective)
-        self._set_model()
+        self._set_model(is_vague=True)
 
     def _size_of_differences(self, y: Array, data: Data, robust: bool) -> float:
         """Their scale, or that of plain changes if the gaps leave too few."""
@@ -162,20 +170,23 @@ class Arima(BlockFamily):
     def _find_start(
         self, block: ArimaBlock, y: Array, data: Data, times: Array, objective: Objective
     ) -> None:
-        revealing = revealing_rows(block.path, times, block.diffuse)
-        if len(revealing) < block.diffuse:
-            raise InputError(
-                "y has too many gaps for this differencing: some time of the season is never observed"
-            )
-        early = times[: max(first_rows(block.diffuse), revealing[-1] + 1)]
+        """The prior is vague for a robust likelihood too, which skips the outliers under it.
+
+        A narrow one would count the first seasons twice, and bias a seasonal moving average.
+        """
+        early = times[: max(first_rows(block.diffuse), _revealing(block, times)[-1] + 1)]
         first = Regression(block.path(early))
         if objective.robust:
             first = first._replace(process_cov=block.process_cov(early))
         exog, constant = data.exog[data.seen], np.ones(block.diffuse)
         self.start = find_start(y, exog, times, block.path, first, constant, self.scale, objective)
         self.is_exact = self.start.is_exact
-        if not objective.robust and not self.is_exact:
-            self.vague_rows = np.flatnonzero(data.seen)[revealing]
+        if self.is_exact:
+            return
+        rows = np.flatnonzero(data.seen)
+        outliers = self.start.outliers if objective.robust else np.empty(0, dtype=int)
+        self.vague_rows = np.delete(rows, outliers)[_revealing(block, np.delete(times, outliers))]
+        self.ignored_rows = rows[outliers][rows[outliers] < self.vague_rows[-1]]
 
     def _plan_search(self, robust: bool) -> None:
         orders, choices = self._orders, []

@@ -1,5 +1,6 @@
 """The family that a user's function defines."""
 
+import copy
 import inspect
 import math
 from collections.abc import Callable, Mapping
@@ -133,10 +134,15 @@ class Custom(Family):
         self._units = np.where(function.start == 0, 1 / _KEPT_UNIT, 0)
         self.start = self._values(function.start)
         """The user's."""
-        self.restart(self.start)
+        self._set_units(self.start)
 
-    def restart(self, values: Values) -> None:
-        """Make these values the units of the coordinates, and the only candidate."""
+    def in_units_of(self, values: Values) -> "Custom":
+        """The same family, with coordinates in units of these values."""
+        family = copy.copy(self)
+        family._set_units(values)
+        return family
+
+    def _set_units(self, values: Values) -> None:
         function, is_positive = self._function, self._is_positive
         self._units = np.maximum(np.abs(self._vector(values)), _KEPT_UNIT * self._units)
         rates, locations = [], []
@@ -171,8 +177,8 @@ class Custom(Family):
 def least_steps(terms: Terms, point: Array) -> Array:
     """For each coordinate, the shortest difference that is clear of a function's rounding.
 
-    That is the root of the shortest move that changes the likelihood, which keeps the errors from
-    rounding and from curvature both small. It is 0 if the function notices every trial move, or none.
+    That is the root of the shortest move that changes the likelihood, which keeps the errors of
+    rounding and of curvature both small. It is 0 if the function notices every trial move, or none.
     """
     here, steps = terms(point), np.zeros(len(point))
     for position, axis in enumerate(np.eye(len(point))):

@@ -127,7 +127,8 @@ def estimate(
 
     skipped = len(data.observed) - len(used.observed)
     terms = np.append(np.zeros(skipped), surface.terms(optimum.parameters))
-    terms[~data.seen] = terms[skipped + family.vague_rows] = math.nan
+    terms[~data.seen] = math.nan
+    terms[skipped + np.append(family.vague_rows, family.ignored_rows)] = math.nan
     if data.log:
         terms -= data.rows[:, 0]  # the density of y, not of its logarithm
     parameters, coefficients = surface.describe(estimates)

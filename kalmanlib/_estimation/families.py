@@ -6,7 +6,7 @@ from kalmanlib._estimation.data import Data
 from kalmanlib._estimation.differenced import BandedCovariance, Differences
 from kalmanlib._estimation.regressors import Regressors
 from kalmanlib._estimation.search import Bounds
-from kalmanlib._estimation.start import Start
+from kalmanlib._estimation.start import VAGUE, Start
 from kalmanlib._estimation.structure import Structure
 from kalmanlib._estimation.transform import Transform, Values
 from kalmanlib._input.checks import Array
@@ -43,6 +43,8 @@ class Family:
     """Roughly the size of an innovation."""
     vague_rows: Array = np.empty(0, dtype=int)
     """The rows that a vague prior cannot predict, which the likelihood leaves out."""
+    ignored_rows: Array = np.empty(0, dtype=int)
+    """Outliers that a vague prior would believe, which the likelihood takes for gaps."""
     is_exact = False
     """Does the series follow the model without any noise?"""
     may_round = False
@@ -80,7 +82,7 @@ class Family:
         return model
 
     def with_refined_start(self, values: Values) -> "Family | None":
-        """The family again, if robust estimates let it find a better prior."""
+        """The family again, if robust estimates let it find a better start."""
         return None
 
     def differences(self, data: Data) -> Differences | None:
@@ -102,7 +104,7 @@ class BlockFamily(Family):
     def diffuse(self) -> tuple[int, ...]:
         return tuple(self.structure.diffuse)
 
-    def _set_model(self) -> None:
+    def _set_model(self, is_vague: bool = False) -> None:
         """Set `model`, from `structure` and `start`. The diffuse states come first."""
         arrays = self.structure.arrays(np.ones(len(self.structure.variance_names)))
         arrays["obs_cov"], arrays["initial_cov"][:] = np.ones((1, 1)), 0
@@ -110,7 +112,8 @@ class BlockFamily(Family):
             count = len(self.start.mean)
             arrays["initial_mean"][:count] = self.start.mean
             if not self.is_exact:
-                arrays["initial_cov"][:count, :count] = self.scale**2 * self.start.shape
+                shape = VAGUE * np.eye(count) if is_vague else self.start.shape
+                arrays["initial_cov"][:count, :count] = self.scale**2 * shape
         self.model = trusted_model(arrays)
 
     def _changes(self, variances: Array, moved: Array) -> dict[str, Array]:

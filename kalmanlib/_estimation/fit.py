@@ -48,9 +48,9 @@ def fit(
     ----------
     family : {"local-level", "local-linear-trend", "damped-trend", "ar", "arima"} or callable
         In "damped-trend" each step keeps a share of the slope, the `damping`, which is estimated
-        between 0.5 and 1. "ar" is a stationary autoregression plus noise. "arima" has the signs of R's
-        function, and a mean if it is not differenced. A callable takes the parameters, in the form
-        of `start`, and returns a `LinearModel`.
+        between 0.5 and 1. "ar" is a stationary autoregression plus noise. "arima" has R's signs,
+        and a mean if it is not differenced. A callable takes the parameters, in the form of
+        `start`, and returns a `LinearModel`.
     y : (T,), or (T, m) for a callable
         NaN is missing.
     robust : bool

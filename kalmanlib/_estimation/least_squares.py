@@ -55,6 +55,10 @@ class Regression(NamedTuple):
 
     def solve(self, response: Array, robust: bool) -> Array:
         """Least squares, or least absolute deviations, for a response in units of its noise."""
+        return self.solve_with_noise(response, robust)[0]
+
+    def solve_with_noise(self, response: Array, robust: bool) -> tuple[Array, Array]:
+        """The coefficients of `solve`, and the part of each residual that is put down to noise."""
         if robust:
             response = np.clip(response, -_LARGEST_RESPONSE, _LARGEST_RESPONSE)
         noise = response = response[:, None]
@@ -67,4 +71,4 @@ class Regression(NamedTuple):
             if turn > 1 and np.abs(self.design @ change).max() < _TOLERANCE:
                 break
             noise = variances[:, None] * self._weighted(response - self.design @ found, variances)
-        return found[:, 0]
+        return found[:, 0], noise[:, 0]

@@ -13,20 +13,31 @@ from kalmanlib._linear.engine.record import allocate
 from kalmanlib._linear.engine.state import System, initial_states
 from kalmanlib._linear.model import LinearModel
 
+_NO_ROWS = np.empty(0, dtype=int)
+
 
 class Likelihood:
     """Evaluates one series under many models of the same shape, without setting up again.
 
     Its `y` may be changed in place between evaluations, of which about `calls` are to come.
+    The `vague_rows`, which a vague prior cannot predict, do not count.
     """
 
-    def __init__(self, model: LinearModel, y: Array, objective: Objective, calls: int = 1) -> None:
+    def __init__(
+        self,
+        model: LinearModel,
+        y: Array,
+        objective: Objective,
+        calls: int = 1,
+        vague_rows: Array = _NO_ROWS,
+    ) -> None:
+        self._vague_rows = vague_rows
         self.y = y.copy()
         self._arrays = {
             key: np.array(value, order="C") for key, value in model.__getstate__().items()
         }
         n, m = model.state_dim, model.obs_dim
-        self._objective, self.tuning = objective, objective.tuning(model)
+        self._objective, self.tuning = objective, objective.tuning(model, vague_rows)
         states = initial_states(model, 1, objective.memory_size(n, m))
         self._overflowed, self._status = states.counters["overflowed"], states.counters["status"]
         resets = [
@@ -56,4 +67,6 @@ class Likelihood:
         self._job.run()
         if self._overflowed.item() or self._status.item() & steps.CONTRADICTED:
             return np.full(len(self._terms), -math.inf)
+        if len(self._vague_rows):
+            self._terms[self._vague_rows] = 0
         return self._terms.copy()

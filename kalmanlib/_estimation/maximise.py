@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from functools import partial
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def maximise(
 ) -> tuple[Surface, Optimum]:
     """The likelihood and its maximum. With a `start`, the search is a local one."""
     if isinstance(family, Custom):
-        return _maximise_in_changing_units(family, objective, data, max_iterations, start)
+        return _maximise_function(family, objective, data, max_iterations, start)
     surface = Surface(family, objective, data)
     if family.is_exact:
         return surface, surface.without_noise()
@@ -51,39 +52,36 @@ def _pilot_estimate(
     return pilot.parameters(pilot.maximise(max_iterations).parameters)
 
 
-def _maximise_in_changing_units(
+def _maximise_function(
     family: Custom, objective: Objective, data: Data, max_iterations: int, start: Parameters | None
 ) -> tuple[Surface, Optimum]:
+    """From the user's start and, for a robust objective, also from the Gaussian estimate.
+
+    From variances that are far too small, everything looks like an outlier.
+    """
+    search = partial(_maximise_in_changing_units, family, objective, data, max_iterations)
+    if start is not None:
+        return search(start)
+    own = np.array(objective.starts()[0])
+    found = [search(Parameters(family.start, family.regressors.first, own))]
+    if objective.robust:
+        with contextlib.suppress(InputError):
+            gaussian, top = _maximise_function(family, Objective(), data, max_iterations, None)
+            found.append(search(gaussian.parameters(top.parameters)._replace(objective=own)))
+    return max(found, key=lambda pair: pair[1].loglik)
+
+
+def _maximise_in_changing_units(
+    family: Custom, objective: Objective, data: Data, max_iterations: int, start: Parameters
+) -> tuple[Surface, Optimum]:
     """Search again in units of each result, since a user's start may be off by powers of ten."""
-    if start is None:
-        start = _most_likely_start(family, objective, data, max_iterations)
     before = -math.inf
     for _ in range(_RESCALINGS + 1):
-        family.restart(start.values)
+        family = family.in_units_of(start.values)
         surface = Surface(family, objective, data)
-        point = surface.point(start)
+        (point,) = surface.ranked([surface.point(start)])
         optimum = surface.maximise(max_iterations, point, least_steps(surface.terms, point))
         if optimum.loglik < before + NEGLIGIBLE:
             return surface, optimum
         before, start = optimum.loglik, surface.parameters(optimum.parameters)
     return surface, optimum._replace(converged=False)
-
-
-def _most_likely_start(
-    family: Custom, objective: Objective, data: Data, max_iterations: int
-) -> Parameters:
-    """The user's start or, if a robust objective prefers it, the Gaussian estimate.
-
-    From variances that are far too small, everything looks like an outlier.
-    """
-    own = np.array(objective.starts()[0])
-    starts = [Parameters(family.start, family.regressors.first, own)]
-    if objective.robust:
-        with contextlib.suppress(InputError):
-            gaussian, top = _maximise_in_changing_units(
-                family, Objective(), data, max_iterations, None
-            )
-            starts.append(gaussian.parameters(top.parameters)._replace(objective=own))
-    family.restart(family.start)
-    surface = Surface(family, objective, data)
-    return surface.parameters(surface.ranked([surface.point(each) for each in starts])[0])

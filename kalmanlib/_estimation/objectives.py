@@ -35,10 +35,12 @@ class Objective:
     """Must they withstand jumps too?"""
     roughness = 1.0
     """How much coarser than usual the search must look, since the likelihood is not smooth."""
+    nuisance = 0
+    """How many of its parameters, from the last one, may be held while maxima are compared."""
 
-    def is_brief(self, parameters: int) -> bool:
-        """Should one local search do, for a model with so many parameters of its own?"""
-        return False
+    def brief_starts(self, starts: list[Array], parameters: int) -> list[Array]:
+        """If one local search will do for a model of so many parameters, where it may begin."""
+        return []
 
     def bounds(self, count: int) -> list[tuple[float, float]]:
         """The ranges of its own parameters, for a series of `count` values."""
@@ -48,7 +50,7 @@ class Objective:
         """Values of its own parameters to start from."""
         return [[]]
 
-    def tuning(self, model: LinearModel) -> Any:
+    def tuning(self, model: LinearModel, vague_rows: Array) -> Any:
         """A new tuning for the engine, whose arrays `tune` will fill."""
         return Classical()
 
@@ -76,10 +78,14 @@ class Robust(Objective):
     """Its parameters are the logarithms of the outliers' probability and of their width."""
 
     robust = True
+    # The search then stops within about a hundredth of a standard error.
+    roughness = 4.0
+    nuisance = 1
 
-    def is_brief(self, parameters: int) -> bool:
-        # For a local level, so that a first run need not compile.
-        return parameters <= 2
+    def brief_starts(self, starts: list[Array], parameters: int) -> list[Array]:
+        # For a local level, so that a first run need not compile. From a variance of 0, the way
+        # to an inner maximum is long.
+        return [start for start in starts if start[:parameters].all()] if parameters <= 2 else []
 
     def bounds(self, count: int) -> list[tuple[float, float]]:
         ranges = (_LEAST_OUTLIERS / count, MAX_OUTLIER_SHARE), (_LEAST_WIDTH, _MOST_WIDTH)
@@ -88,8 +94,8 @@ class Robust(Objective):
     def starts(self) -> list[list[float]]:
         return [[math.log(_STARTING_SHARE), math.log(_STARTING_WIDTH)]]
 
-    def tuning(self, model: LinearModel) -> NormalOrOutlier:
-        return NormalOrOutlier.for_dimension(model.obs_dim)
+    def tuning(self, model: LinearModel, vague_rows: Array) -> NormalOrOutlier:
+        return NormalOrOutlier.new(model.obs_dim, vague_rows)
 
     def tune(self, tuning: Any, own: Array) -> None:
         tuning.set(*own.tolist())
@@ -116,9 +122,9 @@ class Jumps(Objective):
     def __init__(self, states: tuple[int, ...] | None) -> None:
         self._rule = Switching(jump_states=states, hypotheses=_HYPOTHESES)
 
-    def is_brief(self, parameters: int) -> bool:
+    def brief_starts(self, starts: list[Array], parameters: int) -> list[Array]:
         # A level can be read as a drift or as a staircase. More states cost more.
-        return parameters > 2
+        return starts if parameters > 2 else []
 
     def bounds(self, count: int) -> list[tuple[float, float]]:
         # What a series has not shown yet may still come.
@@ -129,7 +135,7 @@ class Jumps(Objective):
     def starts(self) -> list[list[float]]:
         return [[math.log(0.03), math.log(0.01), math.log(0.002)]]
 
-    def tuning(self, model: LinearModel) -> Any:
+    def tuning(self, model: LinearModel, vague_rows: Array) -> Any:
         return self._rule._tuning(None)
 
     def memory_size(self, n: int, m: int) -> int:

@@ -31,7 +31,6 @@ SETTINGS = np.dtype(
         ("log_gross", float),
         ("width", float),  # c
         ("log_width", float),
-        ("gross_scale", float),
     ]
 )
 
@@ -42,15 +41,16 @@ class NormalOrOutlier(NamedTuple):
 
     settings: Array  # (1,) of SETTINGS
     log_cauchy_constants: Array  # entry k is that of the gross errors in k dimensions, for c = 1
+    is_vague: Array  # for the first rows: is the prediction too vague to show an outlier?
 
     @classmethod
-    def for_dimension(cls, obs_dim: int) -> "NormalOrOutlier":
-        """A new tuning, for up to so many observed variables."""
+    def new(cls, obs_dim: int, vague_rows: Array) -> "NormalOrOutlier":
+        """A tuning for up to so many observed variables."""
         constants = [
             math.lgamma((k + 1) / 2) - (k + 1) / 2 * math.log(math.pi) - k * math.log(GROSS_SCALE)
             for k in range(obs_dim + 1)
         ]
-        return cls(np.zeros(1, SETTINGS), np.array(constants))
+        return cls(np.zeros(1, SETTINGS), np.array(constants), np.bincount(vague_rows) > 0)
 
     def set(self, log_share: float, log_width: float) -> None:
         """From the logarithms of p and c."""
@@ -60,11 +60,12 @@ class NormalOrOutlier(NamedTuple):
             log_share + math.log(GROSS_SHARE),
             math.exp(log_width),
             log_width,
-            GROSS_SCALE,
         )
 
     def correct(self, step: Step, index: int, fresh: bool) -> tuple[float, bool]:
         """Mix the classical correction, the share 1 / c^2 of it, and none."""
+        if index < len(self.is_vague) and self.is_vague[index]:
+            return 1.0, False
         update, settings = step.update, self.settings[0]
         count, log_deviation = 0, 0.0
         for variance in update.variances:
@@ -73,7 +74,7 @@ class NormalOrOutlier(NamedTuple):
                 log_deviation += 0.5 * log(variance)
         r, inverse_width = distance(update), 1 / settings["width"]
         wide = r * inverse_width
-        far = wide / settings["gross_scale"]
+        far = wide / GROSS_SCALE
         log_tail = 0.5 * log(1 + far * far) if far < _FAR else log(far)
 
         # The joint log densities of the whitened innovation and each case, then their posteriors.
@@ -92,7 +93,9 @@ class NormalOrOutlier(NamedTuple):
         outlier_share = inverse_width * inverse_width
         weight = ordinary + outlier * outlier_share
         spread = np.sqrt(
-            ordinary * (1 - weight) ** 2 + outlier * (outlier_share - weight) ** 2 + gross * weight**2
+            ordinary * (1 - weight) ** 2
+            + outlier * (outlier_share - weight) ** 2
+            + gross * weight**2
         )
         # Whole rows vectorise, and these factors keep the result symmetric and finite.
         shift = update.shift

@@ -1,6 +1,6 @@
 """Find the highest of a log-likelihood's maxima within bounds, and say whether that worked.
 
-Each local search takes Newton steps. The curvature is the outer product of the rows' scores (Berndt,
+A local search takes Newton steps. The curvature is the outer product of the rows' scores (Berndt,
 Hall, Hall and Hausman), which comes free with the gradient, corrected by the BFGS formula for
 the last few steps. It therefore needs few evaluations, which pays for several starts.
 """
@@ -37,11 +37,11 @@ _BOUNDED_RIDGE, _UNBOUNDED_RIDGE = 1e-9, 0.05
 # If no step gains anything, the search has converged provided that the expected gain is below the
 # first number, or below so many tolerances.
 _STALLED_GAIN, _STALLED_TOLERANCES = 10 * NEGLIGIBLE, 300
-# The line search keeps at least this share of a failed step, and ends at this share of the tolerance.
+# A line search keeps this share of a failed step or more, and ends at this share of a tolerance.
 _LEAST_BACKTRACK = 0.1
-# A step that gains this share of what its slope promised is lengthened by the factor, up to the limit.
+# A step that gains this share of what its slope promised grows by the factor, up to the limit.
 _NEARLY_LINEAR, _LENGTHENING, _LONGEST_MULTIPLE = 0.8, 3, 100
-# A point leads to a known maximum if it is within two standard errors, and no more likely than this.
+# A point leads to a known maximum if it is within two standard errors, and at most this higher.
 _KNOWN_SQUARED_DISTANCE, _KNOWN_EXCESS = 4, 1.0
 # Powell's damping keeps at least this share of the curvature along a step.
 _POWELL_SHARE = 0.2
@@ -91,15 +91,20 @@ class Search:
         """The highest end of a local search."""
         return max((maximum for maximum, _ in self._maxima), key=lambda maximum: maximum.loglik)
 
-    def ascend(self, point: Array) -> None:
-        """Go uphill to a maximum, or until the way leads to a known one or cannot beat the best."""
+    def ascend(self, point: Array, held: int = 0) -> None:
+        """Go uphill to a maximum, or until the way leads to a known one or cannot beat the best.
+
+        So many of the last coordinates are `held` as long as the point is below the best so far.
+        """
         point = np.clip(point, self._low, self._high)
         rows = self._terms(point)
         value, gain, converged = float(rows.sum()), 0.0, False
         secants: list[tuple[Array, Array]] = []
         before, curvature = None, len(rows) * np.eye(len(point))
         for _ in range(self._max_iterations):
-            scores, gradient = self._scores(point, rows, curvature)
+            if held and value > self.best.loglik:
+                held, before = 0, None
+            scores, gradient = self._scores(point, rows, curvature, held)
             if before is not None:
                 secants = [*secants, (point - before[0], before[1] - gradient)][-_MEMORY:]
             curvature = _corrected(scores @ scores.T + self._ridge, secants)
@@ -133,13 +138,16 @@ class Search:
                 return
             self.ascend(point)
 
-    def _scores(self, point: Array, rows: Array, curvature: Array) -> tuple[Array, Array]:
-        """Each row's score by forward differences, and the gradient."""
+    def _scores(
+        self, point: Array, rows: Array, curvature: Array, held: int
+    ) -> tuple[Array, Array]:
+        """Each row's score by forward differences, and the gradient; 0 where `held`."""
         steps = _STEP / np.sqrt(np.abs(curvature.diagonal()))
         steps = np.minimum(np.maximum(steps, _SHORTEST_STEP), _LONGEST_STEP)
         steps = np.maximum(self._roughness * steps, self._least_steps)
         steps[point + steps > self._high] *= -1
-        scores = np.array([self._terms(moved) for moved in point + np.diag(steps)])
+        moved = (point + np.diag(steps))[: len(point) - held]
+        scores = np.array([*map(self._terms, moved), *[rows] * held])
         scores = np.where(np.isfinite(scores), scores - rows, 0) / steps[:, None]
         # A forward difference falls short by half the step times the curvature.
         return scores, scores.sum(axis=1) + steps / 2 * np.minimum(

@@ -17,11 +17,13 @@ from kalmanlib._input.checks import Array
 
 # A vague variance, in units of the scale squared. The likelihood is then within about 1e-5 of the
 # diffuse one, and the engine needs neither the compilation nor the slower steps of its exact start.
-_VAGUE = 1e6
+VAGUE = 1e6
 # The regression takes this many observations for each state, and at least the second number.
 _ROWS_PER_STATE, _LEAST_ROWS = 5, 9
 # The information, in observations, that is assumed of a state which those do not show.
 _LEAST_INFORMATION = 1e-3
+# In units of the scale. The regression shrinks the noise, so this is about 3 standard errors.
+_OUTLYING_NOISE = 1.7
 # If shifts are possible, the regression is on changes over up to this many rows, of this many
 # times the observations. The level is then the median of so many.
 _SHIFT_SPAN, _SHIFT_LEVEL_ROWS = 3, 7
@@ -41,13 +43,15 @@ class Start(NamedTuple):
     """Their covariance over the squared scale."""
     carried: Array
     """How `mean` falls as the regressors' coefficients rise."""
+    outliers: Array
+    """Those among the first observations, as the regression sees them."""
     is_exact: bool
     """Does the whole series follow the path of these states, without any noise?"""
 
     def in_units(self, units: Array) -> "Start":
         """For states that are these multiples of those of the path."""
         shape, carried = self.shape * np.outer(units, units), self.carried * units[:, None]
-        return Start(self.mean * units, shape, carried, self.is_exact)
+        return self._replace(mean=self.mean * units, shape=shape, carried=carried)
 
 
 def first_rows(states: int) -> int:
@@ -72,11 +76,12 @@ def find_start(
     """
     count, n = first.design.shape
     is_plain = first.walk_variances is None and first.process_cov is None
-    level, state = np.median(y[:count]), np.zeros(n)
+    level, state, noise = np.median(y[:count]), np.zeros(n), np.zeros(count)
     if objective.shifts:
         level, state = _despite_shifts(y, path(times[: _SHIFT_SPAN * count]), scale)
     elif n > 1 or not is_plain:
-        state = scale * first.solve((y[:count] - level) / scale, objective.robust)
+        state, noise = first.solve_with_noise((y[:count] - level) / scale, objective.robust)
+        state *= scale
     state += level * constant
 
     def follows(rows: slice) -> bool:
@@ -90,9 +95,10 @@ def find_start(
         early = first.design if is_plain else first.design[:1]
         shape *= 2 / ((early @ shape) * early).sum(axis=1).max()
     else:
-        shape = _VAGUE * np.eye(n)
+        shape = VAGUE * np.eye(n)
     is_exact = follows(slice(count)) and follows(slice(None))
-    return Start(state, shape, first.least_squares(exog[:count]), is_exact)
+    outliers = np.flatnonzero(np.abs(noise) > _OUTLYING_NOISE)
+    return Start(state, shape, first.least_squares(exog[:count]), outliers, is_exact)
 
 
 def _despite_shifts(y: Array, path: Array, scale: float) -> tuple[float, Array]:

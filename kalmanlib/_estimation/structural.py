@@ -52,7 +52,7 @@ _MOST_GROWTH = math.log(20)
 
 
 class VarianceRange(NamedTuple):
-    """Where to look for a variance. The last three are multiples of `unit` times the scale squared."""
+    """Where to look for a variance, in multiples of `unit` times the scale squared."""
 
     unit: float
     least: float  # below this it hardly shows
@@ -85,7 +85,8 @@ def usual_step(data: Data) -> float | None:
     steps = np.diff(elapsed("times", data.times)[data.seen])
     if np.count_nonzero(steps) + 1 < _LEAST_DISTINCT_TIMES:
         raise InputError(
-            f"times must have at least {_LEAST_DISTINCT_TIMES} distinct values at which y is observed"
+            f"times must have at least {_LEAST_DISTINCT_TIMES} distinct values at which y is "
+            "observed"
         )
     return float(np.median(steps[steps > 0]))
 

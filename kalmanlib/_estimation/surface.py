@@ -42,7 +42,8 @@ class Surface:
 
     def __init__(self, family: Family, objective: Objective, data: Data) -> None:
         self.family, self.objective, self.data = family, objective, data
-        rows, regressors = data.rows, family.regressors
+        rows, regressors = data.rows.copy(), family.regressors
+        rows[family.ignored_rows[family.ignored_rows < len(rows)]] = math.nan
         self._vague = family.vague_rows[family.vague_rows < len(rows)]
         self.count = int(np.count_nonzero(~np.isnan(rows))) - len(self._vague)
         self._axes, design = family.scale * regressors.axes, regressors.design[: len(rows)]
@@ -60,8 +61,9 @@ class Surface:
         free = [(-math.inf, math.inf)] * searched
         self.bounds = [*family.bounds, *free, *objective.bounds(self.count)]
         if self._differences is None:
-            calls = _EVALUATIONS * len(family.bounds) * self._regressor_part.stop
-            self.filter = Likelihood(family.model, rows, objective, 1 if family.is_exact else calls)
+            size = len(family.bounds) * self._regressor_part.stop
+            calls = 1 if family.is_exact else _EVALUATIONS * size
+            self.filter = Likelihood(family.model, rows, objective, calls, self._vague)
         else:
             self._profile = DifferencedLikelihood(self._differences, self._rest, self._design)
 
@@ -80,10 +82,7 @@ class Surface:
         except InputError:
             # A user's function was led outside the valid models.
             return np.full(len(self._rest), -math.inf)
-        terms = self.filter(changes, point[self._objective_part])
-        if len(self._vague):
-            terms[self._vague] = 0
-        return terms
+        return self.filter(changes, point[self._objective_part])
 
     def loglik(self, point: Array) -> float:
         """The sum of the terms."""
@@ -161,24 +160,34 @@ class Surface:
         search = Search(self.terms, self.bounds, max_iterations, roughness, least_steps)
         if start is not None:
             search.ascend(start)
-        elif self.objective.is_brief(self._regressor_part.stop) and family.probes:
-            search.ascend(self.ranked(self._starts())[0])
         else:
-            best, *others = self.ranked(self._starts(), rescale=True)
-            search.ascend(best)
-            self._search_from_others(search, others)
+            self._search_from_candidates(search)
         search.probe(family.probes)
         return search.best
 
-    def _search_from_others(self, search: Search, starts: list[Array]) -> None:
-        """Local maxima differ in which variances are 0, so start on the other side of each."""
-        for position in self.family.probes:
+    def _search_from_candidates(self, search: Search) -> None:
+        family, starts = self.family, self._starts()
+        brief = self.objective.brief_starts(starts, self._regressor_part.stop)
+        if brief and family.probes:  # the probes make up for the starts that are left out
+            search.ascend(self.ranked(brief)[0])
+            return
+        best, *others = self.ranked(starts, rescale=True)
+        search.ascend(best)
+
+        def ascend(point: Array) -> None:
+            # The outliers are much the same under every maximum.
+            if held := self.objective.nuisance:
+                point[self._objective_part] = search.best.parameters[self._objective_part]
+            search.ascend(point, held)
+
+        # Local maxima differ in which variances are 0, so start on the other side of each.
+        for position in family.probes:
             is_zero = search.best.parameters[position] < _NEAR_ZERO
-            flipped = (k for k, at in enumerate(starts) if (at[position] == 0) != is_zero)
+            flipped = (k for k, at in enumerate(others) if (at[position] == 0) != is_zero)
             if (k := next(flipped, None)) is not None:
-                search.ascend(starts.pop(k))
-        for point in starts[: self.family.further_starts]:
-            search.ascend(point)
+                ascend(others.pop(k))
+        for point in others[: family.further_starts]:
+            ascend(point)
 
     def covariance(self, point: Array) -> Covariance:
         """Of the parameters and then the coefficients."""
