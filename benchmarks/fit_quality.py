@@ -1,23 +1,24 @@
-"""Accuracy of the robust fit beside the Gaussian one, and its speed beside statsmodels."""
+"""Accuracy of the robust fit beside the Gaussian one, and speeds beside statsmodels."""
 
 import warnings
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
-from scipy import stats
+from scipy.signal import lfilter
+from statsmodels.tsa.statespace.sarimax import SARIMAX
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 from timing import compare
 
 import kalmanlib as kl
 
-SERIES, LENGTH = 100, 500
+SERIES, LENGTH = 200, 500
 CONTAMINATIONS = {
-    "clean": None,
-    "10% at +-10 sd": kl.AdditiveOutliers(0.1, kl.PointMass(10, symmetric=True), on_top=True),
-    "10% at +10 sd": kl.AdditiveOutliers(0.1, kl.PointMass(10), on_top=True),
-    "10% N(0, (10 sd)^2)": kl.AdditiveOutliers(0.1, kl.Normal(0, 100)),
+    "none": None,
+    "5% normal with sd 5": kl.AdditiveOutliers(0.05, kl.Normal(0, 25)),
+    "10% normal with sd 10": kl.AdditiveOutliers(0.1, kl.Normal(0, 100)),
+    "5% at ±5": kl.AdditiveOutliers(0.05, kl.PointMass(5, symmetric=True), on_top=True),
+    "10% at ±10": kl.AdditiveOutliers(0.1, kl.PointMass(10, symmetric=True), on_top=True),
 }
+AIRLINE = {"order": (0, 1, 1), "seasonal_order": (0, 1, 1, 12)}
 
 
 def local_level(obs_variance: float, level_variance: float) -> kl.LinearModel:
@@ -31,42 +32,51 @@ def local_level(obs_variance: float, level_variance: float) -> kl.LinearModel:
     )
 
 
-def ours(y: np.ndarray, robust: bool) -> list[float]:
-    return list(kl.fit("local-level", y, robust).parameters.values())
+def accuracy() -> None:
+    """Print the table of docs/fitting.md."""
+    print("| outliers | fit | `obs_variance` | its coverage | `level_variance` | its coverage |")
+    print("|---|---|---|---|---|---|")
+    for name, outliers in CONTAMINATIONS.items():
+        series = [
+            local_level(1, 1).simulate(LENGTH, s, outliers).observations for s in range(SERIES)
+        ]
+        for label, robust in {"classical": False, "robust": True}.items():
+            fits, cells = [kl.fit("local-level", y, robust) for y in series], [name, label]
+            for parameter in ("obs_variance", "level_variance"):
+                estimates = np.array([fit.parameters[parameter] for fit in fits])
+                errors = np.array([fit.standard_errors[parameter] for fit in fits])
+                coverage = np.mean(np.abs(estimates - 1) < 1.96 * errors)
+                cells += [f"{np.median(estimates):.2f}", f"{coverage:.0%}"]
+            print(f"| {' | '.join(cells)} |")
 
 
-def accuracy(estimators: dict[str, Callable[[np.ndarray], list[float]]]) -> None:
-    print("estimate / truth, median (interquartile range): obs_variance, level_variance")
-    for level_variance in (0.1, 1.0):
-        model = local_level(1, level_variance)
-        for name, outliers in CONTAMINATIONS.items():
-            series = [model.simulate(LENGTH, s, outliers).observations for s in range(SERIES)]
-            for label, estimator in estimators.items():
-                ratios = np.array([estimator(y) for y in series]) / [1, level_variance]
-                pairs = zip(np.median(ratios, axis=0), stats.iqr(ratios, axis=0), strict=True)
-                cells = "  ".join(f"{middle:6.2f} ({spread:.2f})" for middle, spread in pairs)
-                print(f"  level {level_variance:<4} {name:20} {label:9} {cells}")
-
-
-def speed() -> None:
-    for name in ("clean", "10% at +-10 sd"):
+def level_speed() -> None:
+    for name in ("none", "10% at ±10"):
         model, outliers = local_level(1, 0.1), CONTAMINATIONS[name]
         series = [model.simulate(LENGTH, seed, outliers).observations for seed in range(10)]
         jobs = {
             "statsmodels, classical": lambda series=series: [
                 UnobservedComponents(y, "llevel").fit(disp=False) for y in series
             ],
-            "kalmanlib, robust": lambda series=series: [ours(y, True) for y in series],
+            "kalmanlib, robust": lambda series=series: [kl.fit("local-level", y) for y in series],
         }
-        compare(f"one fit of {LENGTH} points, {name}", jobs, len(series), rounds=3)
+        compare(f"a local level of {LENGTH} points, outliers: {name}", jobs, len(series), rounds=3)
+
+
+def airline_speed() -> None:
+    moving_average = np.convolve([1, -0.4], [1, *[0] * 11, -0.6])
+    differencing = np.convolve([1, -1], [1, *[0] * 11, -1])
+    series = lfilter(moving_average, differencing, np.random.default_rng(0).normal(size=(5, 144)))
+    jobs = {
+        "SARIMAX": lambda: [SARIMAX(y, **AIRLINE).fit(disp=False) for y in series],
+        "classical": lambda: [kl.fit("arima", y, False, **AIRLINE).standard_errors for y in series],
+        "robust": lambda: [kl.fit("arima", y, **AIRLINE).standard_errors for y in series],
+    }
+    compare("the airline model on 144 points, with standard errors", jobs, len(series), rounds=3)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    speed()
-    accuracy(
-        {
-            "Gaussian": partial(ours, robust=False),
-            "robust": partial(ours, robust=True),
-        }
-    )
+    level_speed()
+    airline_speed()
+    accuracy()

@@ -73,7 +73,7 @@ def test_the_robust_medians(outliers, allowed, level_variance):
     assert_allclose(medians, [1, level_variance], allowed)
 
 
-def test_the_robust_fit_is_consistent_on_clean_data():
+def test_the_robust_fit_is_the_classical_one_on_a_long_clean_series():
     y = unit_model(state_cov=0.3).simulate(45_000, 0).observations
     assert_allclose(estimates("local-level", y), [1, 0.3], 0.04)
     assert_allclose(estimates("local-level", y), estimates("local-level", y, False), 2e-3)
