@@ -16,6 +16,7 @@ from kalmanlib._errors import (
     SpacingWarning,
 )
 from kalmanlib._estimation.autoregression import RobustAR, robust_ar
+from kalmanlib._estimation.disturbances import Disturbances
 from kalmanlib._estimation.fit import fit
 from kalmanlib._estimation.fitted import Fit
 from kalmanlib._estimation.fitted_series import FittedSeries
@@ -26,6 +27,7 @@ from kalmanlib._estimation.simplex import (
     maximize_likelihood,
     select_components,
 )
+from kalmanlib._estimation.summary import Summary
 from kalmanlib._files.datasets import load_dataset
 from kalmanlib._files.models import load_model, save_model
 from kalmanlib._formats import old_pickles as _old_pickles
@@ -190,6 +192,8 @@ __all__ = [
     # Estimation
     "fit",
     "Fit",
+    "Disturbances",
+    "Summary",
     "FittedSeries",
     "robust_ar",
     "RobustAR",

@@ -22,6 +22,7 @@ OPTIONAL = {
 }
 # Users get these from a call and never build them. The manual lists their attributes.
 RESULTS = {
+    *("Disturbances", "Summary"),
     *("Analysis", "BayesStream", "ComponentSelection", "Estimate"),
     *("FilterResult", "FiniteStateResult", "Fit", "FittedSeries", "Forecast", "LikelihoodFit"),
     *("ParticleResult", "Result", "RICCalibration", "RLSCalibration", "RobustAR"),

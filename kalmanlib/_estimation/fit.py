@@ -6,8 +6,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
+from kalmanlib._estimation.detection.search import fit_with_interventions
 from kalmanlib._estimation.estimate import as_fit, estimate
 from kalmanlib._estimation.fitted import Fit
+from kalmanlib._estimation.interventions import as_kinds
 from kalmanlib._estimation.specification import specify
 from kalmanlib._input.checks import Array, as_choice, as_count
 from kalmanlib._linear.model import LinearModel
@@ -32,6 +34,7 @@ def fit(
     times: ArrayLike | None = None,
     log: bool = False,
     jumps: bool = False,
+    interventions: bool | str | Sequence[str] = False,
     order: int | None = None,
     start: ArrayLike | None = None,
     bounds: Sequence[tuple[float | None, float | None]] | None = None,
@@ -67,6 +70,9 @@ def fit(
     jumps : bool
         Also allow for jumps of the level and the slope (in another family, of any state), by
         maximising the likelihood of `Switching`. The result's `rule` has their rates.
+    interventions : bool or sequence of {"outlier", "shift", "pulse", "slope"}
+        Search a single series for all of these kinds, or for some, and fit the model with those
+        that are found. The result's `interventions` lists them. It excludes `jumps`.
     order : int, default 1
         The order of "ar" (at most 30).
     start, bounds : sequence, optional
@@ -103,5 +109,9 @@ def fit(
     specification, data = specify(family, y, options)
     if len(data.regressors) > _MAX_REGRESSORS:
         raise InputError(f"exog may have {_MAX_REGRESSORS} columns, got {len(data.regressors)}")
+    if kinds := as_kinds(interventions):
+        if jumps:
+            raise InputError("jumps and interventions exclude each other: both explain a shift")
+        return fit_with_interventions(specification, data, kinds, robust, max_iterations)
     objective = specification.objective(robust, jumps)
     return as_fit(estimate(specification, data, objective, max_iterations))

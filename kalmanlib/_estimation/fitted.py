@@ -12,13 +12,16 @@ from numpy.typing import ArrayLike
 from kalmanlib._errors import InputError, RejectionWarning, silenced
 from kalmanlib._estimation.covariance import Covariance
 from kalmanlib._estimation.data import Data, as_data
+from kalmanlib._estimation.disturbances import Disturbances, smoothed_disturbances
 from kalmanlib._estimation.fitted_series import (
     FittedSeries,
     _InDataUnits,  # noqa: F401 (stored pickles look for it here)
     in_data_units,
     require_times,
 )
-from kalmanlib._input.checks import Array, set_fields
+from kalmanlib._estimation.interventions import Interventions
+from kalmanlib._estimation.summary import Summary, summarise
+from kalmanlib._input.checks import Array, as_count, as_number, set_fields
 from kalmanlib._linear.continuous import ContinuousModel
 from kalmanlib._linear.forecast import Forecast
 from kalmanlib._linear.model import LinearModel, trusted_model
@@ -30,18 +33,39 @@ from kalmanlib._linear.sensors import sensors_named
 from kalmanlib._statespace.interface import UPGRADES, pickled
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
+
+# The tests of the residuals leave out a row that keeps less than this share of its correction.
+_REJECTED_BELOW = 0.01
 
 
 def model_for(
-    base: LinearModel | ContinuousModel, coefficients: dict[str, float], exog: Array, times: Any
+    base: LinearModel | ContinuousModel,
+    coefficients: dict[str, float],
+    exog: Array,
+    times: Any,
+    interventions: Interventions | None = None,
 ) -> LinearModel:
-    """The model at these times, with the regressors' effect as its `obs_offset`."""
+    """The model at these times, with the regressors and the interventions in its `obs_offset`."""
     model = base.at(times) if isinstance(base, ContinuousModel) else base
-    if not coefficients:
+    has_interventions = interventions is not None and bool(interventions.positions)
+    if not coefficients and not has_interventions:
         return model
-    offset = model.obs_offset + (exog @ list(coefficients.values()))[:, None]
-    return trusted_model(model.__getstate__() | {"obs_offset": offset})
+    if model.horizon is not None and model.horizon > len(exog):
+        model = _first_rows(model, len(exog))
+    model._require_steps("y", len(exog))
+    effect = exog @ list(coefficients.values())
+    if interventions is not None:
+        effect += interventions.effect(len(exog), times)
+    return trusted_model(model.__getstate__() | {"obs_offset": model.obs_offset + effect[:, None]})
+
+
+def _first_rows(model: LinearModel, length: int) -> LinearModel:
+    """A model that varies with time, cut to `length` times."""
+    stacks = model._system._asdict()
+    varying = {name: stack[:length] for name, stack in stacks.items() if len(stack) > 1}
+    return trusted_model(model.__getstate__() | varying)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +73,7 @@ class Fit:
     """From `fit` or `maximize_likelihood`. It can filter, smooth and forecast its series."""
 
     model: LinearModel
-    """With regressors or uneven times, it varies over the rows; with `log`, it describes log y."""
+    """Regressors, interventions and uneven times make it vary. With `log`, it describes log y."""
     parameters: dict[str, float]
     """The estimates by name."""
     loglik: float
@@ -80,6 +104,9 @@ class Fit:
     _covariance: Covariance | Callable[[], Covariance] | None = field(
         default=None, repr=False, kw_only=True
     )
+    # None if there was no search for them.
+    _interventions: Interventions | None = field(default=None, repr=False, kw_only=True)
+    _family: str | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.rule is None and self.evaluations is None:
@@ -107,12 +134,92 @@ class Fit:
             return dict.fromkeys(self.parameters, math.nan)
         return self._errors() if callable(self._errors) else self._errors
 
+    @property
+    def parameter_cov(self) -> "pd.DataFrame":
+        """The covariance of `parameters` and `coefficients`, by name; NaN where it is unknown."""
+        import pandas as pd
+
+        if (covariance := self._computed_covariance) is not None:
+            names, matrix = list(covariance.names), covariance.matrix
+        else:
+            names = list(self.standard_errors)
+            matrix = np.full((len(names), len(names)), math.nan)
+            np.fill_diagonal(matrix, np.square(list(self.standard_errors.values())))
+        return pd.DataFrame(matrix, names, names)
+
+    @property
+    def bic(self) -> float:
+        """Like `aic`, with log n in place of 2, for the n observed values that `loglik` counts."""
+        if self._data is None:
+            return math.nan
+        is_counted = ~np.isnan(self._data.observed)
+        if self._terms is not None:
+            is_counted[np.isnan(self._terms)] = False
+        count = np.count_nonzero(is_counted)
+        if self._interventions is not None:
+            count += self._interventions.kinds.count("outlier")  # their rows have no term
+        estimated = self.aic / 2 + self.loglik
+        return estimated * math.log(max(count, 1)) - 2 * self.loglik
+
+    @property
+    def interventions(self) -> "pd.DataFrame":
+        """What `interventions=` found: ``kind``, ``position``, ``date``, ``size`` and its error.
+
+        The position counts from 0, and is the first row that changes; the date is that row's
+        label. The ``standard_error`` ignores the search. With `log`, sizes are in logarithms.
+        """
+        from kalmanlib._estimation.intervention_table import intervention_table
+
+        index = None if self._data is None else self._data.index
+        return intervention_table(self._interventions or Interventions(), index)
+
+    def summary(self, level: float = 0.95, *, lags: int | None = None) -> Summary:
+        """The estimates with their errors and intervals, the criteria, and tests of the residuals.
+
+        Parameters
+        ----------
+        level : float
+            The probability between the limits, which are normal ones.
+        lags : int, optional
+            Those of the Ljung-Box test. By default a fifth of the residuals, and at most 10. For
+            a seasonal series, give twice the period.
+
+        Returns
+        -------
+        Summary
+            It prints as a report, and has the tables `estimates` and `tests`.
+        """
+        level = as_number("level", level, above=0, below=1)
+        return summarise(self, level, None if lags is None else as_count("lags", lags))
+
+    def disturbances(self) -> Disturbances:
+        """The noises of the observations and of the states, given the whole series.
+
+        They come from the classical smoother, also after a robust fit, so that an outlier stands
+        out. The coefficients and the interventions count as known.
+
+        Returns
+        -------
+        Disturbances
+            Their means and covariances, and the auxiliary residuals.
+        """
+        if not isinstance(self.model, LinearModel):
+            raise InputError(f"disturbances need a LinearModel, got {type(self.model).__name__}")
+        data = self._series(None, None, None)
+        return smoothed_disturbances(self.model, data.rows, data.index)
+
     @cached_property
     def residuals(self) -> Array:
         """(T,), or (T, m) for several variables: `rule`'s innovations over their deviations.
 
-        They are NaN at gaps, and in the rows that a vague or diffuse start cannot predict.
+        They are NaN at gaps, at the outliers among the `interventions`, and in the rows that a
+        vague or diffuse start cannot predict.
         """
+        residuals, _ = self._residuals_and_rejections()
+        return residuals[:, 0] if residuals.shape[1] == 1 else residuals
+
+    def _residuals_and_rejections(self) -> tuple[Array, Array]:
+        """(T, m): the residuals; and (T,): does the rule take the row for an outlier?"""
         with silenced(RejectionWarning):
             result = self.filter().states
         if not isinstance(result, FilterResult):
@@ -122,8 +229,7 @@ class Fit:
             unknown |= np.isnan(self._terms)[:, None]
         surprises = result._standardised_innovations()
         unknown |= (surprises == 0) & (result.innovation != 0)  # a diffuse prediction
-        residuals = np.where(unknown, math.nan, surprises)
-        return residuals[:, 0] if residuals.shape[1] == 1 else residuals
+        return np.where(unknown, math.nan, surprises), result.weight < _REJECTED_BELOW
 
     def plot_diagnostics(self, path: Any = None, *, title: str | None = None) -> "Figure":
         """Draw the residuals over time, their histogram, normal quantiles and autocorrelations.
@@ -227,8 +333,9 @@ class Fit:
         return as_data(y, self.model.obs_dim, exog, times, log, tuple(self.coefficients))
 
     def _model_for(self, exog: Array, times: Any) -> LinearModel:
-        varies = self.coefficients or times is not None
-        return model_for(self._base, self.coefficients, exog, times) if varies else self.model
+        if not self.coefficients and times is None and self._interventions is None:
+            return self.model
+        return model_for(self._base, self.coefficients, exog, times, self._interventions)
 
     def _run(self, rule: Any, verb: str, data: Data) -> FittedSeries:
         if not hasattr(rule, verb):

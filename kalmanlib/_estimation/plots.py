@@ -9,6 +9,8 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from kalmanlib._estimation.data import Data
+from kalmanlib._estimation.interventions import Interventions
+from kalmanlib._estimation.residual_tests import autocorrelations
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.forecast import Forecast
 from kalmanlib._statespace import drawing
@@ -16,15 +18,34 @@ from kalmanlib._statespace import drawing
 # Residuals beyond this many deviations are drawn at the edge, and count as no more.
 _EDGE = 6.0
 _MAX_LAGS, _MAX_QUANTILES = 40, 500
+_OUTLIER_COLOUR = "#d1452c"
+_LINE_STYLES: dict[str, dict[str, Any]] = {
+    "shift": {"color": "#2a8a4a", "linestyle": "--"},
+    "pulse": {"color": "#c77c0e", "linestyle": ":"},
+    "slope": {"color": "#7d4fa8", "linestyle": "-."},
+}
 
 
 def plot_series(series: Any, path: Any, title: str | None, ahead: Forecast | None) -> Figure:
     """See `FittedSeries.plot`."""
-    data = series._data
-    if not data.log and not data.regressors and data.times is None:
+    data, found = series._data, series._fit._interventions
+    if not data.log and not data.regressors and data.times is None and found is None:
         return series.states.plot(path, title=title, forecast=len(ahead.mean) if ahead else 0)
     figure, times = draw_series(series, path, ahead, series.states.flagged, "flagged")
+    if found is not None:
+        _mark_interventions(figure.axes[0], times, data.observed[:, 0], found)
     return drawing.finish(figure, times, data.index, title, path)
+
+
+def _mark_interventions(panel: Axes, times: Any, y: Array, found: Interventions) -> None:
+    """A cross on each outlier, and a vertical line where any other kind begins."""
+    positions, kinds = np.array(found.positions, dtype=int), np.array(found.kinds)
+    is_shown = positions < len(y)
+    if len(rows := positions[is_shown & (kinds == "outlier")]):
+        panel.plot(times[rows], y[rows], "x", color=_OUTLIER_COLOUR, label="outlier", zorder=3)
+    for kind, style in _LINE_STYLES.items():
+        for row in positions[is_shown & (kinds == kind)]:
+            panel.axvline(times[row], lw=1.2, label=kind, zorder=2.5, **style)
 
 
 def draw_series(
@@ -104,9 +125,8 @@ def _draw_quantiles(panel: Axes, values: Array, style: dict[str, Any]) -> None:
 
 def _draw_correlations(panel: Axes, column: Array, style: dict[str, Any]) -> None:
     count = int(np.count_nonzero(~np.isnan(column)))
-    centred = np.nan_to_num(column - np.nanmean(column))
     lags = np.arange(1, min(_MAX_LAGS, max(count // 4, 1)) + 1)
-    values = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred or 1)
+    values = autocorrelations(column, len(lags))
     panel.vlines(lags, 0, values, **style)
     panel.plot(lags, values, ".", **style)
     panel.axhspan(-1.96 / count**0.5, 1.96 / count**0.5, color="k", alpha=0.08, lw=0)

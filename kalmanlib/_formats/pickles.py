@@ -13,12 +13,23 @@ from kalmanlib._estimation.autoregression import Cleaned, Weights
 from kalmanlib._estimation.covariance import Covariance
 from kalmanlib._estimation.data import Data
 from kalmanlib._estimation.fitted_series import _InDataUnits
+from kalmanlib._estimation.interventions import Interventions
 from kalmanlib._linear.engine.diffuse import DiffuseCov
 from kalmanlib._linear.engine.state import States
 from kalmanlib._nonlinear.filters.streams import BayesEstimate
 
 # What public objects hold or return, without being exported.
-INNER = (BayesEstimate, Cleaned, Covariance, Data, DiffuseCov, States, Weights, _InDataUnits)
+INNER = (
+    BayesEstimate,
+    Cleaned,
+    Covariance,
+    Data,
+    DiffuseCov,
+    Interventions,
+    States,
+    Weights,
+    _InDataUnits,
+)
 STORED_NAMES: dict[type, str] = {DiffuseCov: "Parts"}
 # The classes by their stored names.
 KINDS: dict[str, type] = {}

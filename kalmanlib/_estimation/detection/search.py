@@ -1,0 +1,256 @@
+"""Choose interventions and estimate a family's parameters under one penalised likelihood.
+
+docs/methods.md states the criterion and the three stages of the search.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanlib._errors import InputError, KalmanlibWarning, silenced, warn
+from kalmanlib._estimation.covariance import Covariance
+from kalmanlib._estimation.data import Data
+from kalmanlib._estimation.detection.statistics import ShockModel, Statistics, with_shock_states
+from kalmanlib._estimation.detection.stepwise import (
+    MAX_LASTING,
+    MAX_SHARE,
+    TOLERANCE,
+    Events,
+    Penalty,
+    select,
+)
+from kalmanlib._estimation.estimate import FamilyEstimate, as_fit, estimate
+from kalmanlib._estimation.fitted import Fit, model_for
+from kalmanlib._estimation.interventions import Clock, Event, Interventions
+from kalmanlib._estimation.specification import Specification
+from kalmanlib._estimation.structural import usual_step
+from kalmanlib._input.checks import Array
+from kalmanlib._linear.model import LinearModel, trusted_model
+from kalmanlib._linear.rules.kalman import Kalman
+
+# A shift that is left out inflates the level's variance, which can halve its statistic. So the
+# first stage takes this much, about half, off the penalty of each shift, pulse and slope.
+_LENIENCY = 8.0
+# Removals go on past the best set, since two false shifts can support each other, until the
+# criterion is this much worse: a little more than one penalty.
+_HOPELESS = 20.0
+# Selection and estimation nearly always agree after two or three rounds.
+_MAX_ROUNDS = 8
+
+
+class _Candidate(NamedTuple):
+    """A set of interventions, with the Gaussian estimates that go with it."""
+
+    events: Events
+    found: FamilyEstimate
+    statistics: Statistics
+    criterion: float
+
+
+class _Search:
+    """The search on one series, which estimates each set of interventions only once."""
+
+    def __init__(
+        self, specification: Specification, data: Data, kinds: tuple[str, ...], max_iterations: int
+    ) -> None:
+        self._specification, self._data, self._max_iterations = specification, data, max_iterations
+        self.clock = Clock.of(len(data.observed), data.times, usual_step(data) or 1.0)
+        self.penalty = Penalty(int(np.count_nonzero(data.seen)), kinds)
+        self._candidates: dict[Events, _Candidate | None] = {}
+
+    def run(self) -> _Candidate:
+        """The best set that the three stages find."""
+        none: Events = frozenset()
+        plain = self._candidates[none] = self._rated(none, self.estimate(none, robust=False))
+        lenient = replace(self.penalty, discount=_LENIENCY)
+        best = plain
+        for first in (plain.found, self.estimate(none, robust=True)):
+            selected = select(Statistics(self.shock_model(first), none), lenient).events
+            if start := self._candidate(selected, first):
+                path = self._backward_path(self._alternate(start, lenient))
+                best = min([best, *path], key=attrgetter("criterion"))
+        while better := self._better_neighbour(best):
+            best = better
+        return best
+
+    def estimate(
+        self, events: Events, *, robust: bool, start: FamilyEstimate | None = None
+    ) -> FamilyEstimate:
+        """Fit the family with the lasting events as further regressors, and gaps for outliers."""
+        data, lasting = self._data, sorted(event for event in events if event.is_lasting)
+        observed = data.observed.copy()
+        observed[[event.position for event in events if not event.is_lasting]] = math.nan
+        data = replace(
+            data,
+            observed=observed,
+            exog=np.hstack([data.exog, self.clock.regressors(lasting)]),
+            regressors=(*data.regressors, *map(_regressor_name, lasting)),
+        )
+        objective = self._specification.objective(robust)
+        return estimate(self._specification, data, objective, self._max_iterations, start)
+
+    def shock_model(self, found: FamilyEstimate) -> ShockModel:
+        """The series under the estimated parameters, with all of its mean still to be estimated."""
+        data = self._data
+        exog = data.exog
+        if "mean" in found.parameters:
+            exog = np.column_stack([np.ones(len(exog)), exog])
+        model = _with_diffuse_start(model_for(found.base, {}, exog, data.times), found)
+        return with_shock_states(model, data.rows[:, 0], exog, self.clock)
+
+    def _rated(self, events: Events, found: FamilyEstimate) -> _Candidate:
+        """With the criterion, whose likelihood is that of every row, the outliers' included."""
+        statistics = Statistics(self.shock_model(found), events)
+        loglik = _loglik(found, _interpolated(statistics))
+        return _Candidate(events, found, statistics, self.penalty(events) - 2 * loglik)
+
+    def _candidate(self, events: Events, start: FamilyEstimate) -> _Candidate | None:
+        """None if these events leave too little of the series to fit the family."""
+        if events not in self._candidates:
+            try:
+                found = self.estimate(events, robust=False, start=start)
+            except InputError:
+                self._candidates[events] = None
+            else:
+                self._candidates[events] = self._rated(events, found)
+        return self._candidates[events]
+
+    def _alternate(self, current: _Candidate, penalty: Penalty) -> _Candidate:
+        """Select and estimate in turn, until the set stays the same."""
+        for _ in range(_MAX_ROUNDS):
+            events = select(current.statistics, penalty).events
+            if events == current.events or not (new := self._candidate(events, current.found)):
+                break
+            current = new
+        return current
+
+    def _without(self, current: _Candidate, event: Event) -> Iterator[_Candidate]:
+        """The set without an event, and what it becomes when the others adjust to that."""
+        if smaller := self._candidate(current.events - {event}, current.found):
+            yield smaller
+            no_more = replace(self.penalty, max_lasting=len(smaller.statistics.lasting))
+            yield self._alternate(smaller, no_more)
+
+    def _backward_path(self, current: _Candidate) -> list[_Candidate]:
+        """The sets that arise as the weakest shift, pulse or slope is removed, again and again."""
+        path = [current]
+        while lasting := current.statistics.lasting:
+            weakest = lasting[current.statistics.lasting_sizes.squared_t.argmin()]
+            if not (smaller := list(self._without(current, weakest))):
+                break
+            path += smaller
+            current = smaller[-1]
+            if current.criterion > min(each.criterion for each in path) + _HOPELESS:
+                break
+        return path
+
+    def _better_neighbour(self, current: _Candidate) -> _Candidate | None:
+        """A better set, by the stepwise selection or by a removal; None if there is none."""
+
+        def neighbours() -> Iterator[_Candidate | None]:
+            statistics = current.statistics
+            yield self._alternate(current, self.penalty)
+            if statistics.outliers:
+                weakest = statistics.outliers[statistics.outlier_sizes.squared_t.argmin()]
+                yield self._candidate(current.events - {weakest}, current.found)
+            for event in statistics.lasting:
+                yield self._candidate(current.events - {event}, current.found)
+
+        to_beat = current.criterion - TOLERANCE
+        return next((each for each in neighbours() if each and each.criterion < to_beat), None)
+
+
+def _regressor_name(event: Event) -> str:
+    return f"{event.kind} at row {event.position}"
+
+
+def _with_diffuse_start(model: LinearModel, found: FamilyEstimate) -> LinearModel:
+    """The model with an exact diffuse start for the states that are not stationary."""
+    cov, states = model.initial_cov.copy(), list(found.diffuse)
+    cov[states] = cov[:, states] = 0
+    return trusted_model(model.__getstate__() | {"initial_cov": cov, "diffuse": np.array(states)})
+
+
+def fit_with_interventions(
+    specification: Specification,
+    data: Data,
+    kinds: tuple[str, ...],
+    robust: bool,
+    max_iterations: int,
+) -> Fit:
+    """Search for these kinds, and fit the family with what is found.
+
+    A robust fit looks for outliers in any case, lest they mask the rest. If they are not among the
+    `kinds`, it leaves them to the robust likelihood in the end.
+    """
+    if (variables := data.observed.shape[1]) > 1:
+        raise InputError(f"interventions need a single series, but y has {variables} variables")
+    sought = tuple({*kinds, "outlier"}) if robust else kinds
+    search = _Search(specification, data, sought, max_iterations)
+    with silenced(KalmanlibWarning):  # those about the final estimate are raised below
+        best = search.run()
+    if len(best.events) >= search.penalty.max_events or len(best.statistics.lasting) >= MAX_LASTING:
+        warn(
+            f"the search for interventions reached its limit, of {MAX_SHARE:.0%} of the values or "
+            f"{MAX_LASTING} shifts, pulses and slopes: the model may not suit the series"
+        )
+    events = frozenset(event for event in best.events if event.kind in kinds)
+    found = search.estimate(events, robust=True) if robust else best.found
+    return _as_fit(found, Statistics(search.shock_model(found), events), data)
+
+
+def _as_fit(found: FamilyEstimate, statistics: Statistics, data: Data) -> Fit:
+    """The fit of the whole series, with the interventions apart from the user's regressors."""
+    fit, covariance = as_fit(found), found.covariance
+    errors, outliers = covariance.errors_by_name(), statistics.outlier_sizes
+    sizes = dict(zip(statistics.outliers, outliers.mean.tolist(), strict=True))
+    size_errors = dict(zip(statistics.outliers, np.sqrt(outliers.variance).tolist(), strict=True))
+    for event in statistics.lasting:
+        sizes[event] = found.coefficients[_regressor_name(event)]
+        size_errors[event] = errors[_regressor_name(event)]
+    events = sorted(statistics.events)
+    interventions = Interventions(
+        tuple(event.position for event in events),
+        tuple(event.kind for event in events),
+        tuple(sizes[event] for event in events),
+        tuple(size_errors[event] for event in events),
+        statistics.series.clock.usual_step,
+    )
+
+    # The estimate left out the outliers' rows. Their density makes `loglik` that of the series.
+    outlier_loglik = _loglik(found, _interpolated(statistics)) - _loglik(found, found.data.rows)
+    if data.log:
+        outlier_loglik -= float(data.rows[statistics.outlier_rows].sum())
+    coefficients = {name: found.coefficients[name] for name in data.regressors}
+    names, standard_errors, correlations = covariance
+    own = slice(len(found.parameters) + len(coefficients))
+    return replace(
+        fit,
+        model=model_for(found.base, coefficients, data.exog, data.times, interventions),
+        loglik=fit.loglik + outlier_loglik,
+        coefficients=coefficients,
+        aic=fit.aic + 2 * len(statistics.outliers) - 2 * outlier_loglik,
+        _data=data,
+        _covariance=Covariance(
+            covariance.names[own],
+            covariance.standard_errors[own],
+            covariance.correlations[own, own],
+        ),
+        _interventions=interventions,
+    )
+
+
+def _interpolated(statistics: Statistics) -> Array:
+    """(T, 1): the series without its outliers' sizes."""
+    y = statistics.series.y.copy()
+    y[statistics.outlier_rows] -= statistics.outlier_sizes.mean
+    return y[:, None]
+
+
+def _loglik(found: FamilyEstimate, y: Array) -> float:
+    """The Gaussian log-likelihood under an exact start, which no gap can change the meaning of."""
+    return float(Kalman().loglik(_with_diffuse_start(found.model, found), y))
