@@ -13,7 +13,7 @@ import numpy as np
 from kalmanlib._estimation.interventions import KINDS, PULSE_DECAY, Clock, Event
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.model import LinearModel, trusted_model
-from kalmanlib._linear.smoothing.disturbances import DisturbanceSmoother
+from kalmanlib._linear.smoothing.disturbances import CANCELLED, DisturbanceSmoother
 
 OUTLIER, SHIFT, PULSE, SLOPE = map(KINDS.index, ("outlier", "shift", "pulse", "slope"))
 
@@ -76,6 +76,25 @@ class Sizes(NamedTuple):
         return _gain(self.mean, self.variance)
 
 
+class _Candidates(NamedTuple):
+    """The statistics of each kind at each row, given what is included."""
+
+    score: Array  # (T, 4)
+    information: Array  # (T, 4)
+    rounding: Array  # (T, 4): an information below this is 0
+    regression: Array  # (T, 4, c): its coefficients on the diffuse states and the regressors
+
+    def exchange_gains(self, overlap: Array, size: Array, variance: Array) -> Array:
+        """Each one's gain in place of an event of this size and variance, less that event's own.
+
+        `overlap` is the event's coefficient in the regression of the candidate on what is included.
+        """
+        weight = overlap / np.where(variance > 0, variance, np.inf)
+        information = self.information + weight * overlap
+        information = np.where(information > self.rounding, information, 0.0)
+        return _gain(self.score + weight * size, information) - _gain(size, variance)
+
+
 class Statistics:
     """One pass of the smoother, given some `events`.
 
@@ -101,18 +120,21 @@ class Statistics:
         """How many coefficients and diffuse states the rows that are kept leave open."""
 
     @cached_property
-    def _candidates(self) -> tuple[Array, Array, Array]:
-        """(T, 4): each candidate's score and information; (T, 4, c): its regression on the rest."""
+    def _candidates(self) -> _Candidates:
         smoother = self._smoother
         scores = smoother.state_scores(self.series.shocks)
         score, information = smoother.at_estimates(scores)
-        return score, np.einsum("tii->ti", information), scores.slopes @ smoother.coefficient_cov
+        return _Candidates(
+            score,
+            np.einsum("tii->ti", information),
+            CANCELLED * np.einsum("tii->ti", scores.cov),
+            scores.slopes @ smoother.coefficient_cov,
+        )
 
     @cached_property
     def gains(self) -> Array:
         """(T, 4): by how much each further intervention would lower -2 log-likelihood."""
-        score, information, _ = self._candidates
-        return _gain(score, information)
+        return _gain(self._candidates.score, self._candidates.information)
 
     @cached_property
     def lasting_sizes(self) -> Sizes:
@@ -132,36 +154,24 @@ class Statistics:
 
     def gains_in_place_of(self, number: int) -> Array:
         """(T, 4): the fall in -2 log-likelihood if each candidate replaced `lasting[number]`."""
-        score, information, regression = self._candidates
         size, variance = (part[number] for part in self.lasting_sizes)
-        overlap = regression[..., self._lasting_columns[number]]
-        return _exchange_gain(score, information, overlap, size, variance)
+        overlap = self._candidates.regression[..., self._lasting_columns[number]]
+        return self._candidates.exchange_gains(overlap, size, variance)
 
     def gains_in_place_of_outliers(self) -> Array:
         """(outliers, 4): the same, if each kind replaced an outlier at its own row."""
         rows = self.outlier_rows
-        score, information, regression = (part[rows] for part in self._candidates)
+        candidates = _Candidates._make(part[rows] for part in self._candidates)
         errors, indirect = self._smoother.interpolation_errors(rows)
         system, shocks = self.series.model._system, self.series.shocks
         observation = system.observation[np.minimum(rows, len(system.observation) - 1)]
         shocks = shocks[np.minimum(rows, len(shocks) - 1)]
         overlap = (shocks * (observation + indirect)).sum(axis=2)
-        overlap -= (regression * errors.slopes).sum(axis=2)
+        overlap -= (candidates.regression * errors.slopes).sum(axis=2)
         size, variance = (part[:, None] for part in self.outlier_sizes)
-        return _exchange_gain(score, information, overlap, size, variance)
+        return candidates.exchange_gains(overlap, size, variance)
 
 
 def _gain(score: Array, information: Array) -> Array:
     """score^2 / information, or 0 where there is none."""
     return (score / np.sqrt(np.where(information > 0, information, np.inf))) ** 2
-
-
-def _exchange_gain(
-    score: Array, information: Array, overlap: Array, size: Array, variance: Array
-) -> Array:
-    """The gain of adding a candidate, less the loss of removing an event of this size and variance.
-
-    `overlap` is the event's coefficient in the regression of the candidate on all that is included.
-    """
-    weight = overlap / np.where(variance > 0, variance, np.inf)
-    return _gain(score + weight * size, information + weight * overlap) - _gain(size, variance)

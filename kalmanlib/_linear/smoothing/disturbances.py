@@ -27,7 +27,7 @@ from kalmanlib._statespace.matrices import generalised_inverse, range_root, tran
 # What the interpreter takes for one step of a recursion on whole matrices.
 _SECONDS_PER_STEP = 2e-5
 # A variance is 0 if estimating the coefficients leaves less than this share of it.
-_CANCELLED = 1e-9
+CANCELLED = 1e-9
 # An entry of a rotation that is this much smaller than its partner is a rounded 0, like sin(pi).
 _ROUNDED_ZERO = 1e-14
 
@@ -148,7 +148,7 @@ class DisturbanceSmoother:
         """Scores and their covariances, once the coefficients are estimated."""
         mean = scores.mean - scores.slopes @ self.coefficients
         cov = scores.cov - scores.slopes @ self.coefficient_cov @ transposed(scores.slopes)
-        is_left = np.einsum("tii->ti", cov) > _CANCELLED * np.einsum("tii->ti", scores.cov)
+        is_left = np.einsum("tii->ti", cov) > CANCELLED * np.einsum("tii->ti", scores.cov)
         both_left = is_left[:, :, None] & is_left[:, None, :]
         return np.where(is_left, mean, 0.0), np.where(both_left, cov, 0.0)
 
