@@ -4,9 +4,7 @@ docs/methods.md states the criterion and the three stages of the search.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -33,8 +31,8 @@ from kalmanlib._linear.model import LinearModel, trusted_model
 from kalmanlib._linear.rules.kalman import Kalman
 
 # A shift that is left out inflates the level's variance, which can halve its statistic. So the
-# first stage takes this much, about half, off the penalty of each shift, pulse and slope.
-_LENIENCY = 8.0
+# first stage takes this much off the penalty of each shift, pulse and slope.
+_LENIENCY = 6.0
 # Removals go on past the best set, since two false shifts can support each other, until the
 # criterion is this much worse: a little more than one penalty.
 _HOPELESS = 20.0
@@ -67,15 +65,22 @@ class _Search:
         none: Events = frozenset()
         plain = self._candidates[none] = self._rated(none, self.estimate(none, robust=False))
         lenient = replace(self.penalty, discount=_LENIENCY)
-        best = plain
         for first in (plain.found, self.estimate(none, robust=True)):
             selected = select(Statistics(self.shock_model(first), none), lenient).events
             if start := self._candidate(selected, first):
-                path = self._backward_path(self._alternate(start, lenient))
-                best = min([best, *path], key=attrgetter("criterion"))
-        while better := self._better_neighbour(best):
-            best = better
+                self._eliminate(self._alternate(start, lenient))
+        best = None
+        while best is not self._best:
+            best = self._best
+            self._try_neighbours(best)
         return best
+
+    @property
+    def _best(self) -> _Candidate:
+        """The best set so far; of equal ones, the first that was tried."""
+        rated = [each for each in self._candidates.values() if each is not None]
+        least = min(each.criterion for each in rated)
+        return next(each for each in rated if each.criterion <= least + TOLERANCE)
 
     def estimate(
         self, events: Events, *, robust: bool, start: FamilyEstimate | None = None
@@ -128,40 +133,26 @@ class _Search:
             current = new
         return current
 
-    def _without(self, current: _Candidate, event: Event) -> Iterator[_Candidate]:
-        """The set without an event, and what it becomes when the others adjust to that."""
-        if smaller := self._candidate(current.events - {event}, current.found):
-            yield smaller
-            no_more = replace(self.penalty, max_lasting=len(smaller.statistics.lasting))
-            yield self._alternate(smaller, no_more)
-
-    def _backward_path(self, current: _Candidate) -> list[_Candidate]:
-        """The sets that arise as the weakest shift, pulse or slope is removed, again and again."""
-        path = [current]
-        while lasting := current.statistics.lasting:
+    def _eliminate(self, current: _Candidate) -> None:
+        """Remove the weakest shift, pulse or slope again and again, and let the others adjust."""
+        least = current.criterion
+        while (lasting := current.statistics.lasting) and current.criterion < least + _HOPELESS:
             weakest = lasting[current.statistics.lasting_sizes.squared_t.argmin()]
-            if not (smaller := list(self._without(current, weakest))):
-                break
-            path += smaller
-            current = smaller[-1]
-            if current.criterion > min(each.criterion for each in path) + _HOPELESS:
-                break
-        return path
+            if not (smaller := self._candidate(current.events - {weakest}, current.found)):
+                return
+            current = self._alternate(smaller, replace(self.penalty, max_lasting=len(lasting) - 1))
+            least = min(least, current.criterion)
 
-    def _better_neighbour(self, current: _Candidate) -> _Candidate | None:
-        """A better set, by the stepwise selection or by a removal; None if there is none."""
-
-        def neighbours() -> Iterator[_Candidate | None]:
-            statistics = current.statistics
-            yield self._alternate(current, self.penalty)
-            if statistics.outliers:
-                weakest = statistics.outliers[statistics.outlier_sizes.squared_t.argmin()]
-                yield self._candidate(current.events - {weakest}, current.found)
-            for event in statistics.lasting:
-                yield self._candidate(current.events - {event}, current.found)
-
-        to_beat = current.criterion - TOLERANCE
-        return next((each for each in neighbours() if each and each.criterion < to_beat), None)
+    def _try_neighbours(self, current: _Candidate) -> None:
+        """Rate the stepwise selection from this set, and the set without each doubtful event."""
+        self._alternate(current, self.penalty)
+        statistics = current.statistics
+        doubtful = list(statistics.lasting)
+        if statistics.outliers:
+            doubtful.append(statistics.outliers[statistics.outlier_sizes.squared_t.argmin()])
+        for event in doubtful:
+            if self._best is current:
+                self._candidate(current.events - {event}, current.found)
 
 
 def _regressor_name(event: Event) -> str:

@@ -18,7 +18,7 @@ from kalmanlib._input.checks import Array
 
 # What the size of an intervention costs, in -2 log-likelihood. They are set so that a clean series
 # seldom gets one: benchmarks/interventions.py measures how seldom.
-SIZE_PENALTIES = {"outlier": 4.0, "shift": 6.0, "pulse": 6.0, "slope": 6.0}
+SIZE_PENALTIES = {"outlier": 4.0, "shift": 4.5, "pulse": 4.5, "slope": 4.5}
 # The likelihood grows without bound as the interventions use up the observations.
 MAX_SHARE = 0.3
 # Each shift, pulse and slope is a column of every pass and a parameter of every estimate.
@@ -35,7 +35,7 @@ Events = frozenset[Event]
 
 @dataclass(frozen=True)
 class Penalty:
-    """2 log C(n, k) + c k, summed over the kinds, for k interventions of a kind among n values."""
+    """Among n values, k outliers cost 2 log C(n, k) + c k, and each other event 2 log n + c."""
 
     values: int  # n
     kinds: tuple[str, ...]  # those that may be chosen
@@ -49,8 +49,9 @@ class Penalty:
 
     def of_next(self, kind: str, count: int) -> float:
         """The cost of one more, beside `count` of its kind."""
-        discount = 0.0 if kind == "outlier" else self.discount
-        return 2 * math.log((self.values - count) / (count + 1)) + SIZE_PENALTIES[kind] - discount
+        if kind == "outlier":
+            return 2 * math.log((self.values - count) / (count + 1)) + SIZE_PENALTIES[kind]
+        return 2 * math.log(self.values) + SIZE_PENALTIES[kind] - self.discount
 
     def of_each_next(self, counts: Counter[str]) -> Array:
         """(4,): the cost of one more of each kind; infinite for one that cannot be added."""
