@@ -96,7 +96,7 @@ def _heading(fit: Any) -> Iterator[str]:
         method = "Maximum likelihood"
     elif fit.outlier_share is not None:
         method = "Robust maximum likelihood"
-    facts = [f"{method}: {fit._family}" if fit._family else method]
+    facts = [f"{method} for {fit._family}" if fit._family else method]
     if fit._data is not None:
         facts.append(f"{np.count_nonzero(fit._data.seen)} observations")
         if fit._data.log:
@@ -112,7 +112,8 @@ def _heading(fit: Any) -> Iterator[str]:
             f"burst rate {rule.burst_rate:.2%}"
         )
     elif fit.outlier_share is not None:
-        yield f"Outlier share {fit.outlier_share:.1%}"
+        width = "" if fit.outlier_width is None else f", outlier width {fit.outlier_width:.3g}"
+        yield f"Outlier share {fit.outlier_share:.1%}{width}"
 
 
 def _estimate_lines(estimates: "pd.DataFrame", level: float) -> Iterator[str]:

@@ -102,7 +102,7 @@ class _Search:
         """The series under the estimated parameters, with all of its mean still to be estimated."""
         data = self._data
         exog = data.exog
-        if "mean" in found.parameters:
+        if found.has_mean:
             exog = np.column_stack([np.ones(len(exog)), exog])
         model = _with_diffuse_start(model_for(found.base, {}, exog, data.times), found)
         return with_shock_states(model, data.rows[:, 0], exog, self.clock)
