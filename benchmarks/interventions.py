@@ -116,7 +116,9 @@ def speed(_, rng):
         y, _ = with_events(clean_series("airline", rng), rng)
         ours = seconds(kl.fit, "arima", y, interventions=True, **AIRLINE)
         ratios.append(ours / seconds(lambda y=y: SARIMAX(y, **AIRLINE).fit(disp=False)))
-    print(f"airline search over one SARIMAX fit: {np.median(ratios):.1f}, at most {max(ratios):.1f}")
+    print(
+        f"airline search over one SARIMAX fit: {np.median(ratios):.1f}, at most {max(ratios):.1f}"
+    )
     for share in (0, 0.01, 0.05):
         times = []
         for length in (10**3, 10**4):

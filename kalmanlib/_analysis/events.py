@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from kalmanlib._estimation.scales import local_scale
 from kalmanlib._errors import RejectionWarning, silenced
 from kalmanlib._estimation.data import Data
+from kalmanlib._estimation.scales import local_scale
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.model import LinearModel, trusted_model
 from kalmanlib._linear.results import SmoothResult

@@ -9,10 +9,20 @@ import pandas as pd
 from kalmanlib._errors import InputError, warn
 from kalmanlib._estimation.fit import fit
 from kalmanlib._estimation.fitted import Fit
+from kalmanlib._estimation.interventions import KINDS
 from kalmanlib._files.series import Series
 from kalmanlib._linear.rules.switching import Switching
 
-FAMILY_KEYWORDS = ("period", "harmonics", "order", "log", "jumps", "classical")
+FAMILY_KEYWORDS = (
+    "period",
+    "harmonics",
+    "order",
+    "log",
+    "jumps",
+    "classical",
+    "interventions",
+    "intervention_kind",
+)
 # Two full days, which would show every hour if the data had them all.
 _MIN_HOURLY_ROWS = 48
 _OPTIONS = (
@@ -36,6 +46,17 @@ _OPTIONS = (
         "--log", is_flag=True, help="Model the logarithm; results stay in the data's units."
     ),
     click.option("--jumps", is_flag=True, help="Allow for jumps of the state as well as outliers."),
+    click.option(
+        "--interventions",
+        is_flag=True,
+        help="Search for outliers, shifts, pulses and changes of slope, and fit with them.",
+    ),
+    click.option(
+        "--intervention-kind",
+        type=click.Choice(KINDS),
+        multiple=True,
+        help="Search for this kind only; repeat for several.",
+    ),
     click.option("--classical", is_flag=True, help="Fit by Gaussian maximum likelihood."),
 )
 
@@ -105,10 +126,14 @@ def fit_family(
     log: bool,
     jumps: bool,
     classical: bool,
+    interventions: bool,
+    intervention_kind: tuple[str, ...],
 ) -> tuple[Fit, list[str]]:
     """Fit a family with the command's options. Returns the fit, and lines that describe it."""
     if jumps and classical:
         raise InputError("--jumps and --classical exclude each other")
+    if jumps and (interventions or intervention_kind):
+        raise InputError("--jumps and --interventions exclude each other")
     if sample.times is None:
         _check_period(sample.y.index, period)
     elif family == "ar":
@@ -123,6 +148,7 @@ def fit_family(
         times=sample.times,
         log=log,
         jumps=jumps,
+        interventions=intervention_kind or interventions,
         order=order,
     )
     what = family

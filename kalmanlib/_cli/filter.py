@@ -16,6 +16,7 @@ from kalmanlib._cli.summary import ONE_SIDED, forecast_lines, summary
 from kalmanlib._errors import InputError, RejectionWarning
 from kalmanlib._estimation.fit import FAMILIES
 from kalmanlib._estimation.fitted import FittedSeries, given_model
+from kalmanlib._estimation.summary import intervention_lines
 from kalmanlib._files.datasets import dataset_folder
 from kalmanlib._files.models import load_model
 from kalmanlib._files.series import Series
@@ -67,8 +68,8 @@ def command(
         raise InputError(f"--model {model} is neither a file nor one of {', '.join(FAMILIES)}")
     if model not in FAMILIES and set(fits) - {"--log"}:
         raise click.UsageError(
-            "--period, --harmonics, --order, --exog, --jumps and --classical do not apply to a "
-            "model file"
+            "--period, --harmonics, --order, --exog, --jumps, --interventions and --classical do "
+            "not apply to a model file"
         )
     inputs.check_result_paths(output, plot, path, model)
     inputs.announce_compiling()
@@ -79,10 +80,11 @@ def command(
     if is_uneven and linear is not None and linear.horizon is None:
         raise InputError(f"--spacing uneven needs a family to fit: {model} knows only even steps")
     # States alone are not in the data's units.
-    fitted |= bool(options["log"] or options["exog"])
+    has_interventions = bool(options["interventions"] or options["intervention_kind"])
+    fitted |= bool(options["log"] or options["exog"] or has_interventions)
     plots = [group_path(plot, series) for series in all_series] if plot else []
     inputs.check_outputs([output, *plots], path, model)
-    fitting["jumps"] |= method == "switching" and not options["classical"]
+    fitting["jumps"] |= method == "switching" and not (options["classical"] or has_interventions)
     name = " ".join([method, *(f"{key}={value}" for key, value in tuning.items())])
     job = _Filtering(
         model=model,
@@ -124,6 +126,7 @@ class _Filtering:
         with reworded_messages(sample.y) as messages:
             if self.linear is None:
                 estimate, lines = fit_family(sample, self.model, **self.fitting)
+                lines += intervention_lines(estimate)
             else:
                 estimate, lines = given_model(self.linear, sample.y, self.fitting["log"]), []
             rule = self.rule

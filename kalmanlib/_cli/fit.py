@@ -20,6 +20,8 @@ from kalmanlib._cli.families import (
 from kalmanlib._cli.groups import Report, group_path
 from kalmanlib._cli.messages import reworded_messages
 from kalmanlib._estimation.fit import FAMILIES
+from kalmanlib._estimation.fitted import Fit
+from kalmanlib._estimation.summary import intervention_lines
 from kalmanlib._files.models import model_text
 from kalmanlib._files.output import write_standard_output, write_table
 from kalmanlib._files.series import Series
@@ -81,6 +83,7 @@ class _Fitting:
         sample = read_fit_input(series)
         with reworded_messages(sample.y):
             result, lines = fit_family(sample, self.family, **self.fitting)
+            summary = result.summary()
         errors = ", ".join(
             f"{name} {standard_error_text(result, name)}" for name in result.parameters
         )
@@ -89,9 +92,12 @@ class _Fitting:
             f"  standard errors: {errors}",
             f"{kind} log-likelihood: {result.loglik:.8g}",
             f"AIC: {result.aic:.8g}",
+            f"BIC: {result.bic:.8g}",
         ]
+        comments = [*lines, *intervention_lines(result), *self._scope(sample, result)]
+        lines += ["", *summary._body.splitlines()]
         if self.model_file:
-            text = model_text(result.model, [*lines, *self._scope(sample)])
+            text = model_text(result.model, comments)
             if self.model_file == "-":
                 write_standard_output([text])
             else:
@@ -106,13 +112,18 @@ class _Fitting:
         row["aic"] = result.aic
         row |= {f"coefficient_{name}": value for name, value in result.coefficients.items()}
         row |= {f"se_{name}": value for name, value in result.standard_errors.items()}
+        row["bic"] = result.bic
+        if result._interventions is not None:
+            found = result.interventions
+            dates = labels(sample.y.index[found["position"]])
+            row["interventions"] = "; ".join(map("{} at {}".format, found["kind"], dates))
         return Report(lines, pd.DataFrame([row]), succeeded=result.converged)
 
-    def _scope(self, sample: FitInput) -> Iterator[str]:
+    def _scope(self, sample: FitInput, result: Fit) -> Iterator[str]:
         """Comments for the model file, on the data to which it applies."""
         first, last = labels(sample.y.index[[0, -1]])
         yield f"The prior is for a series that begins at {first}."
-        if sample.exog is not None or sample.times is not None:
+        if result.model.horizon is not None:
             yield f"The model varies with time, and fits only these rows, up to {last}."
         if self.fitting["log"]:
             yield "It describes the logarithms, so filter with --log."

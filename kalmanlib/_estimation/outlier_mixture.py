@@ -92,7 +92,9 @@ class NormalOrOutlier(NamedTuple):
         outlier_share = inverse_width * inverse_width
         weight = ordinary + outlier * outlier_share
         spread = np.sqrt(
-            ordinary * (1 - weight) ** 2 + outlier * (outlier_share - weight) ** 2 + gross * weight**2
+            ordinary * (1 - weight) ** 2
+            + outlier * (outlier_share - weight) ** 2
+            + gross * weight**2
         )
         # Whole rows vectorise, and these factors keep the result symmetric and finite.
         shift = update.shift

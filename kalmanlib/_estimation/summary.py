@@ -35,10 +35,11 @@ class Summary:
     """The ``estimate``, ``standard_error``, ``lower`` and ``upper`` limit, by name."""
     tests: "pd.DataFrame"
     """The ``statistic``, ``df`` and ``p_value`` by test; for several variables, by both."""
-    _text: str
+    _heading: str
+    _body: str
 
     def __repr__(self) -> str:
-        return self._text
+        return f"{self._heading}\n\n{self._body}"
 
 
 def summarise(fit: Any, level: float, lags: int | None) -> Summary:
@@ -53,13 +54,13 @@ def summarise(fit: Any, level: float, lags: int | None) -> Summary:
     estimates["upper"] = estimates["estimate"] + quantile * estimates["standard_error"]
     tests, test_notes = _tests(fit, lags)
 
-    sections = [[*_heading(fit)]]
-    if len(estimates):
-        sections.append([*_estimate_lines(estimates, level)])
-    if fit._interventions is not None:
-        sections.append([*_intervention_lines(fit)])
-    sections.append([*_test_lines(tests), *test_notes])
-    return Summary(estimates, tests, "\n\n".join("\n".join(lines) for lines in sections))
+    sections = [
+        [*_estimate_lines(estimates, level)],
+        [*intervention_lines(fit)],
+        [*_test_lines(tests), *test_notes],
+    ]
+    body = "\n\n".join("\n".join(lines) for lines in sections if lines)
+    return Summary(estimates, tests, "\n".join(_heading(fit)), body)
 
 
 def _tests(fit: Any, lags: int | None) -> tuple["pd.DataFrame", list[str]]:
@@ -117,6 +118,8 @@ def _heading(fit: Any) -> Iterator[str]:
 
 
 def _estimate_lines(estimates: "pd.DataFrame", level: float) -> Iterator[str]:
+    if estimates.empty:
+        return
     percent = f"{100 * level:g}%"
     rows = [["", "estimate", "std. error", f"lower {percent}", f"upper {percent}"]]
     for name, estimate, error, lower, upper in estimates.itertuples():
@@ -126,10 +129,12 @@ def _estimate_lines(estimates: "pd.DataFrame", level: float) -> Iterator[str]:
         yield "A dash: the estimate is at a bound, or its standard error is unknown."
 
 
-def _intervention_lines(fit: Any) -> Iterator[str]:
+def intervention_lines(fit: Any) -> Iterator[str]:
+    """The table of a fit's interventions; nothing if there was no search."""
     from kalmanlib._input.calendar import labels
 
-    found = fit._interventions
+    if (found := fit._interventions) is None:
+        return
     if not found.positions:
         yield "The search found no intervention."
         return
