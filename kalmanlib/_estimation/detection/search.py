@@ -28,7 +28,7 @@ from kalmanlib._estimation.specification import Specification
 from kalmanlib._estimation.structural import usual_step
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.model import LinearModel, trusted_model
-from kalmanlib._linear.rules.kalman import Kalman
+from kalmanlib._linear.smoothing.disturbances import DisturbanceSmoother
 
 # A shift that is left out inflates the level's variance, which can halve its statistic. So the
 # first stage takes this much off the penalty of each shift, pulse and slope.
@@ -226,11 +226,7 @@ def _as_fit(found: FamilyEstimate, statistics: Statistics, data: Data) -> Fit:
         coefficients=coefficients,
         aic=fit.aic + 2 * len(statistics.outliers) - 2 * outlier_loglik,
         _data=data,
-        _covariance=Covariance(
-            covariance.names[own],
-            covariance.standard_errors[own],
-            covariance.correlations[own, own],
-        ),
+        _covariance=Covariance(names[own], standard_errors[own], correlations[own, own]),
         _interventions=interventions,
     )
 
@@ -243,5 +239,5 @@ def _interpolated(statistics: Statistics) -> Array:
 
 
 def _loglik(found: FamilyEstimate, y: Array) -> float:
-    """The Gaussian log-likelihood under an exact start, which no gap can change the meaning of."""
-    return float(Kalman().loglik(_with_diffuse_start(found.model, found), y))
+    """The Gaussian log-likelihood under an exact start, which means the same for any gaps."""
+    return DisturbanceSmoother(_with_diffuse_start(found.model, found), y).loglik

@@ -18,7 +18,9 @@ from kalmanlib._input.checks import Array
 
 # What the size of an intervention costs, in -2 log-likelihood. They are set so that a clean series
 # seldom gets one: benchmarks/interventions.py measures how seldom.
-SIZE_PENALTIES = {"outlier": 4.0, "shift": 4.5, "pulse": 4.5, "slope": 4.5}
+SIZE_PENALTIES = {"outlier": 5.0, "shift": 5.0, "pulse": 5.0, "slope": 7.0}
+# More outliers than this are taken for a habit of the series, whose rate makes each one cheaper.
+RARE_OUTLIERS, FREQUENT_OUTLIER_PENALTY = 5, 3.0
 # The likelihood grows without bound as the interventions use up the observations.
 MAX_SHARE = 0.3
 # Each shift, pulse and slope is a column of every pass and a parameter of every estimate.
@@ -35,7 +37,7 @@ Events = frozenset[Event]
 
 @dataclass(frozen=True)
 class Penalty:
-    """Among n values, k outliers cost 2 log C(n, k) + c k, and each other event 2 log n + c."""
+    """2 log n + c for each intervention among n values, and less for frequent outliers."""
 
     values: int  # n
     kinds: tuple[str, ...]  # those that may be chosen
@@ -49,9 +51,11 @@ class Penalty:
 
     def of_next(self, kind: str, count: int) -> float:
         """The cost of one more, beside `count` of its kind."""
-        if kind == "outlier":
-            return 2 * math.log((self.values - count) / (count + 1)) + SIZE_PENALTIES[kind]
-        return 2 * math.log(self.values) + SIZE_PENALTIES[kind] - self.discount
+        if kind != "outlier":
+            return 2 * math.log(self.values) + SIZE_PENALTIES[kind] - self.discount
+        if count < RARE_OUTLIERS:
+            return 2 * math.log(self.values) + SIZE_PENALTIES[kind]
+        return 2 * math.log(self.values / (count + 1)) + FREQUENT_OUTLIER_PENALTY
 
     def of_each_next(self, counts: Counter[str]) -> Array:
         """(4,): the cost of one more of each kind; infinite for one that cannot be added."""

@@ -17,6 +17,7 @@ import numpy as np
 
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import runner
+from kalmanlib._linear.engine.measures import LOG_TWO_PI
 from kalmanlib._linear.engine.state import System, initial_states
 from kalmanlib._linear.engine.tuning import Classical
 from kalmanlib._linear.model import LinearModel, trusted_model
@@ -91,7 +92,8 @@ class DisturbanceSmoother:
         products = innovations.T @ weighted
         self.coefficient_cov = generalised_inverse(products[1:, 1:])
         self.coefficients = self.coefficient_cov @ products[1:, 0]
-        self.rank = range_root(products[1:, 1:]).shape[1]
+        self._information_root = range_root(products[1:, 1:])
+        self.rank = self._information_root.shape[1]
         """How many of the coefficients the data determine."""
         combination = np.r_[1, -self.coefficients]
         self.sum_of_squares = float((innovations @ combination) @ (weighted @ combination))
@@ -116,6 +118,14 @@ class DisturbanceSmoother:
             np.zeros((n, n)),
             scratch,
         )
+
+    @property
+    def loglik(self) -> float:
+        """Of one variable, with the coefficients integrated out (Durbin and Koopman, 7.2.3)."""
+        precisions = self._precision[self._precision > 0]
+        triangle = np.linalg.qr(self._information_root, mode="r")
+        log_determinant = 2 * np.log(np.abs(triangle.diagonal())).sum() - np.log(precisions).sum()
+        return -float(len(precisions) * LOG_TWO_PI + log_determinant + self.sum_of_squares) / 2
 
     def state_scores(self, loadings: Array) -> Columns:
         """A r and A N A', for a matrix A of `loadings`, or one for each time."""
