@@ -6,18 +6,23 @@ python benchmarks/interventions.py [planted] [levels] [masking] [speed] [--serie
 import argparse
 import time
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from scipy.signal import lfilter
 
 import kalmanlib as kl
+
+Events = set[tuple[str, int]]
 
 LENGTH, SIZE, APART = 150, 5.0, 10
 PLANTED_KINDS = ("outlier", "outlier", "shift", "pulse")
 AIRLINE = {"order": (0, 1, 1), "seasonal_order": (0, 1, 1, 12)}
 
 
-def seasonal(coefficient):
+def seasonal(coefficient: float) -> np.ndarray:
     return np.r_[1, np.zeros(11), coefficient]
 
 
@@ -33,12 +38,12 @@ MODELS = {
 }
 
 
-def clean_series(name, rng):
+def clean_series(name: str, rng: Generator) -> np.ndarray:
     moving_average, autoregression, _ = MODELS[name]
     return lfilter(moving_average, autoregression, rng.normal(size=2 * LENGTH))[LENGTH:]
 
 
-def with_events(y, rng):
+def with_events(y: np.ndarray, rng: Generator) -> tuple[np.ndarray, Events]:
     """The series with two outliers, a shift and a pulse, and their kinds and positions."""
     positions = np.zeros(len(PLANTED_KINDS), dtype=int)
     while np.diff(np.sort(positions)).min() <= APART:
@@ -50,16 +55,16 @@ def with_events(y, rng):
     return y, set(zip(PLANTED_KINDS, positions.tolist(), strict=True))
 
 
-def local_level(length, ratio, rng):
+def local_level(length: int, ratio: float, rng: Generator) -> np.ndarray:
     return np.sqrt(ratio) * rng.normal(size=length).cumsum() + rng.normal(size=length)
 
 
-def events(family, y, **options):
+def events(family: str, y: np.ndarray, **options: Any) -> Events:
     table = kl.fit(family, y, robust=False, interventions=True, **options).interventions
     return set(zip(table["kind"], table["position"], strict=True))
 
 
-def planted(count, rng):
+def planted(count: int, rng: Generator) -> None:
     print("model         found  other events  events on clean series")
     rows = []
     for name, (*_, orders) in MODELS.items():
@@ -74,7 +79,7 @@ def planted(count, rng):
     print("{:12}  {:5.1%}  {:12.2f}  {:22.2f}".format("all", *np.mean(rows, axis=0)))
 
 
-def levels(count, rng):
+def levels(count: int, rng: Generator) -> None:
     print("observations  level over noise variance  with a shift  events a series")
     for length in (50, 120, 1000):
         for ratio in (0.01, 0.1, 1):
@@ -84,7 +89,7 @@ def levels(count, rng):
             print(f"{length:12}  {ratio:25}  {shifted:12.1%}  {number:15.2f}", flush=True)
 
 
-def masking(count, rng):
+def masking(count: int, rng: Generator) -> None:
     print("outliers in a fifth of the Nile, in noise deviations  shift found within 2 years")
     flow = kl.load_dataset("nile")["flow"].to_numpy(float)
     shift_row, noise_sd = 28, 125
@@ -98,7 +103,7 @@ def masking(count, rng):
         print(f"{size:52}  {np.mean(hits):26.0%}", flush=True)
 
 
-def seconds(job, *arguments, **options):
+def seconds(job: Callable[..., Any], *arguments: Any, **options: Any) -> float:
     """The least processor time of three runs."""
     times = []
     for _ in range(3):
@@ -108,17 +113,15 @@ def seconds(job, *arguments, **options):
     return min(times)
 
 
-def speed(_, rng):
+def speed(_count: int, rng: Generator) -> None:
     from statsmodels.tsa.statespace.sarimax import SARIMAX
 
     ratios = []
-    for _ in range(7):
+    for _ in range(5):
         y, _ = with_events(clean_series("airline", rng), rng)
         ours = seconds(kl.fit, "arima", y, interventions=True, **AIRLINE)
         ratios.append(ours / seconds(lambda y=y: SARIMAX(y, **AIRLINE).fit(disp=False)))
-    print(
-        f"airline search over one SARIMAX fit: {np.median(ratios):.1f}, at most {max(ratios):.1f}"
-    )
+    print(f"airline search in SARIMAX fits: {np.median(ratios):.1f}, at most {max(ratios):.1f}")
     for share in (0, 0.01, 0.05):
         times = []
         for length in (10**3, 10**4):

@@ -9,10 +9,7 @@ from kalmanlib._estimation.detection.statistics import Statistics, with_shock_st
 from kalmanlib._estimation.interventions import KINDS, Clock, Event
 
 LENGTH, GAP, STEP = 20, 9, 1.5
-EVENTS = frozenset(
-    [Event(1, "outlier"), Event(5, "shift"), Event(8, "pulse"), Event(12, "outlier")]
-    + [Event(14, "slope")]
-)
+EVENTS = frozenset(map(Event, (1, 5, 8, 12, 14), ("outlier", "shift", "pulse", "outlier", "slope")))
 
 
 class Dense:

@@ -12,8 +12,14 @@ import numpy as np
 from kalmanlib._errors import InputError, KalmanlibWarning, silenced, warn
 from kalmanlib._estimation.covariance import Covariance
 from kalmanlib._estimation.data import Data
-from kalmanlib._estimation.detection.statistics import ShockModel, Statistics, with_shock_states
+from kalmanlib._estimation.detection.statistics import (
+    OUTLIER,
+    ShockModel,
+    Statistics,
+    with_shock_states,
+)
 from kalmanlib._estimation.detection.stepwise import (
+    DECIMALS,
     MAX_LASTING,
     MAX_SHARE,
     TOLERANCE,
@@ -36,7 +42,10 @@ _LENIENCY = 6.0
 # Removals go on past the best set, since two false shifts can support each other, until the
 # criterion is this much worse: a little more than one penalty.
 _HOPELESS = 20.0
-# Selection and estimation nearly always agree after two or three rounds.
+# The second start leaves out this share of the values, so that a fifth of outliers cannot inflate
+# its variances. The rows to leave out hardly change after this many steps.
+_TRIMMED_SHARE, _CONCENTRATION_STEPS = 0.25, 3
+# Selection and estimation nearly always agree after a few rounds.
 _MAX_ROUNDS = 8
 
 
@@ -65,10 +74,10 @@ class _Search:
         none: Events = frozenset()
         plain = self._candidates[none] = self._rated(none, self.estimate(none, robust=False))
         lenient = replace(self.penalty, discount=_LENIENCY)
-        for first in (plain.found, self.estimate(none, robust=True)):
-            selected = select(Statistics(self.shock_model(first), none), lenient).events
-            if start := self._candidate(selected, first):
-                self._eliminate(self._alternate(start, lenient))
+        self._eliminate(self._alternate(plain, lenient))
+        if "outlier" in self.penalty.kinds and (trimmed := self._trimmed(plain)):
+            with_outliers = self._alternate(trimmed, replace(self.penalty, max_lasting=0))
+            self._eliminate(self._alternate(with_outliers, lenient))
         best = None
         while best is not self._best:
             best = self._best
@@ -113,7 +122,7 @@ class _Search:
         loglik = _loglik(found, _interpolated(statistics))
         return _Candidate(events, found, statistics, self.penalty(events) - 2 * loglik)
 
-    def _candidate(self, events: Events, start: FamilyEstimate) -> _Candidate | None:
+    def _candidate(self, events: Events, start: FamilyEstimate | None) -> _Candidate | None:
         """None if these events leave too little of the series to fit the family."""
         if events not in self._candidates:
             try:
@@ -123,6 +132,18 @@ class _Search:
             else:
                 self._candidates[events] = self._rated(events, found)
         return self._candidates[events]
+
+    def _trimmed(self, plain: _Candidate) -> _Candidate | None:
+        """The set of the most outlying rows, by concentration steps as in least trimmed squares."""
+        statistics, count = plain.statistics, int(_TRIMMED_SHARE * self.penalty.values)
+        for _ in range(_CONCENTRATION_STEPS):
+            squared_t = statistics.gains[:, OUTLIER].copy()
+            squared_t[statistics.outlier_rows] = statistics.outlier_sizes.squared_t
+            rows = np.argsort(-squared_t.round(DECIMALS), kind="stable")
+            rows = rows[self._data.seen[rows]][:count]
+            events = frozenset(Event(int(row), "outlier") for row in rows)
+            statistics = Statistics(statistics.series, events)
+        return self._candidate(statistics.events, None)
 
     def _alternate(self, current: _Candidate, penalty: Penalty) -> _Candidate:
         """Select and estimate in turn, until the set stays the same."""

@@ -29,8 +29,8 @@ MAX_LASTING = 50
 # this share of what any other kind would gain there. A shift lends an outlier at most half its own.
 _NEIGHBOURHOOD, _OUTLIER_DOMINANCE = 2, 0.6
 # Gains that agree to this many decimals are equal, so that rounding does not choose among them.
-_DECIMALS = 4
-TOLERANCE = 10.0**-_DECIMALS
+DECIMALS = 4
+TOLERANCE = 10.0**-DECIMALS
 
 Events = frozenset[Event]
 
@@ -96,7 +96,7 @@ def _proposals(current: Statistics, penalty: Penalty) -> Iterator[Events]:
         yield current.events - weak
     if separate := _separate_outliers(current, penalty):
         yield current.events | separate
-    steps = sorted(_single_steps(current, penalty), key=lambda step: -round(step[0], _DECIMALS))
+    steps = sorted(_single_steps(current, penalty), key=lambda step: -round(step[0], DECIMALS))
     for gain, removed, added in steps:
         if gain > TOLERANCE:
             yield current.events - removed | added
@@ -118,7 +118,7 @@ def _weak_outliers(current: Statistics, penalty: Penalty) -> set[Event]:
 
 def _separate_outliers(current: Statistics, penalty: Penalty) -> set[Event]:
     """The further outliers that pay best together, if their gains add up."""
-    gains = np.where(_is_possible(current, penalty), current.gains, 0.0).round(_DECIMALS)
+    gains = np.where(_is_possible(current, penalty), current.gains, 0.0).round(DECIMALS)
     own = gains[:, OUTLIER]
     is_separate = (own > 0) & (own == _neighbourhood_maximum(own))
     is_separate &= own >= _OUTLIER_DOMINANCE * _neighbourhood_maximum(gains.max(axis=1))
@@ -148,7 +148,7 @@ def _single_steps(
     counts, is_possible = kind_counts(current.events), _is_possible(current, penalty)
 
     def best(gains: Array, is_allowed: Array) -> tuple[float, int, str]:
-        gains = np.where(is_allowed, gains, -math.inf).round(_DECIMALS)
+        gains = np.where(is_allowed, gains, -math.inf).round(DECIMALS)
         row, column = np.unravel_index(gains.argmax(), gains.shape)
         return float(gains[row, column]), int(row), KINDS[column]
 
