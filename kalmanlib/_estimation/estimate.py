@@ -68,6 +68,11 @@ class FamilyEstimate:
         return self._surface.family.diffuse
 
     @property
+    def has_mean(self) -> bool:
+        """Is a constant estimated with the regressors' coefficients?"""
+        return self._surface.family.regressors.has_mean
+
+    @property
     def _skipped(self) -> int:
         """The number of leading gaps that the search left out."""
         return len(self.data.observed) - len(self._surface.data.observed)
@@ -212,6 +217,7 @@ def as_fit(found: FamilyEstimate) -> Fit:
         coefficients=found.coefficients,
         aic=2 * found.size - 2 * found.loglik,
         outlier_width=objective.outlier_width(own),
+        _family=found.specification.name,
         _base=found.base,
         _data=found.data,
         _terms=found.terms,
