@@ -17,6 +17,7 @@ from kalmanlib._errors import (
 )
 from kalmanlib._estimation.autoregression import RobustAR, robust_ar
 from kalmanlib._estimation.disturbances import Disturbances
+from kalmanlib._estimation.em import fit_em
 from kalmanlib._estimation.fit import fit
 from kalmanlib._estimation.fitted import Fit
 from kalmanlib._estimation.fitted_series import FittedSeries
@@ -191,6 +192,7 @@ __all__ = [
     "RICCalibration",
     # Estimation
     "fit",
+    "fit_em",
     "Fit",
     "Disturbances",
     "Summary",

@@ -1,6 +1,7 @@
 """Checks of the Kalman filter, the psi functions, ACM and ACM2."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -74,7 +75,10 @@ def kalman_filter(run: Run) -> None:
     name, cases = "Kalman is (A.1) to (A.3)", (*CASES, LARGE, WIDE, PRECISE, SPARSE, EXACT)
     generic.check_filter(run, name, kl.Kalman(), generic.kalman, cases)
     generic.check_verbs(run, "Kalman", kl.Kalman(), generic.kalman)
-    for size in (1e-40, 1e40):
+    for case in (VARYING, WIDE, SPARSE):
+        name = f"Kalman with {len(case.x0)} states"
+        generic.check_scales(run, name, lambda _: kl.Kalman(), generic.kalman, case)
+    for size in (1e-100, 1e-40, 1e40, 1e100):
         scaled = VARYING.scaled(size)
         expected = generic.recursion(scaled, generic.kalman)[1]["loglik"]
         found = kl.Kalman().loglik(scaled.model(), scaled.y)
@@ -84,6 +88,69 @@ def kalman_filter(run: Run) -> None:
     vague = replace(vague, P0=1e12 * np.eye(12), Q=np.zeros((12, 12)))
     cov = kl.Kalman().filter(vague.model(), np.ones((1, 12))).cov
     run.equation("Kalman: a vague prior and 12 sensors", np.diag(noise), cov)
+
+
+def many_precise_sensors(run: Run) -> None:
+    """The library takes many sensors jointly, and then mends the rounding if they are precise."""
+    for noise in (1e-2, 1e-5):
+        case = generic.case(12, 6, 6, R=noise * np.diag(np.linspace(0.5, 1.5, 6)))
+        name = f"Kalman with 12 states and 6 sensors whose variances are about {noise:g}"
+        generic.check_filter(run, name, kl.Kalman(), generic.kalman, [case])
+    case = generic.case(9, 2, 10, varying=True)
+    generic.check_filter(run, "Kalman with 9 states over time", kl.Kalman(), generic.kalman, [case])
+    # It leaves a round prior as it is. The identity would send the library to its sparse code.
+    rotation = np.linalg.qr(LARGE.F).Q
+    readings = np.array([0.3, -1.2, 0.8, 2.1, -0.4, 1.7])
+    for size, (name, states) in itertools.product(
+        (1e-8, 1, 1e8), (("six states", range(6)), ("one state", [0] * 6))
+    ):
+        sensors = 1.3 * np.eye(12)[list(states)]
+        model = kl.LinearModel(
+            transition=rotation,
+            observation=sensors,
+            state_cov=0,
+            obs_cov=0.7 * size**2,
+            initial_mean=0,
+            initial_cov=1.1e12 * size**2,
+        )
+        result, used = kl.Kalman().filter(model, [size * readings]), sorted(set(states))
+        variances = 0.7 / np.sum(sensors[:, used] ** 2, axis=0)
+        run.equation(
+            f"Kalman: a vague prior and six sensors of {name}, in units of {size:g}",
+            [variances * (readings @ sensors[:, used]) / 0.7, variances],
+            [result.mean[0, used] / size, np.diag(result.cov[0])[used] / size**2],
+        )
+    # Under a vague prior, the information form is the accurate one.
+    rng = np.random.default_rng(0)
+    prior, noise_cov = 1e9 * generic.covariance(rng, 12), np.diag(np.linspace(0.5, 1.5, 6))
+    sensors = np.diag(rng.uniform(0.5, 2, 6)) @ np.eye(12)[[7, 0, 10, 3, 4, 11]]
+    model = WIDE.model(
+        transition=rotation,
+        state_cov=0,
+        initial_cov=rotation.T @ prior @ rotation,
+        observation=sensors,
+        obs_cov=noise_cov,
+    )
+    expected = np.linalg.inv(np.linalg.inv(prior) + sensors.T @ np.linalg.inv(noise_cov) @ sensors)
+    cov = kl.Kalman().filter(model, np.ones((1, 6))).cov
+    run.equation("Kalman: a vague, correlated prior, and half the states observed", expected, cov)
+    sensors = generic.case(12, 12, 5).H
+    model = kl.LinearModel(
+        transition=rotation,
+        observation=sensors,
+        state_cov=0,
+        obs_cov=1,
+        initial_mean=0,
+        initial_cov=1e6,
+    )
+    expected = np.linalg.inv(sensors.T @ sensors + np.eye(12) / 1e6)
+    cov = kl.Kalman().filter(model, np.ones((1, 12))).cov
+    run.equation(
+        "Kalman: a wide prior, and 12 sensors that fix the states together",
+        expected,
+        cov,
+        within=1e-7,
+    )
 
 
 def psi_functions(run: Run) -> None:
@@ -116,6 +183,12 @@ def acm_filters(run: Run) -> None:
         generic.check_filter(run, f"{name} by default", rule(), correct, [VARYING, SCALAR])
 
 
+def acm_in_other_units(run: Run) -> None:
+    weight = hampel(1.2, 2.1, 4.4)
+    generic.check_scales(run, "ACM", lambda _: kl.ACM(1.2, 2.1, 4.4), acm(weight, 1.2))
+    generic.check_scales(run, "ACM2", lambda _: kl.ACM2(1.2, 2.1, 4.4), acm(weight, 1.2, True))
+
+
 def acm_with_other_psi(run: Run) -> None:
     for psi, key in (("huber", "Huber's by default"), (kl.TukeyPsi(3.7), "Tukey's (3.7)")):
         for rule in (kl.ACM, kl.ACM2):
@@ -126,4 +199,11 @@ def acm_with_other_psi(run: Run) -> None:
     generic.check_filter(run, "ACM2 with outliers of 1e200", kl.ACM2(psi="huber"), correct, [wild])
 
 
-GROUPS = (kalman_filter, psi_functions, acm_filters, acm_with_other_psi)
+GROUPS = (
+    kalman_filter,
+    many_precise_sensors,
+    psi_functions,
+    acm_filters,
+    acm_in_other_units,
+    acm_with_other_psi,
+)
