@@ -70,7 +70,7 @@ def _first_rows(model: LinearModel, length: int) -> LinearModel:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """From `fit` or `maximize_likelihood`. It can filter, smooth and forecast its series."""
+    """From `fit`, `fit_em` or `maximize_likelihood`. It filters, smooths and forecasts its y."""
 
     model: LinearModel
     """Regressors, interventions and uneven times make it vary. With `log`, it describes log y."""
@@ -89,7 +89,7 @@ class Fit:
     aic: float = math.nan
     """Twice the number of estimated values, minus twice `loglik`."""
     evaluations: int | None = field(default=None, kw_only=True)
-    """The number of trials that `maximize_likelihood` made; None from `fit`."""
+    """The number of trials of `maximize_likelihood`, or of steps of `fit_em`; None from `fit`."""
     outlier_width: float | None = field(default=None, kw_only=True)
     """After a robust fit: the scale of an outlying innovation over that of an ordinary one."""
 
@@ -123,6 +123,13 @@ class Fit:
         set_fields(self, **UPGRADES["fit"](saved))
         self.__post_init__()
 
+    @property
+    def _method(self) -> str:
+        """The estimator, as the summary names it."""
+        likelihood = "Gaussian" if self.outlier_share is None else "Robust"
+        algorithm = "" if self.evaluations is None else " by EM"
+        return f"{likelihood} maximum likelihood{algorithm}"
+
     @cached_property
     def _computed_covariance(self) -> Covariance | None:
         return self._covariance() if callable(self._covariance) else self._covariance
@@ -151,7 +158,7 @@ class Fit:
 
     @property
     def bic(self) -> float:
-        """Like `aic`, with log n in place of 2, for the n observed values that `loglik` counts."""
+        """Like `aic`, with log n in place of 2, for the n observed values after a vague start."""
         if self._data is None:
             return math.nan
         is_counted = ~np.isnan(self._data.observed)

@@ -62,6 +62,11 @@ class _Evaluation(NamedTuple):
     loglik: float
 
 
+class _Iterate(NamedTuple):
+    point: Array
+    gradient: Array
+
+
 class Search:
     """Local searches on one likelihood, which share what they find.
 
@@ -100,13 +105,15 @@ class Search:
         rows = self._terms(point)
         value, gain, converged = float(rows.sum()), 0.0, False
         secants: list[tuple[Array, Array]] = []
-        before, curvature = None, len(rows) * np.eye(len(point))
+        previous: _Iterate | None = None
+        curvature = len(rows) * np.eye(len(point))
         for _ in range(self._max_iterations):
             if held and value > self.best.loglik:
-                held, before = 0, None
+                held, previous = 0, None
             scores, gradient = self._scores(point, rows, curvature, held)
-            if before is not None:
-                secants = [*secants, (point - before[0], before[1] - gradient)][-_MEMORY:]
+            if previous is not None:
+                secant = point - previous.point, previous.gradient - gradient
+                secants = [*secants, secant][-_MEMORY:]
             curvature = _corrected(scores @ scores.T + self._ridge, secants)
             step = self._newton(point, gradient, curvature)
             slope = float(gradient @ step)
@@ -115,14 +122,14 @@ class Search:
             upper_bound = value + _FUTURE_GAINS * max(slope, gain) + _GAIN_MARGIN
             if self._maxima and secants and upper_bound < self.best.loglik:
                 return
-            found = self._along(point, step, value, slope)
+            found = self._line_search(point, step, value, slope)
             if found is None:
                 converged = slope < max(_STALLED_GAIN, _STALLED_TOLERANCES * self._tolerance)
                 if converged or not secants:
                     break
-                before, secants = None, []
+                previous, secants = None, []  # try again without the BFGS corrections
                 continue
-            before, gain = (point, gradient), found.loglik - value
+            previous, gain = _Iterate(point, gradient), found.loglik - value
             point, rows, value = found
             if converged := max(slope, gain) < self._tolerance:
                 break
@@ -150,9 +157,8 @@ class Search:
         scores = np.array([*map(self._terms, moved), *[rows] * held])
         scores = np.where(np.isfinite(scores), scores - rows, 0) / steps[:, None]
         # A forward difference falls short by half the step times the curvature.
-        return scores, scores.sum(axis=1) + steps / 2 * np.minimum(
-            (scores * scores).sum(axis=1), curvature.diagonal()
-        )
+        second_derivatives = np.minimum((scores * scores).sum(axis=1), curvature.diagonal())
+        return scores, scores.sum(axis=1) + steps / 2 * second_derivatives
 
     def _newton(self, point: Array, gradient: Array, curvature: Array) -> Array:
         """Go towards the top of the quadratic, holding each parameter that meets a limit."""
@@ -173,8 +179,10 @@ class Search:
             step[held], free[held] = (high if onward[first] > 0 else low)[held], False
         return step
 
-    def _along(self, point: Array, step: Array, value: float, slope: float) -> _Evaluation | None:
-        """A higher point in the direction of `step`, with its terms and their sum."""
+    def _line_search(
+        self, point: Array, step: Array, value: float, slope: float
+    ) -> _Evaluation | None:
+        """A point above `value` along `step`, in whose direction the derivative is `slope`."""
 
         def at(length: float) -> _Evaluation:
             there = np.minimum(np.maximum(point + length * step, self._low), self._high)
@@ -202,7 +210,7 @@ class Search:
         return found
 
     def _is_known(self, point: Array, value: float) -> bool:
-        """Is this the slope of a maximum that an earlier search reached?"""
+        """Is this point in the basin of a maximum that an earlier search reached?"""
         for maximum, curvature in self._maxima:
             offset = point - maximum.parameters
             near = (
@@ -230,7 +238,8 @@ def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
 
 def _varied(point: Array, probes: dict[int, list[float]]) -> Iterator[Array]:
     for position, values in probes.items():
-        # Well inside its range a parameter is not on a plateau.
-        for value in values if point[position] < max(values) else ():
+        if point[position] >= max(values):
+            continue  # well inside its range, a parameter is not on a plateau
+        for value in values:
             if value != point[position]:
                 yield np.concatenate([point[:position], [value], point[position + 1 :]])

@@ -57,6 +57,10 @@ class LikelihoodFit(Fit):
         more = {"outlier_share": None, "evaluations": evaluations} | more
         super().__init__(model, parameters, loglik, converged, **more)
 
+    @property
+    def _method(self) -> str:
+        return "Maximum likelihood"
+
 
 @dataclass(frozen=True, eq=False)
 class ComponentSelection:

@@ -68,6 +68,7 @@ def level_and_slope_ranges(length: float, step: float) -> tuple[VarianceRange, V
 
 
 def _season_range(season: Season, length: float, step: float) -> VarianceRange:
+    """The harmonics share one variance, so its unit falls with their number."""
     if season.angles:
         unit, least = 0.1 / len(season.angles) / step, length**-2
     else:

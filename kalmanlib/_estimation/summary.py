@@ -92,12 +92,7 @@ def _tests(fit: Any, lags: int | None) -> tuple["pd.DataFrame", list[str]]:
 
 
 def _heading(fit: Any) -> Iterator[str]:
-    method = "Gaussian maximum likelihood"
-    if fit.evaluations is not None:
-        method = "Maximum likelihood"
-    elif fit.outlier_share is not None:
-        method = "Robust maximum likelihood"
-    facts = [f"{method} for {fit._family}" if fit._family else method]
+    facts = [f"{fit._method} for {fit._family}" if fit._family else fit._method]
     if fit._data is not None:
         facts.append(f"{np.count_nonzero(fit._data.seen)} observations")
         if fit._data.log:
@@ -107,7 +102,8 @@ def _heading(fit: Any) -> Iterator[str]:
         yield "The search did NOT converge."
     criteria = {"Log-likelihood": fit.loglik, "AIC": fit.aic, "BIC": fit.bic}
     yield ", ".join(f"{name} {_number(value, '.2f')}" for name, value in criteria.items())
-    if isinstance(rule := fit.rule, Switching):
+    # Only `fit` estimates these rates. The other estimators are given their rule.
+    if isinstance(rule := fit.rule, Switching) and fit.evaluations is None:
         yield (
             f"Outlier share {rule.outlier_rate:.1%}, jump rate {rule.jump_rate:.2%}, "
             f"burst rate {rule.burst_rate:.2%}"

@@ -141,7 +141,8 @@ class Surface:
     def _rescaled(self, point: Array) -> tuple[float, Array]:
         """Multiply all variances by the best factor c.
 
-        The Gaussian log-likelihood is a - (N log c + S / c) / 2, so two values give S.
+        For N values, the Gaussian log-likelihood is a - (N log c + S / c) / 2. Its values at c = 1
+        and c = 2 give S, and the best c is S / N. Returns the log-likelihood there, and the point.
         """
         value, count, rescaled = self.loglik(point), self.count, self.family.transform.rescaled
         factor = 2 * math.log(2) + 4 * (self.loglik(rescaled(point, 2)) - value) / count

@@ -131,3 +131,18 @@ def test_stored_fits_have_a_summary():
 def test_bad_options_are_named(both, options):
     with pytest.raises(kl.InputError, match=next(iter(options))):
         both[0].summary(**options)
+
+
+@pytest.mark.parametrize("rule", [kl.Kalman(), kl.ACM2(), kl.Switching()], ids=repr)
+def test_a_fit_by_em(rule):
+    y = level(1).replace(initial_cov=1, diffuse=()).simulate(80, 0).observations
+    y[5] = np.nan
+    fit = kl.fit_em(level(2), y, rule=rule, free=["state_cov", "obs_cov"], tolerance=1e-3)
+    summary = pickle.loads(pickle.dumps(fit)).summary()
+    assert "by EM, 79 observations" in str(summary) and "jump rate" not in str(summary)
+    assert summary.estimates["estimate"].to_dict() == fit.parameters and len(summary.tests) == 3
+    assert fit.bic == pytest.approx(2 * np.log(79) - 2 * fit.loglik)
+    assert fit.parameter_cov.isna().all(axis=None) and fit.interventions.empty
+    assert_allclose(
+        fit.disturbances().obs_mean[6:], (y - kl.Kalman().smooth(fit.model, y).mean)[6:], atol=1e-9
+    )

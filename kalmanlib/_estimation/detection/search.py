@@ -41,7 +41,7 @@ from kalmanlib._linear.smoothing.disturbances import DisturbanceSmoother
 _LENIENCY = 6.0
 # Removals go on past the best set, since two false shifts can support each other, until the
 # criterion is this much worse: a little more than one penalty.
-_HOPELESS = 20.0
+_MAX_EXCESS = 20.0
 # The second start leaves out this share of the values, so that a fifth of outliers cannot inflate
 # its variances. The rows to leave out hardly change after this many steps.
 _TRIMMED_SHARE, _CONCENTRATION_STEPS = 0.25, 3
@@ -74,10 +74,12 @@ class _Search:
         none: Events = frozenset()
         plain = self._candidates[none] = self._rated(none, self.estimate(none, robust=False))
         lenient = replace(self.penalty, discount=_LENIENCY)
+        # Stages 1 and 2, from no interventions and then from the trimmed series.
         self._eliminate(self._alternate(plain, lenient))
         if "outlier" in self.penalty.kinds and (trimmed := self._trimmed(plain)):
             with_outliers = self._alternate(trimmed, replace(self.penalty, max_lasting=0))
             self._eliminate(self._alternate(with_outliers, lenient))
+        # Stage 3, until the best set has no better neighbour.
         best = None
         while best is not self._best:
             best = self._best
@@ -157,7 +159,7 @@ class _Search:
     def _eliminate(self, current: _Candidate) -> None:
         """Remove the weakest shift, pulse or slope again and again, and let the others adjust."""
         least = current.criterion
-        while (lasting := current.statistics.lasting) and current.criterion < least + _HOPELESS:
+        while (lasting := current.statistics.lasting) and current.criterion < least + _MAX_EXCESS:
             weakest = lasting[current.statistics.lasting_sizes.squared_t.argmin()]
             if not (smaller := self._candidate(current.events - {weakest}, current.found)):
                 return

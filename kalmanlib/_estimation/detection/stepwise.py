@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from kalmanlib._input.checks import Array
 # What the size of an intervention costs, in -2 log-likelihood. They are set so that a clean series
 # seldom gets one: benchmarks/interventions.py measures how seldom.
 SIZE_PENALTIES = {"outlier": 5.0, "shift": 5.0, "pulse": 5.0, "slope": 7.0}
-# More outliers than this are taken for a habit of the series, whose rate makes each one cheaper.
+# More outliers than this are taken to be frequent, and their rate makes each one cheaper.
 RARE_OUTLIERS, FREQUENT_OUTLIER_PENALTY = 5, 3.0
 # The likelihood grows without bound as the interventions use up the observations.
 MAX_SHARE = 0.3
@@ -60,8 +61,10 @@ class Penalty:
     def of_each_next(self, counts: Counter[str]) -> Array:
         """(4,): the cost of one more of each kind; infinite for one that cannot be added."""
         costs = np.full(len(KINDS), math.inf)
+        if counts.total() >= self.max_events:
+            return costs
         has_room_for_lasting = counts.total() - counts["outlier"] < self.max_lasting
-        for kind in self.kinds if counts.total() < self.max_events else ():
+        for kind in self.kinds:
             if kind == "outlier" or has_room_for_lasting:
                 costs[KINDS.index(kind)] = self.of_next(kind, counts[kind])
         return costs
@@ -96,16 +99,16 @@ def _proposals(current: Statistics, penalty: Penalty) -> Iterator[Events]:
         yield current.events - weak
     if separate := _separate_outliers(current, penalty):
         yield current.events | separate
-    steps = sorted(_single_steps(current, penalty), key=lambda step: -round(step[0], DECIMALS))
-    for gain, removed, added in steps:
-        if gain > TOLERANCE:
-            yield current.events - removed | added
+    steps = sorted(_single_steps(current, penalty), key=lambda step: -round(step.gain, DECIMALS))
+    for step in steps:
+        if step.gain > TOLERANCE:
+            yield (current.events - step.removed) | step.added
     # An outlier just before a lasting event may be its true beginning.
     observed_rows = np.flatnonzero(~np.isnan(current.series.y))
     for event in current.lasting:
         earlier = observed_rows[observed_rows < event.position]
         if len(earlier) > 1 and (outlier := Event(int(earlier[-1]), "outlier")) in current.events:
-            yield current.events - {outlier, event} | {Event(outlier.position, event.kind)}
+            yield (current.events - {outlier, event}) | {Event(outlier.position, event.kind)}
 
 
 def _weak_outliers(current: Statistics, penalty: Penalty) -> set[Event]:
@@ -141,10 +144,14 @@ def _is_possible(current: Statistics, penalty: Penalty) -> Array:
     return is_possible
 
 
-def _single_steps(
-    current: Statistics, penalty: Penalty
-) -> Iterator[tuple[float, set[Event], set[Event]]]:
-    """The best addition, and removals and exchanges: each one's gain, and what goes and comes."""
+class _Step(NamedTuple):
+    gain: float  # the fall in the criterion, at fixed parameters
+    removed: set[Event]
+    added: set[Event]
+
+
+def _single_steps(current: Statistics, penalty: Penalty) -> Iterator[_Step]:
+    """The best addition, and the removal and best exchange of each lasting event and an outlier."""
     counts, is_possible = kind_counts(current.events), _is_possible(current, penalty)
 
     def best(gains: Array, is_allowed: Array) -> tuple[float, int, str]:
@@ -153,23 +160,24 @@ def _single_steps(
         return float(gains[row, column]), int(row), KINDS[column]
 
     def refund_and_costs(kind: str) -> tuple[float, Array]:
+        """The penalty that removing one of this kind saves, and that of each replacement."""
         others = counts - Counter([kind])
         return penalty.of_next(kind, others[kind]), penalty.of_each_next(others)
 
     gain, row, kind = best(current.gains - penalty.of_each_next(counts), is_possible)
-    yield gain, set(), {Event(row, kind)}
+    yield _Step(gain, set(), {Event(row, kind)})
 
     for number, event in enumerate(current.lasting):
         refund, costs = refund_and_costs(event.kind)
-        yield refund - current.lasting_sizes.squared_t[number], {event}, set()
+        yield _Step(refund - current.lasting_sizes.squared_t[number], {event}, set())
         gain, row, kind = best(current.gains_in_place_of(number) + refund - costs, is_possible)
-        yield gain, {event}, {Event(row, kind)}
+        yield _Step(gain, {event}, {Event(row, kind)})
 
     if current.outliers:
         refund, costs = refund_and_costs("outlier")
         losses = current.outlier_sizes.squared_t
-        yield refund - losses.min(), {current.outliers[losses.argmin()]}, set()
+        yield _Step(refund - losses.min(), {current.outliers[losses.argmin()]}, set())
         is_allowed = (current.outlier_rows > current.is_kept.argmax())[:, None]
         gain, number, kind = best(current.gains_in_place_of_outliers() + refund - costs, is_allowed)
         outlier = current.outliers[number]
-        yield gain, {outlier}, {Event(outlier.position, kind)}
+        yield _Step(gain, {outlier}, {Event(outlier.position, kind)})
