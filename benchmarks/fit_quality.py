@@ -91,7 +91,9 @@ def arima_accuracy() -> None:
     }
     for name, series in cases.items():
         for label, robust in {"classical": False, "robust": True}.items():
-            estimates = [[*kl.fit("arima", y, robust, **AIRLINE).parameters.values()] for y in series]
+            estimates = [
+                [*kl.fit("arima", y, robust, **AIRLINE).parameters.values()] for y in series
+            ]
             cells = [f"{value:.2f}" for value in np.median(estimates, axis=0)]
             print(f"| {' | '.join([name, label, *cells])} |")
 
@@ -116,7 +118,10 @@ def differences_speed() -> None:
             with_differences(kind, family, options)
 
     for title, case in cases.items():
-        jobs = {"filter": partial(with_filter, *case), "differences": partial(with_differences, *case)}
+        jobs = {
+            "filter": partial(with_filter, *case),
+            "differences": partial(with_differences, *case),
+        }
         compare(title, jobs, len(series))
 
 

@@ -10,7 +10,7 @@ from kalmanlib._estimation import polynomials, scales
 from kalmanlib._estimation.blocks import ArimaBlock
 from kalmanlib._estimation.data import Data
 from kalmanlib._estimation.differenced import BandedCovariance, Differences, arma_covariance
-from kalmanlib._estimation.families import MAX_VARIANCE, NOISE_TRACE, BlockFamily
+from kalmanlib._estimation.families import MAX_VARIANCE, BlockFamily
 from kalmanlib._estimation.least_squares import Regression
 from kalmanlib._estimation.objectives import Objective
 from kalmanlib._estimation.regressors import (
@@ -242,6 +242,5 @@ class Arima(BlockFamily):
         return Differences(data.seen, self._differencing) if data.seen.all() else None
 
     def banded_covariance(self, values: Values, differences: Differences) -> BandedCovariance:
-        block, variance = self._block(values.partials), values.variances[0]
-        variance += NOISE_TRACE * self.scale**2
+        block, variance = self._block(values.partials), self._with_trace(values.variances)[0]
         return arma_covariance(block.ar, block.ma, variance, len(differences.rows))

@@ -1,5 +1,7 @@
 """What a family of models offers to a search, and the base of those that are sums of blocks."""
 
+from typing import Any
+
 import numpy as np
 
 from kalmanlib._estimation.data import Data
@@ -15,7 +17,7 @@ from kalmanlib._linear.model import LinearModel, trusted_model
 
 # A trace of noise, in units of the scale squared, keeps the likelihood finite when every
 # variance is at 0.
-NOISE_TRACE = 1e-14
+_NOISE_TRACE = 1e-14
 # The largest variance, in the same units.
 MAX_VARIANCE = 2e5
 
@@ -116,11 +118,17 @@ class BlockFamily(Family):
                 arrays["initial_cov"][:count, :count] = self.scale**2 * shape
         self.model = trusted_model(arrays)
 
+    def _with_trace(self, variances: Array) -> Array:
+        """The first variance is that of the noise, or in ARIMA of the innovations."""
+        variances = variances.copy()
+        variances[0] += _NOISE_TRACE * self.scale**2
+        return variances
+
     def _changes(self, variances: Array, moved: Array) -> dict[str, Array]:
         """`changes`, for the blocks that `structure` has now."""
-        structure = self.structure
-        changed = {
-            "obs_cov": structure.obs_variance(variances) + NOISE_TRACE * self.scale**2,
+        structure, variances = self.structure, self._with_trace(variances)
+        changed: dict[str, Any] = {
+            "obs_cov": structure.obs_variance(variances),
             "state_cov": structure.state_cov(variances),
         }
         if len(structure.diffuse) < structure.state_dim:

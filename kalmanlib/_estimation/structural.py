@@ -13,7 +13,6 @@ from kalmanlib._estimation.data import Data
 from kalmanlib._estimation.differenced import BandedCovariance, Differences
 from kalmanlib._estimation.families import (
     MAX_VARIANCE,
-    NOISE_TRACE,
     BlockFamily,
     moved_prior,
     steps_back,
@@ -247,9 +246,7 @@ class Structural(BlockFamily):
         return differences if differences.are_narrow else None
 
     def banded_covariance(self, values: Values, differences: Differences) -> BandedCovariance:
-        variances = values.variances.copy()
-        variances[0] += NOISE_TRACE * self.scale**2
-        return BandedCovariance(differences.bands(variances))
+        return BandedCovariance(differences.bands(self._with_trace(values.variances)))
 
     def for_any_times(
         self, model: LinearModel, values: Values, earlier: float

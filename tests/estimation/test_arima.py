@@ -78,7 +78,8 @@ def test_a_classical_fit_is_that_of_statsmodels(model, has_exog, gaps):
 
     peer = SARIMAX(y, design[:200] if columns else None, **orders, use_exact_diffuse=True)
     theirs = peer.smooth(estimates, cov_type="none")
-    counted = theirs.filter_results.forecasts_error_diffuse_cov[0, 0] < 1e-9
+    diffuse_cov = theirs.filter_results.forecasts_error_diffuse_cov
+    counted = np.ones(200, bool) if diffuse_cov is None else diffuse_cov[0, 0] < 1e-9
     assert ours.converged
     assert ours.loglik == pytest.approx(theirs.llf_obs[counted].sum(), abs=1e-3)
     assert ours.aic == pytest.approx(2 * len(names) - 2 * ours.loglik)
@@ -133,13 +134,12 @@ def test_a_classical_fit_is_that_of_r(order, estimates, errors, variance, loglik
 
 
 @pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.filterwarnings("ignore::kalmanlib.KalmanlibWarning")
 @pytest.mark.parametrize("kind", ["explosive", "overdifferenced"])
 def test_every_estimate_is_stationary_and_invertible(kind, robust):
     noise = np.random.default_rng(0).normal(size=100)
     y = lfilter([1], [1, -1.03], noise) if kind == "explosive" else np.diff(noise, 2)
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(kl.KalmanlibWarning)
-        named = kl.fit("arima", y, robust, order=(2, 0, 2)).parameters
+    named = kl.fit("arima", y, robust, order=(2, 0, 2)).parameters
     assert np.abs(np.roots([1, -named["ar_1"], -named["ar_2"]])).max() < 1
     assert np.abs(np.roots([1, named["ma_1"], named["ma_2"]])).max() < 1
 

@@ -109,6 +109,8 @@ def test_a_constant_series_has_no_tests():
 def fits_within(value):
     if isinstance(value, kl.Fit):
         yield value
+    elif isinstance(value, bytes):
+        yield from fits_within(pickle.loads(value))
     elif isinstance(value, kl.Analysis):
         yield value.fit
     elif isinstance(value, dict | list | tuple):
@@ -118,7 +120,7 @@ def fits_within(value):
 
 def test_stored_fits_have_a_summary():
     folder = Path(__file__).parents[1] / "formats"
-    paths = [path for pattern in ("*results*", "analysis*") for path in folder.glob(pattern)]
+    paths = [path for pattern in ("*results*", "analysis*", "release_*") for path in folder.glob(pattern)]
     stored = [pickle.loads(path.read_bytes()) for path in paths if path.suffix == ".pickle"]
     fits = list(fits_within(stored))
     assert len(fits) > 3
