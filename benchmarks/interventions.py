@@ -4,6 +4,7 @@ python benchmarks/interventions.py [planted] [levels] [masking] [speed] [--serie
 """
 
 import argparse
+import math
 import time
 import warnings
 from collections.abc import Callable
@@ -65,7 +66,7 @@ def events(family: str, y: np.ndarray, **options: Any) -> Events:
 
 
 def planted(count: int, rng: Generator) -> None:
-    print("model         found  other events  events on clean series")
+    print("model         found  other events  events on clean series  most other events")
     rows = []
     for name, (*_, orders) in MODELS.items():
         scores = []
@@ -75,7 +76,8 @@ def planted(count: int, rng: Generator) -> None:
             false = events("arima", clean_series(name, rng), **orders)
             scores.append([len(found & truth) / len(truth), len(found - truth), len(false)])
         rows.append(np.mean(scores, axis=0))
-        print("{:12}  {:5.1%}  {:12.2f}  {:22.2f}".format(name, *rows[-1]), flush=True)
+        most = max(others for _, others, _ in scores)
+        print("{:12}  {:5.1%}  {:12.2f}  {:22.2f}  {:17}".format(name, *rows[-1], most), flush=True)
     print("{:12}  {:5.1%}  {:12.2f}  {:22.2f}".format("all", *np.mean(rows, axis=0)))
 
 
@@ -93,7 +95,7 @@ def masking(count: int, rng: Generator) -> None:
     print("outliers in a fifth of the Nile, in noise deviations  shift found within 2 years")
     flow = kl.load_dataset("nile")["flow"].to_numpy(float)
     shift_row, noise_sd = 28, 125
-    for size in (5, 10, 100):
+    for size in (math.nan, 5, 6, 10, 100):  # NaN makes those values gaps, for comparison
         hits = []
         for _ in range(count):
             y, rows = flow.copy(), rng.choice(len(flow), len(flow) // 5, replace=False)

@@ -21,7 +21,9 @@ from kalmanlib._input.checks import Array
 # seldom gets one: benchmarks/interventions.py measures how seldom.
 SIZE_PENALTIES = {"outlier": 5.0, "shift": 5.0, "pulse": 5.0, "slope": 7.0}
 # More outliers than this are taken to be frequent, and their rate makes each one cheaper.
-RARE_OUTLIERS, FREQUENT_OUTLIER_PENALTY = 5, 3.0
+# At a lower price, a smooth ARIMA model with a quarter of outliers can beat the true one. At a
+# higher price, a fifth of moderate outliers does not pay, and masks the other events.
+RARE_OUTLIERS, FREQUENT_OUTLIER_PENALTY = 3, 4.0
 # The likelihood grows without bound as the interventions use up the observations.
 MAX_SHARE = 0.3
 # Each shift, pulse and slope is a column of every pass and a parameter of every estimate.
