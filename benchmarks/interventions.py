@@ -1,6 +1,7 @@
 """How well and how fast `fit(..., interventions=True)` finds what was planted.
 
-python benchmarks/interventions.py [planted] [levels] [masking] [speed] [--series N] [--seed K]
+python benchmarks/interventions.py [planted] [levels] [masking] [turns] [speed]
+    [--series N] [--seed K]
 """
 
 import argparse
@@ -105,6 +106,16 @@ def masking(count: int, rng: Generator) -> None:
         print(f"{size:52}  {np.mean(hits):26.0%}", flush=True)
 
 
+def turns(count: int, rng: Generator) -> None:
+    print("change of a straight line's slope, in noise deviations  found within 3 rows  any slope")
+    for size in (0, 0.5, 1, 2):
+        series = rng.normal(size=(count, 100)) + size * np.maximum(np.arange(100) - 49, 0)
+        found = [events("local-linear-trend", y) for y in series]
+        rows = [[row for kind, row in each if kind == "slope"] for each in found]
+        hits = np.mean([any(abs(row - 50) <= 3 for row in each) for each in rows])
+        print(f"{size:54}  {hits:19.0%}  {np.mean([bool(each) for each in rows]):9.0%}", flush=True)
+
+
 def seconds(job: Callable[..., Any], *arguments: Any, **options: Any) -> float:
     """The least processor time of three runs."""
     times = []
@@ -138,7 +149,7 @@ def speed(_count: int, rng: Generator) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (planted, levels, masking, speed)}
+    parts = {part.__name__: part for part in (planted, levels, masking, turns, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--series", type=int, default=100)

@@ -236,6 +236,11 @@ def test_bad_input(options, message):
         kl.fit("arima", **{"y": NOISE, "order": (0, 1, 1)} | options)
 
 
+def test_switching_is_refused_as_a_smoother():
+    with pytest.raises(kl.InputError, match="cannot smooth an arima fit"):
+        kl.fit("arima", NOISE, robust=False, order=(0, 0, 1)).smooth(rule=kl.Switching())
+
+
 @pytest.mark.parametrize("robust", [False, True])
 def test_the_commands_fit_save_and_forecast(robust, tmp_path, capsys):
     y, data, saved = airline(3, 72), tmp_path / "y.csv", tmp_path / "model.toml"

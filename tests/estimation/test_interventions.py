@@ -144,6 +144,20 @@ def test_a_fifth_of_outliers_does_not_mask_a_shift(robust):
     assert found >= {("shift", 52), *(("outlier", row) for row in ROWS[::5])}
 
 
+@pytest.mark.parametrize("gaps", [0, 2])
+def test_the_last_value_is_an_outlier_and_leaves_the_forecast_alone(gaps):
+    y = np.r_[np.random.default_rng(0).normal(size=99), 30, [np.nan] * gaps]
+    fit = kl.fit("local-level", y, robust=False, interventions=True)
+    assert ("outlier", 99) in events(fit) and abs(fit.forecast(1).obs_mean.item()) < 8
+
+
+def test_a_wandering_slope_does_not_hide_a_turn():
+    """If 97% or more are found, fewer than 16 of 20 has a chance below 1 in 3,000."""
+    series = np.random.default_rng(0).normal(size=(20, 100)) + 2 * np.maximum(ROWS - 50, 0)
+    found = [events(kl.fit("local-linear-trend", y, False, interventions=True)) for y in series]
+    assert sum(any(("slope", row) in each for row in (50, 51, 52)) for each in found) >= 16
+
+
 def test_only_the_kinds_that_are_asked_for():
     y = np.random.default_rng(0).normal(size=100) + 15 * (ROWS >= 70)
     y[15] += 100

@@ -120,7 +120,9 @@ def fits_within(value):
 
 def test_stored_fits_have_a_summary():
     folder = Path(__file__).parents[1] / "formats"
-    paths = [path for pattern in ("*results*", "analysis*", "release_*") for path in folder.glob(pattern)]
+    paths = [
+        path for pattern in ("*results*", "analysis*", "release_*") for path in folder.glob(pattern)
+    ]
     stored = [pickle.loads(path.read_bytes()) for path in paths if path.suffix == ".pickle"]
     fits = list(fits_within(stored))
     assert len(fits) > 3

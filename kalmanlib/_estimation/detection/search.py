@@ -26,6 +26,7 @@ from kalmanlib._estimation.detection.stepwise import (
     Events,
     Penalty,
     select,
+    strongest_slope,
 )
 from kalmanlib._estimation.estimate import FamilyEstimate, as_fit, estimate
 from kalmanlib._estimation.fitted import Fit, model_for
@@ -167,7 +168,7 @@ class _Search:
             least = min(least, current.criterion)
 
     def _try_neighbours(self, current: _Candidate) -> None:
-        """Rate the stepwise selection from this set, and the set without each doubtful event."""
+        """Rate the stepwise selection, the set without each doubtful event, and one more slope."""
         self._alternate(current, self.penalty)
         statistics = current.statistics
         doubtful = list(statistics.lasting)
@@ -176,6 +177,10 @@ class _Search:
         for event in doubtful:
             if self._best is current:
                 self._candidate(current.events - {event}, current.found)
+        # A wandering slope absorbs nearly all of a turn, which shows only under new parameters.
+        slope = strongest_slope(statistics, self.penalty)
+        if slope and (larger := self._candidate(current.events | {slope}, current.found)):
+            self._alternate(larger, self.penalty)
 
 
 def _regressor_name(event: Event) -> str:

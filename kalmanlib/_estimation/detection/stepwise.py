@@ -10,6 +10,7 @@ import numpy as np
 
 from kalmanlib._estimation.detection.statistics import (
     OUTLIER,
+    PULSE,
     SHIFT,
     SLOPE,
     Statistics,
@@ -95,6 +96,13 @@ def select(current: Statistics, penalty: Penalty) -> Statistics:
             return current
 
 
+def strongest_slope(current: Statistics, penalty: Penalty) -> Event | None:
+    """The further change of slope that gains most, whether it pays or not; None if none may come."""
+    has_room = np.isfinite(penalty.of_each_next(kind_counts(current.events))[SLOPE])
+    gains = np.where(_is_possible(current, penalty), current.gains, 0.0)[:, SLOPE].round(DECIMALS)
+    return Event(int(gains.argmax()), "slope") if has_room and gains.any() else None
+
+
 def _proposals(current: Statistics, penalty: Penalty) -> Iterator[Events]:
     """Sets that promise to be better, with the steps that change most at once first."""
     if weak := _weak_outliers(current, penalty):
@@ -140,9 +148,15 @@ def _neighbourhood_maximum(values: Array) -> Array:
 
 
 def _is_possible(current: Statistics, penalty: Penalty) -> Array:
-    """(T, 4): where each kind may begin. A shift or a slope needs an observation before it."""
+    """(T, 4): where each kind may begin.
+
+    A shift or a slope needs an observation before it. In the last one, all kinds fit equally well,
+    and only an outlier leaves the forecast alone.
+    """
+    first, last = np.flatnonzero(current.is_kept)[[0, -1]]
     is_possible = current.is_kept[:, None] & np.isin(KINDS, penalty.kinds)
-    is_possible[current.is_kept.argmax(), [SHIFT, SLOPE]] = False
+    is_possible[first, [SHIFT, SLOPE]] = False
+    is_possible[last, [SHIFT, PULSE, SLOPE]] = False
     return is_possible
 
 
@@ -179,7 +193,8 @@ def _single_steps(current: Statistics, penalty: Penalty) -> Iterator[_Step]:
         refund, costs = refund_and_costs("outlier")
         losses = current.outlier_sizes.squared_t
         yield _Step(refund - losses.min(), {current.outliers[losses.argmin()]}, set())
-        is_allowed = (current.outlier_rows > current.is_kept.argmax())[:, None]
+        first, last = np.flatnonzero(current.is_kept)[[0, -1]]
+        is_allowed = ((first < current.outlier_rows) & (current.outlier_rows < last))[:, None]
         gain, number, kind = best(current.gains_in_place_of_outliers() + refund - costs, is_allowed)
         outlier = current.outliers[number]
         yield _Step(gain, {outlier}, {Event(outlier.position, kind)})
