@@ -19,3 +19,9 @@ def reproduce(run: Run) -> None:
         "covariance are not in the paper; they follow the manual."
     )
     run_groups(run, (*GROUPS, _filters.estimators, _filters.sampling, *_random_steps.CHECKS))
+
+
+if __name__ == "__main__":
+    from reproductions._script import main
+
+    main("calvet2013/equations", __file__)
