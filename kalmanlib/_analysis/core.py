@@ -187,7 +187,7 @@ class _Problem:
         # Where the floor holds, a lower variance would change nothing and stall the search.
         self._least_noise = np.min(np.square(self._rows.floor / self._rows.size))
         self._used = _used_variances(trend, order)
-        level, slope = level_and_slope_ranges(count, step)
+        level, slope = level_and_slope_ranges(float(count), step)
         least = Background(
             _LEAST_NOISE, level.unit * level.least, slope.unit * slope.least, _LEAST_NOISE
         )

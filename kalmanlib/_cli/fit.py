@@ -108,7 +108,12 @@ class _Fitting:
             result.plot_diagnostics(path := group_path(self.plot, series), title=title)
             lines.append(f"Wrote {path}")
         share = {} if result.outlier_share is None else {"outlier_share": result.outlier_share}
-        row = {**result.parameters, **share, "loglik": result.loglik, "converged": result.converged}
+        row: dict[str, Any] = {
+            **result.parameters,
+            **share,
+            "loglik": result.loglik,
+            "converged": result.converged,
+        }
         row["aic"] = result.aic
         row |= {f"coefficient_{name}": value for name, value in result.coefficients.items()}
         row |= {f"se_{name}": value for name, value in result.standard_errors.items()}

@@ -73,10 +73,10 @@ def as_orders(order: Any, seasonal_order: Any) -> Orders:
         raise InputError("order is needed when the family is arima: (p, d, q), such as (0, 1, 1)")
     orders = Orders(*_whole_numbers("order", order, "pdq"))
     if seasonal_order is not None:
-        *seasonal, period = _whole_numbers("seasonal_order", seasonal_order, "PDQs")
-        if any(seasonal):
+        ar, differences, ma, period = _whole_numbers("seasonal_order", seasonal_order, "PDQs")
+        if ar or differences or ma:
             period = as_count("seasonal_order's period s", period, at_least=2)
-            orders = Orders(*orders[:3], *seasonal, period)
+            orders = Orders(orders.ar, orders.differences, orders.ma, ar, differences, ma, period)
     for name, letter, count in [
         ("order", "p", orders.ar),
         ("order", "q", orders.ma),

@@ -76,7 +76,7 @@ def as_user_function(function: Callable[..., LinearModel], start: Any, bounds: A
     checked = UserFunction(function, names, takes_keywords, first, *_limits(bounds, names, first))
     checked(first)
     # A variance needs no bound from the user: the model says that it cannot be negative.
-    for position in np.flatnonzero((checked.low < 0) & (first > 0)):
+    for position in np.flatnonzero((checked.low < 0) & (first > 0)).tolist():
         if checked.refuses(position, max(-_KEPT_UNIT * first[position], checked.low[position])):
             checked.low[position] = 0
     return checked

@@ -155,7 +155,7 @@ def steps_back(transition: Array, steps: float) -> Array:
     return np.linalg.matrix_power(np.linalg.inv(transition), int(steps))
 
 
-def moved_prior(model: LinearModel, matrix: Array) -> dict[str, Array]:
+def moved_prior(model: LinearModel, matrix: Array) -> dict[str, Any]:
     """The prior of `matrix` times the model's initial state."""
     cov = matrix @ model.initial_cov @ matrix.T
     return {"initial_mean": matrix @ model.initial_mean, "initial_cov": (cov + cov.T) / 2}

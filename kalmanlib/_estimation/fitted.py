@@ -165,7 +165,7 @@ class Fit:
         is_counted = ~np.isnan(self._data.observed)
         if self._terms is not None:
             is_counted[np.isnan(self._terms)] = False
-        count = np.count_nonzero(is_counted)
+        count = int(np.count_nonzero(is_counted))
         if self._interventions is not None:
             count += self._interventions.kinds.count("outlier")  # their rows have no term
         estimated = self.aic / 2 + self.loglik

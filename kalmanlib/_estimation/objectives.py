@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from kalmanlib._estimation.outlier_mixture import NormalOrOutlier
+from kalmanlib._estimation.outlier_mixture import GROSS_SHARE, NormalOrOutlier
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine.tuning import Classical
 from kalmanlib._linear.model import LinearModel
@@ -20,6 +20,7 @@ _LEAST_OUTLIERS = 0.1
 _STARTING_SHARE = 0.05
 # Narrower outliers could not be told from ordinary noise. The tails reach beyond the widest.
 _LEAST_WIDTH, _STARTING_WIDTH, _MOST_WIDTH = 2.5, 5.0, 1e3
+_PROBED_WIDTHS = (10.0, 50.0, 300.0)
 
 _MAX_JUMP_RATE, _MAX_BURST_RATE = 0.1, 0.05
 # A small shift takes many rows to show, and its hypothesis needs a place until then.
@@ -37,6 +38,8 @@ class Objective:
     """How much coarser than usual the search must look, since the likelihood is not smooth."""
     nuisance = 0
     """How many of its parameters, from the last one, may be held while maxima are compared."""
+    rare = 0
+    """How many of them, from the last one, a single outlier may determine."""
 
     def brief_starts(self, starts: list[Array], parameters: int) -> list[Array]:
         """If one local search will do for a model of so many parameters, where it may begin."""
@@ -49,6 +52,10 @@ class Objective:
     def starts(self) -> list[list[float]]:
         """Values of its own parameters to start from."""
         return [[]]
+
+    def alternatives(self, own: Array, count: int) -> list[list[float]]:
+        """Values of its own parameters near which a higher maximum than that at `own` may lie."""
+        return []
 
     def tuning(self, model: LinearModel, vague_rows: Array) -> Any:
         """A new tuning for the engine, whose arrays `tune` will fill."""
@@ -81,6 +88,7 @@ class Robust(Objective):
     # The search then stops within about a hundredth of a standard error.
     roughness = 4.0
     nuisance = 1
+    rare = 2
 
     def brief_starts(self, starts: list[Array], parameters: int) -> list[Array]:
         # For a local level, so that a first run need not compile. From a variance of 0, the way
@@ -93,6 +101,15 @@ class Robust(Objective):
 
     def starts(self) -> list[list[float]]:
         return [[math.log(_STARTING_SHARE), math.log(_STARTING_WIDTH)]]
+
+    def alternatives(self, own: Array, count: int) -> list[list[float]]:
+        # A few far outliers can pass for the gross errors among four times as many narrow ones.
+        expected = self.outlier_share(own) * count
+        if expected < 1:
+            return []
+        log_share = math.log(max(GROSS_SHARE * expected, 1) / count)
+        wider = (width for width in _PROBED_WIDTHS if width > 2 * self.outlier_width(own))
+        return [[log_share, math.log(width)] for width in wider]
 
     def tuning(self, model: LinearModel, vague_rows: Array) -> NormalOrOutlier:
         return NormalOrOutlier.new(model.obs_dim, vague_rows)

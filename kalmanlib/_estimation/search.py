@@ -32,8 +32,8 @@ _FUTURE_GAINS, _GAIN_MARGIN = 5, 0.5
 # The range of a finite difference's step.
 _SHORTEST_STEP, _LONGEST_STEP = 1e-8, 0.01
 # Added to the curvature. A regressor that marks one row has no score at its optimum, yet it has
-# curvature, so coordinates without bounds get more.
-_BOUNDED_RIDGE, _UNBOUNDED_RIDGE = 1e-9, 0.05
+# curvature, and so has the width of a single outlier. Such coordinates get the second number.
+_RIDGE, _SINGLE_ROW_RIDGE = 1e-9, 0.05
 # If no step gains anything, the search has converged provided that the expected gain is below the
 # first number, or below so many tolerances.
 _STALLED_GAIN, _STALLED_TOLERANCES = 10 * NEGLIGIBLE, 300
@@ -71,7 +71,7 @@ class Search:
     """Local searches on one likelihood, which share what they find.
 
     `roughness` lengthens the finite differences, and its square widens the tolerance. No difference
-    is shorter than `least_steps`.
+    is shorter than `least_steps`. The last `rare` coordinates may rest on a single row.
     """
 
     def __init__(
@@ -81,6 +81,7 @@ class Search:
         max_iterations: int,
         roughness: float = 1,
         least_steps: Array | float = 0.0,
+        rare: int = 0,
     ) -> None:
         self._roughness, self._tolerance = roughness, _TOLERANCE * roughness**2
         self._terms, self._max_iterations = terms, max_iterations
@@ -88,7 +89,9 @@ class Search:
         self._low, self._high = np.transpose(bounds)
         bounded = np.isfinite(self._high)
         self._reach = np.where(bounded, _REACH, math.inf)
-        self._ridge = np.diag(np.where(bounded, _BOUNDED_RIDGE, _UNBOUNDED_RIDGE))
+        ridge = np.where(bounded, _RIDGE, _SINGLE_ROW_RIDGE)
+        ridge[len(ridge) - rare :] = _SINGLE_ROW_RIDGE
+        self._ridge = np.diag(ridge)
         self._maxima: list[tuple[Optimum, Array]] = []
 
     @property
@@ -134,6 +137,12 @@ class Search:
             if converged := max(slope, gain) < self._tolerance:
                 break
         self._maxima.append((Optimum(point, value, converged), curvature))
+
+    def restart(self, point: Array) -> None:
+        """Like `ascend`, but go all the way, however near a known maximum seems."""
+        known, self._maxima = self._maxima, []
+        self.ascend(point)
+        self._maxima = [*known, *self._maxima]
 
     def probe(self, probes: dict[int, list[float]]) -> None:
         """Search again while another value of a single parameter is better than the best point."""

@@ -104,10 +104,9 @@ def _heading(fit: Any) -> Iterator[str]:
     yield ", ".join(f"{name} {_number(value, '.2f')}" for name, value in criteria.items())
     # Only `fit` estimates these rates. The other estimators are given their rule.
     if isinstance(rule := fit.rule, Switching) and fit.evaluations is None:
-        yield (
-            f"Outlier share {rule.outlier_rate:.1%}, jump rate {rule.jump_rate:.2%}, "
-            f"burst rate {rule.burst_rate:.2%}"
-        )
+        # A fit that was stored before `Switching` knew bursts has no rate of them.
+        bursts = "" if rule.burst_rate is None else f", burst rate {rule.burst_rate:.2%}"
+        yield f"Outlier share {rule.outlier_rate:.1%}, jump rate {rule.jump_rate:.2%}{bursts}"
     elif fit.outlier_share is not None:
         width = "" if fit.outlier_width is None else f", outlier width {fit.outlier_width:.3g}"
         yield f"Outlier share {fit.outlier_share:.1%}{width}"

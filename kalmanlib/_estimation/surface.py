@@ -24,6 +24,8 @@ _NEAR_ZERO = 1.0
 _EVALUATIONS = 20
 # The likelihood after a rescaling by more than this factor is computed, not predicted.
 _MOST_PREDICTED_FACTOR = 1e4
+# Adjusting the variances to other outliers can make up for this much log-likelihood.
+_PROMISING_LOSS = 2.0
 
 
 class Parameters(NamedTuple):
@@ -158,13 +160,24 @@ class Surface:
     ) -> Optimum:
         """Search from the most promising candidates, or from `start` alone."""
         family, roughness = self.family, self.objective.roughness * self.family.roughness
-        search = Search(self.terms, self.bounds, max_iterations, roughness, least_steps)
+        rare = self.objective.rare
+        search = Search(self.terms, self.bounds, max_iterations, roughness, least_steps, rare)
         if start is not None:
             search.ascend(start)
         else:
             self._search_from_candidates(search)
+        self._search_from_alternatives(search)
         search.probe(family.probes)
         return search.best
+
+    def _search_from_alternatives(self, search: Search) -> None:
+        """Search once more, if other parameters of the objective are nearly as good."""
+        best, part = search.best, self._objective_part
+        others = self.objective.alternatives(best.parameters[part], self.count)
+        points = [np.append(best.parameters[: part.start], own) for own in others]
+        logliks = [self.loglik(point) for point in points]
+        if points and max(logliks) > best.loglik - _PROMISING_LOSS:
+            search.restart(points[np.argmax(logliks)])
 
     def _search_from_candidates(self, search: Search) -> None:
         family, starts = self.family, self._starts()

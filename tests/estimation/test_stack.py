@@ -143,3 +143,17 @@ def test_the_cosine_likelihood_of_analyze_is_the_engines_for_a_level():
         model = unit_model(obs_cov=noise, state_cov=level, initial_cov="diffuse")
         theirs.append(kl.Kalman().loglik(model, y))
     assert_allclose(np.diff(ours), np.diff(theirs))
+
+
+def test_one_far_outlier_is_as_good_as_missing():
+    """Four ratios in five are within these limits, so under one seed in 1,000 fails."""
+    rng, ratios = np.random.default_rng(0), []
+    for _ in range(40):
+        y = rng.normal(size=100) + rng.normal(0, 0.3, 100).cumsum()
+        y[40] = np.nan
+        clean = kl.fit("local-level", y, robust=False)
+        y[40] = 300
+        fit = kl.fit("local-level", y)
+        assert fit.converged
+        ratios.append(fit.parameters["obs_variance"] / clean.parameters["obs_variance"])
+    assert np.median(ratios) == pytest.approx(1, abs=0.05)

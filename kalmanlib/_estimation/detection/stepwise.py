@@ -97,7 +97,7 @@ def select(current: Statistics, penalty: Penalty) -> Statistics:
 
 
 def strongest_slope(current: Statistics, penalty: Penalty) -> Event | None:
-    """The further change of slope that gains most, whether it pays or not; None if none may come."""
+    """The further change of slope that gains most, even if it does not pay."""
     has_room = np.isfinite(penalty.of_each_next(kind_counts(current.events))[SLOPE])
     gains = np.where(_is_possible(current, penalty), current.gains, 0.0)[:, SLOPE].round(DECIMALS)
     return Event(int(gains.argmax()), "slope") if has_room and gains.any() else None

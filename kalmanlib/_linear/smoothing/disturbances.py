@@ -60,7 +60,8 @@ class DisturbanceSmoother:
         """The forward pass. A missing value counts as 0, and has a precision of 0."""
         n, observation = model.state_dim, system.observation
         prior = {"initial_mean": model.initial_mean, "initial_cov": _finite_prior(model, system)}
-        states = initial_states(trusted_model(model.__getstate__() | prior | {"diffuse": ()}))
+        prior["diffuse"] = np.empty(0, dtype=int)
+        states = initial_states(trusted_model(model.__getstate__() | prior))
         record = runner.advance(Classical(), model._system, y[None], states, "covariances")
 
         self._obs_state_cov = observation @ record.predicted_cov[0]  # H P
@@ -123,7 +124,7 @@ class DisturbanceSmoother:
     def loglik(self) -> float:
         """Of one variable, with the coefficients integrated out (Durbin and Koopman, 7.2.3)."""
         precisions = self._precision[self._precision > 0]
-        triangle = np.linalg.qr(self._information_root, mode="r")
+        triangle = np.linalg.qr(self._information_root).R
         log_determinant = 2 * np.log(np.abs(triangle.diagonal())).sum() - np.log(precisions).sum()
         return -float(len(precisions) * LOG_TWO_PI + log_determinant + self.sum_of_squares) / 2
 
@@ -182,7 +183,8 @@ def _finite_prior(model: LinearModel, system: System) -> Array:
     path = np.eye(model.state_dim)[:, diffuse]
     loadings = np.zeros((model.obs_dim, len(diffuse)))
     noise = np.zeros(model.obs_dim)
-    for t in range(min(model.state_dim, max(map(len, system)) if model.horizon else np.inf)):
+    steps = min(model.state_dim, max(map(len, system))) if model.horizon else model.state_dim
+    for t in range(steps):
         transition, observation, state_cov, obs_cov, *_ = (
             part[0] for part in system.window(t, t + 1)
         )
