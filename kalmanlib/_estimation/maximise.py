@@ -75,13 +75,15 @@ def _maximise_in_changing_units(
     family: Custom, objective: Objective, data: Data, max_iterations: int, start: Parameters
 ) -> tuple[Surface, Optimum]:
     """Search again in units of each result, since a user's start may be off by powers of ten."""
-    before = -math.inf
+    before, had_converged = -math.inf, False
     for _ in range(_RESCALINGS + 1):
         family = family.in_units_of(start.values)
         surface = Surface(family, objective, data)
         (point,) = surface.ranked([surface.point(start)])
         optimum = surface.maximise(max_iterations, point, least_steps(surface.terms, point))
         if optimum.loglik < before + NEGLIGIBLE:
-            return surface, optimum
-        before, start = optimum.loglik, surface.parameters(optimum.parameters)
+            # A search that begins at the maximum may stall on the likelihood's rounding.
+            return surface, optimum._replace(converged=optimum.converged or had_converged)
+        before, had_converged = optimum.loglik, optimum.converged
+        start = surface.parameters(optimum.parameters)
     return surface, optimum._replace(converged=False)

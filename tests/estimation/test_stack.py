@@ -46,6 +46,7 @@ def test_the_gaussian_likelihood_is_that_of_the_engines_exact_diffuse_start(fami
     assert_allclose(found.terms[counted], terms[counted], atol=1e-4)
 
 
+@pytest.mark.pinned_draws  # on other series, a local search may rightly end at another maximum
 @pytest.mark.parametrize("objective", [Objective(), Robust()], ids=["Gaussian", "robust"])
 @pytest.mark.parametrize(("family", "options"), FAMILIES[:4])
 def test_a_warm_start_with_other_regressors_reaches_the_same_maximum(family, options, objective):
