@@ -78,7 +78,7 @@ def _obs_noise_moments(model: LinearModel, y: Array, smoothed: Smoothed) -> _Mom
     mean, cov, obs_cov = smoothed.mean[1:], smoothed.cov[1:], model.obs_cov
     system, observed = model._system.window(0, len(y)), ~np.isnan(y)
     # G, with zeros in the columns of the missing components. Only partial gaps need an inverse.
-    is_complete = observed.all(axis=1)
+    is_complete = np.asarray(observed.all(axis=1))
     predictor = np.where(is_complete[:, None, None], np.eye(model.obs_dim), 0.0)
     is_partial = observed.any(axis=1) & ~is_complete
     patterns, which = np.unique(observed[is_partial], axis=0, return_inverse=True)

@@ -61,7 +61,7 @@ class Trimming:
 def _squared_distances(result: FilterResult) -> Array:
     """e' S^- e for each row, over its observed components; 0 for a diffuse prediction."""
     system = result.model._system.window(0, len(result.mean))
-    is_finite = np.isfinite(result.predicted_cov).all(axis=(1, 2))
+    is_finite = np.asarray(np.isfinite(result.predicted_cov).all(axis=(1, 2)))
     is_used = ~np.isnan(result.innovation) & is_finite[:, None]
     predicted_cov = np.where(is_finite[:, None, None], result.predicted_cov, 0.0)
     cov = system.observation @ predicted_cov @ transposed(system.observation) + system.obs_cov

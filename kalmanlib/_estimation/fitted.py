@@ -29,7 +29,6 @@ from kalmanlib._linear.results import FilterResult
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.acm import ACM2
 from kalmanlib._linear.rules.kalman import Kalman
-from kalmanlib._linear.rules.switching import Switching
 from kalmanlib._linear.sensors import sensors_named
 from kalmanlib._statespace.interface import UPGRADES, pickled
 
@@ -350,9 +349,6 @@ class Fit:
     def _run(self, rule: Any, verb: str, data: Data) -> FittedSeries:
         if not hasattr(rule, verb):
             raise InputError(f"rule must be a filter that can {verb}, got {rule!r}")
-        if self._family == "arima" and verb == "smooth" and isinstance(rule, Switching):
-            # Its backward pass inverts the moving average, which magnifies rounding at every step.
-            raise InputError("rule Switching cannot smooth an arima fit; use interventions=True")
         seeded = self._seeded if self._seeded and type(rule) is type(self.rule) else {}
         model = self.model if data is self._data else self._model_for(data.exog, data.times)
         with sensors_named(data.names):

@@ -22,7 +22,7 @@ NEGLIGIBLE = 1e-3
 _TOLERANCE = 1e-5
 # Differences are taken over this share of a standard error, well clear of a vague prior's rounding.
 _STEP = 0.003
-# The longest step of a parameter with bounds; they are logarithms, or the like.
+# The longest Newton step of a parameter with bounds; they are logarithms, or the like.
 _REACH = 3.0
 # The BFGS corrections come from so many steps.
 _MEMORY = 2
@@ -34,12 +34,13 @@ _SHORTEST_STEP, _LONGEST_STEP = 1e-8, 0.01
 # Added to the curvature. A regressor that marks one row has no score at its optimum, yet it has
 # curvature, and so has the width of a single outlier. Such coordinates get the second number.
 _RIDGE, _SINGLE_ROW_RIDGE = 1e-9, 0.05
-# If no step gains anything, the search has converged provided that the expected gain is below the
-# first number, or below so many tolerances.
+# If no step gains anything, the search has converged provided that the slope along the step is
+# below the first number, or below so many tolerances.
 _STALLED_GAIN, _STALLED_TOLERANCES = 10 * NEGLIGIBLE, 300
 # A line search keeps this share of a failed step or more, and ends at this share of a tolerance.
 _LEAST_BACKTRACK = 0.1
-# A step that gains this share of what its slope promised grows by the factor, up to the limit.
+# A step that gains this share of what its slope promised grows by the factor, until it passes the
+# limit or twice the reach.
 _NEARLY_LINEAR, _LENGTHENING, _LONGEST_MULTIPLE = 0.8, 3, 100
 # A point leads to a known maximum if it is within two standard errors, and at most this higher.
 _KNOWN_SQUARED_DISTANCE, _KNOWN_EXCESS = 4, 1.0
@@ -70,8 +71,10 @@ class _Iterate(NamedTuple):
 class Search:
     """Local searches on one likelihood, which share what they find.
 
-    `roughness` lengthens the finite differences, and its square widens the tolerance. No difference
-    is shorter than `least_steps`. The last `rare` coordinates may rest on a single row.
+    `terms` gives each row's log density at a point. `roughness` is above 1 for a likelihood with
+    small jumps: it lengthens the finite differences, and its square widens the tolerance. No
+    difference is shorter than `least_steps`. The last `rare` coordinates may rest on a single row,
+    and so may any without an upper bound, which belong to regressors.
     """
 
     def __init__(
@@ -102,7 +105,8 @@ class Search:
     def ascend(self, point: Array, held: int = 0) -> None:
         """Go uphill to a maximum, or until the way leads to a known one or cannot beat the best.
 
-        So many of the last coordinates are `held` as long as the point is below the best so far.
+        So many of the last coordinates are `held` as long as the point is below the best so far,
+        which an earlier search must have set.
         """
         point = np.clip(point, self._low, self._high)
         rows = self._terms(point)
@@ -152,7 +156,7 @@ class Search:
             value, point = max(tried, key=lambda pair: pair[0], default=(-math.inf, None))
             if point is None or not value > best.loglik + NEGLIGIBLE * self._roughness:
                 return
-            self.ascend(point)
+            self.restart(point)
 
     def _scores(
         self, point: Array, rows: Array, curvature: Array, held: int
@@ -248,7 +252,7 @@ def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
 def _varied(point: Array, probes: dict[int, list[float]]) -> Iterator[Array]:
     for position, values in probes.items():
         if point[position] >= max(values):
-            continue  # well inside its range, a parameter is not on a plateau
+            continue  # the plateaus are where a variance or a rate is near 0
         for value in values:
             if value != point[position]:
                 yield np.concatenate([point[:position], [value], point[position + 1 :]])

@@ -259,12 +259,14 @@ def rls_sample(run: Run) -> None:
         sample = ClippingSample(first_step(PLAIN.model()), errors, noise, io, 20)
         part = np.eye(2) - step.H @ step.K if io else step.K
         lengths = np.linalg.norm(dy @ part.T, axis=1)
-        b = sample.height_for("eff", sample.efficiency, 0.8)
+        # The range of efficiencies depends on the sample.
+        target = (sample.efficiency(lengths.min()) + sample.efficiency(lengths.max())) / 2
+        b = sample.height_for("eff", sample.efficiency, target)
         shifts = [correct([b])(step._replace(e=e)).shift for e in dy]
         odds = np.maximum(lengths / sample.height_for("r", sample.radius, 0.23) - 1, 0).mean()
         run.equation(
             f"{label} on a sample, as in robKalman: b meets an efficiency and a radius",
-            [0.8, 0.23 / 0.77],
+            [target, 0.23 / 0.77],
             [least * len(dy) / np.sum((errors - shifts) ** 2), odds],
         )
 

@@ -143,7 +143,7 @@ def many_precise_sensors(run: Run) -> None:
         initial_mean=0,
         initial_cov=1e6,
     )
-    expected = np.linalg.inv(sensors.T @ sensors + np.eye(12) / 1e6)
+    expected = np.linalg.inv(np.eye(12) / 1e6 + sensors.T @ sensors).astype(float)
     cov = kl.Kalman().filter(model, np.ones((1, 12))).cov
     run.equation(
         "Kalman: a wide prior, and 12 sensors that fix the states together",

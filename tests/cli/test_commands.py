@@ -156,8 +156,9 @@ def test_fitted_values(run):
 
 def test_a_stuck_sensor_is_named_in_the_summary_and_the_table(run):
     model = level(3)
-    y = model.simulate(60, 0).observations
-    y[20:, 1] = y.max() + 25
+    # Bounded noise, so that no other reading is an outlier by chance.
+    y = np.random.default_rng(0).uniform(-1, 1, (60, 3))
+    y[20:, 1] = 25
     pd.DataFrame(y, columns=["a", "b", "c"]).to_csv("three.csv", index=False)
     kl.save_model(model, "three.toml")
     status, out, _ = run("filter three.csv --model three.toml --method switching --smooth -o o.csv")

@@ -93,7 +93,7 @@ HINTS = [
         r"--period 8",
         "",
     ),
-    (csv(y=Y + np.tile([0] * 11 + [25], 10)), "--model ar", r"--model \S+ --period 12", ""),
+    (csv(y=Y % 1 + np.tile([0] * 11 + [25], 10)), "--model ar", r"--model \S+ --period 12", ""),
     (csv(y=Y + 1000), "--model level.toml", r"--model local-level", ""),
 ]
 

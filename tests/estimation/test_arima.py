@@ -236,9 +236,11 @@ def test_bad_input(options, message):
         kl.fit("arima", **{"y": NOISE, "order": (0, 1, 1)} | options)
 
 
-def test_switching_is_refused_as_a_smoother():
-    with pytest.raises(kl.InputError, match="cannot smooth an arima fit"):
-        kl.fit("arima", NOISE, robust=False, order=(0, 0, 1)).smooth(rule=kl.Switching())
+@pytest.mark.filterwarnings("ignore::kalmanlib.RejectionWarning")
+def test_the_smoother_of_switching_warns_that_it_diverges_on_a_moving_average():
+    y = np.convolve(NOISE, [1, -0.5], "valid")
+    with pytest.warns(kl.KalmanlibWarning, match="smoothed states are unreliable"):
+        kl.fit("arima", y, robust=False, order=(0, 0, 1)).smooth(rule=kl.Switching())
 
 
 @pytest.mark.parametrize("robust", [False, True])

@@ -109,10 +109,8 @@ def in_units(model, units):
 def test_small_singular_models_in_any_units(seed, diffuse, exact_sensors):
     model, y = small_case(seed, diffuse=diffuse, exact_sensors=exact_sensors)
     *expected, loglik = exact_moments(model, y)
-    if (
-        (y == 0).all(axis=1).any()
-    ):  # beside an exact 0, a rounding error has no scale to be small on
-        warnings.simplefilter("ignore", kl.ContradictionWarning)
+    if (y == 0).all(axis=1).any():  # beside an exact 0, no rounding error is small
+        warnings.filterwarnings("ignore", ".*impossible under the model")
     n = model.state_dim
     for units in (np.ones(n), 10 ** np.random.default_rng(seed).uniform(-6, 6, n)):
         result = kl.Kalman().smooth(scaled := in_units(model, units), y)

@@ -1,6 +1,8 @@
 """Choose interventions and estimate a family's parameters under one penalised likelihood.
 
-docs/methods.md states the criterion and the three stages of the search.
+The criterion is -2 log-likelihood plus a `Penalty` for each intervention. Stage 1 alternates
+selection and estimation under a lenient penalty. Stage 2 removes the weakest shifts, pulses and
+slopes one by one. Stage 3 tries the neighbours of the best set. docs/methods.md has the details.
 """
 
 import math
@@ -120,7 +122,11 @@ class _Search:
         return with_shock_states(model, data.rows[:, 0], exog, self.clock)
 
     def _rated(self, events: Events, found: FamilyEstimate) -> _Candidate:
-        """With the criterion, whose likelihood is that of every row, the outliers' included."""
+        """With the criterion, whose likelihood is that of every row, the outliers' included.
+
+        The parameters were estimated with gaps for the outliers. But a likelihood of fewer rows
+        could not be compared with the others, so each outlier is replaced by its interpolation.
+        """
         statistics = Statistics(self.shock_model(found), events)
         loglik = _loglik(found, _interpolated(statistics))
         return _Candidate(events, found, statistics, self.penalty(events) - 2 * loglik)
@@ -208,9 +214,9 @@ def fit_with_interventions(
     """
     if (variables := data.observed.shape[1]) > 1:
         raise InputError(f"interventions need a single series, but y has {variables} variables")
-    sought = tuple({*kinds, "outlier"}) if robust else kinds
+    sought = tuple(dict.fromkeys([*kinds, "outlier"])) if robust else kinds
     search = _Search(specification, data, sought, max_iterations)
-    with silenced(KalmanlibWarning):  # those about the final estimate are raised below
+    with silenced(KalmanlibWarning):  # `as_fit` raises those about the final estimate
         best = search.run()
     if len(best.events) >= search.penalty.max_events or len(best.statistics.lasting) >= MAX_LASTING:
         warn(
@@ -240,12 +246,14 @@ def _as_fit(found: FamilyEstimate, statistics: Statistics, data: Data) -> Fit:
         statistics.series.clock.usual_step,
     )
 
-    # The estimate left out the outliers' rows. Their density makes `loglik` that of the series.
+    # The estimate left out the outliers' rows. Their density makes `loglik` that of the series. It
+    # is Gaussian in a robust fit too, since a row less its outlier is an ordinary one.
     outlier_loglik = _loglik(found, _interpolated(statistics)) - _loglik(found, found.data.rows)
     if data.log:
-        outlier_loglik -= float(data.rows[statistics.outlier_rows].sum())
+        outlier_loglik -= float(data.rows[statistics.outlier_rows].sum())  # the Jacobian of the log
     coefficients = {name: found.coefficients[name] for name in data.regressors}
     names, standard_errors, correlations = covariance
+    # The interventions are the last regressors.
     own = slice(len(found.parameters) + len(coefficients))
     return replace(
         fit,
@@ -267,5 +275,8 @@ def _interpolated(statistics: Statistics) -> Array:
 
 
 def _loglik(found: FamilyEstimate, y: Array) -> float:
-    """The Gaussian log-likelihood under an exact start, which means the same for any gaps."""
+    """The exact diffuse Gaussian log-likelihood.
+
+    The fit's own leaves out the rows that reveal the diffuse states, which change with the gaps.
+    """
     return DisturbanceSmoother(_with_diffuse_start(found.model, found), y).loglik

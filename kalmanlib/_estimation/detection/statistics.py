@@ -22,7 +22,7 @@ class ShockModel(NamedTuple):
     """A series under fixed parameters, whose model has the four more states."""
 
     model: LinearModel
-    shocks: Array  # (T, 4, n + 4): the shock to the state by which each kind begins
+    shocks: Array  # (T, or 1 on even rows, 4, n + 4): the shock by which each kind begins
     y: Array  # (T,)
     exog: Array  # (T, k): the regressors whose coefficients are estimated again
     clock: Clock
@@ -115,7 +115,7 @@ class Statistics:
         count = len(self._smoother.coefficients)
         self._lasting_columns = np.arange(count - len(self.lasting), count)
         self.sum_of_squares = self._smoother.sum_of_squares
-        """The only part of -2 log-likelihood that depends on the events."""
+        """The only part of -2 log-likelihood that the events change, if their sizes are fitted."""
         self.undetermined = count - self._smoother.rank
         """How many coefficients and diffuse states the rows that are kept leave open."""
 
@@ -148,6 +148,7 @@ class Statistics:
         smoother = self._smoother
         errors, _ = smoother.interpolation_errors(self.outlier_rows)
         slopes = errors.slopes[:, 0]
+        # `errors.mean` is minus the interpolation, and `slopes` its derivative by the coefficients.
         mean = self.series.y[self.outlier_rows] + errors.mean[:, 0] - slopes @ smoother.coefficients
         of_coefficients = ((slopes @ smoother.coefficient_cov) * slopes).sum(axis=1)
         return Sizes(mean, errors.cov[:, 0, 0] + of_coefficients)
@@ -166,6 +167,8 @@ class Statistics:
         system, shocks = self.series.model._system, self.series.shocks
         observation = system.observation[np.minimum(rows, len(system.observation) - 1)]
         shocks = shocks[np.minimum(rows, len(shocks) - 1)]
+        # The overlap is the candidate's regressor at that row, less its interpolation from the
+        # others: first through the states, which is `indirect`, then through the coefficients.
         overlap = (shocks * (observation + indirect)).sum(axis=2)
         overlap -= (candidates.regression * errors.slopes).sum(axis=2)
         size, variance = (part[:, None] for part in self.outlier_sizes)
@@ -173,5 +176,5 @@ class Statistics:
 
 
 def _gain(score: Array, information: Array) -> Array:
-    """score^2 / information, or 0 where there is none."""
+    """score^2 / information, or 0 where there is none. That equals estimate^2 / variance too."""
     return (score / np.sqrt(np.where(information > 0, information, np.inf))) ** 2

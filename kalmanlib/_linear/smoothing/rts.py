@@ -124,14 +124,18 @@ def smooth_result(result: FilterResult, mean: Array, cov: Array, **revised: Any)
     return SmoothResult(mean=mean, cov=cov, filtered=result, **inherited | revised)
 
 
-def warn_if_magnified(result: SmoothResult) -> None:
-    """Warn if the pass, which takes every correction for a classical one, has blown one up."""
+def warn_if_magnified(result: SmoothResult, least_move: Array | float = 0.0) -> None:
+    """Warn if the pass, which takes every correction for a classical one, has blown one up.
+
+    A smoother that can rightly move a state by more than any correction gives that `least_move`.
+    """
     filtered = result.filtered
     largest_correction = np.abs(filtered.mean - filtered.predicted_mean).max(axis=0)
-    limit = _DIVERGED * (largest_correction + deviations(filtered.cov))
+    limit = _DIVERGED * (np.maximum(largest_correction, least_move) + deviations(filtered.cov))
     diverged = (np.abs(result.mean - filtered.mean) > limit).any(axis=1)
     if diverged.any():
         warn(
             f"the smoothed states are unreliable, from t = {diverged.argmax() + 1} on: with little "
-            "or no state noise, the backward pass magnifies this rule's corrections; use its filter"
+            "or no noise in the states or the observations, the backward pass magnifies this "
+            "rule's corrections; use its filter"
         )

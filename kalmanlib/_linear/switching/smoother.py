@@ -24,7 +24,7 @@ from kalmanlib._linear.smoothing.diffuse import (
     first_ordinary_time,
     smooth_diffuse_phase,
 )
-from kalmanlib._linear.smoothing.rts import Smoothed, lag_one_cov, smooth_result
+from kalmanlib._linear.smoothing.rts import Smoothed, lag_one_cov, smooth_result, warn_if_magnified
 from kalmanlib._linear.switching import constants
 from kalmanlib._linear.switching.backward import SmoothedSeries, lay_out_backward, smooth_history
 from kalmanlib._linear.switching.constants import FLAGGING_PROBABILITY
@@ -67,7 +67,7 @@ def smooth_gaussian_sum(tuning: GaussianSum, filtered: FilterResult) -> SmoothRe
     out, diffuse_cov = _smooth_without_unverified_outliers(tuning, filtered)
     sensor_outliers, outlier = np.clip(out.sensor_outliers, 0, 1), np.clip(out.outlier, 0, 1)
     _warn_if_unreliable(sensor_outliers, *_residuals(model, y, out, diffuse_cov))
-    return smooth_result(
+    result = smooth_result(
         filtered,
         out.mean,
         out.cov,
@@ -78,6 +78,9 @@ def smooth_gaussian_sum(tuning: GaussianSum, filtered: FilterResult) -> SmoothRe
         jump_probability=np.clip(out.jump, 0, 1),
         sensor_outlier_probability=sensor_outliers,
     )
+    # Undoing an outlier that the filter believed can take back all of the filter's drift.
+    warn_if_magnified(result, least_move=np.ptp(filtered.mean, axis=0))
+    return result
 
 
 def gaussian_sum_lag_one_cov(tuning: GaussianSum, filtered: FilterResult) -> Array:
