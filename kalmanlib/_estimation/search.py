@@ -181,7 +181,7 @@ class Search:
         step = np.zeros(len(point))
         while len(moving := free.nonzero()[0]):
             rest = (gradient - curvature @ step)[moving]
-            onward = np.linalg.solve(curvature[moving[:, None], moving], rest)
+            onward = _solved(curvature[moving[:, None], moving], rest)
             distance = np.where(onward > 0, high[moving], low[moving]) - step[moving]
             room = np.divide(distance, onward, out=np.ones(len(onward)), where=onward != 0)
             first = room.argmin()
@@ -233,6 +233,14 @@ class Search:
             if near and maximum.converged and value < maximum.loglik + _KNOWN_EXCESS:
                 return True
         return False
+
+
+def _solved(curvature: Array, gradient: Array) -> Array:
+    """The Newton step. The jumps of a rough likelihood can make the curvature singular."""
+    try:
+        return np.linalg.solve(curvature, gradient)
+    except np.linalg.LinAlgError:
+        return np.linalg.lstsq(curvature, gradient)[0]
 
 
 def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:

@@ -12,6 +12,7 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import kalmanlib as kl
 from kalmanlib._estimation.residual_tests import ljung_box
+from tests.formats.cases import needs_pandas_3
 
 
 def level(variance):
@@ -118,6 +119,7 @@ def fits_within(value):
             yield from fits_within(part)
 
 
+@needs_pandas_3
 def test_stored_fits_have_a_summary():
     folder = Path(__file__).parents[1] / "formats"
     paths = [

@@ -1,6 +1,8 @@
 """The objects in the saved examples. The files name this module's functions, so keep them."""
 
 import numpy as np
+import pandas as pd
+import pytest
 from scipy import stats
 
 import kalmanlib as kl
@@ -194,3 +196,8 @@ def fits():
 
 def same(x, t):
     return x
+
+
+needs_pandas_3 = pytest.mark.skipif(
+    int(pd.__version__.partition(".")[0]) < 3, reason="pandas 2 cannot read the dates of pandas 3"
+)

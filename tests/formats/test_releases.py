@@ -7,20 +7,17 @@ import pickle
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kalmanlib as kl
+from tests.formats.cases import needs_pandas_3
 
 RELEASES = {
     path.stem.removeprefix("release_"): pickle.loads(path.read_bytes())
     for path in sorted(Path(__file__).parent.glob("release_*.pickle"))
 }
 each_release = pytest.mark.parametrize("release", RELEASES)
-needs_pandas_3 = pytest.mark.skipif(
-    int(pd.__version__.partition(".")[0]) < 3, reason="pandas 2 cannot read the dates of pandas 3"
-)
 
 
 @each_release
