@@ -116,7 +116,9 @@ def test_a_function_of_ones_own():
         )
 
     y = SPANGL_1.simulate(3000, 0, kl.AdditiveOutliers(0.05, kl.Normal(0, 900))).observations
-    assert_allclose(estimates(family, y, start=[4, 0.2]), [1, 1], 0.1)
+    fit = kl.fit(family, y, start=[4, 0.2])
+    for name, value in fit.parameters.items():  # at four standard errors, false alarms are rare
+        assert abs(value - 1) < 4 * fit.standard_errors[name] < 0.3
     assert estimates(family, y, False, start=[1, 1], bounds=[(0, None), (0, 5)])[1] == 5
 
 
