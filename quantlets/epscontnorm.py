@@ -59,10 +59,10 @@ def epscontnorm(
     dim = next((len(array) for array in used if array.ndim), 1)
     ideal = kl.Normal(as_vector("mid", means[0], dim), square("Cid", Cid, dim))
     centre = as_vector("mcont", means[1], dim)
-    wild = (
+    law = (
         kl.PointMass(centre, kind == 1) if kind else kl.Normal(centre, square("Ccont", Ccont, dim))
     )
-    outliers = kl.SubstitutiveOutliers(as_number("eps", eps, at_least=0, at_most=1), wild)
+    outliers = kl.SubstitutiveOutliers(as_number("eps", eps, at_least=0, at_most=1), law)
     stream = generator(rng)
     draws = ideal.draw(stream, rows("T", T), dim)
     return Sample(draws, outliers._strike(draws, stream).astype(int))

@@ -118,9 +118,9 @@ def mixture_filter(run: Run) -> None:
     name, correct = "Mixture is the collapse of two normals", mixture(0.17, 7.3)
     generic.check_filter(run, name, kl.Mixture(0.17, 7.3), correct)
     generic.check_verbs(run, "Mixture", kl.Mixture(0.17, 7.3), correct)
-    wild = replace(SCALAR, y=30 * SCALAR.y)
+    outlying = replace(SCALAR, y=30 * SCALAR.y)
     generic.check_filter(
-        run, "Mixture by default", kl.Mixture(), mixture(0.05, 25), [VARYING, wild]
+        run, "Mixture by default", kl.Mixture(), mixture(0.05, 25), [VARYING, outlying]
     )
     for limit, rule in (("probability 0", kl.Mixture(0)), ("ratio inf", kl.Mixture(0.2, np.inf))):
         generic.check_filter(

@@ -81,9 +81,9 @@ def prices(case: Case, heights: Any, io: bool = False) -> Array:
 def rls_filter(run: Run) -> None:
     generic.check_filter(run, "RLS is (7), with b over time", kl.RLS(HEIGHTS), rls(HEIGHTS))
     generic.check_verbs(run, "RLS", kl.RLS(HEIGHTS), rls(HEIGHTS))
-    wild = replace(VARYING, y=VARYING.y * np.resize([1, 1e150, 1], (10, 1)))
+    outlying = replace(VARYING, y=VARYING.y * np.resize([1, 1e150, 1], (10, 1)))
     generic.check_filter(
-        run, "RLS with one b, and outliers of 1e150", kl.RLS(1.4), rls([1.4]), [wild]
+        run, "RLS with one b, and outliers of 1e150", kl.RLS(1.4), rls([1.4]), [outlying]
     )
     generic.check_filter(run, "RLS with two b", kl.RLS([2.7, 0.6]), rls([2.7, 0.6]), [SCALAR])
     steps, fields = generic.recursion(replace(PLAIN, y=np.nan_to_num(PLAIN.y)), rls(HEIGHTS))

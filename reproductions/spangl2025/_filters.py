@@ -194,9 +194,11 @@ def acm_with_other_psi(run: Run) -> None:
         for rule in (kl.ACM, kl.ACM2):
             name, correct = f"{rule.__name__} with psi {key}", acm(*PSI[key][1:], rule is kl.ACM2)
             generic.check_filter(run, name, rule(psi=psi), correct, [VARYING, SCALAR])
-    wild = replace(SMALL, y=SMALL.y * np.resize([1, 1e200, 1], (10, 1)))
+    outlying = replace(SMALL, y=SMALL.y * np.resize([1, 1e200, 1], (10, 1)))
     correct = acm(huber(1.345), 1.345, second=True)
-    generic.check_filter(run, "ACM2 with outliers of 1e200", kl.ACM2(psi="huber"), correct, [wild])
+    generic.check_filter(
+        run, "ACM2 with outliers of 1e200", kl.ACM2(psi="huber"), correct, [outlying]
+    )
 
 
 GROUPS = (

@@ -78,7 +78,7 @@ def smooth_gaussian_sum(tuning: GaussianSum, filtered: FilterResult) -> SmoothRe
         jump_probability=np.clip(out.jump, 0, 1),
         sensor_outlier_probability=sensor_outliers,
     )
-    # Undoing an outlier that the filter believed can take back all of the filter's drift.
+    # Undoing an outlier that the filter accepted can take back all of the filter's drift.
     warn_if_magnified(result, least_move=np.ptp(filtered.mean, axis=0))
     return result
 
