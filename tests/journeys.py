@@ -1,10 +1,11 @@
-"""Walks, drives and drifting buoys with bad fixes. None of them follows the fitted model."""
+"""Walks, drives, flights and drifting buoys with bad fixes. None of them follows the fitted model."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from pyproj import Geod
+from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter
 
 GEOD = Geod(ellps="WGS84")
@@ -47,6 +48,34 @@ def buoy(rng, count):
     current = lfilter([0.015], [1, -0.997], gusts[0])
     circles = lfilter([0.01], [1, -0.995 * np.exp(-2j * np.pi / 68)], gusts[1])
     return 900.0 * quarters, 900 * np.cumsum(current + circles)[quarters], 300.0
+
+
+def day_out(rng, count):
+    """A fix every 5 s, with 4 m of noise. Long rests, walks and drives take turns."""
+    legs = np.cumsum(rng.random(count) < 1 / 80)
+    mode = rng.choice(3, count, p=[0.5, 0.3, 0.2])[legs]
+    streets = np.cumsum(rng.random(count) < 1 / 12)
+    wanted = np.array([0, 1.4, 14])[mode] * rng.uniform(0.7, 1.3, count)[streets]
+    speed = lfilter([0.7], [1, -0.3], wanted)
+    heading = np.cumsum(rng.normal(0, 1, count))[streets] + np.cumsum(rng.normal(0, 0.05, count))
+    return 5.0 * np.arange(count), 5 * np.cumsum(speed * np.exp(1j * heading)), 4.0
+
+
+def parked(rng, count):
+    """The same day, from a logger that writes only every 10 minutes at rest."""
+    seconds, path, sd = day_out(rng, count)
+    steps = np.where(np.abs(np.diff(path)) < 0.05, 600, np.diff(seconds))
+    return np.r_[0, np.cumsum(steps)], path, sd
+
+
+def flight(rng, count):
+    """A fix a second at 120 m/s, with 5 m of noise. Of the stamps, 45% are up to 0.9 s late."""
+    legs = np.cumsum(rng.random(count + 1) < 1 / 60)
+    turning = rng.choice([-0.03, 0, 0, 0.03], count + 1)[legs]
+    path = 120 * np.cumsum(np.exp(1j * np.cumsum(turning)))
+    seconds = 1.0 + np.arange(count)
+    taken = seconds - rng.uniform(0, 0.9, count) * (rng.random(count) < 0.45)
+    return seconds, CubicSpline(np.arange(count + 1), path)(taken), 5.0
 
 
 def simulate(kind, seed, count=1000, share=0.05, start=(47.0, 8.0)):

@@ -6,8 +6,9 @@ from typing import Any
 import click
 
 from kalmanlib._cli import inputs
-from kalmanlib._tracks.cleaning import READING, clean, read_fixes
+from kalmanlib._tracks.cleaning import clean
 from kalmanlib._tracks.result import check_track_path
+from kalmanlib._tracks.sources import READING, read_fixes
 
 
 @click.command("track")

@@ -1,43 +1,40 @@
-"""`clean_track`: read the fixes, and clean each segment in its own plane."""
+"""`clean_track`: clean each segment in its own plane, and gather the results and the cautions."""
 
 import os
 from collections import Counter
 from collections.abc import Iterable
-from inspect import signature
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from kalmanlib._errors import InputError
-from kalmanlib._files.decoding import read_bytes
-from kalmanlib._files.formatting import typed_columns
-from kalmanlib._files.numbers import NumberReader
-from kalmanlib._files.options import Reading
-from kalmanlib._files.sources import is_gpx, name_of, read_columns
-from kalmanlib._files.tables import read_table
 from kalmanlib._input.checks import Array, as_number
-from kalmanlib._linear.engine.runner import general_kernels
-from kalmanlib._tracks import motion
-from kalmanlib._tracks.fixes import DEGREES, Fixes, table_fixes
-from kalmanlib._tracks.gpx import gpx_fixes
+from kalmanlib._tracks.coordinates import DEGREES
+from kalmanlib._tracks.fixes import Fixes, placeholders
+from kalmanlib._tracks.motion import Motion, follow
+from kalmanlib._tracks.objects import group_codes, is_interleaved
 from kalmanlib._tracks.plane import Plane, distance
 from kalmanlib._tracks.result import Track
+from kalmanlib._tracks.sources import READING, read_fixes
 
-READING = (
-    *("columns", "index", "by", "sheet", "header", "skip", "separator", "decimal", "encoding"),
-    *("missing", "date_order", "timezone"),
-)
 _FEWEST = 5
 # In metres. Receivers smooth their fixes, so their noise would often be fitted as 0.
-_LEAST_GPS_NOISE, _LEAST_NOISE = 1.0, 1e-3
+_LEAST_GPS_NOISE, _LEAST_NOISE, _MOST_NOISE = 1.0, 1e-3, 1e12
+_METRES_IN_A_DEGREE = 111e3
+_AS_RECORDED = "and were left as recorded"
 _CAUTIONS = {
     "untimed": "{} fix(es) are in segments without times: each counts one step, and has no speed",
     "undated": "{} fix(es) lack a time, and were spaced evenly between their neighbours",
     "disordered": "{} fix(es) are earlier than the one before, and were taken in order of time",
-    "short": f"{{}} fix(es) are in segments of fewer than {_FEWEST}, and were left as they are",
+    "short": f"{{}} fix(es) are in segments of fewer than {_FEWEST}, {_AS_RECORDED}",
+    "interleaved": f"{{}} fix(es) are in segments that go to and fro, {_AS_RECORDED}: "
+    "if they are of several objects, give --by",
+    "unfit": f"{{}} fix(es) are in segments of which over a quarter seem bad, {_AS_RECORDED}: "
+    "if they are of several objects, give --by",
+    "undecided": f"{{}} fix(es) may be bad or good, {_AS_RECORDED}",
+    "stale": "{} of the rejected fixes only repeat the last position while the object moves on",
     "leaps": "the position leaps {} time(s) among fixes that were kept: see the plot",
-    "doubtful": "{} fix(es) are in segments where over a quarter are bad or leap: is --by missing?",
 }
 
 
@@ -50,16 +47,17 @@ def clean_track(
 ) -> Track:
     """Find the bad fixes of a track, and smooth the rest.
 
-    Each segment gets a constant-velocity model, fitted and smoothed with `Switching`: speed may
-    change abruptly, and position may not. GPX and degrees need the extra ``track``.
+    Each segment is fitted with a Markov-switching model of rest, motion, reception and bad fixes.
+    Where that cannot decide, the fixes stay as recorded. Degrees need the extra ``track``.
 
     Parameters
     ----------
-    source : str, path or pandas.DataFrame
+    source : str, path or DataFrame
         A GPX file, or any table with a time and latitude and longitude, or x and y in metres,
         under their usual names. An accuracy or HDOP column weighs the fixes.
     by : str, int or a list of them, optional
-        The columns that tell the tracks of a table apart.
+        The columns that tell the tracks of a table apart. Without them, a table that plainly holds
+        several objects is refused, unless this is ``"none"``.
     noise : float, optional
         The standard deviation of a usual fix along each axis, in metres. By default it is fitted.
     **reading
@@ -77,47 +75,19 @@ def clean_track(
     return clean(read_fixes(source, by=by, **reading), noise)
 
 
-def read_fixes(source: Any, **reading: Any) -> Fixes:
-    """From a DataFrame, a GPX file or a table."""
-    defaults = {k: p.default for k, p in signature(read_table).parameters.items() if k != "source"}
-    options = Reading(**defaults | reading)
-    if isinstance(source, pd.DataFrame):
-        if source.empty:
-            raise InputError("the table holds no fixes")
-        levels = map(source.index.get_level_values, range(source.index.nlevels))
-        named = [(str(c), pd.Index(values)) for c, values in source.items()]
-        named += [
-            (str(level.name or "time"), level)
-            for level in levels
-            if level.name not in source.columns and (level.name or level.dtype.kind not in "iuO")
-        ]
-        table = typed_columns(named, "the table")
-        return table_fixes(table, NumberReader(table, ".", None), options)
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"source must be a path or a DataFrame, got {type(source).__name__}")
-    data, name = read_bytes(source), name_of(source)
-    if not (is_gpx(data) or name.lower().endswith(".gpx")):
-        return table_fixes(*read_columns(source, options, False, data))
-    for key in set(READING) - {"encoding"}:
-        if getattr(options, key):
-            raise InputError(f"--{key.replace('_', '-')} is for tables, and {name} is GPX")
-    return gpx_fixes(data, name, options.encoding)
-
-
-@general_kernels()
 def clean(fixes: Fixes, noise: float | None) -> Track:
     """Clean every segment."""
-    is_geographic = fixes.axes == DEGREES
-    limits = _least_noise(fixes.points, is_geographic), 1e12
+    in_degrees = fixes.axes == DEGREES
+    limits = _least_noise(fixes.points, in_degrees), _MOST_NOISE
     if noise is not None:
         limits = (noise := as_number("noise", noise, at_least=1e-6, at_most=1e7)), noise
     points = np.where(np.isnan(fixes.points).any(axis=1, keepdims=True), np.nan, fixes.points)
     if np.isnan(points).all():
         raise InputError(f"{fixes.source} has no row with both coordinates")
-    # A receiver without a fix may write 0, 0, and for longer than a burst lasts.
-    sizes = np.abs(points).max(axis=1)
-    bad = (sizes == 0) & (is_geographic and (sizes > 0).any() and sizes[sizes > 0].min() > 1)
+    bad = placeholders(points, fixes.axes)
     cleaned = np.where(bad[:, None], np.nan, points)
+    if in_degrees:
+        cleaned[cleaned[:, 1] > 180, 1] -= 360
     speed, sd = np.full((2, len(points)), np.nan)
     counts: Counter[str] = Counter()
     segments = []
@@ -126,17 +96,21 @@ def clean(fixes: Fixes, noise: float | None) -> Track:
         order = np.argsort(seconds, kind="stable")
         rows, seconds = rows[order], seconds[order]
         segments.append(rows)
-        if (seen := int(np.isfinite(cleaned[rows, 0]).sum())) < _FEWEST:
-            counts["short"] += seen
-            continue
-        plane = Plane(cleaned[rows]) if is_geographic else None
-        flat = plane.flatten(cleaned[rows]) if plane else cleaned[rows]
-        found = motion.follow(seconds, flat, fixes.spreads[rows], limits, is_timed)
-        cleaned[rows] = plane.restore(found.points) if plane else found.points
-        speed[rows], sd[rows] = found.speed, found.sd
-        bad[rows] |= found.bad
-        counts["leaps"] += found.leaps
-        counts["doubtful"] += seen * bool(found.bad.sum() + found.leaps > seen / 4)
+        seen = np.flatnonzero(~np.isnan(cleaned[rows, 0]))
+        if len(seen) < _FEWEST:
+            counts["short"] += len(seen)
+        else:
+            # Nothing is estimated before the first fix or after the last.
+            span = slice(seen[0], seen[-1] + 1)
+            at = rows[span]
+            segment = seconds[span], cleaned[at], fixes.spreads[at]
+            if found := _clean_segment(*segment, limits, in_degrees, is_timed, counts):
+                cleaned[at], speed[at], sd[at] = found.points, found.speed, found.sd
+                bad[at] |= found.bad
+        # A placeholder that has no estimate takes a neighbour's place, or maps would show 0, 0.
+        if bad[rows].any():
+            filled = pd.DataFrame(cleaned[rows]).ffill().bfill().to_numpy()
+            cleaned[rows] = np.where(bad[rows, None], filled, cleaned[rows])
 
     columns = dict(zip(fixes.axes, cleaned.T, strict=True))
     columns |= {"speed": speed, "sd": sd, "outlier": bad}
@@ -144,26 +118,54 @@ def clean(fixes: Fixes, noise: float | None) -> Track:
     frame = pd.DataFrame(columns, index=fixes.times.rename("time"))
     for name, labels in fixes.labels.items():
         frame[f"group_{name}" if name in {*columns, "time"} else name] = labels.to_numpy()
-    before, after = (
-        sum(distance(path[rows], is_geographic) for rows in segments) for path in (points, cleaned)
-    )
+    kept = ~bad & ~np.isnan(points[:, 0])
+    before = sum(distance(points[rows], in_degrees) for rows in segments)
+    after = sum(distance(cleaned[rows[kept[rows]]], in_degrees) for rows in segments)
     cautions = [text.format(counts[key]) for key, text in _CAUTIONS.items() if counts[key]]
     return Track(after, before, [*fixes.cautions, *cautions], frame, segments, fixes.gpx)
 
 
+def _clean_segment(
+    seconds: Array,
+    points: Array,
+    spreads: Array,
+    limits: tuple[float, float],
+    in_degrees: bool,
+    is_timed: bool,
+    counts: Counter[str],
+) -> Motion | None:
+    """The estimates in the unit of `points`; None if the segment is to stay as recorded.
+
+    What needs a caution is added to `counts`.
+    """
+    seen = ~np.isnan(points[:, 0])
+    plane = Plane(points) if in_degrees else None
+    flat = plane.flatten(points) if plane else points
+    if is_interleaved(flat[seen], limits[0]):
+        counts["interleaved"] += int(seen.sum())
+        return None
+    repeats = np.zeros(len(points), bool)
+    repeats[np.flatnonzero(seen)[1:]] = (points[seen][1:] == points[seen][:-1]).all(axis=1)
+    found = follow(seconds, flat, spreads, repeats, limits, is_timed)
+    if found is None:
+        counts["unfit"] += int(seen.sum())
+        return None
+    counts.update(undecided=found.undecided, stale=found.stale, leaps=found.leaps)
+    estimates = plane.restore(found.points) if plane else found.points
+    return found._replace(points=np.where(found.as_recorded[:, None], points, estimates))
+
+
 def _least_noise(points: Array, in_degrees: bool) -> float:
-    """At least that of rounding the coordinates, whose steps would otherwise pass for leaps."""
-    metres, least = (111e3, _LEAST_GPS_NOISE) if in_degrees else (1, _LEAST_NOISE)
-    for digits in range(2 * in_degrees, 6):
+    """At least that of rounding the coordinates, whose steps would otherwise pass for motion."""
+    metres, least = (_METRES_IN_A_DEGREE, _LEAST_GPS_NOISE) if in_degrees else (1, _LEAST_NOISE)
+    for digits in range(2 if in_degrees else 0, 6):
         if np.array_equal(points.round(digits), points, equal_nan=True):
-            return max(0.3 * metres / 10**digits, least)
+            return max(metres / 10**digits / np.sqrt(12), least)
     return least
 
 
 def _segments(labels: pd.DataFrame) -> list[Array]:
-    if labels.empty:
-        return [np.arange(len(labels))]
-    codes = pd.MultiIndex.from_frame(labels).factorize()[0]
+    codes = group_codes(labels)
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 

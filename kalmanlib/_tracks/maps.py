@@ -3,49 +3,53 @@
 import json
 import re
 from typing import Any
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 import pandas as pd
 
-from kalmanlib._files.decoding import import_extra
 from kalmanlib._input.checks import Array
 from kalmanlib._tracks import gpx
-from kalmanlib._tracks.fixes import DEGREES
+from kalmanlib._tracks.coordinates import DEGREES
 
+# The columns that tell the segments apart follow the seven of every track.
 _FIRST_LABEL = 7
+_GPX_NAMESPACE = "http://www.topografix.com/GPX/1/1"
+_NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def as_gpx(frame: pd.DataFrame, segments: list[Array], original: str) -> str:
-    """The original file with the cleaned positions, or else a track for each segment."""
-    places = frame[DEGREES].to_numpy().round(9).tolist()
+    """The original document with the cleaned positions, or else a track for each segment."""
+    places = frame[DEGREES].to_numpy()
     if original:
-        document = gpx.parse(original, "the track")
-        points = [point for *_, segment in gpx.segments(document) for point in segment]
-        for point, place in zip(points, places, strict=True):
-            if not np.isnan(place[0]):
-                point.latitude, point.longitude = place
-        if document.bounds:
-            document.refresh_bounds()
-        return document.to_xml()
-    kinds = import_extra("gpxpy.gpx", "track", "writing GPX")
-    document, times = kinds.GPX(), [None] * len(frame)
-    if frame.index.dtype.kind == "M":
-        times = (frame.index.tz_convert("UTC") if frame.index.tz else frame.index).to_pydatetime()
+        return gpx.with_positions(original, places)
+    times = frame.index
+    if is_dated := times.dtype.kind == "M":
+        # GPX has its times in UTC. Without a zone, they are written as they are.
+        times = times.tz_convert("UTC") if times.tz else times
+        stamps = [time.isoformat().replace("+00:00", "Z") for time in times]
+    root = Element("gpx", xmlns=_GPX_NAMESPACE, version="1.1", creator="kalmanlib")
     for rows in segments:
-        name = " ".join(map(str, frame.iloc[rows[0], _FIRST_LABEL:]))
-        track = kinds.GPXTrack(re.sub(r"[\x00-\x1f]", " ", name) or None)
-        rows = rows[frame["lat"].notna().to_numpy()[rows]]
-        points = [kinds.GPXTrackPoint(*places[row], time=times[row]) for row in rows]
-        track.segments.append(kinds.GPXTrackSegment(points))
-        document.tracks.append(track)
-    return document.to_xml()
+        track = SubElement(root, "trk")
+        if name := " ".join(map(str, frame.iloc[rows[0], _FIRST_LABEL:])):
+            SubElement(track, "name").text = _NOT_IN_XML.sub(" ", name)
+        segment = SubElement(track, "trkseg")
+        for row in rows[~np.isnan(places[rows, 0])]:
+            lat, lon = map(gpx.as_decimal, places[row])
+            point = SubElement(segment, "trkpt", lat=lat, lon=lon)
+            if is_dated:
+                SubElement(point, "time").text = stamps[row]
+    indent(root)
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{tostring(root, encoding="unicode")}\n'
 
 
 def as_geojson(frame: pd.DataFrame, segments: list[Array]) -> str:
     """A line for each segment, and then a point for each fix with its row of the table."""
-    places = frame[DEGREES[::-1]].to_numpy().round(9)
+    places = frame[DEGREES[::-1]].to_numpy().round(gpx.DECIMALS)
     table = frame.drop(columns=DEGREES).reset_index()
-    records = json.loads(table.to_json(orient="records", date_format="iso", double_precision=9))
+    is_fine = frame.index.dtype.kind == "M" and (frame.index.microsecond % 1000 > 0).any()
+    options = {"date_format": "iso", "date_unit": "us" if is_fine else "ms"}
+    records = json.loads(table.to_json(orient="records", double_precision=gpx.DECIMALS, **options))
     features = []
     for rows in segments:
         if len(line := places[rows][~np.isnan(places[rows, 0])]) > 1:

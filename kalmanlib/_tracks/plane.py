@@ -26,13 +26,14 @@ def _geod() -> Any:
     return _pyproj().Geod(ellps="WGS84")
 
 
-def _normals(degrees: Array) -> Array:
+def normals(degrees: Array) -> Array:
+    """The unit vector that points up at each (latitude, longitude)."""
     lat, lon = np.radians(degrees.T)
     return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
-def _lon_lat(normals: Array) -> Array:
-    x, y, z = normals.T
+def _lon_lat(upward: Array) -> Array:
+    x, y, z = upward.T
     return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
 
 
@@ -40,9 +41,9 @@ class Plane:
     """The plane of one run of (latitude, longitude) rows."""
 
     def __init__(self, degrees: Array) -> None:
-        normals = pd.DataFrame(_normals(degrees))
-        medians = normals.rolling(_WINDOW, center=True, min_periods=1).median().ffill().bfill()
-        fixes = normals.dropna().drop_duplicates().to_numpy()
+        upward = pd.DataFrame(normals(degrees))
+        medians = upward.rolling(_WINDOW, center=True, min_periods=1).median().ffill().bfill()
+        fixes = upward.dropna().drop_duplicates().to_numpy()
         self._path = _lon_lat(fixes[KDTree(fixes).query(medians, eps=0.1)[1]])
         out, back, lengths = _geod().inv(*self._path[:, :-1], *self._path[:, 1:])
         # A geodesic is straight in the plane, so it is north that turns along it.
@@ -73,6 +74,6 @@ def distance(points: Array, in_degrees: bool) -> float:
 
 def from_above(*paths: Array) -> tuple[list[Array], tuple[float, float]]:
     """For a picture: metres east and north of the first path's centre, and that centre."""
-    lon, lat = _lon_lat(np.nanmean(_normals(paths[0]), axis=0))
+    lon, lat = _lon_lat(np.nanmean(normals(paths[0]), axis=0))
     project = _pyproj().Proj(proj="aeqd", lat_0=lat, lon_0=lon, ellps="WGS84")
     return [np.column_stack(project(*path.T[::-1])) for path in paths], (lat, lon)

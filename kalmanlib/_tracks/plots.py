@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from kalmanlib._input.checks import Array
 from kalmanlib._statespace.drawing import _BLUE, _GREY, _RED, new_figure, saved
-from kalmanlib._tracks.fixes import DEGREES
+from kalmanlib._tracks.coordinates import DEGREES
 from kalmanlib._tracks.plane import from_above
 
 

@@ -13,7 +13,7 @@ from kalmanlib._files.output import check_table_path, write_table
 from kalmanlib._formats import pickles
 from kalmanlib._input.checks import Array
 from kalmanlib._output.atomic import write_text
-from kalmanlib._tracks.fixes import DEGREES
+from kalmanlib._tracks.coordinates import DEGREES
 from kalmanlib._tracks.maps import as_geojson, as_gpx
 
 if TYPE_CHECKING:

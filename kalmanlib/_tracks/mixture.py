@@ -1,0 +1,332 @@
+"""Sum over the histories of a track's three Markov chains, with a Gaussian-sum filter.
+
+At each fix, every component branches into the regimes that may follow. The heaviest branches are
+corrected, and those that agree are merged into one component. The branches form a lattice of
+histories, and a backward pass over it gives their posterior probabilities.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanlib._input.checks import Array
+from kalmanlib._runtime.inlining import KERNEL_OPTIONS, inline, outlined
+from kalmanlib._runtime.jit import tiered
+from kalmanlib._tracks.kalman import (
+    CORRECTION,
+    OFFSET,
+    POSITION,
+    REGIME,
+    STATES,
+    VELOCITY,
+    WHITE,
+    copy_moments,
+    correct,
+    intensity,
+    offset_law,
+    predict,
+    start,
+)
+from kalmanlib._tracks.model import (
+    GOOD,
+    KINDS,
+    MOTION_MEMORY,
+    NEW_OFFSET,
+    REST,
+    STALE,
+    Model,
+    Run,
+)
+
+# At most this many branches are kept at a fix, and none lighter than this share of the heaviest.
+BRANCHES, LEAST_SHARE = 120, 1e-7
+# Two components agree if their variances are within this ratio, and their means within this many
+# standard deviations.
+_VARIANCE_RATIO, _MEAN_DISTANCE = 2.0, 1.0
+# A squared Mahalanobis distance is cut here, so that some branch always keeps a weight.
+_FARTHEST = 1000.0
+# Multiples of this are spread evenly over (0, 1), and stand in for random numbers.
+_GOLDEN = (math.sqrt(5) - 1) / 2
+# The interpreter's time for one fix in all passes of a fit, and the compiler's for a kernel.
+_SECONDS_A_FIX, _COMPILE_SECONDS = 0.5, 2.0
+
+# A branch leads from a component at the previous fix to one at this fix.
+_BRANCH = np.dtype(
+    [("weight", "f8"), ("parent", "u1"), ("child", "u1"), *REGIME.descr, ("last_motion", "u1")]
+    + [("last_kind", "u1")]
+)
+_COMPONENT = np.dtype(
+    [("weight", "f8"), ("mean", "f8", STATES), ("cov", "f8", (STATES, STATES)), *REGIME.descr],
+    align=True,
+)
+
+
+class Posterior(NamedTuple):
+    """What the fixes say of the chains."""
+
+    loglik: float
+    kinds: Array
+    """The probability of each kind, with a row for each fix."""
+    motion_counts: Array
+    kind_counts: Array
+    """The expected numbers of transitions."""
+    histories: Array
+    """Draws from the posterior, with a REGIME for each fix in each row."""
+
+
+class _Lattice(NamedTuple):
+    """The branches of fix t are ``branches[starts[t] : starts[t + 1]]``."""
+
+    branches: Array
+    starts: Array
+    memory: Array
+    """The probability that the motion is not drawn afresh at each fix."""
+
+
+def infer(model: Model, run: Run, draws: int = 0) -> Posterior:
+    """Run the filter and the backward pass."""
+    count, motions = len(run.steps), len(model.intensities)
+    spans = (run.steps + np.r_[0, run.steps[:-1]]) / 2
+    memory = np.exp(-np.maximum(spans - 1, 0) / MOTION_MEMORY)
+    memory[0] = 0
+    lattice = _Lattice(np.empty(count * BRANCHES, _BRANCH), np.zeros(count + 1, np.int64), memory)
+    components = np.zeros((2, BRANCHES + 1), _COMPONENT)
+    seconds = count * _SECONDS_A_FIX
+    loglik = _forward.choose(seconds)(model, run, lattice, components, np.zeros(2, CORRECTION))
+    posterior = Posterior(
+        loglik=loglik,
+        kinds=np.zeros((count, KINDS)),
+        motion_counts=np.zeros((motions, motions)),
+        kind_counts=np.zeros((KINDS, KINDS)),
+        histories=np.zeros((draws, count), REGIME),
+    )
+    weights = np.zeros((2, BRANCHES))
+    _backward.choose(seconds)(lattice, posterior, weights, np.zeros(draws, np.int64))
+    return posterior
+
+
+@tiered(_COMPILE_SECONDS, **KERNEL_OPTIONS)
+def _forward(
+    model: Model, run: Run, lattice: _Lattice, components: Array, corrections: Array
+) -> float:
+    """Fill the lattice, and return the log-likelihood.
+
+    A branch's weight is left as its share of its child's; at the last fix, as its share of all.
+    """
+    first = components[0, 0]
+    first["weight"] = 1.0
+    x, y = run.points[0, 0], run.points[0, 1]
+    start(first["mean"], first["cov"], x, y, model.reach, model.initial_speed)
+    loglik, parent_count = 0.0, 1
+    for t in range(len(run.steps)):
+        parents, children = components[t % 2], components[1 - t % 2]
+        branches = lattice.branches[lattice.starts[t] :]
+        branch_count = _branch(model, run, t, lattice.memory[t], parents, parent_count, branches)
+        lattice.starts[t + 1] = lattice.starts[t] + branch_count
+        total, child_count = 0.0, 0
+        for k in range(branch_count):
+            branch = branches[k]
+            _follow(model, run, t, parents, branches, k, children, child_count, corrections)
+            child = _merge(children, child_count)
+            branch["child"] = child
+            child_count = max(child_count, child + 1)
+            total += branch["weight"]
+        for k in range(branch_count):
+            branch = branches[k]
+            is_last = t == len(run.steps) - 1
+            branch["weight"] /= total if is_last else children[branch["child"]]["weight"]
+        for k in range(child_count):
+            children[k]["weight"] /= total
+        loglik += math.log(total)
+        parent_count = child_count
+    return loglik
+
+
+@inline
+def _branch(
+    model: Model, run: Run, t: int, memory: float, parents: Array, count: int, branches: Array
+) -> int:
+    """Put the heaviest branches of fix t into `branches` in order of weight, and count them.
+
+    The weight (T6) needs only the innovation and its 2 x 2 covariance, so nothing is corrected yet.
+    """
+    step, variance = run.steps[t], model.noise**2 * run.variances[t]
+    sizes, timing = len(model.offsets), model.timing**2
+    # A fix that repeats the last has a probability, which is the density times this area.
+    area = 2 * math.pi * variance if run.repeats[t] else 1.0
+    found, least = 0, 0.0
+    mean, cov = parents[BRANCHES]["mean"], parents[BRANCHES]["cov"]
+    for index in range(count):
+        parent = parents[index]
+        last_kind = min(parent["kind"], NEW_OFFSET)
+        for motion in range(len(model.intensities)):
+            if motion <= REST + 1:
+                # The intensities differ only in the variances that they add.
+                copy_moments(mean, cov, parent["mean"], parent["cov"])
+                predict(mean, cov, step, motion != REST, 0.0, 1.0, 0.0)
+            q = intensity(model, motion, step)
+            vx, vy = mean[VELOCITY], mean[VELOCITY + 1]
+            unsure = (cov[VELOCITY, VELOCITY] + cov[VELOCITY + 1, VELOCITY + 1]) / 2 + q * step
+            common = q * step**3 / 3 + timing * max(unsure, 0.0)
+            moved = parent["weight"] * (
+                memory * model.motion_transitions[parent["motion"], motion]
+                + (1 - memory) * model.motion_entries[motion]
+            )
+            if moved * area < least * 2 * math.pi * (common + variance) and not run.repeats[t]:
+                continue
+            # A good fix with each reception, and then the other kinds with the parent's.
+            receptions = len(model.reception)
+            for case in range(receptions + NEW_OFFSET - 1 + sizes):
+                kind = max(case - receptions + 1, GOOD)
+                if not run.allowed[t, min(kind, NEW_OFFSET)]:
+                    continue
+                reception = case if kind == GOOD else np.int64(parent["reception"])
+                weight = moved * model.kind_transitions[last_kind, min(kind, NEW_OFFSET)]
+                if kind == GOOD:
+                    weight *= model.reception_transitions[parent["reception"], reception]
+                elif kind >= NEW_OFFSET:
+                    weight /= sizes
+                if kind != STALE:
+                    continues = t > 0 and last_kind == GOOD and reception == parent["reception"]
+                    kept, added = offset_law(model, step, variance, reception, kind, continues)
+                    added += common + variance * model.reception[reception, WHITE] ** 2
+                    # The density is at most that of the added variance at its centre.
+                    if weight * area <= least * 2 * math.pi * added:
+                        continue
+                    weight *= area * _density(
+                        run.points[t, 0] - mean[POSITION] - kept * mean[OFFSET],
+                        run.points[t, 1] - mean[POSITION + 1] - kept * mean[OFFSET + 1],
+                        _measured_cov(cov, kept, 0, 0) + timing * vx * vx,
+                        _measured_cov(cov, kept, 0, 1) + timing * vx * vy,
+                        _measured_cov(cov, kept, 1, 1) + timing * vy * vy,
+                        added,
+                    )
+                if not weight > least:
+                    continue
+                slot = min(found, BRANCHES - 1)
+                while slot > 0 and branches[slot - 1]["weight"] < weight:
+                    branches[slot] = branches[slot - 1]
+                    slot -= 1
+                branch = branches[slot]
+                branch["weight"], branch["parent"] = weight, index
+                branch["motion"], branch["reception"], branch["kind"] = motion, reception, kind
+                branch["last_motion"], branch["last_kind"] = parent["motion"], last_kind
+                found = min(found + 1, BRANCHES)
+                least = LEAST_SHARE * branches[0]["weight"]
+                while branches[found - 1]["weight"] < least:
+                    found -= 1
+                if found == BRANCHES:
+                    least = branches[found - 1]["weight"]
+    return found
+
+
+@inline
+def _measured_cov(cov: Array, kept: float, i: int, j: int) -> float:
+    """The covariance of position + `kept` times the offset, between two axes."""
+    crossed = cov[POSITION + i, OFFSET + j] + cov[OFFSET + i, POSITION + j]
+    return cov[POSITION + i, POSITION + j] + kept * (crossed + kept * cov[OFFSET + i, OFFSET + j])
+
+
+@inline
+def _density(x: float, y: float, xx: float, xy: float, yy: float, added: float) -> float:
+    """The normal density at (x, y), whose covariance is [[xx, xy], [xy, yy]] + `added` I."""
+    xx, yy = max(xx, 0.0) + added, max(yy, 0.0) + added
+    slope = xy / xx
+    conditional = max(yy - slope * xy, added)
+    distance = x**2 / xx + (y - slope * x) ** 2 / conditional
+    return math.exp(-min(distance, _FARTHEST) / 2) / (2 * math.pi * math.sqrt(xx * conditional))
+
+
+@inline
+def _follow(
+    model: Model,
+    run: Run,
+    t: int,
+    parents: Array,
+    branches: Array,
+    k: int,
+    children: Array,
+    slot: int,
+    corrections: Array,
+) -> None:
+    """Take the Kalman step of branch k, into ``children[slot]``."""
+    branch, child = branches[k], children[slot]
+    parent, motion = parents[branch["parent"]], branch["motion"]
+    reception, kind = branch["reception"], branch["kind"]
+    step, variance = run.steps[t], model.noise**2 * run.variances[t]
+    continues = t > 0 and parent["kind"] == GOOD and reception == parent["reception"]
+    kept, added = offset_law(model, step, variance, reception, kind, continues)
+    mean, cov = child["mean"], child["cov"]
+    copy_moments(mean, cov, parent["mean"], parent["cov"])
+    predict(mean, cov, step, motion != REST, intensity(model, motion, step), kept, added)
+    if kind != STALE:
+        white = variance * model.reception[reception, WHITE] ** 2
+        correct(mean, cov, run.points[t, 0], run.points[t, 1], white, model.timing, corrections)
+    child["weight"], child["motion"], child["reception"] = branch["weight"], motion, reception
+    child["kind"] = min(kind, NEW_OFFSET)
+
+
+@inline
+def _merge(children: Array, last: int) -> int:
+    """Give the weight of ``children[last]`` to an earlier one that agrees with it, if any.
+
+    Returns the index of the component that now holds that weight.
+    """
+    new = children[last]
+    for index in range(last):
+        old = children[index]
+        if (
+            old["motion"] == new["motion"]
+            and old["reception"] == new["reception"]
+            and old["kind"] == new["kind"]
+            and _agree(old["mean"], old["cov"], new["mean"], new["cov"])
+        ):
+            old["weight"] += new["weight"]
+            return index
+    return last
+
+
+@inline
+def _agree(mean: Array, cov: Array, other_mean: Array, other_cov: Array) -> bool:
+    """Whether two components are close in position and in velocity."""
+    for i in (POSITION, VELOCITY):
+        one, other = cov[i, i] + cov[i + 1, i + 1], other_cov[i, i] + other_cov[i + 1, i + 1]
+        apart = (mean[i] - other_mean[i]) ** 2 + (mean[i + 1] - other_mean[i + 1]) ** 2
+        if max(one, other) > _VARIANCE_RATIO * min(one, other):
+            return False
+        if apart > _MEAN_DISTANCE**2 * one / 2:
+            return False
+    return True
+
+
+@tiered(_COMPILE_SECONDS, **KERNEL_OPTIONS)
+def _backward(lattice: _Lattice, posterior: Posterior, weights: Array, drawn: Array) -> None:
+    """Pass each component's probability back to its parents, and draw histories likewise.
+
+    `drawn` holds the component that each history has reached.
+    """
+    last = len(lattice.memory) - 1
+    for t in range(last, -1, -1):
+        children, parents = weights[t % 2], weights[1 - t % 2]
+        first, stop = lattice.starts[t], lattice.starts[t + 1]
+        for k in range(BRANCHES):
+            parents[k] = 0.0
+        for k in range(first, stop):
+            branch = lattice.branches[k]
+            probability = branch["weight"] * (1.0 if t == last else children[branch["child"]])
+            parents[branch["parent"]] += probability
+            kind = min(branch["kind"], NEW_OFFSET)
+            posterior.kinds[t, kind] += probability
+            posterior.kind_counts[branch["last_kind"], kind] += probability
+            remembered = probability * lattice.memory[t]
+            posterior.motion_counts[branch["last_motion"], branch["motion"]] += remembered
+        for draw in range(len(drawn)):
+            uniform, chosen = (draw / len(drawn) + (t + 1) * _GOLDEN) % 1, first
+            for k in range(first, stop):
+                if uniform >= 0 and (t == last or lattice.branches[k]["child"] == drawn[draw]):
+                    uniform -= lattice.branches[k]["weight"]
+                    chosen = k
+            branch, regime = lattice.branches[chosen], posterior.histories[draw, t]
+            regime["motion"], regime["reception"] = branch["motion"], branch["reception"]
+            regime["kind"], drawn[draw] = branch["kind"], branch["parent"]

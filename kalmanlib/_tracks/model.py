@@ -1,0 +1,155 @@
+"""The Markov-switching model of a track: its constants, and its tables for one segment.
+
+docs/methods.md states the model under "Tracks", and the equation numbers are those of that page.
+Lengths are in metres, and time counts in usual steps, the median time between fixes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanlib._input.checks import Array
+
+# The first state of the chain of motion. The others are the intensities of motion, in order.
+REST = 0
+# The kinds of fix. A new offset of the k-th size has the number NEW_OFFSET + k.
+GOOD, STALE, SAME_OFFSET, NEW_OFFSET = range(4)
+KINDS = 4
+
+# ---- The constants of the model. The manual has the same table. ----
+
+# The least acceleration variance over the noise's variance: it smooths over some 50 fixes.
+LEAST_INTENSITY = 1e-5
+# From one intensity to the next. A step's standard deviation then grows about threefold.
+INTENSITY_RATIO = 10.0
+# The prior probability that the motion stays as it is for a usual step.
+MOTION_STAYS = 0.9
+# In usual steps: over a gap of this length, the motion is drawn afresh with probability 1 - 1/e.
+MOTION_MEMORY = 10.0
+# The standard deviation of the least offset over the noise's. A smaller one would pass for noise.
+LEAST_OFFSET = 8.0
+# From one size of offset to the next. Their mixture is then nearly log-uniform in the distance.
+OFFSET_RATIO = 4.0
+# The states of reception: the white noise and the drift, over the noise's standard deviation, and
+# the correlation time of the drift in seconds. Indoors and among buildings, errors persist.
+RECEPTION = np.array([(1.0, 0.0, 1.0), (4.0, 0.0, 1.0), (16.0, 0.0, 1.0), (1.0, 5.0, 5.0)])
+# The probabilities that reception changes to a given other state, and that it clears up.
+RECEPTION_CHANGES, RECEPTION_CLEARS = 1e-4, 0.01
+# The prior probabilities of the next kind of fix, with a row for each kind.
+KIND_TRANSITIONS = np.array(
+    [
+        [0.989, 0.001, 0.0, 0.01],
+        [0.49, 0.5, 0.0, 0.01],
+        [0.35, 0.001, 0.599, 0.05],
+        [0.4, 0.001, 0.299, 0.3],
+    ]
+)
+# How many transitions from each state the priors of the two learned chains are worth.
+MOTION_PRIOR_WEIGHT, KIND_PRIOR_WEIGHT = 10.0, 50.0
+
+# ---- End of the table. ----
+
+# Intensities, offsets and the first position reach this many times as far as the longest step.
+_REACH = 2.0
+# The quantiles of the times between fixes that count as a short and as a long one.
+_SHORT, _LONG = 0.1, 0.9
+
+
+class Run(NamedTuple):
+    """Fixes in order of time, with a row for each."""
+
+    steps: Array
+    """The time since the previous fix; 0 for the first."""
+    points: Array
+    variances: Array
+    """The variance of the fix's noise over that of a usual fix."""
+    repeats: Array
+    """Whether it has the very coordinates of the previous fix."""
+    allowed: Array
+    """For each kind, whether the fix may be of it."""
+
+
+class Model(NamedTuple):
+    """The parameters for one segment, in the form that the kernels read."""
+
+    noise: float
+    """The standard deviation of a usual fix along each axis."""
+    timing: float
+    """The standard deviation of a time stamp's error."""
+    usual_seconds: float
+    reach: float
+    initial_speed: float
+    intensities: Array
+    """The acceleration variance in each state of motion; 0 at rest."""
+    offsets: Array
+    """The standard deviation of each size of offset."""
+    reception: Array
+    motion_transitions: Array
+    motion_entries: Array
+    """The probabilities with which the motion is drawn afresh."""
+    reception_transitions: Array
+    kind_transitions: Array
+
+
+def prior_model(run: Run, noise: float, usual_seconds: float) -> Model:
+    """The model before it has learned from the run. `noise` sets the least intensity."""
+    steps, lengths = run.steps[1:], np.hypot(*np.diff(run.points, axis=0).T)
+    short, long = np.quantile(steps[steps > 0], [_SHORT, _LONG]) if steps.any() else (1.0, 1.0)
+    reach = _REACH * max(lengths.max(), LEAST_OFFSET * noise)
+    steps = np.maximum(steps, short)
+    least = noise**2 * min(LEAST_INTENSITY, 1 / long**3)
+    most = max(np.max((_REACH * lengths) ** 2 / steps**3), noise**2)
+    intensities = np.r_[0, _ladder(least, most, INTENSITY_RATIO)]
+    reception = np.full((len(RECEPTION),) * 2, RECEPTION_CHANGES)
+    reception[:, 0] = RECEPTION_CLEARS
+    np.fill_diagonal(reception, 0)
+    np.fill_diagonal(reception, 1 - reception.sum(axis=1))
+    model = Model(
+        noise=noise,
+        timing=0.0,
+        usual_seconds=usual_seconds,
+        reach=reach,
+        initial_speed=float(np.quantile(lengths / steps, _LONG)) + noise,
+        intensities=intensities,
+        offsets=np.empty(0),
+        reception=RECEPTION,
+        motion_transitions=np.empty((0, 0)),
+        motion_entries=np.empty(0),
+        reception_transitions=reception,
+        kind_transitions=KIND_TRANSITIONS,
+    )
+    nothing_seen = np.zeros((len(intensities),) * 2), np.zeros((KINDS, KINDS))
+    return with_noise(with_counts(model, *nothing_seen), noise)
+
+
+def with_noise(model: Model, noise: float) -> Model:
+    """The model with another noise, and the sizes of offset that go with it."""
+    offsets = _ladder(LEAST_OFFSET * noise, model.reach / _REACH, OFFSET_RATIO)
+    return model._replace(noise=float(noise), offsets=offsets)
+
+
+def with_counts(model: Model, motion_counts: Array, kind_counts: Array) -> Model:
+    """The model with the posterior means of its transition probabilities, given counts (T5)."""
+    states = len(motion_counts)
+    entries = motion_counts.sum(axis=0) - motion_counts.diagonal()
+    # Half of the prior's changes are to rest, and the others to any intensity.
+    prior_entries = np.r_[1, np.full(states - 1, 1 / (states - 1))] / 2
+    entries = _posterior_mean(entries, prior_entries, MOTION_PRIOR_WEIGHT)
+    prior = MOTION_STAYS * np.eye(states) + (1 - MOTION_STAYS) * entries
+    return model._replace(
+        motion_entries=entries,
+        motion_transitions=_posterior_mean(motion_counts, prior, MOTION_PRIOR_WEIGHT),
+        kind_transitions=_posterior_mean(kind_counts, KIND_TRANSITIONS, KIND_PRIOR_WEIGHT),
+    )
+
+
+def _posterior_mean(counts: Array, prior: Array, weight: float) -> Array:
+    """Of multinomial probabilities along the last axis, under a Dirichlet prior."""
+    return (counts + weight * prior) / (counts.sum(axis=-1, keepdims=True) + weight)
+
+
+def _ladder(least: float, most: float, ratio: float) -> Array:
+    """A geometric sequence from `least` to the first term that reaches `most`."""
+    # Without the rounding, a rotation of the track could add a term where `most` is one.
+    rungs = np.ceil(np.round(np.log(max(most / least, 1)) / np.log(ratio), 6))
+    return least * ratio ** np.arange(rungs + 1)
