@@ -5,16 +5,17 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from kalmanlib._tracks.mixture import Posterior, infer
+from kalmanlib._tracks.mixture import NARROW, Posterior, infer
 from kalmanlib._tracks.model import Model, Run, prior_model, with_counts, with_noise
 
 # The search looks at this many stretches of this many fixes.
 _STRETCHES, _STRETCH_ROWS = 6, 100
 # The ratios of successive noises and timing errors that are tried, and the first timing error.
-_NOISE_RATIO, _TIMING_RATIO, _FIRST_TIMING = 1.5, 3.0, 0.1
+_NOISE_RATIO, _TIMING_RATIO, _FIRST_TIMINGS = 1.5, 3.0, (0.025, 0.25)
 # What a timing error must add to the log-likelihood; and what a factor e in the noise must add, so
 # that where the fixes cannot tell noise from motion, they are smoothed the least.
 _TIMING_PENALTY, _NOISE_PENALTY = 3.0, 2.0
+_FAR_LESS_NOISE = 30.0
 # Bounds the searches.
 _MAX_TRIALS = 12
 # The first noise comes from this share of the triples of fixes, the straightest.
@@ -28,14 +29,15 @@ def fit(run: Run, usual_seconds: float, limits: tuple[float, float], is_timed: b
     """
     model = prior_model(run, float(np.clip(_rough_noise(run), *limits)), usual_seconds)
     sample = _sample(run)
-    model = learned(model, infer(model, sample))
-    best = infer(model, sample)
+    best = infer(model, sample, NARROW)
     if is_timed:
         model, best = _with_best_timing(model, best, sample)
+    model = learned(model, best)
+    best = infer(model, sample, NARROW)
     model, best = _with_best_noise(model, best, sample, limits)
     model = learned(model, best)
     if sample is not run:
-        model = learned(model, infer(model, run))
+        model = learned(model, infer(model, run, NARROW))
     return model
 
 
@@ -48,12 +50,11 @@ def _with_best_timing(model: Model, best: Posterior, run: Run) -> tuple[Model, P
     def timed(log_timing: float) -> Model:
         return model._replace(timing=float(np.exp(log_timing)))
 
-    # An error matters from where it moves a fast fix by the noise.
-    first = np.log(min(_FIRST_TIMING, model.noise / model.initial_speed))
-    found = infer(timed(first), run)
-    if found.loglik < best.loglik + _TIMING_PENALTY:
+    trials = {first: infer(timed(first), run, NARROW) for first in np.log(_FIRST_TIMINGS)}
+    first = max(trials, key=lambda first: trials[first].loglik)
+    if trials[first].loglik < best.loglik + _TIMING_PENALTY:
         return model, best
-    return _line_search(timed, run, first, found, np.log(_TIMING_RATIO), (first - 3, 0), 0)
+    return _line_search(timed, run, first, trials[first], np.log(_TIMING_RATIO), (-np.inf, 0), 0)
 
 
 def _with_best_noise(
@@ -65,7 +66,16 @@ def _with_best_noise(
     if limits[0] == limits[1]:
         return model, best
     first, stride = np.log(model.noise), np.log(_NOISE_RATIO)
-    return _line_search(noisy, run, first, best, stride, np.log(limits), _NOISE_PENALTY)
+    bounds = np.log(limits)
+    model, best = _line_search(noisy, run, first, best, stride, bounds, _NOISE_PENALTY)
+    # Sparse fixes can have a second maximum, at which all their scatter is motion.
+    first = np.log(model.noise)
+    small = max(first - np.log(_FAR_LESS_NOISE), bounds[0])
+    if small < first - 2 * stride:
+        found = infer(noisy(small), run, NARROW)
+        if found.loglik - _NOISE_PENALTY * small > best.loglik - _NOISE_PENALTY * first:
+            return _line_search(noisy, run, small, found, stride, bounds, _NOISE_PENALTY)
+    return model, best
 
 
 def _line_search(
@@ -89,7 +99,7 @@ def _line_search(
     def score(k: int) -> float:
         if k not in found:
             same = [j for j in found if place(j) == place(k)]
-            found[k] = found[same[0]] if same else infer(make(place(k)), run)
+            found[k] = found[same[0]] if same else infer(make(place(k)), run, NARROW)
         return found[k].loglik - penalty * place(k)
 
     k, direction = 0, -1 if score(-1) > score(0) else 1

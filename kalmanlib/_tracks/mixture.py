@@ -31,19 +31,19 @@ from kalmanlib._tracks.kalman import (
 from kalmanlib._tracks.model import (
     GOOD,
     KINDS,
-    MOTION_MEMORY,
     NEW_OFFSET,
     REST,
     STALE,
     Model,
     Run,
+    motion_memory,
 )
 
-# At most this many branches are kept at a fix, and none lighter than this share of the heaviest.
-BRANCHES, LEAST_SHARE = 120, 1e-7
 # Two components agree if their variances are within this ratio, and their means within this many
 # standard deviations.
 _VARIANCE_RATIO, _MEAN_DISTANCE = 2.0, 1.0
+# At 0 the beam goes by weight alone, and at 1 every reception has an equal claim to it.
+_HANDICAP_POWER = 0.5
 # A squared Mahalanobis distance is cut here, so that some branch always keeps a weight.
 _FARTHEST = 1000.0
 # Multiples of this are spread evenly over (0, 1), and stand in for random numbers.
@@ -60,6 +60,17 @@ _COMPONENT = np.dtype(
     [("weight", "f8"), ("mean", "f8", STATES), ("cov", "f8", (STATES, STATES)), *REGIME.descr],
     align=True,
 )
+
+
+class Beam(NamedTuple):
+    """At most so many `branches` are kept at a fix, and none under this `share` of the heaviest."""
+
+    branches: int
+    share: float
+
+
+# A verdict can turn on a branch that was very light at first. The likelihood hardly does.
+WIDE, NARROW = Beam(120, 1e-7), Beam(40, 1e-5)
 
 
 class Posterior(NamedTuple):
@@ -82,16 +93,18 @@ class _Lattice(NamedTuple):
     starts: Array
     memory: Array
     """The probability that the motion is not drawn afresh at each fix."""
+    beam: Beam
+    handicaps: Array
+    """For each reception, the factor on a branch's weight while it competes for the beam."""
 
 
-def infer(model: Model, run: Run, draws: int = 0) -> Posterior:
+def infer(model: Model, run: Run, beam: Beam, draws: int = 0) -> Posterior:
     """Run the filter and the backward pass."""
     count, motions = len(run.steps), len(model.intensities)
-    spans = (run.steps + np.r_[0, run.steps[:-1]]) / 2
-    memory = np.exp(-np.maximum(spans - 1, 0) / MOTION_MEMORY)
-    memory[0] = 0
-    lattice = _Lattice(np.empty(count * BRANCHES, _BRANCH), np.zeros(count + 1, np.int64), memory)
-    components = np.zeros((2, BRANCHES + 1), _COMPONENT)
+    branches = np.empty(count * beam.branches, _BRANCH)
+    starts, handicaps = np.zeros(count + 1, np.int64), np.empty(len(model.reception))
+    lattice = _Lattice(branches, starts, motion_memory(run.steps), beam, handicaps)
+    components = np.zeros((2, beam.branches + 1), _COMPONENT)
     seconds = count * _SECONDS_A_FIX
     loglik = _forward.choose(seconds)(model, run, lattice, components, np.zeros(2, CORRECTION))
     posterior = Posterior(
@@ -101,7 +114,7 @@ def infer(model: Model, run: Run, draws: int = 0) -> Posterior:
         kind_counts=np.zeros((KINDS, KINDS)),
         histories=np.zeros((draws, count), REGIME),
     )
-    weights = np.zeros((2, BRANCHES))
+    weights = np.zeros((2, beam.branches))
     _backward.choose(seconds)(lattice, posterior, weights, np.zeros(draws, np.int64))
     return posterior
 
@@ -122,11 +135,13 @@ def _forward(
     for t in range(len(run.steps)):
         parents, children = components[t % 2], components[1 - t % 2]
         branches = lattice.branches[lattice.starts[t] :]
-        branch_count = _branch(model, run, t, lattice.memory[t], parents, parent_count, branches)
+        _set_handicaps(model, parents, parent_count, lattice.handicaps)
+        branch_count = _branch(model, run, t, lattice, parents, parent_count)
         lattice.starts[t + 1] = lattice.starts[t] + branch_count
         total, child_count = 0.0, 0
         for k in range(branch_count):
             branch = branches[k]
+            branch["weight"] /= lattice.handicaps[branch["reception"]]
             _follow(model, run, t, parents, branches, k, children, child_count, corrections)
             child = _merge(children, child_count)
             branch["child"] = child
@@ -144,22 +159,43 @@ def _forward(
 
 
 @inline
+def _set_handicaps(model: Model, parents: Array, count: int, handicaps: Array) -> None:
+    """Favour the improbable receptions, whose evidence takes several fixes to build up.
+
+    The many variants of the probable one would otherwise fill the beam.
+    """
+    for reception in range(len(handicaps)):
+        probability = 0.0
+        for index in range(count):
+            parent = parents[index]
+            change = model.reception_transitions[parent["reception"], reception]
+            probability += parent["weight"] * change
+        handicaps[reception] = probability**-_HANDICAP_POWER
+
+
+@inline
 def _branch(
-    model: Model, run: Run, t: int, memory: float, parents: Array, count: int, branches: Array
+    model: Model, run: Run, t: int, lattice: _Lattice, parents: Array, count: int
 ) -> int:
     """Put the heaviest branches of fix t into `branches` in order of weight, and count them.
 
     The weight (T6) needs only the innovation and its 2 x 2 covariance, so nothing is corrected yet.
     """
     step, variance = run.steps[t], model.noise**2 * run.variances[t]
-    sizes, timing = len(model.offsets), model.timing**2
+    receptions, sizes, timing = len(model.reception), len(model.offsets), model.timing**2
     # A fix that repeats the last has a probability, which is the density times this area.
     area = 2 * math.pi * variance if run.repeats[t] else 1.0
+    branches, memory, beam = lattice.branches[lattice.starts[t] :], lattice.memory[t], lattice.beam
     found, least = 0, 0.0
-    mean, cov = parents[BRANCHES]["mean"], parents[BRANCHES]["cov"]
+    mean, cov = parents[-1]["mean"], parents[-1]["cov"]
     for index in range(count):
         parent = parents[index]
         last_kind = min(parent["kind"], NEW_OFFSET)
+        # No reception and kind multiply the weight by more than this.
+        most = lattice.handicaps[parent["reception"]]
+        for reception in range(receptions):
+            change = model.reception_transitions[parent["reception"], reception]
+            most = max(most, change * lattice.handicaps[reception])
         for motion in range(len(model.intensities)):
             if motion <= REST + 1:
                 # The intensities differ only in the variances that they add.
@@ -173,16 +209,16 @@ def _branch(
                 memory * model.motion_transitions[parent["motion"], motion]
                 + (1 - memory) * model.motion_entries[motion]
             )
-            if moved * area < least * 2 * math.pi * (common + variance) and not run.repeats[t]:
+            if not run.repeats[t] and moved * most < least * 2 * math.pi * (common + variance):
                 continue
             # A good fix with each reception, and then the other kinds with the parent's.
-            receptions = len(model.reception)
             for case in range(receptions + NEW_OFFSET - 1 + sizes):
                 kind = max(case - receptions + 1, GOOD)
                 if not run.allowed[t, min(kind, NEW_OFFSET)]:
                     continue
                 reception = case if kind == GOOD else np.int64(parent["reception"])
                 weight = moved * model.kind_transitions[last_kind, min(kind, NEW_OFFSET)]
+                weight *= lattice.handicaps[reception]
                 if kind == GOOD:
                     weight *= model.reception_transitions[parent["reception"], reception]
                 elif kind >= NEW_OFFSET:
@@ -204,7 +240,7 @@ def _branch(
                     )
                 if not weight > least:
                     continue
-                slot = min(found, BRANCHES - 1)
+                slot = min(found, beam.branches - 1)
                 while slot > 0 and branches[slot - 1]["weight"] < weight:
                     branches[slot] = branches[slot - 1]
                     slot -= 1
@@ -212,11 +248,11 @@ def _branch(
                 branch["weight"], branch["parent"] = weight, index
                 branch["motion"], branch["reception"], branch["kind"] = motion, reception, kind
                 branch["last_motion"], branch["last_kind"] = parent["motion"], last_kind
-                found = min(found + 1, BRANCHES)
-                least = LEAST_SHARE * branches[0]["weight"]
+                found = min(found + 1, beam.branches)
+                least = beam.share * branches[0]["weight"]
                 while branches[found - 1]["weight"] < least:
                     found -= 1
-                if found == BRANCHES:
+                if found == beam.branches:
                     least = branches[found - 1]["weight"]
     return found
 
@@ -310,7 +346,7 @@ def _backward(lattice: _Lattice, posterior: Posterior, weights: Array, drawn: Ar
     for t in range(last, -1, -1):
         children, parents = weights[t % 2], weights[1 - t % 2]
         first, stop = lattice.starts[t], lattice.starts[t + 1]
-        for k in range(BRANCHES):
+        for k in range(len(parents)):
             parents[k] = 0.0
         for k in range(first, stop):
             branch = lattice.branches[k]

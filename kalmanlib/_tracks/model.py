@@ -32,9 +32,9 @@ LEAST_OFFSET = 8.0
 OFFSET_RATIO = 4.0
 # The states of reception: the white noise and the drift, over the noise's standard deviation, and
 # the correlation time of the drift in seconds. Indoors and among buildings, errors persist.
-RECEPTION = np.array([(1.0, 0.0, 1.0), (4.0, 0.0, 1.0), (16.0, 0.0, 1.0), (1.0, 5.0, 5.0)])
+RECEPTION = np.array([(1.0, 0.0, 1.0), (1.0, 3.0, 1.5), (1.0, 7.0, 1.5), (1.0, 18.0, 1.5), (1.0, 7.0, 10.0)])
 # The probabilities that reception changes to a given other state, and that it clears up.
-RECEPTION_CHANGES, RECEPTION_CLEARS = 1e-4, 0.01
+RECEPTION_CHANGES, RECEPTION_CLEARS = 1e-4, 3e-4
 # The prior probabilities of the next kind of fix, with a row for each kind.
 KIND_TRANSITIONS = np.array(
     [
@@ -136,11 +136,22 @@ def with_counts(model: Model, motion_counts: Array, kind_counts: Array) -> Model
     prior_entries = np.r_[1, np.full(states - 1, 1 / (states - 1))] / 2
     entries = _posterior_mean(entries, prior_entries, MOTION_PRIOR_WEIGHT)
     prior = MOTION_STAYS * np.eye(states) + (1 - MOTION_STAYS) * entries
+    kinds = KIND_TRANSITIONS.copy()
+    # How long a burst lasts is not learned: one wrong verdict would then make long bursts cheap.
+    learned = [GOOD, STALE]
+    kinds[learned] = _posterior_mean(kind_counts[learned], kinds[learned], KIND_PRIOR_WEIGHT)
     return model._replace(
         motion_entries=entries,
         motion_transitions=_posterior_mean(motion_counts, prior, MOTION_PRIOR_WEIGHT),
-        kind_transitions=_posterior_mean(kind_counts, KIND_TRANSITIONS, KIND_PRIOR_WEIGHT),
+        kind_transitions=kinds,
     )
+
+
+def motion_memory(steps: Array) -> Array:
+    """(T4): the probability at each fix that the motion is not drawn afresh, as it is at a gap."""
+    now, before = steps[1:], steps[:-1]
+    gaps = (now + before) / 2 / np.maximum(np.minimum(now, before), 1)
+    return np.r_[0, np.exp(-np.maximum(gaps - 1, 0) / MOTION_MEMORY)]
 
 
 def _posterior_mean(counts: Array, prior: Array, weight: float) -> Array:

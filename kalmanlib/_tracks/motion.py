@@ -8,7 +8,7 @@ from scipy.ndimage import median_filter
 from kalmanlib._input.checks import Array
 from kalmanlib._tracks.fitting import fit
 from kalmanlib._tracks.kalman import DRIFT, WHITE, smooth
-from kalmanlib._tracks.mixture import infer
+from kalmanlib._tracks.mixture import NARROW, WIDE, infer
 from kalmanlib._tracks.model import GOOD, KINDS, SAME_OFFSET, STALE, Model, Run
 
 # A fix is rejected from the second probability of being bad. From the first, it is undecided.
@@ -66,7 +66,7 @@ def follow(
     model = fit(run, usual, limits, is_timed)
 
     probabilities = np.zeros((len(times), KINDS))
-    probabilities[seen] = infer(model, run).kinds
+    probabilities[seen] = infer(model, run, WIDE).kinds
     displaced = probabilities[:, SAME_OFFSET:].sum(axis=1)
     wrong = probabilities[:, STALE] + displaced
     bad = wrong >= _CERTAIN
@@ -76,7 +76,7 @@ def follow(
 
     is_good = np.arange(KINDS) == GOOD
     judged = run._replace(allowed=run.allowed & np.where(bad[seen, None], ~is_good, is_good))
-    histories = infer(model, judged, _DRAWS).histories
+    histories = infer(model, judged, NARROW, _DRAWS).histories
     cleaned, velocity, variance, noise = _averaged(model, every_row, histories, seen)
     moves = np.hypot(*(cleaned - points).T)
     far = moves > MAX_MOVE * noise
