@@ -1,6 +1,6 @@
-"""Estimate the parameters of one segment: its noise, its timing error and its transitions."""
+"""Estimate the parameters of one segment by penalised maximum likelihood."""
 
-from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -10,104 +10,102 @@ from kalmanlib._tracks.model import Model, Run, prior_model, with_counts, with_n
 
 # The search looks at this many stretches of this many fixes.
 _STRETCHES, _STRETCH_ROWS = 6, 100
-# The ratios of successive noises and timing errors that are tried, and the first timing error.
-_NOISE_RATIO, _TIMING_RATIO, _FIRST_TIMINGS = 1.5, 3.0, (0.025, 0.25)
-# What a timing error must add to the log-likelihood; and what a factor e in the noise must add, so
+# The parameters that are 0 unless the fixes call for them: the values that are tried first, the
+# ratio of the search's strides, and its limits.
+_OPTIONAL = {
+    "timing": ((0.025, 0.25), 3.0, (1e-3, 1.0)),
+    "wander": ((3.0,), 10.0, (0.03, 300.0)),
+}
+# What one of those must add to the log-likelihood. And what a factor e in the noise must add, so
 # that where the fixes cannot tell noise from motion, they are smoothed the least.
-_TIMING_PENALTY, _NOISE_PENALTY = 3.0, 2.0
-_FAR_LESS_NOISE = 30.0
-# Bounds the searches.
-_MAX_TRIALS = 12
+_OPTIONAL_PENALTY, _NOISE_PENALTY = 3.0, 2.0
+# In metres. Satellite fixes are rarely worse, so above it a factor e must add this much more.
+LARGE_NOISE, _LARGE_NOISE_PENALTY = 30.0, 4.0
+# The ratio of the strides in the noise, and how far below the best one a second search may begin.
+_NOISE_RATIO, _FAR_LESS_NOISE = 1.5, 30.0
+_MAX_STRIDES = 12
 # The first noise comes from this share of the triples of fixes, the straightest.
 _STRAIGHTEST = 0.2
 
 
-def fit(run: Run, usual_seconds: float, limits: tuple[float, float], is_timed: bool) -> Model:
-    """Alternate EM steps for the transitions with line searches of the penalised likelihood.
+class _Trial:
+    """A model on the fixes that the search looks at. The filter runs when it is needed."""
 
-    The noise stays within `limits`.
-    """
+    def __init__(self, model: Model, run: Run) -> None:
+        self.model, self.run = model, run
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return infer(self.model, self.run, NARROW)
+
+    @property
+    def score(self) -> float:
+        """The penalised log-likelihood."""
+        optional = sum(_OPTIONAL_PENALTY for name in _OPTIONAL if getattr(self.model, name))
+        log_noise = np.log(self.model.noise / LARGE_NOISE)
+        penalty = optional + _NOISE_PENALTY * log_noise + _LARGE_NOISE_PENALTY * max(log_noise, 0)
+        return self.posterior.loglik - penalty
+
+    def varied(self, name: str, value: float) -> "_Trial":
+        """With another value of one parameter."""
+        if name == "noise":
+            return _Trial(with_noise(self.model, value), self.run)
+        changes: dict = {name: float(value)}
+        return _Trial(self.model._replace(**changes), self.run)
+
+    def learned(self) -> "_Trial":
+        """After one EM step for the transition probabilities."""
+        counts = self.posterior.motion_counts, self.posterior.kind_counts
+        return _Trial(with_counts(self.model, *counts), self.run)
+
+
+def fit(run: Run, usual_seconds: float, limits: tuple[float, float]) -> Model:
+    """Search one parameter at a time, with EM steps between. The noise stays within `limits`."""
     model = prior_model(run, float(np.clip(_rough_noise(run), *limits)), usual_seconds)
-    sample = _sample(run)
-    best = infer(model, sample, NARROW)
-    if is_timed:
-        model, best = _with_best_timing(model, best, sample)
-    model = learned(model, best)
-    best = infer(model, sample, NARROW)
-    model, best = _with_best_noise(model, best, sample, limits)
-    model = learned(model, best)
-    if sample is not run:
-        model = learned(model, infer(model, run, NARROW))
-    return model
-
-
-def learned(model: Model, posterior: Posterior) -> Model:
-    """One EM step for the transition probabilities."""
-    return with_counts(model, posterior.motion_counts, posterior.kind_counts)
-
-
-def _with_best_timing(model: Model, best: Posterior, run: Run) -> tuple[Model, Posterior]:
-    def timed(log_timing: float) -> Model:
-        return model._replace(timing=float(np.exp(log_timing)))
-
-    trials = {first: infer(timed(first), run, NARROW) for first in np.log(_FIRST_TIMINGS)}
-    first = max(trials, key=lambda first: trials[first].loglik)
-    if trials[first].loglik < best.loglik + _TIMING_PENALTY:
-        return model, best
-    return _line_search(timed, run, first, trials[first], np.log(_TIMING_RATIO), (-np.inf, 0), 0)
-
-
-def _with_best_noise(
-    model: Model, best: Posterior, run: Run, limits: tuple[float, float]
-) -> tuple[Model, Posterior]:
-    def noisy(log_noise: float) -> Model:
-        return with_noise(model, np.exp(log_noise))
-
-    if limits[0] == limits[1]:
-        return model, best
-    first, stride = np.log(model.noise), np.log(_NOISE_RATIO)
-    bounds = np.log(limits)
-    model, best = _line_search(noisy, run, first, best, stride, bounds, _NOISE_PENALTY)
+    # These come before any learning, which would make a habit of rejecting what they explain.
+    best = _with_optional(_Trial(model, _sample(run))).learned()
+    best = _line_search(best, "noise", _NOISE_RATIO, limits)
     # Sparse fixes can have a second maximum, at which all their scatter is motion.
-    first = np.log(model.noise)
-    small = max(first - np.log(_FAR_LESS_NOISE), bounds[0])
-    if small < first - 2 * stride:
-        found = infer(noisy(small), run, NARROW)
-        if found.loglik - _NOISE_PENALTY * small > best.loglik - _NOISE_PENALTY * first:
-            return _line_search(noisy, run, small, found, stride, bounds, _NOISE_PENALTY)
-    return model, best
+    less = best.varied("noise", max(best.model.noise / _FAR_LESS_NOISE, limits[0]))
+    if less.model.noise * _NOISE_RATIO**2 < best.model.noise and less.score > best.score:
+        best = _line_search(less, "noise", _NOISE_RATIO, limits)
+    if best.run is not run:
+        best = _Trial(best.learned().model, run)
+    return best.learned().model
 
 
-def _line_search(
-    make: Callable[[float], Model],
-    run: Run,
-    first: float,
-    at_first: Posterior,
-    stride: float,
-    bounds: tuple[float, float],
-    penalty: float,
-) -> tuple[Model, Posterior]:
-    """Maximise loglik - penalty x over the models `make(x)`: in strides, and then by a parabola.
+def _with_optional(best: _Trial) -> _Trial:
+    """Forward selection: add the optional parameter that gains the most, for as long as one does."""
+    left = dict(_OPTIONAL)
+    while left:
+        trials = [(best.varied(name, first), name) for name in left for first in left[name][0]]
+        trial, name = max(trials, key=lambda each: each[0].score)
+        if trial.score <= best.score:
+            break
+        _, ratio, limits = left.pop(name)
+        best = _line_search(trial, name, ratio, limits)
+    return best
 
-    The posterior is that of the best stride.
-    """
-    found = {0: at_first}
 
-    def place(k: float) -> float:
-        return float(np.clip(first + k * stride, *bounds))
+def _line_search(first: _Trial, name: str, ratio: float, limits: tuple[float, float]) -> _Trial:
+    """Maximise the score over one parameter: in strides of `ratio`, and then by a parabola."""
+    start = getattr(first.model, name)
+    trials = {start: first}
 
-    def score(k: int) -> float:
-        if k not in found:
-            same = [j for j in found if place(j) == place(k)]
-            found[k] = found[same[0]] if same else infer(make(place(k)), run, NARROW)
-        return found[k].loglik - penalty * place(k)
+    def at(strides: float) -> _Trial:
+        value = float(np.clip(start * ratio**strides, *limits))
+        if value not in trials:
+            trials[value] = first.varied(name, value)
+        return trials[value]
 
-    k, direction = 0, -1 if score(-1) > score(0) else 1
-    while abs(k) < _MAX_TRIALS and score(k + direction) > score(k):
+    k, direction = 0, -1 if at(-1).score > at(0).score else 1
+    while abs(k) < _MAX_STRIDES and at(k + direction).score > at(k).score:
         k += direction
-    below, peak, above = score(k - 1), score(k), score(k + 1)
-    shift = (above - below) / (2 * (2 * peak - below - above)) if peak > max(below, above) else 0
-    return make(place(k + shift)), found[k]
+    below, peak, above = (at(k + offset).score for offset in (-1, 0, 1))
+    if peak <= max(below, above):
+        return at(k)
+    between = at(k + (above - below) / (2 * (2 * peak - below - above)))
+    return between if between.score > peak else at(k)
 
 
 def _sample(run: Run) -> Run:

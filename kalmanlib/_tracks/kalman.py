@@ -13,12 +13,12 @@ import numpy as np
 from kalmanlib._input.checks import Array
 from kalmanlib._runtime.inlining import KERNEL_OPTIONS, inline, outlined
 from kalmanlib._runtime.jit import tiered
-from kalmanlib._tracks.model import GOOD, NEW_OFFSET, REST, STALE, Model, Run
+from kalmanlib._tracks.model import GOOD, MAX_RECEPTION_ERROR, NEW_OFFSET, REST, STALE, Model, Run
 
 # Where each part of the state begins.
 POSITION, VELOCITY, OFFSET, STATES = 0, 2, 4, 6
 # The columns of `Model.reception`.
-WHITE, DRIFT, CORRELATION_TIME = range(3)
+DRIFT, CORRELATION_TIME = range(2)
 # The states of the three chains at one fix.
 REGIME = np.dtype([("motion", "u1"), ("reception", "u1"), ("kind", "u1")])
 # What the correction by one axis of a fix leaves for the smoother.
@@ -39,9 +39,23 @@ _SECONDS_A_FIX, _COMPILE_SECONDS = 2e-3, 1.5
 
 
 @inline
-def intensity(model: Model, motion: int, step: float) -> float:
+def _intensity(model: Model, motion: int, step: float) -> float:
     """The acceleration variance, cut where it would carry the position beyond the track's reach."""
-    return min(model.intensities[motion], 3 * model.reach**2 / max(step**3, 1e-300))
+    growth = step**3 / 3 + model.wander * step
+    return min(model.intensities[motion], model.reach**2 / growth) if growth > 0 else 0.0
+
+
+@inline
+def motion_variances(model: Model, motion: int, step: float) -> tuple[float, float, float]:
+    """(T1): what a step adds to the variance of the position, the covariance and the velocity's."""
+    q = _intensity(model, motion, step)
+    return q * (step**3 / 3 + model.wander * step), q * step**2 / 2, q * step
+
+
+@inline
+def drifts_on(last_reception: int, last_kind: int, reception: int, motion: int) -> bool:
+    """Whether the error of poor reception is correlated with the last fix's."""
+    return motion == REST and last_kind == GOOD and reception == last_reception
 
 
 @inline
@@ -50,14 +64,13 @@ def offset_law(
 ) -> tuple[float, float]:
     """(T3): the factor on the last offset, and the variance that is added.
 
-    `variance` is that of the fix's usual noise. A drift `continues` after a good fix with the same
-    reception.
+    `variance` is that of the fix's usual noise. `continues` comes from `drifts_on`.
     """
     if kind >= NEW_OFFSET:
         return 0.0, model.offsets[kind - NEW_OFFSET] ** 2
     if kind != GOOD:
         return 1.0, 0.0
-    drift = variance * model.reception[reception, DRIFT] ** 2
+    drift = min(variance * model.reception[reception, DRIFT] ** 2, MAX_RECEPTION_ERROR**2)
     if drift == 0 or not continues:
         return 0.0, drift
     kept = math.exp(-step * model.usual_seconds / model.reception[reception, CORRELATION_TIME])
@@ -120,20 +133,27 @@ def _joseph(matrix: Array, a: Array, b: Array, weight: float) -> None:
 
 @outlined
 def predict(
-    mean: Array, cov: Array, step: float, moves: bool, q: float, kept: float, added: float
+    mean: Array,
+    cov: Array,
+    step: float,
+    moves: bool,
+    variances: tuple[float, float, float],
+    kept: float,
+    added: float,
 ) -> None:
-    """(T1) and (T3), in place. `q` is the `intensity`; `kept` and `added` the `offset_law`."""
+    """(T1) and (T3), in place. The last three come from `motion_variances` and `offset_law`."""
     if moves:
         _shear(mean, cov, POSITION, VELOCITY, step)
     else:
         _scale(mean, cov, VELOCITY, 0.0)
     _scale(mean, cov, OFFSET, kept)
+    of_position, crossed, of_velocity = variances
     for axis in range(2):
         p, v, b = POSITION + axis, VELOCITY + axis, OFFSET + axis
-        cov[p, p] += q * step**3 / 3
-        cov[p, v] += q * step**2 / 2
-        cov[v, p] += q * step**2 / 2
-        cov[v, v] += q * step
+        cov[p, p] += of_position
+        cov[p, v] += crossed
+        cov[v, p] += crossed
+        cov[v, v] += of_velocity
         cov[b, b] += added
 
 
@@ -217,15 +237,14 @@ def _smooth(model: Model, run: Run, history: Array, work: _Workspace, estimates:
         now, last = history[t], history[max(t - 1, 0)]
         copy_moments(mean, cov, work.means[max(t - 1, 0)], work.covs[max(t - 1, 0)])
         variance = model.noise**2 * run.variances[t]
-        continues = t > 0 and last["kind"] == GOOD and last["reception"] == now["reception"]
+        continues = t > 0 and drifts_on(last["reception"], last["kind"], now["reception"], now["motion"])
         kept, added = offset_law(model, step, variance, now["reception"], now["kind"], continues)
-        q = intensity(model, now["motion"], step)
-        predict(mean, cov, step, now["motion"] != REST, q, kept, added)
+        variances = motion_variances(model, now["motion"], step)
+        predict(mean, cov, step, now["motion"] != REST, variances, kept, added)
         work.kept[t] = kept
         if now["kind"] != STALE:
-            white = variance * model.reception[now["reception"], WHITE] ** 2
             x, y = run.points[t, 0], run.points[t, 1]
-            correct(mean, cov, x, y, white, model.timing, work.corrections[t])
+            correct(mean, cov, x, y, variance, model.timing, work.corrections[t])
 
     score, information = work.score, work.information
     for t in range(len(history) - 1, -1, -1):
@@ -245,7 +264,7 @@ def _smooth(model: Model, run: Run, history: Array, work: _Workspace, estimates:
             estimate["position"][axis] = mean[POSITION + axis]
             estimate["velocity"][axis] = mean[VELOCITY + axis]
         if now["kind"] == GOOD:
-            white = (model.noise * model.reception[now["reception"], WHITE]) ** 2 * run.variances[t]
+            white = model.noise**2 * run.variances[t]
             _undo_timing(estimates[t:], mean, run.points[t], white, work.corrections[t])
         if now["kind"] != STALE:
             for axis in range(1, -1, -1):
@@ -256,6 +275,10 @@ def _smooth(model: Model, run: Run, history: Array, work: _Workspace, estimates:
                 for i in range(STATES):
                     score[i] += done["loading"][i] * residual
                 _joseph(information, done["loading"], done["gain"], 1 / done["variance"])
+        # The slope of the smoothed path includes that of the random walk.
+        walk = model.wander * _intensity(model, now["motion"], run.steps[t])
+        for axis in range(2):
+            estimate["velocity"][axis] += walk * score[POSITION + axis]
         _scale(score, information, OFFSET, work.kept[t])
         if now["motion"] == REST:
             _scale(score, information, VELOCITY, 0.0)

@@ -20,10 +20,10 @@ from kalmanlib._tracks.kalman import (
     REGIME,
     STATES,
     VELOCITY,
-    WHITE,
     copy_moments,
     correct,
-    intensity,
+    drifts_on,
+    motion_variances,
     offset_law,
     predict,
     start,
@@ -200,11 +200,11 @@ def _branch(
             if motion <= REST + 1:
                 # The intensities differ only in the variances that they add.
                 copy_moments(mean, cov, parent["mean"], parent["cov"])
-                predict(mean, cov, step, motion != REST, 0.0, 1.0, 0.0)
-            q = intensity(model, motion, step)
+                predict(mean, cov, step, motion != REST, (0.0, 0.0, 0.0), 1.0, 0.0)
+            of_position, _, of_velocity = motion_variances(model, motion, step)
             vx, vy = mean[VELOCITY], mean[VELOCITY + 1]
-            unsure = (cov[VELOCITY, VELOCITY] + cov[VELOCITY + 1, VELOCITY + 1]) / 2 + q * step
-            common = q * step**3 / 3 + timing * max(unsure, 0.0)
+            unsure = (cov[VELOCITY, VELOCITY] + cov[VELOCITY + 1, VELOCITY + 1]) / 2
+            common = of_position + timing * max(unsure + of_velocity, 0.0)
             moved = parent["weight"] * (
                 memory * model.motion_transitions[parent["motion"], motion]
                 + (1 - memory) * model.motion_entries[motion]
@@ -224,9 +224,9 @@ def _branch(
                 elif kind >= NEW_OFFSET:
                     weight /= sizes
                 if kind != STALE:
-                    continues = t > 0 and last_kind == GOOD and reception == parent["reception"]
+                    continues = t > 0 and drifts_on(parent["reception"], last_kind, reception, motion)
                     kept, added = offset_law(model, step, variance, reception, kind, continues)
-                    added += common + variance * model.reception[reception, WHITE] ** 2
+                    added += common + variance
                     # The density is at most that of the added variance at its centre.
                     if weight * area <= least * 2 * math.pi * added:
                         continue
@@ -291,14 +291,13 @@ def _follow(
     parent, motion = parents[branch["parent"]], branch["motion"]
     reception, kind = branch["reception"], branch["kind"]
     step, variance = run.steps[t], model.noise**2 * run.variances[t]
-    continues = t > 0 and parent["kind"] == GOOD and reception == parent["reception"]
+    continues = t > 0 and drifts_on(parent["reception"], parent["kind"], reception, motion)
     kept, added = offset_law(model, step, variance, reception, kind, continues)
     mean, cov = child["mean"], child["cov"]
     copy_moments(mean, cov, parent["mean"], parent["cov"])
-    predict(mean, cov, step, motion != REST, intensity(model, motion, step), kept, added)
+    predict(mean, cov, step, motion != REST, motion_variances(model, motion, step), kept, added)
     if kind != STALE:
-        white = variance * model.reception[reception, WHITE] ** 2
-        correct(mean, cov, run.points[t, 0], run.points[t, 1], white, model.timing, corrections)
+        correct(mean, cov, run.points[t, 0], run.points[t, 1], variance, model.timing, corrections)
     child["weight"], child["motion"], child["reception"] = branch["weight"], motion, reception
     child["kind"] = min(kind, NEW_OFFSET)
 

@@ -30,9 +30,11 @@ MOTION_MEMORY = 10.0
 LEAST_OFFSET = 8.0
 # From one size of offset to the next. Their mixture is then nearly log-uniform in the distance.
 OFFSET_RATIO = 4.0
-# The states of reception: the white noise and the drift, over the noise's standard deviation, and
-# the correlation time of the drift in seconds. Indoors and among buildings, errors persist.
-RECEPTION = np.array([(1.0, 0.0, 1.0), (1.0, 3.0, 1.5), (1.0, 7.0, 1.5), (1.0, 18.0, 1.5), (1.0, 7.0, 10.0)])
+# The states of reception: the standard deviation of the extra error over the noise's, and its
+# correlation time in seconds at rest. Reflections change slowly for a receiver that stands still.
+RECEPTION = np.array([(0.0, 1.0), (3.0, 1.5), (7.0, 1.5), (18.0, 1.5), (7.0, 10.0)])
+# In metres: the most that poor reception adds. Wider scatter is motion, or bad fixes.
+MAX_RECEPTION_ERROR = 40.0
 # The probabilities that reception changes to a given other state, and that it clears up.
 RECEPTION_CHANGES, RECEPTION_CLEARS = 1e-4, 3e-4
 # The prior probabilities of the next kind of fix, with a row for each kind.
@@ -76,6 +78,8 @@ class Model(NamedTuple):
     """The standard deviation of a usual fix along each axis."""
     timing: float
     """The standard deviation of a time stamp's error."""
+    wander: float
+    """The variance of the position's random walk, over that of the acceleration."""
     usual_seconds: float
     reach: float
     initial_speed: float
@@ -107,6 +111,7 @@ def prior_model(run: Run, noise: float, usual_seconds: float) -> Model:
     model = Model(
         noise=noise,
         timing=0.0,
+        wander=0.0,
         usual_seconds=usual_seconds,
         reach=reach,
         initial_speed=float(np.quantile(lengths / steps, _LONG)) + noise,

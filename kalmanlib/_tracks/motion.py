@@ -7,9 +7,9 @@ from scipy.ndimage import median_filter
 
 from kalmanlib._input.checks import Array
 from kalmanlib._tracks.fitting import fit
-from kalmanlib._tracks.kalman import DRIFT, WHITE, smooth
+from kalmanlib._tracks.kalman import DRIFT, smooth
 from kalmanlib._tracks.mixture import NARROW, WIDE, infer
-from kalmanlib._tracks.model import GOOD, KINDS, SAME_OFFSET, STALE, Model, Run
+from kalmanlib._tracks.model import GOOD, KINDS, MAX_RECEPTION_ERROR, SAME_OFFSET, STALE, Model, Run
 
 # A fix is rejected from the second probability of being bad. From the first, it is undecided.
 _DOUBTFUL, _CERTAIN = 0.5, 0.8
@@ -63,7 +63,7 @@ def follow(
     every_row = _as_run(times, points, spreads, repeats)
     run = Run(*(values[seen] for values in every_row))
     run = run._replace(steps=np.diff(times[seen], prepend=0))
-    model = fit(run, usual, limits, is_timed)
+    model = fit(run, usual, limits)
 
     probabilities = np.zeros((len(times), KINDS))
     probabilities[seen] = infer(model, run, WIDE).kinds
@@ -119,7 +119,7 @@ def _averaged(
     following = np.cumsum(seen) - seen
     position, velocity = np.zeros((2, len(seen), 2))
     variance, noise = np.zeros((2, len(seen)))
-    reception_variances = model.reception[:, WHITE] ** 2 + model.reception[:, DRIFT] ** 2
+    white = model.noise**2 * run.variances
     for count, history in enumerate(histories, 1):
         history = history[following]
         history["kind"][~seen] = STALE
@@ -129,9 +129,10 @@ def _averaged(
         position += change / count
         variance += estimates["variance"] + np.sum(change**2, axis=1) * (count - 1) / count / 2
         velocity += estimates["velocity"]
-        noise += reception_variances[history["reception"]] * run.variances
+        extra = white * model.reception[history["reception"], DRIFT] ** 2
+        noise += white + np.minimum(extra, MAX_RECEPTION_ERROR**2)
     draws = len(histories)
-    return position, velocity / draws, variance / draws, model.noise * np.sqrt(noise / draws)
+    return position, velocity / draws, variance / draws, np.sqrt(noise / draws)
 
 
 def _bridged(times: Array, points: Array, variance: Array, kept: Array) -> tuple[Array, Array]:

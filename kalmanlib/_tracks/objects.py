@@ -13,10 +13,11 @@ _IDENTIFIERS = (
     "|individual|user|trip|track|trajectory"
 )
 # A column that tells objects apart has at least this many rows for each value, on average.
-_LEAST_ROWS = 3
-# It leaves at most this share of the path's length. Unless its name is that of an identifier, its
-# value must also change at this share of the steps: a flag on bad fixes shortens the path too.
-_SHORTENED, _ALTERNATING = 0.5, 0.25
+_LEAST_ROWS = 5
+# Splitting by it leaves at most this share of the mean step: if its name is that of an identifier,
+# and if not. In that case its value must also change at this share of the steps, since a flag on
+# bad fixes shortens the steps too.
+_SHORTENED_BY_IDENTIFIER, _SHORTENED, _ALTERNATING = 0.5, 0.2, 0.25
 # A fix returns if one of the next few is this many times nearer than the very next. Of white noise
 # about 7% of the fixes do. Interleaved objects show in at least this share and this number.
 _LOOK_AHEAD, _NEARER, _RETURNING_SHARE, _RETURNING_COUNT = 12, 10.0, 0.3, 10
@@ -32,25 +33,28 @@ def check_one_object(
     rows = np.flatnonzero(~np.isnan(places).any(axis=1))
     rows = rows[np.argsort(seconds[rows], kind="stable")]
     groups, places = group_codes(labels)[rows], places[rows]
-    whole = _path_length(places, groups)
+    whole = _mean_step(places, groups)
     proposals, cautions = [], []
     for column in others:
+        if column.kind == "number" and "." in column.text:
+            continue
         codes, values = pd.factorize(np.array(column.cells(), dtype=object)[rows])
         if not 1 < len(values) <= len(rows) / _LEAST_ROWS:
             continue
         is_identifier = has_word(column.name, _IDENTIFIERS)
         alternates = np.mean(np.diff(codes[np.argsort(groups, kind="stable")]) != 0) > _ALTERNATING
-        length = _path_length(places, groups * len(values) + codes)
-        if length < _SHORTENED * whole and (is_identifier or alternates):
+        length = _mean_step(places, groups * len(values) + codes)
+        is_shorter = length < whole * (_SHORTENED_BY_IDENTIFIER if is_identifier else _SHORTENED)
+        if is_shorter and (is_identifier or alternates):
             proposals.append((length, is_identifier, len(values), column.name))
-        elif labels.empty and (is_identifier or length < _SHORTENED * whole):
+        elif labels.empty and (is_identifier or is_shorter):
             name = shown(column.name)
             cautions.append(f"if the {len(values)} values of {name} are objects, give --by {name}")
     if not proposals:
         return cautions[:1]
     # Of the columns that do about equally well, take an identifier, and the one that splits least.
     least = min(length for length, *_ in proposals)
-    good = (each for each in proposals if _SHORTENED * each[0] <= least)
+    good = (each for each in proposals if _SHORTENED_BY_IDENTIFIER * each[0] <= least)
     *_, count, name = min(good, key=lambda each: (not each[1], each[2]))
     by = ",".join([*labels.columns, name])
     raise InputError(
@@ -67,11 +71,12 @@ def group_codes(labels: pd.DataFrame) -> Array:
     return pd.MultiIndex.from_frame(labels).factorize()[0]
 
 
-def _path_length(places: Array, groups: Array) -> float:
-    """Summed over the groups, each in the order of its rows."""
+def _mean_step(places: Array, groups: Array) -> float:
+    """Within the groups, each in the order of its rows."""
     order = np.argsort(groups, kind="stable")
     steps = np.linalg.norm(np.diff(places[order], axis=0), axis=1)
-    return float(steps[np.diff(groups[order]) == 0].sum())
+    within = np.diff(groups[order]) == 0
+    return float(steps[within].mean()) if within.any() else np.inf
 
 
 def is_interleaved(points: Array, resolution: float) -> bool:
