@@ -11,6 +11,7 @@ import pandas as pd
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_number
 from kalmanlib._tracks.coordinates import DEGREES
+from kalmanlib._tracks.fitting import LARGE_NOISE
 from kalmanlib._tracks.fixes import Fixes, placeholders
 from kalmanlib._tracks.motion import Motion, follow
 from kalmanlib._tracks.objects import group_codes, is_interleaved
@@ -34,6 +35,8 @@ _CAUTIONS = {
     "if they are of several objects, give --by",
     "undecided": f"{{}} fix(es) may be bad or good, {_AS_RECORDED}",
     "stale": "{} of the rejected fixes only repeat the last position while the object moves on",
+    "noisy": f"{{}} fix(es) are in segments whose noise was fitted as over {LARGE_NOISE:.0f} m: "
+    "if they are better than that, give --noise",
     "leaps": "the position leaps {} time(s) among fixes that were kept: see the plot",
 }
 
@@ -151,6 +154,8 @@ def _clean_segment(
         counts["unfit"] += int(seen.sum())
         return None
     counts.update(undecided=found.undecided, stale=found.stale, leaps=found.leaps)
+    if found.noise > max(LARGE_NOISE, limits[0]):
+        counts["noisy"] += int(seen.sum())
     estimates = plane.restore(found.points) if plane else found.points
     return found._replace(points=np.where(found.as_recorded[:, None], points, estimates))
 

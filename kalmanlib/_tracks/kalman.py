@@ -13,14 +13,14 @@ import numpy as np
 from kalmanlib._input.checks import Array
 from kalmanlib._runtime.inlining import KERNEL_OPTIONS, inline, outlined
 from kalmanlib._runtime.jit import tiered
-from kalmanlib._tracks.model import GOOD, MAX_RECEPTION_ERROR, NEW_OFFSET, REST, STALE, Model, Run
+from kalmanlib._tracks.model import LEAP, MAX_RECEPTION_ERROR, NEW_OFFSET, REST, STALE, Model, Run
 
 # Where each part of the state begins.
 POSITION, VELOCITY, OFFSET, STATES = 0, 2, 4, 6
 # The columns of `Model.reception`.
 DRIFT, CORRELATION_TIME = range(2)
-# The states of the three chains at one fix.
-REGIME = np.dtype([("motion", "u1"), ("reception", "u1"), ("kind", "u1")])
+# The states of the three chains at one fix, and the size of a leap or a new offset.
+REGIME = np.dtype([("motion", "u1"), ("reception", "u1"), ("kind", "u1"), ("size", "u1")])
 # What the correction by one axis of a fix leaves for the smoother.
 CORRECTION = np.dtype(
     [
@@ -46,29 +46,35 @@ def _intensity(model: Model, motion: int, step: float) -> float:
 
 
 @inline
-def motion_variances(model: Model, motion: int, step: float) -> tuple[float, float, float]:
+def motion_variances(model: Model, motion: int, step: float, leap: float) -> tuple[float, float, float]:
     """(T1): what a step adds to the variance of the position, the covariance and the velocity's."""
     q = _intensity(model, motion, step)
-    return q * (step**3 / 3 + model.wander * step), q * step**2 / 2, q * step
+    return q * (step**3 / 3 + model.wander * step) + leap, q * step**2 / 2, q * step
+
+
+@inline
+def leap_variance(model: Model, kind: int, size: int) -> float:
+    """What a leap adds to the variance of the position."""
+    return model.offsets[size] ** 2 if kind == LEAP else 0.0
 
 
 @inline
 def drifts_on(last_reception: int, last_kind: int, reception: int, motion: int) -> bool:
     """Whether the error of poor reception is correlated with the last fix's."""
-    return motion == REST and last_kind == GOOD and reception == last_reception
+    return motion == REST and last_kind <= LEAP and reception == last_reception
 
 
 @inline
 def offset_law(
-    model: Model, step: float, variance: float, reception: int, kind: int, continues: bool
+    model: Model, step: float, variance: float, reception: int, kind: int, size: int, continues: bool
 ) -> tuple[float, float]:
     """(T3): the factor on the last offset, and the variance that is added.
 
     `variance` is that of the fix's usual noise. `continues` comes from `drifts_on`.
     """
-    if kind >= NEW_OFFSET:
-        return 0.0, model.offsets[kind - NEW_OFFSET] ** 2
-    if kind != GOOD:
+    if kind == NEW_OFFSET:
+        return 0.0, model.offsets[size] ** 2
+    if kind > LEAP:
         return 1.0, 0.0
     drift = min(variance * model.reception[reception, DRIFT] ** 2, MAX_RECEPTION_ERROR**2)
     if drift == 0 or not continues:
@@ -238,8 +244,8 @@ def _smooth(model: Model, run: Run, history: Array, work: _Workspace, estimates:
         copy_moments(mean, cov, work.means[max(t - 1, 0)], work.covs[max(t - 1, 0)])
         variance = model.noise**2 * run.variances[t]
         continues = t > 0 and drifts_on(last["reception"], last["kind"], now["reception"], now["motion"])
-        kept, added = offset_law(model, step, variance, now["reception"], now["kind"], continues)
-        variances = motion_variances(model, now["motion"], step)
+        kept, added = offset_law(model, step, variance, now["reception"], now["kind"], now["size"], continues)
+        variances = motion_variances(model, now["motion"], step, leap_variance(model, now["kind"], now["size"]))
         predict(mean, cov, step, now["motion"] != REST, variances, kept, added)
         work.kept[t] = kept
         if now["kind"] != STALE:
@@ -263,7 +269,7 @@ def _smooth(model: Model, run: Run, history: Array, work: _Workspace, estimates:
         for axis in range(2):
             estimate["position"][axis] = mean[POSITION + axis]
             estimate["velocity"][axis] = mean[VELOCITY + axis]
-        if now["kind"] == GOOD:
+        if now["kind"] <= LEAP:
             white = model.noise**2 * run.variances[t]
             _undo_timing(estimates[t:], mean, run.points[t], white, work.corrections[t])
         if now["kind"] != STALE:

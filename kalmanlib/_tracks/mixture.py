@@ -23,16 +23,19 @@ from kalmanlib._tracks.kalman import (
     copy_moments,
     correct,
     drifts_on,
+    leap_variance,
     motion_variances,
     offset_law,
     predict,
     start,
 )
 from kalmanlib._tracks.model import (
-    GOOD,
+    LEAP,
+    PLAIN,
     KINDS,
     NEW_OFFSET,
     REST,
+    SAME_OFFSET,
     STALE,
     Model,
     Run,
@@ -93,6 +96,8 @@ class _Lattice(NamedTuple):
     starts: Array
     memory: Array
     """The probability that the motion is not drawn afresh at each fix."""
+    cases: Array
+    """The values of a REGIME that may follow any motion."""
     beam: Beam
     handicaps: Array
     """For each reception, the factor on a branch's weight while it competes for the beam."""
@@ -103,7 +108,7 @@ def infer(model: Model, run: Run, beam: Beam, draws: int = 0) -> Posterior:
     count, motions = len(run.steps), len(model.intensities)
     branches = np.empty(count * beam.branches, _BRANCH)
     starts, handicaps = np.zeros(count + 1, np.int64), np.empty(len(model.reception))
-    lattice = _Lattice(branches, starts, motion_memory(run.steps), beam, handicaps)
+    lattice = _Lattice(branches, starts, motion_memory(run.steps), _cases(model), beam, handicaps)
     components = np.zeros((2, beam.branches + 1), _COMPONENT)
     seconds = count * _SECONDS_A_FIX
     loglik = _forward.choose(seconds)(model, run, lattice, components, np.zeros(2, CORRECTION))
@@ -117,6 +122,14 @@ def infer(model: Model, run: Run, beam: Beam, draws: int = 0) -> Posterior:
     weights = np.zeros((2, beam.branches))
     _backward.choose(seconds)(lattice, posterior, weights, np.zeros(draws, np.int64))
     return posterior
+
+
+def _cases(model: Model) -> Array:
+    """A plain fix may have any reception, and the other kinds keep the last."""
+    plain = [(0, reception, PLAIN, 0) for reception in range(len(model.reception))]
+    sizes = range(len(model.offsets))
+    sized = [(0, 0, kind, size) for kind in (NEW_OFFSET, LEAP) for size in sizes]
+    return np.array([*plain, (0, 0, STALE, 0), (0, 0, SAME_OFFSET, 0), *sized], REGIME)
 
 
 @tiered(_COMPILE_SECONDS, **KERNEL_OPTIONS)
@@ -182,7 +195,7 @@ def _branch(
     The weight (T6) needs only the innovation and its 2 x 2 covariance, so nothing is corrected yet.
     """
     step, variance = run.steps[t], model.noise**2 * run.variances[t]
-    receptions, sizes, timing = len(model.reception), len(model.offsets), model.timing**2
+    receptions, timing = len(model.reception), model.timing**2
     # A fix that repeats the last has a probability, which is the density times this area.
     area = 2 * math.pi * variance if run.repeats[t] else 1.0
     branches, memory, beam = lattice.branches[lattice.starts[t] :], lattice.memory[t], lattice.beam
@@ -190,7 +203,7 @@ def _branch(
     mean, cov = parents[-1]["mean"], parents[-1]["cov"]
     for index in range(count):
         parent = parents[index]
-        last_kind = min(parent["kind"], NEW_OFFSET)
+        last_kind, last_reception = parent["kind"], parent["reception"]
         # No reception and kind multiply the weight by more than this.
         most = lattice.handicaps[parent["reception"]]
         for reception in range(receptions):
@@ -201,7 +214,7 @@ def _branch(
                 # The intensities differ only in the variances that they add.
                 copy_moments(mean, cov, parent["mean"], parent["cov"])
                 predict(mean, cov, step, motion != REST, (0.0, 0.0, 0.0), 1.0, 0.0)
-            of_position, _, of_velocity = motion_variances(model, motion, step)
+            of_position, _, of_velocity = motion_variances(model, motion, step, 0.0)
             vx, vy = mean[VELOCITY], mean[VELOCITY + 1]
             unsure = (cov[VELOCITY, VELOCITY] + cov[VELOCITY + 1, VELOCITY + 1]) / 2
             common = of_position + timing * max(unsure + of_velocity, 0.0)
@@ -211,22 +224,21 @@ def _branch(
             )
             if not run.repeats[t] and moved * most < least * 2 * math.pi * (common + variance):
                 continue
-            # A good fix with each reception, and then the other kinds with the parent's.
-            for case in range(receptions + NEW_OFFSET - 1 + sizes):
-                kind = max(case - receptions + 1, GOOD)
-                if not run.allowed[t, min(kind, NEW_OFFSET)]:
+            for case in range(len(lattice.cases)):
+                kind, size = lattice.cases[case]["kind"], lattice.cases[case]["size"]
+                if not run.allowed[t, kind] or (kind == LEAP and motion == REST):
                     continue
-                reception = case if kind == GOOD else np.int64(parent["reception"])
-                weight = moved * model.kind_transitions[last_kind, min(kind, NEW_OFFSET)]
+                weight, reception = moved * model.kind_transitions[last_kind, kind], last_reception
+                if kind == PLAIN:
+                    reception = lattice.cases[case]["reception"]
+                    weight *= model.reception_transitions[last_reception, reception]
+                elif kind in (LEAP, NEW_OFFSET):
+                    weight /= len(model.offsets)
                 weight *= lattice.handicaps[reception]
-                if kind == GOOD:
-                    weight *= model.reception_transitions[parent["reception"], reception]
-                elif kind >= NEW_OFFSET:
-                    weight /= sizes
                 if kind != STALE:
                     continues = t > 0 and drifts_on(parent["reception"], last_kind, reception, motion)
-                    kept, added = offset_law(model, step, variance, reception, kind, continues)
-                    added += common + variance
+                    kept, added = offset_law(model, step, variance, reception, kind, size, continues)
+                    added += common + variance + leap_variance(model, kind, size)
                     # The density is at most that of the added variance at its centre.
                     if weight * area <= least * 2 * math.pi * added:
                         continue
@@ -247,6 +259,7 @@ def _branch(
                 branch = branches[slot]
                 branch["weight"], branch["parent"] = weight, index
                 branch["motion"], branch["reception"], branch["kind"] = motion, reception, kind
+                branch["size"] = size
                 branch["last_motion"], branch["last_kind"] = parent["motion"], last_kind
                 found = min(found + 1, beam.branches)
                 least = beam.share * branches[0]["weight"]
@@ -289,17 +302,18 @@ def _follow(
     """Take the Kalman step of branch k, into ``children[slot]``."""
     branch, child = branches[k], children[slot]
     parent, motion = parents[branch["parent"]], branch["motion"]
-    reception, kind = branch["reception"], branch["kind"]
+    reception, kind, size = branch["reception"], branch["kind"], branch["size"]
     step, variance = run.steps[t], model.noise**2 * run.variances[t]
     continues = t > 0 and drifts_on(parent["reception"], parent["kind"], reception, motion)
-    kept, added = offset_law(model, step, variance, reception, kind, continues)
+    kept, added = offset_law(model, step, variance, reception, kind, size, continues)
     mean, cov = child["mean"], child["cov"]
     copy_moments(mean, cov, parent["mean"], parent["cov"])
-    predict(mean, cov, step, motion != REST, motion_variances(model, motion, step), kept, added)
+    variances = motion_variances(model, motion, step, leap_variance(model, kind, size))
+    predict(mean, cov, step, motion != REST, variances, kept, added)
     if kind != STALE:
         correct(mean, cov, run.points[t, 0], run.points[t, 1], variance, model.timing, corrections)
     child["weight"], child["motion"], child["reception"] = branch["weight"], motion, reception
-    child["kind"] = min(kind, NEW_OFFSET)
+    child["kind"] = kind
 
 
 @inline
@@ -351,7 +365,7 @@ def _backward(lattice: _Lattice, posterior: Posterior, weights: Array, drawn: Ar
             branch = lattice.branches[k]
             probability = branch["weight"] * (1.0 if t == last else children[branch["child"]])
             parents[branch["parent"]] += probability
-            kind = min(branch["kind"], NEW_OFFSET)
+            kind = branch["kind"]
             posterior.kinds[t, kind] += probability
             posterior.kind_counts[branch["last_kind"], kind] += probability
             remembered = probability * lattice.memory[t]
@@ -364,4 +378,5 @@ def _backward(lattice: _Lattice, posterior: Posterior, weights: Array, drawn: Ar
                     chosen = k
             branch, regime = lattice.branches[chosen], posterior.histories[draw, t]
             regime["motion"], regime["reception"] = branch["motion"], branch["reception"]
-            regime["kind"], drawn[draw] = branch["kind"], branch["parent"]
+            regime["kind"], regime["size"] = branch["kind"], branch["size"]
+            drawn[draw] = branch["parent"]

@@ -12,14 +12,16 @@ from kalmanlib._input.checks import Array
 
 # The first state of the chain of motion. The others are the intensities of motion, in order.
 REST = 0
-# The kinds of fix. A new offset of the k-th size has the number NEW_OFFSET + k.
-GOOD, STALE, SAME_OFFSET, NEW_OFFSET = range(4)
-KINDS = 4
+# The kinds of fix. The first two are good; LEAP follows a jump of the position.
+PLAIN, LEAP, STALE, SAME_OFFSET, NEW_OFFSET = range(KINDS := 5)
+IS_GOOD = np.arange(KINDS) <= LEAP
 
 # ---- The constants of the model. The manual has the same table. ----
 
 # The least acceleration variance over the noise's variance: it smooths over some 50 fixes.
 LEAST_INTENSITY = 1e-5
+# In m²/s³: the greatest that is needed, a change of speed of 10 m/s in a second.
+MAX_INTENSITY = 100.0
 # From one intensity to the next. A step's standard deviation then grows about threefold.
 INTENSITY_RATIO = 10.0
 # The prior probability that the motion stays as it is for a usual step.
@@ -40,10 +42,11 @@ RECEPTION_CHANGES, RECEPTION_CLEARS = 1e-4, 3e-4
 # The prior probabilities of the next kind of fix, with a row for each kind.
 KIND_TRANSITIONS = np.array(
     [
-        [0.989, 0.001, 0.0, 0.01],
-        [0.49, 0.5, 0.0, 0.01],
-        [0.35, 0.001, 0.599, 0.05],
-        [0.4, 0.001, 0.299, 0.3],
+        [0.9898, 0.0001, 0.0001, 0.0, 0.01],
+        [0.9898, 0.0001, 0.0001, 0.0, 0.01],
+        [0.4899, 0.0001, 0.5, 0.0, 0.01],
+        [0.3498, 0.0001, 0.0001, 0.6, 0.05],
+        [0.3998, 0.0001, 0.0001, 0.3, 0.3],
     ]
 )
 # How many transitions from each state the priors of the two learned chains are worth.
@@ -86,7 +89,7 @@ class Model(NamedTuple):
     intensities: Array
     """The acceleration variance in each state of motion; 0 at rest."""
     offsets: Array
-    """The standard deviation of each size of offset."""
+    """The standard deviation of each size of an offset or a leap."""
     reception: Array
     motion_transitions: Array
     motion_entries: Array
@@ -102,7 +105,10 @@ def prior_model(run: Run, noise: float, usual_seconds: float) -> Model:
     reach = _REACH * max(lengths.max(), LEAST_OFFSET * noise)
     steps = np.maximum(steps, short)
     least = noise**2 * min(LEAST_INTENSITY, 1 / long**3)
-    most = max(np.max((_REACH * lengths) ** 2 / steps**3), noise**2)
+    needed = (_REACH * lengths) ** 2 / steps**3
+    # Times in another unit than seconds make the usual steps pass the physical limit.
+    possible = max(MAX_INTENSITY * usual_seconds**3, np.quantile(needed, _LONG))
+    most = max(min(needed.max(), possible), noise**2)
     intensities = np.r_[0, _ladder(least, most, INTENSITY_RATIO)]
     reception = np.full((len(RECEPTION),) * 2, RECEPTION_CHANGES)
     reception[:, 0] = RECEPTION_CLEARS
@@ -124,7 +130,11 @@ def prior_model(run: Run, noise: float, usual_seconds: float) -> Model:
         kind_transitions=KIND_TRANSITIONS,
     )
     nothing_seen = np.zeros((len(intensities),) * 2), np.zeros((KINDS, KINDS))
-    return with_noise(with_counts(model, *nothing_seen), noise)
+    model = with_noise(with_counts(model, *nothing_seen), noise)
+    # EM starts with leaps as likely as bursts, or it would learn to call all of them bursts.
+    kinds = KIND_TRANSITIONS.copy()
+    kinds[IS_GOOD, LEAP] = kinds[IS_GOOD, NEW_OFFSET]
+    return model._replace(kind_transitions=kinds / kinds.sum(axis=1, keepdims=True))
 
 
 def with_noise(model: Model, noise: float) -> Model:
@@ -143,7 +153,10 @@ def with_counts(model: Model, motion_counts: Array, kind_counts: Array) -> Model
     prior = MOTION_STAYS * np.eye(states) + (1 - MOTION_STAYS) * entries
     kinds = KIND_TRANSITIONS.copy()
     # How long a burst lasts is not learned: one wrong verdict would then make long bursts cheap.
-    learned = [GOOD, STALE]
+    learned = [PLAIN, LEAP, STALE]
+    # Nor does a single leap vouch for itself, since at either end it is the same as a bad fix.
+    kind_counts = kind_counts.copy()
+    kind_counts[:, LEAP] = np.maximum(kind_counts[:, LEAP] - 1, 0)
     kinds[learned] = _posterior_mean(kind_counts[learned], kinds[learned], KIND_PRIOR_WEIGHT)
     return model._replace(
         motion_entries=entries,

@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from kalmanlib._input.checks import Array
 from kalmanlib._tracks.fitting import fit
 from kalmanlib._tracks.kalman import DRIFT, smooth
 from kalmanlib._tracks.mixture import NARROW, WIDE, infer
-from kalmanlib._tracks.model import GOOD, KINDS, MAX_RECEPTION_ERROR, SAME_OFFSET, STALE, Model, Run
+from kalmanlib._tracks.model import IS_GOOD, KINDS, LEAP, MAX_RECEPTION_ERROR, SAME_OFFSET, STALE, Model, Run
 
 # A fix is rejected from the second probability of being bad. From the first, it is undecided.
 _DOUBTFUL, _CERTAIN = 0.5, 0.8
@@ -22,11 +21,10 @@ _DRAWS = 12
 # A row without a good fix lies within this share of the chord between its neighbours from that
 # chord. A right-angled corner needs a half.
 _MAX_BULGE = 0.5
+# Fixes without times are taken to be this many seconds apart, which rules out hardly any motion.
+_UNTIMED_SECONDS = 60.0
 # A stated accuracy counts within these multiples of the usual one.
 _SPREAD_LIMITS = 0.1, 1e4
-# A leap is this many times as fast as the steps around it and as most others, and this many
-# standard deviations long.
-_LEAP_RATIO, _LEAP_WINDOW, _LEAP_QUANTILE, _LEAP_LENGTH = 5.0, 5, 0.9, 20.0
 
 
 class Motion(NamedTuple):
@@ -37,6 +35,7 @@ class Motion(NamedTuple):
     sd: Array
     bad: Array
     as_recorded: Array
+    noise: float
     undecided: int
     stale: int
     leaps: int
@@ -63,7 +62,7 @@ def follow(
     every_row = _as_run(times, points, spreads, repeats)
     run = Run(*(values[seen] for values in every_row))
     run = run._replace(steps=np.diff(times[seen], prepend=0))
-    model = fit(run, usual, limits)
+    model = fit(run, usual if is_timed else _UNTIMED_SECONDS, limits)
 
     probabilities = np.zeros((len(times), KINDS))
     probabilities[seen] = infer(model, run, WIDE).kinds
@@ -74,8 +73,7 @@ def follow(
     if (bad & ~stale).sum() > MAX_REJECTED_SHARE * (seen & ~stale).sum():
         return None
 
-    is_good = np.arange(KINDS) == GOOD
-    judged = run._replace(allowed=run.allowed & np.where(bad[seen, None], ~is_good, is_good))
+    judged = run._replace(allowed=run.allowed & np.where(bad[seen, None], ~IS_GOOD, IS_GOOD))
     histories = infer(model, judged, NARROW, _DRAWS).histories
     cleaned, velocity, variance, noise = _averaged(model, every_row, histories, seen)
     moves = np.hypot(*(cleaned - points).T)
@@ -94,9 +92,10 @@ def follow(
         sd=np.sqrt(variance),
         bad=bad,
         as_recorded=as_recorded,
+        noise=model.noise,
         undecided=int(undecided.sum()),
         stale=int((stale & bad).sum()),
-        leaps=int(_leaps(times[kept], cleaned[kept], noise[kept]).sum()) if is_timed else 0,
+        leaps=int(np.sum(probabilities[kept, LEAP] >= _DOUBTFUL)),
     )
 
 
@@ -153,12 +152,3 @@ def _bridged(times: Array, points: Array, variance: Array, kept: Array) -> tuple
     least = variance[before] + share * (variance[after] - variance[before])
     variance[rows] = np.maximum(variance[rows] + excess**2 / 2, least)
     return points, variance
-
-
-def _leaps(times: Array, points: Array, noise: Array) -> Array:
-    """Which steps are far too fast for the track. They only lead to a caution."""
-    lengths = np.hypot(*np.diff(points, axis=0).T)
-    speeds = lengths / np.maximum(np.diff(times), 1)
-    around = median_filter(speeds, _LEAP_WINDOW, mode="mirror")
-    pace = np.maximum(around, np.quantile(speeds, _LEAP_QUANTILE))
-    return (speeds > _LEAP_RATIO * pace) & (lengths > _LEAP_LENGTH * noise[1:])
