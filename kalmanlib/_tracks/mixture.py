@@ -47,6 +47,8 @@ from kalmanlib._tracks.model import (
 _VARIANCE_RATIO, _MEAN_DISTANCE = 2.0, 1.0
 # At 0 the beam goes by weight alone, and at 1 every reception has an equal claim to it.
 _HANDICAP_POWER = 0.5
+# A group that is less probable than this gets no greater handicap.
+_LEAST_PROBABILITY = 1e-6
 # A squared Mahalanobis distance is cut here, so that some branch always keeps a weight.
 _FARTHEST = 1000.0
 # Multiples of this are spread evenly over (0, 1), and stand in for random numbers.
@@ -101,6 +103,8 @@ class _Lattice(NamedTuple):
     beam: Beam
     handicaps: Array
     """For each reception, the factor on a branch's weight while it competes for the beam."""
+    verdict_handicaps: Array
+    """Another such factor: after a good fix, and after a bad one."""
 
 
 def infer(model: Model, run: Run, beam: Beam, draws: int = 0) -> Posterior:
@@ -108,7 +112,7 @@ def infer(model: Model, run: Run, beam: Beam, draws: int = 0) -> Posterior:
     count, motions = len(run.steps), len(model.intensities)
     branches = np.empty(count * beam.branches, _BRANCH)
     starts, handicaps = np.zeros(count + 1, np.int64), np.empty(len(model.reception))
-    lattice = _Lattice(branches, starts, motion_memory(run.steps), _cases(model), beam, handicaps)
+    lattice = _Lattice(branches, starts, motion_memory(run.steps), _cases(model), beam, handicaps, np.empty(2))
     components = np.zeros((2, beam.branches + 1), _COMPONENT)
     seconds = count * _SECONDS_A_FIX
     loglik = _forward.choose(seconds)(model, run, lattice, components, np.zeros(2, CORRECTION))
@@ -148,13 +152,14 @@ def _forward(
     for t in range(len(run.steps)):
         parents, children = components[t % 2], components[1 - t % 2]
         branches = lattice.branches[lattice.starts[t] :]
-        _set_handicaps(model, parents, parent_count, lattice.handicaps)
+        _set_handicaps(model, parents, parent_count, lattice)
         branch_count = _branch(model, run, t, lattice, parents, parent_count)
         lattice.starts[t + 1] = lattice.starts[t] + branch_count
         total, child_count = 0.0, 0
         for k in range(branch_count):
             branch = branches[k]
             branch["weight"] /= lattice.handicaps[branch["reception"]]
+            branch["weight"] /= lattice.verdict_handicaps[_verdict(branch["last_kind"])]
             _follow(model, run, t, parents, branches, k, children, child_count, corrections)
             child = _merge(children, child_count)
             branch["child"] = child
@@ -172,18 +177,30 @@ def _forward(
 
 
 @inline
-def _set_handicaps(model: Model, parents: Array, count: int, handicaps: Array) -> None:
-    """Favour the improbable receptions, whose evidence takes several fixes to build up.
+def _verdict(kind: int) -> int:
+    """The index of a kind in `verdict_handicaps`."""
+    return 0 if kind <= LEAP else 1
+
+
+@inline
+def _set_handicaps(model: Model, parents: Array, count: int, lattice: _Lattice) -> None:
+    """Favour the improbable receptions and verdicts, whose evidence takes several fixes to build up.
 
     The many variants of the probable one would otherwise fill the beam.
     """
-    for reception in range(len(handicaps)):
-        probability = 0.0
+    for verdict in range(2):
+        probability = _LEAST_PROBABILITY
+        for index in range(count):
+            if _verdict(parents[index]["kind"]) == verdict:
+                probability += parents[index]["weight"]
+        lattice.verdict_handicaps[verdict] = probability**-_HANDICAP_POWER
+    for reception in range(len(lattice.handicaps)):
+        probability = _LEAST_PROBABILITY
         for index in range(count):
             parent = parents[index]
             change = model.reception_transitions[parent["reception"], reception]
             probability += parent["weight"] * change
-        handicaps[reception] = probability**-_HANDICAP_POWER
+        lattice.handicaps[reception] = probability**-_HANDICAP_POWER
 
 
 @inline
@@ -204,6 +221,7 @@ def _branch(
     for index in range(count):
         parent = parents[index]
         last_kind, last_reception = parent["kind"], parent["reception"]
+        inherited = parent["weight"] * lattice.verdict_handicaps[_verdict(last_kind)]
         # No reception and kind multiply the weight by more than this.
         most = lattice.handicaps[parent["reception"]]
         for reception in range(receptions):
@@ -218,7 +236,7 @@ def _branch(
             vx, vy = mean[VELOCITY], mean[VELOCITY + 1]
             unsure = (cov[VELOCITY, VELOCITY] + cov[VELOCITY + 1, VELOCITY + 1]) / 2
             common = of_position + timing * max(unsure + of_velocity, 0.0)
-            moved = parent["weight"] * (
+            moved = inherited * (
                 memory * model.motion_transitions[parent["motion"], motion]
                 + (1 - memory) * model.motion_entries[motion]
             )
