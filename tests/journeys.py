@@ -1,4 +1,4 @@
-"""Walks, drives, flights and drifting buoys with bad fixes. None of them follows the fitted model."""
+"""Walks, drives, flights and buoys with bad fixes. None of them follows the fitted model."""
 
 from typing import NamedTuple
 

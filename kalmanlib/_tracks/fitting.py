@@ -75,7 +75,7 @@ def fit(run: Run, usual_seconds: float, limits: tuple[float, float]) -> Model:
 
 
 def _with_optional(best: _Trial) -> _Trial:
-    """Forward selection: add the optional parameter that gains the most, for as long as one does."""
+    """Forward selection: add the optional parameter that gains the most, while one gains."""
     left = dict(_OPTIONAL)
     while left:
         trials = [(best.varied(name, first), name) for name in left for first in left[name][0]]

@@ -73,4 +73,6 @@ def table_fixes(table: list[Column], numbers: NumberReader, options: Reading) ->
         others = [column for column in free if column not in times.columns]
         cautions += check_one_object(others, labels, times.seconds, places)
     notes = (*cautions, *times.cautions)
-    return Fixes(table[0].source, times.shown, times.seconds, points, axes, spreads, labels, "", notes)
+    return Fixes(
+        table[0].source, times.shown, times.seconds, points, axes, spreads, labels, "", notes
+    )

@@ -46,7 +46,9 @@ def _intensity(model: Model, motion: int, step: float) -> float:
 
 
 @inline
-def motion_variances(model: Model, motion: int, step: float, leap: float) -> tuple[float, float, float]:
+def motion_variances(
+    model: Model, motion: int, step: float, leap: float
+) -> tuple[float, float, float]:
     """(T1): what a step adds to the variance of the position, the covariance and the velocity's."""
     q = _intensity(model, motion, step)
     return q * (step**3 / 3 + model.wander * step) + leap, q * step**2 / 2, q * step
@@ -66,7 +68,13 @@ def drifts_on(last_reception: int, last_kind: int, reception: int, motion: int) 
 
 @inline
 def offset_law(
-    model: Model, step: float, variance: float, reception: int, kind: int, size: int, continues: bool
+    model: Model,
+    step: float,
+    variance: float,
+    reception: int,
+    kind: int,
+    size: int,
+    continues: bool,
 ) -> tuple[float, float]:
     """(T3): the factor on the last offset, and the variance that is added.
 
@@ -243,9 +251,15 @@ def _smooth(model: Model, run: Run, history: Array, work: _Workspace, estimates:
         now, last = history[t], history[max(t - 1, 0)]
         copy_moments(mean, cov, work.means[max(t - 1, 0)], work.covs[max(t - 1, 0)])
         variance = model.noise**2 * run.variances[t]
-        continues = t > 0 and drifts_on(last["reception"], last["kind"], now["reception"], now["motion"])
-        kept, added = offset_law(model, step, variance, now["reception"], now["kind"], now["size"], continues)
-        variances = motion_variances(model, now["motion"], step, leap_variance(model, now["kind"], now["size"]))
+        continues = t > 0 and drifts_on(
+            last["reception"], last["kind"], now["reception"], now["motion"]
+        )
+        kept, added = offset_law(
+            model, step, variance, now["reception"], now["kind"], now["size"], continues
+        )
+        variances = motion_variances(
+            model, now["motion"], step, leap_variance(model, now["kind"], now["size"])
+        )
         predict(mean, cov, step, now["motion"] != REST, variances, kept, added)
         work.kept[t] = kept
         if now["kind"] != STALE:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanlib._input.checks import Array
-from kalmanlib._runtime.inlining import KERNEL_OPTIONS, inline, outlined
+from kalmanlib._runtime.inlining import KERNEL_OPTIONS, inline
 from kalmanlib._runtime.jit import tiered
 from kalmanlib._tracks.kalman import (
     CORRECTION,
@@ -30,10 +30,10 @@ from kalmanlib._tracks.kalman import (
     start,
 )
 from kalmanlib._tracks.model import (
-    LEAP,
-    PLAIN,
     KINDS,
+    LEAP,
     NEW_OFFSET,
+    PLAIN,
     REST,
     SAME_OFFSET,
     STALE,
@@ -58,8 +58,11 @@ _SECONDS_A_FIX, _COMPILE_SECONDS = 0.5, 2.0
 
 # A branch leads from a component at the previous fix to one at this fix.
 _BRANCH = np.dtype(
-    [("weight", "f8"), ("parent", "u1"), ("child", "u1"), *REGIME.descr, ("last_motion", "u1")]
-    + [("last_kind", "u1")]
+    [
+        ("weight", "f8"),
+        *REGIME.descr,
+        *((name, "u1") for name in ("parent", "child", "last_motion", "last_kind")),
+    ]
 )
 _COMPONENT = np.dtype(
     [("weight", "f8"), ("mean", "f8", STATES), ("cov", "f8", (STATES, STATES)), *REGIME.descr],
@@ -112,7 +115,9 @@ def infer(model: Model, run: Run, beam: Beam, draws: int = 0) -> Posterior:
     count, motions = len(run.steps), len(model.intensities)
     branches = np.empty(count * beam.branches, _BRANCH)
     starts, handicaps = np.zeros(count + 1, np.int64), np.empty(len(model.reception))
-    lattice = _Lattice(branches, starts, motion_memory(run.steps), _cases(model), beam, handicaps, np.empty(2))
+    lattice = _Lattice(
+        branches, starts, motion_memory(run.steps), _cases(model), beam, handicaps, np.empty(2)
+    )
     components = np.zeros((2, beam.branches + 1), _COMPONENT)
     seconds = count * _SECONDS_A_FIX
     loglik = _forward.choose(seconds)(model, run, lattice, components, np.zeros(2, CORRECTION))
@@ -184,7 +189,7 @@ def _verdict(kind: int) -> int:
 
 @inline
 def _set_handicaps(model: Model, parents: Array, count: int, lattice: _Lattice) -> None:
-    """Favour the improbable receptions and verdicts, whose evidence takes several fixes to build up.
+    """Favour the improbable receptions and verdicts, whose evidence takes time to build up.
 
     The many variants of the probable one would otherwise fill the beam.
     """
@@ -204,9 +209,7 @@ def _set_handicaps(model: Model, parents: Array, count: int, lattice: _Lattice) 
 
 
 @inline
-def _branch(
-    model: Model, run: Run, t: int, lattice: _Lattice, parents: Array, count: int
-) -> int:
+def _branch(model: Model, run: Run, t: int, lattice: _Lattice, parents: Array, count: int) -> int:
     """Put the heaviest branches of fix t into `branches` in order of weight, and count them.
 
     The weight (T6) needs only the innovation and its 2 x 2 covariance, so nothing is corrected yet.
@@ -254,8 +257,12 @@ def _branch(
                     weight /= len(model.offsets)
                 weight *= lattice.handicaps[reception]
                 if kind != STALE:
-                    continues = t > 0 and drifts_on(parent["reception"], last_kind, reception, motion)
-                    kept, added = offset_law(model, step, variance, reception, kind, size, continues)
+                    continues = t > 0 and drifts_on(
+                        parent["reception"], last_kind, reception, motion
+                    )
+                    kept, added = offset_law(
+                        model, step, variance, reception, kind, size, continues
+                    )
                     added += common + variance + leap_variance(model, kind, size)
                     # The density is at most that of the added variance at its centre.
                     if weight * area <= least * 2 * math.pi * added:

@@ -8,7 +8,16 @@ from kalmanlib._input.checks import Array
 from kalmanlib._tracks.fitting import fit
 from kalmanlib._tracks.kalman import DRIFT, smooth
 from kalmanlib._tracks.mixture import NARROW, WIDE, infer
-from kalmanlib._tracks.model import IS_GOOD, KINDS, LEAP, MAX_RECEPTION_ERROR, SAME_OFFSET, STALE, Model, Run
+from kalmanlib._tracks.model import (
+    IS_GOOD,
+    KINDS,
+    LEAP,
+    MAX_RECEPTION_ERROR,
+    SAME_OFFSET,
+    STALE,
+    Model,
+    Run,
+)
 
 # A fix is rejected from the second probability of being bad. From the first, it is undecided.
 _DOUBTFUL, _CERTAIN = 0.5, 0.8

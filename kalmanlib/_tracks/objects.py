@@ -1,5 +1,7 @@
 """Notice fixes of several objects that were given as one track."""
 
+import shlex
+
 import numpy as np
 import pandas as pd
 
@@ -56,11 +58,10 @@ def check_one_object(
     least = min(length for length, *_ in proposals)
     good = (each for each in proposals if _SHORTENED_BY_IDENTIFIER * each[0] <= least)
     *_, count, name = min(good, key=lambda each: (not each[1], each[2]))
-    by = ",".join([*labels.columns, name])
+    by = shlex.quote(",".join([*labels.columns, name]))
     raise InputError(
         f"{others[0].source} seems to hold several objects, which the {count} values of "
-        f"{shown(name)} tell apart: give --by {by if by.replace(',', '').isidentifier() else repr(by)}"
-        ", or --by none if it holds one"
+        f"{shown(name)} tell apart: give --by {by}, or --by none if it holds one"
     )
 
 

@@ -60,7 +60,9 @@ def read_times(
     times = read_index(parts, options.date_order, numbers)
     if len(parts) == 1 and first.kind == "clock":
         seconds, cautions = _clock_seconds(first, numbers)
-        return Times(times if first is columns[0] else _as_given(columns[0]), seconds, columns, cautions)
+        return Times(
+            times if first is columns[0] else _as_given(columns[0]), seconds, columns, cautions
+        )
     if unix_scale(times := times.rename("time")):
         times = canonical(times).tz_localize("UTC")
     times = canonical(times)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalmanlib as kl
-from tests.journeys import GEOD, apart, buoy, drive, simulate, walk
+from tests.journeys import GEOD, apart, buoy, day_out, drive, parked, simulate, walk
 
 COUNT = 200
 STEPS = np.arange(COUNT, dtype=float)
@@ -21,16 +21,23 @@ def in_metres(path, seconds=STEPS, sd=2.0, offsets=0, **columns):
     return track, np.abs(track.to_frame()[["x", "y"]].to_numpy() @ [1, 1j] - path)
 
 
-@pytest.mark.parametrize("kind", [walk, drive, buoy])
+@pytest.mark.parametrize("kind", [walk, drive, buoy, day_out, parked])
 def test_simulated_journeys(kind):
-    table, truth, size, _ = simulate(kind, 0)
-    frame = kl.clean_track(table).to_frame()
-    ideal = kl.clean_track(table.assign(lat=table["lat"].mask(size > 0))).to_frame()
-    assert frame["outlier"][size > 10].mean() >= 0.95
-    assert frame["outlier"][size == 0].mean() <= 0.01
-    error, least = (apart(found[["lat", "lon"]], truth) for found in (frame, ideal))
-    assert np.linalg.norm(error) < 1.5 * np.linalg.norm(least)
-    assert 0.85 < np.mean(error < 2.448 * frame["sd"]) < 0.995
+    """Each has about 40 gross errors in 15 bursts, so that one missed burst costs up to 12%."""
+    found, flagged, errors, covered = [], [], [], []
+    for seed in range(3):
+        table, truth, size, sd = simulate(kind, seed)
+        frame = kl.clean_track(table).to_frame()
+        error = apart(frame[["lat", "lon"]], truth)
+        found += [*frame["outlier"][size > 10]]
+        flagged += [*frame["outlier"][size == 0]]
+        errors += [*error / sd]
+        covered += [*(error < 2.448 * frame["sd"])]
+    assert np.mean(found) >= 0.88
+    assert np.mean(flagged) <= 0.002
+    # The median error of a good fix is 1.18.
+    assert np.median(errors) < 0.75
+    assert 0.88 < np.mean(covered) < 0.995
 
 
 def test_corners_about_turns_and_stops_are_no_outliers():
@@ -49,7 +56,9 @@ def test_corners_about_turns_and_stops_are_no_outliers():
 def test_bursts_and_bad_ends(rows, size):
     track, error = in_metres(3 * STEPS, offsets=1j * size * np.isin(STEPS, rows))
     assert track.outliers.tolist() == rows
-    assert error.max() < 5
+    # Beyond the last good fix, the track stays where it is.
+    beyond = 3 * len(rows) if {0, COUNT - 1} & set(rows) else 0
+    assert error.max() < 5 + beyond
 
 
 def test_a_long_stop_on_one_repeated_fix():

@@ -4,10 +4,12 @@ import json
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
+import polars
 import pytest
 from numpy.testing import assert_allclose
 
@@ -68,6 +70,17 @@ SPELLINGS = {
     "unix": TABLE.assign(time=UNIX),
     "unix ms": TABLE.drop(columns="time").assign(gps_time=1000 * UNIX),
     "minutes": TABLE.drop(columns="time").assign(**{"time (min)": np.arange(COUNT) / 30}),
+    "timeMs": TABLE.drop(columns="time").assign(timeMs=2000 * np.arange(COUNT)),
+    "microseconds": TABLE.drop(columns="time").assign(**{"time (us)": 2e6 * np.arange(COUNT)}),
+    "time_ns": TABLE.drop(columns="time").assign(time_ns=2 * 10**9 * np.arange(COUNT)),
+    "seconds": TABLE.assign(time=2 * np.arange(COUNT)),
+    "UTC": TABLE.drop(columns="time").assign(UTC=TIMES.strftime("%H%M%S").astype(int)),
+    "packed time": TABLE.assign(time=(TIMES + pd.Timedelta("11h")).strftime("%H%M%S.00")),
+    "signs of degrees": TABLE.assign(lat=[f"{lat:.4f}°" for lat in TRUE_LAT]),
+    "x in degrees": TABLE.set_axis(["time", "y (deg)", "x (deg)"], axis=1),
+    "polars": polars.DataFrame({"time": UNIX, "lat": TRUE_LAT, "lon": LON}).with_columns(
+        polars.from_epoch("time")
+    ),
     "clock": TABLE.assign(time=TIMES.strftime("%H:%M:%S")),
     "day and clock": TABLE.assign(day=TIMES.strftime("%d/%m/%Y"), time=TIMES.strftime("%H:%M:%S")),
 }
@@ -138,6 +151,8 @@ def test_bad_gpx_is_refused(text, message, tmp_path, monkeypatch):
         (TABLE.assign(lat=np.inf), "not finite"),
         (TABLE.assign(latitude=1.0), "could each be the lat"),
         (TABLE.assign(time="noon"), "not a time"),
+        (TABLE.assign(lat=np.nan), "the column 'lat' is empty"),
+        (TABLE.assign(lat="45° E"), "row 1, column 'lat'.*no latitude"),
         (TABLE[:0], "no fixes"),
         ([1, 2], "path or a DataFrame"),
     ],
@@ -147,10 +162,9 @@ def test_bad_tables_are_refused(table, message):
         kl.clean_track(table)
 
 
-@pytest.mark.parametrize("package", ["gpxpy", "pyproj"])
-def test_a_missing_extra_is_named(package, run, monkeypatch):
-    monkeypatch.setitem(sys.modules, package, None)
-    assert f"needs {package}: pip install 'kalmanlib[track]'" in run("track walk.gpx")[2]
+def test_a_missing_extra_is_named(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyproj", None)
+    assert "needs pyproj: pip install 'kalmanlib[track]'" in run("track walk.gpx")[2]
 
 
 def test_the_command(run, tmp_path):
@@ -212,9 +226,89 @@ def test_a_pickle_opens_in_a_fresh_process():
     assert subprocess.check_output([sys.executable, "-c", program], input=saved).strip() == b"[12]"
 
 
-def test_columns_of_hemispheres_give_the_signs():
-    frame = kl.clean_track(TABLE.assign(**{"N/S": "N", "E/W": "W"})).to_frame()
-    assert_allclose(frame[["lat", "lon"]], np.c_[TRUE_LAT, np.full(COUNT, -120)], 0, 2e-6)
+@pytest.mark.parametrize(
+    "table",
+    [
+        TABLE.assign(**{"N/S": "S", "E/W": "W"}),
+        TABLE.assign(lat_dir="S", lon_dir="W"),
+        TABLE.assign(ns="s", ew="w"),
+        TABLE.assign(LatitudeRef="South", LongitudeRef="West"),
+        TABLE.assign(a="S", b="W")[["time", "lat", "a", "lon", "b"]],
+        TABLE.set_axis(["time", "lat (°S)", "lon (°W)"], axis=1),
+        TABLE.assign(lat=[f"{lat:.4f}° S" for lat in TRUE_LAT], lon=[f"W{lon}" for lon in LON]),
+        TABLE.assign(lat=[f"45°00'{0.36 * k:.2f}\"S" for k in range(COUNT)], lon=-LON),
+    ],
+)
+def test_hemispheres_give_the_signs(table, tmp_path):
+    table.to_csv(tmp_path / "t.csv", index=False)
+    frame = kl.clean_track(tmp_path / "t.csv").to_frame()
+    assert_allclose(frame[["lat", "lon"]], np.c_[-TRUE_LAT, np.full(COUNT, -120)], 0, 2e-6)
+
+
+def test_a_heading_is_no_hemisphere():
+    assert_cleaned(kl.clean_track(TABLE.assign(heading="W")))
+
+
+@pytest.mark.parametrize(
+    ("clocks", "hours"),
+    [
+        (["06:00", "20:00", "21:00", "22:00", "23:00"], [0, 14, 15, 16, 17]),
+        (["06:00", "20:00", "06:00", "14:00", "06:00"], [0, 14, 24, 32, 48]),
+        (["02:00", "01:00", "00:00", "23:00", "22:00", "21:00", "20:00"], [6, 5, 4, 3, 2, 1, 0]),
+    ],
+)
+def test_times_of_day_follow_the_rows(clocks, hours):
+    track = kl.clean_track(pd.DataFrame({"time": clocks, "x": 3600.0 * np.array(hours), "y": 0}))
+    assert_allclose(track.to_frame()["speed"], 1, rtol=1e-3)
+    assert track.distance == pytest.approx(3600 * max(hours), rel=1e-3)
+
+
+@pytest.mark.parametrize("step", [1.5, 30])
+def test_columns_of_other_names_may_be_metres(step):
+    table = pd.DataFrame({"time": TIMES, "px": step * np.arange(COUNT), "py": 3.0})
+    track = kl.clean_track(table, columns=["px", "py"])
+    assert track.distance == pytest.approx(step * (COUNT - 1), rel=0.01)
+    assert "taken as metres" in str(track)
+
+
+NOT_READ = {
+    "NMEA": (Path(__file__).parent / "cases/logger.nmea").read_bytes(),
+    "TCX": b'<?xml version="1.0"?>\n<TrainingCenterDatabase xmlns="urn:a"><Activities/>',
+    "FIT": b"\x0e\x10\x0a\x08\x00\x01\x00\x00.FIT\x00\x00",
+    "KML": b'<?xml version="1.0"?>\n<kml xmlns="urn:a"><Document/></kml>',
+    "KMZ": b"PK\x03\x04" + bytes(26) + b"doc.kml",
+    "Geolife .plt": b"Geolife trajectory\nWGS 84\n",
+    "OziExplorer .plt": b"OziExplorer Track Point File Version 2.1\nWGS 84\n",
+    "GeoJSON": b'{"type": "FeatureCollection", "features": []}',
+    "JSON": b'[\n {"lat": 1, "lon": 2}]',
+}
+
+
+@pytest.mark.parametrize("name", NOT_READ)
+def test_other_formats_are_refused_by_name(name, tmp_path):
+    (path := tmp_path / "track").write_bytes(NOT_READ[name])
+    with pytest.raises(kl.InputError, match=f"is an? {name} file.*(gpsbabel|pandas|--skip)"):
+        kl.clean_track(path)
+
+
+def test_the_advice_on_geolife_works(run, tmp_path):
+    head = (
+        "Geolife trajectory\nWGS 84\nAltitude is in Feet\nReserved 3\n0,2,255,My Track,0,0,2,8\n0\n"
+    )
+    rows = (f"{a},{b},0,492,45426.9,{t:%Y-%m-%d,%H:%M:%S}\n" for t, a, b in TABLE.to_numpy())
+    (tmp_path / "a.plt").write_text(head + "".join(rows))
+    advice = run("track a.plt")[2].partition("table with ")[2]
+    assert "1,877.1 m as recorded, 322.3 m cleaned" in run(f"track a.plt {advice}")[1]
+
+
+def test_a_short_segment_gets_the_usual_longitudes():
+    assert kl.clean_track(TABLE[:4].assign(lon=350)).to_frame()["lon"].tolist() == [-10] * 4
+
+
+@pytest.mark.parametrize("suffix", ["gpx", "geojson"])
+def test_microseconds_are_kept(suffix, tmp_path):
+    kl.clean_track(TABLE.assign(time=TIMES + pd.Timedelta("1us"))).write(tmp_path / f"a.{suffix}")
+    assert "2024-05-14T23:59:40.000001Z" in (tmp_path / f"a.{suffix}").read_text()
 
 
 @pytest.mark.parametrize(
@@ -222,6 +316,8 @@ def test_columns_of_hemispheres_give_the_signs():
     [
         (TABLE.set_axis(["time", "Y", "X"], axis=1), "taken as metres"),
         (pd.DataFrame({"time": TIMES, "x_km": UNIX - UNIX[0], "y_km": 0}), "taken as metres"),
+        (pd.DataFrame({"time": TIMES, "X": 0.2 * np.arange(COUNT), "Y": 40}), "taken as metres"),
+        (TABLE.assign(time=1000 * np.arange(COUNT)), "taken as seconds"),
         (TABLE.assign(time=45426 + np.arange(COUNT) / 43200), "taken as seconds"),
         (pd.concat([TABLE, TABLE.assign(lat=TRUE_LAT + 1)]), "--by"),
     ],
