@@ -153,11 +153,11 @@ def _clean_segment(
     if found is None:
         counts["unfit"] += int(seen.sum())
         return None
-    counts.update(undecided=found.undecided, stale=found.stale, leaps=found.leaps)
+    counts.update(undecided=int(found.undecided.sum()), stale=found.stale, leaps=found.leaps)
     if found.noise > max(LARGE_NOISE, limits[0]):
         counts["noisy"] += int(seen.sum())
     estimates = plane.restore(found.points) if plane else found.points
-    return found._replace(points=np.where(found.as_recorded[:, None], points, estimates))
+    return found._replace(points=np.where(found.undecided[:, None], points, estimates))
 
 
 def _least_noise(points: Array, in_degrees: bool) -> float:

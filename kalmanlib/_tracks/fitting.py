@@ -21,8 +21,12 @@ _OPTIONAL = {
 _OPTIONAL_PENALTY, _NOISE_PENALTY = 3.0, 2.0
 # In metres. Satellite fixes are rarely worse, so above it a factor e must add this much more.
 LARGE_NOISE, _LARGE_NOISE_PENALTY = 30.0, 4.0
-# The ratio of the strides in the noise, and how far below the best one a second search may begin.
-_NOISE_RATIO, _FAR_LESS_NOISE = 1.5, 30.0
+# The ratio of the strides in the noise.
+_NOISE_RATIO = 1.5
+# The second search begins with this many times less noise, and with this wander.
+_FAR_LESS_NOISE, _MUCH_WANDER = 30.0, 30.0
+# It is made unless its start is worse than the first one's by this much for each fix.
+_WORTH_A_SEARCH = 0.1
 _MAX_STRIDES = 12
 # The first noise comes from this share of the triples of fixes, the straightest.
 _STRAIGHTEST = 0.2
@@ -62,13 +66,16 @@ class _Trial:
 def fit(run: Run, usual_seconds: float, limits: tuple[float, float]) -> Model:
     """Search one parameter at a time, with EM steps between. The noise stays within `limits`."""
     model = prior_model(run, float(np.clip(_rough_noise(run), *limits)), usual_seconds)
+    first = _Trial(model, _sample(run))
     # These come before any learning, which would make a habit of rejecting what they explain.
-    best = _with_optional(_Trial(model, _sample(run))).learned()
-    best = _line_search(best, "noise", _NOISE_RATIO, limits)
-    # Sparse fixes can have a second maximum, at which all their scatter is motion.
-    less = best.varied("noise", max(best.model.noise / _FAR_LESS_NOISE, limits[0]))
-    if less.model.noise * _NOISE_RATIO**2 < best.model.noise and less.score > best.score:
-        best = _line_search(less, "noise", _NOISE_RATIO, limits)
+    best = _line_search(_with_optional(first).learned(), "noise", _NOISE_RATIO, limits)
+    # Sparse fixes can have a second maximum, at which their scatter is a random walk, not noise.
+    little = max(best.model.noise / _FAR_LESS_NOISE, limits[0])
+    walk = first.varied("noise", little).varied("wander", _MUCH_WANDER)
+    if walk.score > first.score - _WORTH_A_SEARCH * len(first.run.steps):
+        walk = _line_search(walk, "wander", *_OPTIONAL["wander"][1:]).learned()
+        walk = _line_search(walk, "noise", _NOISE_RATIO, limits)
+        best = max(best, walk, key=lambda trial: trial.score)
     if best.run is not run:
         best = _Trial(best.learned().model, run)
     return best.learned().model

@@ -43,9 +43,8 @@ class Motion(NamedTuple):
     speed: Array
     sd: Array
     bad: Array
-    as_recorded: Array
+    undecided: Array
     noise: float
-    undecided: int
     stale: int
     leaps: int
 
@@ -91,18 +90,20 @@ def follow(
     bad &= far | ~stale
     kept = seen & ~bad
     undecided = (wrong >= _DOUBTFUL) & (wrong < _CERTAIN)
-    as_recorded = undecided | (kept & far)
-    cleaned[as_recorded] = points[as_recorded]
-    variance[as_recorded] += moves[as_recorded] ** 2 / 2
+    # The share of its move that each fix gives back.
+    returned = np.zeros(len(times))
+    returned[kept & far] = 1 - MAX_MOVE * noise[kept & far] / moves[kept & far]
+    returned[undecided] = 1
+    cleaned[kept] += returned[kept, None] * (points - cleaned)[kept]
+    variance[kept] += (returned * moves)[kept] ** 2 / 2
     cleaned, variance = _bridged(times, cleaned, variance, kept)
     return Motion(
         points=cleaned + origin,
         speed=np.hypot(*velocity.T) / (usual if is_timed else np.nan),
         sd=np.sqrt(variance),
         bad=bad,
-        as_recorded=as_recorded,
+        undecided=undecided,
         noise=model.noise,
-        undecided=int(undecided.sum()),
         stale=int((stale & bad).sum()),
         leaps=int(np.sum(probabilities[kept, LEAP] >= _DOUBTFUL)),
     )

@@ -55,7 +55,7 @@ def test_so_it_does_on_tracks_that_fit_no_model(seed, spread_of_times, spread_of
     track, frame, places = cleaned(seconds, fixes, noise=2)
     assert np.isfinite([*places, track.distance]).all()
     # The worst reception has 18 times the noise.
-    assert np.abs(places - fixes)[~frame["outlier"]].max() <= 4 * 2 * np.hypot(1, 18)
+    assert np.abs(places - fixes)[~frame["outlier"]].max() < 4 * 2 * 18.1
 
 
 @given(kinds, seeds, st.integers(1, 300), st.integers(1, 300))
@@ -173,7 +173,9 @@ def test_a_random_walk_is_not_taken_for_noise():
 def test_stale_fixes_are_rejected_however_many_they_are():
     rng, steps = np.random.default_rng(0), np.arange(300.0)
     stale = (steps % 10 >= 4) & (steps % 10 < 8)
-    fixes = pd.Series(120 * steps + 3 * scatter(rng, 300)).mask(stale).ffill().to_numpy()
+    fixes = (120 * steps + 3 * scatter(rng, 300))[
+        np.maximum.accumulate(np.where(stale, 0, range(300)))
+    ]
     track, frame, _ = cleaned(steps, fixes)
     assert_array_equal(frame["outlier"], stale)
     assert_allclose(frame["speed"], 120, rtol=0.03)

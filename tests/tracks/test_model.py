@@ -104,7 +104,9 @@ def test_the_filter_sums_over_all_histories():
     memory = [0, 1, 1, np.exp(-1.5 / constants.MOTION_MEMORY)]
     regimes = [(m, 0, k, 0) for m in range(3) for k in (PLAIN, LEAP, SAME_OFFSET, NEW_OFFSET)]
     regimes.remove((REST, 0, LEAP, 0))
-    histories, logs = list(product(regimes, repeat=4)), []
+    run.allowed[0, LEAP:] = run.allowed[3, STALE:] = False
+    choices = [[regime for regime in regimes if allowed[regime[2]]] for allowed in run.allowed]
+    histories, logs = list(product(*choices)), []
     for history in histories:
         prior, (last_motion, last_kind) = 1.0, (REST, PLAIN)
         for share, (motion, _, kind, _) in zip(memory, history, strict=True):

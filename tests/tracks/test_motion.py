@@ -32,12 +32,13 @@ def test_simulated_journeys(kind):
         found += [*frame["outlier"][size > 10]]
         flagged += [*frame["outlier"][size == 0]]
         errors += [*error / sd]
-        covered += [*(error < 2.448 * frame["sd"])]
+        covered.append(np.mean(error < 2.448 * frame["sd"]))
     assert np.mean(found) >= 0.88
     assert np.mean(flagged) <= 0.002
     # The median error of a good fix is 1.18.
     assert np.median(errors) < 0.75
-    assert 0.88 < np.mean(covered) < 0.995
+    # All fixes of a long rest share one error, so a single track's coverage can be far off.
+    assert 0.88 < np.median(covered) < 0.995
 
 
 def test_corners_about_turns_and_stops_are_no_outliers():
