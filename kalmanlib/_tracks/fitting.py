@@ -16,8 +16,10 @@ _OPTIONAL = {
     "timing": ((0.025, 0.25), 3.0, (1e-3, 1.0)),
     "wander": ((3.0,), 10.0, (0.03, 300.0)),
 }
-# What one of those must add to the log-likelihood. And what a factor e in the noise must add, so
-# that where the fixes cannot tell noise from motion, they are smoothed the least.
+# Fixes that are closer in time than this see the object's inertia, and no random walk.
+_LEAST_WANDER_SECONDS = 10.0
+# What an optional parameter must add to the log-likelihood. And what a factor e in the noise must
+# add, so that where the fixes cannot tell noise from motion, they are smoothed the least.
 _OPTIONAL_PENALTY, _NOISE_PENALTY = 3.0, 2.0
 # In metres. Satellite fixes are rarely worse, so above it a factor e must add this much more.
 LARGE_NOISE, _LARGE_NOISE_PENALTY = 30.0, 4.0
@@ -67,23 +69,26 @@ def fit(run: Run, usual_seconds: float, limits: tuple[float, float]) -> Model:
     """Search one parameter at a time, with EM steps between. The noise stays within `limits`."""
     model = prior_model(run, float(np.clip(_rough_noise(run), *limits)), usual_seconds)
     first = _Trial(model, _sample(run))
+    may_wander = usual_seconds >= _LEAST_WANDER_SECONDS
     # These come before any learning, which would make a habit of rejecting what they explain.
-    best = _line_search(_with_optional(first).learned(), "noise", _NOISE_RATIO, limits)
-    # Sparse fixes can have a second maximum, at which their scatter is a random walk, not noise.
-    little = max(best.model.noise / _FAR_LESS_NOISE, limits[0])
-    walk = first.varied("noise", little).varied("wander", _MUCH_WANDER)
-    if walk.score > first.score - _WORTH_A_SEARCH * len(first.run.steps):
-        walk = _line_search(walk, "wander", *_OPTIONAL["wander"][1:]).learned()
-        walk = _line_search(walk, "noise", _NOISE_RATIO, limits)
-        best = max(best, walk, key=lambda trial: trial.score)
+    best = _with_optional(first, ["timing", "wander"] if may_wander else ["timing"])
+    best = _line_search(best.learned(), "noise", _NOISE_RATIO, limits)
+    if may_wander:
+        # There can be a second maximum, at which the scatter is a random walk and not noise.
+        little = max(best.model.noise / _FAR_LESS_NOISE, limits[0])
+        walk = first.varied("noise", little).varied("wander", _MUCH_WANDER)
+        if walk.score > first.score - _WORTH_A_SEARCH * len(first.run.steps):
+            walk = _line_search(walk, "wander", *_OPTIONAL["wander"][1:]).learned()
+            walk = _line_search(walk, "noise", _NOISE_RATIO, limits)
+            best = max(best, walk, key=lambda trial: trial.score)
     if best.run is not run:
         best = _Trial(best.learned().model, run)
     return best.learned().model
 
 
-def _with_optional(best: _Trial) -> _Trial:
+def _with_optional(best: _Trial, names: list[str]) -> _Trial:
     """Forward selection: add the optional parameter that gains the most, while one gains."""
-    left = dict(_OPTIONAL)
+    left = {name: _OPTIONAL[name] for name in names}
     while left:
         trials = [(best.varied(name, first), name) for name in left for first in left[name][0]]
         trial, name = max(trials, key=lambda each: each[0].score)

@@ -219,6 +219,8 @@ def _branch(model: Model, run: Run, t: int, lattice: _Lattice, parents: Array, c
     # A fix that repeats the last has a probability, which is the density times this area.
     area = 2 * math.pi * variance if run.repeats[t] else 1.0
     branches, memory, beam = lattice.branches[lattice.starts[t] :], lattice.memory[t], lattice.beam
+    # A receiver's first fix is often bad, however good the later ones are.
+    kind_transitions = model.kind_transitions if t > 0 else model.first_kind_transitions
     found, least = 0, 0.0
     mean, cov = parents[-1]["mean"], parents[-1]["cov"]
     for index in range(count):
@@ -243,13 +245,16 @@ def _branch(model: Model, run: Run, t: int, lattice: _Lattice, parents: Array, c
                 memory * model.motion_transitions[parent["motion"], motion]
                 + (1 - memory) * model.motion_entries[motion]
             )
+            if t == 0:
+                # No step leads to the first fix. Any intensity leaves the prior as it is.
+                moved = inherited if motion == REST + 1 else 0.0
             if not run.repeats[t] and moved * most < least * 2 * math.pi * (common + variance):
                 continue
             for case in range(len(lattice.cases)):
                 kind, size = lattice.cases[case]["kind"], lattice.cases[case]["size"]
                 if not run.allowed[t, kind] or (kind == LEAP and motion == REST):
                     continue
-                weight, reception = moved * model.kind_transitions[last_kind, kind], last_reception
+                weight, reception = moved * kind_transitions[last_kind, kind], last_reception
                 if kind == PLAIN:
                     reception = lattice.cases[case]["reception"]
                     weight *= model.reception_transitions[last_reception, reception]

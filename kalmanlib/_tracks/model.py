@@ -96,6 +96,7 @@ class Model(NamedTuple):
     """The probabilities with which the motion is drawn afresh."""
     reception_transitions: Array
     kind_transitions: Array
+    first_kind_transitions: Array
 
 
 def prior_model(run: Run, noise: float, usual_seconds: float) -> Model:
@@ -128,6 +129,7 @@ def prior_model(run: Run, noise: float, usual_seconds: float) -> Model:
         motion_entries=np.empty(0),
         reception_transitions=reception,
         kind_transitions=KIND_TRANSITIONS,
+        first_kind_transitions=KIND_TRANSITIONS,
     )
     nothing_seen = np.zeros((len(intensities),) * 2), np.zeros((KINDS, KINDS))
     model = with_noise(with_counts(model, *nothing_seen), noise)
@@ -166,10 +168,10 @@ def with_counts(model: Model, motion_counts: Array, kind_counts: Array) -> Model
 
 
 def motion_memory(steps: Array) -> Array:
-    """(T4): the probability at each fix that the motion is not drawn afresh, as it is at a gap."""
-    now, before = steps[1:], steps[:-1]
+    """(T4): the probability at each fix that the motion is not drawn afresh, as at a gap."""
+    now, before = steps[2:], steps[1:-1]
     gaps = (now + before) / 2 / np.maximum(np.minimum(now, before), 1)
-    return np.r_[0, np.exp(-np.maximum(gaps - 1, 0) / MOTION_MEMORY)]
+    return np.r_[0, 0, np.exp(-np.maximum(gaps - 1, 0) / MOTION_MEMORY)]
 
 
 def _posterior_mean(counts: Array, prior: Array, weight: float) -> Array:

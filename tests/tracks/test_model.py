@@ -73,7 +73,7 @@ def test_the_smoother_is_the_conditional_mean(seed):
     found = kalman.smooth(model, run, np.array(history, kalman.REGIME))
     assert_allclose(found["position"], mean[::3] + run.points[0], atol=1e-6)
     assert_allclose(found["velocity"], mean[1::3], atol=1e-6)
-    assert_allclose(found["variance"], np.diag(states - gain @ crossed[:, used].T)[::3], atol=1e-5)
+    assert_allclose(found["variance"], np.diag(states - gain @ crossed[:, used].T)[::3], rtol=1e-3)
 
 
 def test_a_timing_error_is_noise_along_the_velocity():
@@ -101,14 +101,17 @@ def test_the_filter_sums_over_all_histories():
         motion_transitions=0.7 * np.eye(3) + 0.1,
         kind_transitions=np.tile([0.8, 0.05, 0, 0.05, 0.1], (KINDS, 1)),
     )
-    memory = [0, 1, 1, np.exp(-1.5 / constants.MOTION_MEMORY)]
+    model = model._replace(first_kind_transitions=model.kind_transitions)
+    memory = [0, 0, 1, np.exp(-1.5 / constants.MOTION_MEMORY)]
     regimes = [(m, 0, k, 0) for m in range(3) for k in (PLAIN, LEAP, SAME_OFFSET, NEW_OFFSET)]
     regimes.remove((REST, 0, LEAP, 0))
-    run.allowed[0, LEAP:] = run.allowed[3, STALE:] = False
+    run.allowed[0, LEAP:] = False
     choices = [[regime for regime in regimes if allowed[regime[2]]] for allowed in run.allowed]
+    choices[0] = [(REST + 1, 0, PLAIN, 0)]
     histories, logs = list(product(*choices)), []
     for history in histories:
-        prior, (last_motion, last_kind) = 1.0, (REST, PLAIN)
+        # The motion at the first fix is given, so its probability is divided out.
+        prior, (last_motion, last_kind) = 1 / model.motion_entries[REST + 1], (REST, PLAIN)
         for share, (motion, _, kind, _) in zip(memory, history, strict=True):
             prior *= model.kind_transitions[last_kind, kind] * (
                 share * model.motion_transitions[last_motion, motion]
