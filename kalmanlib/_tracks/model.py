@@ -56,6 +56,8 @@ MOTION_PRIOR_WEIGHT, KIND_PRIOR_WEIGHT = 10.0, 50.0
 
 # Intensities, offsets and the first position reach this many times as far as the longest step.
 _REACH = 2.0
+# The prior's standard deviation of the first velocity is the median speed of this many steps.
+_FIRST_STEPS = 7
 # The quantiles of the times between fixes that count as a short and as a long one.
 _SHORT, _LONG = 0.1, 0.9
 
@@ -121,7 +123,7 @@ def prior_model(run: Run, noise: float, usual_seconds: float) -> Model:
         wander=0.0,
         usual_seconds=usual_seconds,
         reach=reach,
-        initial_speed=float(np.quantile(lengths / steps, _LONG)) + noise,
+        initial_speed=float(np.median((lengths / steps)[:_FIRST_STEPS])) + noise,
         intensities=intensities,
         offsets=np.empty(0),
         reception=RECEPTION,
@@ -152,6 +154,7 @@ def with_counts(model: Model, motion_counts: Array, kind_counts: Array) -> Model
     # Half of the prior's changes are to rest, and the others to any intensity.
     prior_entries = np.r_[1, np.full(states - 1, 1 / (states - 1))] / 2
     entries = _posterior_mean(entries, prior_entries, MOTION_PRIOR_WEIGHT)
+    occupancy = _posterior_mean(motion_counts.sum(axis=0), prior_entries, MOTION_PRIOR_WEIGHT)
     prior = MOTION_STAYS * np.eye(states) + (1 - MOTION_STAYS) * entries
     kinds = KIND_TRANSITIONS.copy()
     # How long a burst lasts is not learned: one wrong verdict would then make long bursts cheap.
@@ -161,7 +164,8 @@ def with_counts(model: Model, motion_counts: Array, kind_counts: Array) -> Model
     kind_counts[:, LEAP] = np.maximum(kind_counts[:, LEAP] - 1, 0)
     kinds[learned] = _posterior_mean(kind_counts[learned], kinds[learned], KIND_PRIOR_WEIGHT)
     return model._replace(
-        motion_entries=entries,
+        # A fresh draw may find the motion just changed, or long in its usual state.
+        motion_entries=(entries + occupancy) / 2,
         motion_transitions=_posterior_mean(motion_counts, prior, MOTION_PRIOR_WEIGHT),
         kind_transitions=kinds,
     )

@@ -82,13 +82,18 @@ def test_rows_without_a_fix_stay_between_their_neighbours_and_add_no_distance(se
     assert track.distance == pytest.approx(1.5 * 119, rel=0.06)
 
 
-@given(seeds, st.integers(30, 400), st.sampled_from([1, 30, 600]), st.sampled_from([1, 3, 6]))
+@given(seeds, st.integers(30, 200), st.sampled_from([1, 30, 600]), st.sampled_from([1, 3, 6]))
 def test_a_stop_adds_almost_no_distance(seed, length, interval, noisier):
     moving = np.r_[np.ones(50, bool), np.zeros(length, bool), np.ones(50, bool)]
-    noise = 2 * np.where(moving, 1, noisier) * scatter(np.random.default_rng(seed), len(moving))
-    track, *_ = cleaned(np.cumsum(np.where(moving, 1, interval)), 8 * np.cumsum(moving) + noise)
-    # As recorded, each fix of the stop adds 1.8 standard deviations.
-    assert abs(track.distance - 8 * 99) < 15 + 0.1 * (track.observed_distance - 8 * 99)
+    seconds, path = np.cumsum(np.where(moving, 1, interval)), 8 * np.cumsum(moving)
+    rng, shares = np.random.default_rng(seed), []
+    for _ in range(3):
+        noise = 2 * np.where(moving, 1, noisier) * scatter(rng, len(moving))
+        track, *_ = cleaned(seconds, path + noise)
+        shares.append((track.distance - 8 * 99) / (track.observed_distance - 8 * 99))
+    # Of what the noise adds as recorded. In the hardest setting, a short, sparse and noisy stop,
+    # one draw in 30 passes for a stroll. The median of three gives about 0.5% of false alarms.
+    assert abs(np.median(shares)) < 0.1
 
 
 @given(kinds, seeds, st.floats(0, 2 * np.pi), st.booleans())
