@@ -11,7 +11,7 @@ from scipy import integrate, optimize, stats
 import kalmanlib as kl
 from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.blocks import COMPILED_FROM
-from reproductions._generic import Group, covariance
+from reproductions._generic import SCALES, Group, covariance
 from reproductions._run import Run
 
 C, NU = 3.7, 4.6
@@ -136,6 +136,11 @@ def robust_extremes(run: Run) -> None:
         density.logpdf(1e50, 0.4, 0.1, -1) - C * np.log(y / 1e50),
         density.logpdf(y, 0.4, 0.1, -1),
     )
+    run.equation(
+        "It depends on differences alone, also for a center at 1e120",
+        density.logpdf(-2e120, 0, 0.1, 0),
+        density.logpdf(-1e120, 1e120, 0.1, 1e120),
+    )
     for dim in (1, 3):
         y, mean, cov, center = _some(dim, 5)
         sizes = np.array([0, 1e12, 1e99, 1e101, 1e250])[:, None]
@@ -145,6 +150,53 @@ def robust_extremes(run: Run) -> None:
         given = center, mean, cov, center
         name = f"RobustGaussian at the center, p = {dim}"
         run.equation(name, robust_values(*given), _logpdf(density, *given))
+
+
+def densities_in_other_units(run: Run) -> None:
+    """A change of units adds a constant to each log density."""
+    for dim in (1, 3):
+        y, mean, cov, center = given = _some(dim, 7)
+        for density, reference in (
+            (kl.Gaussian(), log_normal),
+            (kl.RobustGaussian(C), log_robust),
+            (kl.StudentT(NU), log_student),
+        ):
+            expected = [reference(*row) for row in zip(*given, strict=True)]
+            found = [
+                _logpdf(density, size * y, size * mean, size**2 * cov, size * center)
+                + dim * np.log(size)
+                for size in (1e-40, *SCALES, 1e40)
+            ]
+            name = f"{type(density).__name__} in units from 1e-40 to 1e40, p = {dim}"
+            run.equation(name, [expected] * len(found), found)
+    _, y, logs = _optimum(_NORMAL, -0.7)
+    found = [
+        kl.PiecewiseOptimal(C).logpdf(size * y, size * 0.4, size**2 * 1.69, size * -0.7)
+        + np.log(size)
+        for size in SCALES
+    ]
+    run.equation("PiecewiseOptimal in units from 1e-8 to 1e8", [logs] * len(SCALES), found)
+
+
+def far_centers(run: Run) -> None:
+    y, center = np.random.default_rng(0).normal(size=(2, 40, 2)) * [1e4, 2e3]
+    given = y, np.zeros((40, 2)), np.tile(np.eye(2), (40, 1, 1)), center
+    name = "RobustGaussian is (3.2) with a center that is thousands of deviations away"
+    run.equation(name, robust_values(*given), _logpdf(kl.RobustGaussian(C), *given))
+
+
+def many_variables(run: Run) -> None:
+    y = np.linspace(-2, 3, 70)
+    run.equation(
+        "The density and the constants for 70 variables",
+        [log_normal(y, 0 * y, np.eye(70)), 1 / mass(91.0, 70), 91],
+        [
+            kl.Gaussian().logpdf(y, dim=70),
+            kl.normalizing_constant(91, 70),
+            kl.tuning_constant(np.log(mass(91.0, 70)), 70),
+        ],
+        within=1e-6,
+    )
 
 
 def ways_to_call(run: Run) -> None:
@@ -250,6 +302,12 @@ def custom_density(run: Run) -> None:
                 _logpdf(kl.CustomDensity(logpdf), *given) - constant,
             ],
         )
+        y, mean, cov, center = given = _some(dim, 5)
+        for size in (1e-8, 1e8):
+            scaled = size * y, size * mean, size**2 * cov, size * center
+            found = _logpdf(kl.CustomDensity(logpdf, score, C), *scaled) + dim * np.log(size)
+            name = f"CustomDensity in units of {size:g}, p = {dim}"
+            run.equation(name, robust_values(*given), found - constant)
 
 
 @functools.cache
@@ -293,6 +351,9 @@ GROUPS: tuple[Group, ...] = (
     *(functools.partial(_robust, dim=dim) for dim in (1, 2, 3)),
     robust_near_the_cusp,
     robust_extremes,
+    densities_in_other_units,
+    far_centers,
+    many_variables,
     ways_to_call,
     stacks_of_matrices,
     large_swarms,

@@ -18,8 +18,7 @@ from kalmanlib._nonlinear.models.gaussian import LinearAdapter
 from kalmanlib._statespace.outliers import Contamination
 from reproductions._catalogue import select
 from reproductions._run import Run
-from reproductions.calvet2013._volatility import DENSITIES
-from reproductions.spangl2025 import _examples
+from reproductions.spangl2025 import _experiment
 
 OFF = 1.15
 
@@ -171,7 +170,20 @@ def scalar_exponent(real):
     return wrong
 
 
-ROBUST = "robustified Gaussian"
+def one_corner(real):
+    """The first sensor's corner serves them all."""
+    return lambda c=1.645, **options: real(np.ravel(c)[0], **options)
+
+
+def start_not_moved(real):
+    """The first state is x0 plus its noise, without F."""
+
+    def wrong(T, x0, H, F, ErrY, ErrX):
+        return real(T, np.linalg.solve(F, x0), H, F, ErrY, ErrX)
+
+    return wrong
+
+
 MISTAKES = {
     "Kalman: covariance": (kl, "Kalman", stale_cov, "cipra1991/table1"),
     "Kalman: gain": (kl, "Kalman", overshooting, "spangl2025/table3"),
@@ -222,6 +234,7 @@ MISTAKES = {
     "Reweighted: covariance": (kl, "Reweighted", classical_cov, "cipra1991/reweighted"),
     "Mixture: probability": (kl, "Mixture", tuned("probability"), "spangl2025/figure1"),
     "Mixture: ratio": (kl, "Mixture", tuned("variance_ratio"), "cipra1991/table1"),
+    "Mixture: outlier_cov": (kl, "Mixture", keywords(outlier_cov=100), "spangl2025/figure2"),
     "Mixture: covariance": (kl, "Mixture", weighted_cov, "spangl2025/figure2"),
     "AR: sigma": (kl, "recursive_ar", keywords(sigma=OFF), "cipra1991/quoted"),
     "AR: c": (kl, "recursive_ar", keywords(c=OFF * 1.645), "cipra1991/quoted"),
@@ -242,9 +255,9 @@ MISTAKES = {
         for item in ("figure1", "table2")
     },
     "robust density: c for volatility": (
-        DENSITIES,
-        ROBUST,
-        swapped(kl.RobustGaussian(OFF * 2.8)),
+        kl,
+        "RobustGaussian",
+        tuned("c"),
         "calvet2013/figure9",
     ),
     "finite filter: centre 0": (kl, "RobustGaussian", zero_centre, "calvet2013/figure5"),
@@ -297,7 +310,7 @@ MISTAKES = {
     "counts: model": (kl.ParticleFilter, "loglik", wrong_model(sigma=OFF), "calvet2013/table2"),
     "grid: sigma": (kl.GridFilter, "filter", wrong_model(sigma=OFF), "calvet2013/figure9"),
     "grid: a": (kl.GridFilter, "filter", wrong_model(a=OFF), "calvet2013/figure9"),
-    "Student: nu": (DENSITIES, "Student t", swapped(kl.StudentT(OFF * 4.9)), "calvet2013/figure9"),
+    "Student: nu": (kl, "StudentT", tuned("df"), "calvet2013/figure9"),
     "Student: nu in the cost": (kl, "StudentT", tuned("df"), "calvet2013/figure8"),
     "optimum: c": (kl, "PiecewiseOptimal", tuned("c"), "calvet2013/proposition6"),
     "optimum: centre": (kl, "PiecewiseOptimal", own_mean, "calvet2013/proposition6"),
@@ -341,6 +354,31 @@ MISTAKES = {
             (kl.StochasticVolatility, "sigma", "calvet2013/figure9"),
         )
     },
+    "kemitor2: no F at the first step": (
+        xp,
+        "kemitor2",
+        start_not_moved,
+        "ruckdeschel2000/equations",
+    ),
+    "nmomnorm: t below 0": (xp, "nmomnorm", argument(0, np.abs), "ruckdeschel2000/equations"),
+    "kemitor: start": (xp, "kemitor", scaled(1), "ruckdeschel2000/equations"),
+    "epscontnorm: no sign": (
+        xp,
+        "epscontnorm",
+        argument(6, lambda kind: -abs(kind)),
+        "ruckdeschel2000/equations",
+    ),
+    "Huber: no state_c": (kl, "Huber", keywords(state_c=np.inf), "cipra1991/equations"),
+    "Huber: one c for all": (kl, "Huber", one_corner, "cipra1991/equations"),
+    "AR: no recursive scale": (
+        kl,
+        "recursive_ar",
+        keywords(sigma_bounds=None),
+        "cipra1991/equations",
+    ),
+    "AR: psi ignored": (kl, "recursive_ar", keywords(psi=None), "cipra1991/equations"),
+    "EM: rule ignored": (kl, "fit_em", keywords(rule=None), "spangl2025/equations"),
+    "EM: gaps as zeros": (kl, "fit_em", argument(1, np.nan_to_num), "spangl2025/equations"),
     "stointpm: b": (xp, "stointpm", scaled(1), "ruckdeschel2000/routines"),
     "iteras: b": (xp, "iteras", scaled(3, 1.001), "ruckdeschel2000/routines"),
 }
@@ -360,7 +398,9 @@ class ShortRun(Run):
 
     def size(self, name, **sizes):
         return (
-            _examples._BATCH if name.startswith("paths per level") else super().size(name, **sizes)
+            _experiment._REDONE
+            if name.startswith("paths per level")
+            else super().size(name, **sizes)
         )
 
 
@@ -371,11 +411,7 @@ def test_a_planted_mistake_fails_the_item(monkeypatch, name):
     run.item.load()
     # These replicates are small, and machine code would not see a patched kernel.
     monkeypatch.setenv("KALMANLIB_COMPILE", "never" if owner is psi_shapes else "auto")
-    monkeypatch.setattr(_examples, "_BATCH", _examples._REDONE)
-    if isinstance(owner, dict):
-        monkeypatch.setitem(owner, key, plant(owner[key]))
-    else:
-        monkeypatch.setattr(owner, key, plant(getattr(owner, key)))
+    monkeypatch.setattr(owner, key, plant(getattr(owner, key)))
     with contextlib.suppress(Broke):
         run.execute()
     assert run.error is None, run.traceback
