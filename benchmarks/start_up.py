@@ -41,6 +41,9 @@ for y in [kl.load_dataset("nile"), seasonal, trending, long][: int(sys.argv[1])]
 def main(folder: Path) -> None:
     kl.load_dataset("nile").to_csv(folder / "100.csv")
     np.savetxt(folder / "1000.csv", LEVEL.simulate(1000, 0).observations)
+    noise = np.random.default_rng(0).normal(size=(200, 2))
+    fixes = np.c_[np.arange(200), [47, 8] + 1e-5 * (np.arange(200)[:, None] + 3 * noise)]
+    np.savetxt(folder / "track.csv", fixes, delimiter=",", header="time,lat,lon", comments="")
     commands = {
         "three rules and a quantlet": (sys.executable, "-c", SCRIPT),
         "filter with a model file": (*COMMAND, "filter", "--example", "nile"),
@@ -48,6 +51,7 @@ def main(folder: Path) -> None:
         "filter with a fit, 1,000 rows": (*COMMAND, "filter", folder / "1000.csv"),
         "analyze the Nile": (sys.executable, "-c", ANALYSES, 1),
         "and three other series": (sys.executable, "-c", ANALYSES, 4),
+        "a track of 200 fixes": (*COMMAND, "track", folder / "track.csv"),
     }
     new_caches = (str(folder / f"cache{number}") for number in itertools.count())
     full = str(folder / "full")

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from kalmanlib._tracks.mixture import NARROW, Posterior, infer
+from kalmanlib._tracks.lattice import NARROW, Posterior
+from kalmanlib._tracks.mixture import infer
 from kalmanlib._tracks.model import Model, Run, prior_model, with_counts, with_noise
 
 # The search looks at this many stretches of this many fixes.

@@ -101,8 +101,8 @@ class _Document:
         if len(path) > MAX_DEPTH:
             raise InputError(f"{self._source} nests elements over {MAX_DEPTH} deep, the limit")
         if path in (_TRACK_POINT, _ROUTE_POINT, _WAYPOINT):
-            place = (self._coordinate(attributes, axis) for axis in DEGREES)
-            self.points.append(_Point(self._parser.CurrentByteIndex, *place))
+            lat, lon = (self._coordinate(attributes, axis) for axis in DEGREES)
+            self.points.append(_Point(self._parser.CurrentByteIndex, lat, lon))
             if path != _WAYPOINT:
                 self._line().segments[-1].append(self.points[-1])
         elif path == _TRACK:

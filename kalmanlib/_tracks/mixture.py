@@ -6,7 +6,6 @@ histories, and a backward pass over it gives their posterior probabilities.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +28,7 @@ from kalmanlib._tracks.kalman import (
     predict,
     start,
 )
+from kalmanlib._tracks.lattice import BRANCH, Beam, Lattice, Posterior, backward
 from kalmanlib._tracks.model import (
     KINDS,
     LEAP,
@@ -45,77 +45,27 @@ from kalmanlib._tracks.model import (
 # Two components agree if their variances are within this ratio, and their means within this many
 # standard deviations.
 _VARIANCE_RATIO, _MEAN_DISTANCE = 2.0, 1.0
-# At 0 the beam goes by weight alone, and at 1 every reception has an equal claim to it.
+# At 0 the beam goes by weight alone; at 1 every reception and verdict has an equal claim to it.
 _HANDICAP_POWER = 0.5
 # A group that is less probable than this gets no greater handicap.
 _LEAST_PROBABILITY = 1e-6
 # A squared Mahalanobis distance is cut here, so that some branch always keeps a weight.
 _FARTHEST = 1000.0
-# Multiples of this are spread evenly over (0, 1), and stand in for random numbers.
-_GOLDEN = (math.sqrt(5) - 1) / 2
 # The interpreter's time for one fix in all passes of a fit, and the compiler's for a kernel.
 _SECONDS_A_FIX, _COMPILE_SECONDS = 0.5, 2.0
 
-# A branch leads from a component at the previous fix to one at this fix.
-_BRANCH = np.dtype(
-    [
-        ("weight", "f8"),
-        *REGIME.descr,
-        *((name, "u1") for name in ("parent", "child", "last_motion", "last_kind")),
-    ]
-)
 _COMPONENT = np.dtype(
     [("weight", "f8"), ("mean", "f8", STATES), ("cov", "f8", (STATES, STATES)), *REGIME.descr],
     align=True,
 )
 
 
-class Beam(NamedTuple):
-    """At most so many `branches` are kept at a fix, and none under this `share` of the heaviest."""
-
-    branches: int
-    share: float
-
-
-# A verdict can turn on a branch that was very light at first. The likelihood hardly does.
-WIDE, NARROW = Beam(120, 1e-7), Beam(40, 1e-5)
-
-
-class Posterior(NamedTuple):
-    """What the fixes say of the chains."""
-
-    loglik: float
-    kinds: Array
-    """The probability of each kind, with a row for each fix."""
-    motion_counts: Array
-    kind_counts: Array
-    """The expected numbers of transitions."""
-    histories: Array
-    """Draws from the posterior, with a REGIME for each fix in each row."""
-
-
-class _Lattice(NamedTuple):
-    """The branches of fix t are ``branches[starts[t] : starts[t + 1]]``."""
-
-    branches: Array
-    starts: Array
-    memory: Array
-    """The probability that the motion is not drawn afresh at each fix."""
-    cases: Array
-    """The values of a REGIME that may follow any motion."""
-    beam: Beam
-    handicaps: Array
-    """For each reception, the factor on a branch's weight while it competes for the beam."""
-    verdict_handicaps: Array
-    """Another such factor: after a good fix, and after a bad one."""
-
-
 def infer(model: Model, run: Run, beam: Beam, draws: int = 0) -> Posterior:
     """Run the filter and the backward pass."""
     count, motions = len(run.steps), len(model.intensities)
-    branches = np.empty(count * beam.branches, _BRANCH)
+    branches = np.empty(count * beam.branches, BRANCH)
     starts, handicaps = np.zeros(count + 1, np.int64), np.empty(len(model.reception))
-    lattice = _Lattice(
+    lattice = Lattice(
         branches, starts, motion_memory(run.steps), _cases(model), beam, handicaps, np.empty(2)
     )
     components = np.zeros((2, beam.branches + 1), _COMPONENT)
@@ -129,7 +79,7 @@ def infer(model: Model, run: Run, beam: Beam, draws: int = 0) -> Posterior:
         histories=np.zeros((draws, count), REGIME),
     )
     weights = np.zeros((2, beam.branches))
-    _backward.choose(seconds)(lattice, posterior, weights, np.zeros(draws, np.int64))
+    backward.choose(seconds)(lattice, posterior, weights, np.zeros(draws, np.int64))
     return posterior
 
 
@@ -143,7 +93,7 @@ def _cases(model: Model) -> Array:
 
 @tiered(_COMPILE_SECONDS, **KERNEL_OPTIONS)
 def _forward(
-    model: Model, run: Run, lattice: _Lattice, components: Array, corrections: Array
+    model: Model, run: Run, lattice: Lattice, components: Array, corrections: Array
 ) -> float:
     """Fill the lattice, and return the log-likelihood.
 
@@ -188,7 +138,7 @@ def _verdict(kind: int) -> int:
 
 
 @inline
-def _set_handicaps(model: Model, parents: Array, count: int, lattice: _Lattice) -> None:
+def _set_handicaps(model: Model, parents: Array, count: int, lattice: Lattice) -> None:
     """Favour the improbable receptions and verdicts, whose evidence takes time to build up.
 
     The many variants of the probable one would otherwise fill the beam.
@@ -209,7 +159,7 @@ def _set_handicaps(model: Model, parents: Array, count: int, lattice: _Lattice) 
 
 
 @inline
-def _branch(model: Model, run: Run, t: int, lattice: _Lattice, parents: Array, count: int) -> int:
+def _branch(model: Model, run: Run, t: int, lattice: Lattice, parents: Array, count: int) -> int:
     """Put the heaviest branches of fix t into `branches` in order of weight, and count them.
 
     The weight (T6) needs only the innovation and its 2 x 2 covariance, so nothing is corrected yet.
@@ -377,36 +327,3 @@ def _agree(mean: Array, cov: Array, other_mean: Array, other_cov: Array) -> bool
         if apart > _MEAN_DISTANCE**2 * one / 2:
             return False
     return True
-
-
-@tiered(_COMPILE_SECONDS, **KERNEL_OPTIONS)
-def _backward(lattice: _Lattice, posterior: Posterior, weights: Array, drawn: Array) -> None:
-    """Pass each component's probability back to its parents, and draw histories likewise.
-
-    `drawn` holds the component that each history has reached.
-    """
-    last = len(lattice.memory) - 1
-    for t in range(last, -1, -1):
-        children, parents = weights[t % 2], weights[1 - t % 2]
-        first, stop = lattice.starts[t], lattice.starts[t + 1]
-        for k in range(len(parents)):
-            parents[k] = 0.0
-        for k in range(first, stop):
-            branch = lattice.branches[k]
-            probability = branch["weight"] * (1.0 if t == last else children[branch["child"]])
-            parents[branch["parent"]] += probability
-            kind = branch["kind"]
-            posterior.kinds[t, kind] += probability
-            posterior.kind_counts[branch["last_kind"], kind] += probability
-            remembered = probability * lattice.memory[t]
-            posterior.motion_counts[branch["last_motion"], branch["motion"]] += remembered
-        for draw in range(len(drawn)):
-            uniform, chosen = (draw / len(drawn) + (t + 1) * _GOLDEN) % 1, first
-            for k in range(first, stop):
-                if uniform >= 0 and (t == last or lattice.branches[k]["child"] == drawn[draw]):
-                    uniform -= lattice.branches[k]["weight"]
-                    chosen = k
-            branch, regime = lattice.branches[chosen], posterior.histories[draw, t]
-            regime["motion"], regime["reception"] = branch["motion"], branch["reception"]
-            regime["kind"], regime["size"] = branch["kind"], branch["size"]
-            drawn[draw] = branch["parent"]

@@ -7,7 +7,8 @@ import numpy as np
 from kalmanlib._input.checks import Array
 from kalmanlib._tracks.fitting import fit
 from kalmanlib._tracks.kalman import DRIFT, smooth
-from kalmanlib._tracks.mixture import NARROW, WIDE, infer
+from kalmanlib._tracks.lattice import NARROW, WIDE
+from kalmanlib._tracks.mixture import infer
 from kalmanlib._tracks.model import (
     IS_GOOD,
     KINDS,

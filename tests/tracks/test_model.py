@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
-from kalmanlib._tracks import kalman, mixture
+from kalmanlib._tracks import kalman, lattice, mixture
 from kalmanlib._tracks import model as constants
 from kalmanlib._tracks.model import KINDS, LEAP, NEW_OFFSET, PLAIN, REST, SAME_OFFSET, STALE, Run
 
@@ -124,7 +124,7 @@ def test_the_filter_sums_over_all_histories():
     expected = np.einsum("h,htk->tk", weights, np.eye(KINDS)[kinds])
     assert 0.2 < expected[2, NEW_OFFSET] < 0.8
 
-    found = mixture.infer(model, run, mixture.WIDE, draws=200)
+    found = mixture.infer(model, run, lattice.WIDE, draws=200)
     assert found.loglik == pytest.approx(logsumexp(logs), abs=0.1)
     assert_allclose(found.kinds, expected, atol=0.03)
     assert_allclose(np.eye(KINDS)[found.histories["kind"]].mean(axis=0), expected, atol=0.1)
@@ -136,6 +136,6 @@ def test_the_interpreter_agrees_with_the_machine_code(monkeypatch):
     model, results = constants.prior_model(run, 1.0, 1.0)._replace(timing=0.1), []
     for mode in ("always", "never"):
         monkeypatch.setenv("KALMANLIB_COMPILE", mode)
-        found = mixture.infer(model, run, mixture.NARROW, draws=1)
+        found = mixture.infer(model, run, lattice.NARROW, draws=1)
         results.append([found.loglik, *kalman.smooth(model, run, found.histories[0])["variance"]])
     assert_allclose(*results, rtol=1e-9)

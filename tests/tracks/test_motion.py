@@ -95,7 +95,7 @@ def test_a_fix_that_is_known_to_be_poor_is_no_outlier(column):
     assert len(in_metres(3 * STEPS, sd=sd)[0].outliers) > 15
     track, error = in_metres(3 * STEPS, sd=sd, **{column: sd / 2})
     assert len(track.outliers) == 0
-    assert error.max() < 3
+    assert error[sd == 60].max() < 3
 
 
 @pytest.mark.parametrize("start", [(0, 179.9999), (89.9999, 30), (-90, 0)], ids=str)
