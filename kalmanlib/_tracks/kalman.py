@@ -243,7 +243,7 @@ def smooth(model: Model, run: Run, history: Array) -> Array:
 
 @tiered(_COMPILE_SECONDS, **KERNEL_OPTIONS)
 def _smooth(model: Model, run: Run, history: Array, work: _Workspace, estimates: Array) -> None:
-    """Filter forwards, and smooth backwards as in Durbin and Koopman (2012), section 6.4."""
+    """Filter forwards, and smooth backwards as in Durbin and Koopman (2012), one axis at a time."""
     x, y = run.points[0, 0], run.points[0, 1]
     start(work.means[0], work.covs[0], x, y, model.reach, model.initial_speed)
     for t in range(len(history)):

@@ -162,7 +162,7 @@ def _set_handicaps(model: Model, parents: Array, count: int, lattice: Lattice) -
 def _branch(model: Model, run: Run, t: int, lattice: Lattice, parents: Array, count: int) -> int:
     """Put the heaviest branches of fix t into `branches` in order of weight, and count them.
 
-    The weight (T6) needs only the innovation and its 2 x 2 covariance, so nothing is corrected yet.
+    The weight (T5) needs only the innovation and its 2 x 2 covariance, so nothing is corrected yet.
     """
     step, variance = run.steps[t], model.noise**2 * run.variances[t]
     receptions, timing = len(model.reception), model.timing**2

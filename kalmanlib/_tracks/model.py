@@ -148,7 +148,7 @@ def with_noise(model: Model, noise: float) -> Model:
 
 
 def with_counts(model: Model, motion_counts: Array, kind_counts: Array) -> Model:
-    """The model with the posterior means of its transition probabilities, given counts (T5)."""
+    """The model with the posterior means of its transition probabilities, given counts (T6)."""
     states = len(motion_counts)
     entries = motion_counts.sum(axis=0) - motion_counts.diagonal()
     # Half of the prior's changes are to rest, and the others to any intensity.

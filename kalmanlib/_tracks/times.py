@@ -1,5 +1,6 @@
 """Find the times of fixes among the columns of a table, and turn them into seconds."""
 
+import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ _UNITS = {
     "d|days?": _DAY,
 }
 _TIME_WORDS = "time|timestamp|t|ts|utc|elapsed|seconds|secs?|millis|micros|hhmmss"
+_PACKED_CLOCKS = re.compile(r"(?:\d{1,6}(?:[.,]\d+)?\n)++")
 # Numbers without a unit are taken as seconds. A usual step outside these limits gets a caution.
 _USUAL_SECONDS = 0.05, 99
 
@@ -102,16 +104,18 @@ def _unpacked(column: Column, numbers: NumberReader) -> Column:
     is_timely = names_time(name) or has_word(name, _TIME_WORDS)
     if not is_timely or column.kind != "number" or has_word(name, "|".join([*_UNITS, "date"])):
         return column
+    if not _PACKED_CLOCKS.fullmatch(column.text):
+        return column
     packed = numbers(column)
     hours, minutes, seconds = packed // 10**4, packed // 100 % 100, packed % 100
-    if not ((packed >= 0) & (hours < 24) & (minutes < 60) & (seconds < _MINUTE)).all():
+    if not ((hours < 24) & (minutes < 60) & (seconds < _MINUTE)).all():
         return column
     # A count of seconds would not skip from 59 to 100, time and again.
     steps = np.diff(_HOUR * hours + _MINUTE * minutes + seconds) % _DAY
     new_minute = np.diff(packed // 100) != 0
     within, across = steps[~new_minute], steps[new_minute]
     skips = len(within) > 0 and len(across) > 0 and np.median(across) <= within.max()
-    if not (skips or has_word(name, "utc|hhmmss")):
+    if not (skips or (has_word(name, "utc|hhmmss") and 2 * np.count_nonzero(steps) > len(steps))):
         return column
     clocks = zip(hours, minutes, seconds, strict=True)
     return replace(column, text="".join(f"{h:02.0f}:{m:02.0f}:{s:09.6f}\n" for h, m, s in clocks))
