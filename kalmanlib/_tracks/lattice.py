@@ -9,6 +9,7 @@ from kalmanlib._input.checks import Array
 from kalmanlib._runtime.inlining import KERNEL_OPTIONS
 from kalmanlib._runtime.jit import tiered
 from kalmanlib._tracks.kalman import REGIME
+from kalmanlib._tracks.model import RESUMES_ELSEWHERE
 
 # Multiples of this are spread evenly over (0, 1), and stand in for random numbers.
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -53,6 +54,8 @@ class Lattice(NamedTuple):
     starts: Array
     memory: Array
     """The probability that the motion is not drawn afresh at each fix."""
+    resumption: Array
+    """The probability that an outage before each fix ends in a leap."""
     cases: Array
     """The values of a REGIME that may follow any motion."""
     beam: Beam
@@ -72,6 +75,8 @@ def backward(lattice: Lattice, posterior: Posterior, weights: Array, drawn: Arra
     for t in range(last, -1, -1):
         children, parents = weights[t % 2], weights[1 - t % 2]
         first, stop = lattice.starts[t], lattice.starts[t + 1]
+        # What follows an outage teaches nothing about the usual kinds of fix.
+        usual = 1 - lattice.resumption[t] / RESUMES_ELSEWHERE
         for k in range(len(parents)):
             parents[k] = 0.0
         for k in range(first, stop):
@@ -80,7 +85,7 @@ def backward(lattice: Lattice, posterior: Posterior, weights: Array, drawn: Arra
             parents[branch["parent"]] += probability
             kind = branch["kind"]
             posterior.kinds[t, kind] += probability
-            posterior.kind_counts[branch["last_kind"], kind] += probability
+            posterior.kind_counts[branch["last_kind"], kind] += probability * usual
             remembered = probability * lattice.memory[t]
             posterior.motion_counts[branch["last_motion"], branch["motion"]] += remembered
         for draw in range(len(drawn)):

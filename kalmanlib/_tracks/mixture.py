@@ -40,6 +40,7 @@ from kalmanlib._tracks.model import (
     Model,
     Run,
     motion_memory,
+    resumption,
 )
 
 # Two components agree if their variances are within this ratio, and their means within this many
@@ -64,9 +65,15 @@ def infer(model: Model, run: Run, beam: Beam, draws: int = 0) -> Posterior:
     """Run the filter and the backward pass."""
     count, motions = len(run.steps), len(model.intensities)
     branches = np.empty(count * beam.branches, BRANCH)
-    starts, handicaps = np.zeros(count + 1, np.int64), np.empty(len(model.reception))
     lattice = Lattice(
-        branches, starts, motion_memory(run.steps), _cases(model), beam, handicaps, np.empty(2)
+        branches=branches,
+        starts=np.zeros(count + 1, np.int64),
+        memory=motion_memory(run.steps),
+        resumption=resumption(run.steps),
+        cases=_cases(model),
+        beam=beam,
+        handicaps=np.empty(len(model.reception)),
+        verdict_handicaps=np.empty(2),
     )
     components = np.zeros((2, beam.branches + 1), _COMPONENT)
     seconds = count * _SECONDS_A_FIX
@@ -202,9 +209,12 @@ def _branch(model: Model, run: Run, t: int, lattice: Lattice, parents: Array, co
                 continue
             for case in range(len(lattice.cases)):
                 kind, size = lattice.cases[case]["kind"], lattice.cases[case]["size"]
-                if not run.allowed[t, kind] or (kind == LEAP and motion == REST):
+                if not run.allowed[t, kind]:
                     continue
-                weight, reception = moved * kind_transitions[last_kind, kind], last_reception
+                chance = (1 - lattice.resumption[t]) * kind_transitions[last_kind, kind]
+                if kind == LEAP:
+                    chance = lattice.resumption[t] + (0.0 if motion == REST else chance)
+                weight, reception = moved * chance, last_reception
                 if kind == PLAIN:
                     reception = lattice.cases[case]["reception"]
                     weight *= model.reception_transitions[last_reception, reception]

@@ -28,6 +28,8 @@ INTENSITY_RATIO = 10.0
 MOTION_STAYS = 0.9
 # In usual steps: over a gap of this length, the motion is drawn afresh with probability 1 - 1/e.
 MOTION_MEMORY = 10.0
+# The probability that the track resumes at any other place after a long outage.
+RESUMES_ELSEWHERE = 0.2
 # The standard deviation of the least offset over the noise's. A smaller one would pass for noise.
 LEAST_OFFSET = 8.0
 # From one size of offset to the next. Their mixture is then nearly log-uniform in the distance.
@@ -113,10 +115,6 @@ def prior_model(run: Run, noise: float, usual_seconds: float) -> Model:
     possible = max(MAX_INTENSITY * usual_seconds**3, np.quantile(needed, _LONG))
     most = max(min(needed.max(), possible), noise**2)
     intensities = np.r_[0, _ladder(least, most, INTENSITY_RATIO)]
-    reception = np.full((len(RECEPTION),) * 2, RECEPTION_CHANGES)
-    reception[:, 0] = RECEPTION_CLEARS
-    np.fill_diagonal(reception, 0)
-    np.fill_diagonal(reception, 1 - reception.sum(axis=1))
     model = Model(
         noise=noise,
         timing=0.0,
@@ -129,7 +127,7 @@ def prior_model(run: Run, noise: float, usual_seconds: float) -> Model:
         reception=RECEPTION,
         motion_transitions=np.empty((0, 0)),
         motion_entries=np.empty(0),
-        reception_transitions=reception,
+        reception_transitions=np.empty((0, 0)),
         kind_transitions=KIND_TRANSITIONS,
         first_kind_transitions=KIND_TRANSITIONS,
     )
@@ -142,9 +140,17 @@ def prior_model(run: Run, noise: float, usual_seconds: float) -> Model:
 
 
 def with_noise(model: Model, noise: float) -> Model:
-    """The model with another noise, and the sizes of offset that go with it."""
+    """The model with another noise, and the sizes and receptions that go with it."""
     offsets = _ladder(LEAST_OFFSET * noise, model.reach / _REACH, OFFSET_RATIO)
-    return model._replace(noise=float(noise), offsets=offsets)
+    # Beside so much noise, poor reception would make no difference.
+    reception = RECEPTION if noise < MAX_RECEPTION_ERROR else RECEPTION[:1]
+    changes = np.full((len(reception),) * 2, RECEPTION_CHANGES)
+    changes[:, 0] = RECEPTION_CLEARS
+    np.fill_diagonal(changes, 0)
+    np.fill_diagonal(changes, 1 - changes.sum(axis=1))
+    return model._replace(
+        noise=float(noise), offsets=offsets, reception=reception, reception_transitions=changes
+    )
 
 
 def with_counts(model: Model, motion_counts: Array, kind_counts: Array) -> Model:
@@ -176,6 +182,14 @@ def motion_memory(steps: Array) -> Array:
     now, before = steps[2:], steps[1:-1]
     gaps = (now + before) / 2 / np.maximum(np.minimum(now, before), 1)
     return np.r_[0, 0, np.exp(-np.maximum(gaps - 1, 0) / MOTION_MEMORY)]
+
+
+def resumption(steps: Array) -> Array:
+    """The probability at each fix of a leap that only an outage before it allows."""
+    outages = steps[2:] / np.maximum(steps[1:-1], 1)
+    return np.r_[
+        0, 0, -RESUMES_ELSEWHERE * np.expm1(-(np.maximum(outages - 1, 0) ** 2) / MOTION_MEMORY**2)
+    ]
 
 
 def _posterior_mean(counts: Array, prior: Array, weight: float) -> Array:

@@ -14,10 +14,12 @@ from kalmanlib._tracks.model import (
     KINDS,
     LEAP,
     MAX_RECEPTION_ERROR,
+    RESUMES_ELSEWHERE,
     SAME_OFFSET,
     STALE,
     Model,
     Run,
+    resumption,
 )
 
 # A fix is rejected from the second probability of being bad. From the first, it is undecided.
@@ -98,6 +100,10 @@ def follow(
     cleaned[kept] += returned[kept, None] * (points - cleaned)[kept]
     variance[kept] += (returned * moves)[kept] ** 2 / 2
     cleaned, variance = _bridged(times, cleaned, variance, kept)
+    # A leap over an outage is no surprise.
+    leaps = (probabilities[seen, LEAP] >= _DOUBTFUL) & (
+        resumption(run.steps) < RESUMES_ELSEWHERE / 2
+    )
     return Motion(
         points=cleaned + origin,
         speed=np.hypot(*velocity.T) / (usual if is_timed else np.nan),
@@ -106,7 +112,7 @@ def follow(
         undecided=undecided,
         noise=model.noise,
         stale=int((stale & bad).sum()),
-        leaps=int(np.sum(probabilities[kept, LEAP] >= _DOUBTFUL)),
+        leaps=int(leaps.sum()),
     )
 
 

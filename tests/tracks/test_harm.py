@@ -82,6 +82,17 @@ def test_rows_without_a_fix_stay_between_their_neighbours_and_add_no_distance(se
     assert track.distance == pytest.approx(1.5 * 119, rel=0.06)
 
 
+@pytest.mark.parametrize("outage", [100, 3600, 1e5])
+@pytest.mark.parametrize("apart_by", [30, 500])
+def test_a_fast_object_may_resume_nearby_after_an_outage(outage, apart_by):
+    steps = np.arange(100.0)
+    path = np.where(steps < 50, 15 * steps, 15 * 49 + apart_by + 15j * (steps - 50))
+    fixes = path + 2 * scatter(np.random.default_rng(0), 100)
+    track, _, places = cleaned(steps + outage * (steps >= 50), fixes)
+    assert (len(track.outliers), track.cautions) == (0, [])
+    assert np.abs(places - path).max() < 8
+
+
 @given(seeds, st.integers(30, 200), st.sampled_from([1, 30, 600]), st.sampled_from([1, 3, 6]))
 def test_a_stop_adds_almost_no_distance(seed, length, interval, noisier):
     moving = np.r_[np.ones(50, bool), np.zeros(length, bool), np.ones(50, bool)]

@@ -104,16 +104,18 @@ def test_the_filter_sums_over_all_histories():
     model = model._replace(first_kind_transitions=model.kind_transitions)
     memory = [0, 0, 1, np.exp(-1.5 / constants.MOTION_MEMORY)]
     regimes = [(m, 0, k, 0) for m in range(3) for k in (PLAIN, LEAP, SAME_OFFSET, NEW_OFFSET)]
-    regimes.remove((REST, 0, LEAP, 0))
+    resumes = [0, 0, 0, 0.2 * (1 - np.exp(-0.09))]
     run.allowed[0, LEAP:] = False
     choices = [[regime for regime in regimes if allowed[regime[2]]] for allowed in run.allowed]
+    choices[1:3] = [[regime for regime in regimes if regime != (REST, 0, LEAP, 0)]] * 2
     choices[0] = [(REST + 1, 0, PLAIN, 0)]
     histories, logs = list(product(*choices)), []
     for history in histories:
         # The motion at the first fix is given, so its probability is divided out.
         prior, (last_motion, last_kind) = 1 / model.motion_entries[REST + 1], (REST, PLAIN)
-        for share, (motion, _, kind, _) in zip(memory, history, strict=True):
-            prior *= model.kind_transitions[last_kind, kind] * (
+        for share, resumed, (motion, _, kind, _) in zip(memory, resumes, history, strict=True):
+            usual = 0 if (motion, kind) == (REST, LEAP) else model.kind_transitions[last_kind, kind]
+            prior *= ((1 - resumed) * usual + (resumed if kind == LEAP else 0)) * (
                 share * model.motion_transitions[last_motion, motion]
                 + (1 - share) * model.motion_entries[motion]
             )
