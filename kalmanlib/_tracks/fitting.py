@@ -28,8 +28,8 @@ LARGE_NOISE, _LARGE_NOISE_PENALTY = 30.0, 4.0
 _NOISE_RATIO = 1.5
 # The second search begins with this many times less noise, and with this wander.
 _FAR_LESS_NOISE, _MUCH_WANDER = 30.0, 30.0
-# It is made unless its start is worse than the first one's by this much for each fix.
-_WORTH_A_SEARCH = 0.1
+# It is given up if its start scores this much less than the first one's end.
+_WORTH_A_SEARCH = 25.0
 _MAX_STRIDES = 12
 # The first noise comes from this share of the triples of fixes, the straightest.
 _STRAIGHTEST = 0.2
@@ -77,9 +77,9 @@ def fit(run: Run, usual_seconds: float, limits: tuple[float, float]) -> Model:
     if may_wander:
         # There can be a second maximum, at which the scatter is a random walk and not noise.
         little = max(best.model.noise / _FAR_LESS_NOISE, limits[0])
-        walk = first.varied("noise", little).varied("wander", _MUCH_WANDER)
-        if walk.score > first.score - _WORTH_A_SEARCH * len(first.run.steps):
-            walk = _line_search(walk, "wander", *_OPTIONAL["wander"][1:]).learned()
+        walk = first.varied("noise", little).varied("wander", _MUCH_WANDER).learned()
+        if walk.score > best.score - _WORTH_A_SEARCH:
+            walk = _line_search(walk, "wander", *_OPTIONAL["wander"][1:])
             walk = _line_search(walk, "noise", _NOISE_RATIO, limits)
             best = max(best, walk, key=lambda trial: trial.score)
     if best.run is not run:
