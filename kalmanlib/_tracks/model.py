@@ -58,7 +58,7 @@ MOTION_PRIOR_WEIGHT, KIND_PRIOR_WEIGHT = 10.0, 50.0
 
 # Intensities, offsets and the first position reach this many times as far as the longest step.
 _REACH = 2.0
-# The prior's standard deviation of the first velocity is the median speed of this many steps.
+# The prior's standard deviation of the first velocity is the median speed of this many moves.
 _FIRST_STEPS = 7
 # The quantiles of the times between fixes that count as a short and as a long one.
 _SHORT, _LONG = 0.1, 0.9
@@ -115,13 +115,16 @@ def prior_model(run: Run, noise: float, usual_seconds: float) -> Model:
     possible = max(MAX_INTENSITY * usual_seconds**3, np.quantile(needed, _LONG))
     most = max(min(needed.max(), possible), noise**2)
     intensities = np.r_[0, _ladder(least, most, INTENSITY_RATIO)]
+    first_speeds = (
+        (lengths / steps)[~run.repeats[1:]][:_FIRST_STEPS] if not run.repeats[1:].all() else [0.0]
+    )
     model = Model(
         noise=noise,
         timing=0.0,
         wander=0.0,
         usual_seconds=usual_seconds,
         reach=reach,
-        initial_speed=float(np.median((lengths / steps)[:_FIRST_STEPS])) + noise,
+        initial_speed=float(np.median(first_speeds)) + noise,
         intensities=intensities,
         offsets=np.empty(0),
         reception=RECEPTION,

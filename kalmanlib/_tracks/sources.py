@@ -31,7 +31,7 @@ _NOT_READ = [
     ("a TCX", rb"\A\s*<.*\bTrainingCenterDatabase\b", _GPSBABEL.format("gtrnctr")),
     ("a KML", rb"\A\s*(<.*)?<(\w+:)?kml\b", _GPSBABEL.format("kml")),
     ("a KMZ", rb"\APK.{28}[^\0]{0,99}\.kml", "unzip it, and " + _GPSBABEL.format("kml")),
-    ("a GeoJSON", rb'\A\s*\{.*"(Feature\w*|LineString)"', _GPSBABEL.format("geojson")),
+    ("a GeoJSON", rb'\A\s*\{.*"(features|geometry|LineString)"', _GPSBABEL.format("geojson")),
     (
         "a JSON",
         rb'\A\s*(\{\s*"|\[\s*[\[{])',
