@@ -226,7 +226,10 @@ class _Workspace(NamedTuple):
 
 
 def smooth(model: Model, run: Run, history: Array) -> Array:
-    """An ESTIMATE for each fix, given its REGIME. A stale fix is not looked at, and may be NaN."""
+    """An ESTIMATE for each fix, given its REGIME. After the first, a stale fix may be NaN.
+
+    A good fix's position is that of when it was taken; any other's, that of its time stamp.
+    """
     count = len(history)
     work = _Workspace(
         means=np.empty((count, STATES)),
@@ -308,7 +311,10 @@ def _smooth(model: Model, run: Run, history: Array, work: _Workspace, estimates:
 
 @inline
 def _undo_timing(estimates: Array, mean: Array, fix: Array, white: float, both: Array) -> None:
-    """Move the first estimate from the fix's time stamp to when the fix was taken (T7)."""
+    """Move the first estimate from the fix's time stamp to when the fix was taken (T7).
+
+    The variance takes the offset as known, so it is too small if the reception is poor as well.
+    """
     estimate, variance = estimates[0], 0.0
     for axis in range(2):
         loading, share = both[axis]["loading"], both[axis]["timing_share"]

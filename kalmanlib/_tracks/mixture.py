@@ -1,8 +1,11 @@
 """Sum over the histories of a track's three Markov chains, with a Gaussian-sum filter.
 
 At each fix, every component branches into the regimes that may follow. The heaviest branches are
-corrected, and those that agree are merged into one component. The branches form a lattice of
-histories, and a backward pass over it gives their posterior probabilities.
+corrected. Of those that agree, the first keeps its moments and takes the others' weight. The
+branches form a lattice of histories, and a backward pass over it gives their probabilities.
+
+A fix's verdict is whether its kind is good or bad. A handicap is a head start: a factor on the
+weight of a rare kind of branch, which counts only in the choice of the heaviest.
 """
 
 import math
@@ -102,12 +105,12 @@ def _cases(model: Model) -> Array:
 def _forward(
     model: Model, run: Run, lattice: Lattice, components: Array, corrections: Array
 ) -> float:
-    """Fill the lattice, and return the log-likelihood.
+    """Fill the lattice, and return the log-likelihood, which lacks the pruned branches' share.
 
     A branch's weight is left as its share of its child's; at the last fix, as its share of all.
     """
     first = components[0, 0]
-    first["weight"] = 1.0
+    first["weight"] = 1.0  # its states are all 0: at rest, with clear reception and a plain fix
     x, y = run.points[0, 0], run.points[0, 1]
     start(first["mean"], first["cov"], x, y, model.reach, model.initial_speed)
     loglik, parent_count = 0.0, 1
@@ -173,13 +176,14 @@ def _branch(model: Model, run: Run, t: int, lattice: Lattice, parents: Array, co
     """
     step, variance = run.steps[t], model.noise**2 * run.variances[t]
     receptions, timing = len(model.reception), model.timing**2
-    # A fix that repeats the last has a probability, which is the density times this area.
+    # Only a fix that repeats the last may be stale, and then it is certain to. For the other kinds
+    # its probability is the density times this area, so that it is 1 for an object exactly there.
     area = 2 * math.pi * variance if run.repeats[t] else 1.0
     branches, memory, beam = lattice.branches[lattice.starts[t] :], lattice.memory[t], lattice.beam
-    # A receiver's first fix is often bad, however good the later ones are.
+    # The first fix keeps the prior, since it can be bad however good the later ones are.
     kind_transitions = model.kind_transitions if t > 0 else model.first_kind_transitions
     found, least = 0, 0.0
-    mean, cov = parents[-1]["mean"], parents[-1]["cov"]
+    mean, cov = parents[-1]["mean"], parents[-1]["cov"]  # a spare component, as scratch space
     for index in range(count):
         parent = parents[index]
         last_kind, last_reception = parent["kind"], parent["reception"]
@@ -212,7 +216,7 @@ def _branch(model: Model, run: Run, t: int, lattice: Lattice, parents: Array, co
                 if not run.allowed[t, kind]:
                     continue
                 chance = (1 - lattice.resumption[t]) * kind_transitions[last_kind, kind]
-                if kind == LEAP:
+                if kind == LEAP:  # At rest, its tiny usual share goes to no other kind.
                     chance = lattice.resumption[t] + (0.0 if motion == REST else chance)
                 weight, reception = moved * chance, last_reception
                 if kind == PLAIN:

@@ -12,7 +12,9 @@ from kalmanlib._input.checks import Array
 
 # The first state of the chain of motion. The others are the intensities of motion, in order.
 REST = 0
-# The kinds of fix. The first two are good; LEAP follows a jump of the position.
+# The kinds of fix. The first two are good; LEAP follows a jump of the position. A STALE fix repeats
+# the last coordinates. The last two are displaced: as the last fix was, or anew. A run of those is
+# a burst.
 PLAIN, LEAP, STALE, SAME_OFFSET, NEW_OFFSET = range(KINDS := 5)
 IS_GOOD = np.arange(KINDS) <= LEAP
 
@@ -20,13 +22,14 @@ IS_GOOD = np.arange(KINDS) <= LEAP
 
 # The least acceleration variance over the noise's variance: it smooths over some 50 fixes.
 LEAST_INTENSITY = 1e-5
-# In m²/s³: the greatest that is needed, a change of speed of 10 m/s in a second.
+# In m²/s³: a change of speed of 10 m/s in a second. Only steps that are common can call for more.
 MAX_INTENSITY = 100.0
 # From one intensity to the next. A step's standard deviation then grows about threefold.
 INTENSITY_RATIO = 10.0
-# The prior probability that the motion stays as it is for a usual step.
+# The prior probability that the motion is not drawn again in a usual step.
 MOTION_STAYS = 0.9
-# In usual steps: over a gap of this length, the motion is drawn afresh with probability 1 - 1/e.
+# In usual steps: at the two ends of a gap of this length together, the motion is drawn afresh with
+# a probability of about 1 - 1/e.
 MOTION_MEMORY = 10.0
 # The probability that the track resumes at any other place after a long outage.
 RESUMES_ELSEWHERE = 0.2
@@ -56,7 +59,7 @@ MOTION_PRIOR_WEIGHT, KIND_PRIOR_WEIGHT = 10.0, 50.0
 
 # ---- End of the table. ----
 
-# Intensities, offsets and the first position reach this many times as far as the longest step.
+# The intensities and the prior of the first position reach this many times as far as the longest step.
 _REACH = 2.0
 # The prior's standard deviation of the first velocity is the median speed of this many moves.
 _FIRST_STEPS = 7
@@ -188,7 +191,10 @@ def motion_memory(steps: Array) -> Array:
 
 
 def resumption(steps: Array) -> Array:
-    """The probability at each fix of a leap that only an outage before it allows."""
+    """The probability at each fix of a leap that only an outage before it allows.
+
+    An outage is a step much longer than the one before. Equal long steps are sparse logging.
+    """
     outages = steps[2:] / np.maximum(steps[1:-1], 1)
     return np.r_[
         0, 0, -RESUMES_ELSEWHERE * np.expm1(-(np.maximum(outages - 1, 0) ** 2) / MOTION_MEMORY**2)
