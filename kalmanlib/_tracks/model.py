@@ -59,7 +59,7 @@ MOTION_PRIOR_WEIGHT, KIND_PRIOR_WEIGHT = 10.0, 50.0
 
 # ---- End of the table. ----
 
-# The intensities and the prior of the first position reach this many times as far as the longest step.
+# The intensities and the first position's prior reach this many times as far as the longest step.
 _REACH = 2.0
 # The prior's standard deviation of the first velocity is the median speed of this many moves.
 _FIRST_STEPS = 7
