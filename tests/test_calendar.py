@@ -78,7 +78,7 @@ def test_a_skipped_date_is_named_with_a_remedy_that_works(freq):
     y = whole.drop(whole.index[-3])
     with pytest.warns(kl.KalmanlibWarning, match=f"skips {whole.index[-3]:%Y-%m-%d}") as caught:
         assert len(kl.Kalman().filter(MODEL, y).mean) == 29
-    (warning,) = caught
+    (warning,) = (each for each in caught if issubclass(each.category, kl.KalmanlibWarning))
     mended = y.asfreq(re.search(r"asfreq\('(.*)'\)", str(warning.message))[1])
     assert kl.Kalman().filter(MODEL, mended).index.equals(whole.index)
 

@@ -24,6 +24,8 @@ from kalmanlib._tracks.model import (
 
 # A fix is rejected from the second probability of being bad. From the first, it is undecided.
 _DOUBTFUL, _CERTAIN = 0.5, 0.8
+# A burst of this many fixes or more is weighed again, together with so many fixes on each side.
+_LONG_BURST, _CONTEXT = 6, 15
 # If more than this share of a segment would be rejected, the model does not describe it.
 MAX_REJECTED_SHARE = 0.25
 # In its standard deviations: the farthest that a fix which is kept may be moved.
@@ -76,7 +78,7 @@ def follow(
     model = fit(run, usual if is_timed else _UNTIMED_SECONDS, limits)
 
     probabilities = np.zeros((len(times), KINDS))
-    probabilities[seen] = infer(model, run, WIDE).kinds
+    probabilities[seen] = _kind_probabilities(model, run)
     displaced = probabilities[:, SAME_OFFSET:].sum(axis=1)
     wrong = probabilities[:, STALE] + displaced
     bad = wrong >= _CERTAIN
@@ -114,6 +116,39 @@ def follow(
         stale=int((stale & bad).sum()),
         leaps=int(leaps.sum()),
     )
+
+
+def _kind_probabilities(model: Model, run: Run) -> Array:
+    """Those of each fix, once the long bursts that are better explained as good are ruled out.
+
+    A filter that has pruned the start of a move rejects all that follows, and cannot find back.
+    """
+    kinds = infer(model, run, WIDE).kinds
+    is_displaced = kinds[:, SAME_OFFSET:].sum(axis=1) >= _DOUBTFUL
+    edges = np.flatnonzero(np.diff(is_displaced, prepend=False, append=False))
+    mistaken = [
+        slice(first, stop)
+        for first, stop in edges.reshape(-1, 2)
+        if stop - first >= _LONG_BURST and _log_odds_of_good(model, run, first, stop) > 0
+    ]
+    if not mistaken:
+        return kinds
+    allowed = run.allowed.copy()
+    for rows in mistaken:
+        allowed[rows, SAME_OFFSET:] = False
+    return infer(model, run._replace(allowed=allowed), WIDE).kinds
+
+
+def _log_odds_of_good(model: Model, run: Run, first: int, stop: int) -> float:
+    """That none of these fixes is displaced, against that none is good, given their neighbours."""
+    start = max(first - _CONTEXT, 0)
+    part = Run(*(values[start : stop + _CONTEXT] for values in run))
+    part = part._replace(steps=np.r_[0, part.steps[1:]])
+    as_good, as_bad = part.allowed.copy(), part.allowed.copy()
+    as_good[first - start : stop - start, SAME_OFFSET:] = False
+    as_bad[first - start : stop - start, IS_GOOD] = False
+    good, bad = (infer(model, part._replace(allowed=each), WIDE) for each in (as_good, as_bad))
+    return good.loglik - bad.loglik
 
 
 def _as_run(times: Array, points: Array, spreads: Array, repeats: Array) -> Run:

@@ -93,6 +93,16 @@ def test_a_fast_object_may_resume_nearby_after_an_outage(outage, apart_by):
     assert np.abs(places - path).max() < 8
 
 
+def test_a_drive_away_from_a_sparse_and_noisy_stop_is_kept():
+    """The filter alone loses the start of about one such drive in eight."""
+    moving = np.r_[np.ones(50, bool), np.zeros(113, bool), np.ones(50, bool)]
+    seconds, path = np.cumsum(np.where(moving, 1, 600)), 8 * np.cumsum(moving)
+    for seed in range(10):
+        noise = np.where(moving, 2, 12) * scatter(np.random.default_rng(seed), len(moving))
+        track, *_ = cleaned(seconds, path + noise)
+        assert len(track.outliers) < 6
+
+
 @given(seeds, st.integers(30, 200), st.sampled_from([1, 30, 600]), st.sampled_from([1, 3, 6]))
 def test_a_stop_adds_almost_no_distance(seed, length, interval, noisier):
     moving = np.r_[np.ones(50, bool), np.zeros(length, bool), np.ones(50, bool)]

@@ -185,7 +185,7 @@ def _day_of_month(numbers: Ticks, roll: Any, months: NDArray[Any]) -> NDArray[An
 
 def _weekday_of_month(weekday: int, week: int, months: NDArray[Any]) -> NDArray[Any]:
     """The date of a weekday in one week of each month, such as the first Friday (week 0)."""
-    mask = [day == weekday for day in range(7)]
+    mask = [day == int(weekday) for day in range(7)]
     # The last week is counted back from the next month's start.
     origins = months + _MONTH if week == _LAST_WEEK else months
     return np.busday_offset(origins.astype("M8[D]"), week, "forward", mask)
