@@ -94,13 +94,18 @@ def test_a_fast_object_may_resume_nearby_after_an_outage(outage, apart_by):
 
 
 def test_a_drive_away_from_a_sparse_and_noisy_stop_is_kept():
-    """The filter alone loses the start of about one such drive in eight."""
+    """The filter alone loses one such drive in eight, and with the second look under 1 in 100.
+
+    At that rate, 3 of 30 would be a false alarm for under 1 seed in 300.
+    """
     moving = np.r_[np.ones(50, bool), np.zeros(113, bool), np.ones(50, bool)]
     seconds, path = np.cumsum(np.where(moving, 1, 600)), 8 * np.cumsum(moving)
-    for seed in range(10):
+    lost = 0
+    for seed in range(30):
         noise = np.where(moving, 2, 12) * scatter(np.random.default_rng(seed), len(moving))
         track, *_ = cleaned(seconds, path + noise)
-        assert len(track.outliers) < 6
+        lost += len(track.outliers) > 5
+    assert lost < 3
 
 
 @given(seeds, st.integers(30, 200), st.sampled_from([1, 30, 600]), st.sampled_from([1, 3, 6]))
