@@ -23,6 +23,10 @@ _LEAST_WIDTH, _STARTING_WIDTH, _MOST_WIDTH = 2.5, 5.0, 1e3
 _PROBED_WIDTHS = (10.0, 50.0, 300.0)
 
 _MAX_JUMP_RATE, _MAX_BURST_RATE = 0.1, 0.05
+# What a series has not shown yet may still come. So the rates of outliers and of jumps are at least
+# this many events in the series, which counts as so long or longer. Bursts may be rarer.
+_LEAST_EVENTS, _LEAST_LENGTH, _RARER_BURSTS = 0.5, 50, 10
+_STARTING_RATES = (0.03, 0.01, 0.002)  # of outliers, jumps and bursts
 # A small shift takes many rows to show, and its hypothesis needs a place until then.
 _HYPOTHESES = 4
 
@@ -144,13 +148,16 @@ class Jumps(Objective):
         return starts if parameters > 2 else []
 
     def bounds(self, count: int) -> list[tuple[float, float]]:
-        # What a series has not shown yet may still come.
-        least = 0.5 / max(count, 50)
-        ranges = (least, MAX_OUTLIER_SHARE), (least, _MAX_JUMP_RATE), (least / 10, _MAX_BURST_RATE)
+        least = _LEAST_EVENTS / max(count, _LEAST_LENGTH)
+        ranges = (
+            (least, MAX_OUTLIER_SHARE),
+            (least, _MAX_JUMP_RATE),
+            (least / _RARER_BURSTS, _MAX_BURST_RATE),
+        )
         return [(math.log(low), math.log(high)) for low, high in ranges]
 
     def starts(self) -> list[list[float]]:
-        return [[math.log(0.03), math.log(0.01), math.log(0.002)]]
+        return [[math.log(rate) for rate in _STARTING_RATES]]
 
     def tuning(self, model: LinearModel, vague_rows: Array) -> Any:
         return self._rule._tuning(None)
