@@ -14,7 +14,7 @@ from kalmanlib._errors import RejectionWarning, silenced
 from kalmanlib._estimation.data import Data
 from kalmanlib._estimation.scales import local_scale
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.model import LinearModel, trusted_model
+from kalmanlib._linear.model import LinearModel, with_arrays
 from kalmanlib._linear.results import SmoothResult
 from kalmanlib._linear.rules.kalman import Kalman
 
@@ -205,7 +205,7 @@ def _usual_counts(data: Data, centre: Array, spread: Array) -> Array:
 
 def _changed(model: LinearModel, **arrays: Array) -> LinearModel:
     own = {key: part[0] if len(part) == 1 else part for key, part in arrays.items()}
-    return trusted_model(model.__getstate__() | own)
+    return with_arrays(model, own)
 
 
 class _Given:

@@ -12,7 +12,12 @@ from kalmanlib._estimation.data import as_data
 from kalmanlib._estimation.em_step import OBS_EQUATION, STATE_EQUATION, maximise
 from kalmanlib._estimation.fitted import Fit
 from kalmanlib._input.checks import Array, as_choice, as_count, as_number
-from kalmanlib._linear.model import KEYWORDS, LinearModel, require_linear, trusted_model
+from kalmanlib._linear.model import (
+    KEYWORDS,
+    LinearModel,
+    require_linear,
+    with_arrays,
+)
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.kalman import Kalman
 from kalmanlib._linear.smoothing.rts import backward_pass
@@ -166,14 +171,14 @@ class _RobustEM(_EM):
     @property
     def estimate(self) -> LinearModel:
         restored = _scaled(self.model, 1 / self._trimming.shrinkage)
-        return _changed(self._start, {name: getattr(restored, name) for name in self._free})
+        return with_arrays(self._start, {name: getattr(restored, name) for name in self._free})
 
     @property
     def outlier_share(self) -> float:
         return self._trimming.outlier_share
 
     def expect(self) -> None:
-        self.rows = self._trimming.trimmed(_changed(self.estimate, self._prior_for_rule))
+        self.rows = self._trimming.trimmed(with_arrays(self.estimate, self._prior_for_rule))
         super().expect()
         # Under a vague prior, the rule would believe an outlier in the first rows.
         self._prior_for_rule = {
@@ -183,14 +188,9 @@ class _RobustEM(_EM):
         }
 
 
-def _changed(model: LinearModel, changes: dict[str, Array]) -> LinearModel:
-    """Like `replace`, for arrays that need no checks."""
-    return trusted_model(model.__getstate__() | changes)
-
-
 def _scaled(model: LinearModel, factor: float) -> LinearModel:
     """The model with all its covariances multiplied by `factor`, which leaves its gains alone."""
-    return _changed(model, {name: factor * getattr(model, name) for name in _COVARIANCES})
+    return with_arrays(model, {name: factor * getattr(model, name) for name in _COVARIANCES})
 
 
 def _as_free(given: Any, model: LinearModel) -> tuple[str, ...]:

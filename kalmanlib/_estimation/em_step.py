@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.model import LinearModel, trusted_model
+from kalmanlib._linear.model import LinearModel, with_arrays
 from kalmanlib._linear.smoothing.rts import Smoothed, lag_one_cov
 from kalmanlib._statespace.matrices import (
     covariance_root,
@@ -51,7 +51,7 @@ def maximise(
         new |= _regress(model, STATE_EQUATION, _state_noise_moments(model, smoothed), free)
     if any(part in free for part in OBS_EQUATION):
         new |= _regress(model, OBS_EQUATION, _obs_noise_moments(model, y, smoothed), free)
-    return trusted_model(model.__getstate__() | new)
+    return with_arrays(model, new)
 
 
 def _state_noise_moments(model: LinearModel, smoothed: Smoothed) -> _Moments:

@@ -21,7 +21,7 @@ from kalmanlib._linear.continuous import ContinuousModel, elapsed
 from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.state import initial_states
 from kalmanlib._linear.lockout import find_lockout
-from kalmanlib._linear.model import LinearModel, trusted_model
+from kalmanlib._linear.model import LinearModel, with_arrays
 from kalmanlib._linear.results import filter_result
 from kalmanlib._linear.smoothing.rts import backward_pass
 
@@ -84,7 +84,7 @@ class FamilyEstimate:
         values, coefficients, _ = self._estimates
         model = family.member(values, coefficients - family.regressors.first)
         if family.regressors.has_mean:
-            model = trusted_model(model.__getstate__() | {"obs_offset": coefficients[-1:]})
+            model = with_arrays(model, {"obs_offset": coefficients[-1:]})
         is_narrow = objective.robust and not objective.shifts and not family.is_exact
         if is_narrow and isinstance(family, BlockFamily):
             model = _with_settled_start(model, family, self._surface, self.optimum.parameters)
@@ -188,7 +188,7 @@ def _with_settled_start(
     mean, cov = model.initial_mean.copy(), model.initial_cov.copy()
     mean[diffuse] = smoothed.mean[0, diffuse]
     cov[diffuse, diffuse] = min(innovation_variance, family.scale**2) * family.start.shape
-    return trusted_model(model.__getstate__() | {"initial_mean": mean, "initial_cov": cov})
+    return with_arrays(model, {"initial_mean": mean, "initial_cov": cov})
 
 
 def as_fit(found: FamilyEstimate) -> Fit:

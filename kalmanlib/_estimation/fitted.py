@@ -24,7 +24,7 @@ from kalmanlib._estimation.summary import Summary, summarise
 from kalmanlib._input.checks import Array, as_count, as_number, set_fields
 from kalmanlib._linear.continuous import ContinuousModel
 from kalmanlib._linear.forecast import Forecast
-from kalmanlib._linear.model import LinearModel, trusted_model
+from kalmanlib._linear.model import LinearModel, with_arrays
 from kalmanlib._linear.results import FilterResult
 from kalmanlib._linear.rule import Rule
 from kalmanlib._linear.rules.acm import ACM2
@@ -58,14 +58,14 @@ def model_for(
     effect = exog @ list(coefficients.values())
     if interventions is not None:
         effect += interventions.effect(len(exog), times)
-    return trusted_model(model.__getstate__() | {"obs_offset": model.obs_offset + effect[:, None]})
+    return with_arrays(model, {"obs_offset": model.obs_offset + effect[:, None]})
 
 
 def _first_rows(model: LinearModel, length: int) -> LinearModel:
     """A model that varies with time, cut to `length` times."""
     stacks = model._system._asdict()
     varying = {name: stack[:length] for name, stack in stacks.items() if len(stack) > 1}
-    return trusted_model(model.__getstate__() | varying)
+    return with_arrays(model, varying)
 
 
 @dataclass(frozen=True, eq=False)

@@ -271,6 +271,11 @@ def spelled_model(spelling: Mapping[str, str], **values: Any) -> LinearModel:
     return trusted_model(_checked({"state_offset": 0.0, "obs_offset": 0.0} | values, spelling))
 
 
+def with_arrays(model: LinearModel, changes: dict[str, Array]) -> LinearModel:
+    """Like `model.replace`, for arrays that need no checks."""
+    return trusted_model(model.__getstate__() | changes)
+
+
 def trusted_model(arrays: Mapping[str, Array]) -> LinearModel:
     """Build a model from float arrays that are known to be valid and of full shape."""
     model = LinearModel.__new__(LinearModel)

@@ -36,7 +36,7 @@ from kalmanlib._estimation.interventions import Clock, Event, Interventions
 from kalmanlib._estimation.specification import Specification
 from kalmanlib._estimation.structural import usual_step
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.model import LinearModel, trusted_model
+from kalmanlib._linear.model import LinearModel, with_arrays
 from kalmanlib._linear.smoothing.disturbances import DisturbanceSmoother
 
 # A shift that is left out inflates the level's variance, which can halve its statistic. So the
@@ -197,7 +197,7 @@ def _with_diffuse_start(model: LinearModel, found: FamilyEstimate) -> LinearMode
     """The model with an exact diffuse start for the states that are not stationary."""
     cov, states = model.initial_cov.copy(), list(found.diffuse)
     cov[states] = cov[:, states] = 0
-    return trusted_model(model.__getstate__() | {"initial_cov": cov, "diffuse": np.array(states)})
+    return with_arrays(model, {"initial_cov": cov, "diffuse": np.array(states)})
 
 
 def fit_with_interventions(

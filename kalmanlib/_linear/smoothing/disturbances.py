@@ -20,7 +20,7 @@ from kalmanlib._linear.engine import runner
 from kalmanlib._linear.engine.measures import LOG_TWO_PI
 from kalmanlib._linear.engine.state import System, initial_states
 from kalmanlib._linear.engine.tuning import Classical
-from kalmanlib._linear.model import LinearModel, trusted_model
+from kalmanlib._linear.model import LinearModel, with_arrays
 from kalmanlib._linear.smoothing.backward import INFORMATION_SCRATCH, information_loop
 from kalmanlib._runtime.jit import tiered
 from kalmanlib._statespace.matrices import generalised_inverse, range_root, transposed
@@ -61,7 +61,7 @@ class DisturbanceSmoother:
         n, observation = model.state_dim, system.observation
         prior = {"initial_mean": model.initial_mean, "initial_cov": _finite_prior(model, system)}
         prior["diffuse"] = np.empty(0, dtype=int)
-        states = initial_states(trusted_model(model.__getstate__() | prior))
+        states = initial_states(with_arrays(model, prior))
         record = runner.advance(Classical(), model._system, y[None], states, "covariances")
 
         self._obs_state_cov = observation @ record.predicted_cov[0]  # H P

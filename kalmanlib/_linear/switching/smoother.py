@@ -17,7 +17,7 @@ from kalmanlib._linear.engine.diffuse import DiffuseCov
 from kalmanlib._linear.engine.state import States, System, initial_states
 from kalmanlib._linear.engine.tuning import Classical
 from kalmanlib._linear.forecast import signal
-from kalmanlib._linear.model import LinearModel, trusted_model
+from kalmanlib._linear.model import LinearModel, with_arrays
 from kalmanlib._linear.results import FilterResult, SmoothResult, filter_result
 from kalmanlib._linear.smoothing.diffuse import (
     diffuse_phase_length,
@@ -256,7 +256,7 @@ def _with_free_jumps(tuning: GaussianSum, start: FilterResult, times: Array) -> 
     noise = np.array(np.broadcast_to(system.state_cov, (length, n, n)))
     noise[times] += constants.DIFFUSE_JUMP_VARIANCE_RATIO * np.eye(n) * variances[:, None]
     arrays = {key: part[0] if len(part) == 1 else part for key, part in system._asdict().items()}
-    return trusted_model(model.__getstate__() | arrays | {"state_cov": noise})
+    return with_arrays(model, arrays | {"state_cov": noise})
 
 
 # Residuals.
