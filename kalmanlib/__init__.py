@@ -123,7 +123,8 @@ else:
         if name not in _LAZY:
             raise AttributeError(f"module 'kalmanlib' has no attribute {name!r}")
         value = _resolve_name(f"kalmanlib.{_LAZY[name]}")
-        _pickles.register_analysis()
+        if name in ("Analysis", "analyze"):
+            _pickles.register_analysis()
         if name in _STUDIES:
             _pickles.register(_resolve_name(f"kalmanlib.{each}") for each in _STUDIES.values())
         globals()[name] = value

@@ -12,24 +12,26 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from kalmanlib._analysis import words
-from kalmanlib._analysis.checks import Evidence, cautions_of, far_forecast
-from kalmanlib._analysis.choice import Choice
-from kalmanlib._analysis.events import Verdicts
-from kalmanlib._analysis.fitting import ROUNDS, fit_series
-from kalmanlib._analysis.forecast import forecast_of
-from kalmanlib._analysis.model import PartedFit
-from kalmanlib._analysis.story import Event, each_outlier, events_of
+from kalmanlib._analysis import storage
+from kalmanlib._analysis.forecasting.forecast import Forecaster
+from kalmanlib._analysis.forecasting.mixture import Units
+from kalmanlib._analysis.model import Model
+from kalmanlib._analysis.options import AS_ASKED, options_of
+from kalmanlib._analysis.procedure import Outcome, outcome_of
+from kalmanlib._analysis.report.cautions import Cautions, on_forecast
+from kalmanlib._analysis.report.events import Event
+from kalmanlib._analysis.report.findings import Findings
+from kalmanlib._analysis.report.summary import Summary
+from kalmanlib._analysis.search.sample import LEAST_VALUES
+from kalmanlib._analysis.search.selection import STAGES
 from kalmanlib._analysis.timeline import Timeline, lay_out
 from kalmanlib._errors import ConvergenceWarning, InputError, silenced, warn
-from kalmanlib._estimation.data import as_data
 from kalmanlib._estimation.fitted import Fit, FittedSeries
 from kalmanlib._input.calendar import SpacingWarning
 from kalmanlib._input.checks import Array, as_count, as_number, set_fields
 from kalmanlib._linear.engine.runner import general_kernels
 from kalmanlib._linear.forecast import Forecast
 from kalmanlib._output.progress import progress_bar
-from kalmanlib._statespace.interface import UPGRADES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,9 +39,8 @@ if TYPE_CHECKING:
 # The limits of each step are quantiles of a mixture, so a million steps would take minutes.
 MAX_FORECAST_STEPS = 100_000
 
-_LEAST_VALUES = 8
-# `cautions` looks at a forecast of a quarter of the series, and at most this.
-_CHECKED_STEPS = 24
+# `cautions` looks at a forecast of half the length of the series, and at most this.
+_CHECKED_STEPS = 60
 
 
 def analyze(
@@ -54,8 +55,9 @@ def analyze(
 ) -> "Analysis":
     """Find the outliers and the shifts in a series, and the signal beneath them.
 
-    It fits seasons, calendar peaks and a level or trend that `Switching` follows, and then checks
-    that model. Whatever is left at None is chosen by the fit; print the result to see each choice.
+    One penalised likelihood chooses the seasons, the trend, the noise and the events of a
+    structural model, which is then checked. What is left at None is chosen, and the printed result
+    says how.
 
     Parameters
     ----------
@@ -99,52 +101,62 @@ def analyze_timeline(
 ) -> "Analysis":
     """`analyze`, once the series has been laid out."""
     data = timeline.data
-    if (count := np.count_nonzero(data.seen)) < _LEAST_VALUES:
-        raise InputError(f"y must have at least {_LEAST_VALUES} values to analyze, got {count}")
-    with progress_bar(ROUNDS + 1, None, progress, logged=True) as advance, silenced(SpacingWarning):
-        if log:
-            as_data(pd.Series(data.observed[:, 0], data.index), 1, log=True)
-        choice, verdicts, doubts = fit_series(timeline, trend, period, log, lambda s: advance(1, s))
-    if not choice.fit.converged:
+    if (count := np.count_nonzero(data.seen)) < LEAST_VALUES:
+        raise InputError(f"y must have at least {LEAST_VALUES} values to analyze, got {count}")
+    options = options_of(timeline, trend, period, log)
+    with (
+        progress_bar(len(STAGES), None, progress, logged=True) as advance,
+        silenced(SpacingWarning),
+    ):
+        outcome = outcome_of(timeline, options, advance)
+    if not outcome.fit.converged:
         warn("the fit did not converge; the findings rest on rough estimates", ConvergenceWarning)
-    smoothed = _series(verdicts, choice, timeline)
-    return Analysis(timeline, choice, smoothed, verdicts, tuple(doubts))
-
-
-def _series(verdicts: Verdicts, choice: Choice, timeline: Timeline) -> FittedSeries:
-    data = replace(timeline.data, log=choice.features.log)
-    return FittedSeries(verdicts.given._changed(index=data.index), choice.fit, data)
+    return Analysis(outcome)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Analysis:
-    """What `analyze` found. Print it for an account in words.
+    """What `analyze` found. Print it for a summary in words.
 
     Positions count the rows of y from 0, and arrays have one value for each of those rows.
     """
 
-    _timeline: Timeline
-    _choice: Choice
-    _smoothed: FittedSeries
-    _verdicts: Verdicts
-    _warnings: tuple[str, ...] = ()
+    _outcome: Outcome
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return storage.stored(self._outcome)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        saved = UPGRADES["analysis"](saved)
-        set_fields(self, **{k: saved[k] for k in self.__dataclass_fields__ if k in saved})
+        set_fields(self, _outcome=storage.restored(saved))
+
+    @property
+    def _timeline(self) -> Timeline:
+        return self._outcome.timeline
+
+    @property
+    def _model(self) -> Model:
+        return self._outcome.model
+
+    @property
+    def _findings(self) -> Findings:
+        return self._outcome.findings
 
     def __repr__(self) -> str:
         counts = f"{len(self.shifts)} shift(s), {len(self.outliers)} outlier(s)"
         return f"<Analysis of {len(self.signal)} rows: {counts}>"
 
     def __str__(self) -> str:
-        return "\n".join(words.account(self._timeline, self._choice, self._events, self.cautions))
+        return "\n".join(self._lines(self.cautions))
+
+    def _lines(self, cautions: list[str]) -> list[str]:
+        """The summary with these `cautions`, which begin with those of the failed checks."""
+        summary = Summary(self._timeline, self._model, self._findings.events, self._outcome.reasons)
+        verdict = self._outcome.verdict
+        failed = len(verdict.failures)
+        return list(summary.lines(cautions[:failed], cautions[failed:], bool(verdict.misfit)))
 
     def _repr_html_(self) -> str:
-        from kalmanlib._analysis.plots import plot_analysis
+        from kalmanlib._analysis.report.plots import plot_analysis
 
         picture = io.BytesIO()
         plot_analysis(self, None, None, "unsaved.png", False).savefig(
@@ -158,30 +170,38 @@ class Analysis:
 
     @property
     def fit(self) -> Fit:
-        """The chosen model, with its estimates and `rule`. Seasons are in its `obs_offset`."""
-        return self._choice.fit
+        """The chosen model, with its seasons and lasting events as offsets, and a robust `rule`."""
+        return self._outcome.fit
 
     @property
     def signal(self) -> Array:
-        """y without its noise and its outliers."""
+        """y without its noise and its outliers. On the log scale it is the median."""
         return self._limit(0)[self._timeline.rows]
 
     @property
     def cleaned(self) -> Array:
         """y with its outliers and gaps replaced by the signal. An undecided row is kept."""
+        return self._filled(self.signal)
+
+    def _filled(self, signal: Array) -> Array:
         y = self._observed
         y[self.outliers] = np.nan
-        return np.where(np.isnan(y), self.signal, y)
+        return np.where(np.isnan(y), signal, y)
 
     @property
     def outliers(self) -> Array:
-        """The positions of the values that are more likely outliers than not, and stand out."""
-        return np.sort(self._positions[list(self._verdicts.outliers)])
+        """The positions of the outliers, those of the bursts included."""
+        return np.sort(self._positions[self._outlier_rows])
+
+    @property
+    def _outlier_rows(self) -> list[int]:
+        return [event.row for event in self._findings.outliers]
 
     @property
     def shifts(self) -> Array:
         """The position of the first row after each shift of the level, or of a trend's slope."""
-        return np.sort(self._positions[[e.row for e in self._events if e.kind == "shift"]])
+        rows = [event.row for event in self._findings.events if event.kind == "shift"]
+        return np.sort(self._positions[rows])
 
     @property
     def cautions(self) -> list[str]:
@@ -190,13 +210,30 @@ class Analysis:
 
     @cached_property
     def _cautions(self) -> tuple[str, ...]:
-        timeline, place = self._timeline, words.namer(self._timeline)
-        found = cautions_of(Evidence(timeline, self._choice, self._verdicts, self._events, place))
-        found += [f"{text[0].upper()}{text[1:]}." for text in dict.fromkeys(self._warnings)]
-        if self._choice.features.trend and not timeline.data.regressors:
-            ahead = self.forecast(min(len(timeline.rows) // 4, _CHECKED_STEPS))
-            found += far_forecast(self.cleaned, ahead.obs_mean[:, 0])
+        cautions = Cautions(self._timeline, self._model, self._findings)
+        verdict = self._outcome.verdict
+        found = [
+            *verdict.failures,
+            *cautions.on_length("season" in self._fixed),
+            *cautions.on_convergence(self.fit.converged),
+            *cautions.on_regressors(),
+            *cautions.on_frequent_events(),
+            *cautions.on_passing_shifts(),
+            *cautions.on_recurring_events(),
+            *verdict.remarks,
+            *cautions.on_medians(),
+        ]
+        if self._model.has_trend and not self._timeline.data.regressors:
+            ahead = self.forecast(min(len(self._timeline.rows) // 2, _CHECKED_STEPS))
+            found += on_forecast(self.cleaned, ahead.obs_mean[:, 0])
         return tuple(found)
+
+    @property
+    def _fixed(self) -> frozenset[str]:
+        """Which of "trend", "season" and "log" the user has given."""
+        return frozenset(
+            name for name, reason in self._outcome.reasons.items() if reason == AS_ASKED
+        )
 
     @property
     def _observed(self) -> Array:
@@ -213,20 +250,15 @@ class Analysis:
         positions[self._timeline.rows] = np.arange(len(self._timeline.rows))
         return positions
 
-    @cached_property
-    def _events(self) -> list[Event]:
-        return events_of(self._timeline, self.fit, self._verdicts, self._choice.features.log)
+    def _in_units(self, values: Array) -> Array:
+        """From the model's scale to that of y."""
+        if not self._model.log:
+            return values
+        return Units.of_logs(np.log(self._timeline.data.observed)).values(values)
 
     def _limit(self, deviations: float) -> Array:
-        """The signal plus so many of its deviations, for each row of the timeline."""
-        centre, spread = (each[:, 0] for each in self._smoothed._moments)
-        if deviations and isinstance(self.fit, PartedFit):
-            # As far as the signal follows a value, an error of the season does not move it.
-            is_used = ~np.isnan(self._verdicts.given.filtered.innovation[:, 0])
-            follows = is_used * spread**2 / self.fit.model._system.obs_cov[:, 0, 0]
-            unsure = self.fit._known.variance(self._timeline.clock) * (1 - follows.clip(0, 1)) ** 2
-            spread = np.sqrt(spread**2 + unsure)
-        values = self._smoothed._in_units((centre + deviations * spread)[:, None])
+        """The signal plus so many standard errors, for each row of the timeline."""
+        values = self._in_units(self._findings.signal + deviations * self._findings.deviation)
         return values.clip(0) if np.nanmin(self._timeline.data.observed) >= 0 else values
 
     def events(self) -> pd.DataFrame:
@@ -241,10 +273,7 @@ class Analysis:
             the size's 95% limits ``lower`` and ``upper``; and the label and the position of the
             event's ``last`` row. The manual says what the size is for each kind.
         """
-        return self._as_table(self._events)
-
-    def _each_outlier(self) -> list[Event]:
-        return each_outlier(self._timeline, self._verdicts, self._choice.features.log)
+        return self._as_table(self._findings.events)
 
     def _as_table(self, events: list[Event]) -> pd.DataFrame:
         own = pd.DataFrame(events, columns=Event._fields)
@@ -265,13 +294,15 @@ class Analysis:
         }
         return pd.DataFrame(columns).set_axis(self._labels[first])
 
-    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+    def to_frame(self, level: float = 0.95, *, mean: bool = False) -> pd.DataFrame:
         """A table with a row for each row of y.
 
         Parameters
         ----------
         level : float
             That of the signal's limits.
+        mean : bool
+            On the log scale, give the mean in place of the median, so that totals are right.
 
         Returns
         -------
@@ -280,9 +311,14 @@ class Analysis:
             the row is an ``outlier`` or the first after a ``shift``.
         """
         z = NormalDist().inv_cdf((1 + as_number("level", level, above=0, below=1)) / 2)
-        lower, upper = (self._limit(side)[self._timeline.rows] for side in (-z, z))
-        columns = {"observed": self._observed, "signal": self.signal, "lower": lower}
-        columns |= {"upper": upper, "cleaned": self.cleaned}
+        factor, rows = 1.0, self._timeline.rows
+        if mean and self._model.log:  # Duan's smearing estimate
+            factor = float(
+                np.exp(self._findings.log_residuals(self._timeline, self._findings.signal)).mean()
+            )
+        lower, signal, upper = (factor * self._limit(side)[rows] for side in (-z, 0, z))
+        columns = {"observed": self._observed, "signal": signal, "lower": lower}
+        columns |= {"upper": upper, "cleaned": self._filled(signal)}
         for name, positions in (("outlier", self.outliers), ("shift", self.shifts)):
             columns[name] = np.isin(np.arange(len(lower)), positions)
         return pd.DataFrame(columns, self._labels)
@@ -301,23 +337,15 @@ class Analysis:
         return pd.DataFrame(columns, self._labels)
 
     def _components(self) -> dict[str, Array]:
-        data, fit = self._timeline.data, self.fit
-        parts = {"trend": self._smoothed.states.mean[:, 0]}
-        if isinstance(fit, PartedFit):
-            parts |= fit._parts(data.exog, data.times)
-        elif fit.coefficients:
-            parts["regressors"] = data.exog @ list(fit.coefficients.values())
-        if self._smoothed.states.mean.shape[1] > 1 + self._choice.features.trend:
-            name = "autoregression" if isinstance(fit, PartedFit) else "season"
-            parts[name] = self._smoothed._moments[0][:, 0] - sum(parts.values())
-        if self._choice.features.log:
-            sums = np.exp(np.cumsum(list(parts.values()), axis=0))
-            parts = dict(zip(parts, np.diff(sums, axis=0, prepend=0), strict=True))
-        rest = data.observed[:, 0] - sum(parts.values())
-        is_wild = np.isin(np.arange(len(rest)), list(self._verdicts.outliers))
+        parts, signal = self._findings.parts, self._limit(0)
+        totals = self._in_units(np.cumsum(list(parts.values()), axis=0))
+        parts = dict(zip(parts, np.diff(totals, axis=0, prepend=0), strict=True))
+        parts["trend"] += signal - totals[-1]  # where the signal is held at 0
+        rest = self._timeline.data.observed[:, 0] - signal
+        is_outlier = np.isin(np.arange(len(rest)), self._outlier_rows)
         return parts | {
-            "outliers": np.where(is_wild, rest, 0),
-            "remainder": np.where(is_wild, 0, rest),
+            "outliers": np.where(is_outlier, rest, 0),
+            "remainder": np.where(is_outlier, 0, rest),
         }
 
     def forecast(
@@ -326,6 +354,7 @@ class Analysis:
         *,
         exog: ArrayLike | None = None,
         times: ArrayLike | None = None,
+        mean: bool = False,
     ) -> Forecast:
         """Predict the next rows from an average of damped models, assuming no further shift.
 
@@ -333,6 +362,8 @@ class Analysis:
         ----------
         steps, exog, times : int and array_like, optional
             As in `FittedSeries.forecast`.
+        mean : bool
+            On the log scale, give the mean in place of the median, so that totals are right.
 
         Returns
         -------
@@ -342,12 +373,11 @@ class Analysis:
         """
         if steps is not None:
             as_count("steps", steps, at_most=MAX_FORECAST_STEPS)
-        given = _series(self._verdicts, self._choice, self._timeline)
-        if not isinstance(self.fit, PartedFit) and not self._verdicts.open_end:
-            given = self._smoothed
-        found = self._verdicts, self._choice, self._timeline.periods
-        with silenced(SpacingWarning):
-            return forecast_of(given, *found, steps, exog, times)
+        data = replace(self._timeline.data, log=self._model.log)
+        forecaster = Forecaster(self._timeline, self._model, self._findings, self._fixed)
+        with silenced(SpacingWarning), general_kernels():
+            series = FittedSeries(self._outcome.smoothed, self.fit, data)
+            return forecaster.forecast(series.forecast(steps, exog=exog, times=times), exog, mean)
 
     def plot(
         self,
@@ -375,7 +405,7 @@ class Analysis:
         matplotlib.figure.Figure
             The picture.
         """
-        from kalmanlib._analysis.plots import plot_analysis
+        from kalmanlib._analysis.report.plots import plot_analysis
         from kalmanlib._statespace.drawing import saved
 
         if not isinstance(forecast, Forecast):

@@ -8,10 +8,12 @@ import pandas as pd
 
 from kalmanlib._errors import InputError, silenced
 from kalmanlib._estimation.data import Data, as_data
+from kalmanlib._estimation.interventions import Clock
+from kalmanlib._estimation.structural import usual_step
 from kalmanlib._input.calendar import Calendar, SpacingWarning, find_calendar, periods_in_time
 from kalmanlib._input.checks import Array, as_floats
 from kalmanlib._input.labels import labels_of
-from kalmanlib._linear.continuous import as_times, elapsed
+from kalmanlib._linear.continuous import as_times
 
 # With more empty slots than this many times the rows, the times are taken as uneven.
 _MAX_GAPS = 2
@@ -29,14 +31,15 @@ class Timeline(NamedTuple):
     """The "day", the "week" and the "year" that its times suggest, in the unit of `clock`."""
 
     @property
-    def clock(self) -> Array:
+    def clock(self) -> Clock:
         """The time of each row: its number or, on uneven times, the time since the first."""
-        return clock_of(len(self.data.observed), self.data.times)
+        data = self.data
+        return Clock.of(len(data.observed), data.times, usual_step(data) or 1.0)
 
-
-def clock_of(count: int, times: Any) -> Array:
-    """`Timeline.clock`, for any rows."""
-    return np.arange(float(count)) if times is None else elapsed("times", times)
+    @property
+    def longest_short_period(self) -> float:
+        """That of the week, or else of the day, or else 0. A holiday can damp those seasons."""
+        return self.periods.get("week", self.periods.get("day", 0.0))
 
 
 def lay_out(y: Any, exog: Any, times: Any, *, reads_index: bool = True) -> Timeline:

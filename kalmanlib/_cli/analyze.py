@@ -10,10 +10,9 @@ from typing import Any
 import click
 import pandas as pd
 
-from kalmanlib._analysis.checks import far_forecast
+from kalmanlib._analysis.report.cautions import on_forecast
 from kalmanlib._analysis.result import MAX_FORECAST_STEPS, Analysis, analyze_timeline
 from kalmanlib._analysis.timeline import calendar_of, lay_out
-from kalmanlib._analysis.words import account
 from kalmanlib._cli import inputs
 from kalmanlib._cli.families import read_fit_input
 from kalmanlib._cli.groups import Report, group_path
@@ -44,6 +43,9 @@ _JSON_FORMAT = 1
     metavar="FILE",
     help="Write the trend, the seasons and the other parts to FILE. --plot then shows them too.",
 )
+@click.option(
+    "--mean", is_flag=True, help="On the log scale, give means in place of medians, for totals."
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run the groups of --by on this Dask cluster.")
 @inputs.data_options
@@ -54,6 +56,7 @@ def command(
     output: str | None,
     plot: str | None,
     components: str | None,
+    mean: bool,
     as_json: bool,
     scheduler: str | None,
     **options: Any,
@@ -86,7 +89,7 @@ def command(
         "log": options["log"],
     }
     job = _Analyzing(
-        choices, forecast, tabulate=bool(output), components=bool(components), plot=plot
+        choices, forecast, tabulate=bool(output), components=bool(components), plot=plot, mean=mean
     )
     report = inputs.run_job(job, all_series, options["jobs"], scheduler)
     lines = inputs.write_result(report, output, plots)
@@ -109,6 +112,7 @@ class _Analyzing:
     tabulate: bool
     components: bool
     plot: str | None
+    mean: bool
 
     def __call__(self, series: Series) -> Report:
         if series.options.spacing == "check" and _is_uneven(series):
@@ -118,13 +122,15 @@ class _Analyzing:
             timeline = lay_out(y, exog, times, reads_index=series.options.spacing != "ignore")
             progress = not series.group and sys.stderr.isatty()
             analysis = analyze_timeline(timeline, **self.choices, progress=progress)
-            forecast = analysis.forecast(self.forecast, **future) if self.forecast else None
+            forecast = None
+            if self.forecast:
+                forecast = analysis.forecast(self.forecast, **future, mean=self.mean)
         cautions = analysis.cautions
         table = ahead = None
         if forecast:
-            cautions += far_forecast(analysis.cleaned, forecast.obs_mean[:, 0])
+            cautions += on_forecast(analysis.cleaned, forecast.obs_mean[:, 0])
         cautions = [*map(_with_options, dict.fromkeys(cautions))]
-        lines = [*account(timeline, analysis._choice, analysis._events, cautions)]
+        lines = analysis._lines(cautions)
         if series.group:  # only the first groups' summaries are shown, and no caution may get lost
             lines += [NOTE + caution for caution in cautions]
         if forecast:
@@ -138,7 +144,7 @@ class _Analyzing:
             path = group_path(self.plot, series)
             analysis.plot(path, title=title, forecast=forecast or 0, components=self.components)
         if self.tabulate:
-            table = analysis.to_frame()
+            table = analysis.to_frame(mean=self.mean)
         if table is not None and ahead is not None:
             added = ahead.rename(columns={"forecast": "signal"}).assign(outlier=False, shift=False)
             table = pd.concat([table, added]).rename_axis(table.index.name)
@@ -153,7 +159,9 @@ def _with_options(caution: str) -> str:
     caution = re.sub(
         r"period=\[(.*?)\]", lambda m: f"period={m[1].replace(', ', ' period=')}", caution
     )
-    return re.sub(r"\b(trend|log|period|exog)=(True)?", r"--\1", re.sub(r"=(?=\d)", "= ", caution))
+    return re.sub(
+        r"\b(trend|log|period|exog|mean)=(True)?", r"--\1", re.sub(r"=(?=\d)", "= ", caution)
+    )
 
 
 def _is_uneven(series: Series) -> bool:
@@ -177,11 +185,9 @@ def _record(series: Series, analysis: Analysis, ahead: pd.DataFrame | None) -> d
             plain["time"], plain["last"] = times[: len(table)], times[len(table) :]
         return plain.to_dict("records")
 
-    features = analysis._choice.features
-    fit = analysis.fit
+    model, fit = analysis._model, analysis.fit
     events = analysis.events()
     rule: Any = fit.rule
-    peaks = fit._known.peaks  # type: ignore[attr-defined]
 
     def of_kind(kind: str) -> list[dict[str, Any]]:
         return rows(events[events["kind"] == kind].drop(columns="kind"))
@@ -190,10 +196,12 @@ def _record(series: Series, analysis: Analysis, ahead: pd.DataFrame | None) -> d
         "group": series.group,
         "rows": len(analysis.signal),
         "model": {
-            "trend": features.trend,
-            "periods": [season.period for season in features.seasons],
-            "log": features.log,
-            "calendar_peaks": [{"name": peak.name, "effect": peak.effect} for peak in peaks],
+            "trend": model.has_trend,
+            "periods": model.periods,
+            "log": model.log,
+            "calendar_peaks": [
+                {"name": name, "effect": size} for name, size in model.calendar_effects.items()
+            ],
             "parameters": fit.parameters,
             "coefficients": fit.coefficients,
             "outlier_rate": rule.outlier_rate,
@@ -201,7 +209,7 @@ def _record(series: Series, analysis: Analysis, ahead: pd.DataFrame | None) -> d
             "converged": fit.converged,
         },
         "shifts": of_kind("shift"),
-        "outliers": rows(analysis._as_table(analysis._each_outlier()).drop(columns="kind")),
+        "outliers": rows(analysis._as_table(analysis._findings.outliers).drop(columns="kind")),
         "events": rows(events),
         "undecided": next(iter(of_kind("undecided")), None),
         "forecast": [] if ahead is None else rows(ahead),

@@ -1,6 +1,6 @@
 """Interventions as regressors: their shapes, and those that a fit holds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,8 @@ class Clock(NamedTuple):
 
     times: Array
     usual_step: float
+    decays: Mapping[int, float] = {}
+    """By their rows, the decays of the pulses that have not the usual one."""
 
     @classmethod
     def of(cls, length: int, times: Any, usual_step: float) -> "Clock":
@@ -40,14 +42,22 @@ class Clock(NamedTuple):
             return cls(np.arange(float(length)), usual_step)
         return cls(elapsed("times", times), usual_step)
 
+    def part(self, rows: slice) -> "Clock":
+        """That of a stretch of rows, numbered from 0."""
+        decays = {row - rows.start: decay for row, decay in self.decays.items()}
+        return Clock(self.times[rows], self.usual_step, decays)
+
     def regressor(self, event: Event) -> Array:
-        """(T,): the effect of a shift, a pulse or a slope of size 1."""
+        """(T,): the effect of an intervention of size 1."""
         column, first = np.zeros(len(self.times)), event.position
         later = self.times[first:]
-        if event.kind == "shift":
+        if event.kind == "outlier":
+            column[first] = 1
+        elif event.kind == "shift":
             column[first:] = 1
         elif event.kind == "pulse":
-            column[first:] = PULSE_DECAY ** ((later - self.times[first]) / self.usual_step)
+            decay = self.decays.get(first, PULSE_DECAY)
+            column[first:] = decay ** ((later - self.times[first]) / self.usual_step)
         else:
             column[first:] = later - self.times[first - 1]
         return column
@@ -75,7 +85,7 @@ class Interventions(NamedTuple):
             if event.is_lasting:
                 total += size * clock.regressor(event)
             else:
-                total[event.position] += size
+                total[event.position] += size  # thousands of outliers must not cost a column each
         return total
 
 

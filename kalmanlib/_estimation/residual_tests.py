@@ -26,13 +26,18 @@ def residual_tests(residuals: Array, lags: int | None) -> dict[str, ResidualTest
     if len(values) < MIN_RESIDUALS or not np.ptp(values):
         return {}
     if lags is None:
-        lags = min(len(values) // _RESIDUALS_PER_LAG, _MAX_DEFAULT_LAGS)
+        lags = default_lags(len(values))
     largest = np.abs(values).max()  # fourth powers could overflow, and no statistic has a scale
     return {
         "Ljung-Box": ljung_box(residuals / largest, lags),
         "Jarque-Bera": jarque_bera(values / largest),
         "variance ratio": variance_ratio(values / largest),
     }
+
+
+def default_lags(count: int) -> int:
+    """Those of the Ljung-Box test of so many residuals."""
+    return min(count // _RESIDUALS_PER_LAG, _MAX_DEFAULT_LAGS)
 
 
 def autocorrelations(residuals: Array, lags: int) -> Array:

@@ -72,6 +72,8 @@ _OLD_MODULES = {
     "_linear.python_rules": "Correction CorrectionStep",
 }
 
+_OLD_ANALYSIS_MODULES = "choice", "events", "forecast", "seasons"
+
 _RENAMED_COUNTERS = {"met": "status", "first_doubt": "first_warning"}
 _FORMAT_1_COUNTERS = (
     "time",
@@ -95,6 +97,9 @@ def register(current: dict[str, Any]) -> None:
         module = sys.modules.setdefault(path, ModuleType(path))
         for name in names.split():
             vars(module).setdefault(name, current[name])
+    for name in _OLD_ANALYSIS_MODULES:
+        path = f"kalmanlib._analysis.{name}"
+        vars(sys.modules.setdefault(path, ModuleType(path)))["__getattr__"] = _old_analysis_class
     UPGRADES.update(
         {
             "estimate": _upgrade_estimate,
@@ -294,12 +299,19 @@ def _upgrade_fit(saved: dict[str, Any]) -> dict[str, Any]:
     return {"coefficients": {}, "outlier_share": None} | saved
 
 
-def _upgrade_analysis(saved: dict[str, Any]) -> dict[str, Any]:
-    """The first analyses had no table of events. It follows from their stored smoother."""
-    if "_verdicts" in saved:
-        return saved
-    from kalmanlib._analysis.events import verdicts_of  # loads pandas and SciPy
+def _upgrade_analysis(saved: dict[str, Any]) -> Any:
+    from kalmanlib._formats import old_analyses  # loads pandas and SciPy
 
-    smoothed, trend = saved["_smoothed"], saved["_choice"].features.trend
-    verdicts = verdicts_of(smoothed.states, smoothed.states.model, smoothed._data, trend)
-    return saved | {"_verdicts": verdicts, "_timeline": saved["_timeline"]._replace(periods={})}
+    sys.modules["kalmanlib"].Analysis  # noqa: B018 (its first use sets how it is pickled again)
+    return old_analyses.upgrade(saved)
+
+
+def _old_analysis_class(name: str) -> type:
+    """The `__getattr__` of a module of `analyze` that is gone."""
+    if name.startswith("__"):
+        raise AttributeError(name)
+    from kalmanlib._formats import old_analyses
+
+    if (kind := (old_analyses.CURRENT | old_analyses.GONE).get(name)) is None:
+        raise AttributeError(name)
+    return kind

@@ -45,11 +45,12 @@ def register(values: Iterable[Any], prefix: str = "") -> None:
 
 
 def register_analysis() -> None:
-    """The classes of `analyze`, once that has been imported."""
-    for path, module in list(sys.modules.items()):
-        if path.startswith("kalmanlib._analysis."):
-            own = (v for v in vars(module).values() if getattr(v, "__module__", None) == path)
-            register(own, "analysis.")
+    """The classes of `analyze`, which need pandas, and those that only old pickles hold."""
+    from kalmanlib._formats import old_analyses
+
+    STORED_NAMES.update({kind: name for name, kind in old_analyses.CURRENT.items()})
+    register(old_analyses.CURRENT.values(), "analysis.")
+    KINDS.update({f"analysis.{name}": kind for name, kind in old_analyses.GONE.items()})
 
 
 def _reduced(value: Any, name: str) -> tuple[Any, ...]:

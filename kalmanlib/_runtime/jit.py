@@ -53,6 +53,7 @@ class Tiered:
         self.compiled = kernel(function, folder=self._folder, **options)
         self._noted: float | None = None
         self._unnoted = 0.0
+        self._entries: dict[Any, Callable[..., Any]] = {}
 
     def interpreted(self, *arguments: Any) -> Any:
         """Run as plain Python. Like machine code, it overflows in silence."""
@@ -80,9 +81,25 @@ class Tiered:
             self._folder.write_note(self._note, self._noted)
         return due
 
+    def entry_for(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+        """The machine code for arguments of these types, which does not check them."""
+        key = _type_key(arguments)
+        if key not in self._entries:
+            self._entries[key] = self.compiled.compile(tuple(map(numba.typeof, arguments)))
+        return self._entries[key]
+
     def choose(self, seconds: float) -> Callable[..., Any]:
         """The better way to run a job that the interpreter would take this long over."""
         return self.compiled if self.should_compile(seconds) else self.interpreted
+
+
+def _type_key(value: Any) -> Any:
+    """What decides Numba's type of a value. For arrays, `numba.typeof` takes far longer."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    if isinstance(value, tuple):
+        return type(value), *map(_type_key, value)
+    return numba.typeof(value)
 
 
 def tiered(compile_time: float, **options: Any) -> Callable[[Callable[..., Any]], Tiered]:
@@ -107,7 +124,7 @@ class Repeated:
         self.run = self._interpret
         if due := self._kernel.should_compile(calls * self._seconds):
             # Finding the machine code for the arguments anew would cost more than a filter step.
-            entry = self._kernel.compiled.compile(tuple(map(numba.typeof, self._arguments)))
+            entry = self._kernel.entry_for(self._arguments)
             self.run = functools.partial(entry, *self._arguments)
         return due
 

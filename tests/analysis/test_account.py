@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import kalmanlib as kl
-from kalmanlib._analysis import core
+from kalmanlib._analysis.search import likelihood
 from tests import series
 from tests.jumps import KINDS, clean_series
 
@@ -166,7 +166,7 @@ def test_units_whose_squares_do_not_exist_are_refused(unit):
 
 
 def test_a_fit_that_stops_short_warns_and_gets_a_caution(monkeypatch):
-    monkeypatch.setattr(core, "_MAX_ITERATIONS", 1)
+    monkeypatch.setattr(likelihood, "MAX_ITERATIONS", 1)
     with pytest.warns(kl.ConvergenceWarning):
         found = kl.analyze(noise(200).cumsum() + 9 * noise(200, 1) * (noise(200, 2) > 1))
     assert any("did not converge" in each for each in found.cautions)

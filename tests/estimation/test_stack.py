@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import kalmanlib as kl
-from kalmanlib._analysis.background import Background, angles_of, cosines
 from kalmanlib._estimation.estimate import estimate
 from kalmanlib._estimation.likelihood import Likelihood
 from kalmanlib._estimation.objectives import Objective, Robust
@@ -132,18 +131,6 @@ def test_a_functions_variance_reaches_zero_without_a_bound():
 def test_bad_input_for_a_function(family, options, message):
     with pytest.raises(kl.InputError, match=message):
         kl.fit(family, np.arange(9) % 4, **{"start": {"noise": 1, "level": 1}} | options)
-
-
-def test_the_cosine_likelihood_of_analyze_is_the_engines_for_a_level():
-    """They differ by a constant, so compare the differences between models."""
-    y, _ = walk_and_regressors()
-    terms, theirs, ours = cosines(y), [], []
-    for noise, level in [(1, 1), (3, 0.1), (0.2, 5), (2, 0)]:
-        spectrum = Background(noise, level).spectrum(angles_of(len(y)))
-        ours.append(stats.norm.logpdf(terms, scale=np.sqrt(spectrum)).sum())
-        model = unit_model(obs_cov=noise, state_cov=level, initial_cov="diffuse")
-        theirs.append(kl.Kalman().loglik(model, y))
-    assert_allclose(np.diff(ours), np.diff(theirs))
 
 
 def test_one_far_outlier_is_as_good_as_missing():

@@ -28,7 +28,7 @@ from kalmanlib._estimation.detection.stepwise import (
     Events,
     Penalty,
     select,
-    strongest_slope,
+    strongest,
 )
 from kalmanlib._estimation.estimate import FamilyEstimate, as_fit, estimate
 from kalmanlib._estimation.fitted import Fit, model_for
@@ -184,8 +184,9 @@ class _Search:
             if self._best is current:
                 self._candidate(current.events - {event}, current.found)
         # A wandering slope absorbs nearly all of a turn, which shows only under new parameters.
-        slope = strongest_slope(statistics, self.penalty)
-        if slope and (larger := self._candidate(current.events | {slope}, current.found)):
+        gain, row = strongest(statistics, self.penalty, "slope")
+        with_slope = current.events | {Event(row, "slope")}
+        if gain and (larger := self._candidate(with_slope, current.found)):
             self._alternate(larger, self.penalty)
 
 

@@ -96,11 +96,15 @@ def select(current: Statistics, penalty: Penalty) -> Statistics:
             return current
 
 
-def strongest_slope(current: Statistics, penalty: Penalty) -> Event | None:
-    """The further change of slope that gains most, even if it does not pay."""
-    has_room = np.isfinite(penalty.of_each_next(kind_counts(current.events))[SLOPE])
-    gains = np.where(_is_possible(current, penalty), current.gains, 0.0)[:, SLOPE].round(DECIMALS)
-    return Event(int(gains.argmax()), "slope") if has_room and gains.any() else None
+def strongest(current: Statistics, penalty: Penalty, kind: str) -> tuple[float, int]:
+    """The gain and the row of the best further event of this kind, even if it does not pay.
+
+    The gain is 0 if none can be added.
+    """
+    column = KINDS.index(kind)
+    has_room = np.isfinite(penalty.of_each_next(kind_counts(current.events))[column])
+    gains = np.where(_is_possible(current, penalty), current.gains, 0.0)[:, column].round(DECIMALS)
+    return float(gains.max()) if has_room else 0.0, int(gains.argmax())
 
 
 def _proposals(current: Statistics, penalty: Penalty) -> Iterator[Events]:

@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kalmanlib._analysis.story import Event
-from kalmanlib._analysis.words import number, weight
+from kalmanlib._analysis.report.events import Event
+from kalmanlib._analysis.report.summary import weight
+from kalmanlib._analysis.report.wording import number
 from kalmanlib._statespace import drawing
 
 _COLOURS = {"shift": "#d98200", "noise": "#7a4fa3", "pattern": "#2a8a5c"}
@@ -20,7 +21,7 @@ _LETTER = 0.011
 
 def plot_analysis(found: Any, ahead: Any, title: str | None, path: Any, components: bool) -> Figure:
     """See `Analysis.plot`. The figure is not yet saved."""
-    data, events = found._timeline.data, found._events
+    data, events = found._timeline.data, found._findings.events
     y, steps = data.observed[:, 0], 0 if ahead is None else len(ahead.obs_mean)
     times, future = drawing.time_axis(data.index, len(y), steps)
     if ahead is not None and data.times is not None:
@@ -40,9 +41,9 @@ def plot_analysis(found: Any, ahead: Any, title: str | None, path: Any, componen
         drawing.draw_band(panels[0], at, centre, upper - lower, name, (lower, upper))  # type: ignore[arg-type]
 
     lower, centre, upper = (found._limit(side) for side in (-1.96, 0, 1.96))
-    wild = np.isin(np.arange(len(y)), list(found._verdicts.outliers))
-    ordinary = np.r_[np.delete(y, found._verdicts.aside), centre]
-    shown = drawing.draw_observed(panels[0], times, y, ordinary, wild, "outlier")
+    is_outlier = np.isin(np.arange(len(y)), found._outlier_rows)
+    ordinary = np.r_[np.delete(y, found._findings.left_out), centre]
+    shown = drawing.draw_observed(panels[0], times, y, ordinary, is_outlier, "outlier")
     band(times[shown], centre[shown], lower[shown], upper[shown], "smoothed")
     if ahead is not None:
         lower, upper = (each[:, 0] for each in ahead.interval())

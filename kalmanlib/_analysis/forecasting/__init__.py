@@ -1,0 +1,1 @@
+"""The forecast of an analysis: an average over many Gaussian models of the cleaned series."""

@@ -1,0 +1,1 @@
+"""What an analysis says about the chosen model: its checks, events, text and picture."""

@@ -1,0 +1,1 @@
+"""Estimate a model of `analyze`, and search for the terms that minimise its criterion."""
