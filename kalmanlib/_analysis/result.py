@@ -103,12 +103,11 @@ def analyze_timeline(
     data = timeline.data
     if (count := np.count_nonzero(data.seen)) < LEAST_VALUES:
         raise InputError(f"y must have at least {LEAST_VALUES} values to analyze, got {count}")
-    options = options_of(timeline, trend, period, log)
     with (
         progress_bar(len(STAGES), None, progress, logged=True) as advance,
         silenced(SpacingWarning),
     ):
-        outcome = outcome_of(timeline, options, advance)
+        outcome = outcome_of(timeline, options_of(timeline, trend, period, log), advance)
     if not outcome.fit.converged:
         warn("the fit did not converge; the findings rest on rough estimates", ConvergenceWarning)
     return Analysis(outcome)

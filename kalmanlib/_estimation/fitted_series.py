@@ -190,7 +190,7 @@ class FittedSeries(Result):
             return ahead
         centre, cov = ahead.obs_mean, ahead.obs_cov
         if data.log:
-            with np.errstate(over="ignore"):
+            with np.errstate(over="ignore", invalid="ignore"):
                 centre, cov = np.exp(centre), np.exp(2 * centre[..., None] + cov) * np.expm1(cov)
         return _InDataUnits(
             ahead.mean, ahead.cov, centre, cov, ahead._past, ahead, data.log, future

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalmanlib as kl
+from tests import series
 from tests.jumps import KINDS, SETTINGS, bayes, clean_series, simulate, stepped_series
 
 
@@ -92,6 +93,26 @@ def test_a_turn_of_the_trend_is_told_from_a_step():
     turn, step = found.events().itertuples()
     assert (turn.position, step.position) == (30, 60) and np.isnan(step.slope_change)
     assert (turn.slope_change, step.size) == pytest.approx((-3, 8), abs=0.3)
+
+
+@pytest.mark.parametrize("roughness", [0, 0.02])
+def test_a_plain_turn_of_a_smooth_trend_is_found(roughness):
+    t, hits = np.arange(120), 0
+    for seed in range(10):
+        slope = 1 + roughness * noise(120, [seed, 1]).cumsum() - 1.5 * (t > 60)
+        shifts = kl.analyze(slope.cumsum() + noise(120, seed) / 2).shifts
+        hits += len(shifts) == 1 and abs(shifts[0] - 61) <= 3
+    assert hits >= 7  # over 90% are found, so about one seed in 200 fails
+
+
+def test_a_law_that_lowers_a_seasonal_series_by_a_fifth_is_found_with_or_without_dates():
+    t, hits = np.arange(192), 0
+    for seed in range(8):
+        logs = 0.15 * np.cos(t * np.pi / 6) + 0.06 * noise(192, seed) - 0.3 * (t >= 169)
+        y = 1600 * np.exp(logs + 0.02 * noise(192, [seed, 1]).cumsum())
+        found = [kl.analyze(each).shifts for each in (y, series.dated(y, "MS"))]
+        hits += all(np.abs(shifts - 169).min(initial=9) <= 1 for shifts in found)
+    assert hits >= 5
 
 
 def test_the_last_rows_are_undecided_until_they_agree():

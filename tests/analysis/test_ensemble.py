@@ -55,10 +55,14 @@ def joint_covariance(model, T, squared_scale, turn):
 def test_ratings_and_forecasts_are_those_of_the_joint_gaussian(steps_at_once, monkeypatch):
     monkeypatch.setattr(candidates, "_STEPS_AT_ONCE", steps_at_once)
     T, rows = 24, np.arange(28)
-    y, exog, squared_scale = noise(0, T).cumsum(), noise(1, 28)[:, None], np.where(rows < 15, 1.0, 3)
+    y, exog, squared_scale = (
+        noise(0, T).cumsum(),
+        noise(1, 28)[:, None],
+        np.where(rows < 15, 1.0, 3),
+    )
     y[[5, 23]] = np.nan
     seen, (season,) = ~np.isnan(y), as_seasons(2, 1, None)
-    shared = Rows(seen, exog, rows[:T] == 9, rows[:T] == 12, squared_scale[:T])
+    shared = Rows(seen, exog, rows[:T] == 9, rows[:T] == 12, squared_scale)
     models = Candidates(shared, season, partials=(1.2 / 1.6, -0.6))
     design = np.c_[np.ones(28), rows >= 9, exog]
     past, known, offsets = rows[:T][seen], design[:T][seen], []
@@ -162,9 +166,7 @@ def test_a_long_series_with_regressors_and_a_late_rise_of_the_noise():
     exog = np.c_[noise(5, len(rows)), (rows < 50_000) & (rows % 2 == 0) | (rows == 100_002)]
     scale = np.where(rows < 99_800, 1.0, 3)
     y = exog @ [2, 30] + scale * noise(6, len(rows))
-    outlook = averaged_forecast(
-        y[:-4], 4, exog=exog, scale=scale[:-4]
-    )
+    outlook = averaged_forecast(y[:-4], 4, exog=exog, scale=scale)
     assert_allclose(outlook.centre, exog[-4:] @ [2, 30], atol=0.5)
     assert_allclose(outlook.sd, 3, 0.1)
 
@@ -173,7 +175,9 @@ def test_a_long_series_with_regressors_and_a_late_rise_of_the_noise():
 def test_very_short_series(y):
     outlook = averaged_forecast(y, 3, period=4, log=True)
     lower, upper = limits(outlook)
-    assert ((lower < outlook.centre) & (outlook.centre < upper) & (np.abs(outlook.centre) < 8)).all()
+    assert (
+        (lower < outlook.centre) & (outlook.centre < upper) & (np.abs(outlook.centre) < 8)
+    ).all()
 
 
 def test_nothing_to_forecast_from():
@@ -188,9 +192,9 @@ def test_uneven_rows_are_even_ones_with_gaps():
     kept = np.flatnonzero(np.r_[True, noise(7, 49) > -0.3])
     y, past = noise(8, 40).cumsum(), kept[kept < 40]
     seen, nowhere, waits = np.isin(range(40), past), np.zeros(40, bool), np.diff(kept, prepend=-1.0)
-    models, ones = [Candidate(Trend(0.3, 1, 2, 0))], np.ones(40)
+    models, ones = [Candidate(Trend(0.3, 1, 2, 0))], np.ones(50)
     even = Candidates(Rows(seen, np.zeros((50, 0)), nowhere, nowhere, ones), None)
-    shared = Rows(seen[past], np.zeros((len(kept), 0)), nowhere[past], nowhere[past], ones[past])
+    shared = Rows(seen[past], np.zeros((len(kept), 0)), nowhere[past], nowhere[past], ones[kept])
     uneven, gappy = Candidates(shared._replace(waits=waits), None), np.where(seen, y, np.nan)
     assert_allclose(uneven.rate(models, y[past]), even.rate(models, gappy), 1e-6)
     expected = even.forecast(models, gappy)[..., kept[len(past) :] - 40]

@@ -82,7 +82,7 @@ class Rows(NamedTuple):
     exog: Array  # also over the steps to forecast
     is_shift: Array
     is_turn: Array
-    squared_scale: Array
+    squared_scale: Array  # also over the forecast
     waits: Array | None = None  # before uneven rows, in usual steps; also over the forecast
 
 
@@ -187,7 +187,7 @@ class Candidates:
         return covs + np.multiply.outer([model.autoregression for model in models], stationary)
 
     def _matrices(self, models: Sequence[Candidate], times: range) -> _Matrices:
-        """Those at rows that are all observed or all to come. The last scale goes on."""
+        """Those at rows that are all observed or all to come."""
         rows, at = (
             self._rows,
             slice(times.start, times.stop) if self._rows.waits is not None else slice(1),
@@ -200,7 +200,7 @@ class Candidates:
         distinct, which = np.unique(dampings, return_inverse=True)
         equations = np.array([self._trend_equations(each)[:, at] for each in distinct.tolist()])
         transition, of_level, of_slope = equations[which].swapaxes(0, 1)
-        scale = np.where(np.c_[list(is_scaled)], rows.squared_scale.take(times, mode="clip"), 1.0)
+        scale = np.where(np.c_[list(is_scaled)], rows.squared_scale[times.start : times.stop], 1.0)
 
         trend_cov = level_share[:, None, None, None] * of_level
         trend_cov += (step_variance * slope_units)[:, None, None, None] * of_slope

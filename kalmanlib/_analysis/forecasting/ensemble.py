@@ -5,7 +5,7 @@ scanned with the others at their best, and then the combinations that those scan
 
 The marginal likelihood measures one-step prediction only. That settles the variances, but says less
 about the far future, where the log scale and the kind of slope decide. So the models of one class,
-which share those two, are weighted by their marginal likelihood, and the classes by a root of it.
+which share those two, are weighted by a high power of it, and the classes by a low one.
 """
 
 import functools
@@ -41,6 +41,8 @@ _MAX_HARMONICS = 26
 _COMBINATIONS, _MODELS_OF_A_CLASS = 30, 12
 # A class has the weight prior * (marginal likelihood)^_TEMPERING. A smaller weight is dropped.
 _TEMPERING, _NEGLIGIBLE = 0.2, 0.005
+# Within a class, a model has the weight posterior^this: a short series overrates its best model.
+_TEMPERING_WITHIN = 0.6
 # By the log scale and the kind of slope. Growth seldom compounds for long.
 _CLASS_PRIORS = {
     (False, "none"): 1, (False, "damped"): 4, (False, "steady"): 8,
@@ -110,9 +112,9 @@ def averaged_forecast(
     """Forecast `steps` rows of a series that has no outliers left; NaN is a gap.
 
     The rows `shifts` are the first on a new level, and `turns` on a new slope. `scale` is each
-    row's relative deviation, of which the last goes on. With `log`, models of the logarithm take
+    row's relative deviation. With `log`, models of the logarithm take
     part if all values are positive. `partials` are those of an autoregression, and `slope` lets
-    models have one. `exog`, and the `waits` of uneven rows, go on over the forecast.
+    models have one. `exog`, `scale` and the `waits` of uneven rows go on over the forecast.
     """
     y, steps = np.asarray(y, float), as_count("steps", steps)
     is_seen = ~np.isnan(y)
@@ -128,7 +130,11 @@ def averaged_forecast(
         else None
     )
     first = _first_row(is_seen, season, exog.shape[1])
-    scale = np.ones(len(y) - first) if scale is None else scale[first:] / np.median(scale[first:])
+    scale = (
+        np.ones(len(y) + steps - first)
+        if scale is None
+        else scale[first:] / np.median(scale[first:])
+    )
     is_shift, is_turn = (np.isin(np.arange(first, len(y)), each) for each in (shifts, turns))
     rows = Rows(
         is_seen=is_seen[first:],
@@ -206,7 +212,8 @@ def _member(
     models: list[Candidate] = []
     weights, deviations = [], []
     for each, weight in classes:
-        relative = np.exp(each.log_posteriors - each.log_posteriors[0])[:_MODELS_OF_A_CLASS]
+        relative = np.exp(_TEMPERING_WITHIN * (each.log_posteriors - each.log_posteriors[0]))
+        relative = relative[:_MODELS_OF_A_CLASS]
         count = max(int(np.count_nonzero(weight * relative > _NEGLIGIBLE)), 1)
         models += each.models[:count]
         weights.append(weight * relative[:count] / relative[:count].sum())
@@ -262,13 +269,17 @@ def _searched(
 
     best = Candidate(*(next(iter(axis)) for axis in in_order))
     open_names, losses = [name for name, axis in axes.items() if len(axis) > 1], {}
+    scanned_at: dict[str, Candidate] = {}
     for name in 2 * open_names:
+        if scanned_at.get(name) == best:  # the same line again
+            continue
         place = Candidate._fields.index(name)
         line = [
             Candidate._make((*best[:place], choice, *best[place + 1 :])) for choice in axes[name]
         ]
         found = log_posteriors(line)
         best, losses[name] = line[found.argmax()], found.max() - found
+        scanned_at[name] = best
     # If the axes were independent, a model's loss would be the sum of those of its choices.
     expected = functools.reduce(np.add.outer, losses.values())
     likeliest = np.unravel_index(

@@ -35,9 +35,13 @@ class Forecaster(NamedTuple):
         data, model = self.timeline.data, self.model
         ahead = self._averaged(plain, exog, mean)
         for event in (each for each in self.findings.events if each.kind == "undecided"):
-            y = data.observed[event.row :, 0]
-            offsets = (np.log(y) if model.log else y) - self.findings.signal[event.row :]
-            ahead = _either(ahead, float(np.nanmean(offsets)), event.probability, model.log)
+            rows = slice(event.row, event.last + 1)
+            y = data.observed[rows, 0]
+            offsets = (np.log(y) if model.log else y) - self.findings.signal[rows]
+            # Without noise the last value is the new level, and with noise alone their mean is.
+            noise_share = model.dynamics.as_shares().noise
+            shift = noise_share * np.nanmean(offsets) + (1 - noise_share) * offsets[-1]
+            ahead = _either(ahead, float(shift), event.probability, model.log)
         least = 0.0 if np.nanmin(data.observed) >= 0 else -np.inf
         moments = ahead.mean, ahead.cov, np.maximum(ahead.obs_mean, least), ahead.obs_cov
         return Bounded(*moments, plain._past, ahead, least, getattr(plain, "_times", None))
@@ -85,7 +89,7 @@ class Forecaster(NamedTuple):
             shifts=findings.shift_rows,
             turns=findings.turn_rows,
             exog=all_exog,
-            scale=model.scale.only(None).at(clock.times[:length]),
+            scale=model.scale.at(clock.times),
             log=tries_both,
             partials=model.dynamics.partials,
             slope=model.has_trend or "trend" not in self.fixed,

@@ -13,7 +13,7 @@ from kalmanlib._input.checks import Array, as_number
 # An exponential grows as such up to this multiple of the largest value that was observed.
 _MAX_GROWTH = 10.0
 # A quantile is sought until its probability is this close on the probit scale.
-_ROOT_TOLERANCE, _MAX_ROOT_STEPS = 1e-8, 100
+_ROOT_TOLERANCE, _MAX_ROOT_STEPS = 1e-7, 100
 _TINY = np.finfo(float).tiny
 
 
@@ -118,12 +118,15 @@ class Outlook:
                 p
             )
 
-        return _root(excess, low, high)
+        # The weighted mean of the models' own quantiles is usually close.
+        return _root(excess, low, np.clip(self._weights @ each, low, high), high)
 
 
-def _root(rising: Callable[[Array], Array], low: Array, high: Array) -> Array:
+def _root(rising: Callable[[Array], Array], low: Array, guess: Array, high: Array) -> Array:
     """Where each element of a function crosses 0, by the Illinois form of false position."""
-    old, new, at_old, at_new = low, high, rising(low), rising(high)
+    new, at_new = guess, rising(guess)
+    old = np.where(at_new > 0, low, high)
+    at_old = rising(old)
     for _ in range(_MAX_ROOT_STEPS):
         is_open = (at_old * at_new < 0) & (np.abs(at_new) > _ROOT_TOLERANCE) & (old != new)
         if not is_open.any():
@@ -133,4 +136,5 @@ def _root(rising: Callable[[Array], Array], low: Array, high: Array) -> Array:
         crossed = found * at_new < 0
         old, at_old = np.where(crossed, new, old), np.where(crossed, at_new, at_old / 2)
         new, at_new = point, found
-    return np.where((at_old * at_new > 0) & (at_new > _ROOT_TOLERANCE), old, new)
+    # By rounding, the function may not quite cross 0 before an end.
+    return np.where((at_old * at_new > 0) & (np.abs(at_old) < np.abs(at_new)), old, new)

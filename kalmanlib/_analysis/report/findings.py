@@ -125,8 +125,7 @@ def findings_of(
     writer = EventWriter(timeline, model, findings.signal, findings.baseline, spread)
     undecided, penalty = undecided_rows(sample, best), EventPenalty(sample.count)
     with np.errstate(over="ignore"):
-        t_values = (y - findings.signal) / spread
-        gains = t_values**2 - penalty.of_next("outlier")
+        gains = ((y - findings.signal) / spread) ** 2 - penalty.of_next("outlier")
     rows = [row for row in terms.outlier_rows if row not in undecided]
     outliers = [
         writer.off_course("outlier", [row], _probability(max(gains[row], 0))) for row in rows
@@ -141,9 +140,10 @@ def findings_of(
     if undecided:
         gain = float(best.whitening.gains[best.is_kept][-1, 0])
         shifts = len(model.jumps) + np.interp(gain, (0, 1), _PRIOR_SHIFTS)
-        # One shift saves the penalties of all outliers but one, as far as their sizes agree.
+        # One shift saves the penalties of all outliers but one, unless the last value turns back.
         saved = (len(undecided) - 1) * penalty.of_next("outlier")
-        disagreement = len(undecided) * t_values[undecided].var()
+        first, last = (y - findings.signal)[[undecided[0], undecided[-1]]] / spread[undecided[0]]
+        disagreement = max(abs(first) - np.sign(first) * last, 0) ** 2 / 2
         log_odds = math.log(shifts / (len(rows) + _PRIOR_OUTLIERS))
         probability = min(
             _probability(2 * log_odds + saved - disagreement), _MAX_UNDECIDED_PROBABILITY

@@ -194,7 +194,7 @@ def _uncertainty(event: Event) -> str:
 def _described(event: Event, log: bool) -> str:
     size, expected, slope = event.size, event.expected, event.slope_change
     off = f"{number(expected + size)} where {_beside(size, expected)} was expected"
-    share = f" or {abs(size / expected):.0%}" if log else ""
+    share = f" or {abs(size / expected):.0%}" if log and expected else ""
     moves = f"{'rises' if size > 0 else 'falls'} by {number(abs(size), 3)}{share}"
     ends = f"from {_beside(size, expected)} to {_beside(size, expected + size)}"
     turn = f"slope changes by {number(slope, 3, '+')}"

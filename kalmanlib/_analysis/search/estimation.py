@@ -1,6 +1,13 @@
 """Estimate a model with given terms, and compute its criterion.
 
 Generalised least squares for the coefficients alternates with maximum likelihood for the dynamics.
+For n observations, the criterion is
+
+    n log(2 pi S / n) + n + log det V + penalties (+ 2 sum log y on the log scale),
+
+where V is the covariance of the stochastic part, up to a common variance. S is the generalised sum of
+squares of the residuals, plus that of the seasons' coefficients under their priors, plus that of the
+rounding. All coefficients are at their estimates, so no determinant of the regressors enters.
 """
 
 import math
@@ -31,7 +38,7 @@ _NEGLIGIBLE = 0.05
 _LARGE_GAIN = 0.1
 # In a long series, events at fewer than this share of the rows hardly move the dynamics.
 _FEW_EVENTS = 0.01
-# On the diagonal of the regressors' correlations. It gives 0 to a coefficient that is left open.
+# On the diagonal of the regressors' correlations. It keeps a coefficient finite that the data leave open.
 _RIDGE = 1e-12
 
 
@@ -50,8 +57,9 @@ class Estimate(NamedTuple):
     terms: Terms
     criterion: float
     loglik: float
+    """Minus half of the criterion without its penalties."""
     dynamics: Dynamics
-    """Its variances are shares of `variance`."""
+    """Its variances add up to 1, and are multiplied by the common `variance`."""
     variance: float
     coefficients: Array
     errors: Array
@@ -65,8 +73,10 @@ class Estimate(NamedTuple):
     innovations: Array
     """Those of `residual`, standardised; 0 at gaps and outliers."""
     whitening: Whitening
+    """The map to the innovations. Its `weights` are 1 over their standard deviations."""
     whitening_with_outliers: Whitening
     rounding: Array
+    """The least standard deviation of each innovation, which keeps S above 0."""
     converged: bool = True
 
     @property
@@ -119,7 +129,10 @@ def first_estimate(sample: Sample, terms: Terms) -> Estimate:
 
 
 def revised(sample: Sample, start: Estimate, **changes: Any) -> Estimate:
-    """The estimate of a model whose `Terms` differ from those of `start` by these changes."""
+    """The estimate of a model whose `Terms` differ from those of `start` by these changes.
+
+    Both the coefficients and the dynamics are estimated again, from those of `start`.
+    """
     old, terms = start.terms, _changed(start.terms, changes)
     are_few = len(terms.events ^ old.events) < _FEW_EVENTS * sample.count
     if sample.is_long and changes.keys() <= {"events", "decays"} and are_few:
@@ -130,7 +143,7 @@ def revised(sample: Sample, start: Estimate, **changes: Any) -> Estimate:
     )
     if {each.period for each in terms.seasons} - {each.period for each in old.seasons}:
         # A level that has followed a season would keep it from the new harmonics.
-        dynamics = dynamics._replace(level=0.0, slope=0.0).with_blocks(terms.trend, terms.order)
+        dynamics = dynamics._replace(level=0.0, slope=0.0 if terms.trend else None)
     if changes.keys() <= {"order", "scale"}:
         # The residual is good enough to start from, and any fit of the new terms will replace it.
         first = start._replace(criterion=math.inf)
@@ -139,7 +152,8 @@ def revised(sample: Sample, start: Estimate, **changes: Any) -> Estimate:
     residual = np.where(first.is_kept, first.residual, math.nan)
     starts = starting_points(start.dynamics, terms.trend, terms.order, residual)
     if terms.seasons == old.seasons and (old.order or not terms.order):
-        starts = [list(chain.from_iterable(starts))]  # the right maximum is known by now
+        # The earlier searches have chosen among the maxima, so one search, from one group, will do.
+        starts = [list(chain.from_iterable(starts))]
     return problem.alternate(first, starts, sample.is_long)
 
 
@@ -187,7 +201,10 @@ class _Problem:
     def alternate(
         self, current: Estimate, starts: list[list[Dynamics]], uses_excerpt: bool
     ) -> Estimate:
-        """Estimate the dynamics from the `current` residual, then the coefficients, and so on."""
+        """Estimate the dynamics from the `current` residual, then the coefficients, and so on.
+
+        `starts` are groups of dynamics, each of which gets a search in the first round.
+        """
         terms, sample = self._terms, self._sample
         # The likelihood of the dynamics allows for the line, the shifts and the turns, but it takes
         # the other coefficients as known.
@@ -198,9 +215,11 @@ class _Problem:
             before = current
             current = self.regress(dynamics, current.seasons)._replace(converged=converged)
             if uses_excerpt and before.criterion < current.criterion:
-                return before
-            is_first_fit = math.isinf(before.criterion)
-            if is_first_fit or has_settled(before.criterion, current.criterion, sample.count):
+                return before._replace(converged=converged)  # the excerpt has misled the search
+            has_same_regressors = math.isinf(before.criterion)  # as `revised` marks it
+            if has_same_regressors or has_settled(
+                before.criterion, current.criterion, sample.count
+            ):
                 break
             starts = [[dynamics]]
         return current
@@ -224,7 +243,10 @@ class _Problem:
         return kalman.whitening(dynamics)
 
     def _design(self, seasons: list[SeasonEstimate]) -> tuple[Array, Columns]:
-        """(k, T): all regressors but the harmonics. The calendar's interact with these seasons."""
+        """(k, T): all regressors but the harmonics.
+
+        A calendar effect may have a second one: its days times the daily and weekly `seasons`.
+        """
         sample, effects = self._sample, self._terms.calendar
         calendar = np.empty((0, sample.length))
         if effects and sample.days is not None:
@@ -268,6 +290,7 @@ class _Problem:
         penalty = structure_penalty(terms, sample.clock.usual_step, count)
         penalty += event_penalty(terms, count, len(design) - len(self._lasting))
         penalty += sum(season.prior.penalty for season in seasons)
+        # The standard errors and the innovations use the unbiased estimate, not S / n.
         variance = squares / max(kept - len(design), 1)
         return Estimate(
             terms=terms,
@@ -288,7 +311,7 @@ class _Problem:
         )
 
     def _log_determinant(self, whitening: Whitening) -> float:
-        """That of the covariance of all observations, the outliers included.
+        """log det V for all observations, the outliers included: the sum of log innovation variances.
 
         The one or two that reveal the start have a vague variance. They count with the others'
         mean, so that models with and without a slope can be compared.
@@ -318,7 +341,7 @@ def _joined_stretches(
     joints = np.flatnonzero(np.diff(rows) > 1) + 1
     kinds = ("shift", "slope") if trend else ("shift",)
     events += [Event(place, kind) for place in joints.tolist() for kind in kinds]
-    # A vague variance allows for a large shift, but not for any.
+    # A vague variance is finite, so the stretches are first brought to the same level.
     stretches = [part - np.nanmedian(part) for part in np.split(series[rows], joints)]
     return np.concatenate(stretches), events
 

@@ -133,7 +133,7 @@ class Sample:
 def _usual_change(values: Array, median: float) -> float:
     """The median of the changes that are neither 0 nor gross."""
     changes = np.abs(np.diff(values))
-    magnitude = abs(median) or float(np.abs(values).max()) or 1.0
+    magnitude = abs(median) or min(float(np.abs(values).max()), _FARTHEST_CHANGES) or 1.0
     if not len(real := changes[changes > 0]):
         return magnitude
     usual = float(np.median(real[real / _UNUSUAL <= np.quantile(real, 0.25, method="lower")]))

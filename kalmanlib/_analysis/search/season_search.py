@@ -107,7 +107,8 @@ def _proposed_terms(sample: Sample, current: Estimate) -> list[SeasonTerm]:
     seasons, clock, count = current.terms.seasons, sample.clock, sample.count
     if np.mean(current.standardised_rounding[current.is_kept] ** 2) > _ONLY_ROUNDING:
         return []
-    template = SeasonTerm(clock.usual_step, "the data", is_further=bool(seasons))
+    template = SeasonTerm(clock.usual_step, "the data")
+    template = template._replace(must_matter=bool(seasons) or sample.is_intermittent)
     least_gain = season_penalty(template, clock.usual_step, count)
     periods = periodogram_periods(_normal_scores(current), clock, least_gain)
     if current.terms.events:  # a sharp peak may have been taken for outliers

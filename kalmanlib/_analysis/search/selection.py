@@ -31,22 +31,22 @@ class Selection:
 
     def __init__(self, sample: Sample, options: Options) -> None:
         self._sample, self._options = sample, options
-        seasons = tuple(SeasonTerm(period, "") for period in options.periods or ())
+        seasons = tuple(SeasonTerm(period, source="") for period in options.periods or ())
         terms = Terms(log=bool(options.log), trend=options.trend is not False, seasons=seasons)
         self.current = first_estimate(sample, terms)
         self._last_result: dict[Step, Estimate] = {}
         # By "log" and "trend": the difference of the two choices' criteria at the last trial.
         self._margins: dict[str, float] = {}
         # The steps that the options leave open. A list is empty if they leave none.
-        self._log: list[Step] = [self._other_scale] if options.log is None else []
-        self._trend: list[Step] = [self._other_trend] if options.trend is None else []
-        self._calendar: list[Step] = (
+        self._log_steps: list[Step] = [self._other_transformation] if options.log is None else []
+        self._trend_steps: list[Step] = [self._other_trend] if options.trend is None else []
+        self._calendar_steps: list[Step] = (
             [season_search.with_calendar_effects] if options.periods else []
         )
-        self._searched: list[Step] = []
+        self._periodogram_steps: list[Step] = []
         if options.periods is None:
-            self._calendar = [season_search.with_calendar_seasons]
-            self._searched = [season_search.with_searched_seasons]
+            self._calendar_steps = [season_search.with_calendar_seasons]
+            self._periodogram_steps = [season_search.with_searched_seasons]
 
     def run(self, advance: Callable[[int, str], None]) -> Estimate:
         """The whole search, which calls `advance` after each of the `STAGES`."""
@@ -56,48 +56,58 @@ class Selection:
         return self.current
 
     def _seasons(self) -> None:
-        """The log scale and the seasons, in a model with a slope and with the screened events."""
-        self._take(event_search.with_screened_events, *self._log, *self._calendar)
-        # A season that changes has echoes at other periods. So if the calendar has given one, the
-        # periodogram waits until that may change.
-        self._late_search: list[Step] = []
+        """The log scale and the seasons, with the screened events and, if it may have one, a slope."""
+        self._take(event_search.with_screened_events, *self._log_steps, *self._calendar_steps)
+        # A season that changes has echoes at other periods. So if the model has one by now, the
+        # periodogram is postponed until that season has been allowed to change.
+        self._postponed_steps: list[Step] = []
         if self.current.terms.seasons:
-            self._searched, self._late_search = [], self._searched
-        self._take(*self._searched)
+            self._periodogram_steps, self._postponed_steps = [], self._periodogram_steps
+        self._take(*self._periodogram_steps)
         if self.current.terms.seasons and self._options.periods is None:
-            self._take(*self._log)
+            self._take(*self._log_steps)
 
     def _noise(self) -> None:
         """The slope, the autoregression and the scale, and then the changes of the seasons."""
-        self._take(*self._trend, noise_search.with_autoregression)
+        self._take(*self._trend_steps, noise_search.with_autoregression)
         before = self.current
         self._take(noise_search.with_scale)
         self._try_events_for_scale(before)
         if gains_much(self._sample, before, self.current):
             self._reconsider()
-        if self._gains_much(season_changes.with_changing_seasons):
+        before = self.current
+        self._take(season_changes.with_changing_seasons)
+        if gains_much(self._sample, before, self.current):
             self._take(noise_search.with_autoregression, noise_search.with_scale)
-        self._take(*self._late_search, season_search.without_weak_seasons)
+        self._take(*self._postponed_steps, season_search.without_weak_seasons)
 
     def _events(self) -> None:
         """The events, and once more the terms that they may have hidden or made needless."""
         is_long = self._sample.is_long
         for _ in range(_MAX_ROUNDS):
             self._take(from_all_rows)
-            lasting = self.current.terms.lasting
-            if self._gains_much(event_search.with_events):
+            before = self.current
+            self._take(event_search.with_events)
+            if gains_much(self._sample, before, self.current):
                 self._reconsider()
-                self._take(season_changes.with_changing_seasons, *self._trend)
-            elif self.current.terms.lasting != lasting and not is_long:
-                self._take(noise_search.with_lower_order, *self._trend)
+                self._take(season_changes.with_changing_seasons, *self._trend_steps)
+            elif self.current.terms.lasting != before.terms.lasting and not is_long:
+                self._take(noise_search.with_lower_order, *self._trend_steps)
             else:
                 break
-        self._take(*self._calendar)
-        if not is_long:
-            self._take(*self._log, *self._trend)
+        self._take(*self._calendar_steps)
+        if is_long:
+            self._take(from_all_rows)
+        else:
+            self._take(season_search.without_weak_seasons, *self._log_steps, *self._trend_steps)
 
     def _reconsider(self) -> None:
-        self._take(*self._log, *self._searched, noise_search.with_autoregression, *self._calendar)
+        self._take(
+            *self._log_steps,
+            *self._periodogram_steps,
+            noise_search.with_autoregression,
+            *self._calendar_steps,
+        )
         self._take(noise_search.with_scale)
 
     def _try_events_for_scale(self, start: Estimate) -> None:
@@ -105,7 +115,7 @@ class Selection:
         sample = self._sample
         if trial := event_search.trimmed(sample, start):
             # Many outliers hide the seasons too.
-            for step in (*self._calendar, *self._searched, event_search.untrimmed):
+            for step in (*self._calendar_steps, *self._periodogram_steps, event_search.untrimmed):
                 trial = step(sample, trial)
             self.current = best_of(self.current, trial)
         if not sample.is_long and self.current.terms.scale.has_brief_step(sample.clock.times):
@@ -117,13 +127,8 @@ class Selection:
             if self._last_result.get(step) is not self.current:  # or it has nothing new to find
                 self.current = self._last_result[step] = step(self._sample, self.current)
 
-    def _gains_much(self, step: Step) -> bool:
-        before = self.current
-        self._take(step)
-        return gains_much(self._sample, before, self.current)
-
-    def _other_scale(self, sample: Sample, current: Estimate) -> Estimate:
-        """Try the logarithm, or the plain values. The scale and the events may differ there."""
+    def _other_transformation(self, sample: Sample, current: Estimate) -> Estimate:
+        """Try the logarithm, or the plain values. The noise and the events may differ there."""
         other = revised(sample, current, log=not current.terms.log, scale=Scale())
         if current.terms.scale.functions:
             other = noise_search.with_scale(sample, other)
@@ -150,6 +155,6 @@ class Selection:
             without = revised(self._sample, self.current, seasons=(), scale=terms.scale.only(None))
             margins["season"] = without.criterion - self.current.criterion
         for name, margin in margins.items():
-            verb = "lowers" if is_taken[name] else "would raise"
-            reasons[name] = f"it {verb} the criterion by {margin:,.1f}"
+            verb = "would raise" if not is_taken[name] else "lowers" if margin >= 0 else "raises"
+            reasons[name] = f"it {verb} the criterion by {abs(margin):,.1f}"
         return {"season": "no period lowers the criterion"} | reasons

@@ -35,8 +35,10 @@ PENALTIES = {
     "named period": Price(0, 8),  # by the user or the calendar
     "searched period": Price(2, 3),
     "fractional period": Price(1, 0),
-    # A season that changes has echoes at nearby periods, so a further one must also matter.
-    "further period": Price(0, 0, 0.05),
+    # A season that changes has echoes at nearby periods, and a few large values fit some period.
+    "doubtful period": Price(0, 0, 0.05),
+    # A few swings of any smooth series are easily alike.
+    "period seen under five times": Price(2, 0),
     "octave": Price(0, 2),
     "drifting octave": Price(1, 0),
     "change of pattern": Price(2, 5),
@@ -58,8 +60,8 @@ class SeasonTerm(NamedTuple):
     drifts: bool = False
     start: float = -math.inf
     stop: float = math.inf
-    is_further: bool = False
-    """Did the periodogram suggest it when the model already had a season?"""
+    must_matter: bool = False
+    """Does the periodogram suggest it beside another season, or in an intermittent series?"""
     is_derived: bool = False
     """Did a shorter season suggest it, as a day does a week or a year?"""
 
@@ -112,8 +114,10 @@ def season_penalty(season: SeasonTerm, step: float, count: int) -> float:
     if season.source != "the data":
         return PENALTIES["named period"](count)
     names = ["searched period"]
-    if season.is_further:
-        names.append("further period")
+    if season.must_matter:
+        names.append("doubtful period")
+    if count * step < 5 * season.period and not season.is_derived:
+        names.append("period seen under five times")
     if season.period % step and not season.is_derived:
         names.append("fractional period")
     return sum(PENALTIES[name](count) for name in names)

@@ -2,8 +2,9 @@
 
 Its value is the real part of sum_jm c[m, j] w_m(t) exp(2 pi i j t / period). The first weight
 function w_0 is 1. The others are cosines over the span of the series, through which the amplitudes
-drift. The coefficients c have a normal prior with one variance for each octave of harmonics j, and
-one for its drift. Fourier transforms apply the sum, so a long period costs little time.
+drift. The coefficients c have normal priors. In each octave of harmonics j, the prior variances are
+one multiple of the errors' variances, and those of the drift another. Fourier transforms apply the
+sum, so a long period costs little time.
 """
 
 import math
@@ -20,8 +21,8 @@ from kalmanlib._input.checks import Array
 
 _MAX_HARMONICS = 2047  # eleven octaves
 # A period that is no whole number of steps is tabulated at this many phases for each harmonic, so
-# that linear interpolation errs by at most 2% of the shortest wave, and at least at the second.
-_PHASES_PER_HARMONIC, _MIN_PHASES = 16, 1024
+# that linear interpolation errs by at most 2% of the shortest wave. A table has at least so many cells.
+_PHASES_PER_HARMONIC, _MIN_CELLS = 16, 1024
 # From this many periods on, a few more before the series do no harm, and speed up the transform.
 _MANY_PERIODS = 500
 # The values that are tried for the variance of a period's drift, over the error variance of an
@@ -38,9 +39,9 @@ class Season(NamedTuple):
     last_time: float
     """The middle of the period of the last row. Later times keep that row."""
     variance: float = 0.0
-    """That of the error of a value."""
+    """The variance of the error of a value, on average over the series."""
     drift_variance: float = 0.0
-    """That of the change of a value from one period to the next."""
+    """The variance of the change of a value from one period to the next."""
 
     def at(self, times: Array) -> Array:
         """Its values, which are 0 outside the term's stretch of time."""
@@ -48,8 +49,8 @@ class Season(NamedTuple):
         return (self.table.take(cells) * weights).sum(axis=0)
 
     def variance_at(self, times: Array) -> Array:
-        """The variance of the error of `at`, which grows after the last period."""
-        periods_ahead = np.maximum(times - self.last_time, 0) / self.term.period
+        """The variance of the error of `at`, which grows once the last period has ended."""
+        periods_ahead = np.maximum((times - self.last_time) / self.term.period - 0.5, 0)
         return _applies(self.term, times) * (self.variance + self.drift_variance * periods_ahead)
 
 
@@ -116,14 +117,18 @@ class Harmonics:
         self._periods = math.ceil(np.ptp(observed) / term.period) if term.drifts else 1
         if self._periods > _MANY_PERIODS:
             self._periods = fft.next_fast_len(self._periods, real=True)
-        # Faster drifts would come closer to the neighbouring harmonics than to their own.
+        # Mode m has m / 2 cycles in the series. A drift may take four periods or more for a cycle.
         self.shape = max(self._periods // 2, 1), len(orders)
         self._steps = term.period / clock.usual_step
-        if self._steps.is_integer() and not (clock.times % clock.usual_step).any():
+        if (
+            self._steps.is_integer()
+            and self._steps > 1
+            and not (clock.times % clock.usual_step).any()
+        ):
             self._phases = int(self._steps)
         else:
             wanted = _PHASES_PER_HARMONIC * int(orders.max(initial=1))
-            self._phases = fft.next_fast_len(max(wanted, _MIN_PHASES // self._periods), real=True)
+            self._phases = fft.next_fast_len(max(wanted, _MIN_CELLS // self._periods), real=True)
         self._cells, self._weights = _interpolation(
             term, (self._periods, self._phases), self._last_time, clock.times
         )
@@ -154,7 +159,7 @@ class Harmonics:
         return products * math.sqrt(self._periods)
 
     def information(self, dynamics: Dynamics, precisions: Array) -> Array:
-        """That of a coefficient of each harmonic, as if all were orthogonal.
+        """The Fisher information of a coefficient of each harmonic, as if all were orthogonal.
 
         `precisions` has 1 over the squared scale for each row, and 0 for one that is left out.
         """
@@ -166,7 +171,8 @@ class Harmonics:
         """The variances that minimise the criterion, given each coefficient's squared t-value.
 
         For a real coefficient with the ratio r, the criterion falls by t^2 r / (1 + r) and rises by
-        log(1 + r). An octave that does not pay for itself gets the ratio 0.
+        log(1 + r). An octave that does not pay for itself gets the ratio 0. The entries of
+        `squared_t` are sums over the cosine and the sine.
         """
         sums, sizes = squared_t @ self._in_octave, self._real_counts @ self._in_octave
         ratios = np.zeros(sums.shape)

@@ -43,7 +43,10 @@ def with_shock_states(model: LinearModel, y: Array, exog: Array, clock: Clock) -
     shocks[:, SLOPE, n + SHIFT] = waits  # a ramp has risen for one step by its first row
 
     def padded(array: Array, axes: int) -> Array:
-        return np.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, more)] * axes)
+        """With zeros for the new states, in the last one or two `axes`."""
+        result = np.zeros((*array.shape[:-axes], *axes * [n + more]))
+        result[(..., *axes * [slice(n)])] = array
+        return result
 
     system = model._system.window(0, len(y))
     transition = np.zeros((max(len(own), len(system.transition)), n + more, n + more))

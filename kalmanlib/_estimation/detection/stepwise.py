@@ -147,7 +147,7 @@ def _separate_outliers(current: Statistics, penalty: Penalty) -> set[Event]:
 
 
 def _neighbourhood_maximum(values: Array) -> Array:
-    padded = np.pad(values, _NEIGHBOURHOOD)
+    padded = np.concatenate([np.zeros(_NEIGHBOURHOOD), values, np.zeros(_NEIGHBOURHOOD)])
     return np.max([padded[k : k + len(values)] for k in range(2 * _NEIGHBOURHOOD + 1)], axis=0)
 
 
@@ -158,7 +158,7 @@ def _is_possible(current: Statistics, penalty: Penalty) -> Array:
     and only an outlier leaves the forecast alone.
     """
     first, last = np.flatnonzero(current.is_kept)[[0, -1]]
-    is_possible = current.is_kept[:, None] & np.isin(KINDS, penalty.kinds)
+    is_possible = current.is_kept[:, None] & [kind in penalty.kinds for kind in KINDS]
     is_possible[first, [SHIFT, SLOPE]] = False
     is_possible[last, [SHIFT, PULSE, SLOPE]] = False
     return is_possible

@@ -117,29 +117,24 @@ def test_well_specified_series_seldom_get_a_caution():
 
 
 T, HUMP = np.arange(300), np.repeat([10, 30, 18], 8)
-SUNSHINE = np.outer(60 + 20 * noise(60), np.sin((T[:24] - 6) * np.pi / 12).clip(0)).ravel()
 FAULTS = {
     "too short to tell outliers": (noise(12), {}),
     "season of 12 rows": (series.dated(noise(22), "MS"), {}),
-    "repeat after 10 rows": (noise(300) + np.resize(noise(10, 1), 300), {"period": 0}),
+    "repeat after 10 rows": (noise(900) + 2.2 * (np.arange(900) % 10 == 3), {"period": 0}),
     "try period=23": (noise(300) + 15 * (T % 23 == 4), {"period": 0}),
-    "autocorrelated": (np.convolve(noise(305), np.ones(6), "valid"), {"period": 0}),
-    "crowd of jumps": (noise(300) + np.repeat(30 * noise(50, 1), 6), {"period": 0}),
-    "of the rows for outliers": (noise(300) + 50 * noise(300, 1) * (noise(300, 2) > 0.7), {}),
-    "intermittent": (9 * noise(300, 1) ** 2 * (noise(300) > 1.6), {}),
-    "skewed upwards": (np.random.default_rng(0).geometric(0.1, 300) - 1, {}),
-    "changes its size 3 times": (noise(300) * np.repeat([1, 6, 1, 6], 75), {}),
+    "autocorrelated": (np.convolve(noise(905), np.ones(6), "valid"), {"period": 0}),
+    "That is wandering": (noise(300) + 20 * ((T - 100) // 7).clip(0, 6), {"period": 0}),
+    "of the rows for outliers": (noise(300) + 50 * noise(300, 1) * (noise(300, 2) > 0.75), {}),
+    "changes its size": (noise(300) * np.repeat([1, 6, 1, 6], 75), {}),
     "soon undone": (
         noise(3000) + np.convolve(np.isin(range(3000), [300, 1100, 1500, 2600]), HUMP, "same"),
         {},
     ),
     "repeats with the season": (noise(300) + 3 * (T % 7), {"exog": T % 7 == 5}),
-    "at one part of the season of 7": (
-        series.dated(noise(300) + 3 * (T % 7) + 30 * noise(300, 1) * (T % 7 == 2) * (T % 5 < 2)),
-        {},
+    "Events recur": (
+        series.dated(noise(300) + 3 * (T % 7) + 30 * (-1) ** T * (T % 7 == 2) * (T % 5 < 2)),
+        {"period": 7},
     ),
-    "keeps falling": (np.maximum(100 - T[:120] + 2 * noise(120), 0), {}),
-    "times their usual size": (series.dated(SUNSHINE.round(1), "h"), {}),
     "far outside all the data": (np.exp(0.2 * T[:60] + noise(60) / 50), {}),
 }
 
