@@ -5,9 +5,9 @@ For n observations, the criterion is
 
     n log(2 pi S / n) + n + log det V + penalties (+ 2 sum log y on the log scale),
 
-where V is the covariance of the stochastic part, up to a common variance. S is the generalised sum of
-squares of the residuals, plus that of the seasons' coefficients under their priors, plus that of the
-rounding. All coefficients are at their estimates, so no determinant of the regressors enters.
+where V is the covariance of the stochastic part, up to a common variance. S is the generalised sum
+of squares of the residuals, plus that of the seasons' coefficients under their priors, plus that of
+the rounding. All coefficients are at their estimates, so no determinant of the regressors enters.
 """
 
 import math
@@ -38,7 +38,7 @@ _NEGLIGIBLE = 0.05
 _LARGE_GAIN = 0.1
 # In a long series, events at fewer than this share of the rows hardly move the dynamics.
 _FEW_EVENTS = 0.01
-# On the diagonal of the regressors' correlations. It keeps a coefficient finite that the data leave open.
+# Added to the diagonal of the regressors' correlations, to keep undetermined coefficients finite.
 _RIDGE = 1e-12
 
 
@@ -311,7 +311,7 @@ class _Problem:
         )
 
     def _log_determinant(self, whitening: Whitening) -> float:
-        """log det V for all observations, the outliers included: the sum of log innovation variances.
+        """log det V, the sum of the log innovation variances, with the outliers' rows included.
 
         The one or two that reveal the start have a vague variance. They count with the others'
         mean, so that models with and without a slope can be compared.

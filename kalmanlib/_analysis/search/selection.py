@@ -56,7 +56,7 @@ class Selection:
         return self.current
 
     def _seasons(self) -> None:
-        """The log scale and the seasons, with the screened events and, if it may have one, a slope."""
+        """The log scale and the seasons, with the screened events and any slope that is allowed."""
         self._take(event_search.with_screened_events, *self._log_steps, *self._calendar_steps)
         # A season that changes has echoes at other periods. So if the model has one by now, the
         # periodogram is postponed until that season has been allowed to change.

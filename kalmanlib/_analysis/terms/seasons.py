@@ -21,7 +21,8 @@ from kalmanlib._input.checks import Array
 
 _MAX_HARMONICS = 2047  # eleven octaves
 # A period that is no whole number of steps is tabulated at this many phases for each harmonic, so
-# that linear interpolation errs by at most 2% of the shortest wave. A table has at least so many cells.
+# that linear interpolation errs by at most 2% of the shortest wave.
+# The second number is the least size of a table.
 _PHASES_PER_HARMONIC, _MIN_CELLS = 16, 1024
 # From this many periods on, a few more before the series do no harm, and speed up the transform.
 _MANY_PERIODS = 500
