@@ -38,6 +38,15 @@ def test_the_table_the_words_and_the_picture(run, tmp_path):
     assert (tmp_path / "out.png").stat().st_size > 10_000
 
 
+def test_mean_gives_the_mean_of_a_lognormal_series(run):
+    write(np.exp(np.random.default_rng(0).normal(size=400)))
+    for name, flag in (("median", ""), ("mean", "--mean")):
+        assert run(f"analyze series.csv --period 0 --log -o {name}.csv {flag}")[0] == 0
+    ratio = pd.read_csv("mean.csv")["signal"] / pd.read_csv("median.csv")["signal"]
+    # The log of the ratio is half the variance, whose standard error is 0.035 here.
+    assert_allclose(np.log(ratio).mean(), 0.5, atol=0.15)
+
+
 def test_json_is_all_that_is_printed(run):
     write(stepped(51))
     (record,) = json.loads(run("analyze series.csv --period 0 --json --forecast 1")[1])["series"]
