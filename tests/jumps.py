@@ -63,9 +63,9 @@ def clean_series(kind, seed):
     return y, (1 + level + level**2) ** 0.5
 
 
-def stepped_series():
+def stepped_series(seed=0):
     """Levels of unequal length, with lone outliers and bursts. Returns y, shifts and outliers."""
     shifts, outliers = [90, 170, 200, 310, 325, 420], [40, 130, 131, 132, 250, 370, 371, 460]
     y = np.repeat([20.0, 26, 31, 23, 29, 22, 18], np.diff([0, *shifts, 500]))
     y[outliers] += [9, -10, -14, -8, 8, -12, -9, 10]
-    return y + np.random.default_rng(0).normal(size=500), shifts, outliers
+    return y + np.random.default_rng(seed).normal(size=500), shifts, outliers

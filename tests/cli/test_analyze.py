@@ -74,7 +74,9 @@ def test_json_keeps_the_keys_and_the_types_of_a_saved_one(run):
 
 
 def test_text_json_and_tables_agree(run):
-    y = stepped(80, 50) + 20 * (np.arange(80) % 9 == 3)
+    # Bounded noise has no outlier of its own, which could join a planted one in a burst.
+    rows = np.arange(80)
+    y = np.random.default_rng(0).uniform(99, 101, 80) + 30 * (rows >= 50) + 20 * (rows % 9 == 3)
     write(y)
     line = "analyze series.csv --period 0 --forecast 30"
     out = run(f"{line} -o out.csv --components parts.csv --plot out.png")[1]
