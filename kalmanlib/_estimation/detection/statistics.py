@@ -45,7 +45,7 @@ def with_shock_states(model: LinearModel, y: Array, exog: Array, clock: Clock) -
     def padded(array: Array, axes: int) -> Array:
         """With zeros for the new states, in the last one or two `axes`."""
         result = np.zeros((*array.shape[:-axes], *axes * [n + more]))
-        result[(..., *axes * [slice(n)])] = array
+        result[tuple(map(slice, array.shape))] = array
         return result
 
     system = model._system.window(0, len(y))
