@@ -88,6 +88,12 @@ def scores(case: Case, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -
     }
 
 
+def ratio_error(own: np.ndarray, peers: np.ndarray) -> float:
+    """The standard error of the ratio of two paired means, by the delta method."""
+    residuals = own - own.mean() / peers.mean() * peers
+    return residuals.std(ddof=1) / np.sqrt(len(own)) / peers.mean()
+
+
 def report(title: str, cases: list[Case]) -> None:
     rows = []
     for turn, case in enumerate([cases[-1], *cases]):  # the first one warms up
@@ -97,21 +103,27 @@ def report(title: str, cases: list[Case]) -> None:
             row = {"kind": case.kind, "method": name, "ms": 1e3 * (time.process_time() - start)}
             rows += [row | scores(case, *ahead)] * (turn > 0)
     table = pd.DataFrame(rows)
+    own, peers = (table[table.method == name] for name in ("analyze", "AutoETS"))
     # A forecast that is not a number must spoil its mean, not drop out of it.
     summary = dict.fromkeys(["MASE", "coverage", "MSIS", "ms"], lambda x: x.mean(skipna=False))
     table = pd.concat([table, table.assign(kind="all")]).groupby(["kind", "method"], sort=False)
     table = table.agg(summary | {"over truth": "max", "over past": "max"})
     print(f"\n{title}, {len(cases)} series\n{table.round(2).to_string()}")
-    ratios = table.loc["all", "analyze"] / table.loc["all", "AutoETS"]
-    line = "analyze over AutoETS: MASE {MASE:.3f}, MSIS {MSIS:.3f}, time {ms:.1f}"
-    print(line.format(**ratios), flush=True)
+    ratios = table.xs("analyze", level="method") / table.xs("AutoETS", level="method")
+    print(
+        f"analyze over AutoETS: MASE {ratios.MASE['all']:.3f}",
+        f"(standard error {ratio_error(own.MASE.to_numpy(), peers.MASE.to_numpy()):.3f}),",
+        f"MSIS {ratios.MSIS['all']:.3f}, time {ratios.ms['all']:.1f},",
+        f"time on yearly series {ratios.ms['yearly']:.1f}",
+        flush=True,
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("collections", nargs="*", default=["M3"], help="M3, M1 or Tourism")
     parser.add_argument("--series", type=int, default=140, help="of each of the three kinds")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=1, help="0 was used in development")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for collection in options.collections:

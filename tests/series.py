@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import signal
+from scipy import signal, special
 
 
 def dated(values, freq="D", start="2023-01-02"):
@@ -68,3 +68,10 @@ def daily(length, seed):
     seasons = np.resize(rng.normal(0, 6, 7), length) + np.sin(angles) @ [12, 6, 3, 2]
     rest = (rng.normal(0.005, 0.15, length)).cumsum() + 2 * autoregression(rng, length, 0.5)
     return dated(200 + seasons + rest, start="2012-01-02")
+
+
+def normal_scores(length, seed=0):
+    """Normal quantiles in random order: noise without a chance outlier, and of variance near 1."""
+    return np.random.default_rng(seed).permutation(
+        special.ndtri((np.arange(length) + 0.5) / length)
+    )

@@ -19,7 +19,7 @@ from kalmanlib._analysis.model import Model
 from kalmanlib._analysis.options import AS_ASKED, options_of
 from kalmanlib._analysis.procedure import Outcome, outcome_of
 from kalmanlib._analysis.report.cautions import Cautions, on_forecast
-from kalmanlib._analysis.report.events import Event
+from kalmanlib._analysis.report.events import ListedEvent
 from kalmanlib._analysis.report.findings import Findings
 from kalmanlib._analysis.report.summary import Summary
 from kalmanlib._analysis.search.sample import LEAST_VALUES
@@ -274,8 +274,8 @@ class Analysis:
         """
         return self._as_table(self._findings.events)
 
-    def _as_table(self, events: list[Event]) -> pd.DataFrame:
-        own = pd.DataFrame(events, columns=Event._fields)
+    def _as_table(self, events: list[ListedEvent]) -> pd.DataFrame:
+        own = pd.DataFrame(events, columns=ListedEvent._fields)
         first, last = (self._positions[own[name].to_numpy(int)] for name in ("row", "last"))
         size, margin = own["size"].to_numpy(float), own["margin"].to_numpy(float)
         columns = {

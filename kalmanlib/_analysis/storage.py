@@ -6,7 +6,7 @@ from typing import Any
 from kalmanlib._analysis.model import AnalysisFit, plain_model, restored_model
 from kalmanlib._analysis.procedure import Outcome
 from kalmanlib._analysis.report.checks import Verdict
-from kalmanlib._analysis.report.events import Event
+from kalmanlib._analysis.report.events import ListedEvent
 from kalmanlib._analysis.report.findings import Findings
 from kalmanlib._analysis.timeline import Timeline
 from kalmanlib._errors import InputError
@@ -52,7 +52,9 @@ def restored(saved: dict[str, Any]) -> Outcome:
     model, data = restored_model(saved["model"]), saved["timeline"]["data"]
     fit = saved["fit"] | {"_data": Data(**data | {"log": model.log})}
     fit["_interventions"] = fit["_interventions"] and Interventions(**fit["_interventions"])
-    events = {name: [Event(**each) for each in saved["findings"][name]] for name in _EVENT_LISTS}
+    events = {
+        name: [ListedEvent(**each) for each in saved["findings"][name]] for name in _EVENT_LISTS
+    }
     return Outcome(
         timeline=Timeline(**saved["timeline"] | {"data": Data(**data)}),
         model=model,

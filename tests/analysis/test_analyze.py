@@ -34,7 +34,7 @@ def test_a_fit_with_jumps_is_near_the_bayes_limit(rates):
 @pytest.mark.parametrize("family", ["local-level", "local-linear-trend"])
 @pytest.mark.parametrize("size", [40, 1e200])
 def test_outliers_at_the_start_capture_nothing(family, size):
-    y = noise(80) + 10 * (np.arange(80) >= 40)
+    y = series.normal_scores(80) + 10 * (np.arange(80) >= 40)
     y[:3] = size, size, 0  # a large third value could be read as the end of the burst
     fit = kl.fit(family, y, jumps=True)
     assert fit.parameters["obs_variance"] == pytest.approx(1, rel=0.4)

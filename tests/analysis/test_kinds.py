@@ -202,6 +202,12 @@ def test_intermittent_values_are_noise_of_one_size():
         assert len(found.events()) <= 3 and next_interval(found)[1] > 6
 
 
+def test_intermittent_values_need_not_come_near_zero():
+    rng = np.random.default_rng(0)
+    found = kl.analyze(rng.integers(20, 30, 300) * (rng.random(300) < 0.2))
+    assert found.events().empty and "intermittent" in found.cautions[0]
+
+
 def test_a_staircase_is_not_wandering_for_one_doubtful_jump():
     y = noise(600) + np.repeat([0, 7, 12, 3, 9, 5, 13, 0], [150, 70, 25, 35, 60, 10, 50, 200])
     y[560:565] -= [4, 15, 18, 17, 3]

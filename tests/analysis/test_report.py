@@ -60,9 +60,11 @@ def test_the_components_are_the_planted_parts(log):
     t, price = np.arange(210), noise(210, 1)
     parts = {"trend": 100 + 10 * (t >= 120), "season_7": np.resize([3, 1, 2, 0, 2, -3, -5], 210)}
     parts |= {"regressors": 2 * price, "outliers": 15 * (t == 50)}
-    y = series.dated(sum(parts.values()) + noise(210) / 4)
+    y = series.dated(sum(parts.values()) + series.normal_scores(210) / 4)
     table = kl.analyze(y, exog=price, log=log).components()
-    assert list(table) == [*parts, "remainder"] and table.index.equals(y.index)
+    # The parts are additive, so the log scale leaves a little for an autoregression to pick up.
+    names = [name for name in table if not (log and name == "autoregression")]
+    assert names == [*parts, "remainder"] and table.index.equals(y.index)
     assert_allclose(table.sum(axis=1), y)
     assert_allclose(table[[*parts]].T, [*parts.values()], atol=1)
 
@@ -122,7 +124,7 @@ FAULTS = {
     "season of 12 rows": (series.dated(noise(22), "MS"), {}),
     "repeat after 10 rows": (noise(900) + 2.2 * (np.arange(900) % 10 == 3), {"period": 0}),
     "try period=23": (noise(300) + 15 * (T % 23 == 4), {"period": 0}),
-    "autocorrelated": (np.convolve(noise(905), np.ones(6), "valid"), {"period": 0}),
+    "autocorrelated": (np.convolve(noise(902), [1, 0, 1], "valid"), {"period": 0}),
     "That is wandering": (noise(300) + 20 * ((T - 100) // 7).clip(0, 6), {"period": 0}),
     "of the rows for outliers": (noise(300) + 50 * noise(300, 1) * (noise(300, 2) > 0.75), {}),
     "changes its size": (noise(300) * np.repeat([1, 6, 1, 6], 75), {}),
@@ -147,6 +149,21 @@ def test_what_the_model_lacks_gets_a_caution(words):
     assert f"Caution: {caution}" in str(found)
 
 
+def test_a_level_that_returns_in_each_period_is_a_misfit():
+    """Each period is a Brownian bridge. About one series in eight passes as an autoregression."""
+
+    def is_refused(steps):
+        y = steps.ravel().cumsum() + 20 * np.sin(np.arange(steps.size) * np.pi / 24)
+        found = kl.analyze(y, period=48)
+        if refused := any("returns to one value every 48 rows" in each for each in found.cautions):
+            assert str(found).startswith("The model does not") and (found.cleaned == y).all()
+        return refused
+
+    walks = [np.random.default_rng(seed).standard_t(3, (10, 48)) for seed in range(8)]
+    assert not any(map(is_refused, walks))
+    assert sum(is_refused(steps - steps.mean(axis=1, keepdims=True)) for steps in walks) >= 3
+
+
 def test_a_caution_advises_nothing_that_is_impossible_or_in_force():
     y = noise(300) * np.repeat([1, 6, 1, 6], 75)
     for values, log, advised in ((y, False, False), (y + 99, False, True), (y + 99, True, False)):
@@ -161,7 +178,7 @@ def test_units_whose_squares_do_not_exist_are_refused(unit):
 
 
 def test_a_fit_that_stops_short_warns_and_gets_a_caution(monkeypatch):
-    monkeypatch.setattr(likelihood, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(likelihood, "MAX_ITERATIONS", 0)
     with pytest.warns(kl.ConvergenceWarning):
         found = kl.analyze(noise(200).cumsum() + 9 * noise(200, 1) * (noise(200, 2) > 1))
     assert any("did not converge" in each for each in found.cautions)

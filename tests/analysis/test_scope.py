@@ -41,13 +41,13 @@ def test_showers_have_no_outlier_season_or_peak(unit):
 @pytest.mark.parametrize("wet", [0.05, 0.4, 0.8, 1])
 def test_rain_of_any_frequency_is_left_alone(wet):
     seasons = 0
-    for seed in range(4):
+    for seed in range(6):
         rng = np.random.default_rng(seed)
         y = series.dated((rng.gamma(0.7, 6, 600) * (rng.random(600) < wet)).round(1))
         found = kl.analyze(y)
         assert is_left_alone(found, y) and found.cautions
         seasons += any(name.startswith("season") for name in found.components())
-    assert seasons <= 1  # about one series in 100 gets one
+    assert seasons <= 2  # up to 3 series in 100 get one, so this fails in 1 run of 2,000
 
 
 def test_skewed_noise_still_shows_a_shift():

@@ -186,11 +186,12 @@ class Either(Forecast):
 def _either(ahead: Forecast, shift: float, probability: float, log: bool) -> Forecast:
     """Mix `ahead` with the same forecast after a shift of the level, on the model's scale."""
     factor, offset = (float(np.exp(shift)), 0.0) if log else (1.0, shift)
-    doubt = probability * (1 - probability)
+    indicator_variance = probability * (1 - probability)
     mean, cov = ahead.mean.copy(), ahead.cov.copy()
     mean[:, 0] += probability * shift
-    cov[:, 0, 0] += doubt * shift * shift
+    cov[:, 0, 0] += indicator_variance * shift * shift
     moved = (factor - 1) * ahead.obs_mean + offset
     within = (1 + probability * (factor * factor - 1)) * ahead.obs_cov
-    observed = ahead.obs_mean + probability * moved, within + doubt * moved[..., None] ** 2
+    between = indicator_variance * moved[..., None] ** 2
+    observed = ahead.obs_mean + probability * moved, within + between
     return Either(mean, cov, *observed, ahead._past, ahead, factor, offset)

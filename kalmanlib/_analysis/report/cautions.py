@@ -8,7 +8,7 @@ import numpy as np
 
 from kalmanlib._analysis.model import Model
 from kalmanlib._analysis.report.checks import LEAST_RESIDUALS
-from kalmanlib._analysis.report.events import Event
+from kalmanlib._analysis.report.events import ListedEvent
 from kalmanlib._analysis.report.findings import Findings
 from kalmanlib._analysis.report.wording import advice, namer, number
 from kalmanlib._analysis.search.periods import periodogram_periods
@@ -36,7 +36,7 @@ class Cautions:
         self._timeline, self._model, self._findings = timeline, model, findings
         self._count, self._place = int(np.count_nonzero(timeline.data.seen)), namer(timeline)
 
-    def _of_kind(self, *kinds: str) -> list[Event]:
+    def _of_kind(self, *kinds: str) -> list[ListedEvent]:
         return [event for event in self._findings.events if event.kind in kinds]
 
     def _advice(self, *remedies: str) -> str:

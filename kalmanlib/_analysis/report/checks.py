@@ -26,6 +26,9 @@ LEAST_RESIDUALS = 20
 _MAX_SKEWNESS, _MAX_CORRELATION, _MAX_MEAN = 0.9, 0.3, 0.25
 # Events are not rare if they are above this number, and for jumps also above this share.
 _FEW_EVENTS, _MAX_JUMP_SHARE = 10, 0.05
+# At each phase, the changes over one period have at least this share of the standard deviation
+# that the level alone gives them.
+_LEAST_SEASONAL_CHANGE = 0.1
 
 _NO_OUTLIERS = "Its extreme values belong to it, so none is an outlier. Try sums over several rows."
 
@@ -67,7 +70,7 @@ class Checks:
             return Verdict(out_of_scope=(self._intermittence(self._sample.idle_value),))
         out_of_scope, misfit, remarks = [], list(self._frequent_events()), list[str]()
         if self._can_test:
-            misfit += self._bias()
+            misfit += [*self._bias(), *self._returning_level()]
             for size, sentence in self._autocorrelation():
                 (misfit if size > _MAX_CORRELATION else remarks).append(sentence)
             skewness = self._skewness()
@@ -115,6 +118,31 @@ class Checks:
             yield (
                 f"The series keeps {'rising' if mean > 0 else 'falling'} by more than the model "
                 "predicts. " + self._advice("trend=True", "log=True", "the parts separately")
+            )
+
+    def _returning_level(self) -> Iterator[str]:
+        """Does the series return to one value in each period, although its level is a random walk?
+
+        A change of the level stays, so it shows at every phase of the shortest season. The test
+        compares each phase's changes over one period with the level's variance, by chi-square.
+        """
+        sample, best = self._sample, self._best
+        period = min((season.period for season in best.terms.seasons), default=math.nan)
+        if sample.waits is not None or not float(period).is_integer():
+            return
+        lag, scale = int(period), best.terms.scale.at(sample.clock.times)
+        level_variances = np.cumsum(best.variance * best.dynamics.level * scale**2)
+        values = np.where(best.is_kept, sample.values(best.terms.log).centred, math.nan)
+        squares = (values[lag:] - values[:-lag]) ** 2 + best.rounding[lag:] ** 2
+        expected = level_variances[lag:] - level_variances[:-lag]
+        rows = np.flatnonzero(~np.isnan(squares) & (expected > 0))
+        counts = np.bincount(rows % lag)
+        statistics = np.bincount(rows % lag, squares[rows] / expected[rows])
+        is_large = statistics < counts * _LEAST_SEASONAL_CHANGE**2
+        if (is_large & (special.chdtr(counts, statistics) < _SIGNIFICANCE / lag)).any():
+            yield (
+                f"The series returns to one value every {lag} rows, as solar power does at night, "
+                "but the model's level wanders in between. Try sums over whole periods."
             )
 
     def _skewness(self) -> float:

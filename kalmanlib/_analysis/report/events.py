@@ -25,7 +25,7 @@ _LEAST_WANDERING, _CLOSE = 5, 10
 _PROMINENT = 3.0
 
 
-class Event(NamedTuple):
+class ListedEvent(NamedTuple):
     """Something that happened from `row` to `last`. `margin` is half its size's 95% interval."""
 
     row: int
@@ -71,8 +71,11 @@ class EventWriter:
         self._rank = np.cumsum(timeline.data.seen)
 
     def events(
-        self, coefficients: list[Coefficient], outliers: list[Event], undecided: list[Event]
-    ) -> list[Event]:
+        self,
+        coefficients: list[Coefficient],
+        outliers: list[ListedEvent],
+        undecided: list[ListedEvent],
+    ) -> list[ListedEvent]:
         """All events in the order of time. No two begin at one row."""
         shifts = [self._moved(each) for each in coefficients if each.kind == "shift"]
         pulses = [self._moved(each) for each in coefficients if each.kind == "pulse"]
@@ -87,13 +90,13 @@ class EventWriter:
                 taken.add(row)
         return sorted(events)
 
-    def off_course(self, kind: str, rows: Sequence[int], probability: float) -> Event:
+    def off_course(self, kind: str, rows: Sequence[int], probability: float) -> ListedEvent:
         """An event of these rows, with the size of the one that is farthest from the signal."""
         expected = self._in_units(self._signal[list(rows)])
         sizes = self._y[list(rows)] - expected
         at = int(np.abs(sizes).argmax())
         margin = _Z * self._deviation[rows[at]] * (expected[at] if self._model.log else 1)
-        return Event(rows[0], kind, probability, expected[at], sizes[at], margin, rows[-1])
+        return ListedEvent(rows[0], kind, probability, expected[at], sizes[at], margin, rows[-1])
 
     def _in_units(self, values: Array) -> Array:
         return np.exp(values) if self._model.log else values
@@ -102,56 +105,53 @@ class EventWriter:
         """The change of y for a change of 1 on the model's scale."""
         return math.exp(self._baseline[row]) if self._model.log else 1.0
 
-    def _moved(self, coefficient: Coefficient) -> Event:
+    def _moved(self, coefficient: Coefficient) -> ListedEvent:
         """The event by which the baseline has moved to its value at that row."""
         row, kind, probability, size, error, last, slope_change, is_turn = coefficient
         unit, after = self._unit(row), float(self._in_units(self._baseline[row]))
         if self._model.log:
             size = -after * math.expm1(-size)
         margin, slope_change = _Z * error * unit, slope_change * unit
-        return Event(
+        return ListedEvent(
             row, kind, probability, after - size, size, margin, last, slope_change, is_turn
         )
 
-    def _runs(self, events: list[Event], reach: int) -> list[list[Event]]:
+    def _runs(self, events: list[ListedEvent], reach: int) -> list[list[ListedEvent]]:
         """The events in groups, parted where one is over `reach` observations after the last."""
         breaks = np.flatnonzero(np.diff(self._rank[[event.row for event in events]]) > reach) + 1
         ends = [0, *breaks.tolist(), len(events)] if events else []
         return [events[first:stop] for first, stop in itertools.pairwise(ends)]
 
-    def _grouped(self, shifts: list[Event]) -> Iterator[Event]:
+    def _grouped(self, shifts: list[ListedEvent]) -> Iterator[ListedEvent]:
         """A ramp over a few rows is one shift. A curve, or a cluster of shifts, is wandering."""
-        with_ramps: list[Event] = []
+        with_ramps: list[ListedEvent] = []
         for run in self._runs(shifts, 1):
             for _, group in itertools.groupby(run, lambda event: event.size > 0):
                 ramp = list(group)
                 with_ramps += [_joined(ramp, "shift")] if len(ramp) >= _LEAST_RAMP else ramp
-        rest: list[Event] = []
+        rest: list[ListedEvent] = []
         for way, group in itertools.groupby(with_ramps, _direction_of_turn):
             if len(turns := list(group)) >= _LEAST_RAMP and way:
                 yield _joined(turns, "wandering")._replace(is_turn=True)
             else:
                 rest += turns
-        # If the shifts move the level less than its other steps do, they are the tail of those.
-        ordinary = self._model.dynamics.level * np.sum(self._model.scale.at(self._times) ** 2)
-        is_tail = sum(self._size(event) ** 2 for event in self._usual(rest)) < ordinary
-        for run in self._runs(rest, len(self._y) if is_tail else _CLOSE):
+        for run in self._runs(rest, _CLOSE):
             usual = self._usual(run)
             if len(usual) >= _LEAST_WANDERING:
                 yield _joined(usual, "wandering")
                 run = [event for event in run if event not in usual]
             yield from run
 
-    def _size(self, event: Event) -> float:
+    def _size(self, event: ListedEvent) -> float:
         """About that of the coefficient."""
         return abs(event.size) / self._unit(event.row)
 
-    def _usual(self, shifts: list[Event]) -> list[Event]:
+    def _usual(self, shifts: list[ListedEvent]) -> list[ListedEvent]:
         """Those that are not prominent among them."""
         limit = _PROMINENT * np.median([*map(self._size, shifts)]) if shifts else 0.0
         return [event for event in shifts if self._size(event) <= limit]
 
-    def _bursts(self, outliers: list[Event]) -> Iterator[Event]:
+    def _bursts(self, outliers: list[ListedEvent]) -> Iterator[ListedEvent]:
         """Outliers in successive observations are one burst."""
         for run in self._runs(outliers, 1):
             probability = float(np.mean([event.probability for event in run]))
@@ -159,7 +159,7 @@ class EventWriter:
             is_stuck = all(event.is_stuck for event in run)
             yield self.off_course(kind, rows, probability)._replace(is_stuck=is_stuck)
 
-    def _noise_changes(self, shift_rows: set[int]) -> Iterator[Event]:
+    def _noise_changes(self, shift_rows: set[int]) -> Iterator[ListedEvent]:
         """The steps of the scale over time."""
         scale = self._model.scale
         usual = self._model.noise_deviation() * scale.without(None).at(self._times).mean()
@@ -172,9 +172,9 @@ class EventWriter:
                     continue
                 pair = usual * np.maximum(factors[k : k + 2], LEAST_SCALE) * self._unit(row)
                 margin = _Z * math.sqrt(sum(pair**2 / [len(y) for y in sides]))
-                yield Event(row, "noise", math.nan, pair[0], pair[1] - pair[0], margin, row)
+                yield ListedEvent(row, "noise", math.nan, pair[0], pair[1] - pair[0], margin, row)
 
-    def _pattern_changes(self) -> Iterator[Event]:
+    def _pattern_changes(self) -> Iterator[ListedEvent]:
         """Each is measured at the phase where it is largest, in the first period of the new one."""
         for old, new in itertools.pairwise(self._model.seasons):
             if old.term.period == new.term.period:
@@ -186,18 +186,18 @@ class EventWriter:
                 yield self._moved(change)._replace(row=row)
 
 
-def _direction_of_turn(event: Event) -> float:
+def _direction_of_turn(event: ListedEvent) -> float:
     """1 for a turn upwards, -1 for one downwards, and 0 for a shift of the level."""
     return math.copysign(1, event.slope_change) if event.is_turn else 0
 
 
-def _joined(events: list[Event], kind: str) -> Event:
+def _joined(events: list[ListedEvent], kind: str) -> ListedEvent:
     """One event for several shifts, with the sum of their sizes."""
     sizes = [event.size for event in events]
     # Within a ramp the errors cancel, since each row ends one step and begins the next.
     uncertain = [events[0], events[-1]] if kind == "shift" else events
     turns = [event.slope_change for event in events if not math.isnan(event.slope_change)]
-    return Event(
+    return ListedEvent(
         row=events[0].row,
         kind=kind,
         probability=max(event.probability for event in events),

@@ -7,14 +7,14 @@ import numpy as np
 from scipy import special
 
 from kalmanlib._analysis.model import Model
-from kalmanlib._analysis.report.events import Coefficient, Event, EventWriter
+from kalmanlib._analysis.report.events import Coefficient, EventWriter, ListedEvent
 from kalmanlib._analysis.search.estimation import Estimate
 from kalmanlib._analysis.search.relabelling import undecided_rows
 from kalmanlib._analysis.search.sample import Sample
 from kalmanlib._analysis.terms.criterion import EventPenalty
 from kalmanlib._analysis.terms.dynamics import VAGUE
 from kalmanlib._analysis.timeline import Timeline
-from kalmanlib._estimation import interventions
+from kalmanlib._estimation.interventions import Event
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.model import LinearModel, with_arrays
 from kalmanlib._linear.results import SmoothResult
@@ -36,8 +36,8 @@ class Findings(NamedTuple):
     """The components of the signal."""
     deviation: Array
     """The standard error of the signal."""
-    events: list[Event]
-    outliers: list[Event]
+    events: list[ListedEvent]
+    outliers: list[ListedEvent]
     """An event for each outlying row, also within a burst."""
     left_out: Array
     """The rows that say nothing about the signal: outliers, and stuck or undecided rows."""
@@ -165,10 +165,10 @@ def _coefficients(sample: Sample, best: Estimate, model: Model, spread: Array) -
     penalty, times, squared_t = EventPenalty(sample.count), sample.clock.times, best.event_squared_t
     errors = dict(zip(best.terms.lasting, best.errors[best.columns.events].tolist(), strict=True))
 
-    def probability(event: interventions.Event) -> float:
+    def probability(event: Event) -> float:
         return _probability(max(squared_t[event] - penalty.of_next(event.kind), 0))
 
-    def error(event: interventions.Event, size: float) -> float:
+    def error(event: Event, size: float) -> float:
         """On the log scale, a fall is measured against the level before it, which is the larger."""
         return errors[event] * (math.exp(max(-size, 0)) if model.log else 1)
 
@@ -176,7 +176,7 @@ def _coefficients(sample: Sample, best: Estimate, model: Model, spread: Array) -
     levels = {jump.row: jump.level for jump in model.jumps}
     clock, gradual, found = best.clock(sample), np.zeros(sample.length), []
     for row, size, decay in model.pulses:
-        pulse = interventions.Event(row, "pulse")
+        pulse = Event(row, "pulse")
         if levels.get(row, 0) * size < -(size**2):
             gradual += size * clock.regressor(pulse)
             continue
@@ -185,7 +185,7 @@ def _coefficients(sample: Sample, best: Estimate, model: Model, spread: Array) -
         last = int(sample.rows[np.searchsorted(times[sample.rows], end, "right") - 1])
         found.append(Coefficient(row, "pulse", probability(pulse), size, error(pulse, size), last))
     for row, level, slope in model.jumps:
-        shift, turn = (interventions.Event(row, kind) for kind in ("shift", "slope"))
+        shift, turn = (Event(row, kind) for kind in ("shift", "slope"))
         chance = max(probability(event) for event in (shift, turn) if event in errors)
         if is_turn := shift not in errors:
             size, own_error = level, errors[turn] * (times[row] - times[row - 1])

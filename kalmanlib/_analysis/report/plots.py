@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kalmanlib._analysis.report.events import Event
+from kalmanlib._analysis.report.events import ListedEvent
 from kalmanlib._analysis.report.summary import weight
 from kalmanlib._analysis.report.wording import number
 from kalmanlib._statespace import drawing
@@ -64,7 +64,7 @@ def plot_analysis(found: Any, ahead: Any, title: str | None, path: Any, componen
     return drawing.finish(figure, times, data.index, None, None)
 
 
-def _mark(panel: Axes, times: Any, events: list[Event]) -> None:
+def _mark(panel: Axes, times: Any, events: list[ListedEvent]) -> None:
     """A line for each event. Those of the largest go on above the panel, and end in a label."""
     events = sorted(events, key=weight, reverse=True)[:_MAX_LINES]
     low, high = panel.get_xlim()
@@ -92,7 +92,7 @@ def _mark(panel: Axes, times: Any, events: list[Event]) -> None:
             )
 
 
-def _label(event: Event) -> str:
+def _label(event: ListedEvent) -> str:
     if event.is_turn:
         return f"slope {number(event.slope_change, 3, '+')}"
     if event.kind == "noise":

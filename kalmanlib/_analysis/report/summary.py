@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from kalmanlib._analysis.model import Model
-from kalmanlib._analysis.report.events import Event
+from kalmanlib._analysis.report.events import ListedEvent
 from kalmanlib._analysis.report.wording import LONGEST_NUMBER, listed, namer, number
 from kalmanlib._analysis.timeline import Timeline
 
@@ -31,7 +31,7 @@ class Summary:
     """The text of one analysis. `reasons` says how the trend, season and log scale were chosen."""
 
     def __init__(
-        self, timeline: Timeline, model: Model, events: list[Event], reasons: dict[str, str]
+        self, timeline: Timeline, model: Model, events: list[ListedEvent], reasons: dict[str, str]
     ) -> None:
         self._timeline, self._model, self._events, self._reasons = timeline, model, events, reasons
         self._place = namer(timeline)
@@ -69,10 +69,10 @@ class Summary:
         yield ""
         yield from self._choices()
 
-    def _of_kind(self, *kinds: str) -> list[Event]:
+    def _of_kind(self, *kinds: str) -> list[ListedEvent]:
         return [event for event in self._events if event.kind in kinds]
 
-    def _dated(self, event: Event) -> str:
+    def _dated(self, event: ListedEvent) -> str:
         until = f" to {self._place(event.last)}" if event.last > event.row else ""
         return f"{self._place(event.row)}{until}: {_described(event, self._model.log)}"
 
@@ -163,7 +163,7 @@ class Summary:
         yield from (line.replace("\0", " ") for line in _wrapped(f"Estimates: {pairs}"))
 
 
-def weight(event: Event) -> float:
+def weight(event: ListedEvent) -> float:
     """How much an event matters."""
     return float(np.fmax(abs(event.size), _TURN_ROWS * abs(event.slope_change)))
 
@@ -183,7 +183,7 @@ def _chance(probability: float) -> str:
     return "probability below 0.01" if probability < 0.005 else f"probability {probability:.2f}"
 
 
-def _uncertainty(event: Event) -> str:
+def _uncertainty(event: ListedEvent) -> str:
     parts = [] if math.isnan(event.probability) else [_chance(event.probability)]
     if event.kind in ("shift", "pulse") and not event.is_turn:
         limits = (_beside(event.size, abs(event.size) + side * event.margin) for side in (-1, 1))
@@ -191,7 +191,7 @@ def _uncertainty(event: Event) -> str:
     return f" ({'; '.join(parts)})" if parts else ""
 
 
-def _described(event: Event, log: bool) -> str:
+def _described(event: ListedEvent, log: bool) -> str:
     size, expected, slope = event.size, event.expected, event.slope_change
     off = f"{number(expected + size)} where {_beside(size, expected)} was expected"
     share = f" or {abs(size / expected):.0%}" if log and expected else ""

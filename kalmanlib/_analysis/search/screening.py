@@ -122,7 +122,7 @@ def idle_value(values: Array) -> float | None:
     if (
         min(half.mean() for half in np.array_split(is_idle, 2)) < _IDLE_SHARE
         or len(distances) <= max(_LEAST_ACTIVE, _LEAST_ACTIVE_SHARE * len(values))
-        or round(np.median(distances) / distances.min()) <= _SMALL_COUNT
+        or round(np.median(distances) / np.diff(np.unique(values)).min()) <= _SMALL_COUNT
     ):
         return None
     correlations = all_autocorrelations(is_idle - is_idle.mean())

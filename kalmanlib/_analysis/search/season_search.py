@@ -91,13 +91,13 @@ def with_searched_seasons(sample: Sample, best: Estimate) -> Estimate:
             break
         # The swings of an autoregression can pass for a season, so the season must beat one. But
         # one at the bound of its parameters is itself imitating a season.
-        rival = best if best.terms.order else with_autoregression(sample, best)
-        if math.isclose(min(rival.dynamics.partials, default=0), -MAX_PARTIAL):
-            rival = base
-        if best_of(rival, trial) is rival:
+        competitor = best if best.terms.order else with_autoregression(sample, best)
+        if math.isclose(min(competitor.dynamics.partials, default=0), -MAX_PARTIAL):
+            competitor = base
+        if best_of(competitor, trial) is competitor:
             trial = with_autoregression(sample, trial)
-        if best_of(rival, trial) is rival:
-            return best_of(best, rival)
+        if best_of(competitor, trial) is competitor:
+            return best_of(best, competitor)
         best = base = with_screened_events(sample, trial)
     return best
 
