@@ -24,7 +24,7 @@ class KalmanlibWarning(UserWarning):
 
 
 class RejectionWarning(KalmanlibWarning):
-    """A filter ignored a run of observations, in any pattern, and may have lost the state."""
+    """A filter ignored many observations, consecutive or periodic, and may have lost the state."""
 
 
 class DegeneracyWarning(KalmanlibWarning):

@@ -50,7 +50,7 @@ _MAX_JOBS = 1024
     type=click.IntRange(0, 2**53),
     default=0,
     metavar="S",
-    help="Of every draw.  [default: 0]",
+    help="The seed of all random numbers.  [default: 0]",
 )
 @click.option("--list", "list_only", is_flag=True, help="List the items and stop.")
 @click.option("--estimate", is_flag=True, help="Print the cost of the paper scale and stop.")
@@ -90,13 +90,14 @@ def _run(
     scales: dict[Item, str], scale: str, seed: int, out: Path, jobs: int, scheduler: str | None
 ) -> Counter[str]:
     # Imported here, so that --help and --list don't wait for matplotlib and pandas.
+    from kalmanlib._runtime.workers import start_workers
     from reproductions._report import prepare, provenance, write_report
     from reproductions._suite import entries
     from reproductions._summary import count_table, slip_notes
-    from reproductions._workers import start_workers
 
     done, origin = {}, provenance()
-    with closing(start_workers(jobs, scheduler)) as workers:
+    advice = "finished replicates are kept, so the same command resumes"
+    with closing(start_workers(jobs, scheduler, advice)) as workers:
         prepare(out)
         if scale == "paper":
             click.echo(paper_cost(scales, workers.cores))

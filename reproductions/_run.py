@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 from kalmanlib._errors import warn
 from kalmanlib._input.checks import Array
 from kalmanlib._output.progress import progress_bar
+from kalmanlib._runtime.workers import WorkerError, Workers
 from kalmanlib._studies.results import StudyResult
 from kalmanlib._studies.running import Store
 from kalmanlib._studies.study import Study
@@ -28,7 +29,6 @@ from reproductions._settings import Change, changes, settings_in
 from reproductions._style import STYLE, WIDTH
 from reproductions._tasks import Checkpoints, Key, Task, compiling, generator
 from reproductions._verdicts import verdict
-from reproductions._workers import WorkerError, Workers
 
 if TYPE_CHECKING:
     import pandas as pd

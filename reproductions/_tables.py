@@ -7,18 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": "$<$",
-    ">": "$>$",
-    "|": "$|$",
-    "[": "{[}",  # after a line break, a bracket would open an optional argument
-    "≤": r"$\le$",
-    "≥": r"$\ge$",
-    "±": r"$\pm$",
-}
+from kalmanlib._studies.latex import ESCAPES
+
+_LATEX = ESCAPES | {"≤": r"$\le$", "≥": r"$\ge$", "±": r"$\pm$"}
 _GREEK = ("alpha", "gamma", "delta", "epsilon", "eta", "mu", "nu", "sigma", "psi")
 _LATEX |= {letter: f"$\\{name}$" for letter, name in zip("αγδεημνσψ", _GREEK, strict=True)}
 

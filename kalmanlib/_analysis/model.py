@@ -80,7 +80,7 @@ class Model(NamedTuple):
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The variances for one unit of time, and the autoregression, under the names of `fit`."""
+        """The variances for one unit of time, and the autoregression, by their names."""
         dynamics = self.dynamics.per_unit_of_time(self.usual_step)
         named = dynamics.parameters
         for season in self.seasons:
@@ -142,7 +142,7 @@ def _days(index: Any, length: int) -> Days:
     if length > len(index):
         index = index.append(extend_index(index, length - len(index)))
     if (dates := dates_of(index[:length])) is None:
-        raise InputError("times must be dates, since the model has calendar peaks")
+        raise InputError("times must be dates, since the model has calendar effects")
     return Days(dates)
 
 

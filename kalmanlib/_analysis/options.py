@@ -41,14 +41,14 @@ def options_of(timeline: Timeline, trend: Any, period: Any, log: Any) -> Options
         try:
             require_distinct(data, line if trend is None else line[:, :1])
         except InputError:
-            trend, reasons["trend"] = False, "the regressors hold one"
+            trend, reasons["trend"] = False, "the regressors contain a linear trend"
     values = data.observed[data.seen, 0]
     if log:
         as_data(pd.Series(data.observed[:, 0], data.index), 1, log=True)  # names a value <= 0
     elif log is None and values.min() <= 0:
         log, reasons["log"] = False, "not all values are positive"
     elif log is None and np.divide(*np.quantile(values, [0.98, 0.02])) <= _LOG_FROM_RATIO:
-        log, reasons["log"] = False, "the values span too little"
+        log, reasons["log"] = False, "the values vary too little for it to matter"
     return Options(
         None if trend is None else bool(trend),
         None if period is None else _periods(timeline, period),

@@ -5,7 +5,6 @@ import io
 from base64 import b64encode
 from dataclasses import dataclass, replace
 from functools import cached_property
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,7 +27,7 @@ from kalmanlib._analysis.timeline import Timeline, lay_out
 from kalmanlib._errors import ConvergenceWarning, InputError, silenced, warn
 from kalmanlib._estimation.fitted import Fit, FittedSeries
 from kalmanlib._input.calendar import SpacingWarning
-from kalmanlib._input.checks import Array, as_count, as_number, set_fields
+from kalmanlib._input.checks import Array, as_count, normal_quantile, set_fields
 from kalmanlib._linear.engine.runner import general_kernels
 from kalmanlib._linear.forecast import Forecast
 from kalmanlib._output.progress import progress_bar
@@ -309,7 +308,7 @@ class Analysis:
             ``observed``, ``signal``, its ``lower`` and ``upper`` limits, ``cleaned``, and whether
             the row is an ``outlier`` or the first after a ``shift``.
         """
-        z = NormalDist().inv_cdf((1 + as_number("level", level, above=0, below=1)) / 2)
+        z = normal_quantile(level)
         factor, rows = 1.0, self._timeline.rows
         if mean and self._model.log:  # Duan's smearing estimate
             factor = float(
@@ -355,7 +354,7 @@ class Analysis:
         times: ArrayLike | None = None,
         mean: bool = False,
     ) -> Forecast:
-        """Predict the next rows from an average of damped models, assuming no further shift.
+        """Predict the next rows from an average of structural models, assuming no further shift.
 
         Parameters
         ----------
@@ -367,8 +366,8 @@ class Analysis:
         Returns
         -------
         Forecast
-            If the last rows are undecided, its interval spans both readings of them. Its states
-            are those of `fit`'s model alone.
+            If the last rows could be outliers or the start of a shift, its interval covers both
+            cases. Its states are those of `fit`'s model alone.
         """
         if steps is not None:
             as_count("steps", steps, at_most=MAX_FORECAST_STEPS)

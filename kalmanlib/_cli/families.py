@@ -55,7 +55,7 @@ _OPTIONS = (
         type=int,
         multiple=True,
         metavar="N",
-        help="Make the season of N sine waves; once, or once for each --period.",
+        help="Use a trigonometric season with N harmonics; once, or once for each --period.",
     ),
     click.option(
         "--order",

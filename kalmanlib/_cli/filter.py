@@ -68,8 +68,8 @@ def command(
         raise InputError(f"--model {model} is neither a file nor one of {', '.join(FAMILIES)}")
     if model not in FAMILIES and set(fits) - {"--log"}:
         raise click.UsageError(
-            "--period, --harmonics, --order, --seasonal-order, --exog, --jumps, --interventions "
-            "and --classical do not apply to a model file"
+            "--period, --harmonics, --order, --seasonal-order, --exog, --jumps, --interventions, "
+            "--intervention-kind and --classical do not apply to a model file"
         )
     inputs.check_result_paths(output, plot, path, model)
     inputs.announce_compiling()
@@ -78,7 +78,7 @@ def command(
         inputs.require_one_column(all_series, model)
     linear = None if model in FAMILIES else _matching_model(model, all_series)
     if is_uneven and linear is not None and linear.horizon is None:
-        raise InputError(f"--spacing uneven needs a family to fit: {model} knows only even steps")
+        raise InputError(f"--spacing uneven needs a family to fit: {model} assumes equal steps")
     # States alone are not in the data's units.
     has_interventions = bool(options["interventions"] or options["intervention_kind"])
     fitted |= bool(options["log"] or options["exog"] or has_interventions)

@@ -66,7 +66,7 @@ _READING_OPTIONS = (
         type=click.Choice(CHOICES["spacing"]),
         default="check",
         help="Sort by time and insert skipped times as gaps (check), however many (fill), "
-        "fit a model that knows the times (uneven), or take the rows as they stand (ignore).",
+        "fit a continuous-time model (uneven), or take the rows as they stand (ignore).",
     ),
     click.option(
         "--blank-rows",

@@ -41,9 +41,6 @@ METHODS = {
     "switching": RuleChoice(Switching, ("outlier_rate", "jump_rate", "burst_rate")),
 }
 
-# That of ACM and ACM2, whose first two corners coincide unless both are given.
-_DEFAULT_FIRST_CORNER = 2.5
-
 
 class _Numbers(click.ParamType):
     """One number; a list of them such as 1,2; or a matrix such as '4,1;1,9'."""
@@ -85,7 +82,11 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "df": (float, "Degrees of freedom of variational-t.  [default: 2]"),
     "outlier_rate": (float, "Share of outliers for switching.  [default: fitted, or 0.05]"),
     "jump_rate": (float, "Probability of a jump for switching.  [default: fitted, or 0.01]"),
-    "burst_rate": (float, "Probability of a burst for switching.  [default: fitted, or 0.005]"),
+    "burst_rate": (
+        float,
+        "Odds of a burst for switching.  "
+        "[default: fitted, or a tenth of --outlier-rate, at most 0.005]",
+    ),
 }
 
 
@@ -121,7 +122,7 @@ def build_rule(method: str, tuning: dict[str, Any]) -> Rule:
     fields = tuple(field.name for field in dataclasses.fields(NAMED[name]))
     _refuse_others(constants, fields, f"--psi {name}")
     if name == "hampel":
-        constants.setdefault("b", constants.get("a", _DEFAULT_FIRST_CORNER))
+        constants.setdefault("b", constants.get("a", ACM.a))  # the first two corners coincide
     if name == "huber":
         constants.setdefault("c", Huber.c)
     return kind(psi=NAMED[name](**constants))

@@ -21,7 +21,10 @@ from kalmanlib._tracks.sources import READING, read_fixes
 )
 @click.option("--plot", metavar="FILE", help="Draw the track from above: .png, .pdf or .svg.")
 @click.option(
-    "--noise", type=float, metavar="METRES", help="The sd of a usual fix.  [default: fitted]"
+    "--noise",
+    type=float,
+    metavar="METRES",
+    help="Standard deviation of a good fix along each axis.  [default: fitted]",
 )
 @click.option(
     "--columns",

@@ -1,7 +1,7 @@
 """The blocks of which every named model is a sum, as in Durbin and Koopman (2012), chapter 3.
 
 A block has its own states, and gives its matrices for variances of 1. `Structure` adds blocks up.
-The equations are in docs/methods.md, under "Fitting".
+The equations are in docs/methods/fitting.md.
 """
 
 import math

@@ -152,7 +152,7 @@ def _warm_start(
     if start.data.regressors != data.regressors:
         coefficients = family.regressors.first
     if type(start.objective) is not type(objective):
-        own = np.array(objective.starts()[0])
+        own = np.array(objective.start())
     # Only a robust damped trend has locations of its prior, which belong to one series.
     if isinstance(family, BlockFamily):
         values = values._replace(locations=family.transform.values(family.candidates[0]).locations)

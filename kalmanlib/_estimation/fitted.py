@@ -83,7 +83,11 @@ class Fit:
     outlier_share: float | None
     """The estimated probability of an outlier; None for a classical fit."""
     rule: Rule = None  # type: ignore[assignment]
-    """The filter that goes with the fit: `Kalman` for a classical one, `ACM2` for a robust one."""
+    """The filter that goes with the fit: `Kalman` for a classical one, `ACM2` for a robust one.
+
+    It is `Switching` with ``jumps=True`` or from `analyze`, and the filter that was given for
+    `fit_em` and `maximize_likelihood`.
+    """
     coefficients: dict[str, float] = field(default_factory=dict)
     """Of the regressors, by the names of their columns, or as x1, x2 and so on."""
     aic: float = math.nan
@@ -219,7 +223,7 @@ class Fit:
 
     @cached_property
     def residuals(self) -> Array:
-        """(T,), or (T, m) for several variables: `rule`'s innovations over their deviations.
+        """(T,), or (T, m) for several variables: `rule`'s standardised innovations.
 
         They are NaN at gaps, at the outliers among the `interventions`, and in the rows that a
         vague or diffuse start cannot predict.

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.data import Data, as_exog
-from kalmanlib._input.checks import Array, as_count, as_number
+from kalmanlib._input.checks import Array, as_count, normal_quantile
 from kalmanlib._input.labels import labels_of
 from kalmanlib._linear.continuous import as_times, elapsed
 from kalmanlib._linear.forecast import Forecast
@@ -75,7 +74,7 @@ class FittedSeries(Result):
         lower, upper : ndarray
             In the shape of `signal`.
         """
-        quantile = NormalDist().inv_cdf((1 + as_number("level", level, above=0, below=1)) / 2)
+        quantile = normal_quantile(level)
         centre, spread = self._moments
         return self._in_units(centre - quantile * spread), self._in_units(
             centre + quantile * spread

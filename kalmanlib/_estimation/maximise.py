@@ -62,7 +62,7 @@ def _maximise_function(
     search = partial(_maximise_in_changing_units, family, objective, data, max_iterations)
     if start is not None:
         return search(start)
-    own = np.array(objective.starts()[0])
+    own = np.array(objective.start())
     found = [search(Parameters(family.start, family.regressors.first, own))]
     if objective.robust:
         with contextlib.suppress(InputError):

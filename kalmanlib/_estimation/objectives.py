@@ -53,9 +53,9 @@ class Objective:
         """The ranges of its own parameters, for a series of `count` values."""
         return []
 
-    def starts(self) -> list[list[float]]:
+    def start(self) -> list[float]:
         """Values of its own parameters to start from."""
-        return [[]]
+        return []
 
     def alternatives(self, own: Array, count: int) -> list[list[float]]:
         """Values of its own parameters near which a higher maximum than that at `own` may lie."""
@@ -103,8 +103,8 @@ class Robust(Objective):
         ranges = (_LEAST_OUTLIERS / count, MAX_OUTLIER_SHARE), (_LEAST_WIDTH, _MOST_WIDTH)
         return [(math.log(low), math.log(high)) for low, high in ranges]
 
-    def starts(self) -> list[list[float]]:
-        return [[math.log(_STARTING_SHARE), math.log(_STARTING_WIDTH)]]
+    def start(self) -> list[float]:
+        return [math.log(_STARTING_SHARE), math.log(_STARTING_WIDTH)]
 
     def alternatives(self, own: Array, count: int) -> list[list[float]]:
         # A few far outliers can pass for the gross errors among four times as many narrow ones.
@@ -156,8 +156,8 @@ class Jumps(Objective):
         )
         return [(math.log(low), math.log(high)) for low, high in ranges]
 
-    def starts(self) -> list[list[float]]:
-        return [[math.log(rate) for rate in _STARTING_RATES]]
+    def start(self) -> list[float]:
+        return [math.log(rate) for rate in _STARTING_RATES]
 
     def tuning(self, model: LinearModel, vague_rows: Array) -> Any:
         return self._rule._tuning(None)

@@ -3,7 +3,7 @@
 An ordinary innovation is normal with the covariance S. With probability p it is an outlier, which
 is normal with the covariance c^2 S or, more rarely, a gross error with a wider Cauchy density.
 After each observation, the filter keeps the mean and covariance of the three cases together.
-docs/methods.md has the equations, under "Fitting".
+docs/methods/fitting.md has the equations.
 """
 
 import math

@@ -31,7 +31,7 @@ def plot_series(series: Any, path: Any, title: str | None, ahead: Forecast | Non
     data, found = series._data, series._fit._interventions
     if not data.log and not data.regressors and data.times is None and found is None:
         return series.states.plot(path, title=title, forecast=len(ahead.mean) if ahead else 0)
-    figure, times = draw_series(series, path, ahead, series.states.flagged, "flagged")
+    figure, times = _draw_series(series, path, ahead)
     if found is not None:
         _mark_interventions(figure.axes[0], times, data.observed[:, 0], found)
     return drawing.finish(figure, times, data.index, title, path)
@@ -48,9 +48,7 @@ def _mark_interventions(panel: Axes, times: Any, y: Array, found: Interventions)
             panel.axvline(times[row], lw=1.2, label=kind, zorder=2.5, **style)
 
 
-def draw_series(
-    series: Any, path: Any, ahead: Forecast | None, marked: Array, mark: str
-) -> tuple[Figure, Any]:
+def _draw_series(series: Any, path: Any, ahead: Forecast | None) -> tuple[Figure, Any]:
     """A figure of one variable with its signal, yet to be finished, and the times on its axis."""
     data, states = series._data, series.states
     length, steps = len(data.observed), 0 if ahead is None else len(ahead.obs_mean)
@@ -63,7 +61,8 @@ def draw_series(
         drawing.draw_band(panel, at, centre, upper - centre, name, (lower, upper))  # type: ignore[arg-type]
 
     y, centre = data.observed[:, 0], series.signal
-    shown = drawing.draw_observed(panel, times, y, np.r_[y[~states.flagged], centre], marked, mark)
+    ordinary = np.r_[y[~states.flagged], centre]
+    shown = drawing.draw_observed(panel, times, y, ordinary, states.flagged, "flagged")
     kind = "smoothed" if hasattr(states, "filtered") else "filtered"
     lower, upper = series.interval()
     band(times[shown], centre[shown], lower[shown], upper[shown], kind)

@@ -1,7 +1,6 @@
 """Estimates of a standard deviation that outliers, ties and rounding do not capture."""
 
 import math
-from statistics import NormalDist
 
 import numpy as np
 
@@ -18,28 +17,11 @@ _SMALLEST_SCALE, _LARGEST_SCALE = 1e-120, 1e120
 _NOMINAL_SHARE = 1e-3
 # If more than this share of the changes are 0, the values are coarsely rounded.
 _TIED_SHARE = 0.05
-# A local scale comes from this quantile of the sizes, whose normal value follows.
-_LOCAL_PERCENTILE, _NORMAL_LOCAL_SIZE = 80, 1.2816
-# An outlier and a shift make three large changes. A short series' quantile leaves this many above.
-_LARGE_CHANGES = 4.5
 
 
 def median_scale(deviations: Array) -> float:
     """The standard deviation of normal `deviations` around 0, from the median of their sizes."""
     return MAD_TO_DEVIATION * float(np.median(np.abs(deviations)))
-
-
-def local_scale(deviations: Array, width: int) -> Array:
-    """The standard deviation in a window of this width around each of the `deviations`."""
-    from scipy import ndimage
-
-    sizes = np.abs(deviations)
-    if len(sizes) <= width:
-        share = np.clip(1 - _LARGE_CHANGES / len(sizes), 0.5, _LOCAL_PERCENTILE / 100)
-        scale = np.quantile(sizes, share) / NormalDist().inv_cdf((1 + share) / 2)
-        return np.full(len(sizes), scale)
-    local = ndimage.percentile_filter(sizes, _LOCAL_PERCENTILE, width, mode="mirror")
-    return local / _NORMAL_LOCAL_SIZE
 
 
 def scale_despite_ties(deviations: Array, values: Array, robust: bool) -> float:

@@ -113,7 +113,7 @@ class Structural(BlockFamily):
         if (span := np.ptp(times[seen]) + self._step) < longest:
             raise InputError(f"y must cover its period of {longest:g}, but spans only {span:g}")
         blocks = [NoiseBlock(), TrendBlock(slope), *season_blocks(seasons, self._is_uneven)]
-        require_size(blocks, "harmonics", len(y) if self._is_uneven else 0)
+        require_size(blocks, len(y) if self._is_uneven else 0)
         self.structure = Structure(blocks, np.diff(times, prepend=0) if self._is_uneven else None)
         # The slope is scaled to a usual step, so that nothing depends on the unit of time.
         self._units = np.ones(self.structure.state_dim)

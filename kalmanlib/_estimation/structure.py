@@ -105,11 +105,11 @@ class Structure:
         return drift
 
 
-def require_size(blocks: Sequence[Block], cause: str, uneven_rows: int = 0) -> None:
-    """Refuse a model with too many states. `cause` names the argument that asks for them."""
+def require_size(blocks: Sequence[Block], uneven_rows: int = 0) -> None:
+    """Refuse a model with too many states. Only `harmonics` can ask for that many."""
     n = sum(block.size for block in blocks)
     if n > MAX_STATES:
-        raise InputError(f"{cause} asks for {n} states, but the limit is {MAX_STATES}")
+        raise InputError(f"harmonics asks for {n} states, but the limit is {MAX_STATES}")
     if uneven_rows * n**2 > MAX_UNEVEN_NUMBERS:
         raise InputError(
             f"y may have at most {MAX_UNEVEN_NUMBERS // n**2:,} rows for {n} states on uneven "

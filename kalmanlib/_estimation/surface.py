@@ -1,6 +1,5 @@
 """A family, an objective and a series, as one function of a point: its maximum and curvature."""
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -127,8 +126,8 @@ class Surface:
     def _starts(self) -> list[Array]:
         """A point for each of the family's candidates."""
         regressors = np.zeros(self._regressor_part.stop - self._regressor_part.start)
-        pairs = itertools.product(self.family.candidates, self.objective.starts())
-        return [np.concatenate([own, regressors, objective]) for own, objective in pairs]
+        objective = self.objective.start()
+        return [np.concatenate([own, regressors, objective]) for own in self.family.candidates]
 
     def ranked(self, points: list[Array], *, rescale: bool = False) -> list[Array]:
         """The possible ones of these points, from the most likely one down."""

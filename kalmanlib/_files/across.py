@@ -3,14 +3,13 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from difflib import get_close_matches
 from itertools import chain, compress, islice, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from kalmanlib._errors import InputError, warn
-from kalmanlib._files.cells import Column, is_value, kind_of, listed, names_time, shown
+from kalmanlib._files.cells import Column, is_value, kind_of, listed, name_hint, names_time, shown
 from kalmanlib._files.grid import TOTAL, Row, trimmed
 from kalmanlib._files.options import Reading
 from kalmanlib._files.periods import (
@@ -333,8 +332,7 @@ def _chosen_rows(keys: list[str | int], series: list[Column], labels: list[list[
         if found or "," in key:
             return found or [at for part in key.split(",") for at in find(part.strip())]
         names = [row.name for row in series]
-        near = get_close_matches(key, names, n=1)
-        hint = f"did you mean {near[0]!r}?" if near else f"it has {listed(names)}"
+        hint = name_hint(key, names)
         raise InputError(f"{series[0].source} has no row {key!r} with numbers; {hint}")
 
     return list(dict.fromkeys(at for key in keys for at in find(str(key).strip())))

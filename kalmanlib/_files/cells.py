@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from functools import cached_property
 from itertools import islice
 from typing import Any, NoReturn
@@ -113,6 +114,12 @@ def shortened(cell: str) -> str:
 def shown(cell: str) -> str:
     """A cell as quoted in a message."""
     return repr(cell if len(cell) <= _CHARACTERS_SHOWN else shortened(cell))
+
+
+def name_hint(wanted: str, names: list[str]) -> str:
+    """For a message about a name that is not among these: the nearest one, or else all."""
+    near = get_close_matches(wanted, names, n=1)
+    return f"did you mean {near[0]!r}?" if near else f"it has {listed(names)}"
 
 
 def listed(names: list[str]) -> str:

@@ -10,9 +10,9 @@ import pandas as pd
 from kalmanlib._errors import warn
 from kalmanlib._files.cells import MONTH_NUMBER, Column
 from kalmanlib._input.calendar import find_calendar, is_even
-from kalmanlib._input.calendar.spellings import are_fiscal_years, fiscal_year_start
+from kalmanlib._input.calendar.spellings import ISO_DATE, are_fiscal_years, fiscal_year_start
 
-_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(?:Z|[-+][\d:]+)?)?|\d{8}(?:T\d+Z?)?")
+_ISO = re.compile(ISO_DATE + r"|\d{8}(?:T\d+Z?)?")
 _CLOCK = re.compile(
     r"(?:T|,? +)(\d\d?)(?=:| ?[ap]m)(:\d\d)?(:\d\d(?:[.,]\d+)?)? ?([ap]m)?"
     r" ?(?:Z|UTC|GMT)?([-+]\d\d:?(?:\d\d)?)?$",

@@ -2,14 +2,13 @@
 
 import re
 from collections import Counter
-from difflib import get_close_matches
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from kalmanlib._errors import InputError, KalmanlibWarning, silenced, warn
-from kalmanlib._files.cells import Column, keep_rows, kind_of, listed, shortened, shown
+from kalmanlib._files.cells import Column, keep_rows, kind_of, listed, name_hint, shortened, shown
 from kalmanlib._files.index_column import find_time
 from kalmanlib._files.markers import mark_missing
 from kalmanlib._files.numbers import NumberReader
@@ -136,8 +135,7 @@ def pick(option: str, keys: list[str | int], columns: list[Column]) -> list[Colu
         if "," in name:
             return [column for part in name.split(",") for column in find(part)]
         names = [column.name for column in columns]
-        near = get_close_matches(name, names, n=1)
-        hint = f"did you mean {near[0]!r}?" if near else f"it has {listed(names)}"
+        hint = name_hint(name, names)
         raise InputError(f"{option}: {source} has no column {name!r}; {hint}")
 
     return [column for key in keys for column in find(key)]

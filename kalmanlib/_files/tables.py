@@ -70,9 +70,9 @@ def read_table(
     date_order : {"dmy", "mdy", "ymd"}, optional
         How to read 01/02/03.
     spacing : {"check", "fill", "uneven", "ignore"}
-        "check" sorts by time and inserts skipped times as gaps, unless they would be more than
-        twice the data. "fill" inserts those too. "uneven" only sorts, for a fit with `times`.
-        "ignore" takes the rows as they stand.
+        "check" sorts by time and inserts skipped times as gaps, unless they would number over 100
+        and over twice the rows. "fill" inserts those too. "uneven" only sorts, for a fit with
+        `times`. "ignore" takes the rows as they stand.
     blank_rows : {"gap", "skip"}, optional
         What a blank row means in a table without times.
     sheet : str, optional

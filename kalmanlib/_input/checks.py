@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Collection
+from statistics import NormalDist
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -37,6 +38,11 @@ def with_index(value: Any) -> Any:
     # Further times stay among the columns, where they are refused.
     rest = {column.name: column.to_numpy() for column in value.drop(times[0].name)}
     return pd.DataFrame(rest, as_index(times[0]))
+
+
+def normal_quantile(level: Any) -> float:
+    """The half-width, in standard deviations, of a normal interval with the coverage `level`."""
+    return NormalDist().inv_cdf((1 + as_number("level", level, above=0, below=1)) / 2)
 
 
 def as_index(values: Any) -> Any:
@@ -151,13 +157,13 @@ def as_choice(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
-def as_generator(rng: Seed, name: str = "rng") -> np.random.Generator:
+def as_generator(rng: Seed) -> np.random.Generator:
     """Turn a seed into a generator; a generator is returned as it is."""
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError):
         raise InputError(
-            f"{name} must be a non-negative integer or a NumPy generator, got {rng!r}"
+            f"rng must be a non-negative integer or a NumPy generator, got {rng!r}"
         ) from None
 
 

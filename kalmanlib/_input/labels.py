@@ -26,7 +26,7 @@ class Labels(NamedTuple):
 
 
 def labels_of(y: Any) -> Labels:
-    """The one place where a caller's index and column names are read."""
+    """The index and column names of a caller's table."""
     y = with_index(y)
     return Labels(y.index, column_names(y)) if is_pandas(y) else Labels()
 

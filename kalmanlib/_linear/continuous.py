@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_finite, as_index, set_fields
-from kalmanlib._linear.model import LinearModel, spelled_model, trusted_model
+from kalmanlib._linear.model import LinearModel, spelled_model, with_arrays
 from kalmanlib._statespace.interface import overridden_fields
 from kalmanlib._statespace.matrices import transposed
 
@@ -121,8 +121,7 @@ class ContinuousModel:
         finite = np.isfinite(transition + state_cov).all(axis=(1, 2))
         if not finite.all():
             raise InputError(f"the state overflows on the way to times[{finite.argmin()}]")
-        arrays = checked.__getstate__()
-        return trusted_model(arrays | {"transition": transition, "state_cov": state_cov})
+        return with_arrays(checked, {"transition": transition, "state_cov": state_cov})
 
 
 def _as_linear_model(

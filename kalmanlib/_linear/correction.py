@@ -35,7 +35,7 @@ class CorrectionStep(NamedTuple):
     predicted_mean, predicted_cov : (n,) and (n, n)
         The state before this observation.
     classical_mean, classical_cov : (n,) and (n, n)
-        What the Kalman filter makes of this prediction.
+        The Kalman filter's corrected mean and covariance for this prediction.
     innovation, innovation_cov : (k,) and (k, k)
         The observation minus its prediction, and the covariance of that.
     gain : (n, k)

@@ -1,12 +1,11 @@
 """Predictions beyond the last observation."""
 
 from dataclasses import dataclass, field
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kalmanlib._input.checks import Array, as_count, as_number
+from kalmanlib._input.checks import Array, as_count, normal_quantile
 from kalmanlib._input.labels import numbered_frame
 from kalmanlib._linear.batches import joined_index
 from kalmanlib._linear.engine import runner
@@ -83,7 +82,7 @@ class Forecast:
         lower, upper : ndarray
             In the shape of `obs_mean`.
         """
-        quantile = NormalDist().inv_cdf((1 + as_number("level", level, above=0, below=1)) / 2)
+        quantile = normal_quantile(level)
         margin = quantile * deviations(self.obs_cov)
         return self.obs_mean - margin, self.obs_mean + margin
 

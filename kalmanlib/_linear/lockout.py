@@ -1,6 +1,6 @@
 """Find a lock-out: a rule keeps rejecting the only observations that could correct its estimate.
 
-As docs/methods.md defines it, that is a run of rejections among every p-th row, or among the rows
+By docs/methods/linear.md, that is a run of rejections among every p-th row, or among the rows
 that observe one state, such that the rows which were kept meanwhile cannot stand in for them. The
 recursion itself counts consecutive rejections, which get a warning of their own.
 """

@@ -32,14 +32,14 @@ _FLOAT = np.dtype(float)
 
 
 class Verdict(NamedTuple):
-    """What `Switching` now makes of one row."""
+    """The fixed-lag probabilities of an outlier and a jump in one row, from `Switching`."""
 
     time: int
-    """Of that row, counting from 1."""
+    """The time of that row, counting from 1."""
     outlier_probability: float
-    """That it was an outlier."""
+    """The probability that it was an outlier."""
     jump_probability: float
-    """That it was the first row after a jump."""
+    """The probability that it was the first row after a jump."""
 
 
 class Estimate:
@@ -94,23 +94,23 @@ class Estimate:
 
     @property
     def outlier_probability(self) -> float | None:
-        """From `Switching`: that the last row was an outlier, as far as one can tell yet."""
+        """From `Switching`: the filtered probability that the last row was an outlier."""
         return self._probabilities.outlier.item() if self._probability_count else None
 
     @property
     def jump_probability(self) -> float | None:
-        """From `Switching`: that the last row was the first after a jump."""
+        """From `Switching`: the probability that the last row was the first after a jump."""
         return self._probabilities.jump.item() if self._probability_count else None
 
     @property
     def sensor_outlier_probability(self) -> Array | None:
-        """From `Switching`, (m,): that each sensor's last reading was an outlier."""
+        """From `Switching`, (m,): each sensor's probability of an outlier in the last row."""
         sensors = self._probabilities.sensors if self._probability_count else np.empty(0)
         return sensors.copy() if sensors.size else None
 
     @property
     def verdict(self) -> Verdict | None:
-        """From `Switching`: on the row that is `lag` steps back; None until there is one."""
+        """From `Switching`: the probabilities for the row `lag` steps back; None before that."""
         if not self._probability_count:
             return None
         known = self._probabilities

@@ -54,21 +54,27 @@ class _Estimates(Result):
     cov: Array
     """(T, n, n): its covariance; None with `means_only`."""
     weight: Array
-    """(T,): the share of the classical correction that was kept; 1 at a gap."""
+    """(T,): the share of the classical correction that was kept; 1 at a gap.
+
+    `RLSIO`, `RIC` and `Switching` define their own.
+    """
     flagged: NDArray[np.bool_]
     """(T,): was the observation down-weighted?"""
     loglik: Any
-    """The Gaussian log density of the innovations, at this rule's own predictions."""
+    """The Gaussian log density of the innovations, at this rule's own predictions.
+
+    For `Mixture` and `Switching` it is the log density of their mixture.
+    """
     index: Any
     """The index of a pandas input, or None. For series of unequal lengths, a list of them."""
     model: LinearModel
     """The model that was filtered."""
     outlier_probability: Any = field(default=None, kw_only=True)
-    """(T,), from `Switching`: that some reading in this row was an outlier. Otherwise None."""
+    """(T,), from `Switching`: the probability of an outlier in any sensor. Otherwise None."""
     jump_probability: Any = field(default=None, kw_only=True)
-    """(T,), from `Switching`: that this is the first row after a jump. Otherwise None."""
+    """(T,), from `Switching`: the probability of a jump into this row. Otherwise None."""
     sensor_outlier_probability: Any = field(default=None, kw_only=True)
-    """(T, m), from `Switching`: that this reading was an outlier; 0 at a gap. Otherwise None."""
+    """(T, m), from `Switching`: each sensor's probability of an outlier. Otherwise None."""
     _y: Array = field(kw_only=True)
     _names: list[str] | None = field(kw_only=True)
     _states: States = field(kw_only=True)

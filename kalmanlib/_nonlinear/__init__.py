@@ -1,1 +1,4 @@
-"""Robust Bayesian filtering (Calvet, Czellar and Ronchetti, version of June 2013)."""
+"""The particle, grid and finite-state filters, and the extended and unscented ones.
+
+Numbers of equations and sections are those of Calvet, Czellar and Ronchetti (2013).
+"""

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_covariance, as_finite, as_floats, as_number
 from kalmanlib._nonlinear.densities.standard import (
-    DOUBLE_PRECISION,
     Density,
     DensityArguments,
     as_covariances,
@@ -17,6 +16,7 @@ from kalmanlib._nonlinear.densities.standard import (
     as_points,
 )
 from kalmanlib._nonlinear.filters.resampling import as_weights
+from kalmanlib._statespace.differences import DOUBLE_EPSILON
 
 # Of a central difference, relative to the scale on which the log density changes.
 _DIFFERENCE_STEP = 1e-6
@@ -211,7 +211,7 @@ def _coarsening(precision: float) -> float:
 
     The truncation error grows as step^2 and the rounding error as precision / step.
     """
-    return (precision / DOUBLE_PRECISION) ** (1 / 3)
+    return (precision / DOUBLE_EPSILON) ** (1 / 3)
 
 
 def _score(density: Density, y: Array, mean: Array, cov: Array, center: Array) -> Array:
@@ -226,7 +226,7 @@ def _score(density: Density, y: Array, mean: Array, cov: Array, center: Array) -
     slopes = []
     for j, axis in enumerate(np.eye(cov.shape[-1])):
         ahead, behind = y + steps * axis, y - steps * axis
-        if precision > DOUBLE_PRECISION:
+        if precision > DOUBLE_EPSILON:
             ahead, behind = (np.round(z / spacing) * spacing for z in (ahead, behind))
         high, low = (density._evaluate(z, mean, cov, center) for z in (ahead, behind))
         with np.errstate(invalid="ignore"):

@@ -145,7 +145,8 @@ def _cost(density: Density, prediction: PredictiveMixture) -> float:
             break
         if standard.size * 2**dim > _MAX_EVALUATIONS:
             warn(
-                f"the states differ too much; the cost may be off by {error:.0e}",
+                "the quadrature cannot resolve every state's observation density; the cost may "
+                f"be off by {error:.0e}",
                 ConvergenceWarning,
             )
             break

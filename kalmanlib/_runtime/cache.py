@@ -26,7 +26,7 @@ from kalmanlib._output.atomic import atomic_path
 from kalmanlib._runtime import numba_internals
 
 _PACKAGE = Path(__file__).parents[1]
-_SHARED_SOURCES = ("_runtime", "_statespace/matrices.py", "_linear/engine")
+_SHARED_SOURCES = ("_runtime", "_statespace/matrices.py", "_linear/engine", "_linear/psi_shapes.py")
 _NAME_DIGITS = 16
 _FOLDER_NAME = re.compile(rf"(?P<subpackage>[a-z]+)-[0-9a-f]{{{_NAME_DIGITS}}}")
 # Enough for a few environments that share one cache.

@@ -25,9 +25,8 @@ def kernel(
     """`numba.njit` with a disk cache, the GIL released, and IEEE division."""
     if function is None:
         return functools.partial(kernel, folder=folder, **options)
-    cached = options.pop("cache", True)
     compiled = numba.njit(**numba_internals.usable(**_OPTIONS | options))(function)
-    if cached and compiled is not function and numba_internals.has("disk cache"):
+    if compiled is not function and numba_internals.has("disk cache"):
         folder = folder or folder_of(function.__module__)
         compiled._cache = CheckedCache(function, folder, compiled._cache)
     return compiled

@@ -135,9 +135,9 @@ class ClusterWorkers(Workers):
         try:
             from distributed import Client
         except ImportError:
-            raise WorkerError("--scheduler needs Dask: pip install 'kalmanlib[cluster]'") from None
+            raise WorkerError("a scheduler needs Dask: pip install 'kalmanlib[cluster]'") from None
         if not address.strip():  # Dask would start a cluster of its own
-            raise WorkerError("--scheduler needs an address such as tcp://127.0.0.1:8786")
+            raise WorkerError("the scheduler needs an address such as tcp://127.0.0.1:8786")
         try:
             self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
@@ -171,7 +171,7 @@ class ClusterWorkers(Workers):
 
 def _compute_remotely(task: Computable, version: str) -> Any:
     if code_version() != version:
-        raise WorkerError(f"a worker has {code_version()}, but this command has {version}")
+        raise WorkerError(f"a worker has {code_version()}, but this process has {version}")
     return task.compute()
 
 

@@ -1,7 +1,7 @@
 """Central differences that suit the precision of a user's function.
 
 `measure_rounding` finds how coarse the function's values are, and `widened_differences` takes steps
-that are long enough for that. docs/tracking.md states the method.
+that are long enough for that. docs/methods/nonlinear.md states the method.
 """
 
 from collections.abc import Callable, Iterable

@@ -10,20 +10,17 @@ from numpy.typing import NDArray
 from kalmanlib._input.checks import Array
 from kalmanlib._studies.statistics import Summary
 
-_ESCAPES = str.maketrans(
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        # At the start of a row, these would be read as options of the \\ before them.
-        "[": "{[}",
-        "*": "{*}",
-    }
-)
+ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # At the start of a row, these would be read as options of the \\ before them.
+    "[": "{[}",
+    "*": "{*}",
+}
 # Where no standard error says how many decimals count.
 _USUAL_DECIMALS = 2
 # A standard error below this share of the median one, as between two equal filters, adds no more.
@@ -64,7 +61,7 @@ def _one_line(text: Any) -> str:
 
 
 def _escaped(name: Any) -> str:
-    return _one_line(name).translate(_ESCAPES)
+    return _one_line(name).translate(str.maketrans(ESCAPES))
 
 
 def _decimals_for(standard_errors: Array) -> int:

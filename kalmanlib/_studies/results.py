@@ -40,7 +40,8 @@ class StudyResult:
     errors: Array
     """(scenarios, filters, paths): the loss on each path; NaN where the filter failed."""
     lost: NDArray[np.bool_]
-    """(scenarios, filters, paths): did the filter lose the state on this path, or fail?"""
+    """(scenarios, filters, paths): True if the filter failed on this path, rejected ten clean
+    observations in a row, or had over 10 times its median mean squared error."""
     seconds: Array
     """(scenarios, filters): the filter's time on all the paths, with calibrating and compiling."""
     failures: tuple[Failure, ...]

@@ -62,7 +62,7 @@ def clean_track(
         The columns that tell the tracks of a table apart. Without them, a table that plainly holds
         several objects is refused, unless this is ``"none"``.
     noise : float, optional
-        The standard deviation of a usual fix along each axis, in metres. By default it is fitted.
+        The standard deviation of a good fix along each axis, in metres. By default it is fitted.
     **reading
         As in `read_table`: `index`, `sheet`, `header`, `skip`, `separator`, `decimal`,
         `encoding`, `missing`, `date_order` and `timezone`. `columns` names the two coordinates,

@@ -1,6 +1,6 @@
 """The Markov-switching model of a track: its constants, and its tables for one segment.
 
-docs/methods.md states the model under "Tracks", and the equation numbers are those of that page.
+docs/methods/tracks.md states the model, and the equation numbers are those of that page.
 Lengths are in metres, and time counts in usual steps, the median time between fixes.
 """
 

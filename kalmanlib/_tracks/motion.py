@@ -163,7 +163,7 @@ def _as_run(times: Array, points: Array, spreads: Array, repeats: Array) -> Run:
 def _averaged(
     model: Model, run: Run, histories: Array, seen: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """The means over the histories: position, velocity, its variance, and the sd of the fix.
+    """Means over the histories: position, velocity, variance of the position, sd of the fix.
 
     The histories cover the rows that are `seen`. Another row moves as the next of those does.
     """

@@ -84,7 +84,7 @@ def ACMpredstep(
     x0, S0, F, Q : array_like
         As in `cKpredstep`.
     i, rob0 : optional
-        The time, and what the last correction returned as rob0. Neither is used.
+        The time, and what the last correction returned as rob0. Neither changes the result.
     s0 : float
         The standard deviation of the nominal observation noise.
     quirks : bool
@@ -129,8 +129,10 @@ def ACMcorrstep(
     ----------
     y, x1, S1, Z, V : array_like
         As in `cKcorrstep`.
-    i, rob1 : optional
-        The time, counting from 1, and what the prediction step returned as rob1.
+    i : int, optional
+        The time, counting from 1.
+    rob1 : float
+        The scale that the prediction step returned as rob1. It is required.
     psi : callable or str
         Hampel's psi, "Huber", "Tukey", "Ident", or your own, which is called like `psiHampel`.
     apsi, bpsi, cpsi : float

@@ -109,7 +109,7 @@ def rLSFilter(
     b : float or sequence
         The clipping height. A sequence over time is continued with its last value.
     norm : callable
-        It gives the length of each column of a matrix.
+        It is called with one vector, and returns its length.
     dropRuns : bool
         With one run, drop the run axis.
     eff, r, rlow, rup : float, optional
@@ -177,7 +177,7 @@ def rLS_IO_Filter(
     b : float or sequence
         The clipping height. A sequence over time is continued with its last value.
     norm : callable
-        It gives the length of each column of a matrix.
+        It is called with one vector, and returns its length.
     dropRuns : bool
         With one run, drop the run axis.
     eff, r, rlow, rup : float, optional

@@ -60,7 +60,7 @@ def Huberize(x: ArrayLike, b: float, norm: Norm = EuclideanNorm, *, quirks: bool
     b : float
         The greatest length.
     norm : callable
-        It gives the length of each column of a matrix.
+        It is called with one vector, and returns its length.
     quirks : bool
         Return R's numbers where robKalman 2.0 departs from its manual.
 

@@ -1,4 +1,4 @@
-"""Every place where robKalman 2.0 departs from its manual: what ``quirks=True`` restores."""
+"""Where robKalman 2.0 departs from its manual: what ``quirks=True`` restores."""
 
 from collections.abc import Callable
 from typing import Any

@@ -78,7 +78,7 @@ def rLScorrstep(
     b : float or sequence
         The clipping height. A sequence over the time i is continued with its last value.
     norm : callable
-        It gives the length of each column of a matrix.
+        It is called with one vector, and returns its length.
     quirks : bool
         Return R's numbers where robKalman 2.0 departs from its manual.
     **_
@@ -117,7 +117,7 @@ def rLS_IO_corrstep(
     b : float or sequence
         The clipping height. A sequence over the time i is continued with its last value.
     norm : callable
-        It gives the length of each column of a matrix.
+        It is called with one vector, and returns its length.
     quirks : bool
         Return R's numbers where robKalman 2.0 departs from its manual.
     **_

@@ -67,7 +67,7 @@ def getKG(S1: ArrayLike, Z: ArrayLike, Delta: ArrayLike, *, quirks: bool = False
 
 
 def getcorrCov(S1: ArrayLike, K: ArrayLike, Z: ArrayLike) -> Array:
-    """The filter covariance S1 - K Z S1. Unlike `cKcorrstep`, it cancels under a vague prior.
+    """The filter covariance S1 - K Z S1. Unlike `cKcorrstep`, it loses digits if S1 is huge.
 
     Parameters
     ----------

@@ -98,7 +98,7 @@ def test_a_day_of_the_calendar_is_kept_named_and_forecast(name, falls_on):
     days = pd.date_range("2016-01-01", "2021-12-31")
     truth = pd.Series(50 + 20.0 * falls_on(days), days)
     found = kl.analyze((truth + noise(len(days))).iloc[:-365])
-    assert f"Calendar peaks: {name} (" in str(found)
+    assert f"Calendar effects: {name} (" in str(found)
     assert not falls_on(days)[found.outliers].any()
     assert_allclose(found.forecast(365).obs_mean[:, 0], truth.iloc[-365:], atol=2)
 

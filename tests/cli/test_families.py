@@ -86,7 +86,7 @@ def test_a_constant_series(run):
         ("even.csv --columns price --spacing uneven", "needs times"),
         ("even.csv --columns price --harmonics 2", "--harmonics does not apply without a period"),
         ("shop.csv --columns price --spacing uneven --model ar", "--spacing uneven does not apply"),
-        ("shop.csv --columns price --spacing uneven --model level.toml", "only even steps"),
+        ("shop.csv --columns price --spacing uneven --model level.toml", "assumes equal steps"),
     ],
 )
 def test_bad_input(run, shop, line, message):

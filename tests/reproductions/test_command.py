@@ -46,7 +46,7 @@ def test_the_report(toy, tmp_path):
     assert table.loc["<i>"].to_dict() == {"5% a_b": 1.004, "5% a_b (printed)": 1.0, "own": 3}
     latex = (folder / "figure2.tex").read_text()
     assert r"\caption{50\% \& more}" in latex and r"5\% a\_b" in latex
-    assert r"y$|$z & $-$2.00 & 4.00 \\" in latex
+    assert r"y\textbar{}z & $-$2.00 & 4.00 \\" in latex
 
     page = (tmp_path / "index.html").read_text(encoding="utf-8")
     assert "<script>" not in page and "<i>" not in page and "&lt;script&gt;" in page

@@ -1,4 +1,4 @@
-"""The kernels against the equations of docs/methods.md, written out as one joint normal law."""
+"""The kernels against docs/methods/tracks.md, written out as one joint normal law."""
 
 from itertools import product
 

@@ -1,4 +1,4 @@
-"""Forecast from an average of damped models, each weighted by how well it predicted the series.
+"""Forecast from an average of structural models, each weighted by its marginal likelihood.
 
 A model is a choice on each of a few axes. The full grid is too large to rate, so each axis is
 scanned with the others at their best, and then the combinations that those scans favour.
@@ -36,7 +36,6 @@ Axis = dict[Any, float]
 # The models see the last values: as many as the third number over the squared number of states,
 # within the first two numbers.
 _LEAST_ROWS, _MOST_ROWS, _WORK = 300, 2000, 200_000
-_MAX_HARMONICS = 26
 # After the scans, so many combinations are rated. Of each class, at most so many models forecast.
 _COMBINATIONS, _MODELS_OF_A_CLASS = 30, 12
 # A class has the weight prior * (marginal likelihood)^_TEMPERING. A smaller weight is dropped.
@@ -124,11 +123,7 @@ def averaged_forecast(
         still = np.zeros((1, steps))
         return Outlook((Member(Units(y[is_seen][0], 1.0), np.ones(1), still, still),), 1)
     exog = np.zeros((len(y) + steps, 0)) if exog is None else exog
-    season = (
-        as_seasons(period, min(max(int(period / 2), 1), _MAX_HARMONICS), None)[0]
-        if period
-        else None
-    )
+    season = as_seasons(period, max(int(period / 2), 1), None)[0] if period else None
     first = _first_row(is_seen, season, exog.shape[1])
     scale = (
         np.ones(len(y) + steps - first)

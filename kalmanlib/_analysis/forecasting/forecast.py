@@ -1,4 +1,4 @@
-"""The forecast of an analysis: an average of damped models, with the known parts put back."""
+"""The forecast of an analysis: an average of models, with the known parts put back."""
 
 from dataclasses import dataclass, field, replace
 from statistics import NormalDist

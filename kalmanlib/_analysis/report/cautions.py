@@ -1,4 +1,4 @@
-"""Cautions about a model that has passed its checks: on the data, the events and the forecast."""
+"""Cautions beyond the checks of the model: on the data, the events and the forecast."""
 
 import itertools
 import math
@@ -97,7 +97,7 @@ class Cautions:
             yield (
                 f"The noise changes its size {changes} times. It may really change all the time, "
                 "as with the level, and then those dates mean little. "
-                + self._advice("log=True", "the parts separately")
+                + self._advice("log=True", "shorter stretches of the series")
             )
 
     def on_passing_shifts(self) -> Iterator[str]:

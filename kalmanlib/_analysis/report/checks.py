@@ -117,7 +117,8 @@ class Checks:
         if abs(mean) > max(_MAX_MEAN, _CRITICAL / math.sqrt(len(self._values))):
             yield (
                 f"The series keeps {'rising' if mean > 0 else 'falling'} by more than the model "
-                "predicts. " + self._advice("trend=True", "log=True", "the parts separately")
+                "predicts. "
+                + self._advice("trend=True", "log=True", "shorter stretches of the series")
             )
 
     def _returning_level(self) -> Iterator[str]:
@@ -179,7 +180,7 @@ class Checks:
         remedy = f"Try period=[{wanted}]." if periods else f"Try period={wanted}."
         if any(not lag % whole or not whole % lag for whole in map(math.ceil, periods)):
             remedy = "It changes faster than the model lets it. "
-            remedy += self._advice("log=True", "the parts separately")
+            remedy += self._advice("log=True", "shorter stretches of the series")
         return (
             f"A season is left over: the residuals repeat after {lag} rows (correlation "
             f"{correlations[lag]:.2f}). {remedy}"

@@ -12,7 +12,7 @@ from kalmanlib._analysis.report.events import ListedEvent
 from kalmanlib._analysis.report.wording import LONGEST_NUMBER, listed, namer, number
 from kalmanlib._analysis.timeline import Timeline
 
-_SHOWN, _PEAKS_SHOWN = 10, 8
+_SHOWN, _EFFECTS_SHOWN = 10, 8
 # A turn matters by what it adds over this many rows.
 _TURN_ROWS = 10
 # In the order in which they are listed.
@@ -103,7 +103,7 @@ class Summary:
         elif cycle := model.dynamics.cycle:
             habits.append(f"swings irregularly, about every {cycle:.0f} rows")
         if count := len(model.calendar):
-            habits.append(f"has {count} calendar {'peaks' if count > 1 else 'peak'}")
+            habits.append(f"has {count} calendar {'effects' if count > 1 else 'effect'}")
         yield f"The series {listed(habits or ['has no trend or season'])}."
 
     def _periods(self) -> str:
@@ -147,9 +147,9 @@ class Summary:
                 f"{name} ({f'{math.expm1(size):+.0%}' if model.log else number(size, 3, '+')})"
                 for name, size in sorted(effects.items(), key=lambda pair: -abs(pair[1]))
             ]
-            if len(named) > _PEAKS_SHOWN:
-                named[_PEAKS_SHOWN:] = [f"{len(named) - _PEAKS_SHOWN} more"]
-            yield from _wrapped(f"Calendar peaks: {listed(named)}")
+            if len(named) > _EFFECTS_SHOWN:
+                named[_EFFECTS_SHOWN:] = [f"{len(named) - _EFFECTS_SHOWN} more"]
+            yield from _wrapped(f"Calendar effects: {listed(named)}")
         noise = ["autocorrelated"] if model.dynamics.partials else []
         if model.scale.without(None).functions:
             noise.append("of a size that changes with the season")

@@ -71,7 +71,7 @@ def stepwise(
             if gain > strongest_of_kind.get(kind, (_LEAST_GAIN,))[0]:
                 strongest_of_kind[kind] = gain, Event(row + window.start, kind)
     lasting = [event for event in events if event.is_lasting]
-    events -= set(sorted(lasting)[sample.max_lasting :])  # `checks.misfit` then reports the limit
+    events -= set(sorted(lasting)[sample.max_lasting :])  # the checks then report the limit
     return Stepwise(frozenset(events), [event for _, event in strongest_of_kind.values()], outliers)
 
 

@@ -14,7 +14,7 @@ from kalmanlib._input.calendar import canonical
 from kalmanlib._input.checks import Array
 
 MAX_EFFECTS = 40
-# Two days agree by chance too easily, among some 1,300 rules.
+# Two days agree by chance too easily, among several hundred rules.
 _LEAST_OCCURRENCES = 3
 # By the days between observations: the width of the running median that a day is compared with.
 _MEDIAN_WIDTHS = {1: 21, 7: 9}
@@ -56,13 +56,11 @@ class CalendarEffect(NamedTuple):
         return days.codes(self.rule) == self.code
 
 
-def calendar_columns(effects: Sequence[CalendarEffect], days: "Days | None", short: Array) -> Array:
+def calendar_columns(effects: Sequence[CalendarEffect], days: "Days", short: Array) -> Array:
     """(k, T): an indicator for each effect, then its product with `short` for each that interacts.
 
     `short` is the sum of the daily and weekly seasons.
     """
-    if days is None or not effects:
-        return np.empty((0, len(short)))
     indicators = np.array([effect.falls_on(days) for effect in effects], dtype=float)
     return np.vstack([indicators, indicators[[effect.interacts for effect in effects]] * short])
 

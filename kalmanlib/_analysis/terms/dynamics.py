@@ -43,7 +43,7 @@ class Dynamics(NamedTuple):
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The variances and the coefficients, under the names that `fit` gives them."""
+        """The variances and the coefficients, by their names in `Analysis.fit`."""
         named = {"obs_variance": self.noise, "level_variance": self.level}
         if self.slope is not None:
             named["slope_variance"] = self.slope

@@ -2,7 +2,8 @@
 
 The criterion is -2 log-likelihood plus a `Penalty` for each intervention. Stage 1 alternates
 selection and estimation under a lenient penalty. Stage 2 removes the weakest shifts, pulses and
-slopes one by one. Stage 3 tries the neighbours of the best set. docs/methods.md has the details.
+slopes one by one. Stage 3 tries the neighbours of the best set.
+docs/methods/interventions.md has the details.
 """
 
 import math

@@ -60,7 +60,7 @@ def with_shock_states(model: LinearModel, y: Array, exog: Array, clock: Clock) -
         state_cov=padded(system.state_cov, 2),
         state_offset=padded(system.state_offset, 1),
     )
-    arrays = {name: part[0] if len(part) == 1 else part for name, part in stacks._asdict().items()}
+    arrays = stacks.model_arrays()
     arrays["initial_mean"] = padded(model.initial_mean, 1)
     arrays["initial_cov"] = padded(model.initial_cov, 2)
     arrays["diffuse"] = np.array(model.diffuse)

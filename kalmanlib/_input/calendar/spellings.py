@@ -1,7 +1,7 @@
 """Convert an index of any type to one canonical form, and results back to the caller's type.
 
-The canonical form is a DatetimeIndex, a TimedeltaIndex, or NumPy's numbers. Only this module
-knows of periods, Python's dates, Arrow, categories, ISO text and Unix times.
+The canonical form is a DatetimeIndex, a TimedeltaIndex, or NumPy's numbers. The other types are
+periods, Python's dates, Arrow, categories, ISO text and Unix times.
 """
 
 import re
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(?:Z|[-+][\d:]+)?)?"
+ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(?:Z|[-+][\d:]+)?)?"
 _ISO_PERIODS = {"M": r"\d{4}-(?:0[1-9]|1[0-2])", "Q": r"\d{4}Q[1-4]"}
 _FISCAL_YEAR = re.compile(
     r"(?:FY ?)?(?P<start>[12]\d{3}) ?[-/\u2013] ?(?P<end>\d\d|\d{4})", re.IGNORECASE
@@ -99,7 +99,7 @@ def _from_text(index: pd.Index, first: str) -> pd.Index:
     for freq, form in _ISO_PERIODS.items():
         if re.fullmatch(form, first) and index.str.fullmatch(form, na=True).all():
             return pd.PeriodIndex(index.astype(object), freq=freq)
-    if not (re.fullmatch(_ISO_DATE, first) and index.str.fullmatch(_ISO_DATE, na=True).all()):
+    if not (re.fullmatch(ISO_DATE, first) and index.str.fullmatch(ISO_DATE, na=True).all()):
         return index
     text = index.astype(object)
     offsets = text.dropna().str.extract(r":[\d.]+(Z|[-+][\d:]+)$", expand=False)

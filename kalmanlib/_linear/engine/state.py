@@ -24,6 +24,10 @@ class System(NamedTuple):
         _, m, n = self.observation.shape
         return n, m
 
+    def model_arrays(self) -> dict[str, Array]:
+        """By the keywords of `LinearModel`, without the time axis of those that are constant."""
+        return {name: part[0] if len(part) == 1 else part for name, part in self._asdict().items()}
+
     def window(self, start: Any, stop: Any) -> "System":
         """The matrices that are used from time start + 1 to time stop.
 

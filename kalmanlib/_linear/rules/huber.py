@@ -207,12 +207,13 @@ class Huber(Rule):
     ----------
     c : float or (m,)
         The corner of Huber's psi, in standard deviations of the observation noise; or one for each
-        sensor. An infinite one trusts its sensor. The root of obs_cov is the symmetric one, so with
-        correlated noise each corner belongs to a blend of the sensors.
+        sensor. An infinite one never clips. The root of obs_cov is the symmetric one, so with
+        correlated noise each corner belongs to a linear combination of the sensors.
     state_c : float or (n,)
         The corner for the correction of the state, in standard deviations of the prediction; or one
-        for each state, blended likewise. A finite one lets the estimate follow an innovation
-        outlier. If the two pulls are exactly equal, the minimum is not unique, and one is returned.
+        for each state, combined likewise. A finite one lets the estimate follow an innovation
+        outlier. If the clipped state and observation terms balance exactly, the minimum is not
+        unique, and one of them is returned.
 
     Examples
     --------

@@ -46,7 +46,7 @@ class Switching(Rule):
     burst : float
         The probability that an outlier is followed by an unrelated one, if above `outlier_rate`.
     burst_rate : float, optional
-        The probability that a sensor begins a burst of outliers that agree with each other:
+        The prior odds that a sensor begins a burst of outliers that agree with each other:
         it gets an offset, or sticks. By default `outlier_rate` / 10, and at most 0.005. A burst
         that a jump would explain as well is reported as that jump until it ends.
     hypotheses : int

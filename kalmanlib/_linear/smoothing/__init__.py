@@ -1,1 +1,1 @@
-"""The smoother of every rule but `Switching`: start with `rts`."""
+"""The Rauch-Tung-Striebel smoother (start with `rts`), and the disturbance smoother."""

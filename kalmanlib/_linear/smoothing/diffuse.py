@@ -39,8 +39,7 @@ def first_ordinary_time(result: FilterResult) -> int:
 
 def rows_after(result: FilterResult, time: int) -> FilterResult:
     """The result after `time`, as if from a model that had the filter at that time for a prior."""
-    system = result.model._system.window(time, len(result.mean))._asdict()
-    matrices = {name: stack[0] if len(stack) == 1 else stack for name, stack in system.items()}
+    matrices = result.model._system.window(time, len(result.mean)).model_arrays()
     prior = {"initial_mean": result.mean[time - 1], "initial_cov": result.cov[time - 1]}
     names = ("mean", "cov", "predicted_mean", "predicted_cov", "innovation", "weight", "flagged")
     rows = {name: getattr(result, name)[time:] for name in names}

@@ -5,7 +5,7 @@ proportions, and its moments through the classical backward step. That is exact 
 components were merged, so for the smoother the filter merges none that are far apart.
 
 Unlike the filter's components, those of a history hold the means of (x, b) themselves. (S13) is an
-equation of docs/methods.md.
+equation of docs/methods/switching.md.
 """
 
 from typing import NamedTuple

@@ -8,7 +8,7 @@ x is the state, and b holds each sensor's offset, which is 0 outside a *burst* o
 burst is *confounded* if a jump of the state would look the same; otherwise other sensors *reveal*
 it. A component's mean is that of x less the engine's prediction, so the engine's innovation serves
 as its observation. A sensor is observed if its `unit_variances` is positive. Labels such as (S2)
-are the equations of docs/methods.md, which also gives the prior of z.
+are the equations of docs/methods/switching.md, which also gives the prior of z.
 """
 
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""Every constant that shapes a result of `Switching`, in the order of docs/methods.md.
+"""The priors and tolerances of `Switching`, in the order of docs/methods/switching.md.
 
 Sizes are in units of a sensor's ordinary noise, which is (S1) there.
 """

@@ -255,8 +255,7 @@ def _with_free_jumps(tuning: GaussianSum, start: FilterResult, times: Array) -> 
     variances = np.nan_to_num(np.where(can_jump, variances, 0.0), posinf=0)
     noise = np.array(np.broadcast_to(system.state_cov, (length, n, n)))
     noise[times] += constants.DIFFUSE_JUMP_VARIANCE_RATIO * np.eye(n) * variances[:, None]
-    arrays = {key: part[0] if len(part) == 1 else part for key, part in system._asdict().items()}
-    return with_arrays(model, arrays | {"state_cov": noise})
+    return with_arrays(model, system.model_arrays() | {"state_cov": noise})
 
 
 # Residuals.
@@ -307,6 +306,6 @@ def _warn_if_unreliable(sensor_outliers: Array, squares: Array, variances: Array
     elif is_unexplained.any():
         warn(
             f"at t = {is_unexplained.argmax() + 1} the smoothed signal is over "
-            f"{constants.LARGE_RESIDUAL} deviations from a reading that it takes for good, and is "
-            "unreliable: try more hypotheses"
+            f"{constants.LARGE_RESIDUAL} standard deviations from an observation that is not "
+            "classified as an outlier, and is unreliable: try more hypotheses"
         )

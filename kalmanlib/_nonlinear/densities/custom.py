@@ -194,7 +194,10 @@ def _integrate(integrand: Callable[..., Array], cuts: Array, rounding: float) ->
     was_within_rounding = np.zeros(len(point_index), bool)
     while len(point_index):
         if len(point_index) > _MAX_PANELS_PER_POINT * len(cuts):
-            warn("the integral (3.2) did not settle; is score continuous?", ConvergenceWarning)
+            warn(
+                "the quadrature of the clipped score did not converge; is score continuous?",
+                ConvergenceWarning,
+            )
             return totals + np.bincount(point_index, coarse, len(cuts))
         middle = (low + high) / 2
         left, right = lobatto(point_index, low, middle), lobatto(point_index, middle, high)

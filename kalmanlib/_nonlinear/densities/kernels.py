@@ -8,11 +8,11 @@ import math
 import numpy as np
 
 from kalmanlib._input.checks import Array
+from kalmanlib._linear.engine.measures import LOG_TWO_PI
 from kalmanlib._nonlinear.densities.line_integral import robust_univariate
 from kalmanlib._runtime.jit import kernel
 from kalmanlib._runtime.vector_math import MAX_EXP_ARGUMENT, elementwise, exp, log
 
-_LOG_2PI = math.log(2 * math.pi)
 # Particles at a time, so that the temporaries stay in the first-level cache.
 _CHUNK = 512
 # The families of `volatility_log_density`.
@@ -49,7 +49,7 @@ def gaussian_own_variances(
     variances = variances[start:]
     for i in range(len(out)):
         residual = y - (shared_mean if shared else own_means[i])
-        out[i] = -0.5 * (_LOG_2PI + log(variances[i]) + residual * (residual / variances[i]))
+        out[i] = -0.5 * (LOG_TWO_PI + log(variances[i]) + residual * (residual / variances[i]))
 
 
 @elementwise
@@ -61,14 +61,16 @@ def robust_scalar(
     centers = np.full(_CHUNK, center)
     mean = np.full(_CHUNK, means[0])
     variance = np.full(_CHUNK, variances[0])
-    shared_peak = -0.5 * (_LOG_2PI + log(variances[0]))
+    shared_peak = -0.5 * (LOG_TWO_PI + log(variances[0]))
     for low in range(0, len(out), _CHUNK):
         chunk = out[low : low + _CHUNK]
         mean = means[start + low :] if len(means) > 1 else mean
         variance = variances[start + low :] if len(variances) > 1 else variance
         robust_univariate(c, ys, mean, variance, centers, chunk)
         for i in range(len(chunk)):
-            chunk[i] += -0.5 * (_LOG_2PI + log(variance[i])) if len(variances) > 1 else shared_peak
+            chunk[i] += (
+                -0.5 * (LOG_TWO_PI + log(variance[i])) if len(variances) > 1 else shared_peak
+            )
 
 
 @elementwise

@@ -24,15 +24,15 @@ from kalmanlib._input.checks import (
     as_floats,
     check_field,
 )
+from kalmanlib._linear.engine.measures import LOG_TWO_PI
 from kalmanlib._nonlinear.blocks import COMPILED_FROM
 from kalmanlib._nonlinear.densities import kernels
 from kalmanlib._nonlinear.densities.line_integral import robust_multivariate, robust_univariate
 from kalmanlib._nonlinear.densities.tuning import tuning_constant
+from kalmanlib._statespace.differences import DOUBLE_EPSILON
 from kalmanlib._statespace.interface import overrides
 from kalmanlib._statespace.matrices import remembering
 
-LOG_2PI = math.log(2 * math.pi)
-DOUBLE_PRECISION = sys.float_info.epsilon
 # One covariance matrix of this size takes 800 MB.
 _MAX_DIM = 10**4
 # A smaller share of a variance that the other variables leave unexplained is rounding error.
@@ -116,7 +116,7 @@ class Density:
 
     def _precision(self, point: "DensityArguments") -> float:
         """The relative rounding error of the log density, found by evaluating it at `point`."""
-        return DOUBLE_PRECISION if self._is_built_in else precision_of(self._call_logpdf(point))
+        return DOUBLE_EPSILON if self._is_built_in else precision_of(self._call_logpdf(point))
 
     @property
     def _is_built_in(self) -> bool:
@@ -182,7 +182,7 @@ class Gaussian(Density):
         return super()._particle_log_density(y, mean, cov, center)
 
     def _volatility_form(self) -> tuple[int, float, float]:
-        return kernels.GAUSSIAN, math.inf, -LOG_2PI / 2
+        return kernels.GAUSSIAN, math.inf, -LOG_TWO_PI / 2
 
 
 @dataclass(frozen=True)
@@ -258,7 +258,7 @@ class RobustGaussian(Density):
     def _volatility_form(self) -> tuple[int, float, float]:
         if math.isinf(self._bound()):
             return Gaussian()._volatility_form()
-        return kernels.ROBUST, self._bound(), -LOG_2PI / 2
+        return kernels.ROBUST, self._bound(), -LOG_TWO_PI / 2
 
 
 @dataclass(frozen=True)
@@ -299,7 +299,7 @@ class StudentT(Density):
         return math.lgamma(half) - math.lgamma(self.df / 2) - dim / 2 * math.log(half)
 
     def _volatility_form(self) -> tuple[int, float, float]:
-        return kernels.STUDENT, self.df + 1, self._log_peak_ratio(1) - LOG_2PI / 2
+        return kernels.STUDENT, self.df + 1, self._log_peak_ratio(1) - LOG_TWO_PI / 2
 
 
 class DensityArguments(NamedTuple):
@@ -344,8 +344,8 @@ def precision_of(result: Any) -> float:
     """The machine epsilon of the type that a user's function returned, at best that of a double."""
     dtype = np.asarray(result).dtype
     if dtype.kind != "f":
-        return DOUBLE_PRECISION
-    return max(float(np.finfo(dtype).eps), DOUBLE_PRECISION)
+        return DOUBLE_EPSILON
+    return max(float(np.finfo(dtype).eps), DOUBLE_EPSILON)
 
 
 def as_density(value: object) -> Density:
@@ -395,7 +395,7 @@ def _suits_scalar_kernels(mean: Array, cov: Array) -> bool:
 def _factorised(cov: Array) -> tuple[Array, Array]:
     """The inverse Cholesky factor, and the log of the Gaussian density at its mean."""
     if cov.shape[-1] == 1 and cov.min() > 0:
-        return 1 / np.sqrt(cov), -(LOG_2PI + np.log(cov[..., 0, 0])) / 2
+        return 1 / np.sqrt(cov), -(LOG_TWO_PI + np.log(cov[..., 0, 0])) / 2
     return _by_cholesky(cov)
 
 
@@ -407,7 +407,7 @@ def _by_cholesky(cov: Array) -> tuple[Array, Array]:
         root = np.linalg.cholesky(cov)
         diagonal = np.diagonal(root, axis1=-2, axis2=-1)
         if (diagonal**2 > _SINGULAR_SHARE * np.diagonal(cov, axis1=-2, axis2=-1)).all():
-            return np.linalg.inv(root), -dim * LOG_2PI / 2 - np.log(diagonal).sum(axis=-1)
+            return np.linalg.inv(root), -dim * LOG_TWO_PI / 2 - np.log(diagonal).sum(axis=-1)
     except np.linalg.LinAlgError:
         pass
     raise InputError(

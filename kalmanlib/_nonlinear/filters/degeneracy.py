@@ -1,6 +1,6 @@
 """Three tests of whether particles still represent the filtering distribution.
 
-docs/nonlinear.md states them under "Degeneracy". They only read the particles, and draw no
+docs/methods/nonlinear.md states them. They only read the particles, and draw no
 random numbers. Each warns once. Their attributes are saved with a stream, so keep the names.
 """
 

@@ -43,7 +43,9 @@ _OUTPUTS = ("mean", "cov", "loglik_terms", "probabilities", "log_probabilities")
 
 @dataclass(frozen=True)
 class FiniteStateFilter:
-    """The exact filter (3.15), or with a robust `density` (3.16), for a finite model.
+    """The exact filter for a finite model.
+
+    It is (3.15) of Calvet, Czellar and Ronchetti (2013), or with a robust `density` (3.16).
 
     Parameters
     ----------
@@ -148,8 +150,8 @@ class FiniteStateFilter:
 class GridFilter:
     """Bayes' rule on an even grid: for a scalar state, the limit of infinitely many particles.
 
-    It checks its own grid. What you left to it, it widens or refines and runs again; otherwise
-    it warns.
+    If the grid is too narrow and `bounds` was not given, or too coarse and `points` was not, it
+    enlarges the grid and runs again. Otherwise it warns.
 
     Parameters
     ----------

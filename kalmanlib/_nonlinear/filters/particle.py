@@ -31,7 +31,7 @@ from kalmanlib._statespace.interface import overrides
 
 @dataclass(frozen=True)
 class ParticleFilter:
-    """The bootstrap filter of section 3.6.2, which by default resamples at every step.
+    """The bootstrap filter, as in section 3.6.2 of Calvet, Czellar and Ronchetti (2013).
 
     A `DegeneracyWarning` tells when the particles no longer represent the state, as happens if
     it has little noise.

@@ -118,7 +118,7 @@ class FiniteStateResult(_Moments):
     """The filtered or smoothed distribution on d states or grid points."""
 
     probabilities: Array
-    """(T, d)."""
+    """(T, d): the probability of each state at each time."""
     log_probabilities: Array
     """(T, d): still finite where an outlier makes a probability underflow to 0."""
     states: Array

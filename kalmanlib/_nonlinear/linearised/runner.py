@@ -15,7 +15,7 @@ from kalmanlib._linear.engine.record import Keep, Record, allocate
 from kalmanlib._linear.engine.runner import bind
 from kalmanlib._linear.engine.state import States, System, pack, unpack
 from kalmanlib._linear.engine.tuning import needs_python
-from kalmanlib._linear.model import LinearModel, trusted_model
+from kalmanlib._linear.model import LinearModel, with_arrays
 from kalmanlib._linear.rule import Rule
 from kalmanlib._nonlinear.linearised import recursion
 from kalmanlib._nonlinear.linearised.linearisation import (
@@ -367,7 +367,7 @@ def _linear_model(model: NonlinearGaussianModel, history: Array) -> LinearModel:
         wrapping = wrapped(mean, model._equations.state.turns) - mean
         arrays["state_offset"] = arrays["state_offset"].copy()
         arrays["state_offset"][1:] += multiply_rows(arrays["transition"][1:], wrapping)
-    return trusted_model(model._linear_template.__getstate__() | arrays)
+    return with_arrays(model._linear_template, arrays)
 
 
 def _all_compile(functions: list[StateFunction]) -> bool:

@@ -1,1 +1,1 @@
-"""The models that the particle, grid and finite-state filters run."""
+"""The models of the nonlinear filters."""
