@@ -99,10 +99,12 @@ def _first_screen(report: dict[str, Any]) -> Iterator[str]:
         yield f'<p class="caution broken">Checks of ours failed in {", ".join(failed)}.</p>'
     if modified := [_link(i["id"], i["id"]) for i in report["items"] if i.get("changes")]:
         yield f'<p class="caution">Settings were changed in {", ".join(modified)}.</p>'
+    header, rows = summary.paper_table(report)
+    yield _grid(header, [list(map(escape, row)) for row in rows], "numbers")
     header, rows = summary.count_table(report, report["items"])
     if rows:
         yield _grid(header, [list(map(escape, row)) for row in rows], "counts")
-    yield from (_tag("p", note, "note") for note in summary.slip_notes(report["items"]))
+    yield _tag("p", " ".join([*summary.slip_notes(report["items"]), summary.DEPENDENT]), "note")
     yield '<div class="findings">'
     for paper, items in summary.by_paper(report).items():
         lines = [

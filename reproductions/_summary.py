@@ -19,13 +19,18 @@ PAPERS = {
 }
 LIMITS = (
     "Our copies of the papers are scans without their images. The figures are redrawn from "
-    "captions and text, and were never compared with the originals. A misprint may be the scan's."
+    "captions and text, and were never compared with the originals. "
+    "A misprinted number or formula may be an error of the scan."
+)
+DEPENDENT = (
+    "The numbers of one table are not independent tests, so the counts do not rank the papers."
 )
 UNSEEN = "We have not seen the refereed version of Calvet et al. (2015)."
 QUICK = (
     "This is the quick scale. It uses fewer paths and particles than the papers, so its simulated "
     "numbers are rough and some comparisons are left out. Cite the paper scale."
 )
+_NO_EVIDENCE = "failed", "modified"
 
 
 def by_paper(report: Entry) -> dict[str, list[Entry]]:
@@ -42,7 +47,7 @@ def count_table(report: Entry, items: list[Entry]) -> tuple[list[str], list[list
     for basis, row in counts.items():
         row["slip"] = sum(c["counts"]["differ"] for c in _slips(items) if c["basis"] == basis)
         row["differ"] -= row["slip"]
-    slips = "From one slip" if len(_slips(items)) == 1 else "From slips"
+    slips = "From one error" if len(_slips(items)) == 1 else "From shared errors"
     columns = {"compared": "Compared", **OUTCOMES, "slip": slips}
     for key in ("failed", "slip"):
         if not any(row[key] for row in counts.values()):
@@ -57,14 +62,34 @@ def count_table(report: Entry, items: list[Entry]) -> tuple[list[str], list[list
     return [header, *columns.values()], rows if scales else []
 
 
+def paper_table(report: Entry) -> tuple[list[str], list[list[str]]]:
+    """The header, and a row of counts for each paper. A failed item regenerates nothing."""
+    header = ["Paper", "Figures redrawn", "Tables recomputed", "Printed numbers compared"]
+    header += ["Hold", "Too weak to tell", "Differ", "Formula checks", "Formulas that differ"]
+    rows = []
+    for paper, items in by_paper(report).items():
+        names = [i["id"].partition("/")[2] for i in items if i["verdict"] not in _NO_EVIDENCE]
+        counts = tally(items)
+        numbers, formulas = (
+            Counter(counts["stated"]) + Counter(counts["inferred"]),
+            counts["formula"],
+        )
+        cells = [sum(name.startswith(kind) for name in names) for kind in ("figure", "table")]
+        cells += [numbers["compared"], numbers["equal"] + numbers["within_error"]]
+        cells += [numbers["too_weak"], numbers["differ"], formulas["compared"], formulas["differ"]]
+        rows.append([paper_name(paper), *map(str, cells)])
+    return header, rows
+
+
 def _slips(items: list[Entry]) -> list[Entry]:
+    """The checks whose differing numbers all have one cause, which report.json calls `slip`."""
     return [c for item in items for c in item["checks"] if c.get("slip") and c["passed"]]
 
 
 def slip_notes(items: list[Entry]) -> list[str]:
     """What stands behind the last column of the counts."""
     return [
-        f"One slip explains {c['counts']['differ']} numbers: {c['slip']}." for c in _slips(items)
+        f"One error explains {c['counts']['differ']} numbers: {c['slip']}." for c in _slips(items)
     ]
 
 

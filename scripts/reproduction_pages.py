@@ -109,8 +109,10 @@ def summary_page(report: dict[str, Any]) -> Iterator[str]:
         f"From `{command(report, report['items'])}`. {summary.origin_note(report)}. "
         "See [how we count](index.md#counts)."
     )
+    yield grid(*summary.paper_table(report), align="--:")
+    yield "Some of those numbers rest on a setting that the paper does not give:"
     yield from count_lines(report, report["items"])
-    yield text(summary.limits(report))
+    yield text(f"{summary.DEPENDENT} {summary.limits(report)}")
     yield "## Findings"
     for paper, items in summary.by_paper(report).items():
         yield f"### {text(summary.paper_name(paper))}"

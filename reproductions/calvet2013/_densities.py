@@ -181,7 +181,7 @@ def densities_in_other_units(run: Run) -> None:
 def far_centers(run: Run) -> None:
     y, center = np.random.default_rng(0).normal(size=(2, 40, 2)) * [1e4, 2e3]
     given = y, np.zeros((40, 2)), np.tile(np.eye(2), (40, 1, 1)), center
-    name = "RobustGaussian is (3.2) with a center that is thousands of deviations away"
+    name = "RobustGaussian is (3.2) with a center that is thousands of standard deviations away"
     run.equation(name, robust_values(*given), _logpdf(kl.RobustGaussian(C), *given))
 
 
@@ -246,7 +246,7 @@ def large_swarms(run: Run) -> None:
             expected.append(density.logpdf(y, next(own), next(own), center))
             found.append(np.full(rows.stop - rows.start, np.nan))
             density._particle_log_density(y, mean, cov, center)(rows.start, found[-1])
-        run.equation(f"A large swarm's weights are these densities, p = {dim}", expected, found)
+        run.equation(f"Many particles' weights are these densities, p = {dim}", expected, found)
 
 
 @functools.cache

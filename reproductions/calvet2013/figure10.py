@@ -1,7 +1,7 @@
 """Figure 10: maximum likelihood estimates of the stochastic volatility parameters.
 
 On clean data the three filters' errors are of one size, though the robust estimates are biased
-towards a lower volatility. Outliers ruin the standard estimates and hardly move the robust ones.
+towards a lower volatility. Under contamination, their errors in b and sigma are far smaller.
 """
 
 import numpy as np
@@ -132,8 +132,8 @@ def _clean_data(run: Run, estimates: Array) -> None:
     run.table(caption, table, name="clean", formats=formats)
     run.finding(
         "Figure 10's estimators are said to do equally well on clean data, but the robust ones put "
-        f"the variance {-np.expm1(shifts[1]):.0%} (Student) and {-np.expm1(shifts[2]):.0%} too "
-        f"low.{sizes}"
+        f"the variance {-np.expm1(shifts[1]):.0%} (Student) and {-np.expm1(shifts[2]):.0%} "
+        f"below the standard estimate.{sizes}"
     )
 
 

@@ -52,7 +52,8 @@ def reproduce(run: Run) -> None:
     product = (
         np.linalg.norm(np.subtract(dense[:2], dense[2:])) / 0.1 * np.linalg.norm(point - center)
     )
-    run.claim("and that quadrature breaks (2.3), 30 deviations out: over c", product / C, above=1.5)
+    name = "and that quadrature breaks (2.3), 30 standard deviations out: over c"
+    run.claim(name, product / C, above=1.5)
     run.discrepancy(
         f"a spherical Gaussian {OFFSET:g} standard deviations from the prediction: the supremum",
         C,
@@ -92,8 +93,8 @@ def reproduce(run: Run) -> None:
     )
     run.finding(
         f"Proposition 3 can fail for vectors: the bound was {shifted.supremum:.1f} for c = "
-        f"{C:.2f} off the prediction, and infinite under correlation. In a trial on section "
-        "4.1.2's model the impact still stayed bounded."
+        f"{C:.2f} with a mean away from the prediction, and under correlation our search found no "
+        "bound. In a trial on section 4.1.2's model the impact still stayed bounded."
     )
 
 

@@ -29,11 +29,11 @@ def reproduce(run: Run) -> None:
 
     run.agrees("so is q without the absolute value", change(product), ours, within=1e-10)
     printed = change(np.abs(product))
-    why = "The bars inside sgn do not belong. The misprint may be the scan's."
+    why = "The bars inside sgn do not belong. It may be an error of our scan."
     run.discrepancy("q as printed", printed, ours, beyond=1e-3, why=why, basis="formula")
     run.finding(
         f"Proposition 4 has a stray absolute value, which turns a fall of the log density by "
-        f"{-ours[0]:.2f} into a rise."
+        f"{-ours[0]:.2f} into a rise. It may be an error of our scan."
     )
 
 

@@ -1,8 +1,9 @@
 """Table 1: three filters on a random walk with one gross outlier.
 
 The table prints its observations, so every estimate can be recomputed. The paper's own filter
-matches in every row. The table has three misprints, and one comparison column that is
-miscomputed: it is given as Peña and Guttman's result, so the slip may be theirs.
+matches in every row, once y is corrected at t = 1 and t = 26. The table has three misprints, and
+one comparison column that is miscomputed: it is given as Peña and Guttman's result, so the error
+may be theirs.
 """
 
 import numpy as np
@@ -61,13 +62,13 @@ def _compare(run: Run, table: pd.DataFrame, column: str, apply: steady.Filter) -
 
 
 def _mixture_column(run: Run, table: pd.DataFrame, right: steady.Filter) -> None:
-    inputs, slipped = _inputs(table, "mixture"), _mixture(exponent=1)
+    inputs, miscomputed = _inputs(table, "mixture"), _mixture(exponent=1)
     printed, ours = table.loc[2:, ["mixture", "mixture_var"]].to_numpy(), right(inputs)
     run.agrees(
         "Peña-Guttman: the printed column follows if the densities' exponent lacks its 1/2",
         printed,
-        slipped(inputs),
-        within=half_unit(_DECIMALS) + steady.rounding_effect(slipped, inputs),
+        miscomputed(inputs),
+        within=half_unit(_DECIMALS) + steady.rounding_effect(miscomputed, inputs),
     )
 
     def misfit(exponent: float, *constants: float) -> Array:
@@ -89,12 +90,12 @@ def _mixture_column(run: Run, table: pd.DataFrame, right: steady.Filter) -> None
         printed,
         ours,
         beyond=half_unit(_DECIMALS) + steady.rounding_effect(right, inputs),
-        why="One slip explains them all. We have not seen Peña and Guttman's paper.",
+        why="One error explains them all. We have not seen Peña and Guttman's paper.",
         basis="inferred",
         slip="the missing 1/2 in Cipra and Romera's comparison column",
     )
     run.finding(
-        "Table 1's comparison column, which may be Peña and Guttman's work, has one slip: its "
+        "Table 1's comparison column, which may be Peña and Guttman's work, has one error: its "
         f"normal densities lack the 1/2 in the exponent. A free refit gives {free.x[0]:.2f} for "
         f"that factor. The means are off by up to {np.abs(printed - ours)[:, 0].max():.2f}."
     )
@@ -196,12 +197,17 @@ def _check_table(
     mean, implied = ours.loc[20, "kalman"], _implied_y(printed, filters)
     why = "The text has 16.76 too, but the later rows follow from 16.57."
     run.discrepancy("Kalman mean at t = 20", printed.loc[20, "kalman"], mean, beyond=0.01, why=why)
-    why = "The means from there on need 0.45. The misprint may be the scan's."
+    why = "The means from there on need 0.45. It may be an error of our scan."
     run.discrepancy("y at t = 26", printed.loc[26, "y"], implied, beyond=0.02, why=why)
     run.finding(
         f"Table 1 has three misprints: 8.65 for {ours.loc[1, 'kalman']:.2f}, 16.76 for {mean:.2f} "
-        f"and 0.42 for {implied:.2f}. With the last corrected, the paper's own filter matches in "
-        f"{matches} of 30 rows."
+        f"and 0.42 for {implied:.2f}. The first and the last may be errors of our scan. With the "
+        f"last corrected, the paper's own filter matches in {matches} of 30 rows."
+    )
+    variances = printed[["kalman_var", "huber_var"]].stack().value_counts()
+    run.finding(
+        f"Of the numbers that hold in Table 1, {variances.max()} are the same steady-state "
+        f"variance, {variances.idxmax()}."
     )
     _mixture_column(run, corrected, filters["mixture"])
 

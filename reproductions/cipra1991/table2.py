@@ -3,7 +3,7 @@
 The two printed paths are lost, so they are placed in the spread of many new ones. The robust
 estimate is the steadier at an outlier, and it converges where the theorem applies. Two things
 that the paper's paths hide: its classical Cauchy path is a very rare one, and under Cauchy
-outliers, which the theorem excludes, the robust estimate stalls far from 0.5 on over a tenth of the
+outliers, which the theorem excludes, the robust estimate stalls far from 0.5 on some of the
 paths, while the classical one converges.
 """
 
@@ -98,7 +98,8 @@ def reproduce(run: Run) -> None:
     run.finding(
         "Table 2's Cauchy path is a rare one: its classical estimate ends at 0.666, and 90% of "
         f"ours at {low:.2f} to {high:.2f}. Under this noise, which the theorem excludes, the "
-        f"robust one stalls on {_consistency(run):.0f}% of paths."
+        f"robust one is still off by more than 0.1 at t = 10,000 on "
+        f"{_consistency(run):.0f}% of paths."
     )
 
 
@@ -131,7 +132,8 @@ def _tabulate(run: Run, printed: pd.DataFrame, columns: dict[str, Array]) -> pd.
 def _check_ranks(run: Run, ranks: pd.DataFrame) -> None:
     ordinary = np.r_[ranks.loc[:450, "cauchy_classical"], np.ravel(ranks.iloc[:, 1:])]
     run.claim(
-        "The printed estimates lie within our spread, but for the next line: percentiles",
+        "The printed estimates lie within our spread, except the classical Cauchy path from "
+        "t = 500: percentiles",
         ordinary,
         above=0.25,
         below=99.75,

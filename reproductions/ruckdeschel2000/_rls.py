@@ -120,7 +120,7 @@ def _calibration(run: Run, io: bool) -> None:
         title = f"{label}, {len(case.x0)} states, {name} {value}{'' if target else ' by default'}"
         count = expected.shape[1]
         run.equation(
-            f"{title}: b meets the target, and is priced right",
+            f"{title}: b meets the target; its efficiency and radius",
             [np.full(count, value), expected],
             [expected[int(name == "radius")], found.efficiency[:count], found.radius[:count]],
             within=1e-6,
@@ -144,7 +144,7 @@ def rls_limits(run: Run) -> None:
     found = kl.calibrate_rls(PLAIN.model(), b=HEIGHTS, steps=6)
     heights = np.array([at(HEIGHTS, t) for t in range(6)])
     run.equation(
-        "A given b is priced by (8)", [heights, prices(PLAIN, heights)], found, within=1e-7
+        "The efficiency of a given b is (8)", [heights, prices(PLAIN, heights)], found, within=1e-7
     )
     for target in ({"efficiency": 1.0}, {"radius": 0.0}):
         given: Any = target
@@ -176,7 +176,9 @@ def rls_edges(run: Run) -> None:
     run.equation(name, [1 / (1 + 0.97 * most), 1.345], [price(step, near)[0], far / size])
     found = kl.calibrate_rls(SLOW_START.model(), b=1.4)
     run.equation(
-        "Where nothing is corrected, any b is free", [1, 0], [found.efficiency[0], found.radius[0]]
+        "Where nothing is corrected, any b has efficiency 1",
+        [1, 0],
+        [found.efficiency[0], found.radius[0]],
     )
     heights = np.linspace(1, 2, 60)
     run.equation("A long b is kept whole", heights, kl.calibrate_rls(SCALAR.model(), b=heights).b)

@@ -32,8 +32,8 @@ def reproduce(run: Run) -> None:
     ]
     run.claim("But it keeps much of that error: the same ratio", ratio, above=0.5)
     run.finding(
-        "rIC inherits the Kalman filter's errors through its score: under Figure 7's outliers it "
-        f"keeps {ratio:.0%} of that filter's mean squared error."
+        f"Under Figure 7's outliers, rIC keeps {ratio:.0%} of the Kalman filter's mean squared "
+        "error. Its score (14) uses that filter's prediction."
     )
 
 

@@ -46,7 +46,8 @@ def reproduce(run: Run) -> None:
     run.agrees("The library's analytic Jacobian is zero there", 0, psi.jacobian(point), within=0)
     run.finding(
         f"The Jacobian of section 2.4, with entries up to {ours.abs().max(axis=None):.1e}, is an "
-        "artefact of numerical differentiation. The analytic one is 0, and fills Table 3's gap."
+        "artefact of numerical differentiation. The analytic one is 0 there, and with it we "
+        "compute the ACM rows that Table 3 omits."
     )
     inside = 0.75 * point
     run.agrees(

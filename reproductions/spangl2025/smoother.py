@@ -34,11 +34,11 @@ def reproduce(run: Run) -> None:
     P, predicted = result.filtered.cov.ravel(), result.filtered.predicted_cov.ravel()
     change = (P[0] / predicted[1]) ** 2 * (P[1] - predicted[1])
     run.agrees("So is (A.4) with a plus sign", exact, P[0] + change, within=1e-12)
-    why = "The misprint may be the scan's."
+    why = "It may be an error of our scan."
     run.discrepancy("(A.4) as printed", P[0] - change, exact, beyond=1e-6, why=why, basis="formula")
     run.finding(
         f"The smoother (A.4) has a wrong sign: it raises a variance of {P[0]:.1f} to "
-        f"{P[0] - change:.1f}, where the truth is {exact:.1f}."
+        f"{P[0] - change:.1f}, where the truth is {exact:.1f}. It may be an error of our scan."
     )
 
 

@@ -36,8 +36,8 @@ def study() -> kl.Study:
 def reproduce(run: Run) -> None:
     median_table(run, "4.1", study())
     run.finding(
-        "Tables 1 and 2 give no series length. We inferred 100 and 50, and that the median error "
-        "counts time 0; all three tables are compared on those settings."
+        "Tables 1 and 2 give no series length. We inferred 100 and 50. We also inferred that, in "
+        "all three tables, the median error counts time 0."
     )
 
 

@@ -40,7 +40,7 @@ def reproduce(run: Run) -> None:
     if run.is_modified:
         return
     run.claim(
-        "Our ACM rows are close to the ACM2 rows, as in the other examples: ratio of the medians",
+        "Our ACM rows are close to the ACM2 rows: ratio of the medians",
         medians[ACM:ACM2] / medians[ACM2:],
         above=0.9,
         below=1.1,

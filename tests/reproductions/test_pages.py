@@ -28,6 +28,7 @@ def test_a_page_has_every_figure_table_and_verdict(toy, tmp_path):
     assert "](toy/figure10.png)" in page
     summary = (docs / "summary.md").read_text(encoding="utf-8")
     assert "own settings | 2 | 1 | 0 | 0 | 0 | 1 |" in summary
+    assert "| toy | 2 | 0 | 2 | 1 | 0 | 0 | 0 | 0 |" in summary
     assert "- It is 1.00 \\<b\\>. (`toy/figure2`)" in summary and "unfounded" not in summary
     with Image.open(docs / "toy" / "figure10.png") as image:
         assert (image.width, image.mode) == (1000, "P")
@@ -63,10 +64,11 @@ def test_a_partial_or_foreign_report_replaces_no_page(toy, tmp_path):
     assert not (tmp_path / "docs").exists()
 
 
-def test_one_slip_is_named_and_a_discrepant_card_explains_itself(tmp_path, capsys):
+def test_one_error_is_named_and_a_discrepant_card_explains_itself(tmp_path, capsys):
     assert main(["reproduce", "cipra1991/table1", "--jobs", "1", "--out", str(tmp_path)]) == 0
     out, page = capsys.readouterr().out, (tmp_path / "index.html").read_text(encoding="utf-8")
-    assert "15 within error, 45 from one slip." in out and "45 differ" not in out
+    assert "15 within error, 45 from one error." in out and "45 differ" not in out
     for text in (out, page):
         assert "At the quick scale" in text and text.count("the missing 1/2 in Cipra") == 1
+    assert "56 are the same steady-state variance, 1.6" in page  # rows 4 to 31 of two columns
     assert "checks show where the paper does not hold" in page and "checks passed" not in page
