@@ -1,8 +1,10 @@
 """Draw the pictures of the README and the manual, and print the table of errors beside them.
 
-Name some of `rules`, `densities`, `analysis` and `table` to make only those.
+Name some of `rules`, `densities`, `analysis`, `study` and `table` to make only those.
 """
 
+import contextlib
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -96,6 +98,13 @@ def draw_analysis() -> None:
     figure.savefig(FOLDER / "shifts.png", dpi=110)
 
 
+def draw_study() -> None:
+    """Run the README's example, which writes study.png."""
+    readme = (FOLDER.parents[1] / "README.md").read_text(encoding="utf-8")
+    with contextlib.chdir(FOLDER):
+        exec(re.findall(r"```python\n(.*?)```", readme, re.S)[1], {})
+
+
 def tabulate() -> None:
     """The table of docs/choosing.md."""
     families = {
@@ -135,6 +144,7 @@ if __name__ == "__main__":
         "rules": draw_rules,
         "densities": draw_densities,
         "analysis": draw_analysis,
+        "study": draw_study,
         "table": tabulate,
     }
     for job in sys.argv[1:] or jobs:

@@ -14,8 +14,9 @@ HEAD = """\
 
 `kalmanlib cite` prints BibTeX for the version that you have, with the
 [hash of its source](reproductions/index.md#which-code-made-a-report).
-`kalmanlib cite acm2 robkalman` adds the works behind those methods or fronts; each entry below
-ends with the names that print it. [Methods](methods.md) says which equations come from which work.
+`kalmanlib cite acm2 robkalman` adds the works behind those methods or interfaces; each entry below
+ends with the names that print it. The [methods](methods/index.md) say which equations come from
+which work.
 """
 SECTIONS = {
     "reproduced": """\

@@ -49,8 +49,8 @@ def test_every_method_and_front_has_a_source(cite):
     names += [name for name in public if name.endswith("Filter")]
     names += ["Extended", "Unscented", "analyze", "fit", "robust_ar", "recursive_ar"]
     names += ["calibrate_rls", "calibrate_ric", "maximize_likelihood", "select_components", "R"]
-    fronts = (*quantlets.__all__, *robkalman.__all__)
-    names += [n for n in fronts if re.search("fil|smoother|calibr", n.lower())]
+    interfaces = (*quantlets.__all__, *robkalman.__all__)
+    names += [n for n in interfaces if re.search("fil|smoother|calibr", n.lower())]
     names.remove("recursiveFilter")  # it runs the caller's own steps
     for name in {*names, *METHODS, "robKalman", "XploRe", "xpl"} - {"Rule"}:
         assert cite(name).count("\n@") >= 2, name
@@ -60,8 +60,9 @@ def test_every_method_and_front_has_a_source(cite):
 
 
 def test_the_page_of_methods_names_the_authors_that_cite_gives():
-    page = (ROOT / "docs" / "methods.md").read_text(encoding="utf-8")
-    sections = {part.partition("\n")[0]: part for part in re.split("^##+ ", page, flags=re.M)}
+    pages = (ROOT / "docs" / "methods" / name for name in ("linear.md", "switching.md"))
+    page = "".join(path.read_text(encoding="utf-8") for path in pages)
+    sections = {part.partition("\n")[0]: part for part in re.split("^#+ ", page, flags=re.M)}
     for method, (rule, _) in METHODS.items():
         own = "".join(text for head, text in sections.items() if rule.__name__ in head)
         for key in methods()[method]:
