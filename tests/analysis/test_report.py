@@ -149,6 +149,14 @@ def test_what_the_model_lacks_gets_a_caution(words):
     assert f"Caution: {caution}" in str(found)
 
 
+def test_a_weak_season_does_not_hide_a_strong_autocorrelation():
+    """At a lag of 3 the moving average has -0.5, which no AR(2) removes; the season adds 0.2."""
+    y = np.convolve(noise(3003), [1, 0, 0, -1], "valid") + 2.4 * (np.arange(3000) % 10 == 3)
+    found = kl.analyze(y, period=0)
+    assert any("season is left over" in each for each in found.cautions)
+    assert str(found).startswith("The model does not") and "autocorrelated" in found.cautions[0]
+
+
 def test_a_level_that_returns_in_each_period_is_a_misfit():
     """Each period is a Brownian bridge. About one series in eight passes as an autoregression."""
 

@@ -1,7 +1,7 @@
 """The checks of a model: is the series within its scope, and does the model describe it?
 
-A test of the residuals counts only if its finding is both significant and large. With half that
-size it is no failure, but still a caution.
+A test of the residuals counts only if its finding is both significant and large. An autocorrelation
+or a skewness of half that size is no failure, but may still get a caution.
 """
 
 import math
@@ -54,15 +54,15 @@ class Checks:
     def __init__(self, sample: Sample, best: Estimate) -> None:
         self._sample, self._best = sample, best
         # The innovations that the start, or an event's coefficient, has absorbed do not count.
-        is_used = best.is_kept
+        is_used = best.is_kept.copy()
         is_used[np.flatnonzero(is_used)[: best.dynamics.trend_states]] = False
         is_used[[event.position for event in best.terms.lasting]] = False
         self._residuals = np.where(is_used, best.innovations, math.nan)
         self._values = values = best.innovations[is_used]
         self._can_test = len(values) >= LEAST_RESIDUALS and np.ptp(values) > 0
-        # The statistics are those that the values would have with their rounding added as noise.
+        # Skewness and correlations are scaled as if the rounding were added to the values as noise.
         rounding = np.sum(best.standardised_rounding[is_used] ** 2)
-        self._share = float(values @ values / (values @ values + rounding or 1))
+        self._unrounded_share = float(values @ values / (values @ values + rounding or 1))
 
     def verdict(self) -> Verdict:
         """Run them all."""
@@ -76,9 +76,10 @@ class Checks:
             skewness = self._skewness()
             skewed = f"The noise is skewed {'upwards' if skewness > 0 else 'downwards'}"
             sides = np.sign(self._best.residual[self._best.terms.outlier_rows] * skewness)
+            has_outliers_in_tail = sides.sum() >= RARE_OUTLIERS  # net of those on the other side
             if abs(skewness) > _MAX_SKEWNESS:
                 out_of_scope.append(f"{skewed} (skewness {skewness:.1f}). {_NO_OUTLIERS}")
-            elif abs(skewness) > _MAX_SKEWNESS / 2 and sides.sum() >= RARE_OUTLIERS:
+            elif abs(skewness) > _MAX_SKEWNESS / 2 and has_outliers_in_tail:
                 remarks.append(
                     f"{skewed}, so the outliers on that side may be its ordinary tail, which "
                     "`cleaned` and the forecast then lack. "
@@ -139,8 +140,8 @@ class Checks:
         rows = np.flatnonzero(~np.isnan(squares) & (expected > 0))
         counts = np.bincount(rows % lag)
         statistics = np.bincount(rows % lag, squares[rows] / expected[rows])
-        is_large = statistics < counts * _LEAST_SEASONAL_CHANGE**2
-        if (is_large & (special.chdtr(counts, statistics) < _SIGNIFICANCE / lag)).any():
+        is_far_too_small = statistics < counts * _LEAST_SEASONAL_CHANGE**2
+        if (is_far_too_small & (special.chdtr(counts, statistics) < _SIGNIFICANCE / lag)).any():
             yield (
                 f"The series returns to one value every {lag} rows, as solar power does at night, "
                 "but the model's level wanders in between. Try sums over whole periods."
@@ -149,14 +150,17 @@ class Checks:
     def _skewness(self) -> float:
         """That of the residuals, or 0 if it is not significant."""
         centred = self._values - self._values.mean()
-        skewness = float(np.mean(centred**3) * (self._share / np.mean(centred**2)) ** 1.5)
+        skewness = float(np.mean(centred**3) * (self._unrounded_share / np.mean(centred**2)) ** 1.5)
         return skewness if abs(skewness) > _CRITICAL * math.sqrt(6 / len(centred)) else 0.0
 
     def _autocorrelation(self) -> Iterator[tuple[float, str]]:
-        """The size and the sentence of a peak at any lag; or else those of Ljung and Box's test."""
+        """The size and the sentence of a peak at any lag, and those of Ljung and Box's test.
+
+        The second is left out if the peak already fails the model, or is the larger finding.
+        """
         count, least = len(self._values), _MAX_CORRELATION / 2
         centred = np.nan_to_num(self._residuals - self._values.mean())
-        correlations = self._share * all_autocorrelations(centred)
+        correlations = self._unrounded_share * all_autocorrelations(centred)
         short = correlations[1 : 1 + default_lags(count)]
         lag = 2 + int(correlations[2:].argmax())
         # Bartlett's standard error, which allows for the correlations at shorter lags.
@@ -164,7 +168,9 @@ class Checks:
         critical = -special.ndtri(_SIGNIFICANCE / len(correlations)) * error
         if lag > 3 and correlations[lag] > max(least, critical):  # lags up to 3 suggest no season
             yield correlations[lag], self._season_left_over(correlations, lag)
-            return
+            if correlations[lag] > _MAX_CORRELATION:
+                return
+            least = correlations[lag]
         size, lag = np.abs(short).max(), 1 + int(np.abs(short).argmax())
         if size > least and ljung_box(self._residuals, len(short)).p_value < _SIGNIFICANCE:
             remedies = self._advice("trend=True", "period=", "exog=")
@@ -178,7 +184,8 @@ class Checks:
         periods = sorted({season.period for season in self._best.terms.seasons})
         wanted = ", ".join(f"{period:g}" for period in (*periods, lag))
         remedy = f"Try period=[{wanted}]." if periods else f"Try period={wanted}."
-        if any(not lag % whole or not whole % lag for whole in map(math.ceil, periods)):
+        is_known = any(not lag % whole or not whole % lag for whole in map(math.ceil, periods))
+        if is_known:  # as a multiple or a divisor of one of the model's periods
             remedy = "It changes faster than the model lets it. "
             remedy += self._advice("log=True", "shorter stretches of the series")
         return (
