@@ -172,6 +172,12 @@ def test_a_level_that_returns_in_each_period_is_a_misfit():
     assert sum(is_refused(steps - steps.mean(axis=1, keepdims=True)) for steps in walks) >= 3
 
 
+def test_an_exact_timetable_is_no_misfit():
+    t = np.arange(8 * 288)
+    found = kl.analyze(5.0 * (t % 288 < 96) + 9 * (t == 1000), period=288)
+    assert found.outliers.tolist() == [1000] and not found.cautions
+
+
 def test_a_caution_advises_nothing_that_is_impossible_or_in_force():
     y = noise(300) * np.repeat([1, 6, 1, 6], 75)
     for values, log, advised in ((y, False, False), (y + 99, False, True), (y + 99, True, False)):

@@ -50,6 +50,14 @@ def test_rain_of_any_frequency_is_left_alone(wet):
     assert seasons <= 2  # up to 3 series in 100 get one, so this fails in 1 run of 2,000
 
 
+def test_long_days_between_zero_nights_are_no_outliers():
+    """Leaving out most of the day would make the variance tiny."""
+    sun = np.sin(np.arange(8 * 168) * np.pi / 84).clip(0)
+    for seed in range(3):
+        found = kl.analyze((sun * (40 + 4 * noise(len(sun), seed))).round(1), period=168)
+        assert len(found.outliers) <= 2 and not str(found).startswith("The model does not")
+
+
 def test_skewed_noise_still_shows_a_shift():
     y = np.random.default_rng(0).exponential(size=400) - 6 * (np.arange(400) >= 250)
     found = kl.analyze(y)

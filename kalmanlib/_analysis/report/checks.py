@@ -135,7 +135,8 @@ class Checks:
         lag, scale = int(period), best.terms.scale.at(sample.clock.times)
         level_variances = np.cumsum(best.variance * best.dynamics.level * scale**2)
         values = np.where(best.is_kept, sample.values(best.terms.log).centred, math.nan)
-        squares = (values[lag:] - values[:-lag]) ** 2 + best.rounding[lag:] ** 2
+        # The likelihood adds the rounding to each step, so the level's variance may be that alone.
+        squares = (values[lag:] - values[:-lag]) ** 2 + lag * best.rounding[lag:] ** 2
         expected = level_variances[lag:] - level_variances[:-lag]
         rows = np.flatnonzero(~np.isnan(squares) & (expected > 0))
         counts = np.bincount(rows % lag)

@@ -16,7 +16,7 @@ from kalmanlib._analysis.search.estimation import (
     revised,
 )
 from kalmanlib._analysis.search.sample import Sample
-from kalmanlib._analysis.terms.criterion import SeasonTerm, Terms
+from kalmanlib._analysis.terms.criterion import EventPenalty, SeasonTerm, Terms
 from kalmanlib._analysis.terms.scale import Scale
 
 Step = Callable[[Sample, Estimate], Estimate]
@@ -117,7 +117,9 @@ class Selection:
             # Many outliers hide the seasons too.
             for step in (*self._calendar_steps, *self._periodogram_steps, event_search.untrimmed):
                 trial = step(sample, trial)
-            self.current = best_of(self.current, trial)
+            # If none was taken back, the trial has only dropped the noisier rows, such as the days.
+            if len(trial.terms.events) < EventPenalty(sample.count).max_events:
+                self.current = best_of(self.current, trial)
         if not sample.is_long and self.current.terms.scale.has_brief_step(sample.clock.times):
             trial = noise_search.with_scale(sample, event_search.with_events(sample, start))
             self.current = best_of(self.current, trial)
