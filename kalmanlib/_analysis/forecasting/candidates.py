@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kalmanlib._analysis.repeated_filter import RepeatedFilter
 from kalmanlib._estimation.blocks import (
     AutoregressionBlock,
     Block,
@@ -23,10 +24,7 @@ from kalmanlib._estimation.blocks import (
 from kalmanlib._estimation.periods import Season
 from kalmanlib._estimation.structure import Structure
 from kalmanlib._input.checks import Array
-from kalmanlib._linear.engine import runner
-from kalmanlib._linear.engine.record import Keep, allocate
-from kalmanlib._linear.engine.state import COUNTERS, States, System
-from kalmanlib._linear.engine.tuning import Classical
+from kalmanlib._linear.engine.record import Keep
 
 # In units of s^2: a vague variance, and what an outlier adds to that of the noise.
 VAGUE, _OUTLIER_VARIANCE = 1e8, 50.0
@@ -35,8 +33,6 @@ _LEAST_VARIANCE = 1e-30
 # These limit the memory: the numbers in the state means of a group of models, and the steps of a
 # forecast whose covariances are kept at a time.
 _NUMBERS_AT_ONCE, _STEPS_AT_ONCE = 10**5, 500
-# About so many models of one series are rated, which decides whether compiling pays.
-_EXPECTED_RUNS = 100
 
 
 class Trend(NamedTuple):
@@ -95,38 +91,22 @@ class _Matrices(NamedTuple):
     obs_variance: Array  # (K, T)
 
 
-class _Job:
-    """The engine's filter over a fixed number of rows, with arrays that are filled in place."""
+class _Job(RepeatedFilter):
+    """The filter over a fixed number of rows, for any of the models with this `structure`."""
 
     def __init__(self, structure: Structure, length: int, is_uneven: bool, keep: Keep) -> None:
-        n = structure.state_dim
-        self.system = System(
-            transition=np.tile(structure.transition, (length if is_uneven else 1, 1, 1)),
-            observation=np.zeros((length, 1, n)),
-            state_cov=np.zeros((length, n, n)),
-            obs_cov=np.ones((length, 1, 1)),
-            state_offset=np.zeros((1, n)),
-            obs_offset=np.zeros((1, 1)),
-        )
-        self._other_variances = self.system.state_cov.reshape(length, -1)[:, :: n + 1][:, 2:]
-        self.y, self.record = np.full(length, math.nan), allocate(n, 1, 1, length, keep)
-        self.states = States(
-            np.zeros(1, COUNTERS), np.zeros((1, n)), np.zeros((1, n, n)), np.zeros((1, 0))
-        )
-        self._counter_bytes = self.states.counters.view(np.uint8)
-        self._job = runner.bind(
-            Classical(), self.system, self.y, self.states, self.record, calls=_EXPECTED_RUNS
-        )
+        transition = np.tile(structure.transition, (length if is_uneven else 1, 1, 1))
+        super().__init__(transition, length, keep)
+        diagonals = self.system.state_cov.reshape(length, -1)[:, :: structure.state_dim + 1]
+        self._other_variances = diagonals[:, 2:]
 
-    def run(self, matrices: _Matrices, k: int, mean: Array | float, cov: Array) -> None:
+    def run_model(self, matrices: _Matrices, k: int, mean: Array | float, cov: Array) -> None:
         """Filter `y` under model k, from a state with this mean and covariance."""
         self.system.transition[:, :2, :2] = matrices.trend_transition[k]
         self.system.state_cov[:, :2, :2] = matrices.trend_cov[k]
         self._other_variances[:] = matrices.other_variances[k]
         self.system.obs_cov[:, 0, 0] = matrices.obs_variance[k]
-        self.states.mean[0], self.states.cov[0] = mean, cov
-        self._counter_bytes.fill(0)
-        self._job.run()
+        self.run(mean, cov)
 
 
 class Candidates:
@@ -162,7 +142,7 @@ class Candidates:
         self._past.system.observation[:, 0] = self._loadings[: self._length]
         self._past.y[:] = np.where(rows.is_seen, 0.0, math.nan)
         plain = [Candidate(Trend(0.5))]
-        self._past.run(
+        self._past.run_model(
             self._matrices(plain, range(self._length)), 0, 0.0, self._initial_covs(plain)[0]
         )
         is_predictable = self._past.record.log_density[0] > -math.log(VAGUE) / 4
@@ -233,7 +213,7 @@ class Candidates:
         means = np.empty((len(models), *job.record.mean.shape[1:]))
         log_densities = np.empty(means.shape[:2])
         for k, cov in enumerate(covs):
-            job.run(matrices, k, 0.0, cov)
+            job.run_model(matrices, k, 0.0, cov)
             means[k], log_densities[k] = job.record.mean[0], job.record.log_density[0]
         y, loadings, before = job.y[rated], self._loadings[rated], means[:, rated - 1]
         # The models' transitions differ only in the block of the trend, whose level is observed.
@@ -266,7 +246,7 @@ class Candidates:
         matrices, covs = self._matrices(models, range(self._length)), self._initial_covs(models)
         means = np.zeros(covs.shape[:2])
         for k, cov in enumerate(covs):
-            past.run(matrices, k, 0.0, cov)
+            past.run_model(matrices, k, 0.0, cov)
             means[k], covs[k] = past.states.mean[0], past.states.cov[0]
         steps = len(job.y)
         moments = np.empty((2, len(models), end - self._length))
@@ -280,7 +260,7 @@ class Candidates:
             products = (loadings[:, None] * loadings[..., None]).reshape(steps, -1)
             own = moments[..., first - self._length :][..., :steps]
             for k in range(len(models)):
-                job.run(matrices, k, means[k], covs[k])
+                job.run_model(matrices, k, means[k], covs[k])
                 own[0, k] = np.vecdot(loadings, job.record.mean[0])
                 own[1, k] = np.vecdot(products, job.record.cov.reshape(steps, -1))
                 means[k], covs[k] = (

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
+from kalmanlib._analysis.repeated_filter import RepeatedFilter
 from kalmanlib._analysis.search.whitening import Whitening
 from kalmanlib._analysis.terms.dynamics import VAGUE, Dynamics, scaled
 from kalmanlib._estimation.blocks import AutoregressionBlock
@@ -22,9 +23,6 @@ from kalmanlib._estimation.structural import level_and_slope_ranges
 from kalmanlib._estimation.transform import Positive, Transform, Values
 from kalmanlib._input.checks import Array
 from kalmanlib._linear.engine import runner
-from kalmanlib._linear.engine.record import allocate
-from kalmanlib._linear.engine.state import COUNTERS, States, System
-from kalmanlib._linear.engine.tuning import Classical
 
 # The least share of the noise in the variances. Less would cost digits beside the vague ones.
 _LEAST_NOISE = 1e-4
@@ -34,8 +32,6 @@ _SMALL = 0.04
 MAX_PARTIAL = 0.96
 # With this roughness, the search stops when it gains less than 0.025 in log-likelihood.
 _ROUGHNESS, MAX_ITERATIONS = 50.0, 40
-# An analysis runs each filter about this often, which decides whether compiling it pays.
-_EXPECTED_RUNS = 100
 # A fixed line, one that bends slowly, a level in noise, and a random walk whose slope moves.
 STARTS = Dynamics(1, 0, 0), Dynamics(1, 0, 1e-3), Dynamics(1, 0.1, 0), Dynamics(1, 5, 0.5)
 # The width of a moving average that stands in for a wandering level.
@@ -55,26 +51,13 @@ class Filter:
         self._waits = np.ones(length) if waits is None else waits
         self._scale = np.zeros(length)
         n = structure.state_dim
-        self._system = System(
-            transition=structure.transition.reshape(-1, n, n),  # a view, which follows `update`
-            observation=np.zeros((length, 1, n)),
-            state_cov=np.zeros((length, n, n)),
-            obs_cov=np.ones((length, 1, 1)),
-            state_offset=np.zeros((1, n)),
-            obs_offset=np.zeros((1, 1)),
-        )
-        self._y = np.zeros(length)
-        self._states = States(
-            np.zeros(1, COUNTERS), np.zeros((1, n)), np.zeros((1, n, n)), np.zeros((1, 0))
-        )
-        self._record = allocate(n, 1, 1, length, "covariances")
-        self._job = runner.bind(
-            Classical(), self._system, self._y, self._states, self._record, calls=_EXPECTED_RUNS
-        )
+        # A view of the structure's matrix, which therefore follows its `update`.
+        self._engine = RepeatedFilter(structure.transition.reshape(-1, n, n), length, "covariances")
+        self._system, self._record = self._engine.system, self._engine.record
 
     def prepare(self, y: Array, scale: Array, events: Iterable[Event] = ()) -> None:
         """Set the series and its scale. The sizes of the shifts and turns count as unknown."""
-        self._y[:], self._is_seen = y, ~np.isnan(y)
+        self._engine.y[:], self._is_seen = y, ~np.isnan(y)
         if not np.array_equal(scale, self._scale):
             self._scale = scale
             self._system.observation[:], factors = scaled(self._structure, scale)
@@ -104,10 +87,7 @@ class Filter:
         np.multiply(self._noise_factors, structure.state_cov(variances), out=system.state_cov)
         system.state_cov[self._shock_places] += self._shock_covs
         system.obs_cov[:, 0, 0] = noise = dynamics.noise * self._scale**2
-        self._states.counters.view(np.uint8).fill(0)
-        self._states.mean.fill(0)
-        self._states.cov[0] = structure.stationary_cov(variances) if dynamics.partials else 0
-        self._job.run()
+        self._engine.run(0.0, structure.stationary_cov(variances) if dynamics.partials else 0.0)
         predicted_cov = self._record.predicted_cov[0].reshape(self._loading_products.shape)
         return np.maximum(np.vecdot(predicted_cov, self._loading_products), 0) + noise
 
