@@ -21,7 +21,7 @@ from kalmanlib._estimation.covariance import Covariance, covariance
 from kalmanlib._estimation.data import as_data
 from kalmanlib._estimation.fitted import Fit
 from kalmanlib._input.checks import Array, Seed, as_count, as_floats, as_generator, as_number
-from kalmanlib._nonlinear.densities.standard import Density
+from kalmanlib._nonlinear.densities.base import Density
 from kalmanlib._nonlinear.filters.particle import ParticleFilter
 from kalmanlib._nonlinear.models.finite import MAX_COMPONENTS, MSM, BivariateMSM
 from kalmanlib._nonlinear.models.gaussian import as_model

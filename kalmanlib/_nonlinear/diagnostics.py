@@ -8,13 +8,8 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_covariance, as_finite, as_floats, as_number
-from kalmanlib._nonlinear.densities.standard import (
-    Density,
-    DensityArguments,
-    as_covariances,
-    as_density,
-    as_points,
-)
+from kalmanlib._nonlinear.densities.base import Density, DensityArguments, as_covariances, as_points
+from kalmanlib._nonlinear.densities.standard import as_density
 from kalmanlib._nonlinear.filters.resampling import as_weights
 from kalmanlib._statespace.differences import DOUBLE_EPSILON
 

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
 from kalmanlib._input.checks import Array, Seed, as_count, as_generator
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._nonlinear.densities.standard import Density, Gaussian, as_density
+from kalmanlib._nonlinear.densities.base import Density
+from kalmanlib._nonlinear.densities.standard import Gaussian, as_density
 from kalmanlib._nonlinear.diagnostics import PredictiveMixture, as_predictive_mixture, directions
 from kalmanlib._nonlinear.filters.bootstrap import ParticleRecursion
 from kalmanlib._nonlinear.filters.recursion import as_model_and_series

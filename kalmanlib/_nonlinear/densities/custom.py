@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from kalmanlib._errors import ConvergenceWarning, InputError, warn
 from kalmanlib._input.checks import Array, as_floats, as_number, check_field
-from kalmanlib._nonlinear.densities.standard import (
+from kalmanlib._nonlinear.densities.base import (
     Density,
     DensityArguments,
     checked_log_densities,

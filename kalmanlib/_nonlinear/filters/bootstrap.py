@@ -9,8 +9,8 @@ import numpy as np
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array
 from kalmanlib._nonlinear.blocks import BLOCK, ParticleBlocks, descendants
+from kalmanlib._nonlinear.densities.base import Density, LogDensityWriter
 from kalmanlib._nonlinear.densities.kernels import volatility_log_density
-from kalmanlib._nonlinear.densities.standard import Density, LogDensityWriter
 from kalmanlib._nonlinear.filters.degeneracy import (
     MIN_ANCESTORS,
     DegeneracyTest,

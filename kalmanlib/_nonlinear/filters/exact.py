@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from kalmanlib._errors import InputError, warn
 from kalmanlib._input.checks import Array, as_count, as_finite, set_fields
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._nonlinear.densities.standard import Density, Gaussian, as_density
+from kalmanlib._nonlinear.densities.base import Density
+from kalmanlib._nonlinear.densities.standard import Gaussian, as_density
 from kalmanlib._nonlinear.filters.finite_state import FiniteStateRecursion
 from kalmanlib._nonlinear.filters.grid import (
     MAX_POINTS,

@@ -7,7 +7,7 @@ import numpy as np
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array
-from kalmanlib._nonlinear.densities.standard import Density
+from kalmanlib._nonlinear.densities.base import Density
 from kalmanlib._nonlinear.filters import finite_state_kernels as kernels
 from kalmanlib._nonlinear.filters.degeneracy import WeightCollapseTest
 from kalmanlib._nonlinear.filters.recursion import (

@@ -16,8 +16,8 @@ import numpy as np
 
 from kalmanlib._errors import InputError, warn
 from kalmanlib._input.checks import Array
+from kalmanlib._nonlinear.densities.base import Density
 from kalmanlib._nonlinear.densities.kernels import volatility_log_densities
-from kalmanlib._nonlinear.densities.standard import Density
 from kalmanlib._nonlinear.filters.finite_state import FiniteStateRecursion
 from kalmanlib._nonlinear.filters.recursion import BayesRecursion, Outputs, volatility_form
 from kalmanlib._nonlinear.models.finite import FiniteModel

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Seed, as_choice, as_count, as_generator, check_field, set_fields
 from kalmanlib._linear.model import LinearModel
-from kalmanlib._nonlinear.densities.standard import Density, Gaussian, as_density
+from kalmanlib._nonlinear.densities.base import Density
+from kalmanlib._nonlinear.densities.standard import Gaussian, as_density
 from kalmanlib._nonlinear.filters.bootstrap import ParticleRecursion
 from kalmanlib._nonlinear.filters.finite_state import FiniteStateRecursion
 from kalmanlib._nonlinear.filters.recursion import (

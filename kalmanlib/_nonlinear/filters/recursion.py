@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from kalmanlib._errors import InputError
 from kalmanlib._input.checks import Array, as_observations
-from kalmanlib._nonlinear.densities.standard import Density
+from kalmanlib._nonlinear.densities.base import Density
 from kalmanlib._nonlinear.models.gaussian import StochasticVolatility, as_model, public_model
 from kalmanlib._nonlinear.models.general import Model
 from kalmanlib._output.progress import progress_bar

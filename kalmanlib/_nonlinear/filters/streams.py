@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from kalmanlib._errors import warn
 from kalmanlib._input.checks import Array, as_count, as_row, require_stream_format
 from kalmanlib._linear.forecast import Forecast
-from kalmanlib._nonlinear.densities.standard import Density, Gaussian
+from kalmanlib._nonlinear.densities.base import Density
+from kalmanlib._nonlinear.densities.standard import Gaussian
 from kalmanlib._nonlinear.filters.bootstrap import ParticleRecursion
 from kalmanlib._nonlinear.filters.finite_state import FiniteStateRecursion
 from kalmanlib._nonlinear.filters.grid import AdaptiveGridRecursion
