@@ -57,18 +57,15 @@ def _draw_series(series: Any, path: Any, ahead: Forecast | None) -> tuple[Figure
         future = drawing.time_axis(ahead.to_frame().index, steps, 0)[0]
     figure, (panel,) = drawing.new_panels(drawing.variable_names(data.names, 1), path)
 
-    def band(at: Any, centre: Array, lower: Array, upper: Array, name: str) -> None:
-        drawing.draw_band(panel, at, centre, upper - centre, name, (lower, upper))  # type: ignore[arg-type]
-
     y, centre = data.observed[:, 0], series.signal
     ordinary = np.r_[y[~states.flagged], centre]
     shown = drawing.draw_observed(panel, times, y, ordinary, states.flagged, "flagged")
     kind = "smoothed" if hasattr(states, "filtered") else "filtered"
     lower, upper = series.interval()
-    band(times[shown], centre[shown], lower[shown], upper[shown], kind)
+    drawing.draw_interval(panel, times[shown], centre[shown], lower[shown], upper[shown], kind)
     if ahead is not None:
-        lower, upper = ahead.interval()
-        band(future, ahead.obs_mean[:, 0], lower[:, 0], upper[:, 0], "forecast")
+        lower, upper = (each[:, 0] for each in ahead.interval())
+        drawing.draw_interval(panel, future, ahead.obs_mean[:, 0], lower, upper, "forecast")
     return figure, times
 
 

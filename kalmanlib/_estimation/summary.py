@@ -4,7 +4,6 @@ import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from kalmanlib._errors import InputError
 from kalmanlib._estimation.interventions import CAVEAT
 from kalmanlib._estimation.residual_tests import MIN_RESIDUALS, ResidualTest, residual_tests
+from kalmanlib._input.checks import normal_quantile
 from kalmanlib._linear.rules.switching import Switching
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def summarise(fit: Any, level: float, lags: int | None) -> Summary:
     """See `Fit.summary`."""
     import pandas as pd
 
-    quantile = NormalDist().inv_cdf((1 + level) / 2)
+    quantile = normal_quantile(level)
     values = fit.parameters | fit.coefficients
     estimates = pd.DataFrame({"estimate": pd.Series(values, dtype=float)})
     estimates["standard_error"] = [fit.standard_errors.get(name, math.nan) for name in values]

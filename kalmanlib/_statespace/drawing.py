@@ -135,7 +135,7 @@ def draw_band(
     centre: Array,
     margin: Array,
     name: str,
-    limits: tuple[float, float] = (-np.inf, np.inf),
+    limits: tuple[float | Array, float | Array] = (-np.inf, np.inf),
 ) -> None:
     """Draw an estimate and its band, which stays within `limits`."""
     style = "--" if name == "forecast" else "-"
@@ -146,6 +146,14 @@ def draw_band(
     )
     lower, upper = np.clip([centre - margin, centre + margin], *limits)
     panel.fill_between(times, lower, upper, color=_BLUE, alpha=0.15, lw=0)
+
+
+def draw_interval(
+    panel: Axes, times: Any, centre: Array, lower: Array, upper: Array, name: str
+) -> None:
+    """Draw an estimate and a band that need not be symmetric, such as one from the log scale."""
+    margin = np.maximum(upper - centre, centre - lower)
+    draw_band(panel, times, centre, margin, name, (lower, upper))
 
 
 def thinned(y: Array) -> Any:

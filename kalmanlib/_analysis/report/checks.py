@@ -15,7 +15,8 @@ from kalmanlib._analysis.report.wording import advice, number
 from kalmanlib._analysis.search.estimation import Estimate
 from kalmanlib._analysis.search.sample import Sample
 from kalmanlib._analysis.search.screening import all_autocorrelations
-from kalmanlib._estimation.detection.stepwise import MAX_SHARE, RARE_OUTLIERS
+from kalmanlib._analysis.terms.criterion import EventPenalty
+from kalmanlib._estimation.detection.stepwise import RARE_OUTLIERS
 from kalmanlib._estimation.residual_tests import default_lags, ljung_box
 from kalmanlib._input.checks import Array
 
@@ -108,7 +109,7 @@ class Checks:
         is_at_limit = len(rows) >= sample.max_lasting
         if jumps > _FEW_EVENTS and (jumps > _MAX_JUMP_SHARE * sample.count or is_at_limit):
             yield f"The level would have to jump too often: {jumps:,} times. {remedies}"
-        if len(terms.events) >= max(int(MAX_SHARE * sample.count), _FEW_EVENTS):
+        if len(terms.events) >= max(EventPenalty(sample.count).max_events, _FEW_EVENTS):
             share = len(terms.events) / sample.count
             yield f"The model would need events at {share:.0%} of the rows, its limit. {remedies}"
 

@@ -37,17 +37,16 @@ def plot_analysis(found: Any, ahead: Any, title: str | None, path: Any, componen
         shown = drawing.thinned(part)
         panel.plot(times[shown], part[shown].clip(-1e300, 1e300), color="#444444", lw=0.8)
 
-    def band(at: Any, centre: Any, lower: Any, upper: Any, name: str) -> None:
-        drawing.draw_band(panels[0], at, centre, upper - lower, name, (lower, upper))  # type: ignore[arg-type]
-
     lower, centre, upper = (found._limit(side) for side in (-1.96, 0, 1.96))
     is_outlier = np.isin(np.arange(len(y)), found._outlier_rows)
     ordinary = np.r_[np.delete(y, found._findings.left_out), centre]
     shown = drawing.draw_observed(panels[0], times, y, ordinary, is_outlier, "outlier")
-    band(times[shown], centre[shown], lower[shown], upper[shown], "smoothed")
+    drawing.draw_interval(
+        panels[0], times[shown], centre[shown], lower[shown], upper[shown], "smoothed"
+    )
     if ahead is not None:
         lower, upper = (each[:, 0] for each in ahead.interval())
-        band(future, ahead.obs_mean[:, 0], lower, upper, "forecast")
+        drawing.draw_interval(panels[0], future, ahead.obs_mean[:, 0], lower, upper, "forecast")
     for line in panels[0].lines if len(y) > 1000 else ():
         if line.get_linestyle() != "None":  # or the signal would hide the data
             line.set(linewidth=0.6, markersize=1.5)
