@@ -214,8 +214,8 @@ def rls_many_states(run: Run) -> None:
 
 
 def rls_bundle(run: Run) -> None:
-    """Section 3.4. Both sides are simulated, and their standard errors are below 0.003."""
-    case, paths, rng = THREE, 20_000, np.random.default_rng(0)
+    """Section 3.4. Both sides are simulated, and their standard errors are about 0.003."""
+    case, paths, rng = THREE, 250_000, np.random.default_rng(0)
     case = replace(case, F=2 * case.F)
     found = kl.calibrate_rls(case.model(), efficiency=0.7, paths=paths, rng=1)
     error = rng.multivariate_normal(0 * case.x0, case.P0, paths)
@@ -229,14 +229,15 @@ def rls_bundle(run: Run) -> None:
         error = error - (error @ H.T + v) @ step.K.T
         efficiencies.append(np.sum(error**2) / np.sum(robust**2))
     name = "Calibrated on a bundle of paths, the whole filter has the stated efficiency"
-    run.equation(name, np.full(10, 0.7), [efficiencies, found.efficiency], within=0.015)
+    run.agrees(name, np.full(10, 0.7), [*efficiencies, *found.efficiency], within=0.015)
     found = kl.calibrate_rls(SLOW_START.model(), efficiency=0.9, paths=paths, rng=1)
     step = generic.classical_steps(SLOW_START, gaps=False)[1]
+    fallback = found.b[1] / np.sqrt(np.trace(step.P - step.C))
+    run.agrees("It has the same fallback, from a simulated variance", 1.345, fallback, within=0.015)
     run.equation(
-        "It has the same fallback, and states no efficiency there",
-        [np.inf, 1.345, 1, 1, 0, 0, 0],
-        [found.b[0], found.b[1] / np.sqrt(np.trace(step.P - step.C)), np.isnan(found.efficiency)],
-        within=0.015,
+        "It states no efficiency where the loss is out of reach",
+        [np.inf, 1, 1, 0, 0, 0],
+        [found.b[0], np.isnan(found.efficiency)],
     )
 
 
