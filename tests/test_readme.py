@@ -27,6 +27,14 @@ def test_the_study_runs_and_the_robust_filters_win_it(tmp_path, monkeypatch):
     assert (tmp_path / "study.png").stat().st_size
 
 
+def test_the_counts_are_those_of_the_reproductions():
+    summary = (ROOT / "docs" / "reproductions" / "summary.md").read_text("utf-8")
+    rows = re.findall(r"^\| (\w+)[^|]*\(\d{4}[^|]*(\|.*)$", summary, re.M)
+    assert len(rows) == 4
+    for author, counts in rows:
+        assert re.search(rf"^\| {author}[^|]*{re.escape(counts)}$", README, re.M), author
+
+
 def test_every_link_leads_to_a_file_of_the_source_distribution():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
     excluded = project["tool"]["hatch"]["build"]["targets"]["sdist"]["exclude"]
